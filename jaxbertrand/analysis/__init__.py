@@ -1,0 +1,1 @@
+"""What to make of prices: verdicts, other equilibria, welfare and merger measures."""

@@ -1,0 +1,1 @@
+"""Mixed logit demand: price utilities, choice kernels, draws and named specifications."""

@@ -1,0 +1,130 @@
+"""Work through the draws in blocks that fit the cache, and across devices if they are sharded."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, PartitionSpec
+from jaxtyping import Array, Float
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.numerics.arrays import shift_from
+from jaxbertrand.support import axes
+from jaxbertrand.support.inputs import array_module
+
+_CPU_CELLS = 2**17
+_ACCELERATOR_CELLS = 2**25
+_FEWEST_DRAWS = 32
+
+
+class ScaledSums(NamedTuple):
+    """Sums over draws for each product. Their true values are `sums * exp(log_scale)`."""
+
+    log_scale: Float[Array, " J"]
+    sums: Any
+
+
+def _block_length(draws: int, products: int) -> int:
+    """Draws in a block: a divisor of `draws` if one is near the best length, to avoid padding."""
+    cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
+    best = max(_FEWEST_DRAWS, cells // products)
+    if draws <= 2 * best:
+        return draws
+    divisors = (length for length in range(best, best // 2, -1) if draws % length == 0)
+    return next(divisors, -(-draws // -(-draws // best)))
+
+
+def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:
+    """`demand` with `length` draws, the new ones of zero weight."""
+    draws = demand.shape[0]
+    if length == draws:
+        return demand
+    padded = axes.take(demand, "S", draws, axes.padded_positions(draws, length))
+    weights = array_module(padded.weights).where(np.arange(length) < draws, padded.weights, 0)
+    return eqx.tree_at(lambda d: d.weights, padded, weights)
+
+
+def pad_to_blocks(demand: MixedLogit, devices: int | None = None) -> MixedLogit:
+    """Pad the draws to a whole number of blocks on each device."""
+    devices = devices or (1 if demand.mesh is None else demand.mesh.size)
+    draws = -(-demand.shape[0] // devices)
+    length = _block_length(draws, demand.shape[1])
+    return pad_draws(demand, devices * length * -(-draws // length))
+
+
+def prepare(demand: MixedLogit) -> MixedLogit:
+    """Do once what every pass of a loop would repeat: pad, and expand a small factored utility."""
+    if demand.mesh is None and _block_length(*demand.shape) == demand.shape[0]:
+        return eqx.tree_at(lambda d: d.utility, demand, demand.dense_utility())
+    return pad_to_blocks(demand)
+
+
+def split_by_draws(demand: MixedLogit) -> tuple[MixedLogit, MixedLogit]:
+    """The arrays that have a row for each draw, and the rest."""
+    leaves, structure = jax.tree.flatten(demand)
+    by_draw = [
+        letters[:1] == "S" and leaf.shape[0] == demand.shape[0]
+        for leaf, letters in zip(leaves, axes.axis_names(demand), strict=True)
+    ]
+    return eqx.partition(demand, jax.tree.unflatten(structure, by_draw))
+
+
+def _blocks(demand: MixedLogit) -> tuple[MixedLogit, MixedLogit]:
+    length = _block_length(*demand.shape)
+    rows, shared = split_by_draws(pad_to_blocks(demand, devices=1))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, length, *leaf.shape[1:]), rows), shared
+
+
+def map_draws(function: Callable[..., Array], *demands: MixedLogit) -> Float[Array, "S ..."]:
+    """Apply `function` to matching blocks of `demands`. It returns a row for each draw."""
+    draws = demands[0].shape[0]
+    if _block_length(*demands[0].shape) == draws:
+        return function(*demands)
+    rows, shared = zip(*map(_blocks, demands), strict=True)
+    result = jax.lax.map(jax.checkpoint(lambda block: function(*eqx.combine(block, shared))), rows)
+    return result.reshape(-1, *result.shape[2:])[:draws]
+
+
+def sum_draws(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit) -> ScaledSums:
+    """Add up `function` over all blocks of draws."""
+    if demand.mesh is None:
+        return _sum_blocks(function, demand)
+    return _sum_devices(function, pad_to_blocks(demand), demand.mesh)
+
+
+def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit) -> ScaledSums:
+    if _block_length(*demand.shape) == demand.shape[0]:
+        return function(demand)
+    rows, shared = _blocks(demand)
+    # Reverse mode recomputes each block, so that memory does not grow with S×J.
+    block_sums = jax.checkpoint(lambda block: function(eqx.combine(block, shared)), prevent_cse=False)
+
+    def add(total: ScaledSums, block: MixedLogit) -> tuple[ScaledSums, None]:
+        part = block_sums(block)
+        log_scale = jax.lax.stop_gradient(jnp.maximum(total.log_scale, part.log_scale))
+        old, new = (jnp.exp(jax.lax.stop_gradient(s.log_scale) - log_scale) for s in (total, part))
+        sums = jax.tree.map(lambda a, b: old * a + new * b, total.sums, part.sums)
+        return ScaledSums(log_scale, sums), None
+
+    shapes = jax.eval_shape(lambda: block_sums(jax.tree.map(lambda leaf: leaf[0], rows)))
+    zeros = jax.tree.map(jnp.zeros_like, shapes)
+    return jax.lax.scan(add, ScaledSums(shift_from(zeros.log_scale - jnp.inf), zeros.sums), rows)[0]
+
+
+def _sum_devices(
+    function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit, mesh: Mesh
+) -> ScaledSums:
+    rows, shared = split_by_draws(demand)
+
+    def local(rows: MixedLogit) -> ScaledSums:
+        return jax.tree.map(lambda a: a[None], _sum_blocks(function, eqx.combine(rows, shared)))
+
+    split = PartitionSpec("devices")
+    parts = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(rows)
+    log_scales = jax.lax.stop_gradient(parts.log_scale)
+    factors = jnp.exp(log_scales - log_scales.max(axis=0))
+    sums = jax.tree.map(lambda part: (factors * part).sum(axis=0), parts.sums)
+    return ScaledSums(log_scales.max(axis=0), sums)

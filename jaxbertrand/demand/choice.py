@@ -1,0 +1,148 @@
+"""The choice kernel: probabilities and utility slopes on one block of draws.
+
+Arrays here are (J, S), the transpose of what users give. With draws last, sums over a firm's
+products add whole rows, and sums over draws are matrix-vector products.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.demand.factored import FactoredUtility
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import WithinNest
+from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
+from jaxbertrand.numerics.batching import only_if
+
+
+class Offer(NamedTuple):
+    """The prices at which the kernel looks at each product.
+
+    A product that is `priced_out` is looked at just below the highest reservation price, and kept
+    out of everyone's choice set. Ratios such as ζ then take their limits, as in the paper.
+    """
+
+    prices: Float[Array, " J"]
+    sold: Bool[Array, " J"]
+    priced_out: Bool[Array, " J"]
+
+
+class Choices(NamedTuple):
+    """Choice probabilities as L[j, s] = odds[j, s] · product_scale[j] · draw_scale[s].
+
+    Each row of `odds` is scaled to a moderate size, so a ratio of sums over draws stays finite when
+    a share underflows. `slope` and `curvature` are utility's price derivatives, over 1 − ρ if nested.
+    """
+
+    odds: Float[Array, "J S"]
+    log_scale: Float[Array, " J"]
+    product_scale: Float[Array, " J"]
+    draw_scale: Float[Array, " S"]
+    log_sum: Float[Array, " S"]
+    slope: Float[Array, "#J #S"]
+    curvature: Float[Array, "#J #S"]
+    within_nest: WithinNest | None
+
+    @property
+    def probabilities(self) -> Float[Array, "J S"]:
+        return self.odds * self.product_scale[:, None] * self.draw_scale
+
+
+def highest_reservation_prices(demand: MixedLogit) -> Float[Array, " J"]:
+    """The price from which nobody buys each product (the paper's ς*), or ∞."""
+    reservation = demand.aligned_price().reservation_price()
+    if reservation is None:
+        return jnp.full(demand.shape[-1], jnp.inf, demand.dtype)
+    counted = (demand.weights != 0)[None]
+    if not isinstance(demand.utility, FactoredUtility):
+        counted &= demand.utility.T != -jnp.inf
+    highest = jnp.where(counted, reservation, 0).max(axis=1)
+    return jnp.broadcast_to(jnp.where(highest > 0, highest, jnp.inf), demand.shape[-1:])
+
+
+def make_offer(
+    demand: MixedLogit, prices: Float[Array, " J"], available: Bool[Array, " J"]
+) -> Offer:
+    """Decide which products are sold, and give the rest prices inside the utility's domain."""
+    edge = jax.lax.stop_gradient(highest_reservation_prices(demand))
+    edge = edge * (1 - 4 * jnp.finfo(edge.dtype).eps)
+    priced_out = available & (prices >= edge) & (edge < jnp.inf)
+    prices = jnp.where(available, jnp.where(priced_out, edge, prices), jnp.minimum(1, edge / 2))
+    return Offer(prices, available & ~priced_out, priced_out)
+
+
+def price_utility(
+    demand: MixedLogit, prices: Float[Array, "#J #S"]
+) -> tuple[Float[Array, "#J #S"], ...]:
+    """w(p) and its first two derivatives. From a reservation price on they are −∞, 0 and 0."""
+    price = demand.aligned_price()
+    if (reservation := price.reservation_price()) is None:
+        terms = price.value(prices), *price._derivatives(prices)
+    else:
+        beyond = prices >= reservation
+        prices = jnp.where(beyond, jax.lax.stop_gradient(reservation) / 2, prices)
+        slopes = (jnp.where(beyond, 0, term) for term in price._derivatives(prices))
+        terms = jnp.where(beyond, -jnp.inf, price.value(prices)), *slopes
+    return tuple(jnp.atleast_2d(term).astype(demand.dtype) for term in terms)
+
+
+def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = True) -> Choices:
+    """Everyone's choice among the products on offer.
+
+    Unless `guarded`, the passes that keep `exp` in range are skipped, and a draw for which they
+    were needed gets NaN.
+    """
+
+    def utilities() -> tuple[Array, Array, Array, WithinNest | None]:
+        terms = price_utility(demand, offer.prices[:, None])
+        if demand.price.reservation_price() is not None:
+            # At the edge these terms are huge and cancel in the limit, but not in floating point.
+            edge = offer.priced_out[:, None]
+            terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
+        utility = demand.transposed_utility() + terms[0]
+        if demand.nests is None:
+            return utility, terms[1], terms[2], None
+        within_nest = demand.nests.choose(utility, offer.sold)
+        kept = 1 - demand.nests.product_rho[:, None]
+        return within_nest.utility, terms[1] / kept, terms[2] / kept, within_nest
+
+    # The shifts rebuild the utilities, so that the unguarded pass never has to store them.
+    best, log_scale = only_if(guarded, lambda: _shifts(demand, utilities()[0], offer.sold))
+    utility, slope, curvature, within_nest = utilities()
+    # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.
+    ceiling = jnp.log(moderate(demand.dtype))
+    exponent = utility - best - log_scale[:, None]
+    odds = jnp.exp(jnp.where(exponent > ceiling + 1, ceiling + 1, exponent))
+    product_scale = jnp.where(offer.sold, jnp.exp(log_scale), 0)
+    total = jnp.exp(demand.outside - best) + dot(product_scale, odds)
+    in_range = guarded | (jnp.abs(jnp.log(jax.lax.stop_gradient(total))) < ceiling)
+    draw_scale = jnp.where(in_range, ratio(1, total), jnp.nan)
+    log_sum = best + safe_log(total)
+    return Choices(odds, log_scale, product_scale, draw_scale, log_sum, slope, curvature, within_nest)
+
+
+def moderate(dtype: jnp.dtype) -> float:
+    """A bound on odds under which their products and derivatives cannot overflow."""
+    return float(jnp.finfo(dtype).max) ** 0.25
+
+
+def _shifts(
+    demand: MixedLogit, utility: Float[Array, "J S"], sold: Bool[Array, " J"]
+) -> tuple[Float[Array, " S"], Float[Array, " J"]]:
+    """Each draw's best utility, and each product's best utility relative to that."""
+    utility = jax.lax.stop_gradient(utility)
+    # Masks are added because XLA fuses a sum into a reduction, but not a `where`.
+    unsold, uncounted = (jnp.where(m, 0, -jnp.inf) for m in (sold, demand.weights != 0))
+    best = shift_from(jnp.maximum((utility + unsold[:, None]).max(axis=0), demand.outside))
+    return best, shift_from((utility + (uncounted - best)).max(axis=1))
+
+
+def over_draws(
+    values: Float[Array, "J S"], factor: Float[Array, "#J #S"], weights: Float[Array, " S"]
+) -> Float[Array, " J"]:
+    """Σ_s values · factor · weights. A factor that is the same for all products costs no pass."""
+    if factor.shape[0] == 1:
+        return dot(values, factor[0] * weights)
+    return dot(values * factor, weights)

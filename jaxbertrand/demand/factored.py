@@ -1,0 +1,47 @@
+"""Utility as a product of small matrices, for markets whose S×J matrix would not fit in memory."""
+
+from typing import ClassVar
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support.inputs import check_finite, check_shape, float_dtype, numbers, to_device
+from jaxbertrand.support.limits import check_dense
+
+
+class FactoredUtility(eqx.Module):
+    """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed a block of draws at a time."""
+
+    mean: Float[Array, " J"]
+    tastes: Float[Array, "S K"]
+    characteristics: Float[Array, "J K"]
+
+    AXES: ClassVar[dict[str, str]] = {"mean": "J", "tastes": "SK", "characteristics": "JK"}
+
+    def __init__(self, mean: ArrayLike, tastes: ArrayLike, characteristics: ArrayLike) -> None:
+        given = {"mean": mean, "tastes": tastes, "characteristics": characteristics}
+        dtype = float_dtype(*given.values())
+        arrays = {name: numbers(name, value, dtype) for name, value in given.items()}
+        if arrays["tastes"].ndim != 2:
+            raise ValueError(f"tastes has shape {arrays['tastes'].shape}; expected (S, K).")
+        shape = (arrays["mean"].size, arrays["tastes"].shape[1])
+        check_shape("mean", arrays["mean"], "one entry for each product", shape[:1])
+        check_shape("characteristics", arrays["characteristics"], "products by tastes", shape)
+        for name, array in arrays.items():
+            check_finite(name, array)
+        self.mean, self.tastes, self.characteristics = map(to_device, arrays.values())
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (*self.tastes.shape[:-1], self.mean.shape[-1])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.mean.dtype
+
+    def dense(self) -> Float[Array, "S J"]:
+        """The whole matrix."""
+        check_dense("Expanding utility", self.shape, self.dtype, "Keep it factored.")
+        return self.mean[..., None, :] + dot(self.tastes, self.characteristics.mT)

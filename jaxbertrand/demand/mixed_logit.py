@@ -1,0 +1,143 @@
+"""The description of demand."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.demand.factored import FactoredUtility
+from jaxbertrand.demand.nests import Nests, parse_rho
+from jaxbertrand.demand.price import AbstractPriceUtility
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support import inputs
+
+
+class MixedLogit(eqx.Module):
+    """Demand from S consumer draws, each of whom makes a logit or nested logit choice.
+
+    Draw s gets `utility[s, j] + price.value(p[j])` from product j, plus an extreme value shock.
+
+    Args:
+        utility: (S, J) or a `FactoredUtility`, without price. −∞ hides a product from a draw.
+        price: how price enters utility, such as `LinearPrice(alpha)`.
+        outside: the utility of not buying, a scalar or (S,). −∞ means no outside good.
+        weights: (S,), 1/S by default. They need not sum to 1, and some may be negative.
+        nests: a nest label for each product, for nested logit.
+        rho: in [0, 1). A scalar, one for each nest in sorted order, or a mapping from labels.
+    """
+
+    utility: Float[Array, "S J"] | FactoredUtility
+    price: AbstractPriceUtility
+    outside: Float[Array, " S"]
+    weights: Float[Array, " S"]
+    nests: Nests | None
+    mesh: Mesh | None = eqx.field(static=True)
+
+    AXES: ClassVar[dict[str, str]] = {"utility": "SJ", "price": "SJ", "outside": "S", "weights": "S"}
+
+    def __init__(
+        self,
+        utility: ArrayLike | FactoredUtility,
+        price: AbstractPriceUtility,
+        *,
+        outside: ArrayLike = 0.0,
+        weights: ArrayLike | None = None,
+        nests: Any = None,
+        rho: Any = None,
+    ) -> None:
+        if not isinstance(price, AbstractPriceUtility):
+            raise TypeError(
+                f"price must be a price utility such as LinearPrice(alpha), got {type(price).__name__}."
+            )
+        dtype = inputs.float_dtype(utility, outside, weights, *jax.tree.leaves(price))
+        self.utility = _parse_utility(utility, dtype)
+        draws, products = self.utility.shape
+        self.price = _parse_price(price, draws, products, dtype)
+
+        outside = inputs.spread("outside", outside, "one for each draw", (draws,), dtype)
+        inputs.check_values("outside", outside, lambda u: u < np.inf, "a finite number or -inf")
+        self.outside = inputs.to_device(outside)
+
+        given = np.full(draws, 1 / draws, dtype) if weights is None else weights
+        given = inputs.numbers("weights", given, dtype)
+        inputs.check_shape("weights", given, "one for each draw", (draws,))
+        inputs.check_finite("weights", given)
+        if inputs.is_concrete(given) and not (total := np.asarray(given).sum()) > 0:
+            raise ValueError(f"weights sum to {total}; expected a positive total.")
+        self.weights = inputs.to_device(given)
+
+        if isinstance(nests, Nests):
+            inputs.check_shape("nests", nests.index, "one label for each product", (products,))
+            rho = nests.rho if rho is None else rho
+            self.nests = Nests(nests.index, parse_rho(rho, np.arange(nests.rho.size), dtype))
+        else:
+            nested = nests is not None or rho is not None
+            self.nests = Nests.parse(nests, rho, products, dtype) if nested else None
+        self.mesh = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """(S, J), or (T, S, J) in a batch."""
+        return self.utility.shape
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.weights.dtype
+
+    def replace(self, **changes: Any) -> "MixedLogit":
+        """A copy with some of the constructor's arguments changed."""
+        kept = {name: getattr(self, name) for name in ("utility", "price", "outside", "weights")}
+        if self.nests is not None and "nests" not in changes:
+            kept["nests"] = self.nests
+        return MixedLogit(**{**kept, **changes})
+
+    def dense_utility(self) -> Float[Array, "S J"]:
+        """The utility matrix, expanded if it is factored."""
+        return self.utility.dense() if isinstance(self.utility, FactoredUtility) else self.utility
+
+    def transposed_utility(self) -> Float[Array, "J S"]:
+        """The utility matrix with draws last, as the kernels use it."""
+        if isinstance(utility := self.utility, FactoredUtility):
+            return utility.mean[:, None] + dot(utility.characteristics, utility.tastes.T)
+        return utility.T
+
+    def aligned_price(self) -> AbstractPriceUtility:
+        """The price utility, with each field shaped to broadcast against (J, S)."""
+        return jax.tree.map(lambda leaf: leaf.T, self.price)
+
+
+def astype(tree: Any, dtype: np.dtype) -> Any:
+    """`tree` with its float arrays in `dtype`."""
+    return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)
+
+
+def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
+    factored = isinstance(utility, FactoredUtility)
+    utility = astype(utility, dtype) if factored else inputs.numbers("utility", utility, dtype)
+    if len(utility.shape) != 2:
+        raise ValueError(
+            f"utility has shape {utility.shape}; expected shape (S, J): draws by products. For "
+            "plain logit use one row, and for many markets use stack."
+        )
+    if 0 in utility.shape:
+        lacking = "products" if utility.shape[1] == 0 else "draws"
+        raise ValueError(f"The market is empty: utility has shape {utility.shape}, so no {lacking}.")
+    if factored:
+        return utility
+    inputs.check_values("utility", utility, lambda u: u < np.inf, "a finite number or -inf")
+    return inputs.to_device(utility)
+
+
+def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> AbstractPriceUtility:
+    def parse(path: Any, leaf: Any) -> Array:
+        name = jax.tree_util.keystr(path).lstrip(".")
+        array = inputs.numbers(name, leaf, dtype)
+        shapes = (), (draws,), (draws, products), (draws, 1), (1, products)
+        inputs.check_shape(name, array, "a scalar, one for each draw, or draws by products", *shapes)
+        inputs.check_values(name, array, lambda a: a == a, "a number")
+        return inputs.to_device(array[:, 0] if array.shape == (draws, 1) else array)
+
+    return jax.tree.map_with_path(parse, price, is_leaf=lambda node: isinstance(node, list))

@@ -1,0 +1,97 @@
+"""How price enters utility."""
+
+import abc
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.numerics.arrays import slope_of
+from jaxbertrand.support.inputs import check_finite, check_values, numbers, to_device
+
+
+class AbstractPriceUtility(eqx.Module):
+    """The part of utility that depends on price, w(p). Subclass it for a form of your own.
+
+    Write `value` as if for one consumer and one product. Each field may be a scalar, (S,) for one
+    value a draw, (1, J) for one a product, or (S, J); they arrive lined up with `price`. Slopes
+    come from autodiff.
+
+        class RootPrice(jb.AbstractPriceUtility):
+            alpha: jax.Array
+
+            def value(self, price):
+                return -self.alpha * jnp.sqrt(price)
+    """
+
+    needs_positive_prices: ClassVar[bool] = True
+    """Set to False if `value` is defined at prices of 0 and below."""
+
+    @abc.abstractmethod
+    def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
+        """w(p). It is never asked about a price at or above the reservation price."""
+
+    def reservation_price(self) -> Float[Array, "#J #S"] | None:
+        """The positive price from which a consumer never buys (the paper's ς), if there is one."""
+        return None
+
+    def _derivatives(self, price: Float[Array, "J #S"]) -> tuple[Array, Array]:
+        slope = slope_of(self.value)
+        return slope(price), slope_of(slope)(price)
+
+
+def _parameter(name: str, value: ArrayLike) -> Any:
+    array = numbers(name, value)
+    check_finite(name, array)
+    # A Python number stays weakly typed, so that it does not turn a float32 market into float64.
+    return jnp.asarray(float(value)) if isinstance(value, int | float) else to_device(array)
+
+
+class LinearPrice(AbstractPriceUtility):
+    """−α p. `alpha` is a scalar, (S,) or (S, J); positive means that people dislike paying."""
+
+    alpha: Float[Array, "..."]
+    needs_positive_prices: ClassVar[bool] = False
+
+    def __init__(self, alpha: ArrayLike) -> None:
+        self.alpha = _parameter("alpha", alpha)
+
+    def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
+        return -self.alpha * price
+
+    def _derivatives(self, price: Float[Array, "J #S"]) -> tuple[Array, Array]:
+        # Autodiff would spread these over all products, at the cost of three more passes.
+        return -self.alpha, jnp.zeros((), price.dtype)
+
+
+class LogPrice(AbstractPriceUtility):
+    """−α log p. Profit has a maximum only where α exceeds 1."""
+
+    alpha: Float[Array, "..."]
+
+    def __init__(self, alpha: ArrayLike) -> None:
+        self.alpha = _parameter("alpha", alpha)
+
+    def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
+        return -self.alpha * jnp.log(price)
+
+
+class LogIncomePrice(AbstractPriceUtility):
+    """α log(1 − p / income), and −∞ from p = income on: BLP's form, relative to not buying."""
+
+    alpha: Float[Array, "..."]
+    income: Float[Array, "..."]
+    needs_positive_prices: ClassVar[bool] = False
+
+    def __init__(self, alpha: ArrayLike, income: ArrayLike) -> None:
+        self.alpha = _parameter("alpha", alpha)
+        self.income = _parameter("income", income)
+        check_values("income", numbers("income", income), lambda y: np.greater(y, 0), "a positive number")
+
+    def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
+        return self.alpha * jnp.log1p(-price / self.income)
+
+    def reservation_price(self) -> Float[Array, "#J #S"]:
+        return self.income

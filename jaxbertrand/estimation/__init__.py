@@ -1,0 +1,1 @@
+"""Share inversion, fitting, standard errors and intervals."""

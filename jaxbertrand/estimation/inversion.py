@@ -1,0 +1,170 @@
+"""Share inversion: the mean utilities at which demand reproduces observed shares."""
+
+import math
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
+from jaxbertrand.demand.choice import choose, make_offer
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.numerics.anderson import Anderson
+from jaxbertrand.numerics.arrays import dot, select
+from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.support import inputs
+from jaxbertrand.support.display import listing
+
+MAX_STEPS = 5000
+_MEMORY = 8
+
+
+class Inversion(eqx.Module):
+    """Mean utilities (δ), and for each market whether they were found and in how many steps.
+
+    Where they were not found, their derivatives are NaN.
+    """
+
+    mean_utilities: Float[Array, " J"]
+    converged: Bool[Array, ""]
+    steps: Int[Array, ""]
+
+
+class Observation(NamedTuple):
+    """One market's demand without mean utilities, and what was seen there."""
+
+    demand: MixedLogit
+    prices: Float[Array, " J"]
+    shares: Float[Array, " J"]
+    available: Bool[Array, " J"]
+
+
+def invert_shares(
+    demand: MixedLogit,
+    prices: ArrayLike,
+    shares: ArrayLike,
+    *,
+    available: ArrayLike | None = None,
+    start: ArrayLike | None = None,
+    max_steps: int = MAX_STEPS,
+) -> Inversion:
+    """Find δ such that `demand.utility + δ` gives `shares` at `prices`, for a market or a batch.
+
+    This is the contraction of Berry, Levinsohn and Pakes with Anderson mixing. It stops when log
+    shares are right to 1e-13 (1e-5 in float32). Derivatives are implicit.
+    """
+    if not isinstance(demand, MixedLogit):
+        raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
+    inputs.check_count("max_steps", max_steps, least=0)
+    shape = (*demand.shape[:-2], demand.shape[-1])
+
+    def parse(name: str, value: Any) -> Any:
+        array = inputs.numbers(name, value, demand.dtype)
+        inputs.check_shape(name, array, "one for each product", shape)
+        inputs.check_finite(name, array)
+        return array
+
+    mask = np.ones(shape, bool) if available is None else parse("available", available) != 0
+    observed = Observation(demand, parse("prices", prices), parse("shares", shares), mask)  # type: ignore[arg-type]
+    if inputs.is_concrete(observed.shares, mask, demand.weights):
+        present = np.asarray(mask)
+        inputs.check_values("shares", observed.shares, lambda s: (s > 0) | ~present, "a positive share")
+        inputs.check_values(
+            "The sum of shares",
+            np.where(present, observed.shares, 0).sum(axis=-1),
+            lambda total: total < np.asarray(demand.weights).sum(axis=-1),
+            "less than the sum of weights, to leave a share for the outside good",
+        )
+    result = invert(observed, None if start is None else parse("start", start), max_steps)
+    warn_if_not_inverted(result.converged)
+    return result
+
+
+def warn_if_not_inverted(converged: Bool[Array, "..."], labels: np.ndarray | None = None) -> None:
+    """Outside `jit`, say in which markets the inversion failed."""
+    if inputs.is_concrete(converged) and (failed := np.flatnonzero(~np.asarray(converged))).size:
+        inputs.warn(
+            f"Share inversion failed in {failed.size} of {converged.size} markets: "
+            f"{listing(failed if labels is None else labels[failed])}. No mean utilities reproduce "
+            "the shares there. Check the parameters, and that enough consumers can afford each product."
+        )
+
+
+@jax.jit
+def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps: Any) -> Inversion:
+    """`invert_shares` without its checks and its warning."""
+    if observed.prices.ndim > 1:
+        group = group_size(math.prod(observed.demand.shape[-2:]))
+        return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
+    observed = observed._replace(demand=prepare(observed.demand))
+    root = implicit_root(_search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
+    return Inversion(root.x, root.found, root.report)
+
+
+def _excess(observed: Observation, delta: Float[Array, " J"]) -> Float[Array, " J"]:
+    """Predicted less observed log shares, times 1 − ρ so that a step by it is a contraction."""
+    demand, prices, shares, available = observed
+    offer = make_offer(demand, prices, available)
+
+    def block_shares(block: MixedLogit) -> ScaledSums:
+        choices = choose(eqx.tree_at(lambda d: d.utility, block, block.dense_utility() + delta), offer)
+        return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
+
+    log_scale, predicted = sum_draws(block_shares, demand)
+    excess = log_scale + jnp.log(jnp.where(available, predicted, 1) / jnp.where(available, shares, 1))
+    damping = 1 if demand.nests is None else 1 - demand.nests.product_rho
+    return jnp.where(available, jnp.where(offer.sold, damping * excess, jnp.nan), delta)
+
+
+class _Search(NamedTuple):
+    trial: Float[Array, " J"]
+    best: Float[Array, " J"]
+    best_step: Float[Array, " J"]
+    error: Float[Array, ""]
+    mixer: Anderson
+    reach: Float[Array, ""]
+    steps: Int[Array, ""]
+
+
+def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
+    start, max_steps = settings
+    available, ones = observed.available, jnp.ones_like(observed.prices)
+    if start is None:
+        inside = jnp.where(available, observed.shares, 0)
+        start = jnp.log(inside / (observed.demand.weights.sum() - inside.sum()))
+    start = jnp.where(available, start, 0)
+    eps = jnp.finfo(start.dtype).eps
+
+    def found(search: _Search) -> Bool[Array, ""]:
+        floor = 1e-13 if start.dtype.itemsize > 4 else 1e-5
+        return search.error <= jnp.maximum(floor, 4 * eps * jnp.abs(search.best).max())
+
+    def advance(search: _Search) -> _Search:
+        step = -_excess(observed, search.trial)
+        error = jnp.abs(step).max()
+        mixed = search.mixer.mix(search.trial, step, ones)
+        stretch = jnp.abs(mixed - step).max()
+        move = step + (mixed - step) * jnp.minimum(1, search.reach / jnp.maximum(stretch, eps))
+        mixer = search.mixer.remember(search.trial, step)
+        ahead = _Search(search.trial + move, search.trial, step, error, mixer, 1.5 * search.reach, search.steps + 1)
+        # A plain step never raises the error much, so a mixed one that does is taken back.
+        back = search._replace(
+            trial=search.best + search.best_step,
+            mixer=search.mixer.forget(jnp.bool_(True)),
+            reach=jnp.abs(search.trial - search.best).max() / 4,
+            steps=search.steps + 1,
+        )
+        was_plain = search.mixer.count <= 1
+        return select(was_plain | (error <= 1.5 * search.error), ahead, back)
+
+    def going(search: _Search) -> Bool[Array, ""]:
+        return ~found(search) & ~jnp.isnan(search.error) & (search.steps < max_steps)
+
+    first = _Search(start, start, 0 * ones, ones[0] * jnp.inf, Anderson.empty(start, _MEMORY), 2 * ones[0], jnp.int32(-1))
+    last = jax.lax.while_loop(going, advance, first)
+    delta = jnp.where(jnp.isfinite(last.best), last.best, 0)
+    return Root(delta, None, found(last), ones, ones, last.steps)

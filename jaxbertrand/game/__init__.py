@@ -1,0 +1,1 @@
+"""The pricing game: markets, profits and first-order conditions."""

@@ -1,0 +1,95 @@
+"""Who gets what from a sale. Taxes, cost curves and ownership each enter the game here."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.support.labels import rank
+
+
+def retained(market: Market) -> Float[Array, " J"]:
+    """The part of a price rise that the firm keeps."""
+    return 1 / (1 + market.tax_rate)
+
+
+def receipts(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """What the firm receives for each unit."""
+    return jnp.where(market.available, prices, 0) * retained(market) - market.unit_tax
+
+
+def prices_for(market: Market, receipts: Float[Array, " J"]) -> Float[Array, " J"]:
+    """What consumers must pay for the firm to receive `receipts`."""
+    return (receipts + market.unit_tax) * (1 + market.tax_rate)
+
+
+def marginal_costs(market: Market, shares: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The cost of one more unit at these shares."""
+    if market.cost_curve is None:
+        return market.costs
+    return market.cost_curve.marginal(market.costs, market.size * shares)
+
+
+def product_profits(
+    market: Market, prices: Float[Array, " J"], shares: Float[Array, " J"]
+) -> Float[Array, " J"]:
+    """Receipts less variable costs."""
+    quantities = market.size * shares
+    if market.cost_curve is None:
+        profits = (receipts(market, prices) - market.costs) * quantities
+    else:
+        spent = market.cost_curve.total(market.costs, quantities)
+        profits = receipts(market, prices) * quantities - spent
+    return jnp.where(market.available & (quantities != 0), profits, 0)
+
+
+def bounds(market: Market) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+    """The range of each price. Unavailable products are held at 0."""
+    return (
+        jnp.where(market.available, market.min_prices, 0),
+        jnp.where(market.available, market.max_prices, 0),
+    )
+
+
+def project(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The nearest prices within the bounds. Unlike `jnp.clip`, a tie gives the bound's gradient."""
+    low, high = bounds(market)
+    return jnp.where(prices <= low, low, jnp.where(prices >= high, high, prices))
+
+
+def own_weights(market: Market) -> Float[Array, " J"]:
+    """The weight that each price setter puts on the product's own profit."""
+    if market.ownership is None:
+        return jnp.ones_like(market.costs)
+    return jnp.where(market.available, jnp.diagonal(market.ownership), 1)
+
+
+def same_group(index: Int[Array, " J"]) -> Bool[Array, "J J"]:
+    """Whether two products have the same label."""
+    return index[:, None] == index
+
+
+def profit_weights(market: Market) -> Float[Array, "J J"]:
+    """The ownership matrix, with each row scaled so that its diagonal entry is 1."""
+    if market.ownership is None:
+        return same_group(market.owners.index).astype(market.costs.dtype)
+    return ratio(market.ownership, own_weights(market)[:, None])
+
+
+def pool(
+    market: Market, values: Float[Array, "J S"], within: Int[Array, " J"] | None = None
+) -> Float[Array, "J S"]:
+    """For each product, the sum of `values` over the products that its price setter cares about.
+
+    `within` limits each sum to products with the same label, such as those of one nest.
+    """
+    if market.ownership is not None:
+        weights = profit_weights(market)
+        return dot(weights if within is None else weights * same_group(within), values)
+    groups, products = market.owners.index, values.shape[0]
+    if within is not None:
+        groups = rank(groups * (within.max() + 1) + within)
+    # A slot for every product, so that the number of firms is no part of the compiled program.
+    totals = jax.ops.segment_sum(values, groups, products, mode="promise_in_bounds")
+    return totals.at[groups].get(mode="promise_in_bounds")

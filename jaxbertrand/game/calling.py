@@ -1,0 +1,82 @@
+"""What every public `f(market, prices)` shares: checks, compilation and batches."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.support import inputs
+from jaxbertrand.support.limits import check_dense
+
+
+def check_market(market: Any, name: str = "market") -> None:
+    """Raise unless `market` is a `Market`."""
+    if not isinstance(market, Market):
+        raise TypeError(
+            f"{name} must be a Market, got {type(market).__name__}. A Panel has its own methods, "
+            "and gives a Market through panel.market(id); a list of markets goes through stack."
+        )
+
+
+def check_single(market: Any, caller: str, instead: str) -> None:
+    """Raise unless `market` is one `Market`."""
+    check_market(market)
+    if market.costs.ndim != 1:
+        raise ValueError(f"{caller} takes one market, got a batch of {len(market.costs)}. {instead}")
+
+
+def parse_prices(market: Market, prices: Any, name: str = "prices") -> Float[Array, "... J"]:
+    """Check that there is a finite price for each available product."""
+    check_market(market)
+    array = inputs.numbers(name, prices, market.costs.dtype)
+    inputs.check_shape(name, array, "one for each product", market.costs.shape)
+    if inputs.is_concrete(market.available):
+        absent = ~np.asarray(market.available)
+        inputs.check_values(name, array, lambda p: np.isfinite(p) | absent, "a finite number")
+    return inputs.to_device(array)
+
+
+def check_matrices(market: Market, what: str) -> None:
+    """Raise if dense J×J or S×J arrays for `market` would exceed the memory limit."""
+    *batch, draws, products = market.demand.shape
+    alternative = "jax.jvp or jax.vjp of shares or solve gives products with it in O(SJ)."
+    check_dense(what, (*batch, products, products), market.costs.dtype, alternative)
+    check_dense(what, (draws, products), market.costs.dtype, alternative)
+
+
+def over_batch(function: Callable[..., Any], market: Market, *arguments: Any) -> Any:
+    """Call `function` on one market, or on each market of a batch."""
+    if market.costs.ndim == 1:
+        return function(market, *arguments)
+    group = group_size(math.prod(market.demand.shape[-2:]))
+    return map_groups(lambda one: over_batch(function, *one), (market, *arguments), group)
+
+
+def measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, ArrayLike], Any]:
+    """Make a function of one market and its prices public."""
+    compiled = jax.jit(functools.partial(over_batch, function))
+
+    @functools.wraps(function)
+    def public(market: Market, prices: ArrayLike) -> Any:
+        return compiled(market, parse_prices(market, prices))
+
+    return public
+
+
+def dense_measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, ArrayLike], Any]:
+    """As `measure`, for a function that forms J×J or S×J arrays."""
+    checked = measure(function)
+
+    @functools.wraps(function)
+    def public(market: Market, prices: ArrayLike) -> Any:
+        check_market(market)
+        check_matrices(market, function.__name__)
+        return checked(market, prices)
+
+    return public

@@ -1,0 +1,189 @@
+"""The paper's closed-form matrices, each as `f(market, prices)` and per consumer (`size` = 1).
+
+With L a draw's choice probabilities, D its utility slopes, m the margins and π[k] the profit that
+k's owner makes from it, Σ below is the weighted sum over draws. Taxes and ownership matrices are
+included. Second derivatives need plain (not nested) logit and constant costs; autodiff, which the
+solvers use, has no such limit.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.game import accounts
+from jaxbertrand.game.calling import dense_measure
+from jaxbertrand.game.conditions import Conditions, eta_margins, evaluate, recapture
+from jaxbertrand.game.market import Market
+from jaxbertrand.game.matrices import Substitution, substitution
+from jaxbertrand.numerics.arrays import dot, ratio
+
+__all__ = [
+    "chi",
+    "eta_jacobian",
+    "firm_hessians",
+    "gamma",
+    "gradient_jacobian",
+    "lambda_",
+    "omega",
+    "phi",
+    "psi",
+    "xi",
+    "zeta_jacobian",
+]
+
+
+@dense_measure
+def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ."""
+    first = substitution(market, prices)
+    return jnp.diag(first.scale * first.response)
+
+
+@dense_measure
+def gamma(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Γ[j, k] = Σ L[j] L[k] D[k], plus the within-nest term if demand is nested."""
+    first = substitution(market, prices)
+    return first.scale[:, None] * first.gamma
+
+
+@dense_measure
+def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them."""
+    return _omega(market, substitution(market, prices))
+
+
+@dense_measure
+def phi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Φ[k, l] = Σ D[k] L[k] L[l] D[l]."""
+    second = _second(market, prices)
+    return second.first.scale[:, None] * second.phi
+
+
+@dense_measure
+def psi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Ψ[k, l] = Σ D[k] L[k] π[k] L[l] D[l]."""
+    second = _second(market, prices)
+    return second.first.scale[:, None] * second.psi
+
+
+@dense_measure
+def chi(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """χ[k] = ½ Σ (D′[k] + D[k]²) L[k] (m[k] − π[k])."""
+    second = _second(market, prices)
+    return second.first.scale * (second.margins * second.bend - second.bend_recaptured) / 2
+
+
+@dense_measure
+def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Ξ = Λ − Γ − diag(m) Φ + diag(χ)."""
+    shares = accounts.retained(market)[:, None] * (lambda_(market, prices) - gamma(market, prices))
+    margins = _second(market, prices).margins[:, None]
+    return shares - margins * phi(market, prices) + jnp.diag(chi(market, prices))
+
+
+@dense_measure
+def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ."""
+    own = xi(market, prices)
+    jacobian = own + 2 * psi(market, prices) + accounts.profit_weights(market) * own.T
+    return accounts.own_weights(market)[:, None] * jacobian
+
+
+@dense_measure
+def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Each firm's profit Hessian in the rows and columns of its products, and 0 elsewhere."""
+    return gradient_jacobian(market, prices) * accounts.same_group(market.owners.index)
+
+
+@dense_measure
+def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Dζ, with [k, l] = ∂ζ[k]/∂p[l]."""
+    second = _second(market, prices)
+    through_margins = _omega(market, second.first) * accounts.retained(market)
+    return _zeta_at_fixed_margins(market, second) + through_margins
+
+
+@dense_measure
+def eta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Dη, with [k, l] = ∂η[k]/∂p[l]."""
+    margins = eta_margins(market, evaluate(market, prices), bounded=False)
+    return _eta_jacobian(market, prices, margins, ~market.available)
+
+
+def zeta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
+    """The Jacobian of `point.residual`."""
+    identity = jnp.eye(point.prices.size, dtype=point.prices.dtype)
+    free = identity - zeta_jacobian(market, point.prices) / accounts.retained(market)[:, None]
+    return jnp.where(point.pinned[:, None], identity, -jnp.sign(point.scaled_response)[:, None] * free)
+
+
+def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
+    """The Jacobian of `prices - eta_target`."""
+    slopes = _eta_jacobian(market, point.prices, eta_margins(market, point), point.pinned)
+    return jnp.eye(point.prices.size, dtype=slopes.dtype) - slopes / accounts.retained(market)[:, None]
+
+
+def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """Λ⁻¹Dλ, which turns the Jacobian of the ζ residual into that of the gradient."""
+    second = _second(market, prices)
+    own = jnp.diag(second.first.sold * second.bend)
+    return ratio(own - second.phi, second.first.response[:, None])
+
+
+class _Second(NamedTuple):
+    """Second-order sums, with rows scaled as in `Substitution`."""
+
+    first: Substitution
+    margins: Float[Array, " J"]
+    phi: Float[Array, "J J"]
+    psi: Float[Array, "J J"]
+    bend: Float[Array, " J"]
+    bend_recaptured: Float[Array, " J"]
+
+
+def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = None) -> _Second:
+    if market.demand.nests is not None or market.cost_curve is not None:
+        raise ValueError(
+            "The closed-form second derivatives do not cover nests or a cost_curve. Use autodiff: "
+            'jax.jacfwd of combined_gradient, zeta or eta, or jacobian="autodiff" in a solver.'
+        )
+    if margins is None:
+        margins = jnp.where(market.available, accounts.receipts(market, prices) - market.costs, 0)
+    first = substitution(market, prices)
+    choices = first.choices
+    recaptured = jnp.multiply(*recapture(market, choices, margins))
+    leaving, arriving = first.weighted * choices.slope, choices.probabilities * choices.slope
+    bend = first.weighted * (choices.slope**2 + choices.curvature)
+    return _Second(
+        first=first,
+        margins=margins,
+        phi=dot(leaving, arriving.T),
+        psi=dot(leaving * recaptured, arriving.T),
+        bend=bend.sum(axis=1),
+        bend_recaptured=(bend * recaptured).sum(axis=1),
+    )
+
+
+def _omega(market: Market, first: Substitution) -> Float[Array, "J J"]:
+    return accounts.profit_weights(market) * ratio(first.gamma_transposed, first.response[:, None])
+
+
+def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:
+    """Dζ without the part that comes from prices moving the margins."""
+    first, retained = second.first, accounts.retained(market) * second.first.sold
+    own_markup = -retained * ratio(first.weighted.sum(axis=1), first.response)
+    zeta = dot(_omega(market, first), second.margins) + own_markup
+    own = first.sold * (second.bend_recaptured - zeta * second.bend - retained * first.response)
+    cross = (zeta[:, None] + accounts.profit_weights(market) * second.margins) * second.phi
+    total = jnp.diag(own) + cross + retained[:, None] * first.gamma - 2 * second.psi
+    return ratio(total, first.response[:, None])
+
+
+def _eta_jacobian(
+    market: Market, prices: Array, margins: Float[Array, " J"], pinned: Bool[Array, " J"]
+) -> Float[Array, "J J"]:
+    """Differentiate η = ζ(p; margins η), with the `pinned` margins held."""
+    second, free = _second(market, prices, margins), ~pinned[:, None]
+    system = jnp.eye(prices.size, dtype=prices.dtype) - free * _omega(market, second.first)
+    return jnp.linalg.solve(system, free * _zeta_at_fixed_margins(market, second))

@@ -1,0 +1,57 @@
+"""Costs that depend on quantity."""
+
+import abc
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.numerics.arrays import slope_of
+from jaxbertrand.support.inputs import check_values, numbers
+
+
+class AbstractCostCurve(eqx.Module):
+    """The total cost of each product at a quantity, which is the market's size times its share.
+
+    Fields are scalars or (J,). Marginal costs come from autodiff. `implied_costs` needs the curve
+    to be affine in `costs`.
+    """
+
+    @abc.abstractmethod
+    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+        """Variable cost, given the market's `costs`."""
+
+    def marginal(
+        self, costs: Float[Array, " J"], quantities: Float[Array, " J"]
+    ) -> Float[Array, " J"]:
+        """The cost of one more unit, which is what enters the first-order condition."""
+        return slope_of(lambda q: self.total(costs, q))(quantities)
+
+
+class LinearCosts(AbstractCostCurve):
+    """Marginal cost is `costs + slope * (q - at)`."""
+
+    slope: Float[ArrayLike, " #J"]
+    at: Float[ArrayLike, " #J"] = 0.0
+
+    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+        return (costs + self.slope * (quantities / 2 - self.at)) * quantities
+
+
+class PowerCosts(AbstractCostCurve):
+    """Marginal cost is `costs * (q / at) ** elasticity`."""
+
+    elasticity: Float[ArrayLike, " #J"]
+    at: Float[ArrayLike, " #J"] = 1.0
+
+    def __check_init__(self) -> None:
+        elasticity = numbers("elasticity", self.elasticity)
+        check_values("elasticity", elasticity, lambda e: np.greater(e, -1), "a number above -1")
+        check_values("at", numbers("at", self.at), lambda q: np.greater(q, 0), "a positive quantity")
+
+    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+        power = 1 + self.elasticity
+        # The floor keeps the first three derivatives finite when nothing is sold.
+        floor = jnp.finfo(quantities.dtype).tiny ** 0.25
+        return costs * self.at * (quantities / self.at + floor) ** power / power

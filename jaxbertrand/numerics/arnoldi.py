@@ -1,0 +1,57 @@
+"""The Arnoldi process by Householder reflections (Walker, 1988), as the paper's GMRES uses it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxbertrand.numerics.arrays import dot, norm, ratio
+from jaxbertrand.numerics.linear import Operator
+
+
+class Krylov(NamedTuple):
+    """A Q[:-1]ᵀ = Qᵀ H and rhs = β Q[0], where Q is `basis`. Columns of H past `size` are 0."""
+
+    basis: Float[Array, "m+1 n"]
+    hessenberg: Float[Array, "m+1 m"]
+    beta: Float[Array, ""]
+    size: Int[Array, ""]
+
+
+def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -> Krylov:
+    """Grow the Krylov space until GMRES would reach `rtol` in it, or it has `most` vectors."""
+    n, most = rhs.size, min(most, rhs.size)
+    places = jnp.arange(n)
+
+    def reflect(mirror: Array, vector: Array) -> Array:
+        return vector - 2 * dot(mirror, vector) * mirror
+
+    def extend(k: Any, vector: Array, mirrors: Array) -> tuple[Array, Array, Array]:
+        """The coordinates of `vector` in the basis with a k-th member added, and that member."""
+        vector = jax.lax.fori_loop(0, k, lambda i, v: reflect(mirrors[i], v), vector)
+        tail, axis = jnp.where(places >= k, vector, 0), (places == k).astype(rhs.dtype)
+        length = jnp.where(dot(tail, axis) < 0, 1, -1) * norm(tail)
+        mirrors = mirrors.at[k].set(ratio(tail - length * axis, norm(tail - length * axis)))
+        member = jax.lax.fori_loop(0, k + 1, lambda i, v: reflect(mirrors[k - i], v), axis)
+        coordinates = jnp.pad(vector - tail + length * axis, (0, 1))[: most + 1]
+        return coordinates, member, mirrors
+
+    def grow(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
+        (basis, hessenberg, beta, k), mirrors, normal = carry
+        column, member, mirrors = extend(k + 1, operator(basis[k]), mirrors)
+        # `normal` is the unit vector orthogonal to H's columns. Its first entry is GMRES's
+        # relative residual, so no QR factorization is needed to know when to stop.
+        normal = (normal * column[k + 1]).at[k + 1].set(-dot(normal, column))
+        krylov = Krylov(basis.at[k + 1].set(member), hessenberg.at[:, k].set(column), beta, k + 1)
+        return krylov, mirrors, ratio(normal, norm(normal))
+
+    blank = jnp.zeros((most + 1, n), rhs.dtype)
+    column, first, mirrors = extend(0, rhs, blank)
+    hessenberg = jnp.zeros((most + 1, most), rhs.dtype)
+    start = Krylov(blank.at[0].set(first), hessenberg, column[0], jnp.int32(0))
+    return jax.lax.while_loop(
+        lambda carry: (carry[0].size < most) & (jnp.abs(carry[2][0]) > rtol),
+        grow,
+        (start, mirrors, jnp.zeros_like(column).at[0].set(1)),
+    )[0]

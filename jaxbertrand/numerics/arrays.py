@@ -1,0 +1,52 @@
+"""Small array operations with care for precision, range and gradients."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+Tree = TypeVar("Tree")
+
+
+def dot(a: Any, b: Any) -> Float[Array, "..."]:
+    """`a @ b` at full precision. GPUs would otherwise round float32 products to three digits."""
+    return jnp.matmul(a, b, precision="highest")
+
+
+def ratio(a: Any, b: Any) -> Float[Array, "..."]:
+    """`a / b`, and 0 with a zero gradient where `b` is 0."""
+    return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))
+
+
+def norm(vector: Float[Array, " n"]) -> Float[Array, ""]:
+    """The Euclidean norm, without overflow or underflow in the squares."""
+    largest = jnp.abs(vector).max()
+    return largest * jnp.sqrt(jnp.sum(ratio(vector, largest) ** 2))
+
+
+def shift_from(maximum: Float[Array, "..."]) -> Float[Array, "..."]:
+    """A constant to subtract before `exp`: `maximum`, made finite if it is −∞."""
+    return jax.lax.stop_gradient(jnp.maximum(maximum, jnp.finfo(maximum.dtype).min / 4))
+
+
+def safe_log(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """`log(x)`, with a zero gradient where `x` is 0."""
+    return jnp.where(x == 0, -jnp.inf, jnp.log(jnp.where(x == 0, 1, x)))
+
+
+def slope_of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
+    """The derivative of a function that acts on each entry of its argument alone."""
+    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
+    """`jnp.where` over two trees."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def dense_jacobian(function: Callable[[Array], Array], x: Float[Array, " n"]) -> Float[Array, "m n"]:
+    """The Jacobian, one column at a time, so that memory is that of a single product."""
+    product = jax.linearize(function, x)[1]
+    return jax.lax.map(product, jnp.eye(x.size, dtype=x.dtype)).T

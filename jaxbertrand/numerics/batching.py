@@ -1,0 +1,74 @@
+"""Map a function over many problems, in the way that suits the backend and the devices."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jaxtyping import Array, Bool
+
+from jaxbertrand.support.axes import padded_positions
+
+# A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
+# slowest member. An accelerator needs as much work at once as its memory takes.
+_CPU_CELLS = 2**14
+_ACCELERATOR_CELLS = 2**26
+
+
+def group_size(cells: int) -> int:
+    """How many problems of `cells` numbers each to vectorise together."""
+    if jax.default_backend() == "cpu":
+        return max(1, min(_CPU_CELLS // cells, 256))
+    return max(1, _ACCELERATOR_CELLS // cells)
+
+
+def device_mesh(devices: Sequence[jax.Device]) -> Mesh:
+    """A one-axis mesh over `devices`."""
+    if not isinstance(devices, Sequence) or not devices or not isinstance(devices[0], jax.Device):
+        raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}.")
+    return Mesh(np.array(devices), ("devices",))
+
+
+def map_groups(
+    function: Callable[[Any], Any], problems: Any, group: int, mesh: Mesh | None = None
+) -> Any:
+    """`vmap(function)(problems)`, at most `group` at a time, with an equal part on each device."""
+    count = jax.tree.leaves(problems)[0].shape[0]
+    devices = 1 if mesh is None else mesh.size
+    rounds = -(-count // (devices * group))
+    group = -(-count // (devices * rounds))
+    if (padded := devices * rounds * group) > count:
+        problems = jax.tree.map(lambda leaf: leaf[padded_positions(count, padded)], problems)
+
+    def run(part: Any) -> Any:
+        return jax.lax.map(function, part, batch_size=group if group > 1 else None)
+
+    if mesh is None:
+        return jax.tree.map(lambda leaf: leaf[:count], run(problems))
+    split = PartitionSpec("devices")
+    results = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(problems)
+    # Every process gets the whole result, so that each can read it as an ordinary array.
+    results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+    return jax.tree.map(lambda leaf: leaf[:count], results)
+
+
+@jax.custom_batching.custom_vmap
+def _any_in_group(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    return jnp.any(condition)
+
+
+_any_in_group.def_vmap(lambda size, batched, condition: (_any_in_group(condition), False))
+
+
+def only_if(condition: Bool[Array, ""] | bool, function: Callable[[], Any]) -> Any:
+    """`function()` if `condition` holds and zeros if not.
+
+    Under `vmap`, `lax.cond` would always do the work. This does it only if some member needs it.
+    """
+    if condition is True:
+        return function()
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
+    result = jax.lax.cond(_any_in_group(condition), function, lambda: zeros)
+    return jax.tree.map(lambda value: jnp.where(condition, value, 0), result)

@@ -1,0 +1,114 @@
+"""Derivatives of a root by the implicit function theorem, for any method that finds the root."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.numerics.linear import solve_linear
+
+
+class Root(NamedTuple):
+    """What a search returns. Only `x` and `outputs` carry derivatives.
+
+    `units` gives the size of each unknown and `diagonal` a guess at the Jacobian's diagonal. They
+    scale the linear system and do not change its solution.
+    """
+
+    x: Float[Array, " n"]
+    outputs: Any
+    found: Bool[Array, ""]
+    units: Float[Array, " n"]
+    diagonal: Float[Array, " n"]
+    report: Any
+
+
+Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
+
+
+def implicit_root(
+    search: Callable[[Any, Any], Root], equations: Equations, parameters: Any, settings: Any
+) -> Root:
+    """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
+
+    `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
+    """
+
+    @jax.custom_jvp
+    def root(parameters: Any, settings: Any) -> Root:
+        return search(parameters, settings)
+
+    def root_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Root, Root]:
+        result = root(*primals)
+        zero = jax.custom_derivatives.SymbolicZero
+        moving = jax.tree.map(lambda tangent: not isinstance(tangent, zero), tangents[0])
+        varied, held = eqx.partition(primals[0], moving)
+        still = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
+        if not jax.tree.leaves(varied):
+            return result, still
+
+        # Reverse mode rebuilds the linearization, so that a batch stores only inputs and roots.
+        @jax.checkpoint
+        def respond(varied: Any, held: Any, result: Root, change: Any) -> tuple[Array, Any]:
+            return _respond(lambda v, x: equations(eqx.combine(v, held), x), varied, result, change)
+
+        x, outputs = respond(varied, held, result, eqx.filter(tangents[0], moving))
+        return result, still._replace(x=x, outputs=outputs)
+
+    root.defjvp(root_jvp, symbolic_zeros=True)
+    return root(parameters, jax.lax.stop_gradient(settings))
+
+
+def _respond(equations: Equations, parameters: Any, root: Root, change: Any) -> tuple[Array, Any]:
+    """The change in the root and its outputs that follows from a change in the parameters."""
+    # A `where` on the way in and one on the way out discard what a failed search makes of this.
+    parameters_kept, x = jax.tree.map(lambda a: _only_if(root.found, a), (parameters, root.x))
+    kept = jax.tree.map(lambda tangent: jnp.where(root.found, tangent, 0), change)
+    by_parameters = jax.linearize(lambda p: equations(p, x), parameters_kept)[1]
+    by_x = jax.linearize(lambda x: equations(parameters_kept, x), x)[1]
+    push, direct = by_parameters(kept)
+    rows = root.units * root.diagonal
+    rhs = jnp.where(root.found, -push / rows, 0)
+    scaled = solve_linear(lambda v: by_x(root.units * v)[0] / rows, rhs)
+    moved = root.units * scaled
+    outputs = jax.tree.map(jnp.add, direct, by_x(moved)[1])
+    poison = _nan_unless(root.found, parameters, change)
+    return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + poison, (moved, outputs))
+
+
+def _only_if(found: Bool[Array, ""], value: Array) -> Array:
+    """`value`, cut off from higher derivatives where no root was found."""
+    return jnp.where(found, value, jax.lax.stop_gradient(value))
+
+
+def _nan_unless(found: Bool[Array, ""], parameters: Any, change: Any) -> Float[Array, ""]:
+    """A tangent that is 0 if a root was found and NaN if not, unless the loss ignores the root.
+
+    No linear map sends a zero cotangent to 0 and all others to NaN, but the transpose rule of a
+    custom linear solve may. The square carries the NaN on into second derivatives.
+    """
+
+    def touch_all(tree: Any) -> Array:
+        sums = jnp.stack([leaf.sum() for leaf in jax.tree.leaves(tree)])
+        return jnp.sum(_one_with_tangent_of(sums) ** 2)
+
+    touched = jax.jvp(touch_all, (parameters,), (change,))[1]
+    poison = jax.lax.custom_linear_solve(
+        lambda t: t,
+        jnp.where(found, 0, touched),
+        solve=lambda _, t: t * jnp.nan,
+        transpose_solve=lambda _, t: jnp.where(t == 0, t, jnp.nan),
+    )
+    return jnp.where(found, 0, poison)
+
+
+@jax.custom_jvp
+def _one_with_tangent_of(value: Array) -> Array:
+    """Ones, even where `value` is NaN or infinite, that move as `value` does."""
+    return value**0
+
+
+_one_with_tangent_of.defjvp(lambda value, tangent: (_one_with_tangent_of(*value), *tangent))

@@ -1,0 +1,1 @@
+"""Methods that find stationary prices, under one loop and one implicit derivative."""

@@ -1,0 +1,52 @@
+"""What a method must provide to run under the shared loop."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.market import Market
+
+
+class Step(NamedTuple):
+    """The next prices and state, any evaluations made on the way, and whether no step was found."""
+
+    prices: Float[Array, " J"]
+    state: Any = None
+    evaluations: Int[Array, ""] | int = 0
+    stuck: Bool[Array, ""] | bool = False
+
+
+class AbstractSolver(eqx.Module):
+    """A rule for the next prices. The loop evaluates them, decides when to stop, and says why.
+
+    Every solver takes the paper's two options, both off by default.
+
+    Args:
+        min_share: leave alone the price of any product whose share is at most this.
+        gradient_tol: stop as soon as no entry of the combined gradient exceeds this.
+    """
+
+    min_share: float | None = eqx.field(default=None, static=True, kw_only=True)
+    gradient_tol: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    costly_steps: ClassVar[bool] = True
+    """Whether it pays the loop to branch around the step that follows the last evaluation."""
+
+    falls_back: ClassVar[bool] = False
+    """Whether the loop answers a failure by starting again with plain ζ steps."""
+
+    def __check_init__(self) -> None:
+        for name in ("min_share", "gradient_tol"):
+            if (value := getattr(self, name)) is not None and not value > 0:
+                raise ValueError(f"{name} must be positive or None, got {value!r}.")
+
+    def init(self, market: Market, prices: Float[Array, " J"]) -> Any:
+        """The state that the first step receives."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, market: Market, point: Conditions, state: Any) -> Step:
+        """Move on from `point`, at which the loop has evaluated the first-order conditions."""

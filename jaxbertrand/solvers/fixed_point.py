@@ -1,0 +1,20 @@
+"""The paper's two fixed-point iterations."""
+
+from jaxbertrand.game.accounts import project
+from jaxbertrand.game.conditions import Conditions, eta_target
+from jaxbertrand.game.market import Market
+from jaxbertrand.solvers.base import AbstractSolver, Step
+
+
+class ZetaFPI(AbstractSolver):
+    """p ← c + ζ(p), kept within the bounds. Reliable, and linearly convergent."""
+
+    def step(self, market: Market, point: Conditions, state: None) -> Step:
+        return Step(project(market, point.target))
+
+
+class EtaFPI(AbstractSolver):
+    """p ← c + η(p), the BLP markup iteration. It can diverge even from next to an equilibrium."""
+
+    def step(self, market: Market, point: Conditions, state: None) -> Step:
+        return Step(project(market, eta_target(market, point)))

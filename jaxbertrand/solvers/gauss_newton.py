@@ -1,0 +1,43 @@
+"""The Gauss-Newton method on the ζ residual."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbertrand.game.conditions import Conditions, evaluate
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import norm, ratio
+from jaxbertrand.solvers.base import AbstractSolver, Step
+
+_MOST_HALVINGS = 30
+
+
+class GaussNewton(AbstractSolver):
+    """Minimise ‖p − c − ζ(p)‖² by conjugate gradients on the normal equations, with backtracking.
+
+    Its steps are Newton's, reached through a system with the squared condition number.
+    """
+
+    def step(self, market: Market, point: Conditions, state: None) -> Step:
+        @jax.jit
+        def residual(prices: Float[Array, " J"]) -> Float[Array, " J"]:
+            return evaluate(market, prices).residual
+
+        value, product = jax.linearize(residual, point.prices)
+        transposed, size = jax.linear_transpose(product, point.prices), norm(value)
+        direction, _ = jax.scipy.sparse.linalg.cg(
+            lambda v: transposed(product(v))[0],
+            -transposed(ratio(value, size))[0],
+            tol=1e-5,
+            maxiter=200,
+        )
+
+        def after(halvings: Array) -> Float[Array, " J"]:
+            return point.prices + jnp.ldexp(size, -halvings) * direction
+
+        def too_long(halvings: Array) -> Array:
+            return (halvings < _MOST_HALVINGS) & ~(norm(residual(after(halvings))) < size)
+
+        halvings = jax.lax.while_loop(too_long, lambda count: count + 1, jnp.int32(0))
+        stuck = halvings == _MOST_HALVINGS
+        return Step(jnp.where(stuck, point.prices, after(halvings)), None, halvings + 1, stuck)

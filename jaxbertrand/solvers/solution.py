@@ -1,0 +1,79 @@
+"""The result of a solve."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.solvers.status import Status
+from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.inputs import is_concrete, warn
+
+
+class History(NamedTuple):
+    """The start and each step after it. Rows past `steps` are NaN."""
+
+    prices: Float[Array, "max_steps+1 J"]
+    residual: Float[Array, " max_steps+1"]
+    gradient: Float[Array, " max_steps+1"]
+
+
+class Solution(Printable, eqx.Module):
+    """Prices and what follows from them. In a batch, every field has a leading axis.
+
+    Attributes:
+        prices, shares, profits: by product, and 0 for unavailable ones. If the solve failed they
+            belong to its last finite iterate, and their derivatives are NaN.
+        converged: whether the prices are stationary. `verify` says if they are an equilibrium.
+        status: why the solver stopped.
+        steps: the number of price updates.
+        evaluations: passes over the draws, not counting products inside linear solves.
+        residual: the largest ζ residual, relative to its product's price or markup.
+        priced_out: products priced above every consumer's reservation price, and so unsold.
+        at_floor, at_cap: products whose bound binds.
+        history: each step, if it was asked for.
+    """
+
+    prices: Float[Array, " J"]
+    shares: Float[Array, " J"]
+    profits: Float[Array, " J"]
+    converged: Bool[Array, ""]
+    status: Status
+    steps: Int[Array, ""]
+    evaluations: Int[Array, ""]
+    residual: Float[Array, ""]
+    priced_out: Bool[Array, " J"]
+    at_floor: Bool[Array, " J"]
+    at_cap: Bool[Array, " J"]
+    history: History | None
+
+    __repr__ = Printable.__repr__
+
+    def _describe(self) -> Sequence[Block]:
+        steps, residual = np.asarray(self.steps), np.asarray(self.residual)
+        effort = f"{steps.mean():.4g} steps{' on average' if steps.ndim else ''}"
+        blocks: list[Block] = [str(self.status), f"{effort}, residual {residual.max():.1e}."]
+        if steps.ndim and not np.all(self.converged):
+            blocks.append(f"Failed positions: {listing(np.flatnonzero(~np.asarray(self.converged)))}.")
+        notes = {"priced out": self.priced_out, "at floor": self.at_floor, "at cap": self.at_cap}
+        blocks += [f"Products {note}: {np.sum(on)}." for note, on in notes.items() if np.any(on)]
+        if self.prices.ndim == 1:
+            table = {"product": np.arange(self.prices.size), "price": self.prices}
+            table |= {"share": self.shares, "profit": self.profits}
+            if any(np.any(on) for on in notes.values()):
+                table["note"] = np.select(list(map(np.asarray, notes.values())), list(notes), "")
+            blocks.append(table)
+        return blocks
+
+
+def warn_if_failed(status: Status, labels: np.ndarray | None = None) -> None:
+    """Outside `jit`, say which markets failed and why."""
+    if not is_concrete(status) or not (failed := np.flatnonzero(np.asarray(status))).size:
+        return
+    if not status.shape:
+        warn(str(status))
+        return
+    names = listing(failed if labels is None else labels[failed])
+    warn(f"{failed.size} of {status.code.size} markets failed: {names}.\n{status}")

@@ -1,0 +1,40 @@
+"""Iterated best responses."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.market import Market
+from jaxbertrand.solvers.accelerated import AcceleratedZeta
+from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.loop import hold, iterate
+from jaxbertrand.solvers.status import Code
+from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
+
+_ASCENT_STEPS = 100
+
+
+class Tatonnement(AbstractSolver):
+    """In each step, every firm in turn climbs to a local maximum of its profit.
+
+    Nothing guarantees that this converges, and a step costs about as much as F solves.
+    """
+
+    def step(self, market: Market, point: Conditions, state: None) -> Step:
+        firm_of = market.owners.index
+        # A best response need only be a good deal closer than the rivals are to theirs.
+        eps = jnp.finfo(point.prices.dtype).eps
+        rtol = jnp.clip(relative_residuals(point).max() / 100, 8 * eps, default_rtol(eps.dtype) ** 0.5)
+
+        def respond(
+            firm: Int[Array, ""], carry: tuple[Float[Array, " J"], Int[Array, ""]]
+        ) -> tuple[Float[Array, " J"], Int[Array, ""]]:
+            prices, evaluations = carry
+            run = iterate(hold(market, firm_of != firm, prices), AcceleratedZeta(), prices, rtol, _ASCENT_STEPS)
+            moved = jnp.where(run.status == Code.NONFINITE, jnp.nan, run.point.prices)
+            return moved, evaluations + run.evaluations
+
+        start = (point.prices, jnp.int32(0))
+        prices, evaluations = jax.lax.fori_loop(0, firm_of.max() + 1, respond, start)
+        return Step(prices, None, evaluations)

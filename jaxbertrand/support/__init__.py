@@ -1,0 +1,1 @@
+"""Input checks, labels, size limits and printing, shared by every layer."""

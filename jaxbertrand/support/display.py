@@ -1,0 +1,75 @@
+"""One description of a result, rendered as text for terminals and as HTML for notebooks."""
+
+import html
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbertrand.support.inputs import is_concrete
+
+Block = str | Mapping[str, Any]
+"""A paragraph, or a table as a mapping from heading to column."""
+
+_MOST_ROWS = 12
+
+
+def _cell(value: Any) -> str:
+    if isinstance(value, float | np.floating):
+        return "-" if np.isnan(value) else f"{value:.5g}"
+    return str(value)
+
+
+def _rows(table: Mapping[str, Any]) -> list[list[str]]:
+    length = len(next(iter(table.values())))
+    rows = [list(table)]
+    columns = [np.asarray(column) for column in table.values()]
+    rows += [[_cell(column[row]) for column in columns] for row in range(min(length, _MOST_ROWS))]
+    if length > _MOST_ROWS:
+        rows.append([f"({length - _MOST_ROWS} more)"] + [""] * (len(table) - 1))
+    return rows
+
+
+def as_text(blocks: Sequence[Block]) -> str:
+    """Paragraphs and aligned tables."""
+
+    def table(rows: list[list[str]]) -> str:
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
+
+    return "\n".join(block if isinstance(block, str) else table(_rows(block)) for block in blocks)
+
+
+def as_html(blocks: Sequence[Block]) -> str:
+    """Paragraphs and tables, with all text escaped."""
+
+    def tagged(tag: str, texts: Sequence[str]) -> str:
+        return "".join(f"<{tag}>{html.escape(text)}</{tag}>" for text in texts)
+
+    def table(rows: list[list[str]]) -> str:
+        body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
+        return f"<table><tr>{tagged('th', rows[0])}</tr>{body}</table>"
+
+    return "\n".join(tagged("p", [b]) if isinstance(b, str) else table(_rows(b)) for b in blocks)
+
+
+class Printable:
+    """Gives a result that defines `_describe` a readable `repr` and an HTML form."""
+
+    def _describe(self) -> Sequence[Block]:
+        raise NotImplementedError
+
+    def _blocks(self) -> Sequence[Block]:
+        return self._describe() if is_concrete(self) else [f"{type(self).__name__}(<traced>)"]
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+
+def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:
+    """The first few of `labels`, and how many more there are."""
+    more = f" and {len(labels) - most} more" if len(labels) > most else ""
+    return ", ".join(map(str, labels[:most])) + more

@@ -1,0 +1,126 @@
+"""Turn arguments into arrays. Shapes are always checked, and values whenever they are concrete."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Shaped
+
+
+class JaxBertrandWarning(UserWarning):
+    """A result or an input that deserves a second look."""
+
+
+def warn(message: str) -> None:
+    """Warn at the line of the user's code that led here."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, JaxBertrandWarning, stacklevel=level)
+
+
+def is_concrete(*trees: Any) -> bool:
+    """Whether this process can read every value in `trees` now."""
+    return all(
+        not isinstance(leaf, jax.core.Tracer)
+        and (not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated)
+        for leaf in jax.tree.leaves(trees)
+    )
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy for concrete values, where JAX would compile each operation for each new shape."""
+    return np if is_concrete(*trees) else jnp
+
+
+def to_device(value: Any) -> Shaped[Array, "..."]:
+    """A JAX array that shares no memory with a NumPy array the caller may change later."""
+    return value if isinstance(value, jax.Array) else jnp.asarray(np.array(value))
+
+
+@functools.cache
+def _warn_once_about_float32() -> None:
+    warn(
+        "JAX is cutting float64 input to float32, which leaves about five digits in prices. To "
+        'keep float64, start your program with\n    jax.config.update("jax_enable_x64", True)'
+    )
+
+
+def float_dtype(*values: Any) -> np.dtype:
+    """The widest dtype among the float arrays in `values`. Python numbers and lists have no say."""
+    dtypes = [
+        value.dtype
+        for value in values
+        if isinstance(getattr(value, "dtype", None), np.dtype)
+        and jnp.issubdtype(value.dtype, jnp.floating)
+        and not getattr(value, "weak_type", False)
+    ]
+    widest = np.float64 if not dtypes or any(d.itemsize > 4 for d in dtypes) else np.float32
+    return np.dtype(jax.dtypes.canonicalize_dtype(widest))
+
+
+def numbers(name: str, value: Any, dtype: np.dtype | None = None) -> Any:
+    """`value` as a float array: JAX's if it was one or is traced, otherwise NumPy's."""
+    dtype = dtype or float_dtype(value)
+    if not isinstance(value, jax.Array) and is_concrete(value):
+        if getattr(value, "dtype", None) == np.float64 and not jax.config.read("jax_enable_x64"):
+            _warn_once_about_float32()
+        if np.ma.is_masked(value):
+            raise ValueError(f"{name} has masked entries; expected a number in each.")
+        try:
+            array = np.asarray(value)
+            if value is None or array.dtype.kind not in "biufO":
+                raise TypeError(f"got {type(value).__name__} of {array.dtype}")
+            return array.astype(dtype, copy=False)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"{name} must be an array of real numbers: {error}.") from None
+    value = jnp.asarray(value)
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"{name} must be an array of real numbers: got {value.dtype}.")
+    return value if value.dtype == dtype and not value.weak_type else jnp.asarray(value, dtype)
+
+
+def check_shape(name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -> None:
+    """Raise unless `value` has one of `shapes`. `meaning` says what the entries stand for."""
+    if tuple(value.shape) not in shapes:
+        expected = " or ".join(map(str, dict.fromkeys(shapes)))
+        raise ValueError(f"{name} has shape {value.shape}; expected shape {expected}: {meaning}.")
+
+
+def check_values(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:
+    """Raise, naming the first entry of a concrete `value` for which `holds` is false."""
+    if not is_concrete(value):
+        return
+    array = np.asarray(value)
+    bad = ~np.broadcast_to(holds(array), array.shape)
+    if bad.any():
+        index = np.unravel_index(bad.argmax(), bad.shape)
+        place = f"[{', '.join(map(str, index))}]" if index else ""
+        entry = "NaN" if array[index] != array[index] else array[index]
+        others = f" ({bad.sum()} entries are at fault)" if bad.sum() > 1 else ""
+        raise ValueError(f"{name}{place} is {entry}; expected {expected}{others}.")
+
+
+def check_finite(name: str, value: Any) -> None:
+    """Raise, naming the first NaN or infinite entry of a concrete `value`."""
+    check_values(name, value, np.isfinite, "a finite number")
+
+
+def check_count(name: str, value: Any, least: int = 1) -> None:
+    """Raise unless `value` is an integer of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, got {value!r}.")
+    if value < least:
+        raise ValueError(f"{name} must be at least {least}, got {value}.")
+
+
+def spread(name: str, value: Any, meaning: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+    """`value`, given whole, along the last axis or as a scalar, as a float array of `shape`."""
+    array = numbers(name, value, dtype)
+    check_shape(name, array, meaning, shape, shape[-1:], ())
+    return array if array.shape == shape else array_module(array).broadcast_to(array, shape)

@@ -1,0 +1,119 @@
+"""Labels of any type, as integers that JAX can trace."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device
+
+
+def is_blank(label: Any) -> bool:
+    """Whether `label` is None, NaN, NaT, pandas' NA or text with nothing in it."""
+    if isinstance(label, str | bytes):
+        return not label.strip()
+    try:
+        return label is None or bool(label != label)
+    except TypeError:  # pandas' NA refuses to be a boolean
+        return True
+
+
+def label_array(labels: Any) -> np.ndarray:
+    """`labels` as an array, without NumPy's habit of turning a mixed list into text."""
+    if not isinstance(labels, list | tuple):
+        return np.asarray(labels)
+    if any(isinstance(label, tuple) for label in labels):
+        return np.fromiter(labels, object, len(labels))
+    array = np.asarray(labels)
+    return array if array.dtype.kind in "biuf" else np.array(labels, object)
+
+
+def factorize(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, "..."]]:
+    """The distinct labels in sorted order, and the position of each label among them."""
+    array = label_array(labels)
+    if array.dtype.kind not in "biu":
+        for position, label in enumerate(array.flat):
+            if is_blank(label):
+                place = ", ".join(map(str, np.unravel_index(position, array.shape)))
+                raise ValueError(f"{name}[{place}] is missing ({label!r}); expected a label.")
+    if array.dtype != object:
+        distinct, codes = np.unique(array, return_inverse=True)
+        return distinct, codes.reshape(array.shape)
+    try:
+        ordered = sorted(set(array.flat))
+    except TypeError:
+        ordered = sorted(set(array.flat), key=lambda label: (type(label).__name__, str(label)))
+    positions = {label: position for position, label in enumerate(ordered)}
+    codes = np.array([positions[label] for label in array.flat], int).reshape(array.shape)
+    return np.fromiter(ordered, object, len(ordered)), codes
+
+
+def rank(ids: Int[Any, "... J"]) -> Int[Any, "... J"]:
+    """Number the distinct ids along the last axis 0, 1, 2, ... in sorted order."""
+    xp = array_module(ids)
+    order = xp.argsort(ids, axis=-1)
+    ordered = xp.take_along_axis(ids, order, axis=-1)
+    ranks = xp.cumsum(xp.diff(ordered, axis=-1, prepend=ordered[..., :1]) != 0, axis=-1)
+    return xp.take_along_axis(ranks, xp.argsort(order, axis=-1), axis=-1).astype("int32")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+class Labels:
+    """One label for each product.
+
+    `ids` holds integer labels as given, and positions in `names` for any others. `index` numbers
+    the labels of one market from 0. `names` stays behind when JAX flattens the tree, so that new
+    labels never cause a recompilation.
+    """
+
+    def __init__(
+        self, ids: Int[Array, "... J"], index: Int[Array, "... J"], names: np.ndarray | None = None
+    ) -> None:
+        self.ids, self.index, self.names = ids, index, names
+
+    @classmethod
+    def parse(cls, name: str, labels: Any, shape: tuple[int, ...]) -> "Labels":
+        """Check and encode a user's labels, or traced integer codes."""
+        if labels is None:
+            raise ValueError(f"{name} is missing (None); expected a label for each product.")
+        if isinstance(labels, cls):
+            check_shape(name, labels.ids, "one label for each product", shape)
+            return labels
+        traced = not isinstance(labels, np.ndarray) and not is_concrete(labels)
+        ids: Any = jnp.asarray(labels) if traced else label_array(labels)
+        check_shape(name, ids, "one label for each product", shape, shape[-1:])
+        names = None
+        if traced and not jnp.issubdtype(ids.dtype, jnp.integer):
+            raise TypeError(f"Traced {name} must be integer codes, got {ids.dtype}.")
+        if not traced and (ids.dtype.kind not in "iu" or (ids != ids.astype("int32")).any()):
+            names, ids = factorize(name, ids)
+        ids = array_module(ids).broadcast_to(ids, shape)
+        index = rank(ids)
+        return cls(to_device(ids.astype("int32")), to_device(index), names)
+
+    @property
+    def values(self) -> Any:
+        """The labels as the user gave them where they are known, otherwise `ids`."""
+        known = self.names is not None and is_concrete(self.ids)
+        return np.asarray(self.names)[np.asarray(self.ids)] if known else self.ids
+
+    @property
+    def distinct(self) -> np.ndarray | None:
+        """One market's labels in the order of `index`, or None if they are traced or batched."""
+        if self.ids.ndim > 1 or not is_concrete(self.ids):
+            return None
+        ids = np.unique(np.asarray(self.ids))
+        return ids if self.names is None else self.names[ids]
+
+    def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], None]:
+        key = jax.tree_util.GetAttrKey
+        return ((key("ids"), self.ids), (key("index"), self.index)), None
+
+    @classmethod
+    def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Labels":
+        return cls(*leaves)
+
+    def __repr__(self) -> str:
+        return f"Labels({self.values})"

@@ -1,0 +1,30 @@
+"""A quick error in place of a dense array that would exhaust memory."""
+
+import math
+
+import numpy as np
+
+_limit: float = 2 * 2**30
+
+
+def set_dense_limit(limit: float) -> float:
+    """Allow dense J×J and S×J arrays of up to `limit` bytes, and return the limit before.
+
+    The default is 2 GiB. A computation holds several arrays of the size that is checked.
+    """
+    global _limit
+    if not limit > 0:
+        raise ValueError(f"limit must be a positive number of bytes, got {limit!r}.")
+    previous, _limit = _limit, limit
+    return previous
+
+
+def check_dense(what: str, shape: tuple[int, ...], dtype: np.dtype, alternative: str) -> None:
+    """Raise if an array of `shape` exceeds the limit."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    if size > _limit:
+        raise ValueError(
+            f"{what} needs a dense {' × '.join(f'{n:,}' for n in shape)} array of "
+            f"{size / 2**30:.3g} GiB, above the memory limit of {_limit / 2**30:.3g} GiB. "
+            f"{alternative} Or raise the limit with jaxbertrand.set_dense_limit(bytes)."
+        )

@@ -1,0 +1,1 @@
+"""Tables in and reports out: panels, dataframes, PyBLP results and plots."""

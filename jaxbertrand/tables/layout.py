@@ -1,0 +1,93 @@
+"""The map between the rows of a table and the slots of a padded batch."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Int, Shaped
+
+from jaxbertrand.support.inputs import array_module, warn
+from jaxbertrand.tables.frames import series_index
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Groups:
+    """Rows grouped by market, each market's in table order. Padding repeats its last row.
+
+    `market` is the market of each row and `slot` its place there; `rows` is the inverse map.
+    """
+
+    market: Int[np.ndarray, " N"]
+    slot: Int[np.ndarray, " N"]
+    rows: Int[np.ndarray, "T J"]
+    counts: Int[np.ndarray, " T"]
+
+    @classmethod
+    def of(cls, market: Int[np.ndarray, " N"]) -> "Groups":
+        counts, order = np.bincount(market), np.argsort(market, kind="stable")
+        starts = np.cumsum(counts) - counts
+        rows = order[starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)]
+        return cls(market, np.argsort(order) - starts[market], rows, counts)
+
+    @property
+    def filled(self) -> Bool[np.ndarray, "T J"]:
+        return np.arange(self.rows.shape[1]) < self.counts[:, None]
+
+    def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
+        return array_module(values).asarray(values)[self.rows]
+
+    def to_rows(self, values: Shaped[Any, "T J ..."]) -> Shaped[Any, "N ..."]:
+        return array_module(values).asarray(values)[self.market, self.slot]
+
+    def weights_to_slots(self, weights: Shaped[Any, " N"]) -> Shaped[Any, "T J"]:
+        """As `to_slots`, with zeros as padding."""
+        return self.to_slots(weights) * self.filled
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Layout:
+    """Where a panel's numbers came from. `backend` and `index` are None if that is unknown."""
+
+    products: Groups
+    draws: Int[np.ndarray, " T"]
+    market_ids: np.ndarray
+    product_ids: np.ndarray | None = None
+    backend: Any = None
+    index: Any = None
+
+    @property
+    def length(self) -> int:
+        return self.products.market.size
+
+    def position(self, market_id: Any) -> int:
+        """Where a market stands in the batch."""
+        for position, label in enumerate(self.market_ids):
+            if np.all(label == market_id):
+                return position
+        raise ValueError(f"There is no market {market_id!r}; expected one of panel.market_ids.")
+
+    def align(self, name: str, values: Any) -> Any:
+        """Put a pandas series in the table's row order. Anything else is in that order already."""
+        index = series_index(values)
+        if index is None:
+            return values
+        array = values.to_numpy()
+        if self.backend is None:
+            if not index.is_monotonic_increasing:
+                warn(
+                    f"{name} is a series with an unsorted index, and this panel has no index to line "
+                    "it up with. It is read in its own row order; pass .to_numpy() if that is right."
+                )
+            return array
+        wanted = np.arange(self.length) if self.index is None else self.index
+        if len(index) == self.length and list(index) == list(wanted):
+            return array
+        rows = index.get_indexer(wanted) if index.is_unique else np.full(self.length, -1)
+        if len(index) != self.length or len(set(rows)) != self.length or rows.min() < 0:
+            row = int(np.argmin(rows))
+            raise ValueError(
+                f"The index of {name} ({len(index)} rows) does not line up with the product table's "
+                f"({self.length} rows): row {row}, with index {wanted[row]}, has no single match. "
+                "Reindex the series, or pass .to_numpy() if it is in the table's row order."
+            )
+        return array[rows]

@@ -1,0 +1,237 @@
+"""Many markets, addressed by the rows of a product table."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbertrand.game.market import PER_PRODUCT, Market
+from jaxbertrand.game.ownership import ownership_matrix
+from jaxbertrand.game.quantities import firm_profits
+from jaxbertrand.game.stacking import stack, with_owners
+from jaxbertrand.numerics.batching import device_mesh
+from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.solution import Solution, warn_if_failed
+from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_many
+from jaxbertrand.support import axes, inputs
+from jaxbertrand.support.labels import Labels, factorize, label_array
+from jaxbertrand.tables.layout import Groups, Layout
+
+_CHANGES = ("firms", "ownership", "size", "cost_curve", "prices", "utility_change", *PER_PRODUCT)
+
+
+class Panel(eqx.Module):
+    """A batch of markets and its map to the N rows of a product table.
+
+    Build one with `from_tables`, `from_pyblp` or `Panel.from_markets`.
+
+    Attributes:
+        markets: the stacked `Market`, in the order of `market_ids`.
+        prices: the observed prices, from which `solve` starts.
+        xi: unobserved quality, if the panel came from tables.
+    """
+
+    markets: Market
+    prices: Float[Array, " N"]
+    layout: Layout = eqx.field(static=True)
+    xi: Float[Array, " N"] | None = None
+
+    @classmethod
+    def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
+        """A panel with each market's products in turn as its rows. `prices` default to costs."""
+        batch = stack(markets)
+        draws, products = np.array([market.demand.shape for market in markets]).T
+        ids = np.arange(len(markets))
+        layout = Layout(Groups.of(np.repeat(ids, products)), draws, ids)
+        panel = cls(batch, inputs.to_device(layout.products.to_rows(batch.costs)), layout)
+        return panel if prices is None else panel.replace(prices=prices)
+
+    @property
+    def market_ids(self) -> np.ndarray:
+        """The T distinct markets in sorted order, which is that of every result by market."""
+        return self.layout.market_ids
+
+    @property
+    def costs(self) -> Float[Array, " N"]:
+        return self.to_rows(self.markets.costs)
+
+    @property
+    def firms(self) -> np.ndarray:
+        return self.layout.products.to_rows(self.markets.firms)
+
+    def rows(self, market_id: Any) -> Int[np.ndarray, " J"]:
+        """The table rows of one market's products."""
+        return np.flatnonzero(self.layout.products.market == self.layout.position(market_id))
+
+    def market(self, market_id: Any) -> Market:
+        """One market without padding, with its products in table order."""
+        t = self.layout.position(market_id)
+        market = jax.tree.map(lambda a: inputs.array_module(a).asarray(a)[t], self.markets)
+        counts = self.layout.draws[t], self.layout.products.counts[t]
+        for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
+            market = axes.take(market, letter, length, np.arange(count))
+        market = jax.tree.map(inputs.to_device, market)
+        return with_owners(market, Labels(market.owners.ids, market.owners.index, self.markets.owners.names))
+
+    def to_rows(self, values: Float[Array, "T J ..."]) -> Float[Array, "N ..."]:
+        """A result by market and product, in the table's row order."""
+        return inputs.to_device(self.layout.products.to_rows(values))
+
+    def measure(self, function: Callable[..., Any], prices: ArrayLike | None = None) -> Any:
+        """`function(markets, prices)`, such as `shares` or `hhi`, by default at the panel's prices.
+
+        Results by product come in row order: (N,), or (N, J) for a matrix, as in PyBLP but padded
+        with zeros. Any other result, such as a `Verdict`, comes by market.
+        """
+        result = function(self.markets, self._start("prices", prices))
+        by_product = eqx.is_array(result) and result.shape[:2] == self.markets.costs.shape
+        by_product &= function is not firm_profits
+        return self.to_rows(result) if by_product else result
+
+    def replace(self, **changes: Any) -> "Panel":
+        """A copy with changes, each a scalar or one entry a row. A pandas series is aligned by index.
+
+        It takes `Market`'s arguments other than `demand`, with these differences:
+            ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
+            size: may also have one entry a market.
+            prices: new starting prices.
+            utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
+        """
+        for name in changes.keys() - set(_CHANGES):
+            raise TypeError(f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}.")
+        markets, prices = self.markets, self.prices
+        if "prices" in changes:
+            prices = inputs.to_device(self._column("prices", changes.pop("prices")))
+        if "utility_change" in changes:
+            markets = self._shift_utility(changes.pop("utility_change"))
+        slots = {k: self._to_slots(k, v) for k, v in changes.items() if k != "ownership"}
+        if "ownership" in changes:
+            firms = slots["firms"].values if "firms" in slots else markets.firms
+            slots["ownership"] = self._ownership(changes["ownership"], firms)
+        return dataclasses.replace(self, markets=markets.replace(**slots), prices=prices)
+
+    def solve(
+        self,
+        initial_prices: ArrayLike | None = None,
+        *,
+        solver: AbstractSolver | None = None,
+        rtol: float | None = None,
+        max_steps: int = MAX_STEPS,
+        history: bool = False,
+        devices: Sequence[jax.Device] | None = None,
+    ) -> Solution:
+        """As `solve_batch`, from the panel's prices. Results by product are (N,), in row order."""
+        options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
+        groups, mesh = self.layout.products, None if devices is None else device_mesh(devices)
+        start = self._start("initial_prices", initial_prices)
+        solution = _solve_rows(self.markets, start, options, groups.market, groups.slot, mesh)
+        warn_if_failed(solution.status, self.market_ids)
+        return solution
+
+    def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
+        return self.layout.products.to_slots(self.prices if prices is None else self._column(name, prices))
+
+    def _column(self, name: str, values: Any) -> Any:
+        values = inputs.numbers(name, self.layout.align(name, values), self.prices.dtype)
+        values = values[:, 0] if values.shape == (self.layout.length, 1) else values
+        values = inputs.spread(name, values, "one for each row", self.prices.shape, self.prices.dtype)
+        if name in ("min_prices", "max_prices"):
+            inputs.check_values(name, values, lambda v: v == v, "a number, infinite for no bound")
+        else:
+            inputs.check_finite(name, values)
+        return values
+
+    def _to_slots(self, name: str, values: Any) -> Any:
+        groups = self.layout.products
+        if name == "firms":
+            return firm_slots(groups, self.layout.align(name, values))
+        if name == "size":
+            return self._sizes(values)
+        if name == "available":
+            mask = self._column(name, True if values is None else values)
+            inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
+            return groups.weights_to_slots(mask) != 0
+        if name == "cost_curve":
+            return jax.tree.map_with_path(
+                lambda path, leaf: groups.to_slots(self._column(name + jax.tree_util.keystr(path), leaf)),
+                values,
+                is_leaf=lambda node: isinstance(node, list),
+            )
+        return None if values is None else groups.to_slots(self._column(name, values))
+
+    def _sizes(self, values: Any) -> Any:
+        groups = self.layout.products
+        if np.shape(values) == self.market_ids.shape != self.prices.shape:
+            by_market = dataclasses.replace(
+                self.layout, products=Groups.of(np.arange(len(self.market_ids))), backend=dict, index=self.market_ids
+            )
+            return by_market.align("size", values)
+        sizes = self._column("size", values)
+        first = groups.to_slots(sizes)[:, 0]
+        inputs.check_values("size", sizes, lambda s: s == first[groups.market], "one size a market")
+        return first
+
+    def _ownership(self, values: Any, firms: Any) -> Any:
+        if values is None:
+            return None
+        if isinstance(values, Mapping):
+            return ownership_matrix(firms, values)
+        groups = self.layout.products
+        matrix = inputs.numbers("ownership", self.layout.align("ownership", values), self.prices.dtype)
+        shape = (self.layout.length, groups.rows.shape[1])
+        inputs.check_shape("ownership", matrix, "rows by the products of the largest market", shape)
+        matrix = inputs.array_module(matrix).where(groups.filled[groups.market], matrix, 0)
+        inputs.check_finite("ownership", matrix)
+        return groups.to_slots(matrix)
+
+    def _shift_utility(self, change: Any) -> Market:
+        name, demand = "utility_change", self.markets.demand
+        if np.ndim(change) == 2 and np.shape(change)[1] > 1:
+            change = inputs.numbers(name, self.layout.align(name, change), demand.dtype)
+            inputs.check_shape(name, change, "rows by draws", (self.layout.length, demand.shape[1]))
+            inputs.check_finite(name, change)
+        else:
+            change = self._column(name, change)[:, None]
+        utility = demand.dense_utility() + jnp.swapaxes(self.layout.products.to_slots(change), 1, 2)
+        return with_owners(eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners)
+
+    def __repr__(self) -> str:
+        markets, draws, products = self.markets.demand.shape
+        return (
+            f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
+            f"products and {draws} draws; {type(self.markets.demand.price).__name__})"
+        )
+
+
+def firm_slots(groups: Groups, firms: Any) -> Labels:
+    """A column of firm labels, checked by row and laid out by market."""
+    concrete = isinstance(firms, np.ndarray) or inputs.is_concrete(firms)
+    firms = label_array(firms) if concrete else jnp.asarray(firms)
+    firms = firms[:, 0] if firms.shape == (groups.market.size, 1) else firms
+    inputs.check_shape("firms", firms, "one label for each row", groups.market.shape)
+    if concrete and firms.dtype.kind not in "iu":
+        names, codes = factorize("firms", firms)
+        coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
+        return Labels(coded.ids, coded.index, names)
+    return Labels.parse("firms", firms[groups.rows], groups.rows.shape)
+
+
+@functools.partial(jax.jit, static_argnames="mesh")
+def _solve_rows(
+    markets: Market,
+    start: Float[Array, "T J"],
+    options: Options,
+    market: Int[Array, " N"],
+    slot: Int[Array, " N"],
+    mesh: Mesh | None,
+) -> Solution:
+    solution = solve_many(markets, start, options, mesh)
+    by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
+    return dataclasses.replace(solution, **{k: getattr(solution, k)[market, slot] for k in by_product})
