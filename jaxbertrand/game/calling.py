@@ -80,3 +80,14 @@ def dense_measure(function: Callable[[Market, Array], Any]) -> Callable[[Market,
         return checked(market, prices)
 
     return public
+
+
+def check_comparable(before: Any, after: Any) -> None:
+    """Raise unless two markets have the same consumers and the same slots for products."""
+    check_market(before, "before")
+    check_market(after, "after")
+    if before.demand.shape != after.demand.shape:
+        raise ValueError(
+            f"after has demand of shape {after.demand.shape}; expected {before.demand.shape}, as "
+            "before has. Express entry and exit through available."
+        )

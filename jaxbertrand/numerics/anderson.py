@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.numerics.arrays import ratio
+from jaxbertrand.numerics.arrays import dot, ratio
 
 
 class Anderson(eqx.Module):
@@ -46,7 +46,8 @@ def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> Flo
 
     Gauss-Jordan on the normal equations: at this size a LAPACK call costs more than the kernel.
     """
-    system = jnp.sum(rows[:, None] * jnp.concatenate([rows, target[None]]), axis=-1)
+    pairs = rows[:, None] * jnp.concatenate([rows, target[None]])
+    system = dot(pairs, jnp.ones_like(target))
     negligible = 1000 * jnp.finfo(rows.dtype).eps * jnp.diagonal(system)
     places = jnp.arange(len(rows))[:, None]
 

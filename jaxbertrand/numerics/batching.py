@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
+from jaxbertrand.numerics.arrays import select
 from jaxbertrand.support.axes import padded_positions
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
@@ -17,10 +18,10 @@ _CPU_CELLS = 2**14
 _ACCELERATOR_CELLS = 2**26
 
 
-def group_size(cells: int) -> int:
-    """How many problems of `cells` numbers each to vectorise together."""
+def group_size(cells: int, uneven: bool = False) -> int:
+    """How many problems of `cells` numbers to vectorise. `uneven` ones have loops within loops."""
     if jax.default_backend() == "cpu":
-        return max(1, min(_CPU_CELLS // cells, 256))
+        return 1 if uneven else max(1, min(_CPU_CELLS // cells, 32))
     return max(1, _ACCELERATOR_CELLS // cells)
 
 
@@ -69,6 +70,7 @@ def only_if(condition: Bool[Array, ""] | bool, function: Callable[[], Any]) -> A
     """
     if condition is True:
         return function()
+    function = jax.jit(function)  # Traced once, for both the shapes and the branch.
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
     result = jax.lax.cond(_any_in_group(condition), function, lambda: zeros)
-    return jax.tree.map(lambda value: jnp.where(condition, value, 0), result)
+    return select(jnp.asarray(condition), result, zeros)

@@ -28,10 +28,10 @@ class Region(NamedTuple):
 
 
 class Trial(NamedTuple):
-    """A step, the norm of the residual after it, and its actual over its predicted gain."""
+    """A step, the part of ‖F‖² that it removes, and that gain over the predicted one."""
 
     step: Float[Array, " n"]
-    size: Float[Array, ""]
+    gain: Float[Array, ""]
     agreement: Float[Array, ""]
     evaluations: Int[Array, ""]
 
@@ -61,17 +61,18 @@ def newton_step(
 
     def attempt(step: Array, fall: Array, evaluations: Any) -> Trial:
         after = norm(function(x + step))
-        agreement = ratio(1 - ratio(after, size) ** 2, ratio(fall, size) ** 2)
+        gain = 1 - ratio(after, size) ** 2
+        agreement = ratio(gain, ratio(fall, size) ** 2)
         # At the level of rounding the norm can no longer tell a good step from a bad one.
         agreement = jnp.where(after < 4 * eps * norm(scale * x), 1, agreement)
-        return Trial(step, after, jnp.nan_to_num(agreement, nan=-1), jnp.int32(evaluations + 1))
+        return Trial(step, gain, jnp.nan_to_num(agreement, nan=-1), jnp.int32(evaluations + 1))
 
     step, miss = gmres(jacobian, -value, rtol, restart=krylov_size, cycles=2)
     shortfall = ratio(norm(scale * miss), size)
     trial = jax.lax.cond(
         (norm(step) <= region.radius) & (shortfall < 1),
         lambda: attempt(step, size * jnp.sqrt(1 - shortfall**2), 0),
-        lambda: Trial(jnp.full_like(x, jnp.inf), size, -jnp.ones_like(size), jnp.int32(0)),
+        lambda: Trial(jnp.full_like(x, jnp.inf), 0 * size, -jnp.ones_like(size), jnp.int32(0)),
     )
 
     def hook_until_accepted() -> Trial:
@@ -92,5 +93,5 @@ def newton_step(
     radius = jnp.where(trial.evaluations > 1, length, region.radius)
     radius = jnp.where(trial.agreement > 0.5, jnp.maximum(radius, 3 * length), radius)
     # Eisenstat and Walker's second choice: solve more exactly as convergence speeds up.
-    forcing = jnp.clip(0.9 * ratio(trial.size, size) ** 2, eps**0.5, _LOOSEST_FORCING)
+    forcing = jnp.clip(0.9 * (1 - trial.gain), eps**0.5, _LOOSEST_FORCING)
     return trial, Region(radius, forcing)

@@ -33,7 +33,7 @@ class AbstractSolver(eqx.Module):
     gradient_tol: float | None = eqx.field(default=None, static=True, kw_only=True)
 
     costly_steps: ClassVar[bool] = True
-    """Whether it pays the loop to branch around the step that follows the last evaluation."""
+    """Whether a step has loops of its own. If so, it pays to skip it after the last evaluation."""
 
     falls_back: ClassVar[bool] = False
     """Whether the loop answers a failure by starting again with plain ζ steps."""

@@ -1,5 +1,7 @@
 """The paper's two fixed-point iterations."""
 
+from typing import ClassVar
+
 from jaxbertrand.game.accounts import project
 from jaxbertrand.game.conditions import Conditions, eta_target
 from jaxbertrand.game.market import Market
@@ -8,6 +10,8 @@ from jaxbertrand.solvers.base import AbstractSolver, Step
 
 class ZetaFPI(AbstractSolver):
     """p ← c + ζ(p), kept within the bounds. Reliable, and linearly convergent."""
+
+    costly_steps: ClassVar[bool] = False
 
     def step(self, market: Market, point: Conditions, state: None) -> Step:
         return Step(project(market, point.target))

@@ -59,8 +59,10 @@ class _AbstractNewton(AbstractSolver):
         trial, region = newton_step(
             residual, point.prices, value, product, region, self.krylov_size, self._row_scale(point)
         )
+        # Poor agreement and next to no gain mark a minimum of the norm that is not a root.
+        creeping = (trial.agreement < 0.5) & (trial.gain < 1e-4)
         prices = jnp.where(trial.accepted, point.prices + trial.step, point.prices)
-        return Step(prices, region, trial.evaluations, ~trial.accepted)
+        return Step(prices, region, trial.evaluations, ~trial.accepted | creeping)
 
     def _linearize(self, market: Market, point: Conditions) -> tuple[Float[Array, " J"], Operator]:
         def system(prices: Float[Array, " J"]) -> Float[Array, " J"]:

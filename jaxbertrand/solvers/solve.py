@@ -179,5 +179,5 @@ def solve_many(
     batch: Market, start: Float[Array, "T J"] | None, options: Options, mesh: Mesh | None = None
 ) -> Solution:
     """`solve_batch` without its checks and its warning."""
-    group = group_size(math.prod(batch.demand.shape[1:]))
+    group = group_size(math.prod(batch.demand.shape[1:]), uneven=options.solver.costly_steps)
     return map_groups(lambda one: solve_one(*one, options), (batch, start), group, mesh)

@@ -74,8 +74,12 @@ def numbers(name: str, value: Any, dtype: np.dtype | None = None) -> Any:
             raise ValueError(f"{name} has masked entries; expected a number in each.")
         try:
             array = np.asarray(value)
-            if value is None or array.dtype.kind not in "biufO":
+            if value is None or array.dtype.kind not in "biufOUS":
                 raise TypeError(f"got {type(value).__name__} of {array.dtype}")
+            if array.dtype.kind in "OUS":
+                for position, entry in enumerate(np.asarray(value, object).flat):
+                    if isinstance(entry, str | bytes):
+                        raise TypeError(f"entry {position} is the text {entry!r}")
             return array.astype(dtype, copy=False)
         except (TypeError, ValueError) as error:
             raise TypeError(f"{name} must be an array of real numbers: {error}.") from None

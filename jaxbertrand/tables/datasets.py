@@ -113,3 +113,10 @@ def pyblp_results(name: str) -> Any:
             iteration=pyblp.Iteration("squarem", {"atol": 1e-12}),
             check_optimality="gradient",
         )
+
+
+def largest_merger(firms: np.ndarray, shares: Any) -> tuple[Any, Any, np.ndarray]:
+    """The two firms with the largest shares over all rows, and the labels once they have merged."""
+    names, codes = np.unique(firms, return_inverse=True)
+    buyer, target = names[np.argsort(-np.bincount(codes, np.asarray(shares)))[:2]]
+    return buyer, target, np.where(firms == target, buyer, firms)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
-from jaxbertrand.support.inputs import array_module, warn
+from jaxbertrand.support import inputs
 from jaxbertrand.tables.frames import series_index
 
 
@@ -34,10 +34,10 @@ class Groups:
         return np.arange(self.rows.shape[1]) < self.counts[:, None]
 
     def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
-        return array_module(values).asarray(values)[self.rows]
+        return inputs.array_module(values).asarray(values)[self.rows]
 
     def to_rows(self, values: Shaped[Any, "T J ..."]) -> Shaped[Any, "N ..."]:
-        return array_module(values).asarray(values)[self.market, self.slot]
+        return inputs.array_module(values).asarray(values)[self.market, self.slot]
 
     def weights_to_slots(self, weights: Shaped[Any, " N"]) -> Shaped[Any, "T J"]:
         """As `to_slots`, with zeros as padding."""
@@ -66,6 +66,16 @@ class Layout:
                 return position
         raise ValueError(f"There is no market {market_id!r}; expected one of panel.market_ids.")
 
+    def column(self, name: str, values: Any, dtype: np.dtype, finite: bool = True) -> Any:
+        """A checked number for each row, from a scalar, a column or a series."""
+        values = inputs.numbers(name, self.align(name, values), dtype)
+        values = values[:, 0] if values.shape == (self.length, 1) else values
+        values = inputs.spread(name, values, "one for each row", (self.length,), dtype)
+        if finite:
+            inputs.check_finite(name, values)
+        inputs.check_values(name, values, lambda v: v == v, "a number, infinite for no bound")
+        return values
+
     def align(self, name: str, values: Any) -> Any:
         """Put a pandas series in the table's row order. Anything else is in that order already."""
         index = series_index(values)
@@ -74,7 +84,7 @@ class Layout:
         array = values.to_numpy()
         if self.backend is None:
             if not index.is_monotonic_increasing:
-                warn(
+                inputs.warn(
                     f"{name} is a series with an unsorted index, and this panel has no index to line "
                     "it up with. It is read in its own row order; pass .to_numpy() if that is right."
                 )

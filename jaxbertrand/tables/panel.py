@@ -139,14 +139,7 @@ class Panel(eqx.Module):
         return self.layout.products.to_slots(self.prices if prices is None else self._column(name, prices))
 
     def _column(self, name: str, values: Any) -> Any:
-        values = inputs.numbers(name, self.layout.align(name, values), self.prices.dtype)
-        values = values[:, 0] if values.shape == (self.layout.length, 1) else values
-        values = inputs.spread(name, values, "one for each row", self.prices.shape, self.prices.dtype)
-        if name in ("min_prices", "max_prices"):
-            inputs.check_values(name, values, lambda v: v == v, "a number, infinite for no bound")
-        else:
-            inputs.check_finite(name, values)
-        return values
+        return self.layout.column(name, values, self.prices.dtype, name not in ("min_prices", "max_prices"))
 
     def _to_slots(self, name: str, values: Any) -> Any:
         groups = self.layout.products

@@ -1,0 +1,108 @@
+"""Screen for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxbertrand.demand.blocks import ScaledSums, sum_draws
+from jaxbertrand.demand.choice import choose, highest_reservation_prices, make_offer, price_utility
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.game import accounts
+from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import dot, ratio
+
+_GRID = 48
+_ZOOM = 8
+
+
+def markup_range(market: Market, point: Conditions) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+    """Markups from well below the most sensitive consumer's own to well above the least one's."""
+    offer = make_offer(market.demand, point.prices, market.available)
+    demand = market.demand
+    slopes = jnp.abs(price_utility(demand, offer.prices[:, None])[1])
+    counted = (demand.weights != 0) & (slopes > 0)
+    markup = jnp.maximum(jnp.abs(point.margins), point.own_markup)
+    markup = jnp.where(markup > 0, markup, point.units)
+    least = jnp.minimum(markup, ratio(1, jnp.where(counted, slopes, 0).max(axis=1)))
+    most = jnp.maximum(markup, 1 / jnp.where(counted, slopes, jnp.inf).min(axis=1))
+    room = highest_reservation_prices(demand) - break_even(market, point)
+    most = jnp.minimum(50 * most, jnp.where(room > 0, room, jnp.inf))
+    return jnp.clip(least / 2, markup / 1000, most / 100), most
+
+
+def break_even(market: Market, point: Conditions) -> Float[Array, " J"]:
+    """The prices at which margins are 0, or 0 if that is outside the utility's domain."""
+    prices = accounts.prices_for(market, accounts.marginal_costs(market, point.shares))
+    return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
+
+
+def best_single_moves(
+    market: Market, point: Conditions
+) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+    """For each price, the best peak of profit other than the one it is on, and the gain there.
+
+    The gain is −∞ if there is no such peak. It is an estimate, for the caller to confirm.
+    """
+    base, (least, most) = break_even(market, point), markup_range(market, point)
+
+    def prices_at(places: Float[Array, "G J"]) -> Float[Array, "G J"]:
+        return accounts.project(market, base + least * (most / least) ** places)
+
+    places = jnp.linspace(0, 1, _GRID, dtype=base.dtype)[:, None] + jnp.zeros_like(base)
+    # Profit that grows without bound may only do so far beyond anyone's own markup.
+    far = 1 + jnp.log(jnp.array([1e2, 1e4, 1e8], base.dtype))[:, None] / jnp.log(most / least)
+    places = jnp.concatenate([places, far])
+    grid = prices_at(places)
+    gains = _gains(market, point, grid)
+    around = jnp.pad(gains, ((1, 1), (0, 0)), constant_values=-jnp.inf)
+    beside = jnp.pad(grid, ((1, 1), (0, 0)), mode="edge")
+    here = (beside[:-2] <= point.prices) & (point.prices <= beside[2:]) & (gains <= 0)
+    peaks = jnp.where((gains > around[:-2]) & (gains >= around[2:]) & ~here, gains, -jnp.inf)
+
+    def at_best(scores: Array, values: Array) -> Float[Array, " J"]:
+        return jnp.take_along_axis(values, scores.argmax(axis=0)[None], axis=0)[0]
+
+    offsets = jnp.linspace(-1, 1, _ZOOM + 1, dtype=base.dtype)[:, None] / _GRID
+    closer = prices_at(at_best(peaks, places) + offsets)
+    gains = _gains(market, point, closer)
+    found = market.available & (peaks.max(axis=0) > -jnp.inf)
+    return at_best(gains, closer), jnp.where(found, gains.max(axis=0), -jnp.inf)
+
+
+def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Float[Array, "G J"]:
+    """The change in the price setter's objective if product j alone moves to `grid[g, j]`."""
+    offer = make_offer(market.demand, point.prices, market.available)
+    margins = point.margins[:, None]
+
+    def block_sums(block: MixedLogit) -> ScaledSums:
+        choices = choose(block, offer)
+        chosen, eps = choices.probabilities, jnp.finfo(block.dtype).eps
+        utility = block.transposed_utility() - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)
+        others = accounts.pool(market, chosen * margins) - chosen * margins
+        ceiling = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
+
+        def outcome(prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+            """The product's new share, and the change in the margins from the owner's others."""
+            moved = utility + price_utility(block, prices[:, None])[0]
+            if (nest := choices.within_nest) is None or block.nests is None:
+                own = jnp.exp(jnp.minimum(moved, ceiling))
+                total = jnp.maximum(1 - chosen, eps) + own
+                return dot(own / total, block.weights), dot(others / total - others, block.weights)
+            index, kept = block.nests.index, 1 - block.nests.product_rho[:, None]
+            nest_share = jax.ops.segment_sum(chosen, index, block.nests.rho.size)[index]
+            siblings = nest_share ** (1 / kept) * jnp.maximum(1 - nest.conditional, eps)
+            own = jnp.exp(jnp.minimum(moved / kept, ceiling))
+            new_nest = (siblings + own) ** kept
+            total = jnp.maximum(1 - nest_share, eps) + new_nest
+            near = accounts.pool(market, chosen * margins, index) - chosen * margins
+            near_after = near * ratio(new_nest * ratio(nest_share ** (1 / kept), siblings + own), nest_share)
+            change = (others - near + near_after) / total - others
+            return dot(ratio(own, siblings + own) * new_nest / total, block.weights), dot(change, block.weights)
+
+        return ScaledSums(jnp.zeros_like(point.prices), jax.lax.map(outcome, grid))
+
+    shares, elsewhere = sum_draws(block_sums, market.demand).sums
+    before = accounts.product_profits(market, point.prices, point.shares)
+    gains = accounts.product_profits(market, grid, shares) - before + market.size * elsewhere
+    return jnp.where(jnp.isnan(gains), -jnp.inf, gains)

@@ -1,0 +1,175 @@
+"""Consumer surplus and compensating variation, valid with income effects."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxbertrand.demand.blocks import map_draws
+from jaxbertrand.demand.choice import Choices, Offer, choose, make_offer, price_utility
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
+from jaxbertrand.game.calling import check_comparable, over_batch, parse_prices
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.quadrature import integrate_falling
+from jaxbertrand.support.inputs import check_count
+
+
+def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = False) -> Array:
+    """What consumers would pay, on average, for access to the market, times `size`.
+
+    It is ∫ (1 − P₀(p + t)) dt over t ≥ 0, where P₀ is the chance of not buying when every price is
+    raised by t. For linear price that is the log-sum over α, which with no outside good is taken
+    relative to a utility of 0. Other forms use quadrature; the log-sum is wrong for them.
+
+    With `by_consumer`, the result is (S,): each draw's surplus, without weights or size.
+    """
+    return _surplus(market, parse_prices(market, prices), by_consumer)
+
+
+def compensating_variation(
+    before: Market,
+    prices_before: ArrayLike,
+    after: Market,
+    prices_after: ArrayLike,
+    *,
+    by_consumer: bool = False,
+    cells: int = 256,
+) -> Array:
+    """The mean income that consumers need after a change to be as well off as before, times `size`.
+
+    It is positive if the change harms them. Prices, qualities and the set of products may change.
+    For `LogIncomePrice` it comes from the exact distribution of that income (Dagsvik and Karlström,
+    2005), integrated by the midpoint rule on `cells` cells. Other forms have no income in them, and
+    it is the fall in `consumer_surplus`.
+    """
+    check_comparable(before, after)
+    check_count("cells", cells)
+    if type(before.demand.price) is not type(after.demand.price):
+        raise ValueError("before and after have different price utilities; expected the same consumers.")
+    old, new = parse_prices(before, prices_before, "prices_before"), parse_prices(after, prices_after, "prices_after")
+    return _variation(before, old, after, new, by_consumer, cells)
+
+
+def _total(market: Market, values: Float[Array, " S"], by_consumer: bool) -> Array:
+    weights = market.demand.weights
+    return values if by_consumer else market.size * dot(weights, jnp.where(weights == 0, 0, values))
+
+
+@functools.partial(jax.jit, static_argnames="by_consumer")
+def _surplus(market: Market, prices: Float[Array, "... J"], by_consumer: bool) -> Array:
+    def one(market: Market, prices: Float[Array, " J"]) -> Array:
+        offer = make_offer(market.demand, prices, market.available)
+
+        def block_surplus(block: MixedLogit) -> Float[Array, " S"]:
+            if isinstance(block.price, LinearPrice) and block.price.alpha.ndim < 2:
+                baseline = jnp.where(block.outside == -jnp.inf, 0, block.outside)
+                return (choose(block, offer).log_sum - baseline) / block.price.alpha
+            return _willingness_to_pay(block, offer.prices, offer.sold)
+
+        return _total(market, map_draws(block_surplus, market.demand), by_consumer)
+
+    return over_batch(one, market, prices)
+
+
+def _choose(block: MixedLogit, utility: Float[Array, "J S"], sold: Bool[Array, " J"]) -> Choices:
+    """Choices at total utilities, price included. Every draw counts, whatever its weight."""
+    free = LinearPrice(jnp.zeros((), block.dtype))
+    parts = (utility.T, free, jnp.ones_like(block.weights))
+    block = eqx.tree_at(lambda d: (d.utility, d.price, d.weights), block, parts)
+    return choose(block, Offer(jnp.zeros(sold.shape, block.dtype), sold, jnp.zeros_like(sold)))
+
+
+def _willingness_to_pay(
+    block: MixedLogit, prices: Float[Array, " J"], sold: Bool[Array, " J"]
+) -> Float[Array, " S"]:
+    utility, prices = block.transposed_utility(), prices[:, None]
+
+    def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
+        total = utility + price_utility(block, prices + surcharge)[0]
+        return _choose(block, total, sold).probabilities.sum(axis=0)
+
+    reservation = block.aligned_price().reservation_price()
+    room = jnp.inf if reservation is None else reservation - prices
+    end = jnp.where(sold[:, None] & (utility != -jnp.inf), room, 0).max(axis=0, initial=0)
+    slopes = jnp.where(sold[:, None], jnp.abs(price_utility(block, prices)[1]), 0)
+    scale = ratio(sold.sum(), slopes.sum(axis=0)) + jnp.zeros_like(end)
+    return integrate_falling(buying, jnp.where(scale > 0, scale, 1), end)
+
+
+@functools.partial(jax.jit, static_argnames=("by_consumer", "cells"))
+def _variation(
+    before: Market, old: Array, after: Market, new: Array, by_consumer: bool, cells: int
+) -> Array:
+    price = before.demand.price
+    if not isinstance(price, LogIncomePrice):
+        return _surplus(before, old, by_consumer) - _surplus(after, new, by_consumer)
+    if max(price.alpha.ndim, price.income.ndim) > before.demand.weights.ndim:
+        raise ValueError("Compensating variation needs one alpha and one income for each draw.")
+
+    def one(before: Market, old: Array, after: Market, new: Array) -> Array:
+        def block_variation(first: MixedLogit, second: MixedLogit) -> Float[Array, " S"]:
+            was = first.transposed_utility() + price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
+            was = jnp.where(before.available[:, None], was, -jnp.inf)
+            quality = jnp.where(after.available[:, None], second.transposed_utility(), -jnp.inf)
+            return _income_needed(
+                second,
+                jnp.concatenate([was, first.outside[None]]),
+                jnp.concatenate([quality, second.outside[None]]),
+                jnp.append(jnp.where(after.available, new, 0), 0),
+                cells,
+            )
+
+        return _total(before, map_draws(block_variation, before.demand, after.demand), by_consumer)
+
+    return over_batch(one, before, old, after, new)
+
+
+def _income_needed(
+    block: MixedLogit,
+    was: Float[Array, "J+1 S"],
+    quality: Float[Array, "J+1 S"],
+    prices: Float[Array, " J+1"],
+    cells: int,
+) -> Float[Array, " S"]:
+    """The mean of the transfer T that restores utility. The last option is the outside good.
+
+    Give each option the better of its old utility and its new one after a transfer t. Then T > t
+    for exactly those who choose an option that was better before.
+    """
+    alpha, income = block.price.alpha, block.price.income  # type: ignore[attr-defined]
+    prices, had, has = prices[:, None], was != -jnp.inf, quality != -jnp.inf
+
+    def transfer_to_reach(utility: Array) -> Float[Array, "J+1 S"]:
+        gap = jnp.where(has & (utility != -jnp.inf), utility - quality, 0)
+        return prices + income * jnp.where(utility == -jnp.inf, -1, jnp.expm1(gap / alpha))
+
+    # Where each option breaks even. One that is gone never does, but is all but made up for once
+    # the best remaining option is 20 units of utility above everything there was.
+    enough = jnp.where(has, transfer_to_reach(was.max(axis=0) + 20), jnp.inf).min(axis=0)
+    lost = enough == jnp.inf
+    enough = jax.lax.stop_gradient(jnp.where(lost, 0, enough))
+    even = jnp.where(has, transfer_to_reach(was), enough)
+    fixed = jax.lax.stop_gradient(even)
+    low = jnp.minimum(jnp.where(has, fixed, jnp.inf).min(axis=0), enough)
+    high = jnp.clip(jnp.where(had, fixed, -jnp.inf).max(axis=0), low, enough)
+    # Cells are even near 0 and grow in proportion to the transfer beyond the scale of utility.
+    unit = jax.lax.stop_gradient(income / alpha / 4)
+    first, last = jnp.arcsinh(low / unit) - 1e-3, jnp.arcsinh(high / unit) + 1e-3
+
+    @jax.checkpoint
+    def add(total: Array, cell: Array) -> tuple[Array, None]:
+        left, right = (unit * jnp.sinh(first + (last - first) * k / cells) for k in (cell, cell + 1))
+        now = quality + price_utility(block, prices - (left + right) / 2)[0]
+        best = jnp.where(now > was, now, was)
+        everything = jnp.ones(len(best) - 1, bool)
+        choices = _choose(eqx.tree_at(lambda d: d.outside, block, best[-1]), best[:-1], everything)
+        inside = choices.probabilities
+        chosen = jnp.concatenate([inside, 1 - inside.sum(axis=0, keepdims=True)])
+        return total + jnp.sum(chosen * had * (jnp.clip(even, left, right) - left), axis=0), None
+
+    mean = jax.lax.scan(add, unit * jnp.sinh(first), jnp.arange(cells, dtype=was.dtype))[0]
+    return jnp.where(had.any(axis=0), jnp.where(lost, jnp.inf, mean), 0)

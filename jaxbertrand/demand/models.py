@@ -1,0 +1,166 @@
+"""The demand models of the paper's examples. Each is differentiable in all of its arguments.
+
+`characteristics` is (J, K), and `quality` adds a mean utility to each product. `draws` has K + 2
+columns: one for each characteristic, then one for price or income, then one for the outside good.
+"""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.demand.draws import Draws
+from jaxbertrand.demand.factored import FactoredUtility
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support import inputs
+
+__all__ = ["blp_1995", "blp_2004", "boyd_mellman", "nevo", "petrin"]
+
+
+def boyd_mellman(
+    characteristics: ArrayLike,
+    draws: Draws,
+    *,
+    log_alpha: ArrayLike,
+    log_alpha_sd: ArrayLike,
+    log_beta: ArrayLike,
+    log_beta_sd: ArrayLike,
+    signs: ArrayLike = 1.0,
+    quality: ArrayLike = 0.0,
+) -> MixedLogit:
+    """Boyd and Mellman (1980): −α p + β·x with lognormal α and ±β, and no outside good.
+
+    The parameters are the means and deviations of the logs. `draws` needs only K + 1 columns.
+    """
+    model = _Model(characteristics, draws, quality, extra=1)
+    tastes = model.vector("signs", signs) * jnp.exp(model.normal("log_beta", log_beta, log_beta_sd))
+    alpha = jnp.exp(log_alpha + log_alpha_sd * model.price_node)
+    return model.demand(tastes, LinearPrice(alpha), -np.inf)
+
+
+def blp_1995(
+    characteristics: ArrayLike,
+    draws: Draws,
+    *,
+    alpha: ArrayLike,
+    beta: ArrayLike,
+    beta_sd: ArrayLike,
+    log_income: ArrayLike,
+    log_income_sd: ArrayLike,
+    outside: ArrayLike = 0.0,
+    outside_sd: ArrayLike = 0.0,
+    quality: ArrayLike = 0.0,
+) -> MixedLogit:
+    """Berry, Levinsohn and Pakes (1995): α log(y − p) + β·x, with lognormal income and normal β."""
+    model = _Model(characteristics, draws, quality)
+    price = LogIncomePrice(alpha, jnp.exp(log_income + log_income_sd * model.price_node))
+    return model.demand(model.normal("beta", beta, beta_sd), price, outside + outside_sd * model.outside_node)
+
+
+def petrin(
+    characteristics: ArrayLike,
+    draws: Draws,
+    *,
+    alphas: ArrayLike,
+    thresholds: ArrayLike,
+    beta: ArrayLike,
+    beta_sd: ArrayLike,
+    income: ArrayLike,
+    demographics: ArrayLike | None = None,
+    pi: ArrayLike | None = None,
+    outside: ArrayLike = 0.0,
+    outside_sd: ArrayLike = 0.0,
+    quality: ArrayLike = 0.0,
+) -> MixedLogit:
+    """Petrin (2002): α(y) log(y − p) + β·x, where α steps through `alphas` at income `thresholds`.
+
+    `income` is (S,). `demographics` (S, D) shift the tastes through `pi` (K, D).
+    """
+    model = _Model(characteristics, draws, quality)
+    steps, edges = jnp.asarray(alphas), jnp.asarray(thresholds)
+    inputs.check_shape("alphas", steps, "one more than there are thresholds", (edges.size + 1,))
+    inputs.check_values("thresholds", edges, lambda t: t == np.sort(t), "rising thresholds")
+    price = LogIncomePrice(steps[jnp.searchsorted(edges, jnp.asarray(income), side="right")], income)
+    tastes = model.normal("beta", beta, beta_sd) + model.observed(demographics, pi, model.count)
+    return model.demand(tastes, price, outside + outside_sd * model.outside_node)
+
+
+def nevo(
+    characteristics: ArrayLike,
+    draws: Draws,
+    *,
+    alpha: ArrayLike,
+    beta: ArrayLike,
+    sigma: ArrayLike,
+    demographics: ArrayLike | None = None,
+    pi: ArrayLike | None = None,
+    quality: ArrayLike = 0.0,
+) -> MixedLogit:
+    """Nevo (2000): (β, α, outside) = (beta, alpha, 0) + Π d + Σ ν, with utility −α p + β·x.
+
+    `sigma` is (K + 2, K + 2) or its diagonal, `demographics` (S, D) and `pi` (K + 2, D). Some draws
+    may get a negative α.
+    """
+    model = _Model(characteristics, draws, quality)
+    tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
+    return model.demand(tastes, LinearPrice(alpha + index), outside)
+
+
+def blp_2004(
+    characteristics: ArrayLike,
+    draws: Draws,
+    *,
+    alpha: ArrayLike,
+    beta: ArrayLike,
+    sigma: ArrayLike,
+    demographics: ArrayLike | None = None,
+    pi: ArrayLike | None = None,
+    quality: ArrayLike = 0.0,
+) -> MixedLogit:
+    """Berry, Levinsohn and Pakes (2004): as `nevo`, with a price coefficient −exp(−(alpha + ...))."""
+    model = _Model(characteristics, draws, quality)
+    tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
+    return model.demand(tastes, LinearPrice(jnp.exp(-(alpha + index))), outside)
+
+
+class _Model:
+    """The checked arguments that all models share."""
+
+    def __init__(self, characteristics: Any, draws: Draws, quality: Any, extra: int = 2) -> None:
+        self.characteristics = inputs.numbers("characteristics", characteristics)
+        if self.characteristics.ndim != 2:
+            raise ValueError(f"characteristics has shape {self.characteristics.shape}; expected (J, K).")
+        products, self.count = self.characteristics.shape
+        self.dtype = inputs.float_dtype(self.characteristics, draws.nodes)
+        shapes = [(len(draws.weights), self.count + columns) for columns in (extra, 2)]
+        inputs.check_shape("draws.nodes", draws.nodes, f"{extra} more columns than characteristics", *shapes)
+        self.draws, self.price_node, self.outside_node = draws, draws.nodes[:, self.count], draws.nodes[:, -1]
+        self.quality = inputs.spread("quality", quality, "one for each product", (products,), self.dtype)
+
+    def vector(self, name: str, value: Any) -> Float[Array, " K"]:
+        return inputs.spread(name, value, "one for each characteristic", (self.count,), self.dtype)
+
+    def normal(self, name: str, mean: Any, deviation: Any) -> Float[Array, "S K"]:
+        return self.vector(name, mean) + self.vector(f"{name}_sd", deviation) * self.draws.nodes[:, : self.count]
+
+    def observed(self, demographics: Any, pi: Any, rows: int) -> Any:
+        if demographics is None and pi is None:
+            return 0
+        traits, effects = inputs.numbers("demographics", demographics), inputs.numbers("pi", pi)
+        inputs.check_shape("demographics", traits, "draws by demographics", (len(self.draws.weights), *traits.shape[-1:]))
+        inputs.check_shape("pi", effects, "tastes by demographics", (rows, traits.shape[1]))
+        return dot(traits, effects.T)
+
+    def correlated(self, beta: Any, sigma: Any, demographics: Any, pi: Any) -> tuple[Array, Array, Array]:
+        size, root = self.count + 2, inputs.numbers("sigma", sigma, self.dtype)
+        inputs.check_shape("sigma", root, "characteristics, price and outside good", (size,), (size, size))
+        root = jnp.diag(root) if root.ndim == 1 else root
+        deviations = dot(self.draws.nodes, root.T) + self.observed(demographics, pi, size)
+        return self.vector("beta", beta) + deviations[:, :-2], deviations[:, -2], deviations[:, -1]
+
+    def demand(self, tastes: Array, price: AbstractPriceUtility, outside: Any) -> MixedLogit:
+        utility = FactoredUtility(self.quality, tastes, self.characteristics)
+        return MixedLogit(utility, price, outside=outside, weights=self.draws.weights)

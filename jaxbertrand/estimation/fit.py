@@ -1,0 +1,229 @@
+"""Minimise a loss that runs through equilibria, with any optax optimiser."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from tqdm.auto import tqdm
+
+from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.support.display import Block, Printable
+from jaxbertrand.support.inputs import check_count, warn
+
+_MOST_HALVINGS = 20
+_PATIENCE = 5
+
+Reason = Literal["gradient", "no_progress", "max_steps", "failed", "interrupted"]
+_REASONS = {
+    "gradient": "Converged: the gradient is below gtol.",
+    "no_progress": "Stopped: the loss no longer changes, though the gradient is above gtol.",
+    "max_steps": "Not converged: the step limit was reached. Raise max_steps, or fit again from here.",
+    "failed": (
+        "Not converged: markets failed, or the loss or its gradient was not finite, at the start or "
+        "however far the step was cut back. Try other starting values, or constrain the parameters."
+    ),
+    "interrupted": "Interrupted: these are the last accepted parameters.",
+}
+
+
+class FitHistory(NamedTuple):
+    """The start and each accepted step. `backoffs` counts the failed trials before it."""
+
+    loss: Float[np.ndarray, " steps+1"]
+    gradient: Float[np.ndarray, " steps+1"]
+    backoffs: Int[np.ndarray, " steps+1"]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Fit(Printable):
+    """The last parameters at which every market was solved, and how they were reached."""
+
+    parameters: Any
+    reason: Reason
+    history: FitHistory
+
+    @property
+    def loss(self) -> float:
+        return float(self.history.loss[-1])
+
+    @property
+    def steps(self) -> int:
+        return len(self.history.loss) - 1
+
+    @property
+    def converged(self) -> bool:
+        return self.reason == "gradient"
+
+    def _blocks(self) -> Sequence[Block]:
+        return [
+            _REASONS[self.reason],
+            f"Loss {self.loss:.6g} and largest gradient {self.history.gradient[-1]:.1e} after "
+            f"{self.steps} steps, with {self.history.backoffs.sum()} failed trials.",
+        ]
+
+
+class _Trial(NamedTuple):
+    value: Float[Array, ""]
+    gradient: Float[Array, " P"]
+    start: Any
+    sound: Bool[Array, ""]
+
+
+def fit(
+    loss: Callable[..., Any],
+    parameters: Any,
+    optimizer: optax.GradientTransformation | None = None,
+    *,
+    data: Any = None,
+    start: Any = None,
+    fixed: Any = False,
+    batch_size: int | None = None,
+    key: PRNGKeyArray | None = None,
+    max_steps: int = 500,
+    gtol: float = 1e-6,
+    progress: bool = True,
+) -> Fit:
+    """Minimise `loss` over the floats in a tree of `parameters`. Each step is compiled.
+
+    A trial at which any market fails is never accepted: the step is cut back, with a warning.
+
+    Args:
+        loss: `loss(parameters, data=..., start=...)`, with each keyword only if it is given here.
+            It returns a scalar, or a scalar and the `Solution` or `Inversion` behind it.
+        optimizer: `optax.lbfgs()` by default.
+        data: a tree of arrays. For minibatches, each has a leading axis of markets.
+        start: the first starting prices or mean utilities. Later ones come from the last result.
+        fixed: what to hold: a prefix of the parameter tree, with booleans or boolean arrays.
+        batch_size, key: draw this many markets for each step, without replacement.
+        gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
+    """
+    check_count("max_steps", max_steps, least=0)
+    free, rebuild = _flatten(parameters, fixed)
+    solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
+    batches = _batches(data, start, batch_size, key)
+    failed_trials: list[None] = []
+
+    def objective(free: Array, data: Any, start: Any, rows: Any) -> tuple[Array, tuple[Any, Array]]:
+        given = {name: tree for name, tree in (("data", data), ("start", start)) if tree is not None}
+        if rows is not None:
+            given = jax.tree.map(lambda leaf: leaf[rows] if eqx.is_array(leaf) else leaf, given)
+        value, reached, solved = _unpack(loss(rebuild(free), **given), start is not None)
+        if start is not None:
+            start = reached if rows is None else start.at[rows].set(reached)
+        return value, (start, solved & jnp.isfinite(value))
+
+    @eqx.filter_jit
+    def evaluate(free: Array, data: Any, start: Any, rows: Any) -> _Trial:
+        (value, (start, sound)), gradient = jax.value_and_grad(objective, has_aux=True)(free, data, start, rows)
+        return _Trial(value, gradient, start, sound & jnp.isfinite(gradient).all())
+
+    @eqx.filter_jit
+    def propose(free: Array, state: Any, at: _Trial, data: Any, rows: Any) -> tuple[Array, Any]:
+        def searched(free: Array) -> Array:
+            value, (_, sound) = objective(free, data, at.start, rows)
+            # A line search keeps no record of its trials, so failed ones are counted from here.
+            jax.lax.cond(sound, lambda: None, lambda: jax.debug.callback(lambda: failed_trials.append(None)))
+            return jnp.where(sound, value, jnp.inf)
+
+        return solver.update(at.gradient, state, free, value=at.value, grad=at.gradient, value_fn=searched)
+
+    rows, state = next(batches), _strongly_typed(solver.init(free))
+    at = evaluate(free, data, None if start is None else jnp.asarray(start, float), rows)
+    history = [_entry(at, 0)]
+    reason: Reason | None = None if at.sound else "failed"
+    with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
+        try:
+            while not (reason := reason or _reason(history, max_steps, None if batch_size else gtol)):
+                update, state = propose(free, state, at, data, rows)
+                rows = next(batches)
+                for halvings in range(_MOST_HALVINGS):
+                    moved = free + update * 0.5**halvings
+                    if (trial := evaluate(moved, data, at.start, rows)).sound:
+                        break
+                    failed_trials.append(None)
+                else:
+                    reason = "failed"
+                    break
+                jax.effects_barrier()
+                free, at = moved, trial
+                history.append(_entry(at, len(failed_trials) - sum(entry[2] for entry in history)))
+                bar.set_postfix(loss=history[-1][0], failed_trials=len(failed_trials), refresh=False)
+                bar.update()
+        except KeyboardInterrupt:
+            reason = "interrupted"
+    if failed_trials:
+        warn(f"Markets failed, or the loss was not finite, at {len(failed_trials)} trial steps; fit backed off from each.")
+    if reason in ("failed", "interrupted"):
+        warn(_REASONS[reason])
+    return Fit(rebuild(free), reason, FitHistory(*map(np.array, zip(*history, strict=True))))
+
+
+def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], Callable[[Array], Any]]:
+    """The free floats as one vector, and the function that puts them back into the tree."""
+    parameters = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, parameters)
+    floats, rest = eqx.partition(parameters, eqx.is_inexact_array)
+    try:
+        held = jax.tree.map(
+            lambda mask, tree: jax.tree.map(lambda a: np.broadcast_to(np.asarray(mask, bool), a.shape), tree),
+            fixed,
+            floats,
+        )
+    except ValueError as error:
+        raise ValueError(f"fixed must have the structure and shapes of parameters: {error}") from None
+    vector, unravel = ravel_pytree(floats)
+    positions = np.flatnonzero(~np.asarray(ravel_pytree(held)[0], bool))
+    if not positions.size:
+        raise ValueError("parameters has no free floats to fit; write 1.0 for 1, and check fixed.")
+    return vector[positions], lambda free: eqx.combine(unravel(vector.at[positions].set(free)), rest)
+
+
+def _strongly_typed(state: Any) -> Any:
+    """Optax starts with weakly typed scalars, which would cost a second compilation."""
+    return jax.tree.map(lambda a: jnp.asarray(a, a.dtype) if eqx.is_array(a) and getattr(a, "weak_type", False) else a, state)
+
+
+def _unpack(output: Any, needs_start: bool) -> tuple[Array, Any, Array]:
+    """The loss, the next start, and whether every market was solved."""
+    value, result = output if isinstance(output, tuple) else (output, None)
+    if isinstance(result, Solution | Inversion):
+        reached = result.prices if isinstance(result, Solution) else result.mean_utilities
+        return value, reached, result.converged.all()
+    if needs_start or result is not None:
+        raise TypeError("loss must return (value, solution), with a Solution or Inversion to start from next.")
+    return value, None, jnp.bool_(True)
+
+
+def _batches(data: Any, start: Any, size: int | None, key: Any) -> Iterator[Int[np.ndarray, " n"] | None]:
+    if size is None:
+        while True:
+            yield None
+    check_count("batch_size", size)
+    lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((data, start)) if eqx.is_array(leaf)}
+    if data is None or key is None or len(lengths) != 1 or lengths == {()}:
+        raise ValueError("batch_size needs a key, and data and start with one leading axis of markets.")
+    (markets,), rng = lengths.pop(), np.random.default_rng(np.asarray(jax.random.key_data(key)))
+    if size > markets:
+        raise ValueError(f"batch_size is {size}; expected at most the {markets} markets in data.")
+    while True:
+        yield from np.resize(rng.permutation(markets), (-(-markets // size), size))
+
+
+def _entry(at: _Trial, backoffs: int) -> tuple[float, float, int]:
+    return float(at.value), float(np.abs(at.gradient).max()), backoffs
+
+
+def _reason(history: list[tuple[float, float, int]], max_steps: int, gtol: float | None) -> Reason | None:
+    if gtol is not None and history[-1][1] <= gtol:
+        return "gradient"
+    recent = [entry[0] for entry in history[-_PATIENCE:]]
+    if gtol is not None and len(recent) == _PATIENCE and np.ptp(recent) <= 1e-14 * abs(recent[-1]):
+        return "no_progress"
+    return "max_steps" if len(history) > max_steps else None

@@ -1,0 +1,171 @@
+"""Linear instrumental variables, GMM objectives and sandwich covariances."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.linalg
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxbertrand.numerics.arrays import dot, norm, ratio
+from jaxbertrand.support import inputs
+from jaxbertrand.support.labels import factorize
+
+
+class LinearIV(eqx.Module):
+    """The GMM regression of any y on fixed regressors, to concentrate linear parameters out.
+
+    Args:
+        regressors: (N, K).
+        instruments: (N, M), the exogenous regressors among them.
+        absorb: labels (N,) of a fixed effect, or a tuple of several.
+        weights: the (M, M) weighting matrix; by default that of two-stage least squares.
+    """
+
+    regressors: Float[Array, "N K"]
+    instruments: Float[Array, "N M"]
+    weights: Float[Array, "M M"]
+    _effects: tuple[tuple[Int[Array, " N"], Float[Array, " G"]], ...]
+
+    def __init__(
+        self,
+        regressors: ArrayLike,
+        instruments: ArrayLike,
+        *,
+        absorb: Any = None,
+        weights: ArrayLike | None = None,
+    ) -> None:
+        x, z = _matrix("regressors", regressors), _matrix("instruments", instruments)
+        inputs.check_shape("instruments", z, "a row for each row of regressors", (len(x), z.shape[1]))
+        if z.shape[1] < x.shape[1]:
+            raise ValueError(f"There are {z.shape[1]} instruments; expected at least one for each of {x.shape[1]} regressors.")
+        effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
+        codes = [_codes("absorb", labels, len(x)) for labels in effects]
+        self._effects = tuple((jnp.asarray(c), jnp.asarray(np.bincount(c), x.dtype)) for c in codes)
+        self.regressors, self.instruments = (_demean_columns(self._effects, a) for a in (x, z))
+        _check_rank("regressors", x, self.regressors)
+        _check_rank("instruments", z, self.instruments)
+        if weights is None:
+            weights = jnp.linalg.inv(dot(self.instruments.T, self.instruments) / len(x))
+        self.weights = inputs.to_device(inputs.numbers("weights", weights, x.dtype))
+        inputs.check_shape("weights", self.weights, "instruments by instruments", (z.shape[1],) * 2)
+
+    def coefficients(self, y: Float[Array, " N"]) -> Float[Array, " K"]:
+        """The coefficients that minimise the GMM objective."""
+        cross = dot(self.regressors.T, self.instruments)
+        weighted = dot(cross, self.weights)
+        return jnp.linalg.solve(dot(weighted, cross.T), dot(weighted, dot(self._check(y), self.instruments)))
+
+    def residuals(self, y: Float[Array, " N"], coefficients: Array | None = None) -> Float[Array, " N"]:
+        """y less the fixed effects and the regressors' part, by default at the best coefficients."""
+        coefficients = self.coefficients(y) if coefficients is None else coefficients
+        return _demean(self._effects, self._check(y)) - dot(self.regressors, coefficients)
+
+    def moments(self, y: Float[Array, " N"], coefficients: Array | None = None) -> Float[Array, "N M"]:
+        """Each row's instruments times its residual."""
+        return self.instruments * self.residuals(y, coefficients)[:, None]
+
+    def objective(self, y: Float[Array, " N"]) -> Float[Array, ""]:
+        """The GMM objective with the coefficients concentrated out."""
+        return gmm_objective(self.moments(y), self.weights)
+
+    def _check(self, y: Any) -> Float[Array, " N"]:
+        y = inputs.numbers("y", y, self.regressors.dtype)
+        inputs.check_shape("y", y, "one for each row of regressors", self.regressors.shape[:1])
+        return jnp.asarray(y)
+
+
+def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) -> Float[Array, ""]:
+    """N ḡᵀ W ḡ, where ḡ is the mean of the rows of `moments`. This is PyBLP's scale."""
+    mean = jnp.mean(moments, axis=0)
+    return len(moments) * dot(mean, dot(weights, mean))
+
+
+def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Float[Array, "M M"]:
+    """S = Σ g gᵀ / N, over rows or over sums by cluster. Its inverse is the efficient weighting."""
+    count = len(moments)
+    if clusters is not None:
+        codes = _codes("clusters", clusters, count)
+        moments = jax.ops.segment_sum(moments, codes, int(codes.max()) + 1)
+    return dot(moments.T, moments) / count
+
+
+def sandwich_covariance(
+    moments: Callable[[Any], Float[Array, "N M"]],
+    estimates: Any,
+    weights: Float[Array, "M M"] | None = None,
+    *,
+    clusters: Any = None,
+) -> Float[Array, "P P"]:
+    """(GᵀWG)⁻¹ GᵀW S W G (GᵀWG)⁻¹ / N: robust to heteroskedasticity, and to `clusters` if given.
+
+    `moments(estimates)` gives a row for each observation: instruments times residuals, or the
+    scores of any loss. `estimates` is a tree of the free parameters, and the result follows the
+    order of `jax.flatten_util.ravel_pytree`. `weights` defaults to the identity.
+    """
+    vector, unravel = ravel_pytree(estimates)
+
+    def mean_and_rows(vector: Float[Array, " P"]) -> tuple[Array, Array]:
+        rows = moments(unravel(vector))
+        return rows.mean(axis=0), rows
+
+    jacobian, rows = jax.jit(jax.jacfwd(mean_and_rows, has_aux=True))(vector)
+    if rows.ndim != 2 or rows.shape[1] < vector.size:
+        raise ValueError(f"moments has shape {rows.shape}; expected (N, M) with M at least the {vector.size} parameters.")
+    if inputs.is_concrete(jacobian) and np.isfinite(jacobian).all():
+        _check_rank("The Jacobian of the moments", jacobian, jacobian)
+    weighted = jacobian.T if weights is None else dot(jacobian.T, weights)
+    bread = jnp.linalg.solve(dot(weighted, jacobian), weighted)
+    return dot(dot(bread, moment_covariance(rows, clusters)), bread.T) / len(rows)
+
+
+def _matrix(name: str, values: Any) -> Float[Array, "N K"]:
+    array = inputs.numbers(name, values)
+    inputs.check_finite(name, array)
+    if array.ndim not in (1, 2):
+        raise ValueError(f"{name} has shape {array.shape}; expected a row for each observation.")
+    return inputs.to_device(array.reshape(len(array), -1))
+
+
+def _codes(name: str, labels: Any, count: int) -> Int[np.ndarray, " N"]:
+    codes = factorize(name, labels)[1]
+    inputs.check_shape(name, codes, "one label for each row", (count,), (count, 1))
+    return codes.ravel()
+
+
+def _check_rank(name: str, original: Array, columns: Array) -> None:
+    """Name the first column that adds nothing to those before it."""
+    if inputs.is_concrete(columns):
+        left = np.abs(np.diagonal(scipy.linalg.qr(np.asarray(columns), mode="r")[0]))
+        size = np.linalg.norm(original, axis=0)[: left.size]
+        for column in np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)[:1]:
+            raise ValueError(
+                f"{name}: column {column} is collinear with the columns before it or with the fixed "
+                "effects, so the parameters are not identified."
+            )
+
+
+def _demean(effects: tuple[tuple[Array, Array], ...], y: Float[Array, " N"]) -> Float[Array, " N"]:
+    """y less its projection on the fixed effects, and NaN if that was not found."""
+
+    def means(y: Array) -> list[Array]:
+        return [jax.ops.segment_sum(y, codes, len(counts)) / jnp.sqrt(counts) for codes, counts in effects]
+
+    def spread(means: list[Array]) -> Any:
+        return sum((mean / jnp.sqrt(counts))[codes] for mean, (codes, counts) in zip(means, effects, strict=True))
+
+    if len(effects) < 2:
+        return y - spread(means(y))
+    eps = float(jnp.finfo(y.dtype).eps)
+    with jax.default_matmul_precision("highest"):
+        solved, _ = jax.scipy.sparse.linalg.cg(lambda m: means(spread(m)), means(y), tol=eps**0.8)
+    rest = y - spread(solved)
+    left = ratio(norm(jnp.concatenate(means(rest))), norm(y))
+    return jnp.where(left <= eps**0.5, rest, jnp.nan)
+
+
+_demean_columns = jax.jit(jax.vmap(_demean, in_axes=(None, 1), out_axes=1))

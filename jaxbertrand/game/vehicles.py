@@ -1,0 +1,71 @@
+"""Generated vehicle markets of the size of the paper's, whose own data are not public."""
+
+from typing import Literal
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.stats import norm
+from jaxtyping import PRNGKeyArray
+
+from jaxbertrand.demand import models
+from jaxbertrand.demand.draws import Draws, monte_carlo
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support.inputs import check_count
+
+# Miles per dollar, size and power to weight: the typical value, and the spread of its log.
+_TYPICAL, _SPREAD = np.array([2.0, 1.3, 0.45]), np.array([0.25, 0.15, 0.2])
+_LOG_INCOME, _LOG_INCOME_SD, _LOWEST_INCOME = np.log(7.0), 0.6, 5.0
+
+
+def vehicle_market(
+    key: PRNGKeyArray,
+    model: Literal["blp", "boyd_mellman"] = "blp",
+    *,
+    products: int = 993,
+    firms: int = 38,
+    draws: int = 1000,
+) -> Market:
+    """A generated market with money in $10,000, in which firm 0 tends to be the largest.
+
+    "blp" has the income form, with the taste parameters of Morrow's example program and incomes
+    from $50,000 up. "boyd_mellman" has lognormal tastes with invented parameters. The products do
+    not depend on `model` or `draws`.
+    """
+    if model not in ("blp", "boyd_mellman"):
+        raise ValueError(f'model must be "blp" or "boyd_mellman", got {model!r}.')
+    for name, count in {"products": products, "firms": firms, "draws": draws}.items():
+        check_count(name, count)
+    product_key, firm_key, draw_key = jax.random.split(key, 3)
+    shocks = jax.random.normal(product_key, (products, 4))
+    characteristics = _TYPICAL * jnp.exp(_SPREAD * shocks[:, :3])
+    costs = 1.5 * jnp.exp(dot(shocks, jnp.array([-0.05, 0.2, 0.15, 0.1])))
+    owners = jax.random.categorical(firm_key, -jnp.log(jnp.arange(firms) + 4.0), shape=(products,))
+    owners = jnp.where(jnp.arange(products) < firms, jnp.arange(products), owners)
+
+    nodes, weights = monte_carlo(draw_key, draws, 5)
+    if model == "boyd_mellman":
+        demand = models.boyd_mellman(
+            characteristics,
+            Draws(nodes, weights),
+            log_alpha=1.2,
+            log_alpha_sd=0.4,
+            log_beta=[-0.7, 1.5, 1.8],
+            log_beta_sd=0.5,
+        )
+        return Market(demand, costs, owners)
+    below = norm.cdf((np.log(_LOWEST_INCOME) - _LOG_INCOME) / _LOG_INCOME_SD)
+    truncated = -norm.ppf((1 - below) * norm.cdf(-nodes[:, 3]))
+    demand = models.blp_1995(
+        characteristics,
+        Draws(nodes.at[:, 3].set(truncated), weights),
+        alpha=43.501,
+        beta=[-0.122, 3.460, 2.883],
+        beta_sd=[1.050, 2.056, 4.628],
+        log_income=_LOG_INCOME,
+        log_income_sd=_LOG_INCOME_SD,
+        outside=8.582,
+        outside_sd=1.794,
+    )
+    return Market(demand, costs, owners)
