@@ -22,8 +22,7 @@ def markup_range(market: Market, point: Conditions) -> tuple[Float[Array, " J"],
     demand = market.demand
     slopes = jnp.abs(price_utility(demand, offer.prices[:, None])[1])
     counted = (demand.weights != 0) & (slopes > 0)
-    markup = jnp.maximum(jnp.abs(point.margins), point.own_markup)
-    markup = jnp.where(markup > 0, markup, point.units)
+    markup = point.markup_units
     least = jnp.minimum(markup, ratio(1, jnp.where(counted, slopes, 0).max(axis=1)))
     most = jnp.maximum(markup, 1 / jnp.where(counted, slopes, jnp.inf).min(axis=1))
     room = highest_reservation_prices(demand) - break_even(market, point)

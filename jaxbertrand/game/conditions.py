@@ -69,6 +69,12 @@ class Conditions(NamedTuple):
         return jnp.where(size > 0, size, 1)
 
     @property
+    def markup_units(self) -> Float[Array, " J"]:
+        """The size of each markup, which is how far a price must move to matter."""
+        size = jnp.maximum(jnp.abs(self.margins), self.own_markup)
+        return jnp.where(size > 0, size, self.units)
+
+    @property
     def gradient(self) -> Float[Array, " J"]:
         """The profit gradient for one consumer, in units of shares, and 0 at a binding bound."""
         return -jnp.abs(self.response) * self.residual

@@ -4,42 +4,98 @@ from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxbertrand.game.accounts import project
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.loop import starting_prices
 from jaxbertrand.support.inputs import check_count
 
-_LEAST_DIAGONAL = 0.1
+# For each attempt: the least that a ζ step is divided by, and whether it starts from costs
+# instead of the caller's prices. The last attempt takes plain steps.
+_DAMPING = (0.1, 2.0, 1.0, 10.0, 5.0, 1.0)
+_FROM_COSTS = (False, False, True, False, True, False)
+_PATIENCE = 4
 
 
 class _State(NamedTuple):
+    """Besides the mixer, each product's last step and move, and what they taught."""
+
+    attempt: Int[Array, ""]
     mixer: Anderson
+    step: Float[Array, " J"]
+    move: Float[Array, " J"]
+    radius: Float[Array, " J"]
+    crawls: Int[Array, " J"]
 
 
 class AcceleratedZeta(AbstractSolver):
+    """ζ steps divided by the diagonal of I − Dζ, then Anderson mixing. The default.
+
+    A mixed step is used only if it climbs profit, as plain ζ steps do, which steers it away from
+    saddles. If an attempt fails, the solver starts again with more damping, and at last takes the
+    plain steps of `ZetaFPI`.
+
+    Args:
+        memory: how many earlier steps are mixed in.
+    """
+
     memory: int = eqx.field(default=5, static=True)
 
     costly_steps: ClassVar[bool] = False
-    falls_back: ClassVar[bool] = True
+    attempts: ClassVar[int] = len(_DAMPING)
 
     def __check_init__(self) -> None:
         check_count("memory", self.memory)
 
     def init(self, market: Market, prices: Float[Array, " J"]) -> _State:
-        return _State(Anderson.empty(prices, self.memory))
+        zeros, mixer = jnp.zeros_like(prices), Anderson.empty(prices, self.memory)
+        return _State(jnp.int32(0), mixer, zeros, zeros, zeros + jnp.inf, zeros.astype(jnp.int32))
+
+    def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
+        prices = jnp.where(jnp.array(_FROM_COSTS)[attempt], starting_prices(market, None), start)
+        return Step(prices, self.init(market, prices)._replace(attempt=attempt))
 
     def step(self, market: Market, point: Conditions, state: _State) -> Step:
-        prices, plain = point.prices, -point.residual
-        markup = jnp.maximum(jnp.abs(point.margins), point.own_markup)
-        markup = jnp.where(markup > 0, markup, point.units)
-        reach = jnp.maximum(jnp.abs(plain), markup / 2)
-        scaled = jnp.clip(plain / jnp.maximum(point.diagonal, _LEAST_DIAGONAL), -reach, reach)
-        mixed = state.mixer.mix(prices, scaled, 1 / markup)
-        ok = (jnp.sum(mixed * scaled / markup**2) > 0) & jnp.all(jnp.abs(mixed) <= reach)
-        move = jnp.where(ok & ~point.pinned & (point.diagonal > 0), mixed, scaled)
-        mixer = state.mixer.forget(~ok).remember(prices, scaled)
-        return Step(project(market, prices + move), _State(mixer))
+        prices, markup = point.prices, point.markup_units
+        least = jnp.array(_DAMPING, prices.dtype)[state.attempt]
+        # Longer strides could carry a price past the equilibrium that plain steps would reach.
+        reach = jnp.maximum(jnp.abs(point.residual), markup / 2)
+        step = jnp.clip(-point.residual / jnp.maximum(point.diagonal, least), -reach, reach)
+        radius, crawls = _learn(state, step, markup)
+
+        mixed = state.mixer.mix(prices, step, 1 / markup)
+        climbs = jnp.sum((mixed / markup) * (step / markup)) > 0
+        trusted = climbs & jnp.all(jnp.abs(mixed) <= reach)
+        # Where profit is convex in a price, mixing would home in on a minimum.
+        concave = (point.diagonal > 0) | (state.attempt > 0)
+        hurried = jnp.clip(jnp.ldexp(step, jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
+        move = jnp.where(trusted & concave & ~point.pinned, mixed, jnp.where(point.pinned, -point.residual, hurried))
+        closing_in = trusted & (jnp.abs(step / markup).max() < 1e-2)
+        move = jnp.where(closing_in, move, jnp.clip(move, -radius, radius))
+        if market.demand.price.needs_positive_prices:
+            move = jnp.maximum(move, -0.9 * prices)
+
+        plain = state.attempt == self.attempts - 1
+        moved = project(market, jnp.where(plain, point.target, prices + move))
+        mixer = state.mixer.forget(~trusted).remember(prices, step)
+        return Step(moved, _State(state.attempt, mixer, step, moved - prices, radius, crawls))
+
+
+def _learn(
+    state: _State, step: Float[Array, " J"], markup: Float[Array, " J"]
+) -> tuple[Float[Array, " J"], Int[Array, " J"]]:
+    """Shorten the moves of a price that overshot, and count how long each has crawled.
+
+    Both happen when one firm has nearly all of the market: plain steps creep up by 1/α at a time,
+    and fall all the way back from just beyond the answer.
+    """
+    onward, before = step * jnp.sign(state.step), jnp.abs(state.step)
+    stride = jnp.abs(state.move / markup)
+    followed = (state.move * jnp.sign(state.step) > 0) & (stride > 0.3 * stride.max())
+    overshot = followed & (onward < -0.5 * before)
+    radius = jnp.where(overshot, jnp.minimum(0.7 * jnp.abs(state.move), state.radius), 1.3 * state.radius)
+    return radius, jnp.where(onward > 0.8 * before, state.crawls + 1, 0)

@@ -35,8 +35,8 @@ class AbstractSolver(eqx.Module):
     costly_steps: ClassVar[bool] = True
     """Whether a step has loops of its own. If so, it pays to skip it after the last evaluation."""
 
-    falls_back: ClassVar[bool] = False
-    """Whether the loop answers a failure by starting again with plain ζ steps."""
+    attempts: ClassVar[int] = 1
+    """How many times the loop may start. It gives up on all but the last as soon as they are slow."""
 
     def __check_init__(self) -> None:
         for name in ("min_share", "gradient_tol"):
@@ -46,6 +46,10 @@ class AbstractSolver(eqx.Module):
     def init(self, market: Market, prices: Float[Array, " J"]) -> Any:
         """The state that the first step receives."""
         return None
+
+    def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
+        """The prices and state with which a later attempt begins."""
+        return Step(start, self.init(market, start))
 
     @abc.abstractmethod
     def step(self, market: Market, point: Conditions, state: Any) -> Step:

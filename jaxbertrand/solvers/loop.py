@@ -23,7 +23,7 @@ class Run(NamedTuple):
     """The loop's state.
 
     `point` is the last finite evaluation and `prices` the next to evaluate. `reference` is the
-    size of prices at the start, and `failure` the status that led to a fallback, if any.
+    size of prices at the start, and `ran_away` tells whether any attempt did.
     """
 
     point: Conditions
@@ -34,7 +34,8 @@ class Run(NamedTuple):
     evaluations: Int[Array, ""]
     stuck: Bool[Array, ""]
     guarded: Bool[Array, ""]
-    failure: Int[Array, ""]
+    attempt: Int[Array, ""]
+    ran_away: Bool[Array, ""]
     reference: Float[Array, ""]
     progress: Progress
     history: History | None
@@ -77,7 +78,8 @@ def iterate(
     def proceed(run: Run, point: Conditions, finite: Bool[Array, ""]) -> Run:
         steps = run.steps + 1
         reference = jnp.where(steps == 0, (point.units + point.own_markup).max(), run.reference)
-        progress, stalled = run.progress.update(point, run.point.prices, (steps + 1) % WINDOW == 0)
+        closes, impatient = (steps + 1) % WINDOW == 0, run.attempt + 1 < solver.attempts
+        progress, stalled = run.progress.update(point, run.point.prices, closes, impatient)
         run = run._replace(
             point=select(finite, point, run.point),
             steps=steps,
@@ -95,7 +97,7 @@ def iterate(
             evaluations=run.evaluations + 1 + step.evaluations,
             stuck=jnp.asarray(step.stuck),
         )
-        return _fall_back(market, run, start, max_steps) if solver.falls_back else run
+        return _try_again(market, solver, run, start, max_steps) if solver.attempts > 1 else run
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(market_evaluate, market, start, jnp.bool_(False)))
     first = Run(
@@ -107,7 +109,8 @@ def iterate(
         evaluations=jnp.int32(0),
         stuck=jnp.bool_(False),
         guarded=jnp.bool_(False),
-        failure=jnp.int32(Code.RUNNING),
+        attempt=jnp.int32(0),
+        ran_away=jnp.bool_(False),
         reference=jnp.zeros((), start.dtype),
         progress=Progress.at(start),
         history=_blank_history(history_length, start),
@@ -162,7 +165,7 @@ def _judge(
         (by_gradient & far_off.any(), Code.NO_DEMAND),
         (by_gradient & (frozen & ~settled).any(), Code.FROZEN),
         (by_gradient, Code.CONVERGED),
-        (stalled & deserted & (gradient < 1e-6 * mass), Code.NO_DEMAND),
+        (run.stuck & deserted & (gradient < 1e-6 * mass), Code.NO_DEMAND),
         (growth.max() > eps**-0.75, Code.RUNAWAY),
         (gave_up & jnp.any((growth > 100) & (point.pull >= 0) & ~settled), Code.RUNAWAY),
         (stalled, Code.STALLED),
@@ -174,18 +177,20 @@ def _judge(
     return status
 
 
-def _fall_back(market: Market, run: Run, start: Float[Array, " J"], max_steps: Any) -> Run:
-    """After a first failure, begin again with plain ζ steps, so as never to do worse than they."""
-    plain = run.failure != Code.RUNNING
-    failed = (run.status >= Code.STALLED) & (run.status <= Code.NONFINITE)
-    restart = failed & ~plain & (run.steps > 0) & (run.steps < max_steps)
-    status = jnp.where(plain & (run.status == Code.MAX_STEPS), run.failure, run.status)
-    prices = jnp.where(plain, accounts.project(market, run.point.target), run.prices)
+def _try_again(
+    market: Market, solver: AbstractSolver, run: Run, start: Float[Array, " J"], max_steps: Any
+) -> Run:
+    """Begin the solver's next attempt after a failure, unless the start itself was not finite."""
+    failed = (run.status >= Code.STALLED) & (run.status <= Code.NO_DEMAND)
+    again = failed & (run.attempt + 1 < solver.attempts) & (run.steps > 0) & (run.steps < max_steps)
+    ran_away = run.ran_away | (run.status == Code.RUNAWAY)
+    # Plain steps creep where accelerated ones fly, so the earlier diagnosis is the better one.
+    status = jnp.where(ran_away & (run.status == Code.MAX_STEPS), jnp.int32(Code.RUNAWAY), run.status)
+    retry = solver.retry(market, start, run.attempt + 1)
+    fresh = (retry.prices, retry.state, Progress.at(retry.prices), jnp.int32(Code.RUNNING))
+    prices, state, progress, status = select(again, fresh, (run.prices, run.state, run.progress, status))
     return run._replace(
-        prices=jnp.where(restart, start, prices),
-        status=jnp.where(restart, jnp.int32(Code.RUNNING), status),
-        failure=jnp.where(restart, run.status, run.failure),
-        progress=select(restart, Progress.at(start), run.progress),
+        prices=prices, state=state, progress=progress, status=status, attempt=run.attempt + again, ran_away=ran_away
     )
 
 

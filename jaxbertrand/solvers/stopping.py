@@ -53,13 +53,17 @@ class Progress(NamedTuple):
         return cls(prices, jnp.zeros_like(prices), worst, jnp.asarray(best_before, prices.dtype))
 
     def update(
-        self, point: Conditions, previous: Float[Array, " J"], closes: Bool[Array, ""]
+        self, point: Conditions, previous: Float[Array, " J"], closes: Bool[Array, ""], impatient: Any
     ) -> tuple["Progress", Bool[Array, ""]]:
-        """Record a step. A window is a stall if it lowered no residual and led nowhere."""
+        """Record a step. A window is a stall if it lowered no residual and led nowhere.
+
+        If `impatient`, so is any window that did not halve the residual.
+        """
         travelled = self.travelled + jnp.abs(point.prices - previous)
         best = jnp.minimum(self.best, relative_residuals(point).max())
         net = jnp.abs(point.prices - self.origin)
         circling = (net / point.units).max() <= 0.1 * (travelled / point.units).max()
-        stalled = closes & circling & (best > 0.9 * self.best_before)
+        slow = impatient & (best > 0.5 * self.best_before)
+        stalled = closes & (slow | (circling & (best > 0.9 * self.best_before)))
         ongoing = Progress(self.origin, travelled, best, self.best_before)
         return select(closes, Progress.at(point.prices, best), ongoing), stalled

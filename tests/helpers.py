@@ -1,0 +1,84 @@
+"""Markets and reference calculations that several test files share."""
+
+import contextlib
+import functools
+import os
+import pathlib
+import subprocess
+import sys
+import warnings
+
+import numpy as np
+import pytest
+
+import jaxbertrand as jb
+from bench.difficult import to_market
+from bench.reference import DenseMarket
+from jaxbertrand.tables import datasets
+
+ROOT = pathlib.Path(__file__).parent.parent
+UTILITY = np.array([[1, 2, 1.5], [2, 1, 0.5], [0, 1, 2]])
+ALPHA, WEIGHTS, COSTS = np.array([2, 1, 0.7]), np.array([0.5, 0.3, 0.2]), np.array([1, 1.5, 2])
+BASE_PRICES = np.array([2.49059737, 2.83239443, 3.67196748])
+FORMS = ("linear", "log", "income", "root")
+
+
+def base(price=None, utility=UTILITY, weights=WEIGHTS, outside=0.0, costs=COSTS, firms=(0, 0, 1), nests=None, rho=None, **options):
+    price = price or jb.LinearPrice(ALPHA)
+    demand = jb.MixedLogit(utility, price, outside=outside, weights=weights, nests=nests, rho=rho)
+    return jb.Market(demand, costs, firms, **options)
+
+
+def duopoly():
+    """Nine stationary points, four local equilibria, and two with no deviation."""
+    demand = jb.MixedLogit([[4.0, 4], [2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1])
+    return jb.Market(demand, [1.0, 1], [0, 1])
+
+
+def generated(form="linear", seed=0, draws=6, products=5):
+    """A well-behaved market with multi-product firms, as the dense reference and as a Market."""
+    rng = np.random.default_rng(seed)
+    alpha = rng.uniform(1, 1.5, draws) * {"linear": 1, "log": 3, "income": 6, "root": 3}[form]
+    utility = rng.normal(3 if form == "root" else 1, 0.7, (draws, products))
+    income = rng.uniform(6, 15, draws) if form == "income" else None
+    weights, costs = rng.dirichlet(np.full(draws, 5)), rng.uniform(1, 2, products)
+    dense = DenseMarket(form, utility, alpha, weights, costs, np.arange(products) % 3, 0.0, income)
+    return dense, to_market(dense)
+
+
+def differences(function, x, step=1e-5):
+    """The Jacobian by central differences, with the axes of `x` last."""
+    x = np.asarray(x, float)
+    moves = step * np.eye(x.size).reshape(-1, *x.shape)
+    columns = [(np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in moves]
+    return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
+
+
+def close(actual, expected, rtol=1e-8, atol=0.0):
+    np.testing.assert_allclose(actual, expected, rtol=rtol, atol=atol, equal_nan=False)
+
+
+def warns(match):
+    return pytest.warns(jb.JaxBertrandWarning, match=match)
+
+
+@contextlib.contextmanager
+def quietly():
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jb.JaxBertrandWarning)
+        yield
+
+
+@functools.cache
+def real(name):
+    """PyBLP's results, the imported panel, and the firms after the two largest merge."""
+    datasets.import_pyblp().options.verbose = False
+    with quietly():
+        results = datasets.pyblp_results(name)
+        panel = jb.from_pyblp(results)
+    return results, panel, datasets.largest_merger(panel.firms, results.problem.products.shares.ravel())[2]
+
+
+def run_python(*arguments, cwd=ROOT, **environment):
+    environment = {**os.environ, "JAX_OPTIMIZATION_LEVEL": "O0", **environment}
+    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=environment, timeout=400)

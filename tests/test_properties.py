@@ -1,0 +1,77 @@
+"""Changes that must leave prices as they are, over generated markets."""
+
+import dataclasses
+
+import jax
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+
+import jaxbertrand as jb
+from bench.difficult import to_market
+from tests.helpers import FORMS, close, generated
+
+MARKETS = st.builds(lambda form, seed: generated(form, seed)[0], st.sampled_from(FORMS), st.integers(0, 10**6))
+
+
+def prices(dense, **changes):
+    return np.asarray(jb.solve(to_market(dataclasses.replace(dense, **changes))).prices)
+
+
+def with_draws(dense, rows, weights):
+    income = None if dense.income is None else dense.income[rows]
+    return dataclasses.replace(dense, utility=dense.utility[rows], alpha=dense.alpha[rows], income=income, weights=weights)
+
+
+@given(MARKETS, st.permutations(range(5)), st.permutations(range(6)), st.permutations("abc"))
+def test_reordering_products_draws_and_labels(dense, products, draws, labels):
+    moved = with_draws(dense, draws, dense.weights[draws])
+    firms = np.array(labels)[dense.firms][products]
+    close(prices(moved, utility=moved.utility[:, products], costs=dense.costs[products], firms=firms), prices(dense)[products])
+
+
+@given(MARKETS, st.floats(-6, 6))
+def test_changing_currency(dense, exponent):
+    unit = 10**exponent
+    changes = {
+        "linear": lambda: {"alpha": dense.alpha / unit},
+        "root": lambda: {"alpha": dense.alpha / unit**0.5},
+        "log": lambda: {"utility": dense.utility + dense.alpha[:, None] * np.log(unit)},
+        "income": lambda: {"income": dense.income * unit},
+    }
+    close(prices(dense, costs=dense.costs * unit, **changes[dense.form]()), prices(dense) * unit)
+
+
+@given(MARKETS, st.floats(-2000, 2000))
+def test_shifting_all_utilities(dense, shift):
+    close(prices(dense, utility=dense.utility + shift, outside=shift), prices(dense))
+
+
+@given(MARKETS, st.floats(-1, 2))
+def test_splitting_a_draw_in_two(dense, part):
+    whole = with_draws(dense, [0, 1, 2, 3, 4, 0], dense.weights * [1, 1, 1, 1, 1, 0])
+    weights = np.array([part * dense.weights[0], *dense.weights[1:5], (1 - part) * dense.weights[0]])
+    close(prices(whole, weights=weights), prices(whole))
+
+
+@given(MARKETS)
+def test_padding_batches_and_jit(dense):
+    market, larger = to_market(dense), generated(dense.form, 1, 9, 7)[1]
+    batch = jb.solve_batch(jb.stack([market, larger]))
+    close(batch.prices[0, :5], prices(dense))
+    close(jax.jit(jb.solve)(market).prices, prices(dense), 1e-12)
+
+
+def test_eager_matches_jit():
+    market = generated()[1]
+    with jax.disable_jit():
+        eager = jb.solve(market).prices
+    close(eager, jb.solve(market).prices, 1e-12)
+
+
+@given(MARKETS, st.floats(0.5, 2))
+def test_markups_are_positive_and_the_gradient_factors(dense, factor):
+    market, point = to_market(dense), factor * prices(dense)
+    assert np.all(prices(dense) > dense.costs)
+    per_share, elasticity = dense.gradient_per_share(point)
+    close(-elasticity * (point - dense.costs - np.asarray(jb.zeta(market, point))), per_share, 1e-8, 1e-12)
