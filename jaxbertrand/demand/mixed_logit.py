@@ -1,5 +1,6 @@
 """The description of demand."""
 
+import copy
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -92,7 +93,13 @@ class MixedLogit(eqx.Module):
         kept = {name: getattr(self, name) for name in ("utility", "price", "outside", "weights")}
         if self.nests is not None and "nests" not in changes:
             kept["nests"] = self.nests
-        return MixedLogit(**{**kept, **changes})
+        return MixedLogit(**{**kept, **changes}).on(self.mesh)
+
+    def on(self, mesh: Mesh | None) -> "MixedLogit":
+        """A copy whose sums over draws are split across the devices of `mesh`."""
+        demand = copy.copy(self)
+        object.__setattr__(demand, "mesh", mesh)
+        return demand
 
     def dense_utility(self) -> Float[Array, "S J"]:
         """The utility matrix, expanded if it is factored."""

@@ -120,9 +120,7 @@ def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
     """
     check_single(market, "shard_draws", "To shard a batch, use solve_batch(batch, devices=...).")
     mesh = device_mesh(devices)
-    demand = copy.copy(pad_to_blocks(market.demand, mesh.size))
-    object.__setattr__(demand, "mesh", mesh)
-    rows, shared = split_by_draws(demand)
+    rows, shared = split_by_draws(pad_to_blocks(market.demand.on(mesh)))
     rows = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("devices")))
     sharded = eqx.tree_at(lambda m: m.demand, market, eqx.combine(rows, shared))
     return with_owners(sharded, market.owners)
