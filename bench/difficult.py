@@ -28,7 +28,9 @@ def difficult_market(seed):
     if rng.random() < 0.25:  # near-monopoly
         firms = (np.arange(products) == 0).astype(int)
     costs = rng.lognormal(0, 0.5, products)
-    utility = rng.normal(rng.uniform(-2, 6), 1, products) + rng.normal(0, rng.uniform(0, 3), (draws, products))
+    utility = rng.normal(rng.uniform(-2, 6), 1, products) + rng.normal(
+        0, rng.uniform(0, 3), (draws, products)
+    )
     if rng.random() < 0.25:  # shares down to 1e-300
         utility -= rng.uniform(10, 690, products) * (rng.random(products) < 0.3)
     outside = rng.choice([0.0, -rng.uniform(5, 30), -np.inf], p=[0.6, 0.25, 0.15])
@@ -51,13 +53,19 @@ def difficult_market(seed):
         kind, bound = rng.integers(0, 4, products), unit * costs * rng.uniform(1, 3, products)
         low, high = np.where(kind % 2 == 1, bound, low), np.where(kind >= 2, bound, high)
     weights = rng.dirichlet(np.full(draws, 2.0))
-    dense = DenseMarket(form, utility, alpha, weights, unit * costs, firms, outside, income, low, high)
+    dense = DenseMarket(
+        form, utility, alpha, weights, unit * costs, firms, outside, income, low, high
+    )
     return dense, 10 ** rng.uniform(-3, 3, rng.choice([1, products])) * np.ones(products)
 
 
 def to_market(dense):
     """The same market, in the package's terms."""
     forms = {"linear": jb.LinearPrice, "log": jb.LogPrice, "root": RootPrice}
-    price = jb.LogIncomePrice(dense.alpha, dense.income) if dense.form == "income" else forms[dense.form](dense.alpha)
+    price = (
+        jb.LogIncomePrice(dense.alpha, dense.income)
+        if dense.form == "income"
+        else forms[dense.form](dense.alpha)
+    )
     demand = jb.MixedLogit(dense.utility, price, outside=dense.outside, weights=dense.weights)
     return jb.Market(demand, dense.costs, dense.firms, min_prices=dense.low, max_prices=dense.high)

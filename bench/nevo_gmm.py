@@ -12,7 +12,14 @@ from bench.timing import print_machine
 from jaxbertrand.tables import datasets
 
 SIGMA = np.array([0.3302, 2.4526, 0.0163, 0.2441])
-PI = np.array([[5.4819, 0, 0.2037, 0], [15.8935, -1.2, 0, 2.6342], [-0.2506, 0, 0.0511, 0], [1.265, 0, -0.8091, 0]])
+PI = np.array(
+    [
+        [5.4819, 0, 0.2037, 0],
+        [15.8935, -1.2, 0, 2.6342],
+        [-0.2506, 0, 0.0511, 0],
+        [1.265, 0, -0.8091, 0],
+    ]
+)
 
 
 def estimate(progress=True):
@@ -46,7 +53,9 @@ def estimate(progress=True):
 
     def moments(estimates):
         beta, sigma, free = estimates
-        return iv.moments(model.mean_utilities(sigma, pi.at[PI != 0].set(free)).mean_utilities, beta)
+        return iv.moments(
+            model.mean_utilities(sigma, pi.at[PI != 0].set(free)).mean_utilities, beta
+        )
 
     covariance = jb.sandwich_covariance(moments, (beta, sigma, pi[PI != 0]), iv.weights)
     return result, beta, jnp.sqrt(jnp.diagonal(covariance))
@@ -61,7 +70,9 @@ def main():
     with datasets.quiet_pyblp() as pyblp:
         began = time.perf_counter()
         bfgs = pyblp.Optimization("bfgs", {"gtol": 1e-5})
-        peer = datasets.pyblp_problem("nevo").solve(np.diag(SIGMA), PI, optimization=bfgs, method="1s")
+        peer = datasets.pyblp_problem("nevo").solve(
+            np.diag(SIGMA), PI, optimization=bfgs, method="1s"
+        )
         theirs = time.perf_counter() - began
     expected = np.concatenate([peer.beta_se[0], np.diag(peer.sigma_se), peer.pi_se[PI != 0]])
     print(result)

@@ -55,7 +55,7 @@ class DenseMarket:
         return (self.shares(p) * (p - self.costs))[self.firms == firm].sum()
 
     def gradient_per_share(self, p):
-        """Each firm's profit gradient over the product's share, and the product's semi-elasticity."""
+        """The combined gradient over each share, and each product's semi-elasticity."""
         logs, slope = self._log_probabilities(p)
         buyers = logs + np.log(self.weights)[:, None]
         buyers = np.exp(buyers - log_sum_exp(buyers, 0))
@@ -63,7 +63,7 @@ class DenseMarket:
         owned = self.firms[:, None] == self.firms
         return 1 + (jacobian * owned) @ (p - self.costs), -(buyers * slope).sum(0)
 
-    def judge(self, prices):
+    def judge(self, prices, slack=1):
         """ "equilibrium" (local), "saddle" (stationary, but no maximum) or "wrong"."""
         p = np.asarray(prices, np.longdouble)
         if np.any(p < self.low) or np.any(p > self.high):
@@ -78,13 +78,15 @@ class DenseMarket:
         rising, falling = gradient > 0, gradient < 0
         held = (rising & (unsold | (prices == self.high))) | (falling & (prices == self.low))
         held |= self.low >= top
-        small = (np.abs(gradient) < 1e-6) & (np.abs(gradient / elasticity) < 1e-8 * size)
+        small = (np.abs(gradient) < 1e-6 * slack) & (
+            np.abs(gradient / elasticity) < 1e-8 * slack * size
+        )
         if not np.all(held | small):
             return "wrong"
         return "equilibrium" if self._is_concave(p, ~held, 1e-5 / elasticity) else "saddle"
 
     def _is_concave(self, p, free, steps):
-        """With its rows scaled by positive numbers, a Hessian keeps the signs of its eigenvalues."""
+        """With rows scaled by positive numbers, a Hessian keeps the signs of its eigenvalues."""
 
         def scaled(q):
             return np.divide(*self.gradient_per_share(q))

@@ -26,16 +26,24 @@ def peak_gib():
     """The most memory this process has held, on the accelerator if there is one."""
     if stats := jax.local_devices()[0].memory_stats():
         return stats["peak_bytes_in_use"] / 2**30
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**30 if sys.platform == "darwin" else 2**20)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
+        2**30 if sys.platform == "darwin" else 2**20
+    )
 
 
 def print_machine():
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "pyblp"))
-    print(f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores; {packages}")
+    print(
+        f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores; "
+        f"{packages}"
+    )
 
 
 def print_row(*cells):
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def print_header(*cells):

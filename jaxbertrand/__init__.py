@@ -1,7 +1,20 @@
 """Bertrand-Nash equilibrium prices under mixed logit demand, after Morrow and Skerlos."""
 
-from jaxbertrand.analysis.equilibria import Continuation, Equilibrium, find_equilibria, follow_deviations
-from jaxbertrand.analysis.measures import compensating_cost_reductions, diversion_ratios, elasticities, hhi, markups, passthrough, upward_pricing_pressure
+from jaxbertrand.analysis.equilibria import (
+    Continuation,
+    Equilibrium,
+    find_equilibria,
+    follow_deviations,
+)
+from jaxbertrand.analysis.measures import (
+    compensating_cost_reductions,
+    diversion_ratios,
+    elasticities,
+    hhi,
+    markups,
+    passthrough,
+    upward_pricing_pressure,
+)
 from jaxbertrand.analysis.verdict import Verdict, verify
 from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.demand import draws, models
@@ -9,14 +22,29 @@ from jaxbertrand.demand.factored import FactoredUtility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.estimation.fit import Fit, fit
-from jaxbertrand.estimation.gmm import LinearIV, gmm_objective, moment_covariance, sandwich_covariance
+from jaxbertrand.estimation.gmm import (
+    LinearIV,
+    gmm_objective,
+    moment_covariance,
+    sandwich_covariance,
+)
 from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
 from jaxbertrand.game import closed_forms
 from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.ownership import ownership_matrix
-from jaxbertrand.game.quantities import combined_gradient, eta, firm_profits, implied_costs, natural_residual, profits, shares, tax_revenue, zeta
+from jaxbertrand.game.quantities import (
+    combined_gradient,
+    eta,
+    firm_profits,
+    implied_costs,
+    natural_residual,
+    profits,
+    shares,
+    tax_revenue,
+    zeta,
+)
 from jaxbertrand.game.stacking import shard_draws, stack
 from jaxbertrand.game.vehicles import vehicle_market
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
@@ -39,4 +67,82 @@ from jaxbertrand.tables.specification import Specification, from_tables
 
 __version__ = "0.1.0"
 
-__all__ = ['AbstractCostCurve', 'AbstractPriceUtility', 'AbstractSolver', 'AcceleratedZeta', 'Continuation', 'Equilibrium', 'EtaFPI', 'EtaNewton', 'FactoredUtility', 'Fit', 'GaussNewton', 'GradientNewton', 'Interval', 'Inversion', 'JaxBertrandWarning', 'LinearCosts', 'LinearIV', 'LinearPrice', 'LogIncomePrice', 'LogPrice', 'Market', 'MixedLogit', 'Panel', 'PowerCosts', 'Report', 'Simulation', 'Solution', 'Specification', 'Status', 'Step', 'Tatonnement', 'Verdict', 'ZetaFPI', 'ZetaNewton', 'bootstrap', 'closed_forms', 'combined_gradient', 'compare', 'compensating_cost_reductions', 'compensating_variation', 'consumer_surplus', 'delta_method', 'diversion_ratios', 'draws', 'elasticities', 'eta', 'find_equilibria', 'firm_profits', 'fit', 'follow_deviations', 'from_pyblp', 'from_tables', 'gmm_objective', 'hhi', 'implied_costs', 'invert_shares', 'markups', 'models', 'moment_covariance', 'monte_carlo', 'natural_residual', 'ownership_matrix', 'passthrough', 'plots', 'profits', 'sandwich_covariance', 'set_dense_limit', 'shard_draws', 'shares', 'solve', 'solve_batch', 'stack', 'tax_revenue', 'upward_pricing_pressure', 'vehicle_market', 'verify', 'zeta']
+__all__ = [
+    "AbstractCostCurve",
+    "AbstractPriceUtility",
+    "AbstractSolver",
+    "AcceleratedZeta",
+    "Continuation",
+    "Equilibrium",
+    "EtaFPI",
+    "EtaNewton",
+    "FactoredUtility",
+    "Fit",
+    "GaussNewton",
+    "GradientNewton",
+    "Interval",
+    "Inversion",
+    "JaxBertrandWarning",
+    "LinearCosts",
+    "LinearIV",
+    "LinearPrice",
+    "LogIncomePrice",
+    "LogPrice",
+    "Market",
+    "MixedLogit",
+    "Panel",
+    "PowerCosts",
+    "Report",
+    "Simulation",
+    "Solution",
+    "Specification",
+    "Status",
+    "Step",
+    "Tatonnement",
+    "Verdict",
+    "ZetaFPI",
+    "ZetaNewton",
+    "bootstrap",
+    "closed_forms",
+    "combined_gradient",
+    "compare",
+    "compensating_cost_reductions",
+    "compensating_variation",
+    "consumer_surplus",
+    "delta_method",
+    "diversion_ratios",
+    "draws",
+    "elasticities",
+    "eta",
+    "find_equilibria",
+    "firm_profits",
+    "fit",
+    "follow_deviations",
+    "from_pyblp",
+    "from_tables",
+    "gmm_objective",
+    "hhi",
+    "implied_costs",
+    "invert_shares",
+    "markups",
+    "models",
+    "moment_covariance",
+    "monte_carlo",
+    "natural_residual",
+    "ownership_matrix",
+    "passthrough",
+    "plots",
+    "profits",
+    "sandwich_covariance",
+    "set_dense_limit",
+    "shard_draws",
+    "shares",
+    "solve",
+    "solve_batch",
+    "stack",
+    "tax_revenue",
+    "upward_pricing_pressure",
+    "vehicle_market",
+    "verify",
+    "zeta",
+]

@@ -21,8 +21,12 @@ from jaxbertrand.tables.report import compare
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the demo, and return the exit code."""
     parser = argparse.ArgumentParser(prog="python -m jaxbertrand", description=__doc__)
-    parser.add_argument("--data", choices=datasets.NAMES, help="real data, in place of a generated market")
-    parser.add_argument("--report", action="store_true", help="add welfare and a search for deviations (slower)")
+    parser.add_argument(
+        "--data", choices=datasets.NAMES, help="real data, in place of a generated market"
+    )
+    parser.add_argument(
+        "--report", action="store_true", help="add welfare and a search for deviations (slower)"
+    )
     options = parser.parse_args(arguments)
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(record=True) as notes:
@@ -56,9 +60,15 @@ def _simulate(panel: Panel, report: bool) -> bool:
     after = merged.solve()
     seconds, converged = time.perf_counter() - began, np.asarray(after.converged)
     markets, draws, _ = panel.markets.demand.shape
-    print(f"Products: {len(firms):,}. Markets: {markets}. Firms: {len(set(panel.firms.tolist()))}. Draws: {draws:,}.")
+    print(
+        f"Products: {len(firms):,}. Markets: {markets}. Firms: {len(set(panel.firms.tolist()))}. "
+        f"Draws: {draws:,}."
+    )
     print(f"\nFirm {buyer} buys firm {target}.")
-    print(f"Converged in {converged.sum()} of {markets} markets, in {np.mean(after.steps):.0f} steps on average and {seconds:.2f} s.\n")
+    print(
+        f"Converged in {converged.sum()} of {markets} markets, in {np.mean(after.steps):.0f} "
+        f"steps on average and {seconds:.2f} s.\n"
+    )
 
     solved = converged[panel.layout.products.market]
     parties = {f"firm {buyer}": panel.firms == buyer, f"firm {target}": panel.firms == target}
@@ -74,9 +84,16 @@ def _simulate(panel: Panel, report: bool) -> bool:
         "sales": change(before.shares, after.shares),
         "profit": change(before.profits, after.profits),
     }
-    old, new = (np.mean(p.measure(hhi, s.prices), where=converged) for p, s in ((panel, before), (merged, after)))
+    old, new = (
+        np.mean(p.measure(hhi, s.prices), where=converged)
+        for p, s in ((panel, before), (merged, after))
+    )
     print(as_text([table, f"\nHHI goes from {old:,.0f} to {new:,.0f}."]))
-    print(f"\n{compare(panel, merged)}" if report else "Prices are stationary. Add --report to search for deviations.")
+    print(
+        f"\n{compare(panel, merged)}"
+        if report
+        else "Prices are stationary. Add --report to search for deviations."
+    )
     return bool(converged.all())
 
 

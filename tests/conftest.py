@@ -1,14 +1,29 @@
 import os
+import subprocess
+import sys
 
 import jax
 from hypothesis import HealthCheck, settings
 
+# The suite is nearly all compilation of small programs, and these flags cut that to a third. XLA
+# aborts on a flag that it does not know, so they are tried first. XLA_FLAGS="" turns them off.
+QUICK = (
+    "--xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false "
+    "--xla_cpu_parallel_codegen_split_count=1"
+)
+if "XLA_FLAGS" not in os.environ:
+    probe = [sys.executable, "-c", "import jax; jax.numpy.ones(1)"]
+    tried = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True)
+    os.environ["XLA_FLAGS"] = QUICK if tried.returncode == 0 else ""
 jax.config.update("jax_enable_x64", True)
-# The suite is nearly all compilation of small programs, which gain nothing from optimisation.
-jax.config.update("jax_optimization_level", "O0")
 os.environ.setdefault("MPLBACKEND", "Agg")
 
 settings.register_profile(
-    "quick", max_examples=15, derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+    "quick",
+    max_examples=15,
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("quick")

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import os
 import pathlib
 import subprocess
 import sys
@@ -23,7 +22,17 @@ BASE_PRICES = np.array([2.49059737, 2.83239443, 3.67196748])
 FORMS = ("linear", "log", "income", "root")
 
 
-def base(price=None, utility=UTILITY, weights=WEIGHTS, outside=0.0, costs=COSTS, firms=(0, 0, 1), nests=None, rho=None, **options):
+def base(
+    price=None,
+    utility=UTILITY,
+    weights=WEIGHTS,
+    outside=0.0,
+    costs=COSTS,
+    firms=(0, 0, 1),
+    nests=None,
+    rho=None,
+    **options,
+):
     price = price or jb.LinearPrice(ALPHA)
     demand = jb.MixedLogit(utility, price, outside=outside, weights=weights, nests=nests, rho=rho)
     return jb.Market(demand, costs, firms, **options)
@@ -50,7 +59,9 @@ def differences(function, x, step=1e-5):
     """The Jacobian by central differences, with the axes of `x` last."""
     x = np.asarray(x, float)
     moves = step * np.eye(x.size).reshape(-1, *x.shape)
-    columns = [(np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in moves]
+    columns = [
+        (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in moves
+    ]
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
 
 
@@ -76,9 +87,14 @@ def real(name):
     with quietly():
         results = datasets.pyblp_results(name)
         panel = jb.from_pyblp(results)
-    return results, panel, datasets.largest_merger(panel.firms, results.problem.products.shares.ravel())[2]
+    return (
+        results,
+        panel,
+        datasets.largest_merger(panel.firms, results.problem.products.shares.ravel())[2],
+    )
 
 
-def run_python(*arguments, cwd=ROOT, **environment):
-    environment = {**os.environ, "JAX_OPTIMIZATION_LEVEL": "O0", **environment}
-    return subprocess.run([sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, env=environment, timeout=400)
+def run_python(*arguments, cwd=ROOT):
+    return subprocess.run(
+        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, timeout=400
+    )

@@ -8,7 +8,17 @@ import scipy.integrate
 import jaxbertrand as jb
 from jaxbertrand.analysis.scan import _gains
 from jaxbertrand.game.conditions import evaluate
-from tests.helpers import BASE_PRICES, COSTS, UTILITY, WEIGHTS, base, close, differences, duopoly, generated
+from tests.helpers import (
+    BASE_PRICES,
+    COSTS,
+    UTILITY,
+    WEIGHTS,
+    base,
+    close,
+    differences,
+    duopoly,
+    generated,
+)
 
 BEATEN = np.array([1.59524749, 7.33686191])
 
@@ -48,7 +58,9 @@ def test_a_saddle_that_only_a_joint_move_reveals():
     """Each price is best given the other, but together they are at a saddle."""
     market = duopoly().replace(firms=[0, 0])
     for start in np.geomspace(1.5, 12, 30):
-        prices = jax.jit(lambda s: jb.solve(market, s, solver=jb.ZetaNewton()))(np.full(2, start)).prices
+        prices = jax.jit(lambda s: jb.solve(market, s, solver=jb.ZetaNewton()))(
+            np.full(2, start)
+        ).prices
         verdict = jb.verify(market, prices)
         if verdict.stationary:
             hessian = differences(lambda p: jb.combined_gradient(market, p), prices)
@@ -56,8 +68,17 @@ def test_a_saddle_that_only_a_joint_move_reveals():
 
 
 POLICIES = {
-    "nested": {"nests": [0, 0, 1], "rho": [0.6, 0.1], "firms": [0, 1, 1], "tax_rate": 0.2, "size": 7},
-    "ownership": {"ownership": np.array([[1, 0.3, 0.5], [1, 1, 0], [0.1, 0.1, 1]]), "cost_curve": jb.LinearCosts(0.0)},
+    "nested": {
+        "nests": [0, 0, 1],
+        "rho": [0.6, 0.1],
+        "firms": [0, 1, 1],
+        "tax_rate": 0.2,
+        "size": 7,
+    },
+    "ownership": {
+        "ownership": np.array([[1, 0.3, 0.5], [1, 1, 0], [0.1, 0.1, 1]]),
+        "cost_curve": jb.LinearCosts(0.0),
+    },
 }
 
 
@@ -67,14 +88,23 @@ def test_policies_in_the_scan_and_the_verdict(name):
     weights = POLICIES[name].get("ownership", jb.ownership_matrix(market.firms))
     grid = np.array([[1.2, 2, 9], [6, 4, 2.5]])
     changes = [
-        [weights[j] @ (jb.profits(market, np.where(np.arange(3) == j, row, BASE_PRICES)) - jb.profits(market, BASE_PRICES)) for j in range(3)]
+        [
+            weights[j]
+            @ (
+                jb.profits(market, np.where(np.arange(3) == j, row, BASE_PRICES))
+                - jb.profits(market, BASE_PRICES)
+            )
+            for j in range(3)
+        ]
         for row in grid
     ]
     close(jax.jit(lambda m, p: _gains(m, evaluate(m, p), grid))(market, BASE_PRICES), changes)
     prices = jb.solve(market).prices
     assert jb.verify(market, prices).name == "no deviation found"
     verdict = jb.verify(market, prices * np.array([1, 1, 1.5]))
-    moved = jb.profits(market, verdict.deviation_prices[1]) - jb.profits(market, prices * np.array([1, 1, 1.5]))
+    moved = jb.profits(market, verdict.deviation_prices[1]) - jb.profits(
+        market, prices * np.array([1, 1, 1.5])
+    )
     close(verdict.deviation_gain[1], weights[2] @ moved)
     assert not verdict.stationary and verdict.deviation_gain[1] > 0
 
@@ -85,8 +115,13 @@ def test_following_deviations_settles_or_admits_a_cycle():
     close(settled.prices, [1.53404371, 1.53404371])
     assert jb.follow_deviations(duopoly(), BEATEN, max_rounds=1).outcome == "max_rounds"
     # A few consumers who barely mind price: the deviation to them unravels under competition.
-    demand = jb.MixedLogit([[4.0, 4], [2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1], outside=[0, -1.0])
-    outcomes = [jb.follow_deviations(jb.Market(demand, [1.0, c], [0, 1]), [1.5, 1.5]) for c in (0.4, 0.7, 1.3)]
+    demand = jb.MixedLogit(
+        [[4.0, 4], [2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1], outside=[0, -1.0]
+    )
+    outcomes = [
+        jb.follow_deviations(jb.Market(demand, [1.0, c], [0, 1]), [1.5, 1.5])
+        for c in (0.4, 0.7, 1.3)
+    ]
     for result in outcomes:
         assert (result.outcome == "settled") == (not result.verdict.deviation_found)
 
@@ -95,7 +130,9 @@ def test_following_deviations_settles_or_admits_a_cycle():
 def test_surplus_is_the_area_under_demand(form):
     dense, market = generated(form)
     prices = dense.costs + 1
-    area = scipy.integrate.quad(lambda t: dense.shares(prices + t).sum(), 0, 15 if form == "income" else np.inf)[0]
+    area = scipy.integrate.quad(
+        lambda t: dense.shares(prices + t).sum(), 0, 15 if form == "income" else np.inf
+    )[0]
     close(jb.consumer_surplus(market, prices), area, 1e-6)
     close(dense.weights @ jb.consumer_surplus(market, prices, by_consumer=True), area, 1e-6)
 
@@ -119,20 +156,31 @@ def test_compensating_variation_matches_simulated_choices():
 
     quality, prices = options(before, BASE_PRICES)
     with np.errstate(divide="ignore"):
-        enjoyed = (quality + alpha * np.log(np.maximum(income[:, None] - prices, 0))).max(axis=2, keepdims=True)
+        enjoyed = (quality + alpha * np.log(np.maximum(income[:, None] - prices, 0))).max(
+            axis=2, keepdims=True
+        )
     scenarios = [
         (before, BASE_PRICES + [1.5, -0.5, 0]),
-        (before.replace(available=[False, True, True], demand=before.demand.replace(utility=UTILITY + 0.3)), BASE_PRICES),
+        (
+            before.replace(
+                available=[False, True, True], demand=before.demand.replace(utility=UTILITY + 0.3)
+            ),
+            BASE_PRICES,
+        ),
     ]
     for after, new_prices in scenarios:
         quality, prices = options(after, new_prices)
         needed = (np.exp((enjoyed - quality) / alpha) + prices).min(axis=2) - income
         ours = jb.compensating_variation(before, BASE_PRICES, after, new_prices, by_consumer=True)
-        assert np.all(np.abs(ours - needed.mean(axis=0)) < 4 * needed.std(axis=0) / len(needed) ** 0.5)
+        assert np.all(
+            np.abs(ours - needed.mean(axis=0)) < 4 * needed.std(axis=0) / len(needed) ** 0.5
+        )
         close(jb.compensating_variation(before, BASE_PRICES, after, new_prices), WEIGHTS @ ours)
 
     def welfare(x):
-        return jb.compensating_variation(before, BASE_PRICES, before, BASE_PRICES + x) + jb.consumer_surplus(before, BASE_PRICES * x)
+        return jb.compensating_variation(
+            before, BASE_PRICES, before, BASE_PRICES + x
+        ) + jb.consumer_surplus(before, BASE_PRICES * x)
 
     point = np.array([1.2, 0.7, 1])
     close(jax.grad(welfare)(point), differences(welfare, point), 2e-3, 1e-9)
@@ -143,7 +191,11 @@ def test_merger_screens():
     prices = jb.solve(before, COSTS).prices
     slopes = differences(lambda p: jb.shares(before, p), prices)
     margins = prices - after.costs
-    expected = [-slopes[1, 0] / slopes[0, 0] * margins[1] - 0.1, -slopes[0, 1] / slopes[1, 1] * margins[0], 0]
+    expected = [
+        -slopes[1, 0] / slopes[0, 0] * margins[1] - 0.1,
+        -slopes[0, 1] / slopes[1, 1] * margins[0],
+        0,
+    ]
     close(jb.upward_pricing_pressure(before, after, prices), expected, 1e-7)
     cuts = jb.compensating_cost_reductions(after, prices)
     close(jb.solve(after.replace(costs=after.costs - cuts), COSTS).prices, prices)

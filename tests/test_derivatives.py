@@ -19,8 +19,12 @@ MARKETS = {
         tax_rate=0.1,
         cost_curve=jb.LinearCosts(0.5),
     ),
-    "nested, with padding": lambda: base(nests=[0, 0, 1], rho=[0.5, 0.2], available=[True, True, False], weights=[0.5, 0, 0.5]),
-    "priced out": lambda: base(jb.LogIncomePrice(3, [1.8, 9, 10]), UTILITY + [5, 0, 0], costs=[1, 9, 2]),
+    "nested, with padding": lambda: base(
+        nests=[0, 0, 1], rho=[0.5, 0.2], available=[True, True, False], weights=[0.5, 0, 0.5]
+    ),
+    "priced out": lambda: base(
+        jb.LogIncomePrice(3, [1.8, 9, 10]), UTILITY + [5, 0, 0], costs=[1, 9, 2]
+    ),
     "tiny share": lambda: base(utility=UTILITY - [0, 27, 0]),
 }
 
@@ -44,7 +48,9 @@ def test_forward_and_second_derivatives(name):
 
     def function(x):
         price = jax.tree.map(lambda leaf: leaf * x[1], market.demand.price)
-        return outcomes(market.replace(demand=market.demand.replace(price=price), costs=market.costs * x[0])).sum()
+        return outcomes(
+            market.replace(demand=market.demand.replace(price=price), costs=market.costs * x[0])
+        ).sum()
 
     slope = jax.jit(jax.jacfwd(function))
     close(slope(np.ones(2)), differences(jax.jit(function), np.ones(2)), 1e-6)
@@ -65,7 +71,9 @@ def test_a_failed_market_gives_nan_unless_it_is_masked_out():
     def loss(scale, counted):
         alpha = jnp.broadcast_to(scale * ALPHA, (3, 3))
         markets = eqx.tree_at(lambda m: m.demand.price.alpha, batch, alpha)
-        solution = jb.solve_batch(markets.replace(costs=scale * batch.costs * np.array([[1], [1], [np.nan]])))
+        solution = jb.solve_batch(
+            markets.replace(costs=scale * batch.costs * np.array([[1], [1], [np.nan]]))
+        )
         return jnp.where(counted[:, None], solution.prices + solution.profits, 0).sum()
 
     first, second, forward = (jax.jit(f(loss)) for f in (jax.grad, jax.hessian, jax.jacfwd))
@@ -74,7 +82,9 @@ def test_a_failed_market_gives_nan_unless_it_is_masked_out():
     close(forward(1.0, sound), first(1.0, sound))
     close(second(1.0, sound), differences(lambda x: first(float(x), sound), 1.0, 1e-4), 1e-5)
     for counted in ([True, True, False], [True, False, True]):
-        assert all(np.isnan(derivative(1.0, np.array(counted))) for derivative in (first, second, forward))
+        assert all(
+            np.isnan(derivative(1.0, np.array(counted))) for derivative in (first, second, forward)
+        )
 
 
 def test_memory_does_not_grow_with_the_number_of_steps():

@@ -17,7 +17,11 @@ def test_nevos_gmm_from_his_starting_values():
     assert result.converged
     close([result.loss, beta[0]], [4.5615, -62.73], 1e-4)
     peer = real("nevo")[0]  # PyBLP at the published estimates
-    close(errors, np.concatenate([peer.beta_se[0], np.diag(peer.sigma_se), peer.pi_se[peer.pi != 0]]), 1e-2)
+    close(
+        errors,
+        np.concatenate([peer.beta_se[0], np.diag(peer.sigma_se), peer.pi_se[peer.pi != 0]]),
+        1e-2,
+    )
 
 
 class Tastes(eqx.Module):
@@ -28,20 +32,35 @@ class Tastes(eqx.Module):
 
 def price_loss(tastes, data, start):
     def one(shift, start):
-        return jb.solve(base(jb.LinearPrice(tastes.scale * ALPHA), costs=tastes.costs + shift), start)
+        return jb.solve(
+            base(jb.LinearPrice(tastes.scale * ALPHA), costs=tastes.costs + shift), start
+        )
 
     solution = jax.vmap(one)(data["shift"], start)
     return jnp.mean((solution.prices - data["prices"]) ** 2), solution
 
 
-@pytest.mark.parametrize("options", [{}, {"optimizer": optax.adam(optax.cosine_decay_schedule(0.05, 400)), "batch_size": 3, "key": KEY, "max_steps": 400}])
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {
+            "optimizer": optax.adam(optax.cosine_decay_schedule(0.05, 400)),
+            "batch_size": 3,
+            "key": KEY,
+            "max_steps": 400,
+        },
+    ],
+)
 def test_fit_recovers_parameters_and_holds_the_fixed_ones(options):
     shift = np.random.default_rng(0).uniform(0, 2, (8, 3))
     prices = np.array([jb.solve(base(costs=COSTS + row), COSTS).prices for row in shift])
     guess = Tastes(jnp.array(1.4), jnp.array([1.0, 1.0, 1.0]))
     fixed = Tastes(False, np.array([True, False, False]), False)
     data = {"shift": shift, "prices": prices}
-    result = jb.fit(price_loss, guess, data=data, start=np.ones((8, 3)), fixed=fixed, progress=False, **options)
+    result = jb.fit(
+        price_loss, guess, data=data, start=np.ones((8, 3)), fixed=fixed, progress=False, **options
+    )
     close([result.parameters.scale, *result.parameters.costs], [1, *COSTS], 1e-3)
     assert result.parameters.costs[0] == 1 and result.history.loss[0] > result.loss
     assert result.reason == ("max_steps" if options else "gradient")
@@ -51,11 +70,17 @@ def test_fit_recovers_parameters_and_holds_the_fixed_ones(options):
 def test_fit_backs_off_from_failed_markets_even_if_the_loss_hides_them(optimizer):
     def loss(alpha):
         solution = jb.solve(base(jb.LogPrice(alpha)), max_steps=100)
-        return jnp.where(solution.converged, 2 * (alpha - 1.5) ** 2 + 1e-9 * solution.prices[0], -1.0), solution
+        return jnp.where(
+            solution.converged, 2 * (alpha - 1.5) ** 2 + 1e-9 * solution.prices[0], -1.0
+        ), solution
 
     with warns("backed off"):
         result = jb.fit(loss, 1.9, optimizer, max_steps=8, progress=False)
-    assert result.history.backoffs.sum() > 0 and result.parameters > 1 and result.history.loss.min() >= 0
+    assert (
+        result.history.backoffs.sum() > 0
+        and result.parameters > 1
+        and result.history.loss.min() >= 0
+    )
 
 
 def test_fit_says_when_it_cannot_start():
@@ -81,7 +106,9 @@ def test_linear_iv_and_sandwiches_match_dense_algebra():
     for clusters in (None, np.arange(200) // 8):
         scores = fitted * residuals[:, None]
         scores = scores if clusters is None else scores.reshape(25, 8, 2).sum(1)
-        ours = jb.sandwich_covariance(lambda b: iv.moments(y, b), beta, iv.weights, clusters=clusters)
+        ours = jb.sandwich_covariance(
+            lambda b: iv.moments(y, b), beta, iv.weights, clusters=clusters
+        )
         close(ours, bread @ scores.T @ scores @ bread)
     with pytest.raises(ValueError, match="regressors: column 1 is collinear"):
         jb.LinearIV(np.column_stack([x[:, 0], groups[0]]), z, absorb=groups[0])
@@ -93,10 +120,22 @@ def test_delta_method_and_bootstrap_agree_on_a_merger():
         return (jb.solve(market.replace(firms=[0, 0, 0])).prices - jb.solve(market).prices).mean()
 
     estimates, covariance = {"scale": 1.0, "shift": 0.0}, np.array([[4, 1], [1, 9]]) * 1e-4
-    normal, sampled = jb.delta_method(effect, estimates, covariance), jb.bootstrap(effect, estimates, covariance, KEY, draws=2000)
-    close(normal.estimate, (2.59612286 + 3.16187393 + 4.16773902 - 2.49059737 - 2.83239443 - 3.67196748) / 3, 1e-6)
+    normal, sampled = (
+        jb.delta_method(effect, estimates, covariance),
+        jb.bootstrap(effect, estimates, covariance, KEY, draws=2000),
+    )
+    close(
+        normal.estimate,
+        (2.59612286 + 3.16187393 + 4.16773902 - 2.49059737 - 2.83239443 - 3.67196748) / 3,
+        1e-6,
+    )
     close(sampled.standard_error, normal.standard_error, 0.06)
-    close([sampled.lower, sampled.upper], [normal.lower, normal.upper], 0, 0.25 * float(normal.standard_error))
+    close(
+        [sampled.lower, sampled.upper],
+        [normal.lower, normal.upper],
+        0,
+        0.25 * float(normal.standard_error),
+    )
     assert sampled.failures == 0
 
 

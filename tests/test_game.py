@@ -7,7 +7,17 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand import closed_forms
-from tests.helpers import BASE_PRICES, COSTS, FORMS, UTILITY, WEIGHTS, base, close, differences, generated
+from tests.helpers import (
+    BASE_PRICES,
+    COSTS,
+    FORMS,
+    UTILITY,
+    WEIGHTS,
+    base,
+    close,
+    differences,
+    generated,
+)
 
 PRICES = np.array([2.2, 3.1, 2.6, 3.6, 2.9])
 
@@ -64,13 +74,21 @@ def test_zeta_beyond_reservation_prices_is_its_limit():
     market = base(jb.LogIncomePrice(4, [1.8, 10, 14]))
     odds = np.exp(UTILITY[2]) * (1 - np.array([3, 14, 4]) / 14) ** 4
     for price in (14 - 1e-9, 14, 30):
-        close(jb.zeta(market, np.array([3, price, 4]))[1], odds[0] / (1 + odds.sum()) * (3 - 1), 1e-8)
+        close(
+            jb.zeta(market, np.array([3, price, 4]))[1], odds[0] / (1 + odds.sum()) * (3 - 1), 1e-8
+        )
 
 
 @pytest.mark.parametrize("nested", [{}, {"nests": [0, 1, 1], "rho": 0.6}])
 def test_values_and_gradients_stay_finite(nested):
     def total(utility, income, prices):
-        market = base(jb.LogIncomePrice(4.0, income), utility, outside=-np.inf, available=[True, True, True], **nested)
+        market = base(
+            jb.LogIncomePrice(4.0, income),
+            utility,
+            outside=-np.inf,
+            available=[True, True, True],
+            **nested,
+        )
         return sum(f(market, prices).sum() for f in (jb.shares, jb.zeta, jb.combined_gradient))
 
     run = jax.jit(jax.value_and_grad(total, (0, 1, 2)))
@@ -84,7 +102,10 @@ def test_values_and_gradients_stay_finite(nested):
 def test_weights_are_used_as_given():
     weights = np.array([2.0, -0.1, 0.0])
     odds = np.exp(UTILITY - np.outer([2, 1, 0.7], BASE_PRICES))
-    close(jb.shares(base(weights=weights), BASE_PRICES), weights @ (odds / (1 + odds.sum(1, keepdims=True))))
+    close(
+        jb.shares(base(weights=weights), BASE_PRICES),
+        weights @ (odds / (1 + odds.sum(1, keepdims=True))),
+    )
     close(jb.solve(base(weights=0.154 * WEIGHTS), COSTS).prices, BASE_PRICES)
 
 
@@ -104,7 +125,9 @@ def test_nested_shares_match_the_formula():
     rho, nests = np.array([0.3, 0.7]), np.array([0, 1, 1])
     odds = np.exp((UTILITY - np.outer([2, 1, 0.7], BASE_PRICES)) / (1 - rho[nests]))
     totals = np.column_stack([odds[:, 0], odds[:, 1:].sum(1)])
-    chosen = odds * totals[:, nests] ** -rho[nests] / (1 + (totals ** (1 - rho)).sum(1, keepdims=True))
+    chosen = (
+        odds * totals[:, nests] ** -rho[nests] / (1 + (totals ** (1 - rho)).sum(1, keepdims=True))
+    )
     market = base(nests=["a", "b", "b"], rho={"b": 0.7, "a": 0.3})
     close(jb.shares(market, BASE_PRICES), WEIGHTS @ chosen, 1e-12)
     jacobian = closed_forms.lambda_(market, BASE_PRICES) - closed_forms.gamma(market, BASE_PRICES)
@@ -145,7 +168,13 @@ def test_a_tiny_tax_moves_prices_by_its_passthrough():
 
 
 def test_labels_of_any_kind_and_traced_codes():
-    for firms in (["z", "z", "a"], [7.0, 7.0, -1.0], [(1, "x"), (1, "x"), 3], [10**12, 10**12, 5], [1, 1, "1"]):
+    for firms in (
+        ["z", "z", "a"],
+        [7.0, 7.0, -1.0],
+        [(1, "x"), (1, "x"), 3],
+        [10**12, 10**12, 5],
+        [1, 1, "1"],
+    ):
         close(jb.solve(base(firms=firms), COSTS).prices, BASE_PRICES)
     assert base(firms=["z", "z", "a"]).replace(costs=COSTS).firm_labels.tolist() == ["a", "z"]
     mergers = jnp.array([[40, 40, -3], [9, 9, 9]])

@@ -14,19 +14,41 @@ CASES = {
     "base": ({}, None, BASE_PRICES),
     "far start": ({}, 1000 * COSTS, BASE_PRICES),
     "large utilities": ({"utility": UTILITY + 700, "outside": 700}, None, BASE_PRICES),
-    "currency": ({"costs": COSTS * 1e4, "price": jb.LinearPrice(ALPHA / 1e4)}, None, BASE_PRICES * 1e4),
+    "currency": (
+        {"costs": COSTS * 1e4, "price": jb.LinearPrice(ALPHA / 1e4)},
+        None,
+        BASE_PRICES * 1e4,
+    ),
     "monopoly": ({"firms": [0, 0, 0]}, None, [2.59612286, 3.16187393, 4.16773902]),
     "no outside good": ({"outside": -np.inf}, None, [3.30304669, 3.41911919, 3.22691445]),
-    "share underflows": ({"utility": UTILITY - [0, 800, 0]}, None, [2.41147337, 2.73222989, 3.79209783]),
+    "share underflows": (
+        {"utility": UTILITY - [0, 800, 0]},
+        None,
+        [2.41147337, 2.73222989, 3.79209783],
+    ),
     "negative cost": ({"costs": [-0.5, 1.5, 2]}, None, [0.95374574, 3.23333079, 3.69628262]),
-    "ownership": ({"price": jb.LogPrice([4, 3, 2.5]), "ownership": OWNERSHIP}, None, [2.07613627, 2.60167344, 3.37671709]),
+    "ownership": (
+        {"price": jb.LogPrice([4, 3, 2.5]), "ownership": OWNERSHIP},
+        None,
+        [2.07613627, 2.60167344, 3.37671709],
+    ),
     "income": ({"price": INCOME}, None, [4.06818514, 4.53097391, 4.99440392]),
-    "start above incomes": ({"price": INCOME}, np.full(3, 30.0), [4.06818514, 4.53097391, 4.99440392]),
+    "start above incomes": (
+        {"price": INCOME},
+        np.full(3, 30.0),
+        [4.06818514, 4.53097391, 4.99440392],
+    ),
     "taxes": ({"unit_tax": 0.2, "tax_rate": 0.1}, None, [2.76039087, 3.28118981, 4.08367045]),
     "cap": ({"max_prices": [np.inf, 2.5, np.inf]}, None, [2.47217472, 2.5, 3.64977500]),
-    "fixed": ({"min_prices": [-np.inf, -np.inf, 3], "max_prices": [np.inf, np.inf, 3]}, None, [2.46444766, 2.76966918, 3]),
+    "fixed": (
+        {"min_prices": [-np.inf, -np.inf, 3], "max_prices": [np.inf, np.inf, 3]},
+        None,
+        [2.46444766, 2.76966918, 3],
+    ),
 }
-BOTH = pytest.mark.parametrize("solver", [jb.AcceleratedZeta(), jb.ZetaFPI()], ids=lambda s: type(s).__name__)
+BOTH = pytest.mark.parametrize(
+    "solver", [jb.AcceleratedZeta(), jb.ZetaFPI()], ids=lambda s: type(s).__name__
+)
 
 
 @BOTH
@@ -39,7 +61,9 @@ def test_known_prices(name, solver):
 
 
 @BOTH
-@pytest.mark.parametrize("changes", [{"outside": -np.inf, "firms": [0, 0, 0]}, {"price": jb.LogPrice([0.8] * 3)}])
+@pytest.mark.parametrize(
+    "changes", [{"outside": -np.inf, "firms": [0, 0, 0]}, {"price": jb.LogPrice([0.8] * 3)}]
+)
 def test_profit_without_a_maximum_runs_away(changes, solver):
     with warns("ran away"):
         solution = jb.solve(base(**changes), COSTS, solver=solver)
@@ -47,7 +71,9 @@ def test_profit_without_a_maximum_runs_away(changes, solver):
 
 
 @pytest.mark.parametrize("start", [1e11, 1e17])
-@pytest.mark.parametrize("changes", [{"outside": -np.inf, "firms": [0, 0, 0]}, {"price": jb.LogPrice([1.0] * 3)}])
+@pytest.mark.parametrize(
+    "changes", [{"outside": -np.inf, "firms": [0, 0, 0]}, {"price": jb.LogPrice([1.0] * 3)}]
+)
 def test_a_huge_start_cannot_fake_a_small_residual(changes, start):
     with warns("Not converged"):
         assert not jb.solve(base(**changes), np.full(3, start)).converged
@@ -96,7 +122,10 @@ def test_a_product_best_left_unsold():
 def test_zeta_finds_only_the_right_one_of_four_variational_solutions():
     market = jb.Market(jb.MixedLogit([[1.0, 2]], jb.LogIncomePrice(3, 10)), [1.0, 1], [0, 0])
     right = jb.solve(market).prices
-    alone = [np.where(mask, jb.solve(market.replace(available=mask)).prices, 10) for mask in np.eye(2, dtype=bool)]
+    alone = [
+        np.where(mask, jb.solve(market.replace(available=mask)).prices, 10)
+        for mask in np.eye(2, dtype=bool)
+    ]
     for prices in (right, *alone, np.full(2, 10.0)):
         close(jb.natural_residual(market, prices), 0, atol=1e-9)
         assert jb.verify(market, prices).stationary == (prices is right)

@@ -32,7 +32,9 @@ FAULTS = {
     "weights has shape": lambda: base(weights=[1.0]),
     "weights sum to 0": lambda: base(weights=np.zeros(3)),
     "outside.* is inf": lambda: base(outside=np.inf),
-    r"min_prices\[1\] is 3.0; expected at most max_prices": lambda: base(min_prices=[0, 3, 0], max_prices=2),
+    r"min_prices\[1\] is 3.0; expected at most max_prices": lambda: base(
+        min_prices=[0, 3, 0], max_prices=2
+    ),
     "tax_rate.* is -1": lambda: base(tax_rate=-1),
     "size is 0": lambda: base(size=0),
     r"rho is 1.0; expected a number in \[0, 1\)": lambda: base(nests=[0, 0, 1], rho=1.0),
@@ -68,7 +70,12 @@ def test_a_market_does_not_share_memory_with_its_inputs():
 
 
 def test_float32_stays_float32():
-    market = base(jb.LinearPrice(np.float32([2, 1, 0.7])), np.float32(UTILITY), [0.5, 0.3, 0.2], costs=np.float32(COSTS))
+    market = base(
+        jb.LinearPrice(np.float32([2, 1, 0.7])),
+        np.float32(UTILITY),
+        [0.5, 0.3, 0.2],
+        costs=np.float32(COSTS),
+    )
     solution = jb.solve(market)
     gradient = jax.grad(lambda c: jb.solve(market.replace(costs=c)).prices.sum())(market.costs)
     assert solution.converged and solution.prices.dtype == gradient.dtype == np.float32
@@ -92,8 +99,12 @@ assert jb.solve(market, np.ones(2)).converged
 
 def test_a_dense_request_that_cannot_fit_says_so():
     utility = jb.FactoredUtility(np.zeros(30_000), np.ones((2, 1)), np.ones((30_000, 1)))
-    market = jb.Market(jb.MixedLogit(utility, jb.LinearPrice(1.0)), np.ones(30_000), np.arange(30_000))
-    with pytest.raises(ValueError, match=r"30,000 × 30,000 array of 6.71 GiB.*jax.jvp.*set_dense_limit"):
+    market = jb.Market(
+        jb.MixedLogit(utility, jb.LinearPrice(1.0)), np.ones(30_000), np.arange(30_000)
+    )
+    with pytest.raises(
+        ValueError, match=r"30,000 × 30,000 array of 6.71 GiB.*jax.jvp.*set_dense_limit"
+    ):
         jb.elasticities(market, market.costs)
     previous = jb.set_dense_limit(10)
     try:

@@ -13,25 +13,62 @@ NODES, TRAITS, PI = RNG.normal(size=(6, 4)), RNG.normal(size=(6, 1)), RNG.normal
 DRAWS, INCOME = jb.draws.Draws(NODES, np.full(6, 1 / 6)), np.exp(2 + 0.3 * NODES[:, 2])
 NORMAL, MIXED = (BETA + 0.2 * NODES[:, :2]) @ X.T, 0.2 * NODES + TRAITS @ PI.T
 LEFT, STEP = np.log(1 - PRICES / INCOME[:, None]), np.where(INCOME < 7, 5, 8)[:, None]
-CORRELATED = {"alpha": 1.0, "beta": BETA, "sigma": np.full(4, 0.2), "demographics": TRAITS, "pi": PI}
+CORRELATED = {
+    "alpha": 1.0,
+    "beta": BETA,
+    "sigma": np.full(4, 0.2),
+    "demographics": TRAITS,
+    "pi": PI,
+}
 MODELS = {
     "boyd_mellman": (
-        {"log_alpha": 0.1, "log_alpha_sd": 0.3, "log_beta": BETA, "log_beta_sd": 0.2, "signs": [1, -1]},
-        np.exp(BETA + 0.2 * NODES[:, :2]) * [1, -1] @ X.T - np.outer(np.exp(0.1 + 0.3 * NODES[:, 2]), PRICES),
+        {
+            "log_alpha": 0.1,
+            "log_alpha_sd": 0.3,
+            "log_beta": BETA,
+            "log_beta_sd": 0.2,
+            "signs": [1, -1],
+        },
+        np.exp(BETA + 0.2 * NODES[:, :2]) * [1, -1] @ X.T
+        - np.outer(np.exp(0.1 + 0.3 * NODES[:, 2]), PRICES),
         -np.inf,
     ),
     "blp_1995": (
-        {"alpha": 5.0, "beta": BETA, "beta_sd": 0.2, "log_income": 2, "log_income_sd": 0.3, "outside": 1, "outside_sd": 0.5},
+        {
+            "alpha": 5.0,
+            "beta": BETA,
+            "beta_sd": 0.2,
+            "log_income": 2,
+            "log_income_sd": 0.3,
+            "outside": 1,
+            "outside_sd": 0.5,
+        },
         NORMAL + 5 * LEFT,
         1 + 0.5 * NODES[:, 3],
     ),
     "petrin": (
-        {"alphas": [5.0, 8], "thresholds": [7.0], "beta": BETA, "beta_sd": 0.2, "income": INCOME, "demographics": TRAITS, "pi": PI[:2]},
+        {
+            "alphas": [5.0, 8],
+            "thresholds": [7.0],
+            "beta": BETA,
+            "beta_sd": 0.2,
+            "income": INCOME,
+            "demographics": TRAITS,
+            "pi": PI[:2],
+        },
         (BETA + MIXED[:, :2]) @ X.T + STEP * LEFT,
         0,
     ),
-    "nevo": (CORRELATED, (BETA + MIXED[:, :2]) @ X.T - np.outer(1 + MIXED[:, 2], PRICES), MIXED[:, 3]),
-    "blp_2004": (CORRELATED, (BETA + MIXED[:, :2]) @ X.T - np.outer(np.exp(-1 - MIXED[:, 2]), PRICES), MIXED[:, 3]),
+    "nevo": (
+        CORRELATED,
+        (BETA + MIXED[:, :2]) @ X.T - np.outer(1 + MIXED[:, 2], PRICES),
+        MIXED[:, 3],
+    ),
+    "blp_2004": (
+        CORRELATED,
+        (BETA + MIXED[:, :2]) @ X.T - np.outer(np.exp(-1 - MIXED[:, 2]), PRICES),
+        MIXED[:, 3],
+    ),
 }
 
 

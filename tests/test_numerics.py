@@ -32,7 +32,9 @@ def test_arnoldi_matches_scipys_gmres(size, sign):
 
 def test_arnoldi_stops_where_gmres_meets_the_tolerance():
     residuals = []
-    scipy.sparse.linalg.gmres(MATRIX, RHS, rtol=0.05, callback=residuals.append, callback_type="pr_norm")
+    scipy.sparse.linalg.gmres(
+        MATRIX, RHS, rtol=0.05, callback=residuals.append, callback_type="pr_norm"
+    )
     assert arnoldi(PRODUCT, jnp.asarray(RHS), 12, 0.05).size == len(residuals) < 12
     assert arnoldi(lambda v: 2 * v, jnp.asarray(RHS), 12, 1e-12).size == 1
 
@@ -40,7 +42,9 @@ def test_arnoldi_stops_where_gmres_meets_the_tolerance():
 @pytest.mark.parametrize("row_scale", [None, np.geomspace(1, 100, 12)])
 def test_hook_matches_a_dense_trust_region_step(row_scale):
     hook = Hook.from_krylov(arnoldi(PRODUCT, jnp.asarray(RHS), 12, 0.0), row_scale)
-    matrix, rhs = (MATRIX, RHS) if row_scale is None else (row_scale[:, None] * MATRIX, row_scale * RHS)
+    matrix, rhs = (
+        (MATRIX, RHS) if row_scale is None else (row_scale[:, None] * MATRIX, row_scale * RHS)
+    )
 
     def damped(mu):
         return np.linalg.solve(matrix.T @ matrix + mu * np.eye(12), matrix.T @ rhs)
@@ -61,7 +65,9 @@ def test_newton_needs_a_coercive_function():
             trial, region = newton_step(function, x, *jax.linearize(function, x), region, 2)
             return jnp.where(trial.accepted, x + trial.step, x), region
 
-        return jax.jit(lambda x: jax.lax.fori_loop(0, steps, step, (x, Region.of(jnp.float64(9))))[0])
+        return jax.jit(
+            lambda x: jax.lax.fori_loop(0, steps, step, (x, Region.of(jnp.float64(9))))[0]
+        )
 
     flattening = newton(lambda x: x / (1 + x @ x), 12)
     assert np.linalg.norm(flattening(np.array([0.3, 0.4]))) < 1e-10

@@ -11,7 +11,9 @@ import jaxbertrand as jb
 from bench.difficult import to_market
 from tests.helpers import FORMS, close, generated
 
-MARKETS = st.builds(lambda form, seed: generated(form, seed)[0], st.sampled_from(FORMS), st.integers(0, 10**6))
+MARKETS = st.builds(
+    lambda form, seed: generated(form, seed)[0], st.sampled_from(FORMS), st.integers(0, 10**6)
+)
 
 
 def prices(dense, **changes):
@@ -20,14 +22,19 @@ def prices(dense, **changes):
 
 def with_draws(dense, rows, weights):
     income = None if dense.income is None else dense.income[rows]
-    return dataclasses.replace(dense, utility=dense.utility[rows], alpha=dense.alpha[rows], income=income, weights=weights)
+    return dataclasses.replace(
+        dense, utility=dense.utility[rows], alpha=dense.alpha[rows], income=income, weights=weights
+    )
 
 
 @given(MARKETS, st.permutations(range(5)), st.permutations(range(6)), st.permutations("abc"))
 def test_reordering_products_draws_and_labels(dense, products, draws, labels):
     moved = with_draws(dense, draws, dense.weights[draws])
     firms = np.array(labels)[dense.firms][products]
-    close(prices(moved, utility=moved.utility[:, products], costs=dense.costs[products], firms=firms), prices(dense)[products])
+    close(
+        prices(moved, utility=moved.utility[:, products], costs=dense.costs[products], firms=firms),
+        prices(dense)[products],
+    )
 
 
 @given(MARKETS, st.floats(-6, 6))
@@ -50,7 +57,9 @@ def test_shifting_all_utilities(dense, shift):
 @given(MARKETS, st.floats(-1, 2))
 def test_splitting_a_draw_in_two(dense, part):
     whole = with_draws(dense, [0, 1, 2, 3, 4, 0], dense.weights * [1, 1, 1, 1, 1, 0])
-    weights = np.array([part * dense.weights[0], *dense.weights[1:5], (1 - part) * dense.weights[0]])
+    weights = np.array(
+        [part * dense.weights[0], *dense.weights[1:5], (1 - part) * dense.weights[0]]
+    )
     close(prices(whole, weights=weights), prices(whole))
 
 
@@ -74,4 +83,9 @@ def test_markups_are_positive_and_the_gradient_factors(dense, factor):
     market, point = to_market(dense), factor * prices(dense)
     assert np.all(prices(dense) > dense.costs)
     per_share, elasticity = dense.gradient_per_share(point)
-    close(-elasticity * (point - dense.costs - np.asarray(jb.zeta(market, point))), per_share, 1e-8, 1e-12)
+    close(
+        -elasticity * (point - dense.costs - np.asarray(jb.zeta(market, point))),
+        per_share,
+        1e-8,
+        1e-12,
+    )

@@ -53,10 +53,15 @@ def test_verify_finds_the_deviations_after_the_blp_merger():
 
         def profit(p, market=market, own=own):
             odds = np.exp(market.demand.utility - np.outer(market.demand.price.alpha, p))
-            shares = np.asarray(market.demand.weights) @ (odds / (1 + odds.sum(axis=1, keepdims=True)))
+            shares = np.asarray(market.demand.weights) @ (
+                odds / (1 + odds.sum(axis=1, keepdims=True))
+            )
             return (shares * (p - np.asarray(market.costs)))[own].sum()
 
-        old, new = np.asarray(prices)[rows], np.asarray(verdict.deviation_prices)[t, firm, : len(rows)]
+        old, new = (
+            np.asarray(prices)[rows],
+            np.asarray(verdict.deviation_prices)[t, firm, : len(rows)],
+        )
         assert np.array_equal(new[~own], old[~own])
         close(verdict.deviation_gain[t, firm], profit(new) - profit(old), 1e-6)
 
@@ -86,7 +91,9 @@ def test_partial_ownership_matches_pyblp(name):
     results, panel, _ = real(name)
     buyer, target, _ = datasets.largest_merger(panel.firms, results.problem.products.shares.ravel())
     stakes = {(buyer, target): 0.3, (target, buyer): 0.05}
-    matrix = pyblp.build_ownership(datasets.read_tables(name)[0], lambda f, g: stakes.get((f, g), f == g))
+    matrix = pyblp.build_ownership(
+        datasets.read_tables(name)[0], lambda f, g: stakes.get((f, g), f == g)
+    )
     expected = results.compute_prices(ownership=matrix, costs=results.compute_costs()).ravel()
     for ownership in (matrix, stakes):
         close(panel.replace(ownership=ownership).solve().prices, expected, 1e-6)
@@ -98,9 +105,17 @@ def test_tables_reproduce_pyblps_mean_utilities_and_costs():
     order = np.random.default_rng(0).permutation(len(products))
     terms = ["hpwt", "air", "mpd", "space"]
     model = jb.Specification(
-        products.iloc[order], agents.sample(frac=1, random_state=0), random=["1", "prices", *terms], demographics=["1/income"]
+        products.iloc[order],
+        agents.sample(frac=1, random_state=0),
+        random=["1", "prices", *terms],
+        demographics=["1/income"],
     )
-    close(model.mean_utilities(results.sigma, results.pi).mean_utilities, results.delta.ravel()[order], 1e-9, 1e-9)
+    close(
+        model.mean_utilities(results.sigma, results.pi).mean_utilities,
+        results.delta.ravel()[order],
+        1e-9,
+        1e-9,
+    )
     close(model.panel(sigma=results.sigma, pi=results.pi).costs, panel.costs[order], 1e-7)
 
 
@@ -113,15 +128,28 @@ def test_negative_implied_costs_are_counted():
 def test_float32_reaches_its_tolerance(name):
     _, panel, firms = real(name)
     merged = panel.replace(firms=firms)
-    single = jax.tree.map(lambda a: a.astype("float32") if a.dtype == "float64" else a, merged).solve()
+    single = jax.tree.map(
+        lambda a: a.astype("float32") if a.dtype == "float64" else a, merged
+    ).solve()
     assert single.converged.all() and single.prices.dtype == np.float32
     close(single.prices, merged.solve().prices, 2e-3)
 
 
-def nevo_results(linear="0 + prices", random="1 + prices", sigma=(0.5, 2.0), beta=-30, rho=None, supply=None, edit=None, **options):
+def nevo_results(
+    linear="0 + prices",
+    random="1 + prices",
+    sigma=(0.5, 2.0),
+    beta=-30,
+    rho=None,
+    supply=None,
+    edit=None,
+    **options,
+):
     """PyBLP's results for another specification, on six of Nevo's markets in shuffled order."""
     products, agents = map(pd.DataFrame, datasets.read_tables("nevo"))
-    products = products[products.market_ids.isin(products.market_ids.unique()[:6])].sample(frac=1, random_state=0)
+    products = products[products.market_ids.isin(products.market_ids.unique()[:6])].sample(
+        frac=1, random_state=0
+    )
     agents = agents[agents.market_ids.isin(products.market_ids)]
     if rho is not None:
         products = products.assign(nesting_ids=products.mushy)
@@ -129,10 +157,14 @@ def nevo_results(linear="0 + prices", random="1 + prices", sigma=(0.5, 2.0), bet
         products, agents = edit(products, agents)
     pyblp.options.verbose = False
     formulations = [pyblp.Formulation(f) if f else None for f in (linear, random, supply)]
-    problem = pyblp.Problem(formulations, products, agent_data=agents if random else None, **options)
+    problem = pyblp.Problem(
+        formulations, products, agent_data=agents if random else None, **options
+    )
     fixed = {"beta": np.broadcast_to(beta, problem.K1)} | ({"gamma": [0.05, 0.3]} if supply else {})
     sigma = np.diag(sigma) if random else None
-    return problem.solve(sigma, rho=rho, **fixed, method="1s", optimization=pyblp.Optimization("return")), products
+    return problem.solve(
+        sigma, rho=rho, **fixed, method="1s", optimization=pyblp.Optimization("return")
+    ), products
 
 
 def with_availability(products, agents):
@@ -142,9 +174,25 @@ def with_availability(products, agents):
 
 SPECIFICATIONS = {
     "plain logit": {"random": None},
-    "lognormal": {"linear": "0 + sugar", "beta": 0.1, "random": "1 + I(-30 * prices)", "sigma": (0.5, 0.2), "rc_types": ["linear", "log"]},
-    "log price": {"linear": "0 + log(prices)", "random": "1 + log(prices)", "sigma": (0.5, 0.3), "beta": -4},
-    "interaction": {"linear": "0 + prices + prices:sugar", "beta": [-30, -0.3], "epsilon_scale": 0.8, "edit": with_availability},
+    "lognormal": {
+        "linear": "0 + sugar",
+        "beta": 0.1,
+        "random": "1 + I(-30 * prices)",
+        "sigma": (0.5, 0.2),
+        "rc_types": ["linear", "log"],
+    },
+    "log price": {
+        "linear": "0 + log(prices)",
+        "random": "1 + log(prices)",
+        "sigma": (0.5, 0.3),
+        "beta": -4,
+    },
+    "interaction": {
+        "linear": "0 + prices + prices:sugar",
+        "beta": [-30, -0.3],
+        "epsilon_scale": 0.8,
+        "edit": with_availability,
+    },
     "nested": {"rho": np.array([0.3, 0.6])},
 }
 
@@ -161,16 +209,23 @@ def test_other_specifications_match_pyblp(name):
         close(panel.measure(jb.elasticities), results.compute_elasticities(), 1e-6)
         agents = pd.DataFrame(datasets.read_tables("nevo")[1])
         model = jb.Specification(products, agents, linear=["prices"], random=["1", "prices"])
-        close(model.mean_utilities(results.sigma, rho=results.rho).mean_utilities, results.delta.ravel())
+        close(
+            model.mean_utilities(results.sigma, rho=results.rho).mean_utilities,
+            results.delta.ravel(),
+        )
 
 
 def test_quantity_dependent_costs_match_pyblp():
     def with_supply(products, agents):
-        return products.assign(supply_instruments0=products.sugar, supply_instruments1=products.mushy), agents
+        return products.assign(
+            supply_instruments0=products.sugar, supply_instruments1=products.mushy
+        ), agents
 
     results, products = nevo_results(supply="1 + shares", edit=with_supply)
     firms = products.firm_ids.replace(2, 1).to_numpy()
-    expected = results.compute_prices(firm_ids=firms, costs=results.compute_costs(), constant_costs=False)
+    expected = results.compute_prices(
+        firm_ids=firms, costs=results.compute_costs(), constant_costs=False
+    )
     with quietly():
         panel = jb.from_pyblp(results)
     curve = jb.LinearCosts(results.gamma[1, 0], at=products.shares.to_numpy())

@@ -20,22 +20,32 @@ KEY = jax.random.key(0)
 def test_blocks_of_factored_draws_match_the_dense_reference():
     rng = np.random.default_rng(0)
     draws, products = 1009, 400  # a prime, so the last block is padded
-    mean, tastes, traits = rng.normal(-2, 1, products), rng.normal(0, 0.5, (draws, 2)), rng.normal(size=(products, 2))
+    mean, tastes, traits = (
+        rng.normal(-2, 1, products),
+        rng.normal(0, 0.5, (draws, 2)),
+        rng.normal(size=(products, 2)),
+    )
     mean[0] = -800
     alpha, firms, costs = rng.uniform(1, 2, draws), rng.integers(0, 9, products), np.ones(products)
 
     def solve(scale):
-        demand = jb.MixedLogit(jb.FactoredUtility(mean, scale * tastes, traits), jb.LinearPrice(alpha))
+        demand = jb.MixedLogit(
+            jb.FactoredUtility(mean, scale * tastes, traits), jb.LinearPrice(alpha)
+        )
         return jb.solve(jb.Market(demand, costs, firms), rtol=1e-13).prices
 
-    dense = DenseMarket("linear", mean + tastes @ traits.T, alpha, np.full(draws, 1 / draws), costs, firms)
+    dense = DenseMarket(
+        "linear", mean + tastes @ traits.T, alpha, np.full(draws, 1 / draws), costs, firms
+    )
     close(dense.gradient_per_share(np.asarray(solve(1.0)))[0], 0, atol=1e-10)
     close(jax.jit(jax.grad(lambda x: solve(x).sum()))(1.0), differences(solve, 1.0).sum(), 1e-6)
 
 
 def test_a_gradient_through_a_billion_cells_is_planned_in_little_memory():
     def mean_price(tastes, traits):
-        demand = jb.MixedLogit(jb.FactoredUtility(traits[:, 0], tastes, traits), jb.LinearPrice(jnp.exp(tastes[:, 0])))
+        demand = jb.MixedLogit(
+            jb.FactoredUtility(traits[:, 0], tastes, traits), jb.LinearPrice(jnp.exp(tastes[:, 0]))
+        )
         return jb.solve(jb.Market(demand, np.ones(5000), np.arange(5000) % 40)).prices.mean()
 
     shapes = [jax.ShapeDtypeStruct((rows, 4), float) for rows in (200_000, 5000)]
@@ -55,10 +65,14 @@ def summarise(market, solution):
 def test_monte_carlo_ignores_chunk_size_counts_failures_and_resumes(monkeypatch):
     def run(**options):
         with warns("markets failed|Interrupted"):
-            return jb.monte_carlo(random_market, summarise, KEY, 100, progress=False, max_steps=300, **options)
+            return jb.monte_carlo(
+                random_market, summarise, KEY, 100, progress=False, max_steps=300, **options
+            )
 
     whole = run(chunk_size=1000)
-    alphas = np.array([random_market(jax.random.fold_in(KEY, i)).demand.price.alpha for i in range(100)])
+    alphas = np.array(
+        [random_market(jax.random.fold_in(KEY, i)).demand.price.alpha for i in range(100)]
+    )
     assert whole.failures == np.sum(alphas < 1) == np.isnan(whole.summaries["price"]).sum() > 0
     best = alphas.argmax()
     close(whole.summaries["price"][best], jb.solve(base(jb.LogPrice(alphas[best]))).prices[0])
@@ -109,7 +123,9 @@ close(run(1.0, tuple(devices)), run(1.0, None))
 
 
 def test_virtual_devices_match_one_device():
-    result = run_python("-c", ON_ALL_DEVICES.format(setup='jax.config.update("jax_num_cpu_devices", 3)'))
+    result = run_python(
+        "-c", ON_ALL_DEVICES.format(setup='jax.config.update("jax_num_cpu_devices", 3)')
+    )
     assert result.returncode == 0, result.stderr
 
 
@@ -117,7 +133,9 @@ def test_two_processes_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
-    setup = f"jax.distributed.initialize({address!r}, 2, RANK, coordinator_bind_address={address!r})"
+    setup = (
+        f"jax.distributed.initialize({address!r}, 2, RANK, coordinator_bind_address={address!r})"
+    )
     programs = [ON_ALL_DEVICES.format(setup=setup.replace("RANK", rank)) for rank in "01"]
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
         for result in pool.map(lambda program: run_python("-c", program), programs):

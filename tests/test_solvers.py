@@ -7,7 +7,18 @@ import pytest
 import jaxbertrand as jb
 from bench.difficult import difficult_market, to_market
 from jaxbertrand.game.conditions import evaluate
-from tests.helpers import BASE_PRICES, COSTS, FORMS, UTILITY, base, close, duopoly, generated, quietly, warns
+from tests.helpers import (
+    BASE_PRICES,
+    COSTS,
+    FORMS,
+    UTILITY,
+    base,
+    close,
+    duopoly,
+    generated,
+    quietly,
+    warns,
+)
 
 NEWTONS = [jb.ZetaNewton, jb.EtaNewton, jb.GradientNewton]
 SOLVERS = [jb.AcceleratedZeta, jb.ZetaFPI, jb.EtaFPI, *NEWTONS, jb.GaussNewton, jb.Tatonnement]
@@ -19,7 +30,10 @@ def test_every_method_solves_every_form_with_and_without_policies(solver, form):
     dense, market = generated(form)
     prices = jb.solve(market).prices
     assert dense.judge(np.asarray(prices)) == "equilibrium"
-    limits = {"max_prices": prices * np.array([0.9, 9, 9, 9, 9]), "min_prices": prices * np.array([0, 1.3, 0, 0, 0])}
+    limits = {
+        "max_prices": prices * np.array([0.9, 9, 9, 9, 9]),
+        "min_prices": prices * np.array([0, 1.3, 0, 0, 0]),
+    }
     policies = market.replace(tax_rate=0.1, available=[True] * 4 + [False], **limits)
     for case in (market, policies):
         solution = jb.solve(case, 0.9 * prices, solver=solver())
@@ -37,7 +51,9 @@ def test_methods_with_inner_loops_run_under_vmap_and_grad(solver):
     chex.assert_trees_all_close(run(costs, solver()), run(costs, None), rtol=1e-8)
 
 
-@pytest.mark.parametrize("solver", [*NEWTONS, lambda **options: jb.GradientNewton(precondition=False, **options)])
+@pytest.mark.parametrize(
+    "solver", [*NEWTONS, lambda **options: jb.GradientNewton(precondition=False, **options)]
+)
 def test_jacobian_products_agree(solver):
     market = generated("income")[1].replace(max_prices=[2.0, 9, 9, 9, 9], tax_rate=0.1)
 
@@ -53,21 +69,31 @@ def test_jacobian_products_agree(solver):
         close(product, exact, tolerance, tolerance * np.abs(exact).max())
 
 
-@pytest.mark.parametrize("solver", [jb.ZetaNewton(jacobian="differences"), jb.GradientNewton(jacobian="closed_form", precondition=False)])
+@pytest.mark.parametrize(
+    "solver",
+    [
+        jb.ZetaNewton(jacobian="differences"),
+        jb.GradientNewton(jacobian="closed_form", precondition=False),
+    ],
+)
 def test_newton_options_solve(solver):
     close(jb.solve(base(), solver=solver).prices, BASE_PRICES)
 
 
 def test_gradient_newton_says_when_nobody_buys():
     with warns("nobody buys"):
-        assert jb.solve(base(), 30 * COSTS, solver=jb.GradientNewton()).status == jb.Status.NO_DEMAND
+        assert (
+            jb.solve(base(), 30 * COSTS, solver=jb.GradientNewton()).status == jb.Status.NO_DEMAND
+        )
 
 
 def test_zeta_fpi_is_the_papers_iteration_and_history_records_it():
     market = base()
     with warns("step limit"):
         solution = jb.solve(market, solver=jb.ZetaFPI(), max_steps=3, history=True)
-    assert solution.status == jb.Status.MAX_STEPS and solution.steps == 3 and solution.evaluations == 4
+    assert (
+        solution.status == jb.Status.MAX_STEPS and solution.steps == 3 and solution.evaluations == 4
+    )
     prices = COSTS
     for row in solution.history.prices:
         close(row, prices, 1e-13)
@@ -103,7 +129,9 @@ def test_the_default_stops_on_no_saddle():
 
 
 def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():
-    market = base(jb.LinearPrice(np.ones(3)), np.full((3, 3), 5000.0), firms=[0, 0, 0], costs=np.ones(3))
+    market = base(
+        jb.LinearPrice(np.ones(3)), np.full((3, 3), 5000.0), firms=[0, 0, 0], costs=np.ones(3)
+    )
     solution = jb.solve(market, COSTS)
     assert solution.converged and solution.steps < 300
     excess = solution.prices - 2  # the Lambert W of the closed form, in logs
@@ -115,9 +143,13 @@ def test_difficult_markets_are_solved_and_never_wrongly():
         cases = [difficult_market(seed)[0] for seed in range(first, 240, len(FORMS))]
         with quietly():
             batch = jb.stack(map(to_market, cases))
-            ours, plain = (jb.solve_batch(batch, solver=s, max_steps=700) for s in (None, jb.ZetaFPI()))
+            ours, plain = (
+                jb.solve_batch(batch, solver=s, max_steps=700) for s in (None, jb.ZetaFPI())
+            )
         assert np.all(ours.converged >= plain.converged) and ours.converged.mean() > 0.8
-        for dense, prices, converged in zip(cases, np.asarray(ours.prices), ours.converged, strict=True):
+        for dense, prices, converged in zip(
+            cases, np.asarray(ours.prices), ours.converged, strict=True
+        ):
             assert not converged or dense.judge(prices[: dense.costs.size]) != "wrong"
 
 
@@ -164,7 +196,11 @@ def test_new_values_never_recompile():
 
     def run(alpha, firms, costs, **options):
         market = base(Counted(alpha), costs=costs, firms=firms)
-        jb.solve(market, **options), jb.solve_batch(jb.stack([market, market]), **options), users_function(market)
+        (
+            jb.solve(market, **options),
+            jb.solve_batch(jb.stack([market, market]), **options),
+            users_function(market),
+        )
 
     run(1.0, [0, 0, 1], COSTS)
     count = len(traces)
@@ -174,6 +210,10 @@ def test_new_values_never_recompile():
 
 def test_solutions_print_and_escape():
     solution = jb.solve(base(), COSTS)
-    assert "Converged" in repr(solution) and "2.4906" in str(solution) and "<table>" in solution._repr_html_()
+    assert (
+        "Converged" in repr(solution)
+        and "2.4906" in str(solution)
+        and "<table>" in solution._repr_html_()
+    )
     html = jb.verify(base(firms=["<b>", "<b>", "&"]), COSTS + 1)._repr_html_()
     assert "&lt;b&gt;" in html and "<b>" not in html

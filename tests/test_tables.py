@@ -47,11 +47,23 @@ def test_a_panel_is_the_model_that_the_tables_describe():
     panel = build()
     close(panel.measure(jb.shares), PRODUCTS.shares)
     close(panel.solve(panel.costs).prices, PRODUCTS.prices)
-    assert panel.market_ids.tolist() == ["east", "west"] and panel.firms.tolist() == PRODUCTS.firm_ids.tolist()
-    west, agents, rows = panel.market("west"), AGENTS[AGENTS.market_ids == "west"], panel.rows("west")
+    assert (
+        panel.market_ids.tolist() == ["east", "west"]
+        and panel.firms.tolist() == PRODUCTS.firm_ids.tolist()
+    )
+    west, agents, rows = (
+        panel.market("west"),
+        AGENTS[AGENTS.market_ids == "west"],
+        panel.rows("west"),
+    )
     close(west.demand.price.alpha, 1.5 - 0.2 * agents.nodes0 + 1 / agents.income)
-    close(west.demand.utility, panel.xi[rows] + np.outer(0.4 + 0.5 * agents.nodes1, PRODUCTS["size"].iloc[rows]))
-    assert panel.market("east").firms.tolist() == ["<A>", "C"] and panel.market("east").demand.shape == (2, 2)
+    close(
+        west.demand.utility,
+        panel.xi[rows] + np.outer(0.4 + 0.5 * agents.nodes1, PRODUCTS["size"].iloc[rows]),
+    )
+    assert panel.market("east").firms.tolist() == ["<A>", "C"] and panel.market(
+        "east"
+    ).demand.shape == (2, 2)
 
 
 def test_every_kind_of_table_gives_the_same_panel():
@@ -62,7 +74,12 @@ def test_every_kind_of_table_gives_the_same_panel():
         build(PRODUCTS.to_dict("series"), AGENTS.to_records()),
         build(PRODUCTS.rename(columns=renamed), AGENTS.rename(columns=renamed), columns=renamed),
         build(PRODUCTS.rename(columns={"market_ids": "\ufeffmarket_ids", "shares": " shares "})),
-        build(PRODUCTS.drop(columns="shares"), delta=jb.Specification(PRODUCTS, AGENTS, **TERMS).mean_utilities([0.2, 0.5], [-1.0, 0]).mean_utilities),
+        build(
+            PRODUCTS.drop(columns="shares"),
+            delta=jb.Specification(PRODUCTS, AGENTS, **TERMS)
+            .mean_utilities([0.2, 0.5], [-1.0, 0])
+            .mean_utilities,
+        ),
     ]
     for panel in panels:
         close(panel.costs, build().costs)
@@ -70,7 +87,10 @@ def test_every_kind_of_table_gives_the_same_panel():
 
 def test_other_price_forms_from_tables():
     lognormal = build(linear=[], beta=None, random=["-prices", "size"], lognormal=["-prices"])
-    close(lognormal.market("east").demand.price.alpha, np.exp(0.2 * np.array([-1, 1]) - 1 / np.array([9, 12])))
+    close(
+        lognormal.market("east").demand.price.alpha,
+        np.exp(0.2 * np.array([-1, 1]) - 1 / np.array([9, 12])),
+    )
     for term, coefficient in (("log(prices)", -4.0), ("log(1 - prices/income)", 12.0)):
         panel = build(linear=[term, "size"], random=["1", "size"], beta=[coefficient, 0.4])
         close(panel.measure(jb.shares), PRODUCTS.shares)
@@ -86,21 +106,39 @@ def edited(frame, column, row, value):
 
 
 FAULTS = {
-    "products has no column 'shares'. Did you mean 'Shares'": lambda: build(PRODUCTS.rename(columns={"shares": "Shares"})),
+    "products has no column 'shares'. Did you mean 'Shares'": lambda: build(
+        PRODUCTS.rename(columns={"shares": "Shares"})
+    ),
     "agents has no column 'nodes1'": lambda: build(agents=AGENTS.drop(columns="nodes1")),
-    r"'prices', row 2 \(index 30\): the cell is blank": lambda: build(edited(PRODUCTS, "prices", 2, np.nan)),
-    "'size', row 1: the cell is blank": lambda: build(polars(PRODUCTS).with_columns(size=pl.Series([1, None, 2, 3, 4]))),
+    r"'prices', row 2 \(index 30\): the cell is blank": lambda: build(
+        edited(PRODUCTS, "prices", 2, np.nan)
+    ),
+    "'size', row 1: the cell is blank": lambda: build(
+        polars(PRODUCTS).with_columns(size=pl.Series([1, None, 2, 3, 4]))
+    ),
     r"'firm_ids', row 3 .*blank": lambda: build(edited(PRODUCTS, "firm_ids", 3, None)),
     r"'market_ids', row 0 .*blank": lambda: build(edited(PRODUCTS, "market_ids", 0, " ")),
-    r"'prices', row 4 .*'2,8' is text": lambda: build(edited(PRODUCTS.astype({"prices": str}), "prices", 4, "2,8")),
+    r"'prices', row 4 .*'2,8' is text": lambda: build(
+        edited(PRODUCTS.astype({"prices": str}), "prices", 4, "2,8")
+    ),
     "'weights', row 0: '0.5' is text": lambda: build(agents=AGENTS.astype({"weights": str})),
-    r"'product_ids', row 2 .*duplicate of row 0": lambda: build(edited(PRODUCTS, "product_ids", 2, "a")),
-    "the row is a duplicate of row 1": lambda: build(PRODUCTS.drop(columns="product_ids").iloc[[0, 1, 2, 1]]),
+    r"'product_ids', row 2 .*duplicate of row 0": lambda: build(
+        edited(PRODUCTS, "product_ids", 2, "a")
+    ),
+    "the row is a duplicate of row 1": lambda: build(
+        PRODUCTS.drop(columns="product_ids").iloc[[0, 1, 2, 1]]
+    ),
     r"'shares', row 1 .*market east sum to 1;": lambda: build(edited(PRODUCTS, "shares", 1, 0.75)),
     r"'shares', row 1 .*0.0 is not positive": lambda: build(edited(PRODUCTS, "shares", 1, 0.0)),
-    r"'market_ids', row 1 .*'east' has no agents": lambda: build(agents=AGENTS[AGENTS.market_ids == "west"]),
-    "'C ' and 'C' differ only in type or spaces": lambda: build(edited(PRODUCTS, "firm_ids", 4, "C ")),
-    "index of products column 'size' does not line up": lambda: build({**PRODUCTS.to_dict("series"), "size": PRODUCTS["size"].sort_index()}),
+    r"'market_ids', row 1 .*'east' has no agents": lambda: build(
+        agents=AGENTS[AGENTS.market_ids == "west"]
+    ),
+    "'C ' and 'C' differ only in type or spaces": lambda: build(
+        edited(PRODUCTS, "firm_ids", 4, "C ")
+    ),
+    "index of products column 'size' does not line up": lambda: build(
+        {**PRODUCTS.to_dict("series"), "size": PRODUCTS["size"].sort_index()}
+    ),
     "index of costs .* does not line up": lambda: build().replace(costs=pd.Series(np.ones(5))),
     r"costs\[3\] is NaN": lambda: build().replace(costs=[1, 1, 1, np.nan, 1]),
     r"firms\[4\] is missing": lambda: build().replace(firms=[*"aabc", None]),
@@ -127,7 +165,13 @@ def test_a_series_is_aligned_by_its_index():
 
 def test_a_market_that_cannot_be_inverted_spoils_no_other():
     with warns("inversion failed in 1 of 2 markets: west"):
-        panel = build(edited(PRODUCTS, "prices", 0, 20.0), linear=["log(1 - prices/income)", "size"], random=["1", "size"], beta=[12.0, 0.4], costs=np.ones(5))
+        panel = build(
+            edited(PRODUCTS, "prices", 0, 20.0),
+            linear=["log(1 - prices/income)", "size"],
+            random=["1", "size"],
+            beta=[12.0, 0.4],
+            costs=np.ones(5),
+        )
     with warns("failed: west"):
         assert panel.solve().converged.tolist() == [True, False]
 
@@ -137,7 +181,13 @@ def test_gradients_from_estimates_to_counterfactual_prices():
 
     def effect(x):
         panel = model.panel(x[:2], x[2:4], ESTIMATES["pi"])
-        return panel.replace(ownership={("B", "C"): x[4]}, unit_tax=x[5], utility_change=x[6] * np.arange(5)).solve(rtol=1e-13).prices.mean()
+        return (
+            panel.replace(
+                ownership={("B", "C"): x[4]}, unit_tax=x[5], utility_change=x[6] * np.arange(5)
+            )
+            .solve(rtol=1e-13)
+            .prices.mean()
+        )
 
     point = np.array([-1.5, 0.4, 0.2, 0.5, 0.3, 0.1, 0.05])
     close(jax.jit(jax.grad(effect))(point), differences(jax.jit(effect), point), 1e-6, 1e-8)
@@ -148,7 +198,9 @@ def test_a_report_has_the_users_table_type_and_order():
         panel = build(frame)
         after = panel.replace(firms=["<A>", "<A>", "C", "C", "C"], unit_tax=0.1)
         report, solution = jb.compare(panel, after), after.solve()
-        assert all(isinstance(table, kind) for table in (report.products, report.firms, report.markets))
+        assert all(
+            isinstance(table, kind) for table in (report.products, report.firms, report.markets)
+        )
         assert kind is pl.DataFrame or report.products.index.equals(PRODUCTS.index)
         close(report.products["price_before"], PRODUCTS.prices)
         close(report.products["price_after"], solution.prices)
@@ -156,7 +208,10 @@ def test_a_report_has_the_users_table_type_and_order():
         close(report.markets["hhi_after"], after.measure(jb.hhi, solution.prices))
         assert list(report.firms["firm_ids"]) == ["<A>", "C", "<A>", "C"]
         close(report.firms["share_before"], [0.15, 0.25, 0.2, 0.22])
-        assert list(report.markets["flag"]) == ["ok", "ok"] and max(report.markets["surplus_change"]) < 0
+        assert (
+            list(report.markets["flag"]) == ["ok", "ok"]
+            and max(report.markets["surplus_change"]) < 0
+        )
 
 
 def test_entry_exit_and_changed_characteristics():
@@ -174,12 +229,19 @@ def test_entry_exit_and_changed_characteristics():
 
 
 def test_failed_and_beaten_markets_stand_out():
-    before = jb.Panel.from_markets([base(), base(outside=-np.inf), duopoly()], [*COSTS, *COSTS, 1.6, 7.3])
+    before = jb.Panel.from_markets(
+        [base(), base(outside=-np.inf), duopoly()], [*COSTS, *COSTS, 1.6, 7.3]
+    )
     with warns("failed"):
         report = jb.compare(before, before.replace(firms=[0, 0, 0, 0, 0, 0, 0, 1]))
     assert report.markets.flag.tolist() == ["ok", "failed", "beaten"]
-    assert report.markets.status_after[1] == "runaway" and report.products.price_after[3:6].isna().all()
-    assert "FAILED in 1 of 3 markets (1)" in str(report) and "BEATEN in 1 of 3" in report._repr_html_()
+    assert (
+        report.markets.status_after[1] == "runaway"
+        and report.products.price_after[3:6].isna().all()
+    )
+    assert (
+        "FAILED in 1 of 3 markets (1)" in str(report) and "BEATEN in 1 of 3" in report._repr_html_()
+    )
     assert f"{report.markets.price_change[0]:+.2%}" in str(report)
 
     scatter = jb.plots.price_changes(report)

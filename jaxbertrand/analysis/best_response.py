@@ -1,4 +1,4 @@
-"""One player's problem, with all other prices held: its curvature, and a search for better prices."""
+"""One player's problem with all other prices held: its curvature, and a search for gains."""
 
 from typing import NamedTuple
 
@@ -55,7 +55,9 @@ def problem_of(
         market = eqx.tree_at(lambda m: (m.demand.outside, m.available), market, (outside, own))
     market = axes.take(hold(market, ~own, prices), "J", own.size, products)
     market = eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
-    return Problem(market, prices[products], own[products], products, weights[products].astype(prices.dtype))
+    return Problem(
+        market, prices[products], own[products], products, weights[products].astype(prices.dtype)
+    )
 
 
 def is_concave(problem: Problem, point: Conditions) -> Bool[Array, ""]:

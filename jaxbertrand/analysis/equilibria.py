@@ -59,7 +59,9 @@ class Continuation(Printable):
 
 _OUTCOMES = {
     "settled": "Settled at prices with no deviation found.",
-    "cycle": "A cycle: each deviation leads back to prices seen before. There may be no equilibrium.",
+    "cycle": (
+        "A cycle: each deviation leads back to prices seen before. There may be no equilibrium."
+    ),
     "failed": "Not settled: a solve failed, and no other deviation led to new prices.",
     "max_rounds": "Not settled: deviations remained when max_rounds was reached.",
 }
@@ -101,7 +103,9 @@ def find_equilibria(
     if not reached:
         warn(f"No start led to stationary prices.\n{solutions.status}")
     found = [Equilibrium(jnp.asarray(g[0]), verify(market, g[0]), len(g)) for g in reached]
-    found.sort(key=lambda e: (not e.verdict.locally_optimal, bool(e.verdict.deviation_found), -e.count))
+    found.sort(
+        key=lambda e: (not e.verdict.locally_optimal, bool(e.verdict.deviation_found), -e.count)
+    )
     return [point for point in found if include_saddles or point.verdict.locally_optimal]
 
 
@@ -149,7 +153,9 @@ def _same(market: Market, first: ArrayLike, second: ArrayLike) -> bool:
 
 
 @functools.partial(jax.jit, static_argnames="count")
-def _solve_from_random_starts(market: Market, key: PRNGKeyArray, options: Options, count: int) -> Solution:
+def _solve_from_random_starts(
+    market: Market, key: PRNGKeyArray, options: Options, count: int
+) -> Solution:
     point = evaluate(market, starting_prices(market, None))
     least, most = markup_range(market, point)
     uniform = jax.random.uniform(key, (2, count, least.size), least.dtype)

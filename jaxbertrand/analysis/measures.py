@@ -6,7 +6,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.game import accounts
-from jaxbertrand.game.calling import check_comparable, check_matrices, dense_measure, measure, over_batch, parse_prices
+from jaxbertrand.game.calling import (
+    check_comparable,
+    check_matrices,
+    dense_measure,
+    measure,
+    over_batch,
+    parse_prices,
+)
 from jaxbertrand.game.conditions import evaluate, market_shares
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import substitution
@@ -75,7 +82,9 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
 
 
 @jax.jit
-def _pressure(before: Market, after: Market, prices: Float[Array, "... J"]) -> Float[Array, "... J"]:
+def _pressure(
+    before: Market, after: Market, prices: Float[Array, "... J"]
+) -> Float[Array, "... J"]:
     def one(before: Market, after: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         shares = market_shares(before, prices)
         old, new = (accounts.marginal_costs(market, shares) for market in (before, after))

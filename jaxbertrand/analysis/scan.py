@@ -16,7 +16,9 @@ _GRID = 48
 _ZOOM = 8
 
 
-def markup_range(market: Market, point: Conditions) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+def markup_range(
+    market: Market, point: Conditions
+) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
     """Markups from well below the most sensitive consumer's own to well above the least one's."""
     offer = make_offer(market.demand, point.prices, market.available)
     demand = market.demand
@@ -95,9 +97,13 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
             new_nest = (siblings + own) ** kept
             total = jnp.maximum(1 - nest_share, eps) + new_nest
             near = accounts.pool(market, chosen * margins, index) - chosen * margins
-            near_after = near * ratio(new_nest * ratio(nest_share ** (1 / kept), siblings + own), nest_share)
+            near_after = near * ratio(
+                new_nest * ratio(nest_share ** (1 / kept), siblings + own), nest_share
+            )
             change = (others - near + near_after) / total - others
-            return dot(ratio(own, siblings + own) * new_nest / total, block.weights), dot(change, block.weights)
+            return dot(ratio(own, siblings + own) * new_nest / total, block.weights), dot(
+                change, block.weights
+            )
 
         return ScaledSums(jnp.zeros_like(point.prices), jax.lax.map(outcome, grid))
 

@@ -57,7 +57,11 @@ class Verdict(Printable, eqx.Module):
     @property
     def name(self) -> Any:
         """ "not stationary", "saddle", "beaten" or "no deviation found"; an array for a batch."""
-        faults = ~np.asarray(self.stationary), ~np.asarray(self.locally_optimal), np.asarray(self.deviation_found)
+        faults = (
+            ~np.asarray(self.stationary),
+            ~np.asarray(self.locally_optimal),
+            np.asarray(self.deviation_found),
+        )
         names = np.select(faults, ["not stationary", "saddle", "beaten"], "no deviation found")
         return names.astype(object)[()]
 
@@ -80,10 +84,13 @@ class Verdict(Printable, eqx.Module):
 
 _SENTENCES = {
     "not stationary": "Not an equilibrium: prices are not stationary.",
-    "saddle": "Not an equilibrium: prices are stationary, but some firm's profit is not at a maximum.",
+    "saddle": (
+        "Not an equilibrium: prices are stationary, but some firm's profit is not at a maximum."
+    ),
     "beaten": "Only a local equilibrium: some firm gains from a large price change.",
     "no deviation found": (
-        "A local equilibrium, and the search found no profitable deviation. That is evidence, not proof."
+        "A local equilibrium, and the search found no profitable deviation. That is evidence, "
+        "not proof."
     ),
 }
 
@@ -108,10 +115,16 @@ def verify(market: Market, prices: ArrayLike, *, rtol: float | None = None) -> V
     if inputs.is_concrete(owners, market.available):
         index, available = np.atleast_2d(owners.index, market.available)
         firms = index.max() + 1
-        width = max(np.bincount(row, counted).max() for row, counted in zip(index, available, strict=True))
+        width = max(
+            np.bincount(row, counted).max() for row, counted in zip(index, available, strict=True)
+        )
     # Sizes are rounded up, so that similar markets share one compiled program.
     length = products if batch or products <= 16 or market.demand.mesh else -(-products // 32) * 32
-    width = min(length, max(16, 2 ** int(np.ceil(np.log2(width))))) if can_fold_rivals(market) else length
+    width = (
+        min(length, max(16, 2 ** int(np.ceil(np.log2(width)))))
+        if can_fold_rivals(market)
+        else length
+    )
     alternative = "Verify a smaller market, or check stationarity with combined_gradient."
     for shape in ((draws, width), (width, width), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, alternative)
@@ -141,7 +154,9 @@ def _players(market: Market) -> Int[Array, " J"]:
         return market.owners.index
     rows = jnp.where(market.available, market.ownership, 0)
     same_firm = accounts.same_group(market.owners.index)
-    return jax.lax.map(lambda one: jnp.argmax(one[1] & (rows == one[0]).all(axis=1)), (rows, same_firm))
+    return jax.lax.map(
+        lambda one: jnp.argmax(one[1] & (rows == one[0]).all(axis=1)), (rows, same_firm)
+    )
 
 
 def _starts(market: Market, point: Conditions) -> Any:
@@ -152,7 +167,12 @@ def _starts(market: Market, point: Conditions) -> Any:
     # Uneven, because a symmetric start would stay on a symmetric saddle.
     nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
     markup = jnp.maximum(prices - base, least)
-    common = [base + markup * nudge, base + least, base + jnp.minimum(4 * markup, most), base + most / 10]
+    common = [
+        base + markup * nudge,
+        base + least,
+        base + jnp.minimum(4 * markup, most),
+        base + most / 10,
+    ]
 
     def starts(own: Bool[Array, " J"]) -> Float[Array, "n J"]:
         scores = jnp.where(own, gains, -jnp.inf)
@@ -189,12 +209,20 @@ def _examine(market: Market, prices: Float[Array, "... J"], rtol: float, width: 
         )
 
     zeros, residual = jnp.zeros_like(prices), relative_residuals(point).max()
-    found = _Findings(stationary(point, rtol).all(), residual, players, prices, zeros, zeros, zeros == 0)
-    active = jnp.unique(jnp.where(market.available, players, prices.size), size=prices.size, fill_value=prices.size)
-    return jax.lax.fori_loop(0, jnp.sum(active < prices.size), lambda k, found: examine(active[k], found), found)
+    found = _Findings(
+        stationary(point, rtol).all(), residual, players, prices, zeros, zeros, zeros == 0
+    )
+    active = jnp.unique(
+        jnp.where(market.available, players, prices.size), size=prices.size, fill_value=prices.size
+    )
+    return jax.lax.fori_loop(
+        0, jnp.sum(active < prices.size), lambda k, found: examine(active[k], found), found
+    )
 
 
-def _by_firm(found: _Findings, owners: Labels, prices: Float[Array, "... J"], firms: int) -> Verdict:
+def _by_firm(
+    found: _Findings, owners: Labels, prices: Float[Array, "... J"], firms: int
+) -> Verdict:
     """Give each firm the result of its player that gains most."""
     xp = inputs.array_module(found, owners, prices)
     player, moved, gain, relative, concave = (
@@ -219,4 +247,6 @@ def _by_firm(found: _Findings, owners: Labels, prices: Float[Array, "... J"], fi
         "concave": concave,
         "residual": found.residual,
     }
-    return Verdict(**{name: inputs.to_device(value) for name, value in fields.items()}, owners=owners)
+    return Verdict(
+        **{name: inputs.to_device(value) for name, value in fields.items()}, owners=owners
+    )

@@ -49,8 +49,13 @@ def compensating_variation(
     check_comparable(before, after)
     check_count("cells", cells)
     if type(before.demand.price) is not type(after.demand.price):
-        raise ValueError("before and after have different price utilities; expected the same consumers.")
-    old, new = parse_prices(before, prices_before, "prices_before"), parse_prices(after, prices_after, "prices_after")
+        raise ValueError(
+            "before and after have different price utilities; expected the same consumers."
+        )
+    old, new = (
+        parse_prices(before, prices_before, "prices_before"),
+        parse_prices(after, prices_after, "prices_after"),
+    )
     return _variation(before, old, after, new, by_consumer, cells)
 
 
@@ -112,7 +117,10 @@ def _variation(
 
     def one(before: Market, old: Array, after: Market, new: Array) -> Array:
         def block_variation(first: MixedLogit, second: MixedLogit) -> Float[Array, " S"]:
-            was = first.transposed_utility() + price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
+            was = (
+                first.transposed_utility()
+                + price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
+            )
             was = jnp.where(before.available[:, None], was, -jnp.inf)
             quality = jnp.where(after.available[:, None], second.transposed_utility(), -jnp.inf)
             return _income_needed(
@@ -162,7 +170,9 @@ def _income_needed(
 
     @jax.checkpoint
     def add(total: Array, cell: Array) -> tuple[Array, None]:
-        left, right = (unit * jnp.sinh(first + (last - first) * k / cells) for k in (cell, cell + 1))
+        left, right = (
+            unit * jnp.sinh(first + (last - first) * k / cells) for k in (cell, cell + 1)
+        )
         now = quality + price_utility(block, prices - (left + right) / 2)[0]
         best = jnp.where(now > was, now, was)
         everything = jnp.ones(len(best) - 1, bool)

@@ -100,7 +100,9 @@ def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit
         return function(demand)
     rows, shared = _blocks(demand)
     # Reverse mode recomputes each block, so that memory does not grow with S×J.
-    block_sums = jax.checkpoint(lambda block: function(eqx.combine(block, shared)), prevent_cse=False)
+    block_sums = jax.checkpoint(
+        lambda block: function(eqx.combine(block, shared)), prevent_cse=False
+    )
 
     def add(total: ScaledSums, block: MixedLogit) -> tuple[ScaledSums, None]:
         part = block_sums(block)

@@ -33,7 +33,7 @@ class Choices(NamedTuple):
     """Choice probabilities as L[j, s] = odds[j, s] · product_scale[j] · draw_scale[s].
 
     Each row of `odds` is scaled to a moderate size, so a ratio of sums over draws stays finite when
-    a share underflows. `slope` and `curvature` are utility's price derivatives, over 1 − ρ if nested.
+    a share underflows. `slope` and `curvature` are price derivatives, over 1 − ρ if nested.
     """
 
     odds: Float[Array, "J S"]
@@ -57,7 +57,7 @@ def highest_reservation_prices(demand: MixedLogit) -> Float[Array, " J"]:
         return jnp.full(demand.shape[-1], jnp.inf, demand.dtype)
     counted = (demand.weights != 0)[None]
     if not isinstance(demand.utility, FactoredUtility):
-        counted &= demand.utility.T != -jnp.inf
+        counted &= -jnp.inf != demand.utility.T
     highest = jnp.where(counted, reservation, 0).max(axis=1)
     return jnp.broadcast_to(jnp.where(highest > 0, highest, jnp.inf), demand.shape[-1:])
 
@@ -78,6 +78,7 @@ def price_utility(
 ) -> tuple[Float[Array, "#J #S"], ...]:
     """w(p) and its first two derivatives. From a reservation price on they are −∞, 0 and 0."""
     price = demand.aligned_price()
+    terms: tuple[Array, ...]
     if (reservation := price.reservation_price()) is None:
         terms = price.value(prices), *price._derivatives(prices)
     else:
@@ -96,7 +97,7 @@ def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = T
     """
 
     def utilities() -> tuple[Array, Array, Array, WithinNest | None]:
-        terms = price_utility(demand, offer.prices[:, None])
+        terms: tuple[Array, ...] = price_utility(demand, offer.prices[:, None])
         if demand.price.reservation_price() is not None:
             # At the edge these terms are huge and cancel in the limit, but not in floating point.
             edge = offer.priced_out[:, None]
@@ -120,7 +121,9 @@ def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = T
     in_range = guarded | (jnp.abs(jnp.log(jax.lax.stop_gradient(total))) < ceiling)
     draw_scale = jnp.where(in_range, ratio(1, total), jnp.nan)
     log_sum = best + safe_log(total)
-    return Choices(odds, log_scale, product_scale, draw_scale, log_sum, slope, curvature, within_nest)
+    return Choices(
+        odds, log_scale, product_scale, draw_scale, log_sum, slope, curvature, within_nest
+    )
 
 
 def moderate(dtype: jnp.dtype) -> float:

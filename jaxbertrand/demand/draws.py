@@ -27,7 +27,7 @@ def monte_carlo(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
 
 
 def sobol(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
-    """Scrambled Sobol points, best with a `count` that is a power of 2. The key must be concrete."""
+    """Scrambled Sobol points, best if `count` is a power of 2. The key must be concrete."""
     return _quasi_random("Sobol", key, count, dimensions)
 
 
@@ -78,8 +78,12 @@ def _quasi_random(sequence: str, key: PRNGKeyArray, count: int, dimensions: int)
 
     _check(count, dimensions)
     if not inputs.is_concrete(key):
-        raise TypeError(f"{sequence} points come from SciPy, so key cannot be traced. Use monte_carlo.")
+        raise TypeError(
+            f"{sequence} points come from SciPy, so key cannot be traced. Use monte_carlo."
+        )
     with jax.ensure_compile_time_eval():
         seed = np.asarray(jax.random.key_data(key))
     points = getattr(qmc, sequence)(dimensions, rng=np.random.default_rng(seed)).random(count)
-    return _equally_weighted(jnp.asarray(ndtri(points.clip(2**-32, 1 - 2**-32)), inputs.float_dtype()))
+    return _equally_weighted(
+        jnp.asarray(ndtri(points.clip(2**-32, 1 - 2**-32)), inputs.float_dtype())
+    )

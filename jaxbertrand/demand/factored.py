@@ -12,7 +12,7 @@ from jaxbertrand.support.limits import check_dense
 
 
 class FactoredUtility(eqx.Module):
-    """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed a block of draws at a time."""
+    """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed in blocks of draws."""
 
     mean: Float[Array, " J"]
     tastes: Float[Array, "S K"]

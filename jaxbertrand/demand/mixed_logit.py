@@ -37,7 +37,12 @@ class MixedLogit(eqx.Module):
     nests: Nests | None
     mesh: Mesh | None = eqx.field(static=True)
 
-    AXES: ClassVar[dict[str, str]] = {"utility": "SJ", "price": "SJ", "outside": "S", "weights": "S"}
+    AXES: ClassVar[dict[str, str]] = {
+        "utility": "SJ",
+        "price": "SJ",
+        "outside": "S",
+        "weights": "S",
+    }
 
     def __init__(
         self,
@@ -51,7 +56,8 @@ class MixedLogit(eqx.Module):
     ) -> None:
         if not isinstance(price, AbstractPriceUtility):
             raise TypeError(
-                f"price must be a price utility such as LinearPrice(alpha), got {type(price).__name__}."
+                "price must be a price utility such as LinearPrice(alpha), got "
+                f"{type(price).__name__}."
             )
         dtype = inputs.float_dtype(utility, outside, weights, *jax.tree.leaves(price))
         self.utility = _parse_utility(utility, dtype)
@@ -131,7 +137,9 @@ def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
         )
     if 0 in utility.shape:
         lacking = "products" if utility.shape[1] == 0 else "draws"
-        raise ValueError(f"The market is empty: utility has shape {utility.shape}, so no {lacking}.")
+        raise ValueError(
+            f"The market is empty: utility has shape {utility.shape}, so no {lacking}."
+        )
     if factored:
         return utility
     inputs.check_values("utility", utility, lambda u: u < np.inf, "a finite number or -inf")
@@ -143,7 +151,9 @@ def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> Abst
         name = jax.tree_util.keystr(path).lstrip(".")
         array = inputs.numbers(name, leaf, dtype)
         shapes = (), (draws,), (draws, products), (draws, 1), (1, products)
-        inputs.check_shape(name, array, "a scalar, one for each draw, or draws by products", *shapes)
+        inputs.check_shape(
+            name, array, "a scalar, one for each draw, or draws by products", *shapes
+        )
         inputs.check_values(name, array, lambda a: a == a, "a number")
         return inputs.to_device(array[:, 0] if array.shape == (draws, 1) else array)
 

@@ -57,7 +57,9 @@ def blp_1995(
     """Berry, Levinsohn and Pakes (1995): α log(y − p) + β·x, with lognormal income and normal β."""
     model = _Model(characteristics, draws, quality)
     price = LogIncomePrice(alpha, jnp.exp(log_income + log_income_sd * model.price_node))
-    return model.demand(model.normal("beta", beta, beta_sd), price, outside + outside_sd * model.outside_node)
+    return model.demand(
+        model.normal("beta", beta, beta_sd), price, outside + outside_sd * model.outside_node
+    )
 
 
 def petrin(
@@ -83,7 +85,9 @@ def petrin(
     steps, edges = jnp.asarray(alphas), jnp.asarray(thresholds)
     inputs.check_shape("alphas", steps, "one more than there are thresholds", (edges.size + 1,))
     inputs.check_values("thresholds", edges, lambda t: t == np.sort(t), "rising thresholds")
-    price = LogIncomePrice(steps[jnp.searchsorted(edges, jnp.asarray(income), side="right")], income)
+    price = LogIncomePrice(
+        steps[jnp.searchsorted(edges, jnp.asarray(income), side="right")], income
+    )
     tastes = model.normal("beta", beta, beta_sd) + model.observed(demographics, pi, model.count)
     return model.demand(tastes, price, outside + outside_sd * model.outside_node)
 
@@ -120,7 +124,7 @@ def blp_2004(
     pi: ArrayLike | None = None,
     quality: ArrayLike = 0.0,
 ) -> MixedLogit:
-    """Berry, Levinsohn and Pakes (2004): as `nevo`, with a price coefficient −exp(−(alpha + ...))."""
+    """Berry, Levinsohn and Pakes (2004): as `nevo`, with α = exp(−(alpha + Π d + Σ ν))."""
     model = _Model(characteristics, draws, quality)
     tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
     return model.demand(tastes, LinearPrice(jnp.exp(-(alpha + index))), outside)
@@ -132,31 +136,53 @@ class _Model:
     def __init__(self, characteristics: Any, draws: Draws, quality: Any, extra: int = 2) -> None:
         self.characteristics = inputs.numbers("characteristics", characteristics)
         if self.characteristics.ndim != 2:
-            raise ValueError(f"characteristics has shape {self.characteristics.shape}; expected (J, K).")
+            raise ValueError(
+                f"characteristics has shape {self.characteristics.shape}; expected (J, K)."
+            )
         products, self.count = self.characteristics.shape
         self.dtype = inputs.float_dtype(self.characteristics, draws.nodes)
         shapes = [(len(draws.weights), self.count + columns) for columns in (extra, 2)]
-        inputs.check_shape("draws.nodes", draws.nodes, f"{extra} more columns than characteristics", *shapes)
-        self.draws, self.price_node, self.outside_node = draws, draws.nodes[:, self.count], draws.nodes[:, -1]
-        self.quality = inputs.spread("quality", quality, "one for each product", (products,), self.dtype)
+        inputs.check_shape(
+            "draws.nodes", draws.nodes, f"{extra} more columns than characteristics", *shapes
+        )
+        self.draws, self.price_node, self.outside_node = (
+            draws,
+            draws.nodes[:, self.count],
+            draws.nodes[:, -1],
+        )
+        self.quality = inputs.spread(
+            "quality", quality, "one for each product", (products,), self.dtype
+        )
 
     def vector(self, name: str, value: Any) -> Float[Array, " K"]:
         return inputs.spread(name, value, "one for each characteristic", (self.count,), self.dtype)
 
     def normal(self, name: str, mean: Any, deviation: Any) -> Float[Array, "S K"]:
-        return self.vector(name, mean) + self.vector(f"{name}_sd", deviation) * self.draws.nodes[:, : self.count]
+        return (
+            self.vector(name, mean)
+            + self.vector(f"{name}_sd", deviation) * self.draws.nodes[:, : self.count]
+        )
 
     def observed(self, demographics: Any, pi: Any, rows: int) -> Any:
         if demographics is None and pi is None:
             return 0
         traits, effects = inputs.numbers("demographics", demographics), inputs.numbers("pi", pi)
-        inputs.check_shape("demographics", traits, "draws by demographics", (len(self.draws.weights), *traits.shape[-1:]))
+        inputs.check_shape(
+            "demographics",
+            traits,
+            "draws by demographics",
+            (len(self.draws.weights), *traits.shape[-1:]),
+        )
         inputs.check_shape("pi", effects, "tastes by demographics", (rows, traits.shape[1]))
         return dot(traits, effects.T)
 
-    def correlated(self, beta: Any, sigma: Any, demographics: Any, pi: Any) -> tuple[Array, Array, Array]:
+    def correlated(
+        self, beta: Any, sigma: Any, demographics: Any, pi: Any
+    ) -> tuple[Array, Array, Array]:
         size, root = self.count + 2, inputs.numbers("sigma", sigma, self.dtype)
-        inputs.check_shape("sigma", root, "characteristics, price and outside good", (size,), (size, size))
+        inputs.check_shape(
+            "sigma", root, "characteristics, price and outside good", (size,), (size, size)
+        )
         root = jnp.diag(root) if root.ndim == 1 else root
         deviations = dot(self.draws.nodes, root.T) + self.observed(demographics, pi, size)
         return self.vector("beta", beta) + deviations[:, :-2], deviations[:, -2], deviations[:, -1]

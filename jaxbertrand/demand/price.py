@@ -88,7 +88,9 @@ class LogIncomePrice(AbstractPriceUtility):
     def __init__(self, alpha: ArrayLike, income: ArrayLike) -> None:
         self.alpha = _parameter("alpha", alpha)
         self.income = _parameter("income", income)
-        check_values("income", numbers("income", income), lambda y: np.greater(y, 0), "a positive number")
+        check_values(
+            "income", numbers("income", income), lambda y: np.greater(y, 0), "a positive number"
+        )
 
     def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
         return self.alpha * jnp.log1p(-price / self.income)

@@ -20,15 +20,21 @@ from jaxbertrand.support.inputs import check_count, warn
 
 _MOST_HALVINGS = 20
 _PATIENCE = 5
+_LBFGS = optax.lbfgs()
+# A line search keeps no record of its trials, so compiled code reports the failed ones here.
+_failed_trials: list[None] = []
 
 Reason = Literal["gradient", "no_progress", "max_steps", "failed", "interrupted"]
 _REASONS = {
     "gradient": "Converged: the gradient is below gtol.",
     "no_progress": "Stopped: the loss no longer changes, though the gradient is above gtol.",
-    "max_steps": "Not converged: the step limit was reached. Raise max_steps, or fit again from here.",
+    "max_steps": (
+        "Not converged: the step limit was reached. Raise max_steps, or fit again from here."
+    ),
     "failed": (
-        "Not converged: markets failed, or the loss or its gradient was not finite, at the start or "
-        "however far the step was cut back. Try other starting values, or constrain the parameters."
+        "Not converged: markets failed, or the loss or its gradient was not finite, at the start "
+        "or however far the step was cut back. Try other starting values, or constrain the "
+        "parameters."
     ),
     "interrupted": "Interrupted: these are the last accepted parameters.",
 }
@@ -77,6 +83,63 @@ class _Trial(NamedTuple):
     sound: Bool[Array, ""]
 
 
+class _Template(NamedTuple):
+    """A parameter tree, and where its free floats stand among all of its floats."""
+
+    parameters: Any
+    positions: Int[np.ndarray, " P"]
+
+    def filled(self, free: Float[Array, " P"]) -> Any:
+        floats, rest = eqx.partition(self.parameters, eqx.is_inexact_array)
+        vector, unravel = ravel_pytree(floats)
+        return eqx.combine(unravel(vector.at[self.positions].set(free)), rest)
+
+
+class _Problem(NamedTuple):
+    """A loss on the markets in `rows`, or on all. Fits that share one share its compilation."""
+
+    loss: Callable[..., Any]
+    template: _Template
+    data: Any
+    rows: Int[np.ndarray, " n"] | None
+
+    def objective(self, free: Float[Array, " P"], start: Any) -> tuple[Array, tuple[Any, Array]]:
+        given = {k: tree for k, tree in (("data", self.data), ("start", start)) if tree is not None}
+        if self.rows is not None:
+            given = jax.tree.map(
+                lambda leaf: leaf[self.rows] if eqx.is_array(leaf) else leaf, given
+            )
+        value, reached, solved = _unpack(
+            self.loss(self.template.filled(free), **given), start is not None
+        )
+        if start is not None:
+            start = reached if self.rows is None else start.at[self.rows].set(reached)
+        return value, (start, solved & jnp.isfinite(value))
+
+
+@eqx.filter_jit
+def _evaluate(problem: _Problem, free: Float[Array, " P"], start: Any) -> _Trial:
+    (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
+        free, start
+    )
+    return _Trial(value, gradient, start, sound & jnp.isfinite(gradient).all())
+
+
+@eqx.filter_jit
+def _propose(
+    problem: _Problem, solver: Any, free: Float[Array, " P"], state: Any, at: _Trial
+) -> tuple[Array, Any]:
+    def searched(free: Float[Array, " P"]) -> Array:
+        value, (_, sound) = problem.objective(free, at.start)
+        jax.lax.cond(
+            sound, lambda: None, lambda: jax.debug.callback(lambda: _failed_trials.append(None))
+        )
+        return jnp.where(sound, value, jnp.inf)
+
+    update = optax.with_extra_args_support(solver).update
+    return update(at.gradient, state, free, value=at.value, grad=at.gradient, value_fn=searched)
+
+
 def fit(
     loss: Callable[..., Any],
     parameters: Any,
@@ -106,88 +169,81 @@ def fit(
         gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
     """
     check_count("max_steps", max_steps, least=0)
-    free, rebuild = _flatten(parameters, fixed)
-    solver = optax.with_extra_args_support(optimizer or optax.lbfgs())
-    batches = _batches(data, start, batch_size, key)
-    failed_trials: list[None] = []
-
-    def objective(free: Array, data: Any, start: Any, rows: Any) -> tuple[Array, tuple[Any, Array]]:
-        given = {name: tree for name, tree in (("data", data), ("start", start)) if tree is not None}
-        if rows is not None:
-            given = jax.tree.map(lambda leaf: leaf[rows] if eqx.is_array(leaf) else leaf, given)
-        value, reached, solved = _unpack(loss(rebuild(free), **given), start is not None)
-        if start is not None:
-            start = reached if rows is None else start.at[rows].set(reached)
-        return value, (start, solved & jnp.isfinite(value))
-
-    @eqx.filter_jit
-    def evaluate(free: Array, data: Any, start: Any, rows: Any) -> _Trial:
-        (value, (start, sound)), gradient = jax.value_and_grad(objective, has_aux=True)(free, data, start, rows)
-        return _Trial(value, gradient, start, sound & jnp.isfinite(gradient).all())
-
-    @eqx.filter_jit
-    def propose(free: Array, state: Any, at: _Trial, data: Any, rows: Any) -> tuple[Array, Any]:
-        def searched(free: Array) -> Array:
-            value, (_, sound) = objective(free, data, at.start, rows)
-            # A line search keeps no record of its trials, so failed ones are counted from here.
-            jax.lax.cond(sound, lambda: None, lambda: jax.debug.callback(lambda: failed_trials.append(None)))
-            return jnp.where(sound, value, jnp.inf)
-
-        return solver.update(at.gradient, state, free, value=at.value, grad=at.gradient, value_fn=searched)
-
-    rows, state = next(batches), _strongly_typed(solver.init(free))
-    at = evaluate(free, data, None if start is None else jnp.asarray(start, float), rows)
+    free, template = _flatten(parameters, fixed)
+    solver, batches = optimizer or _LBFGS, _batches(data, start, batch_size, key)
+    problem, state = (
+        _Problem(loss, template, data, next(batches)),
+        _strongly_typed(solver.init(free)),
+    )
+    failed_before = len(_failed_trials)
+    at = _evaluate(problem, free, None if start is None else jnp.asarray(start, float))
     history = [_entry(at, 0)]
     reason: Reason | None = None if at.sound else "failed"
     with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
         try:
-            while not (reason := reason or _reason(history, max_steps, None if batch_size else gtol)):
-                update, state = propose(free, state, at, data, rows)
-                rows = next(batches)
+            while not (
+                reason := reason or _reason(history, max_steps, None if batch_size else gtol)
+            ):
+                update, state = _propose(problem, solver, free, state, at)
+                problem = problem._replace(rows=next(batches))
                 for halvings in range(_MOST_HALVINGS):
                     moved = free + update * 0.5**halvings
-                    if (trial := evaluate(moved, data, at.start, rows)).sound:
+                    if (trial := _evaluate(problem, moved, at.start)).sound:
                         break
-                    failed_trials.append(None)
+                    _failed_trials.append(None)
                 else:
                     reason = "failed"
                     break
                 jax.effects_barrier()
                 free, at = moved, trial
-                history.append(_entry(at, len(failed_trials) - sum(entry[2] for entry in history)))
-                bar.set_postfix(loss=history[-1][0], failed_trials=len(failed_trials), refresh=False)
+                failed = len(_failed_trials) - failed_before
+                history.append(_entry(at, failed - sum(entry[2] for entry in history)))
+                bar.set_postfix(loss=history[-1][0], failed_trials=failed, refresh=False)
                 bar.update()
         except KeyboardInterrupt:
             reason = "interrupted"
-    if failed_trials:
-        warn(f"Markets failed, or the loss was not finite, at {len(failed_trials)} trial steps; fit backed off from each.")
+    if failed := len(_failed_trials) - failed_before:
+        warn(
+            f"Markets failed, or the loss was not finite, at {failed} trial steps; fit backed off "
+            "from each."
+        )
     if reason in ("failed", "interrupted"):
         warn(_REASONS[reason])
-    return Fit(rebuild(free), reason, FitHistory(*map(np.array, zip(*history, strict=True))))
+    return Fit(
+        template.filled(free), reason, FitHistory(*map(np.array, zip(*history, strict=True)))
+    )
 
 
-def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], Callable[[Array], Any]]:
-    """The free floats as one vector, and the function that puts them back into the tree."""
+def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], _Template]:
+    """The free floats as one vector, and the tree to put them back into."""
     parameters = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, parameters)
-    floats, rest = eqx.partition(parameters, eqx.is_inexact_array)
+    floats = eqx.filter(parameters, eqx.is_inexact_array)
     try:
         held = jax.tree.map(
-            lambda mask, tree: jax.tree.map(lambda a: np.broadcast_to(np.asarray(mask, bool), a.shape), tree),
+            lambda mask, tree: jax.tree.map(
+                lambda a: np.broadcast_to(np.asarray(mask, bool), a.shape), tree
+            ),
             fixed,
             floats,
         )
     except ValueError as error:
-        raise ValueError(f"fixed must have the structure and shapes of parameters: {error}") from None
-    vector, unravel = ravel_pytree(floats)
+        raise ValueError(
+            f"fixed must have the structure and shapes of parameters: {error}"
+        ) from None
     positions = np.flatnonzero(~np.asarray(ravel_pytree(held)[0], bool))
     if not positions.size:
         raise ValueError("parameters has no free floats to fit; write 1.0 for 1, and check fixed.")
-    return vector[positions], lambda free: eqx.combine(unravel(vector.at[positions].set(free)), rest)
+    return _strongly_typed(ravel_pytree(floats)[0][positions]), _Template(parameters, positions)
 
 
 def _strongly_typed(state: Any) -> Any:
     """Optax starts with weakly typed scalars, which would cost a second compilation."""
-    return jax.tree.map(lambda a: jnp.asarray(a, a.dtype) if eqx.is_array(a) and getattr(a, "weak_type", False) else a, state)
+    return jax.tree.map(
+        lambda a: (
+            jnp.asarray(a, a.dtype) if eqx.is_array(a) and getattr(a, "weak_type", False) else a
+        ),
+        state,
+    )
 
 
 def _unpack(output: Any, needs_start: bool) -> tuple[Array, Any, Array]:
@@ -197,18 +253,24 @@ def _unpack(output: Any, needs_start: bool) -> tuple[Array, Any, Array]:
         reached = result.prices if isinstance(result, Solution) else result.mean_utilities
         return value, reached, result.converged.all()
     if needs_start or result is not None:
-        raise TypeError("loss must return (value, solution), with a Solution or Inversion to start from next.")
+        raise TypeError(
+            "loss must return (value, solution), with a Solution or Inversion to start from next."
+        )
     return value, None, jnp.bool_(True)
 
 
-def _batches(data: Any, start: Any, size: int | None, key: Any) -> Iterator[Int[np.ndarray, " n"] | None]:
+def _batches(
+    data: Any, start: Any, size: int | None, key: Any
+) -> Iterator[Int[np.ndarray, " n"] | None]:
     if size is None:
         while True:
             yield None
     check_count("batch_size", size)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((data, start)) if eqx.is_array(leaf)}
     if data is None or key is None or len(lengths) != 1 or lengths == {()}:
-        raise ValueError("batch_size needs a key, and data and start with one leading axis of markets.")
+        raise ValueError(
+            "batch_size needs a key, and data and start with one leading axis of markets."
+        )
     (markets,), rng = lengths.pop(), np.random.default_rng(np.asarray(jax.random.key_data(key)))
     if size > markets:
         raise ValueError(f"batch_size is {size}; expected at most the {markets} markets in data.")
@@ -220,7 +282,9 @@ def _entry(at: _Trial, backoffs: int) -> tuple[float, float, int]:
     return float(at.value), float(np.abs(at.gradient).max()), backoffs
 
 
-def _reason(history: list[tuple[float, float, int]], max_steps: int, gtol: float | None) -> Reason | None:
+def _reason(
+    history: list[tuple[float, float, int]], max_steps: int, gtol: float | None
+) -> Reason | None:
     if gtol is not None and history[-1][1] <= gtol:
         return "gradient"
     recent = [entry[0] for entry in history[-_PATIENCE:]]

@@ -40,9 +40,14 @@ class LinearIV(eqx.Module):
         weights: ArrayLike | None = None,
     ) -> None:
         x, z = _matrix("regressors", regressors), _matrix("instruments", instruments)
-        inputs.check_shape("instruments", z, "a row for each row of regressors", (len(x), z.shape[1]))
+        inputs.check_shape(
+            "instruments", z, "a row for each row of regressors", (len(x), z.shape[1])
+        )
         if z.shape[1] < x.shape[1]:
-            raise ValueError(f"There are {z.shape[1]} instruments; expected at least one for each of {x.shape[1]} regressors.")
+            raise ValueError(
+                f"There are {z.shape[1]} instruments; expected at least one for each of "
+                f"{x.shape[1]} regressors."
+            )
         effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
         codes = [_codes("absorb", labels, len(x)) for labels in effects]
         self._effects = tuple((jnp.asarray(c), jnp.asarray(np.bincount(c), x.dtype)) for c in codes)
@@ -58,14 +63,20 @@ class LinearIV(eqx.Module):
         """The coefficients that minimise the GMM objective."""
         cross = dot(self.regressors.T, self.instruments)
         weighted = dot(cross, self.weights)
-        return jnp.linalg.solve(dot(weighted, cross.T), dot(weighted, dot(self._check(y), self.instruments)))
+        return jnp.linalg.solve(
+            dot(weighted, cross.T), dot(weighted, dot(self._check(y), self.instruments))
+        )
 
-    def residuals(self, y: Float[Array, " N"], coefficients: Array | None = None) -> Float[Array, " N"]:
-        """y less the fixed effects and the regressors' part, by default at the best coefficients."""
+    def residuals(
+        self, y: Float[Array, " N"], coefficients: Array | None = None
+    ) -> Float[Array, " N"]:
+        """y less the fixed effects and the fit, by default at the best coefficients."""
         coefficients = self.coefficients(y) if coefficients is None else coefficients
         return _demean(self._effects, self._check(y)) - dot(self.regressors, coefficients)
 
-    def moments(self, y: Float[Array, " N"], coefficients: Array | None = None) -> Float[Array, "N M"]:
+    def moments(
+        self, y: Float[Array, " N"], coefficients: Array | None = None
+    ) -> Float[Array, "N M"]:
         """Each row's instruments times its residual."""
         return self.instruments * self.residuals(y, coefficients)[:, None]
 
@@ -113,9 +124,12 @@ def sandwich_covariance(
         rows = moments(unravel(vector))
         return rows.mean(axis=0), rows
 
-    jacobian, rows = jax.jit(jax.jacfwd(mean_and_rows, has_aux=True))(vector)
+    jacobian, rows = jax.jacfwd(mean_and_rows, has_aux=True)(vector)
     if rows.ndim != 2 or rows.shape[1] < vector.size:
-        raise ValueError(f"moments has shape {rows.shape}; expected (N, M) with M at least the {vector.size} parameters.")
+        raise ValueError(
+            f"moments has shape {rows.shape}; expected (N, M) with M at least the {vector.size} "
+            "parameters."
+        )
     if inputs.is_concrete(jacobian) and np.isfinite(jacobian).all():
         _check_rank("The Jacobian of the moments", jacobian, jacobian)
     weighted = jacobian.T if weights is None else dot(jacobian.T, weights)
@@ -144,8 +158,8 @@ def _check_rank(name: str, original: Array, columns: Array) -> None:
         size = np.linalg.norm(original, axis=0)[: left.size]
         for column in np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)[:1]:
             raise ValueError(
-                f"{name}: column {column} is collinear with the columns before it or with the fixed "
-                "effects, so the parameters are not identified."
+                f"{name}: column {column} is collinear with the columns before it or with the "
+                "fixed effects, so the parameters are not identified."
             )
 
 
@@ -153,10 +167,16 @@ def _demean(effects: tuple[tuple[Array, Array], ...], y: Float[Array, " N"]) -> 
     """y less its projection on the fixed effects, and NaN if that was not found."""
 
     def means(y: Array) -> list[Array]:
-        return [jax.ops.segment_sum(y, codes, len(counts)) / jnp.sqrt(counts) for codes, counts in effects]
+        return [
+            jax.ops.segment_sum(y, codes, len(counts)) / jnp.sqrt(counts)
+            for codes, counts in effects
+        ]
 
     def spread(means: list[Array]) -> Any:
-        return sum((mean / jnp.sqrt(counts))[codes] for mean, (codes, counts) in zip(means, effects, strict=True))
+        return sum(
+            (mean / jnp.sqrt(counts))[codes]
+            for mean, (codes, counts) in zip(means, effects, strict=True)
+        )
 
     if len(effects) < 2:
         return y - spread(means(y))

@@ -38,9 +38,9 @@ class Observation(NamedTuple):
     """One market's demand without mean utilities, and what was seen there."""
 
     demand: MixedLogit
-    prices: Float[Array, " J"]
-    shares: Float[Array, " J"]
-    available: Bool[Array, " J"]
+    prices: Float[Any, " J"]
+    shares: Float[Any, " J"]
+    available: Bool[Any, " J"]
 
 
 def invert_shares(
@@ -69,10 +69,12 @@ def invert_shares(
         return array
 
     mask = np.ones(shape, bool) if available is None else parse("available", available) != 0
-    observed = Observation(demand, parse("prices", prices), parse("shares", shares), mask)  # type: ignore[arg-type]
+    observed = Observation(demand, parse("prices", prices), parse("shares", shares), mask)
     if inputs.is_concrete(observed.shares, mask, demand.weights):
         present = np.asarray(mask)
-        inputs.check_values("shares", observed.shares, lambda s: (s > 0) | ~present, "a positive share")
+        inputs.check_values(
+            "shares", observed.shares, lambda s: (s > 0) | ~present, "a positive share"
+        )
         inputs.check_values(
             "The sum of shares",
             np.where(present, observed.shares, 0).sum(axis=-1),
@@ -90,7 +92,8 @@ def warn_if_not_inverted(converged: Bool[Array, "..."], labels: np.ndarray | Non
         inputs.warn(
             f"Share inversion failed in {failed.size} of {converged.size} markets: "
             f"{listing(failed if labels is None else labels[failed])}. No mean utilities reproduce "
-            "the shares there. Check the parameters, and that enough consumers can afford each product."
+            "the shares there. Check the parameters, and that enough consumers can afford each "
+            "product."
         )
 
 
@@ -111,11 +114,15 @@ def _excess(observed: Observation, delta: Float[Array, " J"]) -> Float[Array, " 
     offer = make_offer(demand, prices, available)
 
     def block_shares(block: MixedLogit) -> ScaledSums:
-        choices = choose(eqx.tree_at(lambda d: d.utility, block, block.dense_utility() + delta), offer)
+        choices = choose(
+            eqx.tree_at(lambda d: d.utility, block, block.dense_utility() + delta), offer
+        )
         return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
 
     log_scale, predicted = sum_draws(block_shares, demand)
-    excess = log_scale + jnp.log(jnp.where(available, predicted, 1) / jnp.where(available, shares, 1))
+    excess = log_scale + jnp.log(
+        jnp.where(available, predicted, 1) / jnp.where(available, shares, 1)
+    )
     damping = 1 if demand.nests is None else 1 - demand.nests.product_rho
     return jnp.where(available, jnp.where(offer.sold, damping * excess, jnp.nan), delta)
 
@@ -150,7 +157,15 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
         stretch = jnp.abs(mixed - step).max()
         move = step + (mixed - step) * jnp.minimum(1, search.reach / jnp.maximum(stretch, eps))
         mixer = search.mixer.remember(search.trial, step)
-        ahead = _Search(search.trial + move, search.trial, step, error, mixer, 1.5 * search.reach, search.steps + 1)
+        ahead = _Search(
+            search.trial + move,
+            search.trial,
+            step,
+            error,
+            mixer,
+            1.5 * search.reach,
+            search.steps + 1,
+        )
         # A plain step never raises the error much, so a mixed one that does is taken back.
         back = search._replace(
             trial=search.best + search.best_step,
@@ -164,7 +179,15 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
     def going(search: _Search) -> Bool[Array, ""]:
         return ~found(search) & ~jnp.isnan(search.error) & (search.steps < max_steps)
 
-    first = _Search(start, start, 0 * ones, ones[0] * jnp.inf, Anderson.empty(start, _MEMORY), 2 * ones[0], jnp.int32(-1))
+    first = _Search(
+        start,
+        start,
+        0 * ones,
+        ones[0] * jnp.inf,
+        Anderson.empty(start, _MEMORY),
+        2 * ones[0],
+        jnp.int32(-1),
+    )
     last = jax.lax.while_loop(going, advance, first)
     delta = jnp.where(jnp.isfinite(last.best), last.best, 0)
     return Root(delta, None, found(last), ones, ones, last.steps)

@@ -41,9 +41,13 @@ def delta_method(
         return (function(unravel(vector)),) * 2
 
     jacobian, estimate = jax.jit(jax.jacfwd(twice, has_aux=True))(vector)
-    error = jax.tree.map(lambda rows: jnp.sqrt(jnp.maximum(jnp.sum(dot(rows, matrix) * rows, axis=-1), 0)), jacobian)
+    error = jax.tree.map(
+        lambda rows: jnp.sqrt(jnp.maximum(jnp.sum(dot(rows, matrix) * rows, axis=-1), 0)), jacobian
+    )
     if inputs.is_concrete(error) and not np.isfinite(ravel_pytree(error)[0]).all():
-        inputs.warn("Some standard errors are NaN: a market failed, or function has no derivative here.")
+        inputs.warn(
+            "Some standard errors are NaN: a market failed, or function has no derivative here."
+        )
     z = jax.scipy.stats.norm.ppf((1 + level) / 2)
     lower, upper = (jax.tree.map(lambda e, s, k=k: e + k * z * s, estimate, error) for k in (-1, 1))
     return Interval(estimate, error, lower, upper)
@@ -70,7 +74,9 @@ def bootstrap(
     # Scaled to correlations, so that parameters of very different sizes keep their precision.
     scale = jnp.sqrt(jnp.diagonal(matrix))
     safe = jnp.where(scale > 0, scale, 1)
-    noise = jax.random.multivariate_normal(key, 0 * vector, matrix / safe / safe[:, None], (draws,), vector.dtype, "svd")
+    noise = jax.random.multivariate_normal(
+        key, 0 * vector, matrix / safe / safe[:, None], (draws,), vector.dtype, "svd"
+    )
 
     def one(point: Float[Array, " P"]) -> Any:
         value, slope = jax.jvp(lambda v: function(unravel(v)), (point,), (scale,))
@@ -81,15 +87,21 @@ def bootstrap(
     samples = jax.tree.map(lambda a: a[1:], values)
     failures = jax.vmap(lambda sample: jnp.isnan(ravel_pytree(sample)[0]).any())(samples).sum()
     if inputs.is_concrete(failures) and failures:
-        inputs.warn(f"A market failed in {failures} of {draws} bootstrap draws. The interval leaves them out.")
+        inputs.warn(
+            f"A market failed in {failures} of {draws} bootstrap draws. The interval leaves them "
+            "out."
+        )
     lower, upper = (
-        jax.tree.map(lambda a, q=q: jnp.nanquantile(a, q, axis=0), samples) for q in ((1 - level) / 2, (1 + level) / 2)
+        jax.tree.map(lambda a, q=q: jnp.nanquantile(a, q, axis=0), samples)
+        for q in ((1 - level) / 2, (1 + level) / 2)
     )
     error = jax.tree.map(lambda a: jnp.nanstd(a, axis=0, ddof=1), samples)
     return Interval(jax.tree.map(lambda a: a[0], values), error, lower, upper, failures)
 
 
-def _parse(estimates: Any, covariance: Any, level: float) -> tuple[Array, Callable[[Array], Any], Array]:
+def _parse(
+    estimates: Any, covariance: Any, level: float
+) -> tuple[Array, Callable[[Array], Any], Array]:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
     vector, unravel = ravel_pytree(estimates)

@@ -28,7 +28,9 @@ def check_single(market: Any, caller: str, instead: str) -> None:
     """Raise unless `market` is one `Market`."""
     check_market(market)
     if market.costs.ndim != 1:
-        raise ValueError(f"{caller} takes one market, got a batch of {len(market.costs)}. {instead}")
+        raise ValueError(
+            f"{caller} takes one market, got a batch of {len(market.costs)}. {instead}"
+        )
 
 
 def parse_prices(market: Market, prices: Any, name: str = "prices") -> Float[Array, "... J"]:

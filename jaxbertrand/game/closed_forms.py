@@ -115,13 +115,17 @@ def zeta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J
     """The Jacobian of `point.residual`."""
     identity = jnp.eye(point.prices.size, dtype=point.prices.dtype)
     free = identity - zeta_jacobian(market, point.prices) / accounts.retained(market)[:, None]
-    return jnp.where(point.pinned[:, None], identity, -jnp.sign(point.scaled_response)[:, None] * free)
+    return jnp.where(
+        point.pinned[:, None], identity, -jnp.sign(point.scaled_response)[:, None] * free
+    )
 
 
 def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
     """The Jacobian of `prices - eta_target`."""
     slopes = _eta_jacobian(market, point.prices, eta_margins(market, point), point.pinned)
-    return jnp.eye(point.prices.size, dtype=slopes.dtype) - slopes / accounts.retained(market)[:, None]
+    return (
+        jnp.eye(point.prices.size, dtype=slopes.dtype) - slopes / accounts.retained(market)[:, None]
+    )
 
 
 def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:

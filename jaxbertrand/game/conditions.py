@@ -134,7 +134,9 @@ def _zeta(market: Market, offer: Offer, sums: Sums) -> Float[Array, " J"]:
     return jnp.where(market.available, zeta, 0)
 
 
-def market_shares(market: Market, prices: Float[Array, " J"], guarded: Guard = True) -> Float[Array, " J"]:
+def market_shares(
+    market: Market, prices: Float[Array, " J"], guarded: Guard = True
+) -> Float[Array, " J"]:
     """Shares alone. The compiler drops the other sums."""
     offer = make_offer(market.demand, prices, market.available)
     log_scale, sums = _sums(market, offer, jnp.zeros_like(prices), guarded)

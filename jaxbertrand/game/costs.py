@@ -19,7 +19,9 @@ class AbstractCostCurve(eqx.Module):
     """
 
     @abc.abstractmethod
-    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+    def total(
+        self, costs: Float[Array, " J"], quantities: Float[Array, " J"]
+    ) -> Float[Array, " J"]:
         """Variable cost, given the market's `costs`."""
 
     def marginal(
@@ -35,7 +37,9 @@ class LinearCosts(AbstractCostCurve):
     slope: Float[ArrayLike, " #J"]
     at: Float[ArrayLike, " #J"] = 0.0
 
-    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+    def total(
+        self, costs: Float[Array, " J"], quantities: Float[Array, " J"]
+    ) -> Float[Array, " J"]:
         return (costs + self.slope * (quantities / 2 - self.at)) * quantities
 
 
@@ -48,9 +52,13 @@ class PowerCosts(AbstractCostCurve):
     def __check_init__(self) -> None:
         elasticity = numbers("elasticity", self.elasticity)
         check_values("elasticity", elasticity, lambda e: np.greater(e, -1), "a number above -1")
-        check_values("at", numbers("at", self.at), lambda q: np.greater(q, 0), "a positive quantity")
+        check_values(
+            "at", numbers("at", self.at), lambda q: np.greater(q, 0), "a positive quantity"
+        )
 
-    def total(self, costs: Float[Array, " J"], quantities: Float[Array, " J"]) -> Float[Array, " J"]:
+    def total(
+        self, costs: Float[Array, " J"], quantities: Float[Array, " J"]
+    ) -> Float[Array, " J"]:
         power = 1 + self.elasticity
         # The floor keeps the first three derivatives finite when nothing is sold.
         floor = jnp.finfo(quantities.dtype).tiny ** 0.25

@@ -94,7 +94,9 @@ class Market(eqx.Module):
         floors = _parse_policy("min_prices", min_prices, shape, dtype)
         caps = _parse_policy("max_prices", max_prices, shape, dtype)
         if inputs.is_concrete(caps):
-            inputs.check_values("min_prices", floors, lambda p: p <= np.asarray(caps), "at most max_prices")
+            inputs.check_values(
+                "min_prices", floors, lambda p: p <= np.asarray(caps), "at most max_prices"
+            )
         self.min_prices, self.max_prices = inputs.to_device(floors), inputs.to_device(caps)
         self.unit_tax = inputs.to_device(_parse_policy("unit_tax", unit_tax, shape, dtype))
         self.tax_rate = inputs.to_device(_parse_policy("tax_rate", tax_rate, shape, dtype))
@@ -136,7 +138,9 @@ class Market(eqx.Module):
 
 def _parse_policy(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     default, holds, expected = _POLICIES[name]
-    array = inputs.spread(name, default if value is None else value, "one for each product", shape, dtype)
+    array = inputs.spread(
+        name, default if value is None else value, "one for each product", shape, dtype
+    )
     inputs.check_values(name, array, holds, expected)
     return array
 
@@ -164,17 +168,21 @@ def _parse_ownership(ownership: Any, available: Array, dtype: np.dtype) -> Array
     if inputs.is_concrete(matrix, available):
         values = np.asarray(matrix)
         for *market, row in np.argwhere(np.asarray(available) & (values.diagonal(0, -2, -1) <= 0)):
-            fault = "has no positive diagonal entry" if values[*market, row].any() else "is all zero"
+            fault = (
+                "has no positive diagonal entry" if values[*market, row].any() else "is all zero"
+            )
             raise ValueError(
-                f"ownership row {row}{f' of market {market[0]}' if market else ''} {fault}; whoever "
-                "sets a price must put a positive weight on that product's own profit."
+                f"ownership row {row}{f' of market {market[0]}' if market else ''} {fault}; "
+                "whoever sets a price must put a positive weight on that product's own profit."
             )
     return inputs.to_device(matrix)
 
 
 def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     if not isinstance(curve, AbstractCostCurve | None):
-        raise TypeError(f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}.")
+        raise TypeError(
+            f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
+        )
 
     def parse(path: Any, leaf: Any) -> Array:
         name = f"cost_curve{jax.tree_util.keystr(path)}"
@@ -192,7 +200,7 @@ def warn_about_price_lovers(market: Market) -> None:
         return
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
-        rising = np.asarray(demand.price.alpha) < 0
+        rising: Any = np.asarray(demand.price.alpha) < 0
     elif weights.ndim == 1 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
         rising = np.asarray(found)
     else:

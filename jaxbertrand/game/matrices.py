@@ -35,7 +35,9 @@ def substitution(market: Market, prices: Float[Array, " J"]) -> Substitution:
     demand = market.demand
     offer = make_offer(demand, prices, market.available)
     choices = choose(demand, offer)
-    weighted = jnp.where(market.available[:, None], choices.odds, 0) * (demand.weights * choices.draw_scale)
+    weighted = jnp.where(market.available[:, None], choices.odds, 0) * (
+        demand.weights * choices.draw_scale
+    )
 
     def outer(left: Array, right: Array) -> Float[Array, "J J"]:
         """Σ_s left[k, s] right[l, s] times the chance that a consumer who leaves k picks l."""

@@ -62,7 +62,9 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ)."""
     point = evaluate(market, prices)
-    return market.size * accounts.own_weights(market) * point.response * (point.margins - point.zeta)
+    return (
+        market.size * accounts.own_weights(market) * point.response * (point.margins - point.zeta)
+    )
 
 
 @measure

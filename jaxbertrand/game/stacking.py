@@ -31,9 +31,9 @@ def stack(markets: Iterable[Market]) -> Market:
         check_single(market, "stack", "Pass the single markets.")
     if any(market.ownership is not None for market in markets):
         markets = [_with_ownership(market) for market in markets]
-    structure = jax.tree.structure(markets[0])
+    structure: Any = jax.tree.structure(markets[0])
     for position, market in enumerate(markets):
-        if jax.tree.structure(market) != structure:
+        if structure != jax.tree.structure(market):
             raise ValueError(
                 f"markets[{position}] has {_form(market)}, but markets[0] has {_form(markets[0])}. "
                 "A batch needs one form; solve each form in a batch of its own."

@@ -51,7 +51,7 @@ def vehicle_market(
             Draws(nodes, weights),
             log_alpha=1.2,
             log_alpha_sd=0.4,
-            log_beta=[-0.7, 1.5, 1.8],
+            log_beta=np.array([-0.7, 1.5, 1.8]),
             log_beta_sd=0.5,
         )
         return Market(demand, costs, owners)
@@ -61,8 +61,8 @@ def vehicle_market(
         characteristics,
         Draws(nodes.at[:, 3].set(truncated), weights),
         alpha=43.501,
-        beta=[-0.122, 3.460, 2.883],
-        beta_sd=[1.050, 2.056, 4.628],
+        beta=np.array([-0.122, 3.460, 2.883]),
+        beta_sd=np.array([1.050, 2.056, 4.628]),
         log_income=_LOG_INCOME,
         log_income_sd=_LOG_INCOME_SD,
         outside=8.582,

@@ -46,7 +46,9 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
-def dense_jacobian(function: Callable[[Array], Array], x: Float[Array, " n"]) -> Float[Array, "m n"]:
+def dense_jacobian(
+    function: Callable[[Array], Array], x: Float[Array, " n"]
+) -> Float[Array, "m n"]:
     """The Jacobian, one column at a time, so that memory is that of a single product."""
     product = jax.linearize(function, x)[1]
     return jax.lax.map(product, jnp.eye(x.size, dtype=x.dtype)).T

@@ -49,7 +49,9 @@ def map_groups(
     if mesh is None:
         return jax.tree.map(lambda leaf: leaf[:count], run(problems))
     split = PartitionSpec("devices")
-    results = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(problems)
+    results = jax.shard_map(run, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(
+        problems
+    )
     # Every process gets the whole result, so that each can read it as an ordinary array.
     results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
     return jax.tree.map(lambda leaf: leaf[:count], results)

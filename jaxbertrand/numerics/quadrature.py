@@ -42,7 +42,15 @@ def integrate_falling(
         inside, density = 1 / (1 + x**-2), 2 * weight / (x + 1 / x) ** 2
         # Beyond the knee, x is squeezed so that it approaches a finite end.
         squeeze = jnp.where(bounded, 1 / (1 + x * knee / jnp.where(width > 0, width, 1)), 1)
-        tail = (width > 0) * weight * knee * x * squeeze * squeeze * function(knee + knee * x * squeeze)
+        tail = (
+            (width > 0)
+            * weight
+            * knee
+            * x
+            * squeeze
+            * squeeze
+            * function(knee + knee * x * squeeze)
+        )
         return total + density * knee * function(knee * inside) + tail, tail
 
     total, tails = jax.lax.scan(add, jnp.zeros_like(scale), rule)

@@ -73,7 +73,11 @@ class AcceleratedZeta(AbstractSolver):
         # Where profit is convex in a price, mixing would home in on a minimum.
         concave = (point.diagonal > 0) | (state.attempt > 0)
         hurried = jnp.clip(jnp.ldexp(step, jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
-        move = jnp.where(trusted & concave & ~point.pinned, mixed, jnp.where(point.pinned, -point.residual, hurried))
+        move = jnp.where(
+            trusted & concave & ~point.pinned,
+            mixed,
+            jnp.where(point.pinned, -point.residual, hurried),
+        )
         closing_in = trusted & (jnp.abs(step / markup).max() < 1e-2)
         move = jnp.where(closing_in, move, jnp.clip(move, -radius, radius))
         if market.demand.price.needs_positive_prices:
@@ -97,5 +101,7 @@ def _learn(
     stride = jnp.abs(state.move / markup)
     followed = (state.move * jnp.sign(state.step) > 0) & (stride > 0.3 * stride.max())
     overshot = followed & (onward < -0.5 * before)
-    radius = jnp.where(overshot, jnp.minimum(0.7 * jnp.abs(state.move), state.radius), 1.3 * state.radius)
+    radius = jnp.where(
+        overshot, jnp.minimum(0.7 * jnp.abs(state.move), state.radius), 1.3 * state.radius
+    )
     return radius, jnp.where(onward > 0.8 * before, state.crawls + 1, 0)

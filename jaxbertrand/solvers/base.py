@@ -36,7 +36,7 @@ class AbstractSolver(eqx.Module):
     """Whether a step has loops of its own. If so, it pays to skip it after the last evaluation."""
 
     attempts: ClassVar[int] = 1
-    """How many times the loop may start. It gives up on all but the last as soon as they are slow."""
+    """How many times the loop may start. All but the last are given up once they are slow."""
 
     def __check_init__(self) -> None:
         for name in ("min_share", "gradient_tol"):

@@ -99,7 +99,9 @@ def iterate(
         )
         return _try_again(market, solver, run, start, max_steps) if solver.attempts > 1 else run
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(market_evaluate, market, start, jnp.bool_(False)))
+    blank = jax.tree.map(
+        jnp.zeros_like, jax.eval_shape(market_evaluate, market, start, jnp.bool_(False))
+    )
     first = Run(
         point=blank._replace(prices=start, residual=jnp.full_like(start, jnp.nan)),
         prices=start,
@@ -185,12 +187,21 @@ def _try_again(
     again = failed & (run.attempt + 1 < solver.attempts) & (run.steps > 0) & (run.steps < max_steps)
     ran_away = run.ran_away | (run.status == Code.RUNAWAY)
     # Plain steps creep where accelerated ones fly, so the earlier diagnosis is the better one.
-    status = jnp.where(ran_away & (run.status == Code.MAX_STEPS), jnp.int32(Code.RUNAWAY), run.status)
+    status = jnp.where(
+        ran_away & (run.status == Code.MAX_STEPS), jnp.int32(Code.RUNAWAY), run.status
+    )
     retry = solver.retry(market, start, run.attempt + 1)
     fresh = (retry.prices, retry.state, Progress.at(retry.prices), jnp.int32(Code.RUNNING))
-    prices, state, progress, status = select(again, fresh, (run.prices, run.state, run.progress, status))
+    prices, state, progress, status = select(
+        again, fresh, (run.prices, run.state, run.progress, status)
+    )
     return run._replace(
-        prices=prices, state=state, progress=progress, status=status, attempt=run.attempt + again, ran_away=ran_away
+        prices=prices,
+        state=state,
+        progress=progress,
+        status=status,
+        attempt=run.attempt + again,
+        ran_away=ran_away,
     )
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
@@ -54,7 +55,10 @@ class Simulation(Printable):
         return int(np.sum(~self.converged))
 
     def _blocks(self) -> Sequence[Block]:
-        done = f"{self.finished:,} of {self.requested:,} markets finished, and {self.failures:,} failed."
+        done = (
+            f"{self.finished:,} of {self.requested:,} markets finished, and {self.failures:,} "
+            "failed."
+        )
         return [done, str(self.status)]
 
 
@@ -97,7 +101,9 @@ def monte_carlo(
     unit = group * (1 if mesh is None else mesh.size)
     chunk = unit * -(-min(chunk_size, count) // unit)
     run = functools.partial(_run_chunk, make_market, summarise, options, key, group, mesh)
-    parts = [] if resume is None or not resume.finished else [(resume.summaries, resume.status.code)]
+    parts: list[Any] = (
+        [] if resume is None or not resume.finished else [(resume.summaries, resume.status.code)]
+    )
     done, failures = (0, 0) if resume is None else (resume.finished, resume.failures)
     with tqdm(total=count, initial=min(done, count), unit="market", disable=not progress) as bar:
         try:
@@ -106,15 +112,23 @@ def monte_carlo(
                 result = jax.device_get(run(np.arange(first, first + chunk, dtype=np.uint32)))
                 parts.append(_between(result, done - first, count - first))
                 codes = parts[-1][1]
-                done, failures = done + len(codes), failures + np.count_nonzero(codes)
+                done, failures = done + len(codes), failures + int(np.count_nonzero(codes))
                 bar.set_postfix(failed=failures, refresh=False)
                 bar.update(len(codes))
         except KeyboardInterrupt:
-            warn(f"Interrupted after {done:,} of {count:,} markets. Pass the result as resume to go on.")
-    summaries, codes = jax.tree.map(lambda *a: np.concatenate(a)[:count], *parts or [(None, np.zeros(0, int))])
+            warn(
+                f"Interrupted after {done:,} of {count:,} markets. Pass the result as resume to "
+                "go on."
+            )
+    summaries, codes = jax.tree.map(
+        lambda *a: np.concatenate(a)[:count], *parts or [(None, np.zeros(0, int))]
+    )
     simulation = Simulation(summaries, Status(codes), count, seed)
     if simulation.failures:
-        warn(f"{simulation.failures:,} of {simulation.finished:,} markets failed.\n{simulation.status}")
+        warn(
+            f"{simulation.failures:,} of {simulation.finished:,} markets "
+            f"failed.\n{simulation.status}"
+        )
     return simulation
 
 
@@ -130,7 +144,7 @@ def _run_chunk(
     key: PRNGKeyArray,
     group: int,
     mesh: Mesh | None,
-    numbers: Int[Array, " n"],
+    numbers: Int[np.ndarray, " n"],
 ) -> tuple[Any, Int[Array, " n"]]:
     def one(number: Int[Array, ""]) -> tuple[Any, Int[Array, ""]]:
         market = make_market(jax.random.fold_in(key, number))
@@ -138,7 +152,7 @@ def _run_chunk(
 
         def mark(leaf: Any) -> Any:
             inexact = eqx.is_inexact_array(leaf)
-            return jax.numpy.where(solution.converged, leaf, np.nan) if inexact else leaf
+            return jnp.where(solution.converged, leaf, np.nan) if inexact else leaf
 
         return jax.tree.map(mark, summarise(market, solution)), solution.status.code
 

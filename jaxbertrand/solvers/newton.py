@@ -23,7 +23,9 @@ _JACOBIANS = ("autodiff", "closed_form", "differences")
 
 
 class _AbstractNewton(AbstractSolver):
-    jacobian: Literal["autodiff", "closed_form", "differences"] = eqx.field(default="autodiff", static=True)
+    jacobian: Literal["autodiff", "closed_form", "differences"] = eqx.field(
+        default="autodiff", static=True
+    )
     order: Literal[1, 2, 4] = eqx.field(default=1, static=True)
     krylov_size: int = eqx.field(default=40, static=True)
 
@@ -53,7 +55,9 @@ class _AbstractNewton(AbstractSolver):
         return Region.of(jnp.zeros((), prices.dtype))
 
     def step(self, market: Market, point: Conditions, state: Region) -> Step:
-        region = select(state.radius > 0, state, Region.of(norm(point.units + jnp.abs(point.residual))))
+        region = select(
+            state.radius > 0, state, Region.of(norm(point.units + jnp.abs(point.residual)))
+        )
         value, product = self._linearize(market, point)
         residual = jax.jit(lambda prices: self._residual(market, evaluate(market, prices)))
         trial, region = newton_step(
@@ -73,7 +77,9 @@ class _AbstractNewton(AbstractSolver):
         if self.jacobian == "differences":
             value = system(point.prices)
             return value, differenced(jax.jit(system), point.prices, value, self.order)
-        return self._system(market, point, point), functools.partial(dot, self._closed_form(market, point))
+        return self._system(market, point, point), functools.partial(
+            dot, self._closed_form(market, point)
+        )
 
 
 class ZetaNewton(_AbstractNewton):
@@ -131,11 +137,16 @@ class GradientNewton(_AbstractNewton):
     def _closed_form(self, market: Market, point: Conditions) -> Float[Array, "J J"]:
         growth = closed_forms.log_response_jacobian(market, point.prices)
         growth = jnp.where((point.own_markup == 0)[:, None], 0, growth)
-        matrix = closed_forms.zeta_residual_jacobian(market, point) + point.residual[:, None] * growth
+        matrix = (
+            closed_forms.zeta_residual_jacobian(market, point) + point.residual[:, None] * growth
+        )
         return matrix if self.precondition else jnp.abs(point.response)[:, None] * matrix
 
     def step(self, market: Market, point: Conditions, state: Any) -> Step:
         step = super().step(market, point, state)
-        vanished = jnp.abs(point.gradient) <= jnp.finfo(point.prices.dtype).eps ** 0.75 * market.demand.weights.sum()
+        vanished = (
+            jnp.abs(point.gradient)
+            <= jnp.finfo(point.prices.dtype).eps ** 0.75 * market.demand.weights.sum()
+        )
         leaving = (point.residual > 1e-2 * point.units) & (step.prices >= point.prices)
         return step._replace(stuck=step.stuck | (vanished.all() & leaving.any()))

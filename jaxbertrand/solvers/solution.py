@@ -56,7 +56,9 @@ class Solution(Printable, eqx.Module):
         effort = f"{steps.mean():.4g} steps{' on average' if steps.ndim else ''}"
         blocks: list[Block] = [str(self.status), f"{effort}, residual {residual.max():.1e}."]
         if steps.ndim and not np.all(self.converged):
-            blocks.append(f"Failed positions: {listing(np.flatnonzero(~np.asarray(self.converged)))}.")
+            blocks.append(
+                f"Failed positions: {listing(np.flatnonzero(~np.asarray(self.converged)))}."
+            )
         notes = {"priced out": self.priced_out, "at floor": self.at_floor, "at cap": self.at_cap}
         blocks += [f"Products {note}: {np.sum(on)}." for note, on in notes.items() if np.any(on)]
         if self.prices.ndim == 1:

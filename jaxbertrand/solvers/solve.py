@@ -56,7 +56,9 @@ class Options(eqx.Module):
         if history or not isinstance(max_steps, jax.Array):
             inputs.check_count("max_steps", max_steps, least=0)
             limit = np.int32(min(max_steps, 2**31 - 2))
-        return cls(solver or AcceleratedZeta(), tolerance, limit, max_steps + 1 if history else None)
+        return cls(
+            solver or AcceleratedZeta(), tolerance, limit, max_steps + 1 if history else None
+        )
 
 
 def solve(
@@ -146,9 +148,13 @@ def _equations(market: Market, prices: Float[Array, " J"]) -> tuple[Array, _Outp
 def _search(market: Market, settings: tuple[Array | None, Options]) -> Root:
     start, options = settings
     start = starting_prices(market, start)
-    run = iterate(market, options.solver, start, options.rtol, options.max_steps, options.history_length)
+    run = iterate(
+        market, options.solver, start, options.rtol, options.max_steps, options.history_length
+    )
     point, converged = run.point, run.status == Code.CONVERGED
-    prices = jnp.where(converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices)
+    prices = jnp.where(
+        converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices
+    )
     outputs = _Outputs(point.shares, accounts.product_profits(market, prices, point.shares))
     # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.
     prices, outputs = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (prices, outputs))
@@ -171,7 +177,7 @@ def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options
     """`solve` without its checks and its warning."""
     market = eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
     root = implicit_root(_search, _equations, market, (start, options))
-    return Solution(root.x, *root.outputs, converged=root.found, **root.report)
+    return Solution(prices=root.x, converged=root.found, **root.outputs._asdict(), **root.report)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -25,17 +25,20 @@ class Code(enum.IntEnum):
 
 
 _SENTENCES = {
-    Code.CONVERGED: "Converged: prices are stationary. Run verify to see if they are an equilibrium.",
+    Code.CONVERGED: (
+        "Converged: prices are stationary. Run verify to see if they are an equilibrium."
+    ),
     Code.MAX_STEPS: (
-        "Not converged: the step limit was reached. Raise max_steps, or solve again from these prices."
+        "Not converged: the step limit was reached. Raise max_steps, or solve again from these "
+        "prices."
     ),
     Code.STALLED: (
         "Not converged: the solver stalled, cycling or making no progress. Try another start or "
         "solver, or a looser rtol if the residual is near rounding."
     ),
     Code.RUNAWAY: (
-        "Not converged: prices ran away without bound, so profit seems to have no maximum. Check for "
-        "inelastic demand or a monopoly with no outside good, or set max_prices."
+        "Not converged: prices ran away without bound, so profit seems to have no maximum. Check "
+        "for inelastic demand or a monopoly with no outside good, or set max_prices."
     ),
     Code.NONFINITE: (
         "Not converged: a non-finite value (NaN or infinity) appeared. Check the inputs, and that "

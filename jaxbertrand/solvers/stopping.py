@@ -53,7 +53,11 @@ class Progress(NamedTuple):
         return cls(prices, jnp.zeros_like(prices), worst, jnp.asarray(best_before, prices.dtype))
 
     def update(
-        self, point: Conditions, previous: Float[Array, " J"], closes: Bool[Array, ""], impatient: Any
+        self,
+        point: Conditions,
+        previous: Float[Array, " J"],
+        closes: Bool[Array, ""],
+        impatient: Any,
     ) -> tuple["Progress", Bool[Array, ""]]:
         """Record a step. A window is a stall if it lowered no residual and led nowhere.
 

@@ -25,13 +25,21 @@ class Tatonnement(AbstractSolver):
         firm_of = market.owners.index
         # A best response need only be a good deal closer than the rivals are to theirs.
         eps = jnp.finfo(point.prices.dtype).eps
-        rtol = jnp.clip(relative_residuals(point).max() / 100, 8 * eps, default_rtol(eps.dtype) ** 0.5)
+        rtol = jnp.clip(
+            relative_residuals(point).max() / 100, 8 * eps, default_rtol(eps.dtype) ** 0.5
+        )
 
         def respond(
             firm: Int[Array, ""], carry: tuple[Float[Array, " J"], Int[Array, ""]]
         ) -> tuple[Float[Array, " J"], Int[Array, ""]]:
             prices, evaluations = carry
-            run = iterate(hold(market, firm_of != firm, prices), AcceleratedZeta(), prices, rtol, _ASCENT_STEPS)
+            run = iterate(
+                hold(market, firm_of != firm, prices),
+                AcceleratedZeta(),
+                prices,
+                rtol,
+                _ASCENT_STEPS,
+            )
             moved = jnp.where(run.status == Code.NONFINITE, jnp.nan, run.point.prices)
             return moved, evaluations + run.evaluations
 

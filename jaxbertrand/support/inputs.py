@@ -28,7 +28,9 @@ def is_concrete(*trees: Any) -> bool:
     """Whether this process can read every value in `trees` now."""
     return all(
         not isinstance(leaf, jax.core.Tracer)
-        and (not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated)
+        and (
+            not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
+        )
         for leaf in jax.tree.leaves(trees)
     )
 
@@ -40,7 +42,10 @@ def array_module(*trees: Any) -> Any:
 
 def to_device(value: Any) -> Shaped[Array, "..."]:
     """A JAX array that shares no memory with a NumPy array the caller may change later."""
-    return value if isinstance(value, jax.Array) else jnp.asarray(np.array(value))
+    if isinstance(value, jax.Array):
+        return value
+    with jax.ensure_compile_time_eval():  # Known values stay known inside `jit`.
+        return jnp.asarray(np.array(value))
 
 
 @functools.cache

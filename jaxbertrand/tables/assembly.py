@@ -4,8 +4,9 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility
@@ -35,7 +36,9 @@ def batch_demand(
     return jax.vmap(one)(utility, price_parameters, weights, nests)
 
 
-def assemble(layout: Layout, demand: MixedLogit, firms: Any, prices: Float[Array, " N"]) -> Panel:
+def assemble(
+    layout: Layout, demand: MixedLogit, firms: Any, prices: Float[ArrayLike, " N"]
+) -> Panel:
     """A panel whose costs are still zero."""
     groups = layout.products
     zeros = np.zeros(groups.rows.shape, demand.dtype)
@@ -65,10 +68,10 @@ def with_implied_costs(panel: Panel) -> Panel:
     return spoil(panel, failed)
 
 
-def spoil(panel: Panel, failed: Bool[Array, " T"]) -> Panel:
+def spoil(panel: Panel, failed: Bool[Array | np.ndarray, " T"]) -> Panel:
     """Give markets that could not be built NaN utilities, so that nothing in them looks solved."""
     if inputs.is_concrete(failed) and not failed.any():
         return panel
-    utility = jax.numpy.where(failed[:, None, None], np.nan, panel.markets.demand.dense_utility())
+    utility = jnp.where(failed[:, None, None], np.nan, panel.markets.demand.dense_utility())
     markets = eqx.tree_at(lambda m: m.demand.utility, panel.markets, utility)
     return Panel(with_owners(markets, panel.markets.owners), panel.prices, panel.layout, panel.xi)

@@ -48,14 +48,17 @@ class Table:
             raise ValueError(f"{name} is empty; expected at least one row.")
         for key, length in lengths.items():
             if length != self.length:
-                raise ValueError(f"{name} column {key!r} has {length} rows; expected {self.length}.")
+                raise ValueError(
+                    f"{name} column {key!r} has {length} rows; expected {self.length}."
+                )
 
     def _frame(self, table: Any) -> nw.DataFrame[Any]:
         try:
             frame = nw.from_native(table)
         except TypeError:
             raise TypeError(
-                f"{self.name} must be a dataframe or a mapping of columns, got {type(table).__name__}."
+                f"{self.name} must be a dataframe or a mapping of columns, got "
+                f"{type(table).__name__}."
             ) from None
         return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
@@ -81,8 +84,10 @@ class Table:
         label = row if self.index is None else self.index[row]
         return f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
 
-    def fault(self, column: str, row: int, cause: str) -> ValueError:
-        return ValueError(f"{self.name} column {self.title(column)!r}, {self.row_name(row)}: {cause}.")
+    def fault(self, column: str, row: Any, cause: str) -> ValueError:
+        return ValueError(
+            f"{self.name} column {self.title(column)!r}, {self.row_name(row)}: {cause}."
+        )
 
     def _values(self, column: str) -> np.ndarray:
         if not self.has(column):
@@ -99,7 +104,9 @@ class Table:
             values = values.to_numpy() if plain and not values.null_count() else values.to_list()
         array = label_array(values)
         if array.shape not in ((self.length,), (self.length, 1)):
-            raise ValueError(f"{self.name} column {self.title(column)!r} must have one value a row.")
+            raise ValueError(
+                f"{self.name} column {self.title(column)!r} must have one value a row."
+            )
         return array.ravel()
 
     def numbers(self, column: str) -> Float[np.ndarray, " N"]:
@@ -114,7 +121,9 @@ class Table:
                 if is_blank(cells[row]):
                     raise self.fault(column, row, "the cell is blank (missing); expected a number")
                 kind = "text" if isinstance(cells[row], str | bytes) else type(cells[row]).__name__
-                raise self.fault(column, row, f"{cells[row]!r} is {kind}; convert the column to numbers")
+                raise self.fault(
+                    column, row, f"{cells[row]!r} is {kind}; convert the column to numbers"
+                )
         values = values if values.dtype.kind == "f" else values.astype(float)
         for row in np.flatnonzero(~np.isfinite(values))[:1]:
             cause = "blank (NaN or missing)" if np.isnan(values[row]) else "infinite"
@@ -144,7 +153,10 @@ class Table:
 
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:
         """Two rows with the same `keys`, or by default the same cells throughout."""
-        cells = keys or [label_array(c.to_list() if isinstance(c, nw.Series) else c) for c in self.columns.values()]
+        cells = keys or [
+            label_array(c.to_list() if isinstance(c, nw.Series) else c)
+            for c in self.columns.values()
+        ]
         first: dict[str, int] = {}
         for row, key in enumerate(zip(*(column.tolist() for column in cells), strict=True)):
             if first.setdefault(repr(key), row) != row:
@@ -160,7 +172,7 @@ def _reads_as_number(cell: Any) -> bool:
 
 
 def write_table(columns: Mapping[str, np.ndarray], backend: Any, index: Any = None) -> Any:
-    """A table of the user's kind. With no kind to follow: pandas if installed, else a dictionary."""
+    """A table of the user's kind; if that is unknown, pandas when installed, else a dictionary."""
     if backend is None:
         backend = "pandas" if importlib.util.find_spec("pandas") else dict
     if backend is dict:

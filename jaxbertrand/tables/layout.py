@@ -85,8 +85,9 @@ class Layout:
         if self.backend is None:
             if not index.is_monotonic_increasing:
                 inputs.warn(
-                    f"{name} is a series with an unsorted index, and this panel has no index to line "
-                    "it up with. It is read in its own row order; pass .to_numpy() if that is right."
+                    f"{name} is a series with an unsorted index, and this panel has no index to "
+                    "line it up with. It is read in its own row order; pass .to_numpy() if that "
+                    "is right."
                 )
             return array
         wanted = np.arange(self.length) if self.index is None else self.index
@@ -96,8 +97,9 @@ class Layout:
         if len(index) != self.length or len(set(rows)) != self.length or rows.min() < 0:
             row = int(np.argmin(rows))
             raise ValueError(
-                f"The index of {name} ({len(index)} rows) does not line up with the product table's "
-                f"({self.length} rows): row {row}, with index {wanted[row]}, has no single match. "
-                "Reindex the series, or pass .to_numpy() if it is in the table's row order."
+                f"The index of {name} ({len(index)} rows) does not line up with the product "
+                f"table's ({self.length} rows): row {row}, with index {wanted[row]}, has no "
+                "single match. Reindex the series, or pass .to_numpy() if it is in the table's "
+                "row order."
             )
         return array[rows]

@@ -78,7 +78,9 @@ class Panel(eqx.Module):
         for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
             market = axes.take(market, letter, length, np.arange(count))
         market = jax.tree.map(inputs.to_device, market)
-        return with_owners(market, Labels(market.owners.ids, market.owners.index, self.markets.owners.names))
+        return with_owners(
+            market, Labels(market.owners.ids, market.owners.index, self.markets.owners.names)
+        )
 
     def to_rows(self, values: Float[Array, "T J ..."]) -> Float[Array, "N ..."]:
         """A result by market and product, in the table's row order."""
@@ -96,7 +98,7 @@ class Panel(eqx.Module):
         return self.to_rows(result) if by_product else result
 
     def replace(self, **changes: Any) -> "Panel":
-        """A copy with changes, each a scalar or one entry a row. A pandas series is aligned by index.
+        """A copy with changes, each a scalar or one entry a row. A series is aligned by index.
 
         It takes `Market`'s arguments other than `demand`, with these differences:
             ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
@@ -136,10 +138,14 @@ class Panel(eqx.Module):
         return solution
 
     def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
-        return self.layout.products.to_slots(self.prices if prices is None else self._column(name, prices))
+        return self.layout.products.to_slots(
+            self.prices if prices is None else self._column(name, prices)
+        )
 
     def _column(self, name: str, values: Any) -> Any:
-        return self.layout.column(name, values, self.prices.dtype, name not in ("min_prices", "max_prices"))
+        return self.layout.column(
+            name, values, self.prices.dtype, name not in ("min_prices", "max_prices")
+        )
 
     def _to_slots(self, name: str, values: Any) -> Any:
         groups = self.layout.products
@@ -153,7 +159,9 @@ class Panel(eqx.Module):
             return groups.weights_to_slots(mask) != 0
         if name == "cost_curve":
             return jax.tree.map_with_path(
-                lambda path, leaf: groups.to_slots(self._column(name + jax.tree_util.keystr(path), leaf)),
+                lambda path, leaf: groups.to_slots(
+                    self._column(name + jax.tree_util.keystr(path), leaf)
+                ),
                 values,
                 is_leaf=lambda node: isinstance(node, list),
             )
@@ -163,7 +171,10 @@ class Panel(eqx.Module):
         groups = self.layout.products
         if np.shape(values) == self.market_ids.shape != self.prices.shape:
             by_market = dataclasses.replace(
-                self.layout, products=Groups.of(np.arange(len(self.market_ids))), backend=dict, index=self.market_ids
+                self.layout,
+                products=Groups.of(np.arange(len(self.market_ids))),
+                backend=dict,
+                index=self.market_ids,
             )
             return by_market.align("size", values)
         sizes = self._column("size", values)
@@ -177,7 +188,9 @@ class Panel(eqx.Module):
         if isinstance(values, Mapping):
             return ownership_matrix(firms, values)
         groups = self.layout.products
-        matrix = inputs.numbers("ownership", self.layout.align("ownership", values), self.prices.dtype)
+        matrix = inputs.numbers(
+            "ownership", self.layout.align("ownership", values), self.prices.dtype
+        )
         shape = (self.layout.length, groups.rows.shape[1])
         inputs.check_shape("ownership", matrix, "rows by the products of the largest market", shape)
         matrix = inputs.array_module(matrix).where(groups.filled[groups.market], matrix, 0)
@@ -193,7 +206,9 @@ class Panel(eqx.Module):
         else:
             change = self._column(name, change)[:, None]
         utility = demand.dense_utility() + jnp.swapaxes(self.layout.products.to_slots(change), 1, 2)
-        return with_owners(eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners)
+        return with_owners(
+            eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners
+        )
 
     def __repr__(self) -> str:
         markets, draws, products = self.markets.demand.shape
@@ -227,4 +242,6 @@ def _solve_rows(
 ) -> Solution:
     solution = solve_many(markets, start, options, mesh)
     by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
-    return dataclasses.replace(solution, **{k: getattr(solution, k)[market, slot] for k in by_product})
+    return dataclasses.replace(
+        solution, **{k: getattr(solution, k)[market, slot] for k in by_product}
+    )

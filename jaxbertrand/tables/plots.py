@@ -23,7 +23,9 @@ __all__ = ["convergence", "price_changes", "profit_curve"]
 def price_changes(report: Report, ax: Any = None) -> Any:
     """Each product's price change against its price. Firms that gained products stand out."""
     ax, columns = _axes(ax), report._products
-    markets, before, after = (columns[k].tolist() for k in ("market_ids", "firm_before", "firm_after"))
+    markets, before, after = (
+        columns[k].tolist() for k in ("market_ids", "firm_before", "firm_after")
+    )
     buyers = {(t, new) for t, old, new in zip(markets, before, after, strict=True) if old != new}
     involved = np.array([pair in buyers for pair in zip(markets, after, strict=True)])
     beaten = columns["flag"] == "beaten"
@@ -35,7 +37,9 @@ def price_changes(report: Report, ax: Any = None) -> Any:
     for label, shown, colour, marker in series:
         if shown.any():
             x, y = columns["price_before"][shown], 100 * columns["price_change"][shown]
-            ax.scatter(x, y, s=12, color=colour, marker=marker, alpha=0.6, linewidths=0.8, label=label)
+            ax.scatter(
+                x, y, s=12, color=colour, marker=marker, alpha=0.6, linewidths=0.8, label=label
+            )
     failed = np.sum(report._markets["flag"] == "failed")
     ax.axhline(0, color="black", linewidth=0.6)
     ax.set(xlabel="Price before", ylabel="Price change (%)")
@@ -74,7 +78,9 @@ def profit_curve(
         grid = accounts.project(market, wide)[:, product]
     weights = accounts.profit_weights(market)[product]
     moves = jnp.append(jnp.asarray(grid, current.dtype), current[product])
-    values = jax.lax.map(lambda p: jnp.sum(weights * profits(market, current.at[product].set(p))), moves)
+    values = jax.lax.map(
+        lambda p: jnp.sum(weights * profits(market, current.at[product].set(p))), moves
+    )
     ax = _axes(ax)
     ax.plot(moves[:-1], values[:-1])
     ax.plot(moves[-1], values[-1], "o", color="C3", label="current price")
@@ -92,5 +98,7 @@ def _axes(ax: Any) -> Any:
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError('Plots need matplotlib: run `pip install ".[plot]"` in a checkout.') from error
+        raise ImportError(
+            'Plots need matplotlib: run `pip install ".[plot]"` in a checkout.'
+        ) from error
     return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]

@@ -48,7 +48,9 @@ def from_pyblp(results: Any) -> Panel:
         )
     products = economy.products
     if not products.firm_ids.size:
-        raise ValueError("The PyBLP product data have no firm_ids; expected a firm label for each row.")
+        raise ValueError(
+            "The PyBLP product data have no firm_ids; expected a firm label for each row."
+        )
     prices = np.asarray(getattr(results, "product_data", products).prices, float).ravel()
     market_ids, market = factorize("market_ids", products.market_ids.ravel())
     agents = Groups.of(factorize("market_ids", economy.agents.market_ids.ravel())[1])
@@ -70,7 +72,9 @@ def _demand(
     linear, random = (_split_columns(economy.products, name, prices) for name in ("X1", "X2"))
     forms = linear.forms | random.forms
     if not forms:
-        raise ValueError("No term of the PyBLP formulations involves prices, so no firm has a best price.")
+        raise ValueError(
+            "No term of the PyBLP formulations involves prices, so no firm has a best price."
+        )
     if len(set(forms.values())) > 1:
         raise ValueError(
             f"Cannot represent the terms {', '.join(map(repr, forms))} together: price must enter "
@@ -97,7 +101,10 @@ def _demand(
     nests = rho = None
     if economy.H:
         names, codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())
-        nests, rho = groups.to_slots(codes), parse_rho(np.squeeze(parameters.rho), names, inputs.float_dtype())
+        nests, rho = (
+            groups.to_slots(codes),
+            parse_rho(np.squeeze(parameters.rho), names, inputs.float_dtype()),
+        )
     weights = agents.weights_to_slots(economy.agents.weights.ravel())
     utility, alpha, weights = (inputs.numbers("results", a) for a in (utility, alpha, weights))
     return batch_demand(utility, form, (alpha,), weights, nests, rho)
@@ -115,25 +122,38 @@ def _split_columns(products: Any, matrix: str, prices: np.ndarray) -> _Columns:
     # PyBLP keeps the formulas in the title of the record field, which it does not document.
     terms = (products.dtype.fields[matrix][2:] or [None])[0]
     constant = np.array(products[matrix], float)
-    if terms is None or len(terms) != constant.shape[1] or not all(hasattr(t, "evaluate") for t in terms):
-        raise ValueError("This version of PyBLP stores its formulas in an unknown way. Use from_tables.")
+    if (
+        terms is None
+        or len(terms) != constant.shape[1]
+        or not all(hasattr(t, "evaluate") for t in terms)
+    ):
+        raise ValueError(
+            "This version of PyBLP stores its formulas in an unknown way. Use from_tables."
+        )
     loading, forms = np.zeros_like(constant), {}
     for k, term in enumerate(terms):
         if "shares" in term.names:
-            raise ValueError(f"Cannot represent the term '{term}': utility may not depend on shares.")
+            raise ValueError(
+                f"Cannot represent the term '{term}': utility may not depend on shares."
+            )
         if "prices" not in term.names:
             continue
 
         def at(trial: Any, term: Any = term) -> np.ndarray:
             with np.errstate(all="ignore"):
-                values = term.evaluate(products, {"prices": np.broadcast_to(trial, prices.shape)[:, None]})
+                values = term.evaluate(
+                    products, {"prices": np.broadcast_to(trial, prices.shape)[:, None]}
+                )
             return np.broadcast_to(np.ravel(values), prices.shape).astype(float)
 
         trials = np.abs(prices).mean() * np.array([0.01, 0.3, 7, 100])
         for form, f in _FORMS.items():
             slope = (at(2.0) - at(1.0)) / (f(2.0) - f(1.0))
             level = at(1.0) - slope * f(1.0)
-            if all(np.allclose(at(p), level + slope * f(p), 1e-9, 1e-12 * np.abs(at(p)).max()) for p in trials):
+            if all(
+                np.allclose(at(p), level + slope * f(p), 1e-9, 1e-12 * np.abs(at(p)).max())
+                for p in trials
+            ):
                 constant[:, k], loading[:, k], forms[str(term)] = level, slope, form
                 break
         else:
@@ -144,7 +164,9 @@ def _split_columns(products: Any, matrix: str, prices: np.ndarray) -> _Columns:
     return _Columns(constant, loading, forms)
 
 
-def _random_coefficients(parameters: Any, economy: Any, agents: Groups) -> Float[np.ndarray, "T S K #J"]:
+def _random_coefficients(
+    parameters: Any, economy: Any, agents: Groups
+) -> Float[np.ndarray, "T S K #J"]:
     data, sigma = economy.agents, parameters.sigma
     # With fewer columns of nodes than terms, PyBLP gives them to the terms that have a variance.
     used = np.ones(economy.K2, bool) if data.nodes.shape[1] == economy.K2 else sigma.any(axis=0)
@@ -176,7 +198,9 @@ def _check_against(results: Any, panel: Panel) -> None:
     with quiet_pyblp():
         theirs = {
             "share": results.compute_shares().ravel(),
-            "own-price elasticity": results.extract_diagonals(results.compute_elasticities()).ravel(),
+            "own-price elasticity": results.extract_diagonals(
+                results.compute_elasticities()
+            ).ravel(),
         }
     observed = getattr(results, "product_data", None)
     observed = (results.problem.products if observed is None else observed).shares.ravel()

@@ -10,10 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.mixed_logit import MixedLogit, astype
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
-from jaxbertrand.estimation.inversion import MAX_STEPS, Inversion, Observation, invert, warn_if_not_inverted
+from jaxbertrand.estimation.inversion import (
+    MAX_STEPS,
+    Inversion,
+    Observation,
+    invert,
+    warn_if_not_inverted,
+)
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.assembly import assemble, batch_demand, spoil, with_implied_costs
@@ -78,35 +84,63 @@ class Specification:
         if self._agents is None and (random or demographics):
             raise ValueError("random and demographics need an agents table.")
         if nodes is not None and len(nodes) != len(random):
-            raise ValueError(f"nodes has {len(nodes)} entries; expected one for each of {len(random)} random terms.")
+            raise ValueError(
+                f"nodes has {len(nodes)} entries; expected one for each of {len(random)} random "
+                "terms."
+            )
         prices = find_price("linear", linear, table), find_price("random", random, table)
         forms = {price.form for price in prices if price is not None}
         if len(forms) != 1:
-            raise ValueError('linear and random must have price in one form, such as the term "prices".')
+            raise ValueError(
+                'linear and random must have price in one form, such as the term "prices".'
+            )
         form = forms.pop()
 
         self._node_columns = nodes
         self._layout, self._by_market = lay_out(table, self._agents)
         groups, dtype = self._layout.products, inputs.float_dtype()
-        self._prices = table.positive("prices", "as a log needs") if form is LogPrice else table.numbers("prices")
+        self._prices = (
+            table.positive("prices", "as a log needs")
+            if form is LogPrice
+            else table.numbers("prices")
+        )
         self._prices = inputs.numbers("prices", self._prices, dtype)
         names, codes = table.labels("firm_ids")
-        self._firms = np.array(names.tolist())[codes] if all(type(n) is int for n in names.tolist()) else names[codes]
-        self._nest_names, nests = table.labels("nesting_ids") if table.has("nesting_ids") else (None, None)
+        self._firms = (
+            np.array(names.tolist())[codes]
+            if all(type(n) is int for n in names.tolist())
+            else names[codes]
+        )
+        self._nest_names: np.ndarray | None = None
+        nests = None
+        if table.has("nesting_ids"):
+            self._nest_names, nests = table.labels("nesting_ids")
 
-        weights, traits, income = np.ones((len(groups.counts), 1)), np.zeros((len(groups.counts), 1, 0)), None
+        weights, traits, income = (
+            np.ones((len(groups.counts), 1)),
+            np.zeros((len(groups.counts), 1, 0)),
+            None,
+        )
         if self._agents is not None:
             weights = read_weights(self._agents, self._by_market, self._layout)
             traits = self._by_market.to_slots(read_terms(self._agents, demographics))
         if form is LogIncomePrice:
             if self._agents is None:
                 raise ValueError("The income form needs an agents table with a column 'income'.")
-            income = self._by_market.to_slots(self._agents.positive("income", "as the income form needs"))
-        arrays = read_terms(table, linear, prices[0]), groups.to_slots(read_terms(table, random, prices[1])), traits, weights, income
+            income = self._by_market.to_slots(
+                self._agents.positive("income", "as the income form needs")
+            )
+        arrays = {
+            "linear": read_terms(table, linear, prices[0]),
+            "random": groups.to_slots(read_terms(table, random, prices[1])),
+            "demographics": traits,
+            "weights": weights,
+            "income": income,
+            "nests": None if nests is None else groups.to_slots(nests),
+        }
         self._weights = weights
         self._data = _Data(
-            *jax.tree.map(lambda a: a.astype(dtype), arrays),
-            nests=None if nests is None else groups.to_slots(nests),
+            **astype(arrays, dtype),
             form=form,
             linear_price=prices[0],
             random_price=prices[1],
@@ -131,10 +165,18 @@ class Specification:
         groups = self._layout.products
         shares = read_shares(self._products, self._layout, self._weights).astype(self._prices.dtype)
         demand = self._demand(np.zeros_like(shares), beta, sigma, pi, rho)
-        observed = Observation(demand, groups.to_slots(self._prices), groups.to_slots(shares), groups.filled)  # type: ignore[arg-type]
-        result = invert(observed, None if start is None else groups.to_slots(self._column("start", start)), MAX_STEPS)
+        observed = Observation(
+            demand, groups.to_slots(self._prices), groups.to_slots(shares), groups.filled
+        )
+        result = invert(
+            observed,
+            None if start is None else groups.to_slots(self._column("start", start)),
+            MAX_STEPS,
+        )
         warn_if_not_inverted(result.converged, self._layout.market_ids)
-        return dataclasses.replace(result, mean_utilities=inputs.to_device(groups.to_rows(result.mean_utilities)))
+        return dataclasses.replace(
+            result, mean_utilities=inputs.to_device(groups.to_rows(result.mean_utilities))
+        )
 
     def panel(
         self,
@@ -158,7 +200,8 @@ class Specification:
         """
         if delta is not None and xi is not None:
             raise ValueError("Give delta or xi, not both.")
-        data, failed = self._data, np.zeros(len(self._layout.market_ids), bool)
+        data = self._data
+        failed: Any = np.zeros(len(self._layout.market_ids), bool)
         beta = self._parameter("beta", beta, "one for each linear term", data.linear.shape[1:])
         explained = dot(data.linear, beta)
         if xi is not None:
@@ -170,10 +213,19 @@ class Specification:
             quality = self._column("delta", delta)
             if data.linear_price is not None and data.form is not LogIncomePrice:
                 scale = np.log(self._prices) if data.form is LogPrice else self._prices
-                quality = quality + data.linear_price.sign * beta[data.linear_price.position] * scale
-        panel = assemble(self._layout, self._demand(quality, beta, sigma, pi, rho), self._firms, self._prices)
+                quality = (
+                    quality
+                    + data.linear_price.sign * jnp.asarray(beta)[data.linear_price.position] * scale
+                )
+        panel = assemble(
+            self._layout, self._demand(quality, beta, sigma, pi, rho), self._firms, self._prices
+        )
         panel = dataclasses.replace(panel, xi=quality - explained)
-        panel = with_implied_costs(panel) if costs is None else panel.replace(costs=self._column("costs", costs))
+        panel = (
+            with_implied_costs(panel)
+            if costs is None
+            else panel.replace(costs=self._column("costs", costs))
+        )
         return spoil(panel, failed)
 
     def _column(self, name: str, values: Any) -> Float[Array, " N"]:
@@ -183,7 +235,9 @@ class Specification:
     def _parameter(self, name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -> Any:
         if value is None and 0 not in shapes[0]:
             raise ValueError(f"{name} is missing; expected shape {shapes[0]}: {meaning}.")
-        array = inputs.numbers(name, np.zeros(shapes[0], int) if value is None else value, self._prices.dtype)
+        array = inputs.numbers(
+            name, np.zeros(shapes[0], int) if value is None else value, self._prices.dtype
+        )
         if np.squeeze(np.empty(shapes[0])).shape == array.squeeze().shape:  # PyBLP's are columns.
             array = array.reshape(shapes[0])
         inputs.check_shape(name, array, meaning, *shapes)
@@ -194,14 +248,22 @@ class Specification:
         data = self._data
         terms, traits = data.random.shape[-1], data.demographics.shape[-1]
         beta = self._parameter("beta", beta, "one for each linear term", data.linear.shape[1:])
-        sigma = self._parameter("sigma", sigma, "random terms by nodes, or the diagonal", (terms, terms), (terms,))
+        sigma = self._parameter(
+            "sigma", sigma, "random terms by nodes, or the diagonal", (terms, terms), (terms,)
+        )
         sigma = inputs.array_module(sigma).diag(sigma) if sigma.ndim == 1 else sigma
         pi = self._parameter("pi", pi, "random terms by demographics", (terms, traits))
         if rho is not None:
-            names = self._products.labels("nesting_ids")[0] if self._nest_names is None else self._nest_names
+            names = (
+                self._products.labels("nesting_ids")[0]
+                if self._nest_names is None
+                else self._nest_names
+            )
             rho = parse_rho(rho, names, self._prices.dtype)
         elif self._nest_names is not None:
-            raise ValueError("products has nesting_ids, but rho is missing. Pass rho=0 for no nesting.")
+            raise ValueError(
+                "products has nesting_ids, but rho is missing. Pass rho=0 for no nesting."
+            )
         nodes = self._nodes(sigma).astype(self._prices.dtype)
         return _build(data, nodes, self._layout.products.to_slots(quality), beta, sigma, pi, rho)
 
@@ -209,14 +271,23 @@ class Specification:
         agents, names, terms = self._agents, self._node_columns, len(sigma)
         if agents is None or not terms:
             return np.zeros((*self._weights.shape, 0))
-        used = np.asarray(sigma).any(axis=0) if inputs.is_concrete(sigma) else np.ones(terms, bool)
+        used: Any = (
+            np.asarray(sigma).any(axis=0) if inputs.is_concrete(sigma) else np.ones(terms, bool)
+        )
         if names is None:
             complete = agents.has(f"nodes{terms - 1}")
             numbers = np.arange(terms) if complete else np.cumsum(used) - 1
-            names = [f"nodes{k}" if wanted or complete else None for k, wanted in zip(numbers, used, strict=True)]
-        elif inputs.is_concrete(sigma) and any(u and name is None for u, name in zip(used, names, strict=True)):
+            names = [
+                f"nodes{k}" if wanted or complete else None
+                for k, wanted in zip(numbers, used, strict=True)
+            ]
+        elif inputs.is_concrete(sigma) and any(
+            u and name is None for u, name in zip(used, names, strict=True)
+        ):
             raise ValueError("sigma has a nonzero column for a term whose entry in nodes is None.")
-        columns = [np.zeros(agents.length) if name is None else agents.numbers(name) for name in names]
+        columns = [
+            np.zeros(agents.length) if name is None else agents.numbers(name) for name in names
+        ]
         return self._by_market.to_slots(np.column_stack(columns))
 
 
@@ -261,6 +332,11 @@ def from_tables(
     columns: Mapping[str, str] | None = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call."""
-    terms = {"linear": linear, "random": random, "demographics": demographics, "lognormal": lognormal}
+    terms = {
+        "linear": linear,
+        "random": random,
+        "demographics": demographics,
+        "lognormal": lognormal,
+    }
     specification = Specification(products, agents, **terms, nodes=nodes, columns=columns)
     return specification.panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs)

@@ -45,13 +45,17 @@ def find_price(name: str, terms: Sequence[str], table: Table) -> PriceTerm | Non
         if plain.replace(" ", "") in _PRICE_TERMS:
             found.append(PriceTerm(position, *_PRICE_TERMS[plain.replace(" ", "")]))
         elif re.search(r"\bprices\b", plain) and not table.has(term):
-            raise ValueError(f"Cannot represent the term {term!r}; price may enter as {', '.join(_PRICE_TERMS)}.")
+            raise ValueError(
+                f"Cannot represent the term {term!r}; price may enter as {', '.join(_PRICE_TERMS)}."
+            )
     if len(found) > 1:
         raise ValueError(f"{name} has more than one price term; expected at most one.")
     return found[0] if found else None
 
 
-def read_terms(table: Table, terms: Sequence[str], price: PriceTerm | None = None) -> Float[np.ndarray, "N K"]:
+def read_terms(
+    table: Table, terms: Sequence[str], price: PriceTerm | None = None
+) -> Float[np.ndarray, "N K"]:
     """A column for each term, with zeros in place of the price term."""
     columns = np.zeros((table.length, len(terms)))
     for position, term in enumerate(terms):

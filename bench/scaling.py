@@ -1,0 +1,181 @@
+"""The cost of one evaluation, growth with size, huge markets, and generic solvers."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxbertrand as jb
+from bench.timing import best_time, peak_gib, print_header, print_machine, print_row, timed
+
+
+def generated(key, draws, products, dense=True, scale=1.0):
+    keys = jax.random.split(key, 3)
+    traits, tastes = (
+        jax.random.normal(keys[0], (products, 3)),
+        jax.random.normal(keys[1], (draws, 3)),
+    )
+    utility = jb.FactoredUtility(
+        2 - np.log(products) + 0.5 * traits[:, 0], 0.4 * scale * tastes, traits
+    )
+    price = jb.LinearPrice(jnp.exp(0.2 * jax.random.normal(keys[2], (draws,))))
+    demand = jb.MixedLogit(utility.dense() if dense else utility, price)
+    return jb.Market(demand, jnp.ones(products), np.arange(products) % 40)
+
+
+def dense_market(draws, products):
+    return jax.jit(generated, static_argnums=(1, 2))(jax.random.key(0), draws, products)
+
+
+def kernel():
+    print_header("Draws × products", "Bare, ns a cell", "In a solve", "Ratio", "`jb.zeta`", "Ratio")
+    for shape in ((1000, 1000), (10_000, 5000)):
+        market, repeats = dense_market(*shape), 9 if shape[0] == 1000 else 2
+        bare = best_time(jax.jit(lambda u: jnp.exp(u).sum()), market.demand.utility)
+        step = best_time(jb.solve, market, repeats=repeats) / int(jb.solve(market).evaluations)
+        alone, unit = (
+            best_time(jb.zeta, market, market.costs + 1, repeats=repeats),
+            1e9 / np.prod(shape),
+        )
+        print_row(
+            "{:,} × {:,}".format(*shape),
+            bare * unit,
+            step * unit,
+            step / bare,
+            alone * unit,
+            alone / bare,
+        )
+
+
+def growth():
+    def cost(markets, draws, products):
+        keys = jax.random.split(jax.random.key(0), markets)
+        batch = jax.jit(jax.vmap(lambda key: generated(key, draws, products)))(keys)
+        solve = jax.jit(jb.solve_batch).lower(batch).compile()
+        memory = solve.memory_analysis()
+        seconds = best_time(solve, batch, repeats=3) / float(solve(batch).evaluations.mean())
+        return np.array([seconds, memory.argument_size_in_bytes + memory.temp_size_in_bytes])
+
+    print_header("Ten times the", "Time a step", "Memory")
+    base = cost(4, 1000, 200)
+    for name, shape in {
+        "markets": (40, 1000, 200),
+        "draws": (4, 10_000, 200),
+        "products": (4, 1000, 2000),
+    }.items():
+        print_row(name, *(cost(*shape) / base))
+
+
+def wide():
+    solution, seconds = timed(jb.solve, dense_market(1000, 30_000))
+    print(
+        f"1,000 × 30,000: converged {solution.converged} in {seconds:.1f} s, peak "
+        f"{peak_gib():.2f} GiB"
+    )
+
+
+def huge():
+    def mean_price(scale):
+        return jb.solve(generated(jax.random.key(0), 200_000, 5000, False, scale)).prices.mean()
+
+    (price, slope), seconds = timed(jax.jit(jax.value_and_grad(mean_price)), 1.0)
+    print(
+        f"200,000 × 5,000: price {price:.4f}, slope {slope:.4f} in {seconds:.0f} s, peak "
+        f"{peak_gib():.2f} GiB"
+    )
+
+
+def million():
+    def run():
+        return jb.monte_carlo(
+            lambda key: generated(key, 10, 4),
+            lambda _, s: s.prices.mean(),
+            jax.random.key(0),
+            10**6,
+            progress=False,
+        )
+
+    simulation, seconds = timed(run)
+    print(
+        f"{simulation.finished:,} markets of 10 × 4: {simulation.failures} failed, {seconds:.0f} "
+        f"s, peak {peak_gib():.2f} GiB"
+    )
+
+
+def others():
+    import optimistix as optx
+
+    market = dense_market(500, 200)
+    expected, ours = jb.solve(market).prices, best_time(jb.solve, market)
+    print_header("On 500 × 200", "Time over the default solve", "Price gap")
+    generic = {
+        "FixedPointIteration": (
+            optx.fixed_point,
+            optx.FixedPointIteration,
+            lambda p, m: m.costs + jb.zeta(m, p),
+        ),
+        "Newton": (optx.root_find, optx.Newton, lambda p, m: p - m.costs - jb.zeta(m, p)),
+        "LevenbergMarquardt": (
+            optx.least_squares,
+            optx.LevenbergMarquardt,
+            lambda p, m: p - m.costs - jb.zeta(m, p),
+        ),
+    }
+    for name, (verb, solver, function) in generic.items():
+        run = jax.jit(
+            lambda m, v=verb, s=solver, f=function: (
+                v(f, s(1e-10, 1e-10), m.costs, m, throw=False).value
+            )
+        )
+        print_row(
+            f"Optimistix {name}",
+            best_time(run, market, repeats=1) / ours,
+            float(np.abs(run(market) / expected - 1).max()),
+        )
+    income = market.replace(
+        demand=market.demand.replace(price=jb.LogIncomePrice(20.0, 20 / market.demand.price.alpha))
+    )
+    print_row("Income form", best_time(jb.solve, income) / ours, "-")
+    print_row("`verify`", best_time(jb.verify, market, expected, repeats=1) / ours, "-")
+
+
+def first_call():
+    print(f"{timed(jb.solve, dense_market(200, 150))[1]:.2f}")
+
+
+def cache():
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        command = [sys.executable, "-m", "bench.scaling", "first_call"]
+        cold, warm = (
+            subprocess.check_output(command, env=os.environ | settings, text=True).split()[-1]
+            for _ in range(2)
+        )
+    print(f"First call in a new process: {cold} s with an empty cache, {warm} s with a filled one")
+
+
+def main():
+    parts = {
+        part.__name__: part
+        for part in (kernel, growth, wide, huge, million, others, first_call, cache)
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts, help="one a process, so that peak memory is its own")
+    part = parts[parser.parse_args().part]
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("error", jb.JaxBertrandWarning)
+    print_machine()
+    part()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,46 @@
+"""The examples in the docs, the notebooks at a reduced size, and the demo."""
+
+import re
+import sys
+
+import nbformat
+import pytest
+
+from jaxbertrand.__main__ import main
+from tests.helpers import ROOT, quietly, run_python
+
+EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if EXAMPLE.search(page.read_text("utf-8"))
+]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_without_a_warning(page):
+    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {"__name__": "example"})
+
+
+@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
+def test_notebooks_run_and_show_their_plots(path, monkeypatch):
+    monkeypatch.setenv("JAXBERTRAND_QUICK", "1")
+    cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    with quietly():
+        exec("\n".join(cell.source for cell in cells), {"__name__": "notebook"})
+    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+
+
+def test_the_demo_runs_outside_the_checkout(tmp_path):
+    result = run_python("-m", "jaxbertrand", cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert "Products: 993" in result.stdout and "Converged in 1 of 1 markets" in result.stdout
+
+
+@pytest.mark.filterwarnings("default::jaxbertrand.JaxBertrandWarning")
+def test_the_demo_on_real_data_and_without_pyblp(monkeypatch, capsys):
+    assert main(["--data", "nevo"]) == 0
+    printed = capsys.readouterr().out
+    assert "Converged in 94 of 94" in printed and "Note: 4 of 2256 implied costs" in printed
+    monkeypatch.setitem(sys.modules, "pyblp", None)
+    assert main(["--data", "blp"]) == 1 and "pip install" in capsys.readouterr().err

@@ -1,0 +1,56 @@
+"""The public names and signatures. Run this file as a module to print the current record."""
+
+import dataclasses
+import inspect
+
+import jaxbertrand as jb
+from tests.helpers import ROOT
+
+
+def parameters(name, function):
+    """A line for each parameter, so that a new optional one changes no earlier line."""
+    yield name
+    for position, p in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else position
+        yield f"{name}({place}: {p.name}{'' if p.default is p.empty else f'={p.default!r}'})"
+
+
+def record(module=jb, prefix=""):
+    for name in module.__all__:
+        value, name = getattr(module, name), prefix + name
+        if inspect.ismodule(value):
+            yield from record(value, f"{name}.")
+        elif not inspect.isclass(value):
+            yield from parameters(name, value)
+        elif issubclass(value, Warning):
+            yield name
+        else:
+            yield from parameters(name, value.__init__)
+            fields = (
+                [f.name for f in dataclasses.fields(value)]
+                if dataclasses.is_dataclass(value)
+                else []
+            )
+            for key in sorted({*fields, *vars(value)}):
+                if not key.startswith("_") and key != "AXES":
+                    member = getattr(value, key, None)
+                    yield from (
+                        parameters(f"{name}.{key}", member)
+                        if inspect.isroutine(member)
+                        else [f"{name}.{key}"]
+                    )
+
+
+def test_the_interface_is_as_recorded():
+    recorded, current = set((ROOT / "tests/interface.txt").read_text().splitlines()), set(record())
+    assert not recorded - current, "These were public, and programs rely on them."
+    assert not current - recorded, "Add new public names to tests/interface.txt."
+
+
+def test_the_reference_lists_every_public_name():
+    reference = (ROOT / "docs/api.md").read_text("utf-8")
+    assert not [name for name in jb.__all__ if f"`{name}`" not in reference]
+
+
+if __name__ == "__main__":
+    print("\n".join(record()))
