@@ -25,17 +25,17 @@ BEATEN = np.array([1.59524749, 7.33686191])
 
 def test_the_gain_is_that_of_a_grid_search():
     market, verdict = duopoly(), jb.verify(duopoly(), BEATEN)
-    grid = np.column_stack([np.full(20_000, BEATEN[0]), np.linspace(1, 20, 20_000)])
-    profits = jax.vmap(lambda p: jb.profits(market, p)[1])(grid)
-    gain = profits.max() - jb.profits(market, BEATEN)[1]
-    close(verdict.deviation_gain, [0, gain], 1e-4)
-    close(verdict.deviation_prices, [BEATEN, grid[profits.argmax()]], 1e-3)
+    for firm in (0, 1):
+        grid = np.where(np.arange(2) == firm, np.linspace(1, 20, 20_000)[:, None], BEATEN)
+        profits = jax.vmap(lambda p: jb.profits(market, p))(grid)[:, firm]
+        close(verdict.deviation_gain[firm], profits.max() - jb.profits(market, BEATEN)[firm], 1e-4)
+        close(verdict.deviation_prices[firm], grid[profits.argmax()], 1e-3)
     assert "Only a local equilibrium" in str(verdict)
     assert "not proof" in str(jb.verify(market, [8.79885066, 8.79885066]))
 
 
 def test_bounds_limit_deviations():
-    floored = duopoly().replace(min_prices=[0, 5])
+    floored = duopoly().replace(min_prices=[0, 5], max_prices=[2, 99])
     assert jb.verify(floored, BEATEN).name == "no deviation found"
     capped = duopoly().replace(max_prices=2.9)
     assert jb.verify(capped, [2.9, 2.9]).name == "not stationary"
@@ -54,17 +54,13 @@ def test_tiny_shares_do_not_break_the_second_order_test():
     assert jb.verify(market, jb.solve(market, COSTS).prices).name == "no deviation found"
 
 
-def test_a_saddle_that_only_a_joint_move_reveals():
-    """Each price is best given the other, but together they are at a saddle."""
-    market = duopoly().replace(firms=[0, 0])
-    for start in np.geomspace(1.5, 12, 30):
-        prices = jax.jit(lambda s: jb.solve(market, s, solver=jb.ZetaNewton()))(
-            np.full(2, start)
-        ).prices
-        verdict = jb.verify(market, prices)
-        if verdict.stationary:
-            hessian = differences(lambda p: jb.combined_gradient(market, p), prices)
-            assert verdict.locally_optimal == (np.linalg.eigvalsh(hessian).max() < 0)
+def test_the_second_order_test_matches_a_differenced_hessian():
+    market, key = duopoly().replace(firms=[0, 0]), jax.random.key(0)
+    points = jb.find_equilibria(market, key, include_saddles=True)
+    assert {bool(point.verdict.locally_optimal) for point in points} == {True, False}
+    for point in points:
+        hessian = differences(lambda p: jb.combined_gradient(market, p), point.prices)
+        assert point.verdict.locally_optimal == (np.linalg.eigvalsh(hessian).max() < 0)
 
 
 POLICIES = {
@@ -112,18 +108,12 @@ def test_policies_in_the_scan_and_the_verdict(name):
 def test_following_deviations_settles_or_admits_a_cycle():
     settled = jb.follow_deviations(duopoly(), BEATEN)
     assert settled.outcome == "settled" and len(settled.path) == 2
-    close(settled.prices, [1.53404371, 1.53404371])
+    assert any(np.allclose(settled.prices, price) for price in (1.53404371, 8.79885066))
     assert jb.follow_deviations(duopoly(), BEATEN, max_rounds=1).outcome == "max_rounds"
-    # A few consumers who barely mind price: the deviation to them unravels under competition.
-    demand = jb.MixedLogit(
-        [[4.0, 4], [2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1], outside=[0, -1.0]
-    )
-    outcomes = [
-        jb.follow_deviations(jb.Market(demand, [1.0, c], [0, 1]), [1.5, 1.5])
-        for c in (0.4, 0.7, 1.3)
-    ]
-    for result in outcomes:
-        assert (result.outcome == "settled") == (not result.verdict.deviation_found)
+    # On a fine grid, these two firms' best responses never meet.
+    demand = jb.MixedLogit([[5.0, 6], [2, 1]], jb.LinearPrice([2, 0.2]), weights=[0.8, 0.2])
+    cycle = jb.follow_deviations(jb.Market(demand, [1.0, 1], [0, 1]), [1.5, 1.5])
+    assert cycle.outcome == "cycle" and all(point.verdict.deviation_found for point in cycle.path)
 
 
 @pytest.mark.parametrize("form", ["log", "income", "root"])

@@ -72,7 +72,7 @@ def test_a_failed_market_gives_nan_unless_it_is_masked_out():
         alpha = jnp.broadcast_to(scale * ALPHA, (3, 3))
         markets = eqx.tree_at(lambda m: m.demand.price.alpha, batch, alpha)
         solution = jb.solve_batch(
-            markets.replace(costs=scale * batch.costs * np.array([[1], [1], [np.nan]]))
+            markets.replace(costs=scale * batch.costs + np.array([[0], [0], [np.nan]]))
         )
         return jnp.where(counted[:, None], solution.prices + solution.profits, 0).sum()
 

@@ -221,10 +221,12 @@ def test_quantity_dependent_costs_match_pyblp():
             supply_instruments0=products.sugar, supply_instruments1=products.mushy
         ), agents
 
+    # PyBLP's default iteration oscillates in one of these markets, so it gets its Newton method.
+    newton = pyblp.Iteration("hybr", {"xtol": 1e-12}, compute_jacobian=True)
     results, products = nevo_results(supply="1 + shares", edit=with_supply)
     firms = products.firm_ids.replace(2, 1).to_numpy()
     expected = results.compute_prices(
-        firm_ids=firms, costs=results.compute_costs(), constant_costs=False
+        firm_ids=firms, costs=results.compute_costs(), constant_costs=False, iteration=newton
     )
     with quietly():
         panel = jb.from_pyblp(results)

@@ -125,7 +125,7 @@ def test_the_default_stops_on_no_saddle():
     starts = np.exp(np.random.default_rng(0).uniform(-1, 3, (500, 2)))
     solutions = jax.vmap(lambda start: jb.solve(duopoly(), start))(starts)
     assert solutions.converged.all()
-    assert set(np.round(np.sum(solutions.prices, axis=1), 2).tolist()) <= {3.07, 8.93, 17.6}
+    assert set(np.asarray(solutions.prices).sum(axis=1).round(2).tolist()) <= {3.07, 8.93, 17.6}
 
 
 def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():

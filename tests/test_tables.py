@@ -157,6 +157,13 @@ def test_fault_is_named(message):
         FAULTS[message]()
 
 
+def test_labels_that_look_alike_are_not_split_in_silence():
+    with pytest.raises(ValueError, match="Unicode form"):
+        build(PRODUCTS.assign(firm_ids=["Citro\u00ebn", "B", "Citroe\u0308n", "C", "C"]))
+    with warns("'firm_ids', row 4 .* differ only in case"):
+        build(edited(PRODUCTS, "firm_ids", 4, "c"))
+
+
 def test_a_series_is_aligned_by_its_index():
     costs = PRODUCTS.prices / 2
     close(build().replace(costs=costs.sort_index()).costs, costs)

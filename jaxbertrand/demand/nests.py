@@ -78,7 +78,9 @@ def parse_rho(rho: Any, nests: np.ndarray, dtype: np.dtype) -> Float[Array, " H"
             value = numbers("rho", rho[nest])
             check_values(f"rho[{nest!r}]", value, _is_valid, "a number in [0, 1)")
         rho = [rho[nest] for nest in nests.tolist()]
-    check_values("rho", numbers("rho", rho, dtype), _is_valid, "a number in [0, 1)")
+    rho = numbers("rho", rho, dtype)
+    rho = rho.squeeze() if rho.shape in ((1,), (1, 1), (len(nests), 1)) else rho  # as in PyBLP
+    check_values("rho", rho, _is_valid, "a number in [0, 1)")
     return to_device(spread("rho", rho, "one for each nest, in sorted order", nests.shape, dtype))
 
 

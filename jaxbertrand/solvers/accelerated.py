@@ -69,15 +69,12 @@ class AcceleratedZeta(AbstractSolver):
 
         mixed = state.mixer.mix(prices, step, 1 / markup)
         climbs = jnp.sum((mixed / markup) * (step / markup)) > 0
+        hurried = jnp.clip(jnp.ldexp(step, jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
         trusted = climbs & jnp.all(jnp.abs(mixed) <= reach)
         # Where profit is convex in a price, mixing would home in on a minimum.
         concave = (point.diagonal > 0) | (state.attempt > 0)
-        hurried = jnp.clip(jnp.ldexp(step, jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
-        move = jnp.where(
-            trusted & concave & ~point.pinned,
-            mixed,
-            jnp.where(point.pinned, -point.residual, hurried),
-        )
+        move = jnp.where(trusted & concave, mixed, hurried)
+        move = jnp.where(point.pinned, -point.residual, move)
         closing_in = trusted & (jnp.abs(step / markup).max() < 1e-2)
         move = jnp.where(closing_in, move, jnp.clip(move, -radius, radius))
         if market.demand.price.needs_positive_prices:
@@ -100,8 +97,10 @@ def _learn(
     onward, before = step * jnp.sign(state.step), jnp.abs(state.step)
     stride = jnp.abs(state.move / markup)
     followed = (state.move * jnp.sign(state.step) > 0) & (stride > 0.3 * stride.max())
-    overshot = followed & (onward < -0.5 * before)
-    radius = jnp.where(
-        overshot, jnp.minimum(0.7 * jnp.abs(state.move), state.radius), 1.3 * state.radius
-    )
-    return radius, jnp.where(onward > 0.8 * before, state.crawls + 1, 0)
+    hurrying = state.crawls > _PATIENCE
+    overshot = followed & (onward < jnp.where(hurrying, 0, -0.5 * before))
+    shorter = jnp.minimum(0.6 * jnp.abs(state.move), state.radius)
+    radius = jnp.where(overshot, shorter, 1.3 * state.radius)
+    # A price in a hurry stays so when it turns round, and its moves then bisect.
+    kept = jnp.where(hurrying & (onward < 0), state.crawls - 1, 0)
+    return radius, jnp.where(onward > 0.8 * before, state.crawls + 1, kept)

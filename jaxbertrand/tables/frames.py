@@ -4,6 +4,7 @@ import decimal
 import difflib
 import importlib.util
 import numbers
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.support.display import listing
+from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labels import factorize, is_blank, label_array
 
 
@@ -144,11 +146,15 @@ class Table:
             for row in (row for row, label in enumerate(values) if is_blank(label)):
                 raise self.fault(column, row, "the cell is blank (missing); expected a label")
         names, codes = factorize(column, values)
-        seen: dict[str, Any] = {}
+        spellings: dict[str, Any] = {}
+        cases: dict[str, Any] = {}
         for code, name in enumerate(names.tolist()):
-            if (twin := seen.setdefault(str(name).strip(), name)) is not name:
-                cause = f"{name!r} and {twin!r} differ only in type or spaces; write them alike"
-                raise self.fault(column, int(np.argmax(codes == code)), cause)
+            if (twin := spellings.setdefault(spelling(name), name)) is not name:
+                cause = f"{name!r} and {twin!r} differ only in type or spaces or in Unicode form"
+                raise self.fault(column, np.argmax(codes == code), f"{cause}; write them alike")
+            if (twin := cases.setdefault(spelling(name).casefold(), name)) is not name:
+                cause = f"{name!r} and {twin!r} differ only in case, and are read as two labels"
+                warn(str(self.fault(column, np.argmax(codes == code), cause)))
         return names, codes
 
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:
@@ -162,6 +168,11 @@ class Table:
             if first.setdefault(repr(key), row) != row:
                 return first[repr(key)], row
         return None
+
+
+def spelling(label: Any) -> str:
+    """A label as it looks on the page."""
+    return unicodedata.normalize("NFC", str(label)).strip()
 
 
 def _reads_as_number(cell: Any) -> bool:

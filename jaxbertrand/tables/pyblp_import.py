@@ -103,7 +103,7 @@ def _demand(
         names, codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())
         nests, rho = (
             groups.to_slots(codes),
-            parse_rho(np.squeeze(parameters.rho), names, inputs.float_dtype()),
+            parse_rho(parameters.rho, names, inputs.float_dtype()),
         )
     weights = agents.weights_to_slots(economy.agents.weights.ravel())
     utility, alpha, weights = (inputs.numbers("results", a) for a in (utility, alpha, weights))

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.frames import Table, spelling
 from jaxbertrand.tables.layout import Groups, Layout
 
 
@@ -51,13 +51,13 @@ def _agents_of(
             f"{names.tolist()[0]!r}"
         )
         raise products.fault("market_ids", int(np.argmax(market == t)), cause)
-    spelled = {str(name).strip() for name in position}
+    spelled = {spelling(name).casefold() for name in position}
     for row in np.flatnonzero(assigned < 0):
-        if str(label := names[codes[row]]).strip() in spelled:
+        if spelling(label := names[codes[row]]).casefold() in spelled:
             raise agents.fault(
                 "market_ids",
                 row,
-                f"{label!r} differs from a market of the products only in type or spaces",
+                f"{label!r} differs from a market of the products only in type, spaces or case",
             )
     kept = np.flatnonzero(assigned >= 0)
     groups = Groups.of(assigned[kept])
