@@ -5,7 +5,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxbertrand.demand.blocks import ScaledSums, sum_draws
-from jaxbertrand.demand.choice import choose, highest_reservation_prices, make_offer, price_utility
+from jaxbertrand.demand.choice import (
+    Offer,
+    choose,
+    highest_reservation_prices,
+    make_offer,
+    price_utility,
+)
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions
@@ -76,7 +82,9 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
     offer = make_offer(market.demand, point.prices, market.available)
     margins = point.margins[:, None]
 
-    def block_sums(block: MixedLogit) -> ScaledSums:
+    def block_sums(
+        block: MixedLogit, market: Market, offer: Offer, margins: Array, grid: Array
+    ) -> ScaledSums:
         choices = choose(block, offer)
         chosen, eps = choices.probabilities, jnp.finfo(block.dtype).eps
         utility = block.transposed_utility() - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)
@@ -105,9 +113,9 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
                 change, block.weights
             )
 
-        return ScaledSums(jnp.zeros_like(point.prices), jax.lax.map(outcome, grid))
+        return ScaledSums(jnp.zeros_like(offer.prices), jax.lax.map(outcome, grid))
 
-    shares, elsewhere = sum_draws(block_sums, market.demand).sums
+    shares, elsewhere = sum_draws(block_sums, market.demand, market, offer, margins, grid).sums
     before = accounts.product_profits(market, point.prices, point.shares)
     gains = accounts.product_profits(market, grid, shares) - before + market.size * elsewhere
     return jnp.where(jnp.isnan(gains), -jnp.inf, gains)

@@ -88,11 +88,16 @@ def map_draws(function: Callable[..., Array], *demands: MixedLogit) -> Float[Arr
     return result.reshape(-1, *result.shape[2:])[:draws]
 
 
-def sum_draws(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit) -> ScaledSums:
-    """Add up `function` over all blocks of draws."""
+def sum_draws(
+    function: Callable[..., ScaledSums], demand: MixedLogit, *operands: Any
+) -> ScaledSums:
+    """Add up `function(block, *operands)` over all blocks of draws.
+
+    `function` may close over no array, since each device needs its own copy of the operands.
+    """
     if demand.mesh is None:
-        return _sum_blocks(function, demand)
-    return _sum_devices(function, pad_to_blocks(demand), demand.mesh)
+        return _sum_blocks(lambda block: function(block, *operands), demand)
+    return _sum_devices(function, pad_to_blocks(demand), demand.mesh, operands)
 
 
 def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit) -> ScaledSums:
@@ -117,15 +122,17 @@ def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit
 
 
 def _sum_devices(
-    function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit, mesh: Mesh
+    function: Callable[..., ScaledSums], demand: MixedLogit, mesh: Mesh, operands: Any
 ) -> ScaledSums:
-    rows, shared = split_by_draws(demand)
+    def local(rows: MixedLogit, shared: MixedLogit, operands: Any) -> ScaledSums:
+        sums = _sum_blocks(lambda block: function(block, *operands), eqx.combine(rows, shared))
+        return jax.tree.map(lambda a: a[None], sums)
 
-    def local(rows: MixedLogit) -> ScaledSums:
-        return jax.tree.map(lambda a: a[None], _sum_blocks(function, eqx.combine(rows, shared)))
-
-    split = PartitionSpec("devices")
-    parts = jax.shard_map(local, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(rows)
+    split, whole = PartitionSpec("devices"), PartitionSpec()
+    run = jax.shard_map(
+        local, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
+    )
+    parts = run(*split_by_draws(demand), operands)
     log_scales = jax.lax.stop_gradient(parts.log_scale)
     factors = jnp.exp(log_scales - log_scales.max(axis=0))
     sums = jax.tree.map(lambda part: (factors * part).sum(axis=0), parts.sums)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
-from jaxbertrand.demand.choice import choose, make_offer
+from jaxbertrand.demand.choice import Offer, choose, make_offer
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
@@ -113,13 +113,13 @@ def _excess(observed: Observation, delta: Float[Array, " J"]) -> Float[Array, " 
     demand, prices, shares, available = observed
     offer = make_offer(demand, prices, available)
 
-    def block_shares(block: MixedLogit) -> ScaledSums:
+    def block_shares(block: MixedLogit, offer: Offer, delta: Array) -> ScaledSums:
         choices = choose(
             eqx.tree_at(lambda d: d.utility, block, block.dense_utility() + delta), offer
         )
         return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
 
-    log_scale, predicted = sum_draws(block_shares, demand)
+    log_scale, predicted = sum_draws(block_shares, demand, offer, delta)
     excess = log_scale + jnp.log(
         jnp.where(available, predicted, 1) / jnp.where(available, shares, 1)
     )

@@ -98,7 +98,9 @@ def recapture(
 def _sums(
     market: Market, offer: Offer, margins: Float[Array, " J"], guarded: Guard = True
 ) -> ScaledSums:
-    def block_sums(block: MixedLogit) -> ScaledSums:
+    def block_sums(
+        block: MixedLogit, market: Market, offer: Offer, margins: Array, guarded: Guard
+    ) -> ScaledSums:
         choices = choose(block, offer, guarded)
         odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
         pooled, scale = recapture(market, choices, margins)
@@ -112,7 +114,7 @@ def _sums(
         )
         return ScaledSums(choices.log_scale, sums)
 
-    log_scale, sums = sum_draws(block_sums, market.demand)
+    log_scale, sums = sum_draws(block_sums, market.demand, market, offer, margins, guarded)
     tiny = jnp.abs(sums.share) * moderate(margins.dtype) < 1
     in_range = guarded | ~((tiny & market.available) | offer.priced_out)
     return ScaledSums(log_scale, jax.tree.map(lambda s: jnp.where(in_range, s, jnp.nan), sums))

@@ -14,7 +14,7 @@ from jaxbertrand.support.axes import padded_positions
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
 # slowest member. An accelerator needs as much work at once as its memory takes.
-_CPU_CELLS = 2**14
+_CPU_CELLS = 2**17
 _ACCELERATOR_CELLS = 2**26
 
 
