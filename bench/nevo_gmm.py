@@ -42,7 +42,7 @@ def estimate(progress=True):
     result = jb.fit(
         loss,
         (SIGMA, PI),
-        optax.lbfgs(memory_size=100, scale_init_precond=False),
+        optax.lbfgs(memory_size=100),
         start=np.log(products["shares"]),
         fixed=(False, PI == 0),
         gtol=1e-5,

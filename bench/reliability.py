@@ -63,18 +63,26 @@ def pyblp_can_express(dense):
     )
 
 
+def solve_all(batch, starts, solver, max_steps):
+    """`solve_batch`, with the slow markets side by side so that they hold up no others."""
+    order = np.argsort(jb.solve_batch(batch, starts, solver=solver, max_steps=60).converged)
+    ordered = jax.tree.map(lambda leaf: np.asarray(leaf)[order], batch)
+    found = jb.solve_batch(ordered, [starts[t] for t in order], solver=solver, max_steps=max_steps)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.argsort(order)], found)
+
+
 def judge_form(seeds, peer_markets):
     """For each method, the checker's word on each market, or "failed"."""
     cases, factors = zip(*map(difficult_market, seeds), strict=True)
     batch = jb.stack(map(to_market, cases))
-    rough = jax.device_get(jb.solve_batch(batch, max_steps=100))
+    rough = jax.device_get(jb.solve_batch(batch, max_steps=60))
     answers = np.where(rough.converged[:, None], rough.prices, batch.costs)
     starts = [
         answer[: len(factor)] * factor for answer, factor in zip(answers, factors, strict=True)
     ]
     words = {}
     for name, (solver, max_steps) in SOLVERS.items():
-        found = jax.device_get(jb.solve_batch(batch, starts, solver=solver, max_steps=max_steps))
+        found = solve_all(batch, starts, solver, max_steps)
         words[name] = [
             case.judge(prices[: case.costs.size]) if converged else "failed"
             for case, prices, converged in zip(cases, found.prices, found.converged, strict=True)
@@ -91,7 +99,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--markets", type=int, default=10_000)
     parser.add_argument(
-        "--peer-markets", type=int, default=150, help="the most for PyBLP in each form"
+        "--peer-markets", type=int, default=100, help="the most for PyBLP in each form"
     )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)

@@ -19,7 +19,7 @@ from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 
-MAX_STEPS = 5000
+MAX_STEPS = 1000
 _MEMORY = 8
 
 
