@@ -49,8 +49,9 @@ def estimate(progress=True):
         progress=progress,
     )
     sigma, pi = result.parameters
-    beta = iv.coefficients(model.mean_utilities(sigma, pi).mean_utilities)
+    beta = iv.coefficients(result.start)
 
+    @jax.jit
     def moments(estimates):
         beta, sigma, free = estimates
         return iv.moments(

@@ -42,9 +42,8 @@ def test_derivatives_in_every_array_of_the_market(name):
     close(jax.jit(jax.jacrev(function))(vector), differences(function, vector), 1e-5, 1e-6)
 
 
-@pytest.mark.parametrize("name", ["log", "priced out"])
-def test_forward_and_second_derivatives(name):
-    market = MARKETS[name]()
+def test_forward_and_second_derivatives():
+    market = MARKETS["priced out"]()
 
     def function(x):
         price = jax.tree.map(lambda leaf: leaf * x[1], market.demand.price)

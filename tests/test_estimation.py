@@ -66,7 +66,7 @@ def test_fit_recovers_parameters_and_holds_the_fixed_ones(options):
     assert result.reason == ("max_steps" if options else "gradient")
 
 
-@pytest.mark.parametrize("optimizer", [optax.sgd(0.5), optax.lbfgs()])
+@pytest.mark.parametrize("optimizer", [optax.sgd(0.7), optax.lbfgs()])
 def test_fit_backs_off_from_failed_markets_even_if_the_loss_hides_them(optimizer):
     def loss(alpha):
         solution = jb.solve(base(jb.LogPrice(alpha)), max_steps=100)

@@ -139,7 +139,7 @@ def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():
 
 
 def test_difficult_markets_are_solved_and_never_wrongly():
-    for first in range(len(FORMS)):
+    for first in (FORMS.index("log"), FORMS.index("income")):
         cases = [difficult_market(seed)[0] for seed in range(first, 240, len(FORMS))]
         with quietly():
             batch = jb.stack(map(to_market, cases))

@@ -50,9 +50,13 @@ class FitHistory(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Fit(Printable):
-    """The last parameters at which every market was solved, and how they were reached."""
+    """The last parameters at which every market was solved, and how they were reached.
+
+    `start` holds the prices or mean utilities at those parameters, if the fit was given a start.
+    """
 
     parameters: Any
+    start: Any
     reason: Reason
     history: FitHistory
 
@@ -210,7 +214,7 @@ def fit(
     if reason in ("failed", "interrupted"):
         warn(_REASONS[reason])
     return Fit(
-        template.filled(free), reason, FitHistory(*map(np.array, zip(*history, strict=True)))
+        template.filled(free), at.start, reason, FitHistory(*map(np.array, zip(*history, strict=True)))
     )
 
 
