@@ -77,7 +77,7 @@ class DenseMarket:
         size = np.maximum(np.abs(p), np.abs(p - self.costs))
         rising, falling = gradient > 0, gradient < 0
         held = (rising & (unsold | (prices == self.high))) | (falling & (prices == self.low))
-        held |= self.low >= top
+        held |= unsold & (np.maximum(self.low, self.costs) >= top)
         small = (np.abs(gradient) < 1e-6 * slack) & (
             np.abs(gradient / elasticity) < 1e-8 * slack * size
         )

@@ -153,6 +153,13 @@ def test_difficult_markets_are_solved_and_never_wrongly():
             assert not converged or dense.judge(prices[: dense.costs.size]) != "wrong"
 
 
+def test_products_that_cost_more_than_any_income_stay_unsold():
+    dense = difficult_market(310)[0]
+    solution = jb.solve(to_market(dense))
+    assert dense.costs.min() > dense.income.max() and solution.priced_out.all()
+    assert solution.converged and dense.judge(np.asarray(solution.prices)) == "equilibrium"
+
+
 def test_log_price_starts_inside_its_domain():
     dense, market = generated("log")
     dense.costs[0] = -0.2

@@ -214,7 +214,10 @@ def fit(
     if reason in ("failed", "interrupted"):
         warn(_REASONS[reason])
     return Fit(
-        template.filled(free), at.start, reason, FitHistory(*map(np.array, zip(*history, strict=True)))
+        template.filled(free),
+        at.start,
+        reason,
+        FitHistory(*map(np.array, zip(*history, strict=True))),
     )
 
 
