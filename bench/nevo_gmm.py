@@ -3,7 +3,6 @@
 import time
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -58,13 +57,14 @@ def estimate(progress=True):
             model.mean_utilities(sigma, pi.at[PI != 0].set(free)).mean_utilities, beta
         )
 
-    covariance = jb.sandwich_covariance(moments, (beta, sigma, pi[PI != 0]), iv.weights)
-    return result, beta, jnp.sqrt(jnp.diagonal(covariance))
+    covariance = jb.sandwich_covariance(moments, (beta, sigma, np.asarray(pi)[PI != 0]), iv.weights)
+    return result, beta, np.sqrt(np.diagonal(covariance))
 
 
 def main():
     jax.config.update("jax_enable_x64", True)
     print_machine()
+    datasets.import_pyblp()  # Both sides read its data, so neither is charged for the import.
     began = time.perf_counter()
     result, beta, errors = estimate(progress=False)
     ours = time.perf_counter() - began

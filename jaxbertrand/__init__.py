@@ -18,9 +18,9 @@ from jaxbertrand.analysis.measures import (
 from jaxbertrand.analysis.verdict import Verdict, verify
 from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.demand import draws, models
-from jaxbertrand.demand.factored import FactoredUtility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.estimation.fit import Fit, fit
 from jaxbertrand.estimation.gmm import (
     LinearIV,

@@ -9,6 +9,7 @@ import scipy.sparse.linalg
 
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arnoldi import arnoldi
+from jaxbertrand.numerics.exponential import capped_exp, ceiling
 from jaxbertrand.numerics.hookstep import Hook
 from jaxbertrand.numerics.linear import solve_linear
 from jaxbertrand.numerics.trust_region import Region, newton_step
@@ -90,3 +91,16 @@ def test_anderson_solves_a_linear_map_in_finitely_many_steps():
         step = rhs - matrix @ x
         x, mixer = x + mixer.mix(x, step, jnp.ones(3)), mixer.remember(x, step)
     close(x, np.linalg.solve(matrix, rhs))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_capped_exp_matches_numpy_up_to_its_ceiling(dtype):
+    info, top = np.finfo(dtype), ceiling(np.dtype(dtype))
+    x = np.r_[np.linspace(-2, 2, 9999), np.linspace(np.log(info.tiny) + 1, np.log(top) - 1, 9999)]
+    x = x.astype(dtype)
+    error = np.abs(np.asarray(jax.jit(capped_exp)(x)) / np.exp(x.astype(np.longdouble)) - 1)
+    assert np.all(error < info.eps * (6 + np.abs(x)))  # x itself is only known to ε |x|
+    extremes = np.array([-np.inf, info.min, -800, 0, 800, np.inf, np.nan], dtype)
+    np.testing.assert_allclose(capped_exp(extremes), [0, 0, 0, 1, top, top, np.nan], 10 * info.eps)
+    curvature = jax.vmap(jax.grad(jax.grad(capped_exp)))(np.array([-np.inf, 1, 800], dtype))
+    close(curvature, [0, np.e, 0], 10 * info.eps)

@@ -87,7 +87,7 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
     ) -> ScaledSums:
         choices = choose(block, offer)
         chosen, eps = choices.probabilities, jnp.finfo(block.dtype).eps
-        utility = block.transposed_utility() - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)
+        utility = block.utility.T - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)
         others = accounts.pool(market, chosen * margins) - chosen * margins
         ceiling = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
 

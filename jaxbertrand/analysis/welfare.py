@@ -91,7 +91,7 @@ def _choose(block: MixedLogit, utility: Float[Array, "J S"], sold: Bool[Array, "
 def _willingness_to_pay(
     block: MixedLogit, prices: Float[Array, " J"], sold: Bool[Array, " J"]
 ) -> Float[Array, " S"]:
-    utility, prices = block.transposed_utility(), prices[:, None]
+    utility, prices = block.utility.T, prices[:, None]
 
     def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
         total = utility + price_utility(block, prices + surcharge)[0]
@@ -118,11 +118,11 @@ def _variation(
     def one(before: Market, old: Array, after: Market, new: Array) -> Array:
         def block_variation(first: MixedLogit, second: MixedLogit) -> Float[Array, " S"]:
             was = (
-                first.transposed_utility()
+                first.utility.T
                 + price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
             )
             was = jnp.where(before.available[:, None], was, -jnp.inf)
-            quality = jnp.where(after.available[:, None], second.transposed_utility(), -jnp.inf)
+            quality = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
             return _income_needed(
                 second,
                 jnp.concatenate([was, first.outside[None]]),

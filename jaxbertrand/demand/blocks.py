@@ -11,7 +11,9 @@ from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.numerics.arrays import shift_from
+from jaxbertrand.numerics.batching import even_part
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module
 
@@ -28,13 +30,9 @@ class ScaledSums(NamedTuple):
 
 
 def _block_length(draws: int, products: int) -> int:
-    """Draws in a block: a divisor of `draws` if one is near the best length, to avoid padding."""
     cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
     best = max(_FEWEST_DRAWS, cells // products)
-    if draws <= 2 * best:
-        return draws
-    divisors = (length for length in range(best, best // 2, -1) if draws % length == 0)
-    return next(divisors, -(-draws // -(-draws // best)))
+    return draws if draws <= 2 * best else even_part(draws, best)
 
 
 def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:
@@ -56,9 +54,9 @@ def pad_to_blocks(demand: MixedLogit, devices: int | None = None) -> MixedLogit:
 
 
 def prepare(demand: MixedLogit) -> MixedLogit:
-    """Do once what every pass of a loop would repeat: pad, and expand a small factored utility."""
+    """Do once what every pass of a loop would repeat: pad, or lay out a single block of draws."""
     if demand.mesh is None and _block_length(*demand.shape) == demand.shape[0]:
-        return eqx.tree_at(lambda d: d.utility, demand, demand.dense_utility())
+        return eqx.tree_at(lambda d: d.utility, demand, TransposedUtility(demand.utility.T))
     return pad_to_blocks(demand)
 
 

@@ -10,11 +10,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.demand.factored import FactoredUtility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import WithinNest
-from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
+from jaxbertrand.demand.utilities import FactoredUtility
+from jaxbertrand.numerics.arrays import dot, safe_log, shift_from
 from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.numerics.exponential import capped_exp, ceiling
 
 
 class Offer(NamedTuple):
@@ -102,7 +103,7 @@ def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = T
             # At the edge these terms are huge and cancel in the limit, but not in floating point.
             edge = offer.priced_out[:, None]
             terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
-        utility = demand.transposed_utility() + terms[0]
+        utility = demand.utility.T + terms[0]
         if demand.nests is None:
             return utility, terms[1], terms[2], None
         within_nest = demand.nests.choose(utility, offer.sold)
@@ -113,22 +114,22 @@ def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = T
     best, log_scale = only_if(guarded, lambda: _shifts(demand, utilities()[0], offer.sold))
     utility, slope, curvature, within_nest = utilities()
     # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.
-    ceiling = jnp.log(moderate(demand.dtype))
-    exponent = utility - best - log_scale[:, None]
-    odds = jnp.exp(jnp.where(exponent > ceiling + 1, ceiling + 1, exponent))
-    product_scale = jnp.where(offer.sold, jnp.exp(log_scale), 0)
-    total = jnp.exp(demand.outside - best) + dot(product_scale, odds)
-    in_range = guarded | (jnp.abs(jnp.log(jax.lax.stop_gradient(total))) < ceiling)
-    draw_scale = jnp.where(in_range, ratio(1, total), jnp.nan)
+    odds = capped_exp(utility - best - log_scale[:, None])
+    product_scale = jnp.where(offer.sold, capped_exp(log_scale), 0)
+    total = capped_exp(demand.outside - best) + dot(product_scale, odds)
+    # The division comes last, or XLA would repeat what follows it in each sum over draws.
+    chooses = jnp.where(guarded | is_moderate(total), total != 0, jnp.nan).astype(total.dtype)
+    draw_scale = chooses / jnp.where(total == 0, 1, total)
     log_sum = best + safe_log(total)
     return Choices(
         odds, log_scale, product_scale, draw_scale, log_sum, slope, curvature, within_nest
     )
 
 
-def moderate(dtype: jnp.dtype) -> float:
-    """A bound on odds under which their products and derivatives cannot overflow."""
-    return float(jnp.finfo(dtype).max) ** 0.25
+def is_moderate(values: Float[Array, "..."]) -> Bool[Array, "..."]:
+    """Whether a sum of odds has no term at the ceiling, and has lost none that matters to it."""
+    limit = ceiling(values.dtype) / 2
+    return (jnp.abs(values) < limit) & (jnp.abs(values) > 1 / limit)
 
 
 def _shifts(

@@ -9,10 +9,9 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbertrand.demand.factored import FactoredUtility
 from jaxbertrand.demand.nests import Nests, parse_rho
 from jaxbertrand.demand.price import AbstractPriceUtility
-from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.demand.utilities import FactoredUtility, TransposedUtility
 from jaxbertrand.support import inputs
 
 
@@ -30,7 +29,7 @@ class MixedLogit(eqx.Module):
         rho: in [0, 1). A scalar, one for each nest in sorted order, or a mapping from labels.
     """
 
-    utility: Float[Array, "S J"] | FactoredUtility
+    utility: Float[Array, "S J"] | FactoredUtility | TransposedUtility
     price: AbstractPriceUtility
     outside: Float[Array, " S"]
     weights: Float[Array, " S"]
@@ -109,13 +108,7 @@ class MixedLogit(eqx.Module):
 
     def dense_utility(self) -> Float[Array, "S J"]:
         """The utility matrix, expanded if it is factored."""
-        return self.utility.dense() if isinstance(self.utility, FactoredUtility) else self.utility
-
-    def transposed_utility(self) -> Float[Array, "J S"]:
-        """The utility matrix with draws last, as the kernels use it."""
-        if isinstance(utility := self.utility, FactoredUtility):
-            return utility.mean[:, None] + dot(utility.characteristics, utility.tastes.T)
-        return utility.T
+        return self.utility.dense() if isinstance(self.utility, eqx.Module) else self.utility
 
     def aligned_price(self) -> AbstractPriceUtility:
         """The price utility, with each field shaped to broadcast against (J, S)."""
@@ -128,7 +121,7 @@ def astype(tree: Any, dtype: np.dtype) -> Any:
 
 
 def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
-    factored = isinstance(utility, FactoredUtility)
+    factored = isinstance(utility, FactoredUtility | TransposedUtility)
     utility = astype(utility, dtype) if factored else inputs.numbers("utility", utility, dtype)
     if len(utility.shape) != 2:
         raise ValueError(

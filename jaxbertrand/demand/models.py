@@ -11,9 +11,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.demand.draws import Draws
-from jaxbertrand.demand.factored import FactoredUtility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice
+from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
 

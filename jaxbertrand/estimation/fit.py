@@ -14,15 +14,14 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.estimation.updates import Answer, initial_state, next_update
 from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.support.inputs import check_count, warn
 
 _MOST_HALVINGS = 20
 _PATIENCE = 5
 _LBFGS = optax.lbfgs()
-# A line search keeps no record of its trials, so compiled code reports the failed ones here.
-_failed_trials: list[None] = []
 
 Reason = Literal["gradient", "no_progress", "max_steps", "failed", "interrupted"]
 _REASONS = {
@@ -81,6 +80,7 @@ class Fit(Printable):
 
 
 class _Trial(NamedTuple):
+    free: Float[Array, " P"]
     value: Float[Array, ""]
     gradient: Float[Array, " P"]
     start: Any
@@ -93,6 +93,7 @@ class _Template(NamedTuple):
     parameters: Any
     positions: Int[np.ndarray, " P"]
 
+    @eqx.filter_jit
     def filled(self, free: Float[Array, " P"]) -> Any:
         floats, rest = eqx.partition(self.parameters, eqx.is_inexact_array)
         vector, unravel = ravel_pytree(floats)
@@ -126,22 +127,34 @@ def _evaluate(problem: _Problem, free: Float[Array, " P"], start: Any) -> _Trial
     (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
         free, start
     )
-    return _Trial(value, gradient, start, sound & jnp.isfinite(gradient).all())
+    return _Trial(free, value, gradient, start, sound & jnp.isfinite(gradient).all())
 
 
-@eqx.filter_jit
-def _propose(
-    problem: _Problem, solver: Any, free: Float[Array, " P"], state: Any, at: _Trial
-) -> tuple[Array, Any]:
-    def searched(free: Float[Array, " P"]) -> Array:
-        value, (_, sound) = problem.objective(free, at.start)
-        jax.lax.cond(
-            sound, lambda: None, lambda: jax.debug.callback(lambda: _failed_trials.append(None))
-        )
-        return jnp.where(sound, value, jnp.inf)
+def _step(
+    problem: _Problem, rows: Any, optimizer: Any, state: Any, at: _Trial
+) -> tuple[_Trial, Any, int]:
+    """The next trial, on the markets in `rows`; the next state; and the failures on the way."""
+    trials: list[_Trial] = []
 
-    update = optax.with_extra_args_support(solver).update
-    return update(at.gradient, state, free, value=at.value, grad=at.gradient, value_fn=searched)
+    def attempt(problem: _Problem, free: Float[Array, " P"]) -> _Trial:
+        trials.append(_evaluate(problem, free, at.start))
+        return trials[-1]
+
+    def answer(free: Float[Array, " P"]) -> Answer:
+        trial = attempt(problem, free)
+        return (trial.value, trial.gradient) if trial.sound else (np.inf, 0.0)
+
+    update, state = next_update(optimizer, state, at.free, (at.value, at.gradient), answer)
+    origin, update = np.asarray(at.free), np.asarray(update)
+    rounding = 4 * np.finfo(origin.dtype).eps * (np.abs(origin) + np.abs(update))
+    for halvings in range(_MOST_HALVINGS):
+        moved = origin + update * 0.5**halvings
+        # A line search has been there already, unless the markets have changed since.
+        seen = (t for t in trials if np.all(np.abs(np.asarray(t.free) - moved) <= rounding))
+        trial = (rows is None and next(seen, None)) or attempt(problem._replace(rows=rows), moved)
+        if trial.sound:
+            break
+    return trial, state, sum(not trial.sound for trial in trials)
 
 
 def fit(
@@ -172,53 +185,37 @@ def fit(
         batch_size, key: draw this many markets for each step, without replacement.
         gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
     """
-    check_count("max_steps", max_steps, least=0)
+    inputs.check_count("max_steps", max_steps, least=0)
     free, template = _flatten(parameters, fixed)
-    solver, batches = optimizer or _LBFGS, _batches(data, start, batch_size, key)
-    problem, state = (
-        _Problem(loss, template, data, next(batches)),
-        _strongly_typed(solver.init(free)),
-    )
-    failed_before = len(_failed_trials)
-    at = _evaluate(problem, free, None if start is None else jnp.asarray(start, float))
-    history = [_entry(at, 0)]
+    optimizer, batches = optimizer or _LBFGS, _batches(data, start, batch_size, key)
+    problem, state = _Problem(loss, template, data, next(batches)), initial_state(optimizer, free)
+    at = _evaluate(problem, free, None if start is None else inputs.numbers("start", start))
+    history, failed, tolerance = [_entry(at, 0)], 0, None if batch_size else gtol
     reason: Reason | None = None if at.sound else "failed"
     with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
         try:
-            while not (
-                reason := reason or _reason(history, max_steps, None if batch_size else gtol)
-            ):
-                update, state = _propose(problem, solver, free, state, at)
-                problem = problem._replace(rows=next(batches))
-                for halvings in range(_MOST_HALVINGS):
-                    moved = free + update * 0.5**halvings
-                    if (trial := _evaluate(problem, moved, at.start)).sound:
-                        break
-                    _failed_trials.append(None)
-                else:
+            while not (reason := reason or _reason(history, max_steps, tolerance)):
+                rows = next(batches)
+                trial, state, backoffs = _step(problem, rows, optimizer, state, at)
+                failed += backoffs
+                if not trial.sound:
                     reason = "failed"
                     break
-                jax.effects_barrier()
-                free, at = moved, trial
-                failed = len(_failed_trials) - failed_before
-                history.append(_entry(at, failed - sum(entry[2] for entry in history)))
+                problem, at = problem._replace(rows=rows), trial
+                history.append(_entry(at, backoffs))
                 bar.set_postfix(loss=history[-1][0], failed_trials=failed, refresh=False)
                 bar.update()
         except KeyboardInterrupt:
             reason = "interrupted"
-    if failed := len(_failed_trials) - failed_before:
-        warn(
+    if failed:
+        inputs.warn(
             f"Markets failed, or the loss was not finite, at {failed} trial steps; fit backed off "
             "from each."
         )
     if reason in ("failed", "interrupted"):
-        warn(_REASONS[reason])
-    return Fit(
-        template.filled(free),
-        at.start,
-        reason,
-        FitHistory(*map(np.array, zip(*history, strict=True))),
-    )
+        inputs.warn(_REASONS[reason])
+    columns = FitHistory(*map(np.array, zip(*history, strict=True)))
+    return Fit(template.filled(at.free), at.start, reason, columns)
 
 
 def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], _Template]:
@@ -240,17 +237,7 @@ def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], _Template
     positions = np.flatnonzero(~np.asarray(ravel_pytree(held)[0], bool))
     if not positions.size:
         raise ValueError("parameters has no free floats to fit; write 1.0 for 1, and check fixed.")
-    return _strongly_typed(ravel_pytree(floats)[0][positions]), _Template(parameters, positions)
-
-
-def _strongly_typed(state: Any) -> Any:
-    """Optax starts with weakly typed scalars, which would cost a second compilation."""
-    return jax.tree.map(
-        lambda a: (
-            jnp.asarray(a, a.dtype) if eqx.is_array(a) and getattr(a, "weak_type", False) else a
-        ),
-        state,
-    )
+    return np.asarray(ravel_pytree(floats)[0])[positions], _Template(parameters, positions)
 
 
 def _unpack(output: Any, needs_start: bool) -> tuple[Array, Any, Array]:
@@ -272,7 +259,7 @@ def _batches(
     if size is None:
         while True:
             yield None
-    check_count("batch_size", size)
+    inputs.check_count("batch_size", size)
     lengths = {leaf.shape[:1] for leaf in jax.tree.leaves((data, start)) if eqx.is_array(leaf)}
     if data is None or key is None or len(lengths) != 1 or lengths == {()}:
         raise ValueError(

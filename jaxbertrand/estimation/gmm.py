@@ -55,17 +55,13 @@ class LinearIV(eqx.Module):
         _check_rank("regressors", x, self.regressors)
         _check_rank("instruments", z, self.instruments)
         if weights is None:
-            weights = jnp.linalg.inv(dot(self.instruments.T, self.instruments) / len(x))
+            weights = _inverse_mean_square(self.instruments)
         self.weights = inputs.to_device(inputs.numbers("weights", weights, x.dtype))
         inputs.check_shape("weights", self.weights, "instruments by instruments", (z.shape[1],) * 2)
 
     def coefficients(self, y: Float[Array, " N"]) -> Float[Array, " K"]:
         """The coefficients that minimise the GMM objective."""
-        cross = dot(self.regressors.T, self.instruments)
-        weighted = dot(cross, self.weights)
-        return jnp.linalg.solve(
-            dot(weighted, cross.T), dot(weighted, dot(self._check(y), self.instruments))
-        )
+        return _regress(self, self._check(y))
 
     def residuals(
         self, y: Float[Array, " N"], coefficients: Array | None = None
@@ -90,6 +86,26 @@ class LinearIV(eqx.Module):
         return jnp.asarray(y)
 
 
+@jax.jit
+def _regress(iv: LinearIV, y: Float[Array, " N"]) -> Float[Array, " K"]:
+    sensitivity = _sensitivity(dot(iv.instruments.T, iv.regressors), iv.weights)
+    return dot(sensitivity, dot(y, iv.instruments))
+
+
+@jax.jit
+def _sensitivity(
+    jacobian: Float[Array, "M P"], weights: Float[Array, "M M"] | None
+) -> Float[Array, "P M"]:
+    """(GᵀWG)⁻¹ GᵀW, which takes a change in the moments to a change in the estimates."""
+    weighted = jacobian.T if weights is None else dot(jacobian.T, weights)
+    return jnp.linalg.solve(dot(weighted, jacobian), weighted)
+
+
+@jax.jit
+def _inverse_mean_square(rows: Float[Array, "N M"]) -> Float[Array, "M M"]:
+    return jnp.linalg.inv(moment_covariance(rows))
+
+
 def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) -> Float[Array, ""]:
     """N ḡᵀ W ḡ, where ḡ is the mean of the rows of `moments`. This is PyBLP's scale."""
     mean = jnp.mean(moments, axis=0)
@@ -98,11 +114,15 @@ def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) ->
 
 def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Float[Array, "M M"]:
     """S = Σ g gᵀ / N, over rows or over sums by cluster. Its inverse is the efficient weighting."""
-    count = len(moments)
-    if clusters is not None:
-        codes = _codes("clusters", clusters, count)
-        moments = jax.ops.segment_sum(moments, codes, int(codes.max()) + 1)
-    return dot(moments.T, moments) / count
+    sums = _by_cluster(moments, clusters)
+    return dot(sums.T, sums) / len(moments)
+
+
+def _by_cluster(rows: Float[Array, "N M"], clusters: Any) -> Float[Array, "C M"]:
+    if clusters is None:
+        return rows
+    codes = _codes("clusters", clusters, len(rows))
+    return jax.ops.segment_sum(rows, codes, int(codes.max()) + 1)
 
 
 def sandwich_covariance(
@@ -132,9 +152,18 @@ def sandwich_covariance(
         )
     if inputs.is_concrete(jacobian) and np.isfinite(jacobian).all():
         _check_rank("The Jacobian of the moments", jacobian, jacobian)
-    weighted = jacobian.T if weights is None else dot(jacobian.T, weights)
-    bread = jnp.linalg.solve(dot(weighted, jacobian), weighted)
-    return dot(dot(bread, moment_covariance(rows, clusters)), bread.T) / len(rows)
+    return _sandwich(jacobian, weights, _by_cluster(rows, clusters), len(rows))
+
+
+@jax.jit
+def _sandwich(
+    jacobian: Float[Array, "M P"],
+    weights: Float[Array, "M M"] | None,
+    sums: Float[Array, "C M"],
+    count: int,
+) -> Float[Array, "P P"]:
+    influence = dot(sums, _sensitivity(jacobian, weights).T) / count
+    return dot(influence.T, influence)
 
 
 def _matrix(name: str, values: Any) -> Float[Array, "N K"]:

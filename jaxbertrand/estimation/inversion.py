@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
 from jaxbertrand.demand.choice import Offer, choose, make_offer
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
 from jaxbertrand.numerics.batching import group_size, map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.linear import RESTART, solve_dense, solve_linear
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 
@@ -104,7 +106,11 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
         group = group_size(math.prod(observed.demand.shape[-2:]))
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
     observed = observed._replace(demand=prepare(observed.demand))
-    root = implicit_root(_search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
+    # GMRES would take about as many products as a small market has unknowns.
+    solve = solve_dense if observed.prices.size <= RESTART else solve_linear
+    root = implicit_root(
+        _search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps), solve
+    )
     return Inversion(root.x, root.found, root.report)
 
 
@@ -114,9 +120,8 @@ def _excess(observed: Observation, delta: Float[Array, " J"]) -> Float[Array, " 
     offer = make_offer(demand, prices, available)
 
     def block_shares(block: MixedLogit, offer: Offer, delta: Array) -> ScaledSums:
-        choices = choose(
-            eqx.tree_at(lambda d: d.utility, block, block.dense_utility() + delta), offer
-        )
+        utility = TransposedUtility(block.utility.T + delta[:, None])
+        choices = choose(eqx.tree_at(lambda d: d.utility, block, utility), offer)
         return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
 
     log_scale, predicted = sum_draws(block_shares, demand, offer, delta)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.demand.blocks import ScaledSums, sum_draws
-from jaxbertrand.demand.choice import Choices, Offer, choose, make_offer, moderate, over_draws
+from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, make_offer, over_draws
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game import accounts
 from jaxbertrand.game.market import Market
@@ -115,8 +115,7 @@ def _sums(
         return ScaledSums(choices.log_scale, sums)
 
     log_scale, sums = sum_draws(block_sums, market.demand, market, offer, margins, guarded)
-    tiny = jnp.abs(sums.share) * moderate(margins.dtype) < 1
-    in_range = guarded | ~((tiny & market.available) | offer.priced_out)
+    in_range = guarded | ((is_moderate(sums.share) | ~market.available) & ~offer.priced_out)
     return ScaledSums(log_scale, jax.tree.map(lambda s: jnp.where(in_range, s, jnp.nan), sums))
 
 

@@ -46,8 +46,9 @@ def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> Flo
 
     Gauss-Jordan on the normal equations: at this size a LAPACK call costs more than the kernel.
     """
-    pairs = rows[:, None] * jnp.concatenate([rows, target[None]])
-    system = dot(pairs, jnp.ones_like(target))
+    # Matrix-vector products are compiled in place, and a matrix product would be a library call.
+    gram = dot(rows[:, None] * rows, jnp.ones_like(target))
+    system = jnp.concatenate([gram, dot(rows, target)[:, None]], axis=1)
     negligible = 1000 * jnp.finfo(rows.dtype).eps * jnp.diagonal(system)
     places = jnp.arange(len(rows))[:, None]
 

@@ -13,16 +13,23 @@ from jaxbertrand.numerics.arrays import select
 from jaxbertrand.support.axes import padded_positions
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
-# slowest member. An accelerator needs as much work at once as its memory takes.
-_CPU_CELLS = 2**17
+# slowest member. A problem that keeps it busy alone compiles faster and runs no slower that way.
+# An accelerator needs as much work at once as its memory takes.
+_CPU_CELLS, _CPU_ALONE = 2**17, 2**14
 _ACCELERATOR_CELLS = 2**26
 
 
 def group_size(cells: int, uneven: bool = False) -> int:
     """How many problems of `cells` numbers to vectorise. `uneven` ones have loops within loops."""
     if jax.default_backend() == "cpu":
-        return 1 if uneven else max(1, min(_CPU_CELLS // cells, 32))
+        return 1 if uneven or cells > _CPU_ALONE else min(_CPU_CELLS // cells, 32)
     return max(1, _ACCELERATOR_CELLS // cells)
+
+
+def even_part(count: int, most: int) -> int:
+    """A length up to `most` that splits `count` evenly: exactly if it can, since padding copies."""
+    divisors = (length for length in range(min(most, count), most // 2, -1) if count % length == 0)
+    return next(divisors, -(-count // -(-count // most)))
 
 
 def device_mesh(devices: Sequence[jax.Device]) -> Mesh:
@@ -38,9 +45,9 @@ def map_groups(
     """`vmap(function)(problems)`, at most `group` at a time, with an equal part on each device."""
     count = jax.tree.leaves(problems)[0].shape[0]
     devices = 1 if mesh is None else mesh.size
-    rounds = -(-count // (devices * group))
-    group = -(-count // (devices * rounds))
-    if (padded := devices * rounds * group) > count:
+    each = -(-count // devices)
+    group = even_part(each, group)
+    if (padded := devices * group * -(-each // group)) > count:
         problems = jax.tree.map(lambda leaf: leaf[padded_positions(count, padded)], problems)
 
     def run(part: Any) -> Any:
@@ -74,5 +81,8 @@ def only_if(condition: Bool[Array, ""] | bool, function: Callable[[], Any]) -> A
         return function()
     function = jax.jit(function)  # Traced once, for both the shapes and the branch.
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
-    result = jax.lax.cond(_any_in_group(condition), function, lambda: zeros)
-    return select(jnp.asarray(condition), result, zeros)
+    return jax.lax.cond(
+        _any_in_group(condition),
+        lambda: select(jnp.asarray(condition), function(), zeros),
+        lambda: zeros,
+    )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.numerics.linear import solve_linear
+from jaxbertrand.numerics.linear import Operator, solve_linear
 
 
 class Root(NamedTuple):
@@ -27,10 +27,15 @@ class Root(NamedTuple):
 
 
 Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
+LinearSolver = Callable[[Operator, Float[Array, " n"]], Float[Array, " n"]]
 
 
 def implicit_root(
-    search: Callable[[Any, Any], Root], equations: Equations, parameters: Any, settings: Any
+    search: Callable[[Any, Any], Root],
+    equations: Equations,
+    parameters: Any,
+    settings: Any,
+    solve: LinearSolver = solve_linear,
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
@@ -53,7 +58,9 @@ def implicit_root(
         # Reverse mode rebuilds the linearization, so that a batch stores only inputs and roots.
         @jax.checkpoint
         def respond(varied: Any, held: Any, result: Root, change: Any) -> tuple[Array, Any]:
-            return _respond(lambda v, x: equations(eqx.combine(v, held), x), varied, result, change)
+            return _respond(
+                lambda v, x: equations(eqx.combine(v, held), x), solve, varied, result, change
+            )
 
         x, outputs = respond(varied, held, result, eqx.filter(tangents[0], moving))
         return result, still._replace(x=x, outputs=outputs)
@@ -62,7 +69,9 @@ def implicit_root(
     return root(parameters, jax.lax.stop_gradient(settings))
 
 
-def _respond(equations: Equations, parameters: Any, root: Root, change: Any) -> tuple[Array, Any]:
+def _respond(
+    equations: Equations, solve: LinearSolver, parameters: Any, root: Root, change: Any
+) -> tuple[Array, Any]:
     """The change in the root and its outputs that follows from a change in the parameters."""
     # A `where` on the way in and one on the way out discard what a failed search makes of this.
     parameters_kept, x = jax.tree.map(lambda a: _only_if(root.found, a), (parameters, root.x))
@@ -72,7 +81,7 @@ def _respond(equations: Equations, parameters: Any, root: Root, change: Any) -> 
     push, direct = by_parameters(kept)
     rows = root.units * root.diagonal
     rhs = jnp.where(root.found, -push / rows, 0)
-    scaled = solve_linear(lambda v: by_x(root.units * v)[0] / rows, rhs)
+    scaled = solve(lambda v: by_x(root.units * v)[0] / rows, rhs)
     moved = root.units * scaled
     outputs = jax.tree.map(jnp.add, direct, by_x(moved)[1])
     poison = _nan_unless(root.found, parameters, change)

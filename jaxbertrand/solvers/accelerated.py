@@ -69,7 +69,7 @@ class AcceleratedZeta(AbstractSolver):
 
         mixed = state.mixer.mix(prices, step, 1 / markup)
         climbs = jnp.sum((mixed / markup) * (step / markup)) > 0
-        hurried = jnp.clip(jnp.ldexp(step, jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
+        hurried = jnp.clip(step * (1 << jnp.clip(crawls - _PATIENCE, 0, 30)), -reach, reach)
         trusted = climbs & jnp.all(jnp.abs(mixed) <= reach)
         # Where profit is convex in a price, mixing would home in on a minimum.
         concave = (point.diagonal > 0) | (state.attempt > 0)

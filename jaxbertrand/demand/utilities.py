@@ -1,4 +1,4 @@
-"""Utility as a product of small matrices, for markets whose S×J matrix would not fit in memory."""
+"""Other ways to hold the S×J matrix of utilities. Like it, each has `shape`, `dtype` and `T`."""
 
 from typing import ClassVar
 
@@ -41,7 +41,31 @@ class FactoredUtility(eqx.Module):
     def dtype(self) -> np.dtype:
         return self.mean.dtype
 
+    @property
+    def T(self) -> Float[Array, "J S"]:
+        return self.mean[:, None] + dot(self.characteristics, self.tastes.T)
+
     def dense(self) -> Float[Array, "S J"]:
         """The whole matrix."""
         check_dense("Expanding utility", self.shape, self.dtype, "Keep it factored.")
         return self.mean[..., None, :] + dot(self.tastes, self.characteristics.mT)
+
+
+class TransposedUtility(eqx.Module):
+    """Utility stored with draws last, as the kernel reads it, so that no pass has to transpose."""
+
+    T: Float[Array, "J S"]
+
+    AXES: ClassVar[dict[str, str]] = {"T": "JS"}
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.T.shape[::-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.T.dtype
+
+    def dense(self) -> Float[Array, "S J"]:
+        """The matrix as it was given."""
+        return self.T.T

@@ -1,0 +1,89 @@
+"""Run an optax update, line search included, without compiling the loss into it.
+
+A line search calls the loss from several places in its own loop, and XLA would compile a copy of
+the solver for each. Here the update gets a record of answers instead. When it asks for one more,
+the loss is evaluated at that point and the update is played again, which costs next to nothing.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Int
+
+from jaxbertrand.numerics.arrays import dot
+
+_PAGE = 32
+
+Answer = tuple[Float[Any, ""], Float[Any, " P"]]
+
+
+def initial_state(optimizer: optax.GradientTransformation, point: Float[Array, " P"]) -> Any:
+    """The optimiser's state, without the weak types that would cost a second compilation."""
+    return jax.tree.map(
+        lambda leaf: np.asarray(leaf) if _is_weak(leaf) else leaf, _init(optimizer, point)
+    )
+
+
+def next_update(
+    optimizer: optax.GradientTransformation,
+    state: Any,
+    point: Float[Array, " P"],
+    at: Answer,
+    evaluate: Callable[[Float[Array, " P"]], Answer],
+) -> tuple[Float[Array, " P"], Any]:
+    """The move from `point`, where the loss and its gradient are `at`, and the next state."""
+    answers: list[Answer] = []
+    while True:
+        rows = _PAGE * (len(answers) // _PAGE + 1)
+        values, gradients = np.zeros(rows, point.dtype), np.zeros((rows, point.size), point.dtype)
+        for row, answer in enumerate(answers):
+            values[row], gradients[row] = answer
+        update, after, questions, wanted = _play(
+            optimizer, state, point, at, values, gradients, np.int32(len(answers))
+        )
+        if int(questions) <= len(answers):
+            return update, after
+        answers.append(evaluate(wanted))
+
+
+def _is_weak(leaf: Any) -> bool:
+    return isinstance(leaf, jax.Array) and leaf.weak_type
+
+
+@eqx.filter_jit
+def _init(optimizer: optax.GradientTransformation, point: Float[Array, " P"]) -> Any:
+    return optimizer.init(point)
+
+
+@eqx.filter_jit
+def _play(
+    optimizer: optax.GradientTransformation,
+    state: Any,
+    point: Float[Array, " P"],
+    at: Answer,
+    values: Float[Array, " rows"],
+    gradients: Float[Array, "rows P"],
+    answered: Int[Array, ""],
+) -> tuple[Float[Array, " P"], Any, Int[Array, ""], Float[Array, " P"]]:
+    """The update and state, how often it asked for the loss, and where it first got no answer."""
+    questions, wanted = jax.new_ref(jnp.int32(0)), jax.new_ref(point)
+
+    def recorded_loss(trial: Float[Array, " P"]) -> Float[Array, ""]:
+        turn, place = questions[...], jax.lax.stop_gradient(trial)
+        questions[...] = turn + 1
+        wanted[...] = jnp.where(turn == answered, place, wanted[...])
+        # A loss of −∞ ends any search at once.
+        return jnp.where(
+            turn < answered, values[turn] + dot(gradients[turn], trial - place), -np.inf
+        )
+
+    value, gradient = at
+    update, state = optax.with_extra_args_support(optimizer).update(
+        gradient, state, point, value=value, grad=gradient, value_fn=recorded_loss
+    )
+    return update, state, questions[...], wanted[...]
