@@ -1,6 +1,7 @@
 """The cost of one evaluation, growth with size, huge markets, and generic solvers."""
 
 import argparse
+import functools
 import os
 import subprocess
 import sys
@@ -12,7 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxbertrand as jb
-from bench.timing import best_time, peak_gib, print_header, print_machine, print_row, timed
+from bench.timing import (
+    best_time,
+    best_times,
+    peak_gib,
+    print_header,
+    print_machine,
+    print_row,
+    timed,
+)
 
 
 def generated(key, draws, products, dense=True, scale=1.0):
@@ -35,41 +44,39 @@ def dense_market(draws, products):
 
 def kernel():
     print_header("Draws × products", "Bare, ns a cell", "In a solve", "Ratio", "`jb.zeta`", "Ratio")
-    for shape in ((1000, 1000), (10_000, 5000)):
-        market, repeats = dense_market(*shape), 9 if shape[0] == 1000 else 2
-        bare = best_time(jax.jit(lambda u: jnp.exp(u).sum()), market.demand.utility)
-        step = best_time(jb.solve, market, repeats=repeats) / int(jb.solve(market).evaluations)
-        alone, unit = (
-            best_time(jb.zeta, market, market.costs + 1, repeats=repeats),
-            1e9 / np.prod(shape),
+    floor = jax.jit(lambda utility: jnp.exp(utility).sum())
+    for shape, repeats in (((1000, 1000), 40), ((10_000, 5000), 4)):
+        market = dense_market(*shape)
+        seconds = best_times(
+            functools.partial(floor, market.demand.utility),
+            functools.partial(jb.solve, market),
+            functools.partial(jb.zeta, market, market.costs + 1),
+            repeats=repeats,
         )
-        print_row(
-            "{:,} × {:,}".format(*shape),
-            bare * unit,
-            step * unit,
-            step / bare,
-            alone * unit,
-            alone / bare,
-        )
+        passes = np.array([1, jb.solve(market).evaluations, 1])
+        bare, step, alone = 1e9 * np.array(seconds) / passes / np.prod(shape)
+        print_row("{:,} × {:,}".format(*shape), bare, step, step / bare, alone, alone / bare)
 
 
 def growth():
-    def cost(markets, draws, products):
-        keys = jax.random.split(jax.random.key(0), markets)
-        batch = jax.jit(jax.vmap(lambda key: generated(key, draws, products)))(keys)
-        solve = jax.jit(jb.solve_batch).lower(batch).compile()
-        memory = solve.memory_analysis()
-        seconds = best_time(solve, batch, repeats=3) / float(solve(batch).evaluations.mean())
-        return np.array([seconds, memory.argument_size_in_bytes + memory.temp_size_in_bytes])
-
-    print_header("Ten times the", "Time a step", "Memory")
-    base = cost(4, 1000, 200)
-    for name, shape in {
+    shapes = {
+        "base": (4, 1000, 200),
         "markets": (40, 1000, 200),
         "draws": (4, 10_000, 200),
         "products": (4, 1000, 2000),
-    }.items():
-        print_row(name, *(cost(*shape) / base))
+    }
+    runs, memory = [], []
+    for markets, draws, products in shapes.values():
+        make = jax.vmap(functools.partial(generated, draws=draws, products=products))
+        batch = jax.jit(make)(jax.random.split(jax.random.key(0), markets))
+        solve = jax.jit(jb.solve_batch).lower(batch).compile()
+        plan = solve.memory_analysis()
+        runs.append(functools.partial(solve, batch))
+        memory.append(plan.argument_size_in_bytes + plan.temp_size_in_bytes)
+    steps = np.array(best_times(*runs)) / [run().evaluations.mean() for run in runs]
+    print_header("Ten times the", "Time a step", "Memory")
+    for name, step, size in list(zip(shapes, steps, memory, strict=True))[1:]:
+        print_row(name, step / steps[0], size / memory[0])
 
 
 def wide():

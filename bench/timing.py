@@ -22,6 +22,12 @@ def best_time(function, *arguments, repeats=7):
     return min([timed(function, *arguments)[1] for _ in range(repeats + 1)][1:])
 
 
+def best_times(*functions, repeats=7):
+    """As `best_time` for each function, taking turns so that a busy machine slows them alike."""
+    rounds = [[timed(function)[1] for function in functions] for _ in range(repeats + 1)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
+
+
 def peak_gib():
     """The most memory this process has held, on the accelerator if there is one."""
     if stats := jax.local_devices()[0].memory_stats():

@@ -14,12 +14,13 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.numerics.arrays import shift_from
 from jaxbertrand.numerics.batching import even_part
+from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module
 
 _CPU_CELLS = 2**17
 _ACCELERATOR_CELLS = 2**25
-_FEWEST_DRAWS = 32
+_FEWEST_DRAWS = 40
 
 
 class ScaledSums(NamedTuple):
@@ -110,7 +111,9 @@ def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit
     def add(total: ScaledSums, block: MixedLogit) -> tuple[ScaledSums, None]:
         part = block_sums(block)
         log_scale = jax.lax.stop_gradient(jnp.maximum(total.log_scale, part.log_scale))
-        old, new = (jnp.exp(jax.lax.stop_gradient(s.log_scale) - log_scale) for s in (total, part))
+        old, new = (
+            capped_exp(jax.lax.stop_gradient(s.log_scale) - log_scale) for s in (total, part)
+        )
         sums = jax.tree.map(lambda a, b: old * a + new * b, total.sums, part.sums)
         return ScaledSums(log_scale, sums), None
 

@@ -10,11 +10,10 @@ from jaxbertrand.demand.blocks import ScaledSums, sum_draws
 from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, make_offer, over_draws
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game import accounts
+from jaxbertrand.game.guarding import Guard
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio, slope_of
 from jaxbertrand.numerics.linear import solve_linear
-
-Guard = Bool[Array, ""] | bool
 
 
 class Sums(NamedTuple):

@@ -9,19 +9,20 @@ from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import measure
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
+from jaxbertrand.game.guarding import Guard, guard_if_needed
 from jaxbertrand.game.market import Market
 
 
 @measure
 def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Market shares, P[j] = Σ_s weights[s] L[s, j]."""
-    return market_shares(market, prices)
+    return guard_if_needed(market_shares, market, prices)
 
 
 @measure
 def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Each product's profit: `size * shares * (receipts - costs)`, after taxes."""
-    return accounts.product_profits(market, prices, market_shares(market, prices))
+    return accounts.product_profits(market, prices, shares(market, prices))
 
 
 def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
@@ -39,7 +40,7 @@ def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " 
 def tax_revenue(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The tax collected on each product. A subsidy counts as negative."""
     wedge = jnp.where(market.available, prices - accounts.receipts(market, prices), 0)
-    return wedge * market.size * market_shares(market, prices)
+    return wedge * market.size * shares(market, prices)
 
 
 @measure
@@ -49,7 +50,7 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     Above every reservation price it takes its limit: the profit that the firm's other products
     earn from the richest consumer.
     """
-    return evaluate(market, prices).zeta
+    return guard_if_needed(lambda *at: evaluate(*at).zeta, market, prices)
 
 
 @measure
@@ -61,10 +62,12 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ)."""
-    point = evaluate(market, prices)
-    return (
-        market.size * accounts.own_weights(market) * point.response * (point.margins - point.zeta)
-    )
+
+    def gradient(market: Market, prices: Float[Array, " J"], guarded: Guard) -> Float[Array, " J"]:
+        point = evaluate(market, prices, guarded)
+        return point.response * (point.margins - point.zeta)
+
+    return market.size * accounts.own_weights(market) * guard_if_needed(gradient, market, prices)
 
 
 @measure
