@@ -33,7 +33,7 @@ def difficult_market(seed):
     )
     if rng.random() < 0.25:  # shares down to 1e-300
         utility -= rng.uniform(10, 690, products) * (rng.random(products) < 0.3)
-    outside = rng.choice([0.0, -rng.uniform(5, 30), -np.inf], p=[0.6, 0.25, 0.15])
+    outside = rng.choice([0.0, -(10 ** rng.uniform(0.7, 2.8)), -np.inf], p=[0.6, 0.25, 0.15])
     alpha = rng.lognormal(0, rng.choice([0.2, 1, 2]), draws)
 
     unit, income = 10 ** rng.uniform(-6, 6), None

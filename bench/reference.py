@@ -59,7 +59,7 @@ class DenseMarket:
         logs, slope = self._log_probabilities(p)
         buyers = logs + np.log(self.weights)[:, None]
         buyers = np.exp(buyers - log_sum_exp(buyers, 0))
-        jacobian = (buyers * slope).sum(0) * np.eye(len(p)) - (buyers * slope).T @ np.exp(logs)
+        jacobian = np.diag((buyers * slope).sum(0)) - (buyers * slope).T @ np.exp(logs)
         owned = self.firms[:, None] == self.firms
         return 1 + (jacobian * owned) @ (p - self.costs), -(buyers * slope).sum(0)
 
@@ -70,14 +70,12 @@ class DenseMarket:
             return "wrong"
         top = np.inf if self.income is None else self.income.max()
         unsold = p >= top
-        # A product is rightly unsold if profit still rises as its last buyer leaves.
-        p = np.where(unsold, top * (1 - np.longdouble(1e-15)), p)
         with np.errstate(all="ignore"):
             gradient, elasticity = self.gradient_per_share(p)
         size = np.maximum(np.abs(p), np.abs(p - self.costs))
         rising, falling = gradient > 0, gradient < 0
-        held = (rising & (unsold | (prices == self.high))) | (falling & (prices == self.low))
-        held |= unsold & (np.maximum(self.low, self.costs) >= top)
+        held = (rising & (prices == self.high)) | (falling & (prices == self.low))
+        held[unsold] = self._rightly_unsold(p, top, 1e-8 * slack)[unsold] if unsold.any() else False
         small = (np.abs(gradient) < 1e-6 * slack) & (
             np.abs(gradient / elasticity) < 1e-8 * slack * size
         )
@@ -85,11 +83,18 @@ class DenseMarket:
             return "wrong"
         return "equilibrium" if self._is_concave(p, ~held, 1e-5 / elasticity) else "saddle"
 
+    def _rightly_unsold(self, p, top, rtol):
+        """Whether a sale to the richest consumer would earn no more than the firm does without."""
+        richest = np.exp(self._log_probabilities(p)[0][self.income.argmax()])
+        without = (self.firms[:, None] == self.firms) @ (richest * (p - self.costs))
+        return (top - self.costs <= without + rtol * top) | (self.low >= top)
+
     def _is_concave(self, p, free, steps):
         """With rows scaled by positive numbers, a Hessian keeps the signs of its eigenvalues."""
 
         def scaled(q):
-            return np.divide(*self.gradient_per_share(q))
+            with np.errstate(all="ignore"):
+                return np.divide(*self.gradient_per_share(q))
 
         jacobian = np.zeros((len(p), len(p)))
         for k in np.flatnonzero(free):

@@ -106,3 +106,13 @@ def test_share_inversion_and_its_derivatives():
     close(jax.jit(invert)(ones), delta, 1e-10)
     close(slope(ones), differences(jax.jit(invert), ones), 1e-6, 1e-8)
     close(jax.jit(jax.hessian(invert))(ones), differences(slope, ones), 1e-5, 1e-6)
+
+
+def test_share_inversion_is_matrix_free_in_a_wide_market():
+    market = generated(products=50)[1]
+    prices, shares = market.costs + 1, jb.shares(market, market.costs + 1)
+
+    def mean(scale):
+        return jb.invert_shares(market.demand, prices, scale * shares).mean_utilities.mean()
+
+    close(jax.jit(jax.grad(mean))(0.9), differences(jax.jit(mean), 0.9), 1e-6)

@@ -1,3 +1,4 @@
+import chex
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -81,6 +82,38 @@ def test_fit_backs_off_from_failed_markets_even_if_the_loss_hides_them(optimizer
         and result.parameters > 1
         and result.history.loss.min() >= 0
     )
+
+
+@pytest.mark.parametrize(
+    "optimizer",
+    [
+        optax.lbfgs(),
+        optax.chain(
+            optax.sgd(1.0), optax.scale_by_backtracking_linesearch(50, decrease_factor=0.9)
+        ),
+        optax.chain(optax.lbfgs(), optax.scale(0.5)),
+    ],
+    ids=["zoom", "backtracking", "scaled after the search"],
+)
+def test_fit_takes_the_steps_of_optax_itself_and_traces_the_loss_once(optimizer):
+    def valley(x):
+        return (1 - x[0]) ** 2 + 10 * (x[1] - x[0] ** 2) ** 2
+
+    @jax.jit
+    def step(x, state):
+        value, grad = jax.value_and_grad(valley)(x)
+        update, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=valley)
+        return x + update, state
+
+    x = start = jnp.array([-1.2, 1.0])
+    state = optimizer.init(x)
+    for _ in range(6):
+        x, state = step(x, state)
+    chex.clear_trace_counter()
+    result = jb.fit(
+        chex.assert_max_traces(valley, 1), start, optimizer, max_steps=6, progress=False
+    )
+    close(result.parameters, x, 1e-9)
 
 
 def test_fit_says_when_it_cannot_start():

@@ -100,7 +100,7 @@ def test_capped_exp_matches_numpy_up_to_its_ceiling(dtype):
     x = x.astype(dtype)
     error = np.abs(np.asarray(jax.jit(capped_exp)(x)) / np.exp(x.astype(np.longdouble)) - 1)
     assert np.all(error < info.eps * (6 + np.abs(x)))  # x itself is only known to ε |x|
-    extremes = np.array([-np.inf, info.min, -800, 0, 800, np.inf, np.nan], dtype)
+    extremes = jnp.array([-np.inf, info.min, -800, 0, 800, np.inf, np.nan], dtype)
     np.testing.assert_allclose(capped_exp(extremes), [0, 0, 0, 1, top, top, np.nan], 10 * info.eps)
     curvature = jax.vmap(jax.grad(jax.grad(capped_exp)))(np.array([-np.inf, 1, 800], dtype))
     close(curvature, [0, np.e, 0], 10 * info.eps)

@@ -6,12 +6,15 @@ import pytest
 
 import jaxbertrand as jb
 from bench.difficult import difficult_market, to_market
+from bench.reference import DenseMarket
 from jaxbertrand.game.conditions import evaluate
 from tests.helpers import (
+    ALPHA,
     BASE_PRICES,
     COSTS,
     FORMS,
     UTILITY,
+    WEIGHTS,
     base,
     close,
     duopoly,
@@ -136,6 +139,21 @@ def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():
     assert solution.converged and solution.steps < 300
     excess = solution.prices - 2  # the Lambert W of the closed form, in logs
     close(excess + np.log(excess), 4998 + np.log(3))
+
+
+@pytest.mark.parametrize("outside", [-700.0, -30_000.0])
+def test_a_monopoly_far_above_the_outside_good_keeps_its_prices_together(outside):
+    solution = jb.solve(base(outside=outside, firms=[0, 0, 0]), COSTS)
+    dense = DenseMarket("linear", UTILITY, ALPHA, WEIGHTS, COSTS, np.zeros(3), outside)
+    assert solution.converged and solution.steps < 150
+    close(dense.gradient_per_share(np.asarray(solution.prices))[0], 0, atol=1e-7)
+
+
+def test_a_price_within_rounding_of_an_income_is_a_stall_and_not_slow_progress():
+    # The answer is 10 (1 − 1e-44), which float64 cannot tell from the income of 10.
+    demand = jb.MixedLogit([[300.0]], jb.LogIncomePrice(3, 10))
+    with warns("tall"):
+        assert jb.solve(jb.Market(demand, [1.0], [0])).status == jb.Status.STALLED
 
 
 def test_difficult_markets_are_solved_and_never_wrongly():

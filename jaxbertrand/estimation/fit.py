@@ -136,7 +136,7 @@ def _step(
     """The next trial, on the markets in `rows`; the next state; and the failures on the way."""
     trials: list[_Trial] = []
 
-    def attempt(problem: _Problem, free: Float[Array, " P"]) -> _Trial:
+    def attempt(problem: _Problem, free: Float[Any, " P"]) -> _Trial:
         trials.append(_evaluate(problem, free, at.start))
         return trials[-1]
 
@@ -145,10 +145,10 @@ def _step(
         return (trial.value, trial.gradient) if trial.sound else (np.inf, 0.0)
 
     update, state = next_update(optimizer, state, at.free, (at.value, at.gradient), answer)
-    origin, update = np.asarray(at.free), np.asarray(update)
-    rounding = 4 * np.finfo(origin.dtype).eps * (np.abs(origin) + np.abs(update))
+    origin, move = np.asarray(at.free), np.asarray(update)
+    rounding = 4 * np.finfo(origin.dtype).eps * (np.abs(origin) + np.abs(move))
     for halvings in range(_MOST_HALVINGS):
-        moved = origin + update * 0.5**halvings
+        moved = origin + move * 0.5**halvings
         # A line search has been there already, unless the markets have changed since.
         seen = (t for t in trials if np.all(np.abs(np.asarray(t.free) - moved) <= rounding))
         trial = (rows is None and next(seen, None)) or attempt(problem._replace(rows=rows), moved)
@@ -218,7 +218,7 @@ def fit(
     return Fit(template.filled(at.free), at.start, reason, columns)
 
 
-def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Array, " P"], _Template]:
+def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Any, " P"], _Template]:
     """The free floats as one vector, and the tree to put them back into."""
     parameters = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, parameters)
     floats = eqx.filter(parameters, eqx.is_inexact_array)

@@ -66,9 +66,9 @@ def _play(
     state: Any,
     point: Float[Array, " P"],
     at: Answer,
-    values: Float[Array, " rows"],
-    gradients: Float[Array, "rows P"],
-    answered: Int[Array, ""],
+    values: Float[Any, " rows"],
+    gradients: Float[Any, "rows P"],
+    answered: Int[Any, ""],
 ) -> tuple[Float[Array, " P"], Any, Int[Array, ""], Float[Array, " P"]]:
     """The update and state, how often it asked for the loss, and where it first got no answer."""
     questions, wanted = jax.new_ref(jnp.int32(0)), jax.new_ref(point)

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
 from jaxbertrand.numerics.arrays import select
@@ -36,7 +36,7 @@ def device_mesh(devices: Sequence[jax.Device]) -> Mesh:
     """A one-axis mesh over `devices`."""
     if not isinstance(devices, Sequence) or not devices or not isinstance(devices[0], jax.Device):
         raise TypeError(f"devices must be a list such as jax.devices(), got {devices!r}.")
-    return Mesh(np.array(devices), ("devices",))
+    return Mesh(np.array(devices), ("devices",), (AxisType.Auto,))
 
 
 def map_groups(

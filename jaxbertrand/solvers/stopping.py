@@ -67,7 +67,7 @@ class Progress(NamedTuple):
         best = jnp.minimum(self.best, relative_residuals(point).max())
         net = jnp.abs(point.prices - self.origin)
         circling = (net / point.units).max() <= 0.1 * (travelled / point.units).max()
-        slow = impatient & (best > 0.5 * self.best_before)
-        stalled = closes & (slow | (circling & (best > 0.9 * self.best_before)))
+        slow = impatient & (best >= 0.5 * self.best_before)
+        stalled = closes & (slow | (circling & (best >= 0.9 * self.best_before)))
         ongoing = Progress(self.origin, travelled, best, self.best_before)
         return select(closes, Progress.at(point.prices, best), ongoing), stalled

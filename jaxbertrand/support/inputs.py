@@ -73,7 +73,7 @@ def numbers(name: str, value: Any, dtype: np.dtype | None = None) -> Any:
     """`value` as a float array: JAX's if it was one or is traced, otherwise NumPy's."""
     dtype = dtype or float_dtype(value)
     if not isinstance(value, jax.Array) and is_concrete(value):
-        if getattr(value, "dtype", None) == np.float64 and not jax.config.read("jax_enable_x64"):
+        if getattr(value, "dtype", None) == np.float64 and float_dtype() != np.float64:
             _warn_once_about_float32()
         if np.ma.is_masked(value):
             raise ValueError(f"{name} has masked entries; expected a number in each.")

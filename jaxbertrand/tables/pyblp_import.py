@@ -92,29 +92,20 @@ def _demand(
     utility, alpha = by_draw(mean, random.constant), -by_draw(mean_loading, random.loading)
     if np.all(alpha == alpha[..., :1]):
         alpha = alpha[..., 0]
+    nests = rho = None
+    kept: Any = 1
+    if economy.H:
+        names, codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())
+        nests, rho = groups.to_slots(codes), parse_rho(parameters.rho, names, inputs.float_dtype())
+        kept = 1 - np.asarray(rho)[nests][:, None]
     if economy.agents.availability.size:
         reach = np.nan_to_num(agents.to_slots(economy.agents.availability), nan=1)
         with np.errstate(divide="ignore"):
             # PyBLP multiplies by availability after it divides utility by 1 − ρ.
-            kept = 1 - _product_rho(parameters, economy)[groups.rows][:, None]
             utility = utility + kept * np.log(reach[..., : utility.shape[-1]])
-    nests = rho = None
-    if economy.H:
-        names, codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())
-        nests, rho = (
-            groups.to_slots(codes),
-            parse_rho(parameters.rho, names, inputs.float_dtype()),
-        )
     weights = agents.weights_to_slots(economy.agents.weights.ravel())
     utility, alpha, weights = (inputs.numbers("results", a) for a in (utility, alpha, weights))
     return batch_demand(utility, form, (alpha,), weights, nests, rho)
-
-
-def _product_rho(parameters: Any, economy: Any) -> Float[np.ndarray, " N"]:
-    if not economy.H:
-        return np.zeros(economy.N)
-    codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())[1]
-    return np.broadcast_to(np.ravel(parameters.rho), economy.H)[codes]
 
 
 def _split_columns(products: Any, matrix: str, prices: np.ndarray) -> _Columns:
