@@ -116,6 +116,24 @@ def test_fit_takes_the_steps_of_optax_itself_and_traces_the_loss_once(optimizer)
     close(result.parameters, x, 1e-9)
 
 
+@pytest.mark.parametrize(
+    "optimizer",
+    [None, optax.partition({"a": optax.sgd(0.3), "b": optax.adamw(0.1)}, {"a": "a", "b": "b"})],
+    ids=["lbfgs", "one for each leaf"],
+)
+def test_optimisers_see_the_tree_and_keep_its_dtype(optimizer):
+    guess = {"a": np.float32([0, 0]), "b": np.float32([1, np.inf])}
+    result = jb.fit(
+        lambda x: jnp.sum((x["a"] - 2) ** 2) + x["b"][0] ** 2,
+        guess,
+        optimizer,
+        fixed={"a": False, "b": np.array([False, True])},
+        progress=False,
+    )
+    close([*result.parameters["a"], *result.parameters["b"]], [2, 2, 0, np.inf], atol=1e-4)
+    assert result.parameters["a"].dtype == np.float32
+
+
 def test_fit_says_when_it_cannot_start():
     with warns("markets failed"):
         assert jb.fit(lambda x: jnp.log(x), -1.0, progress=False).reason == "failed"

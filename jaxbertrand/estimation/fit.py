@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.estimation.updates import Answer, initial_state, next_update
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support import inputs
@@ -87,24 +87,11 @@ class _Trial(NamedTuple):
     sound: Bool[Array, ""]
 
 
-class _Template(NamedTuple):
-    """A parameter tree, and where its free floats stand among all of its floats."""
-
-    parameters: Any
-    positions: Int[np.ndarray, " P"]
-
-    @eqx.filter_jit
-    def filled(self, free: Float[Array, " P"]) -> Any:
-        floats, rest = eqx.partition(self.parameters, eqx.is_inexact_array)
-        vector, unravel = ravel_pytree(floats)
-        return eqx.combine(unravel(vector.at[self.positions].set(free)), rest)
-
-
 class _Problem(NamedTuple):
     """A loss on the markets in `rows`, or on all. Fits that share one share its compilation."""
 
     loss: Callable[..., Any]
-    template: _Template
+    template: Template
     data: Any
     rows: Int[np.ndarray, " n"] | None
 
@@ -123,7 +110,7 @@ class _Problem(NamedTuple):
 
 
 @eqx.filter_jit
-def _evaluate(problem: _Problem, free: Float[Array, " P"], start: Any) -> _Trial:
+def _evaluate(problem: _Problem, free: Float[Any, " P"], start: Any) -> _Trial:
     (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
         free, start
     )
@@ -144,7 +131,9 @@ def _step(
         trial = attempt(problem, free)
         return (trial.value, trial.gradient) if trial.sound else (np.inf, 0.0)
 
-    update, state = next_update(optimizer, state, at.free, (at.value, at.gradient), answer)
+    update, state = next_update(
+        optimizer, problem.template, state, at.free, (at.value, at.gradient), answer
+    )
     origin, move = np.asarray(at.free), np.asarray(update)
     rounding = 4 * np.finfo(origin.dtype).eps * (np.abs(origin) + np.abs(move))
     for halvings in range(_MOST_HALVINGS):
@@ -178,7 +167,7 @@ def fit(
     Args:
         loss: `loss(parameters, data=..., start=...)`, with each keyword only if it is given here.
             It returns a scalar, or a scalar and the `Solution` or `Inversion` behind it.
-        optimizer: `optax.lbfgs()` by default.
+        optimizer: `optax.lbfgs()` by default. It sees the tree's floats, with zeros where fixed.
         data: a tree of arrays. For minibatches, each has a leading axis of markets.
         start: the first starting prices or mean utilities. Later ones come from the last result.
         fixed: what to hold: a prefix of the parameter tree, with booleans or boolean arrays.
@@ -186,9 +175,13 @@ def fit(
         gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
     """
     inputs.check_count("max_steps", max_steps, least=0)
-    free, template = _flatten(parameters, fixed)
+    template = Template.parse(parameters, fixed)
+    free = np.asarray(template.pick(template.parameters))
     optimizer, batches = optimizer or _LBFGS, _batches(data, start, batch_size, key)
-    problem, state = _Problem(loss, template, data, next(batches)), initial_state(optimizer, free)
+    problem, state = (
+        _Problem(loss, template, data, next(batches)),
+        initial_state(optimizer, template, free),
+    )
     at = _evaluate(problem, free, None if start is None else inputs.numbers("start", start))
     history, failed, tolerance = [_entry(at, 0)], 0, None if batch_size else gtol
     reason: Reason | None = None if at.sound else "failed"
@@ -216,28 +209,6 @@ def fit(
         inputs.warn(_REASONS[reason])
     columns = FitHistory(*map(np.array, zip(*history, strict=True)))
     return Fit(template.filled(at.free), at.start, reason, columns)
-
-
-def _flatten(parameters: Any, fixed: Any) -> tuple[Float[Any, " P"], _Template]:
-    """The free floats as one vector, and the tree to put them back into."""
-    parameters = jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, float) else x, parameters)
-    floats = eqx.filter(parameters, eqx.is_inexact_array)
-    try:
-        held = jax.tree.map(
-            lambda mask, tree: jax.tree.map(
-                lambda a: np.broadcast_to(np.asarray(mask, bool), a.shape), tree
-            ),
-            fixed,
-            floats,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"fixed must have the structure and shapes of parameters: {error}"
-        ) from None
-    positions = np.flatnonzero(~np.asarray(ravel_pytree(held)[0], bool))
-    if not positions.size:
-        raise ValueError("parameters has no free floats to fit; write 1.0 for 1, and check fixed.")
-    return np.asarray(ravel_pytree(floats)[0])[positions], _Template(parameters, positions)
 
 
 def _unpack(output: Any, needs_start: bool) -> tuple[Array, Any, Array]:

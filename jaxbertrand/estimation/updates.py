@@ -15,6 +15,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, Int
 
+from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.numerics.arrays import dot
 
 _PAGE = 32
@@ -22,15 +23,18 @@ _PAGE = 32
 Answer = tuple[Float[Any, ""], Float[Any, " P"]]
 
 
-def initial_state(optimizer: optax.GradientTransformation, point: Float[Array, " P"]) -> Any:
+def initial_state(
+    optimizer: optax.GradientTransformation, template: Template, point: Float[Any, " P"]
+) -> Any:
     """The optimiser's state, without the weak types that would cost a second compilation."""
     return jax.tree.map(
-        lambda leaf: np.asarray(leaf) if _is_weak(leaf) else leaf, _init(optimizer, point)
+        lambda leaf: np.asarray(leaf) if _is_weak(leaf) else leaf, _init(optimizer, template, point)
     )
 
 
 def next_update(
     optimizer: optax.GradientTransformation,
+    template: Template,
     state: Any,
     point: Float[Array, " P"],
     at: Answer,
@@ -44,7 +48,7 @@ def next_update(
         for row, answer in enumerate(answers):
             values[row], gradients[row] = answer
         update, after, questions, wanted = _play(
-            optimizer, state, point, at, values, gradients, np.int32(len(answers))
+            optimizer, template, state, point, at, values, gradients, np.int32(len(answers))
         )
         if int(questions) <= len(answers):
             return update, after
@@ -56,13 +60,16 @@ def _is_weak(leaf: Any) -> bool:
 
 
 @eqx.filter_jit
-def _init(optimizer: optax.GradientTransformation, point: Float[Array, " P"]) -> Any:
-    return optimizer.init(point)
+def _init(
+    optimizer: optax.GradientTransformation, template: Template, point: Float[Array, " P"]
+) -> Any:
+    return optimizer.init(template.alone(point))
 
 
 @eqx.filter_jit
 def _play(
     optimizer: optax.GradientTransformation,
+    template: Template,
     state: Any,
     point: Float[Array, " P"],
     at: Answer,
@@ -73,7 +80,8 @@ def _play(
     """The update and state, how often it asked for the loss, and where it first got no answer."""
     questions, wanted = jax.new_ref(jnp.int32(0)), jax.new_ref(point)
 
-    def recorded_loss(trial: Float[Array, " P"]) -> Float[Array, ""]:
+    def recorded_loss(tree: Any) -> Float[Array, ""]:
+        trial = template.pick(tree).astype(point.dtype)
         turn, place = questions[...], jax.lax.stop_gradient(trial)
         questions[...] = turn + 1
         wanted[...] = jnp.where(turn == answered, place, wanted[...])
@@ -82,8 +90,8 @@ def _play(
             turn < answered, values[turn] + dot(gradients[turn], trial - place), -np.inf
         )
 
-    value, gradient = at
+    value, gradient = at[0], template.alone(at[1])
     update, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, point, value=value, grad=gradient, value_fn=recorded_loss
+        gradient, state, template.alone(point), value=value, grad=gradient, value_fn=recorded_loss
     )
-    return update, state, questions[...], wanted[...]
+    return template.pick(update).astype(point.dtype), state, questions[...], wanted[...]
