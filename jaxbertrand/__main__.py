@@ -89,11 +89,10 @@ def _simulate(panel: Panel, report: bool) -> bool:
         for p, s in ((panel, before), (merged, after))
     )
     print(as_text([table, f"\nHHI goes from {old:,.0f} to {new:,.0f}."]))
-    print(
-        f"\n{compare(panel, merged)}"
-        if report
-        else "Prices are stationary. Add --report to search for deviations."
-    )
+    if report:
+        print(f"\n{compare(panel, merged)}")
+    elif converged.all():
+        print("Prices are stationary. Add --report to search for deviations.")
     return bool(converged.all())
 
 

@@ -106,6 +106,8 @@ def test_a_dense_request_that_cannot_fit_says_so():
         ValueError, match=r"30,000 × 30,000 array of 6.71 GiB.*jax.jvp.*set_dense_limit"
     ):
         jb.elasticities(market, market.costs)
+    with pytest.raises(ValueError, match="ownership_matrix needs a dense 30,000 × 30,000"):
+        jb.ownership_matrix(market.firms)
     previous = jb.set_dense_limit(10)
     try:
         with pytest.raises(ValueError, match="passthrough needs"):

@@ -126,7 +126,7 @@ def verify(market: Market, prices: ArrayLike, *, rtol: float | None = None) -> V
         else length
     )
     alternative = "Verify a smaller market, or check stationarity with combined_gradient."
-    for shape in ((draws, width), (width, width), (*batch, firms, products)):
+    for shape in ((draws, products), (width, width), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, alternative)
     if length > products:
         padding = inputs.array_module(prices).pad(prices, (0, length - products))

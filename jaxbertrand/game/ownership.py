@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbertrand.support.inputs import array_module, check_finite, float_dtype, numbers
 from jaxbertrand.support.labels import factorize
+from jaxbertrand.support.limits import check_dense
 
 
 def ownership_matrix(
@@ -21,6 +22,8 @@ def ownership_matrix(
             traced. Pairs that are left out are 1 within a firm and 0 between firms.
     """
     names, codes = factorize("firms", firms)
+    alternative = "Where owners are whole firms, firms alone says so in O(J)."
+    check_dense("ownership_matrix", (*codes.shape, codes.shape[-1]), float_dtype(), alternative)
     positions = {name: position for position, name in enumerate(names.tolist())}
     between: Any = np.eye(len(names), dtype=float_dtype())
     for pair, given in (weights or {}).items():

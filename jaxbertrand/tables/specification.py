@@ -22,6 +22,7 @@ from jaxbertrand.estimation.inversion import (
 )
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
+from jaxbertrand.support.limits import check_dense
 from jaxbertrand.tables.assembly import assemble, batch_demand, spoil, with_implied_costs
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.panel import Panel
@@ -264,6 +265,9 @@ class Specification:
             raise ValueError(
                 "products has nesting_ids, but rho is missing. Pass rho=0 for no nesting."
             )
+        shape = (*data.weights.shape, data.random.shape[1])
+        alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
+        check_dense("The utility of these tables", shape, self._prices.dtype, alternative)
         nodes = self._nodes(sigma).astype(self._prices.dtype)
         return _build(data, nodes, self._layout.products.to_slots(quality), beta, sigma, pi, rho)
 
