@@ -8,9 +8,14 @@ import jax
 import numpy as np
 
 import jaxbertrand as jb
-from bench.timing import best_time, peak_gib, print_header, print_machine, print_row, timed
+from bench.timing import best_times, peak_gib, print_header, print_machine, print_row, timed
 from jaxbertrand.tables import datasets
 
+CALLS = 5
+COLUMNS = (
+    "Workload; Evaluations; PyBLP, s; First call, s; Warm, s; Speed-up; Over SQUAREM; "
+    "Over 2 processes; Price gap; Value and gradient / solve; float32 speed-up; float32 error"
+)
 GENERATED = {"large": (1, 5000, 993, 38), "many": (1000, 200, 25, 5)}
 
 
@@ -57,35 +62,34 @@ def measure(pyblp, name, tuned):
     peer = functools.partial(results.compute_prices, firm_ids=firms, costs=np.asarray(panel.costs))
     merged = panel.replace(firms=firms)
     solution, first = timed(merged.solve)
-    warm = best_time(merged.solve, repeats=15)
-    expected, theirs = timed(peer)
-    gap = np.abs(solution.prices / expected.ravel() - 1).max()
+    expected = peer().ravel()
+    gap = float(np.abs(solution.prices / expected - 1).max())
     assert solution.converged.all() and gap < 1e-6, f"{name}: prices differ by {gap}"
 
-    squarem = parallel = "-"
+    squarem = functools.partial(peer, iteration=pyblp.Iteration("squarem", {"atol": 1e-12}))
+    ours = functools.partial(repeat, merged.solve, CALLS)
+    warm, theirs, *fast = best_times(ours, peer, *[squarem] * tuned, repeats=3)
+    warm /= CALLS
     if tuned:
-        fast = functools.partial(peer, iteration=pyblp.Iteration("squarem", {"atol": 1e-12}))
-        squarem = timed(fast)[1] / warm
         with pyblp.parallel(2):
-            parallel = timed(fast)[1] / warm
-    gradient = jax.jit(
-        jax.value_and_grad(lambda panel: panel.solve().prices.mean(), allow_int=True)
-    )
+            fast += best_times(squarem, repeats=2)
+    over_tuned = [seconds / warm for seconds in fast] or ["-", "-"]
+    evaluations = float(solution.evaluations.mean())
+    beside_pyblp = [evaluations, theirs, first, warm, theirs / warm, *over_tuned, gap]
+
+    gradient = jax.jit(jax.value_and_grad(lambda p: p.solve().prices.mean(), allow_int=True))
     single = jax.tree.map(lambda a: a.astype("float32") if a.dtype == "float64" else a, merged)
-    error = float(np.abs(single.solve().prices / solution.prices - 1).max())
-    extras = best_time(gradient, merged) / warm, warm / best_time(single.solve), error
-    print_row(
-        name,
-        float(solution.evaluations.mean()),
-        theirs,
-        first,
-        warm,
-        theirs / warm,
-        squarem,
-        parallel,
-        float(gap),
-        *extras,
+    rough = single.solve()
+    assert rough.converged.all(), f"{name}: float32 did not converge"
+    plain, with_gradient, in_single = best_times(
+        merged.solve, lambda: gradient(merged), single.solve
     )
+    error = float(np.abs(rough.prices / solution.prices - 1).max())
+    print_row(name, *beside_pyblp, with_gradient / plain, plain / in_single, error)
+
+
+def repeat(function, calls):
+    return [jax.block_until_ready(function()) for _ in range(calls)]
 
 
 def main():
@@ -98,24 +102,7 @@ def main():
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore", jb.JaxBertrandWarning)
     print_machine()
-    print_header(
-        *(
-            "Workload",
-            "Evaluations",
-            "PyBLP, s",
-            "First call, s",
-            "Warm, s",
-            "Speed-up",
-            "Over SQUAREM",
-        ),
-        *(
-            "Over 2 processes",
-            "Price gap",
-            "Value and gradient / solve",
-            "float32 speed-up",
-            "float32 error",
-        ),
-    )
+    print_header(*COLUMNS.split("; "))
     with datasets.quiet_pyblp() as pyblp:
         for name in options.workloads:
             measure(pyblp, name, options.tuned)

@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import Choices, Offer, choose, make_offer, price_utility
-from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
 from jaxbertrand.game.calling import check_comparable, over_batch, parse_prices
 from jaxbertrand.game.market import Market
@@ -97,7 +97,7 @@ def _willingness_to_pay(
         total = utility + price_utility(block, prices + surcharge)[0]
         return _choose(block, total, sold).probabilities.sum(axis=0)
 
-    reservation = block.aligned_price().reservation_price()
+    reservation = aligned_price(block).reservation_price()
     room = jnp.inf if reservation is None else reservation - prices
     end = jnp.where(sold[:, None] & (utility != -jnp.inf), room, 0).max(axis=0, initial=0)
     slopes = jnp.where(sold[:, None], jnp.abs(price_utility(block, prices)[1]), 0)

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.nests import WithinNest
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot, safe_log, shift_from
@@ -53,7 +53,7 @@ class Choices(NamedTuple):
 
 def highest_reservation_prices(demand: MixedLogit) -> Float[Array, " J"]:
     """The price from which nobody buys each product (the paper's ς*), or ∞."""
-    reservation = demand.aligned_price().reservation_price()
+    reservation = aligned_price(demand).reservation_price()
     if reservation is None:
         return jnp.full(demand.shape[-1], jnp.inf, demand.dtype)
     counted = (demand.weights != 0)[None]
@@ -78,7 +78,7 @@ def price_utility(
     demand: MixedLogit, prices: Float[Array, "#J #S"]
 ) -> tuple[Float[Array, "#J #S"], ...]:
     """w(p) and its first two derivatives. From a reservation price on they are −∞, 0 and 0."""
-    price = demand.aligned_price()
+    price = aligned_price(demand)
     terms: tuple[Array, ...]
     if (reservation := price.reservation_price()) is None:
         terms = price.value(prices), *price._derivatives(prices)

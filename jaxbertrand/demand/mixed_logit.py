@@ -98,21 +98,23 @@ class MixedLogit(eqx.Module):
         kept = {name: getattr(self, name) for name in ("utility", "price", "outside", "weights")}
         if self.nests is not None and "nests" not in changes:
             kept["nests"] = self.nests
-        return MixedLogit(**{**kept, **changes}).on(self.mesh)
-
-    def on(self, mesh: Mesh | None) -> "MixedLogit":
-        """A copy whose sums over draws are split across the devices of `mesh`."""
-        demand = copy.copy(self)
-        object.__setattr__(demand, "mesh", mesh)
-        return demand
+        return on_mesh(MixedLogit(**{**kept, **changes}), self.mesh)
 
     def dense_utility(self) -> Float[Array, "S J"]:
         """The utility matrix, expanded if it is factored."""
         return self.utility.dense() if isinstance(self.utility, eqx.Module) else self.utility
 
-    def aligned_price(self) -> AbstractPriceUtility:
-        """The price utility, with each field shaped to broadcast against (J, S)."""
-        return jax.tree.map(lambda leaf: leaf.T, self.price)
+
+def on_mesh(demand: MixedLogit, mesh: Mesh | None) -> MixedLogit:
+    """A copy whose sums over draws are split across the devices of `mesh`."""
+    demand = copy.copy(demand)
+    object.__setattr__(demand, "mesh", mesh)
+    return demand
+
+
+def aligned_price(demand: MixedLogit) -> AbstractPriceUtility:
+    """The price utility, with each field shaped to broadcast against (J, S)."""
+    return jax.tree.map(lambda leaf: leaf.T, demand.price)
 
 
 def astype(tree: Any, dtype: np.dtype) -> Any:

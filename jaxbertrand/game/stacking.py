@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
+from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.game.calling import check_single
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.batching import device_mesh
@@ -120,7 +121,7 @@ def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
     """
     check_single(market, "shard_draws", "To shard a batch, use solve_batch(batch, devices=...).")
     mesh = device_mesh(devices)
-    rows, shared = split_by_draws(pad_to_blocks(market.demand.on(mesh)))
+    rows, shared = split_by_draws(pad_to_blocks(on_mesh(market.demand, mesh)))
     rows = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("devices")))
     sharded = eqx.tree_at(lambda m: m.demand, market, eqx.combine(rows, shared))
     return with_owners(sharded, market.owners)
