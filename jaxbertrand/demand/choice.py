@@ -13,8 +13,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.nests import WithinNest
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.numerics.arrays import dot, safe_log, shift_from
-from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
 from jaxbertrand.numerics.exponential import capped_exp, ceiling
 
 
@@ -90,36 +89,32 @@ def price_utility(
     return tuple(jnp.atleast_2d(term).astype(demand.dtype) for term in terms)
 
 
-def choose(demand: MixedLogit, offer: Offer, guarded: Bool[Array, ""] | bool = True) -> Choices:
+def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
     """Everyone's choice among the products on offer.
 
     Unless `guarded`, the passes that keep `exp` in range are skipped, and a draw for which they
     were needed gets NaN.
     """
-
-    def utilities() -> tuple[Array, Array, Array, WithinNest | None]:
-        terms: tuple[Array, ...] = price_utility(demand, offer.prices[:, None])
-        if demand.price.reservation_price() is not None:
-            # At the edge these terms are huge and cancel in the limit, but not in floating point.
-            edge = offer.priced_out[:, None]
-            terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
-        utility = demand.utility.T + terms[0]
-        if demand.nests is None:
-            return utility, terms[1], terms[2], None
+    terms = price_utility(demand, offer.prices[:, None])
+    if demand.price.reservation_price() is not None:
+        # At the edge these terms are huge and cancel in the limit, but not in floating point.
+        edge = offer.priced_out[:, None]
+        terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
+    utility, slope, curvature = demand.utility.T + terms[0], terms[1], terms[2]
+    within_nest = None
+    if demand.nests is not None:
         within_nest = demand.nests.choose(utility, offer.sold)
         kept = 1 - demand.nests.product_rho[:, None]
-        return within_nest.utility, terms[1] / kept, terms[2] / kept, within_nest
+        utility, slope, curvature = within_nest.utility, slope / kept, curvature / kept
 
-    # The shifts rebuild the utilities, so that the unguarded pass never has to store them.
-    best, log_scale = only_if(guarded, lambda: _shifts(demand, utilities()[0], offer.sold))
-    utility, slope, curvature, within_nest = utilities()
+    best, log_scale = jnp.zeros_like(demand.outside), jnp.zeros_like(offer.prices)
+    if guarded:
+        best, log_scale = _shifts(demand, utility, offer.sold)
     # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.
     odds = capped_exp(utility - best - log_scale[:, None])
     product_scale = jnp.where(offer.sold, capped_exp(log_scale), 0)
     total = capped_exp(demand.outside - best) + dot(product_scale, odds)
-    # The division comes last, or XLA would repeat what follows it in each sum over draws.
-    chooses = jnp.where(guarded | is_moderate(total), total != 0, jnp.nan).astype(total.dtype)
-    draw_scale = chooses / jnp.where(total == 0, 1, total)
+    draw_scale = ratio(1, total) if guarded else 1 / jnp.where(is_moderate(total), total, jnp.nan)
     log_sum = best + safe_log(total)
     return Choices(
         odds, log_scale, product_scale, draw_scale, log_sum, slope, curvature, within_nest

@@ -1,6 +1,7 @@
 """The first-order conditions in O(SJ): everything that a solver sees of a market."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,9 @@ from jaxbertrand.demand.blocks import ScaledSums, sum_draws
 from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, make_offer, over_draws
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game import accounts
-from jaxbertrand.game.guarding import Guard
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio, slope_of
+from jaxbertrand.numerics.fallback import with_fallback
 from jaxbertrand.numerics.linear import solve_linear
 
 
@@ -95,27 +96,38 @@ def recapture(
 
 
 def _sums(
-    market: Market, offer: Offer, margins: Float[Array, " J"], guarded: Guard = True
+    market: Market, offer: Offer, margins: Float[Array, " J"], quick: bool = False
 ) -> ScaledSums:
-    def block_sums(
-        block: MixedLogit, market: Market, offer: Offer, margins: Array, guarded: Guard
-    ) -> ScaledSums:
-        choices = choose(block, offer, guarded)
-        odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
-        pooled, scale = recapture(market, choices, margins)
-        bend = slope**2 + choices.curvature
-        sums = Sums(
-            share=dot(odds, weights),
-            response=over_draws(odds, slope, weights),
-            recaptured=over_draws(odds * pooled, slope, weights * scale),
-            bend=over_draws(odds, bend, weights),
-            bend_recaptured=over_draws(odds * pooled, bend, weights * scale),
-        )
-        return ScaledSums(choices.log_scale, sums)
+    """If `quick`, the guards against overflow are used only where a pass without them fails."""
 
-    log_scale, sums = sum_draws(block_sums, market.demand, market, offer, margins, guarded)
-    in_range = guarded | ((is_moderate(sums.share) | ~market.available) & ~offer.priced_out)
-    return ScaledSums(log_scale, jax.tree.map(lambda s: jnp.where(in_range, s, jnp.nan), sums))
+    def guarded(market: Market, *rest: Any) -> ScaledSums:
+        return sum_draws(functools.partial(_block_sums, True), market.demand, market, *rest)
+
+    def unguarded(market: Market, offer: Offer, margins: Array) -> tuple[ScaledSums, Array]:
+        block_sums = functools.partial(_block_sums, False)
+        sums = sum_draws(block_sums, market.demand, market, offer, margins).sums
+        in_range = is_moderate(sums.share) & jnp.isfinite(sums.recaptured) & ~offer.priced_out
+        return ScaledSums(jnp.zeros_like(margins), sums), jnp.all(in_range | ~market.available)
+
+    arguments = market, offer, margins
+    return with_fallback(unguarded, guarded, *arguments) if quick else guarded(*arguments)
+
+
+def _block_sums(
+    guarded: bool, block: MixedLogit, market: Market, offer: Offer, margins: Float[Array, " J"]
+) -> ScaledSums:
+    choices = choose(block, offer, guarded)
+    odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
+    pooled, scale = recapture(market, choices, margins)
+    bend = slope**2 + choices.curvature
+    sums = Sums(
+        share=dot(odds, weights),
+        response=over_draws(odds, slope, weights),
+        recaptured=over_draws(odds * pooled, slope, weights * scale),
+        bend=over_draws(odds, bend, weights),
+        bend_recaptured=over_draws(odds * pooled, bend, weights * scale),
+    )
+    return ScaledSums(choices.log_scale, sums)
 
 
 def _unscale(offer: Offer, log_scale: Array, values: Array) -> Float[Array, " J"]:
@@ -134,28 +146,26 @@ def _zeta(market: Market, offer: Offer, sums: Sums) -> Float[Array, " J"]:
     return jnp.where(market.available, zeta, 0)
 
 
-def market_shares(
-    market: Market, prices: Float[Array, " J"], guarded: Guard = True
-) -> Float[Array, " J"]:
+def market_shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Shares alone. The compiler drops the other sums."""
     offer = make_offer(market.demand, prices, market.available)
-    log_scale, sums = _sums(market, offer, jnp.zeros_like(prices), guarded)
+    log_scale, sums = _sums(market, offer, jnp.zeros_like(prices))
     return _unscale(offer, log_scale, sums.share)
 
 
-def evaluate(market: Market, prices: Float[Array, " J"], guarded: Guard = True) -> Conditions:
+def evaluate(market: Market, prices: Float[Array, " J"], quick: bool = False) -> Conditions:
     """One pass over the draws, or two if costs depend on quantity.
 
-    Unless `guarded`, it is a third faster, and has NaN in it wherever utilities are extreme.
+    If `quick`, it takes longer to compile, and runs a third faster unless utilities are extreme.
     """
     offer = make_offer(market.demand, prices, market.available)
     costs, cost_slopes = market.costs, jnp.zeros_like(prices)
     if market.cost_curve is not None:
-        shares = market_shares(market, prices, guarded)
+        shares = market_shares(market, prices)
         costs = accounts.marginal_costs(market, shares)
         cost_slopes = slope_of(lambda s: accounts.marginal_costs(market, s))(shares)
     margins = jnp.where(market.available, accounts.receipts(market, prices) - costs, 0)
-    log_scale, sums = _sums(market, offer, margins, guarded)
+    log_scale, sums = _sums(market, offer, margins, quick)
     zeta = _zeta(market, offer, sums)
     response = _unscale(offer, log_scale, sums.response)
 

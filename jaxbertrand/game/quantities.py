@@ -9,14 +9,13 @@ from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import measure
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
-from jaxbertrand.game.guarding import Guard, guard_if_needed
 from jaxbertrand.game.market import Market
 
 
 @measure
 def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Market shares, P[j] = Σ_s weights[s] L[s, j]."""
-    return guard_if_needed(market_shares, market, prices)
+    return market_shares(market, prices)
 
 
 @measure
@@ -50,7 +49,7 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     Above every reservation price it takes its limit: the profit that the firm's other products
     earn from the richest consumer.
     """
-    return guard_if_needed(lambda *at: evaluate(*at).zeta, market, prices)
+    return evaluate(market, prices, quick=True).zeta
 
 
 @measure
@@ -62,12 +61,9 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ)."""
-
-    def gradient(market: Market, prices: Float[Array, " J"], guarded: Guard) -> Float[Array, " J"]:
-        point = evaluate(market, prices, guarded)
-        return point.response * (point.margins - point.zeta)
-
-    return market.size * accounts.own_weights(market) * guard_if_needed(gradient, market, prices)
+    point = evaluate(market, prices, quick=True)
+    weights = market.size * accounts.own_weights(market)
+    return weights * point.response * (point.margins - point.zeta)
 
 
 @measure

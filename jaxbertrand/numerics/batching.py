@@ -9,7 +9,6 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
-from jaxbertrand.numerics.arrays import select
 from jaxbertrand.support.axes import padded_positions
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
@@ -65,24 +64,17 @@ def map_groups(
 
 
 @jax.custom_batching.custom_vmap
-def _any_in_group(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+def any_in_group(condition: Bool[Array, "..."]) -> Bool[Array, ""]:
+    """Whether `condition` holds for any member of a `vmap`, under which `lax.cond` on a member's
+    own condition would always run both branches."""
     return jnp.any(condition)
 
 
-_any_in_group.def_vmap(lambda size, batched, condition: (_any_in_group(condition), False))
+any_in_group.def_vmap(lambda size, batched, condition: (any_in_group(condition), False))
 
 
-def only_if(condition: Bool[Array, ""] | bool, function: Callable[[], Any]) -> Any:
-    """`function()` if `condition` holds and zeros if not.
-
-    Under `vmap`, `lax.cond` would always do the work. This does it only if some member needs it.
-    """
-    if condition is True:
-        return function()
+def only_if(condition: Bool[Array, ""], function: Callable[[], Any]) -> Any:
+    """`function()`, or zeros if no member of the group needs it."""
     function = jax.jit(function)  # Traced once, for both the shapes and the branch.
     zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(function))
-    return jax.lax.cond(
-        _any_in_group(condition),
-        lambda: select(jnp.asarray(condition), function(), zeros),
-        lambda: zeros,
-    )
+    return jax.lax.cond(any_in_group(condition), function, lambda: zeros)

@@ -33,7 +33,6 @@ class Run(NamedTuple):
     steps: Int[Array, ""]
     evaluations: Int[Array, ""]
     stuck: Bool[Array, ""]
-    guarded: Bool[Array, ""]
     attempt: Int[Array, ""]
     ran_away: Bool[Array, ""]
     reference: Float[Array, ""]
@@ -66,16 +65,12 @@ def iterate(
     history_length: int | None = None,
 ) -> Run:
     """Evaluate, judge and step until there is a reason to stop."""
-    market_evaluate = jax.jit(evaluate)  # Traced once, for both the shapes and the loop.
+    # Traced once, for both the shapes and the loop.
+    evaluate_at = jax.jit(lambda prices: evaluate(market, prices, quick=True))
 
     def advance(run: Run) -> Run:
-        point = market_evaluate(market, run.prices, run.guarded)
+        point = evaluate_at(run.prices)
         finite = jnp.isfinite(point.residual + point.shares).all()
-        # Most markets never need the guards against overflow. One that does keeps them on.
-        again = run._replace(guarded=jnp.bool_(True), evaluations=run.evaluations + 1)
-        return select(finite | run.guarded, proceed(run, point, finite), again)
-
-    def proceed(run: Run, point: Conditions, finite: Bool[Array, ""]) -> Run:
         steps = run.steps + 1
         reference = jnp.where(steps == 0, (point.units + point.own_markup).max(), run.reference)
         closes, impatient = (steps + 1) % WINDOW == 0, run.attempt + 1 < solver.attempts
@@ -99,9 +94,7 @@ def iterate(
         )
         return _try_again(market, solver, run, start, max_steps) if solver.attempts > 1 else run
 
-    blank = jax.tree.map(
-        jnp.zeros_like, jax.eval_shape(market_evaluate, market, start, jnp.bool_(False))
-    )
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate_at, start))
     first = Run(
         point=blank._replace(prices=start, residual=jnp.full_like(start, jnp.nan)),
         prices=start,
@@ -110,7 +103,6 @@ def iterate(
         steps=jnp.int32(-1),
         evaluations=jnp.int32(0),
         stuck=jnp.bool_(False),
-        guarded=jnp.bool_(False),
         attempt=jnp.int32(0),
         ran_away=jnp.bool_(False),
         reference=jnp.zeros((), start.dtype),
