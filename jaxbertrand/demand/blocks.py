@@ -18,8 +18,8 @@ from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module
 
-_CPU_CELLS = 2**17
-_ACCELERATOR_CELLS = 2**25
+_CPU_CELLS = 2**18
+_ACCELERATOR_CELLS = 2**26
 _FEWEST_DRAWS = 40
 
 
@@ -33,7 +33,7 @@ class ScaledSums(NamedTuple):
 def _block_length(draws: int, products: int) -> int:
     cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
     best = max(_FEWEST_DRAWS, cells // products)
-    return draws if draws <= 2 * best else even_part(draws, best)
+    return draws if draws <= best else even_part(draws, best)
 
 
 def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:

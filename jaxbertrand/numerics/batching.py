@@ -1,5 +1,6 @@
 """Map a function over many problems, in the way that suits the backend and the devices."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -26,9 +27,13 @@ def group_size(cells: int, uneven: bool = False) -> int:
 
 
 def even_part(count: int, most: int) -> int:
-    """A length up to `most` that splits `count` evenly: exactly if it can, since padding copies."""
+    """A length up to `most` that splits `count` evenly.
+
+    It does so exactly if it can, since padding copies, and best in whole vector registers.
+    """
     divisors = (length for length in range(min(most, count), most // 2, -1) if count % length == 0)
-    return next(divisors, -(-count // -(-count // most)))
+    padded = -(-count // -(-count // most))
+    return max(divisors, key=lambda length: math.gcd(length, 8), default=padded)
 
 
 def device_mesh(devices: Sequence[jax.Device]) -> Mesh:

@@ -29,7 +29,7 @@ class Solution(Printable, eqx.Module):
         converged: whether the prices are stationary. `verify` says if they are an equilibrium.
         status: why the solver stopped.
         steps: the number of price updates.
-        evaluations: passes over the draws, not counting products inside linear solves.
+        evaluations: of the first-order conditions, not counting products inside linear solves.
         residual: the largest ζ residual, relative to its product's price or markup.
         priced_out: products priced above every consumer's reservation price, and so unsold.
         at_floor, at_cap: products whose bound binds.
