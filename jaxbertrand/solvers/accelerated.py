@@ -100,9 +100,11 @@ class AcceleratedZeta(AbstractSolver):
         trusted = climbs & jnp.all(jnp.abs(mixed) <= reach)
         # Where profit is convex in a price, mixing would home in on a minimum.
         concave = (point.diagonal > 0) | (state.attempt > 0)
-        move = jnp.where(trusted & concave, mixed, hurried)
+        # After an overshoot, mixing with the far side would only slow a crawl further.
+        dawdles = (haste > 0) & (jnp.abs(mixed) <= jnp.abs(step))
+        move = jnp.where(trusted & concave & ~dawdles, mixed, hurried)
         move = jnp.where(point.pinned, -point.residual, move)
-        closing_in = trusted & (jnp.abs(step / markup).max() < 1e-2)
+        closing_in = trusted & ~dawdles & (jnp.abs(step / markup).max() < 1e-2)
         move = jnp.where(closing_in, move, jnp.clip(move, -radius, radius))
         if market.demand.price.needs_positive_prices:
             move = jnp.maximum(move, -0.9 * prices)
