@@ -141,12 +141,14 @@ def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():
     close(excess + np.log(excess), 4998 + np.log(3))
 
 
-@pytest.mark.parametrize("outside", [-700.0, -30_000.0])
-def test_a_monopoly_far_above_the_outside_good_keeps_its_prices_together(outside):
-    solution = jb.solve(base(outside=outside, firms=[0, 0, 0]), COSTS)
-    dense = DenseMarket("linear", UTILITY, ALPHA, WEIGHTS, COSTS, np.zeros(3), outside)
-    assert solution.converged and solution.steps < 150
-    close(dense.gradient_per_share(np.asarray(solution.prices))[0], 0, atol=1e-7)
+def test_a_monopoly_far_above_the_outside_good_keeps_its_prices_together():
+    outsides = -np.geomspace(300, 30_000, 16)
+    solutions = jax.vmap(lambda u: jb.solve(base(outside=u, firms=[0, 0, 0]), COSTS))(outsides)
+    # Rounding decides whether any one market needs a second attempt. Plain steps need thousands.
+    assert solutions.converged.all() and np.median(solutions.steps) < 150
+    for outside, prices in zip(outsides, np.asarray(solutions.prices), strict=True):
+        dense = DenseMarket("linear", UTILITY, ALPHA, WEIGHTS, COSTS, np.zeros(3), outside)
+        close(dense.gradient_per_share(prices)[0], 0, atol=1e-7)
 
 
 def test_a_price_within_rounding_of_an_income_is_a_stall_and_not_slow_progress():
