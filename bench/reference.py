@@ -75,7 +75,8 @@ class DenseMarket:
         size = np.maximum(np.abs(p), np.abs(p - self.costs))
         rising, falling = gradient > 0, gradient < 0
         held = (rising & (prices == self.high)) | (falling & (prices == self.low))
-        held[unsold] = self._rightly_unsold(p, top, 1e-8 * slack)[unsold] if unsold.any() else False
+        if unsold.any():
+            held = np.where(unsold, self._rightly_unsold(p, top, 1e-8 * slack), held)
         small = (np.abs(gradient) < 1e-6 * slack) & (
             np.abs(gradient / elasticity) < 1e-8 * slack * size
         )

@@ -19,7 +19,7 @@ def timed(function, *arguments):
 
 def best_time(function, *arguments, repeats=7):
     """The fastest of several calls, after one that warms up."""
-    return min([timed(function, *arguments)[1] for _ in range(repeats + 1)][1:])
+    return best_times(lambda: function(*arguments), repeats=repeats)[0]
 
 
 def best_times(*functions, repeats=7):

@@ -21,7 +21,7 @@ def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Each product's profit: `size * shares * (receipts - costs)`, after taxes."""
-    return accounts.product_profits(market, prices, shares(market, prices))
+    return accounts.product_profits(market, prices, market_shares(market, prices))
 
 
 def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
@@ -39,7 +39,7 @@ def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " 
 def tax_revenue(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The tax collected on each product. A subsidy counts as negative."""
     wedge = jnp.where(market.available, prices - accounts.receipts(market, prices), 0)
-    return wedge * market.size * shares(market, prices)
+    return wedge * market.size * market_shares(market, prices)
 
 
 @measure
