@@ -62,6 +62,18 @@ def highest_reservation_prices(demand: MixedLogit) -> Float[Array, " J"]:
     return jnp.broadcast_to(jnp.where(highest > 0, highest, jnp.inf), demand.shape[-1:])
 
 
+def next_reservation_prices(demand: MixedLogit, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The lowest reservation price above each price, or ∞. One all but reached counts as passed."""
+    rows = jnp.atleast_2d(jnp.asarray(aligned_price(demand).reservation_price(), prices.dtype))
+    passed = prices * (1 + jnp.finfo(prices.dtype).eps ** 0.5)
+
+    def lowest(product: Array) -> Float[Array, ""]:
+        row = rows[product % len(rows)]
+        return jnp.where((row > passed[product]) & (demand.weights != 0), row, jnp.inf).min()
+
+    return jax.lax.map(lowest, jnp.arange(prices.size))
+
+
 def make_offer(
     demand: MixedLogit, prices: Float[Array, " J"], available: Bool[Array, " J"]
 ) -> Offer:
@@ -82,7 +94,8 @@ def price_utility(
     if (reservation := price.reservation_price()) is None:
         terms = price.value(prices), *price._derivatives(prices)
     else:
-        beyond = prices >= reservation
+        # Just below it, price over reservation price can round to 1, where slopes are infinite.
+        beyond = prices >= reservation * (1 - 2 * jnp.finfo(prices.dtype).eps)
         prices = jnp.where(beyond, jax.lax.stop_gradient(reservation) / 2, prices)
         slopes = (jnp.where(beyond, 0, term) for term in price._derivatives(prices))
         terms = jnp.where(beyond, -jnp.inf, price.value(prices)), *slopes

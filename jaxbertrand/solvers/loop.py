@@ -1,5 +1,7 @@
 """The one loop that runs every solver."""
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import chex
@@ -13,31 +15,32 @@ from jaxbertrand.game.conditions import Conditions, evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import select
 from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.solvers import runaway
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.solution import History
 from jaxbertrand.solvers.status import Code
-from jaxbertrand.solvers.stopping import WINDOW, Progress, relative_residuals, stationary
+from jaxbertrand.solvers.stopping import Progress, relative_residuals, stationary
 
 
 class Run(NamedTuple):
-    """The loop's state.
-
-    `point` is the last finite evaluation and `prices` the next to evaluate. `reference` is the
-    size of prices at the start, and `ran_away` tells whether any attempt did.
-    """
+    """The last finite evaluation, the reason to stop there, and the work done so far."""
 
     point: Conditions
-    prices: Float[Array, " J"]
-    state: Any
     status: Int[Array, ""]
     steps: Int[Array, ""]
     evaluations: Int[Array, ""]
-    stuck: Bool[Array, ""]
-    attempt: Int[Array, ""]
-    ran_away: Bool[Array, ""]
-    reference: Float[Array, ""]
-    progress: Progress
     history: History | None
+
+
+class _Carry(NamedTuple):
+    """An attempt under way. If `probing`, the next prices only put `run.point` to the test."""
+
+    run: Run
+    prices: Float[Array, " J"]
+    state: Any
+    stuck: Bool[Array, ""]
+    probing: Bool[Array, ""]
+    progress: Progress
 
 
 def starting_prices(market: Market, prices: Float[Array, " J"] | None) -> Float[Array, " J"]:
@@ -64,52 +67,86 @@ def iterate(
     max_steps: Any,
     history_length: int | None = None,
 ) -> Run:
-    """Evaluate, judge and step until there is a reason to stop."""
+    """Make attempts until one succeeds. If none does, report the first, or one that ran away."""
     # Traced once, for both the shapes and the loop.
     evaluate_at = jax.jit(lambda prices: evaluate(market, prices, quick=True))
-
-    def advance(run: Run) -> Run:
-        point = evaluate_at(run.prices)
-        finite = jnp.isfinite(point.residual + point.shares).all()
-        steps = run.steps + 1
-        reference = jnp.where(steps == 0, (point.units + point.own_markup).max(), run.reference)
-        closes, impatient = (steps + 1) % WINDOW == 0, run.attempt + 1 < solver.attempts
-        progress, stalled = run.progress.update(point, run.point.prices, closes, impatient)
-        run = run._replace(
-            point=select(finite, point, run.point),
-            steps=steps,
-            reference=reference,
-            progress=progress,
-            history=_record(run.history, steps, point),
-        )
-        status = _judge(market, solver, run, finite, stalled | run.stuck, rtol, max_steps)
-        step = _step(market, solver, point, run.state, status == Code.RUNNING)
-        chex.assert_trees_all_equal_shapes_and_dtypes((step.prices, step.state), (start, run.state))
-        run = run._replace(
-            prices=step.prices,
-            state=step.state,
-            status=status,
-            evaluations=run.evaluations + 1 + step.evaluations,
-            stuck=jnp.asarray(step.stuck),
-        )
-        return _try_again(market, solver, run, start, max_steps) if solver.attempts > 1 else run
-
+    attempt = functools.partial(_attempt, market, solver, evaluate_at, rtol, max_steps)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(evaluate_at, start))
-    first = Run(
-        point=blank._replace(prices=start, residual=jnp.full_like(start, jnp.nan)),
-        prices=start,
-        state=solver.init(market, start),
-        status=jnp.int32(Code.RUNNING),
-        steps=jnp.int32(-1),
-        evaluations=jnp.int32(0),
-        stuck=jnp.bool_(False),
-        attempt=jnp.int32(0),
-        ran_away=jnp.bool_(False),
-        reference=jnp.zeros((), start.dtype),
-        progress=Progress.at(start),
-        history=_blank_history(history_length, start),
-    )
-    return jax.lax.while_loop(lambda run: run.status == Code.RUNNING, advance, first)
+    history = _blank_history(history_length, start)
+    unstarted = Run(blank, jnp.int32(Code.RUNNING), jnp.int32(-1), jnp.int32(0), history)
+    first = (start, solver.init(market, start))
+    if solver.attempts == 1:
+        return attempt(unstarted, *first, False)
+
+    def worth_trying(carry: tuple[Int[Array, ""], Run]) -> Bool[Array, ""]:
+        made, run = carry
+        bad_start = (run.status == Code.NONFINITE) & (run.steps == 0)
+        room = (made < solver.attempts) & (run.steps < max_steps)
+        return room & ~_succeeded(run) & ~bad_start
+
+    def try_again(carry: tuple[Int[Array, ""], Run]) -> tuple[Int[Array, ""], Run]:
+        made, run = carry
+        begin = select(made == 0, first, solver.retry(market, start, made)[:2])
+        ran_away = run.status == Code.RUNAWAY
+        # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
+        status = jnp.where(worth_trying(carry), jnp.int32(Code.RUNNING), run.status)
+        impatient = ran_away | (made + 1 < solver.attempts)
+        latest = attempt(run._replace(status=status), *begin, impatient)
+        telling = (made == 0) | _succeeded(latest) | ((latest.status == Code.RUNAWAY) & ~ran_away)
+        cut_short = (latest.status == Code.MAX_STEPS) & ~ran_away
+        return made + 1, latest._replace(
+            point=select(telling, latest.point, run.point),
+            status=jnp.where(telling | cut_short, latest.status, run.status),
+        )
+
+    return jax.lax.while_loop(worth_trying, try_again, (jnp.int32(0), unstarted))[1]
+
+
+def _succeeded(run: Run) -> Bool[Array, ""]:
+    return (run.status == Code.CONVERGED) | (run.status == Code.FROZEN)
+
+
+def _attempt(
+    market: Market,
+    solver: AbstractSolver,
+    evaluate_at: Callable[[Array], Conditions],
+    rtol: Any,
+    max_steps: Any,
+    before: Run,
+    start: Float[Array, " J"],
+    state: Any,
+    impatient: Any,
+) -> Run:
+    """Evaluate, judge and step until there is a reason to stop."""
+
+    def advance(carry: _Carry) -> _Carry:
+        run, probing, point = carry.run, carry.probing, evaluate_at(carry.prices)
+        finite = jnp.isfinite(point.residual + point.shares).all()
+        progress, stalled = carry.progress.update(point, run.point.prices, rtol, impatient)
+        kept = select(finite & ~probing, point, run.point)
+        run = run._replace(point=kept, steps=run.steps + ~probing)
+        carry = carry._replace(run=run, progress=progress)
+        status = _judge(market, solver, carry, finite, stalled, rtol, max_steps)
+
+        adrift = runaway.adrift(market, kept, rtol)
+        confirmed = ~runaway.still_stationary(point, adrift, rtol)
+        status = jnp.where(probing, jnp.where(confirmed, Code.CONVERGED, Code.RUNAWAY), status)
+        probe = (status == Code.CONVERGED) & adrift.any() & ~probing
+
+        step = _step(market, solver, point, carry.state, status == Code.RUNNING)
+        chex.assert_trees_all_equal_shapes_and_dtypes((step.prices, step.state), (start, state))
+        run = run._replace(
+            status=jnp.where(probe, Code.RUNNING, status).astype(jnp.int32),
+            evaluations=run.evaluations + 1 + step.evaluations,
+            history=_record(run.history, run.steps, select(probing, kept, point)),
+        )
+        prices = jnp.where(probe, runaway.probe(point, adrift), step.prices)
+        return _Carry(run, prices, step.state, jnp.asarray(step.stuck), probe, progress)
+
+    blank = jax.tree.map(jnp.zeros_like, before.point)
+    run = before._replace(point=blank._replace(prices=start, residual=start * jnp.nan))
+    carry = _Carry(run, start, state, jnp.bool_(False), jnp.bool_(False), Progress.at(start))
+    return jax.lax.while_loop(lambda carry: carry.run.status == Code.RUNNING, advance, carry).run
 
 
 def _frozen(solver: AbstractSolver, point: Conditions) -> Bool[Array, " J"]:
@@ -136,21 +173,22 @@ def _step(market: Market, solver: AbstractSolver, point: Conditions, state: Any,
 def _judge(
     market: Market,
     solver: AbstractSolver,
-    run: Run,
+    carry: _Carry,
     finite: Bool[Array, ""],
     stalled: Bool[Array, ""],
     rtol: Any,
     max_steps: Any,
 ) -> Int[Array, ""]:
     """The status after an evaluation. The first rule that applies decides."""
-    point, eps = run.point, jnp.finfo(run.prices.dtype).eps
+    run, point, progress, stuck = carry.run, carry.run.point, carry.progress, carry.stuck
     settled, frozen = stationary(point, rtol), _frozen(solver, point)
     gradient = jnp.abs(point.gradient).max()
     far_off = (relative_residuals(point) > 1e-2) & ~frozen
     mass = market.demand.weights.sum()
     deserted = jnp.any(far_off & (point.residual > 0) & (point.shares < 1e-6 * mass))
-    growth = jnp.where(point.pinned, 0, jnp.abs(point.prices)) / run.reference
-    gave_up = stalled | (run.steps >= max_steps)
+    growth = jnp.where(point.pinned, 0, jnp.abs(point.prices)) / progress.reference
+    rising = (point.pull >= 0) & (point.prices >= 0.99 * progress.peak)
+    gave_up = stalled | stuck | (run.steps >= max_steps)
     by_gradient = solver.gradient_tol is not None and gradient <= solver.gradient_tol
     rules = [
         (~finite, Code.NONFINITE),
@@ -159,42 +197,16 @@ def _judge(
         (by_gradient & far_off.any(), Code.NO_DEMAND),
         (by_gradient & (frozen & ~settled).any(), Code.FROZEN),
         (by_gradient, Code.CONVERGED),
-        (run.stuck & deserted & (gradient < 1e-6 * mass), Code.NO_DEMAND),
-        (growth.max() > eps**-0.75, Code.RUNAWAY),
-        (gave_up & jnp.any((growth > 100) & (point.pull >= 0) & ~settled), Code.RUNAWAY),
-        (stalled, Code.STALLED),
+        (stuck & deserted & (gradient < 1e-6 * mass), Code.NO_DEMAND),
+        (runaway.out_of_range(point, growth).any(), Code.RUNAWAY),
+        (gave_up & jnp.any((growth > 100) & rising & ~settled), Code.RUNAWAY),
+        (stalled | stuck, Code.STALLED),
         (gave_up, Code.MAX_STEPS),
     ]
     status = jnp.int32(Code.RUNNING)
     for applies, code in reversed(rules):
         status = jnp.where(applies, jnp.int32(code), status)
     return status
-
-
-def _try_again(
-    market: Market, solver: AbstractSolver, run: Run, start: Float[Array, " J"], max_steps: Any
-) -> Run:
-    """Begin the solver's next attempt after a failure, unless the start itself was not finite."""
-    failed = (run.status >= Code.STALLED) & (run.status <= Code.NO_DEMAND)
-    again = failed & (run.attempt + 1 < solver.attempts) & (run.steps > 0) & (run.steps < max_steps)
-    ran_away = run.ran_away | (run.status == Code.RUNAWAY)
-    # Plain steps creep where accelerated ones fly, so the earlier diagnosis is the better one.
-    status = jnp.where(
-        ran_away & (run.status == Code.MAX_STEPS), jnp.int32(Code.RUNAWAY), run.status
-    )
-    retry = solver.retry(market, start, run.attempt + 1)
-    fresh = (retry.prices, retry.state, Progress.at(retry.prices), jnp.int32(Code.RUNNING))
-    prices, state, progress, status = select(
-        again, fresh, (run.prices, run.state, run.progress, status)
-    )
-    return run._replace(
-        prices=prices,
-        state=state,
-        progress=progress,
-        status=status,
-        attempt=run.attempt + again,
-        ran_away=ran_away,
-    )
 
 
 def _blank_history(length: int | None, like: Float[Array, " J"]) -> History | None:

@@ -4,12 +4,11 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.conditions import Conditions
-from jaxbertrand.numerics.arrays import select
 
-WINDOW = 50
+_WINDOW, _LONGEST = 50, 450
 _SLACK = 100
 
 
@@ -23,6 +22,11 @@ def relative_residuals(point: Conditions) -> Float[Array, " J"]:
     return jnp.abs(point.residual) / point.units
 
 
+def slack(rtol: Any, dtype: np.dtype) -> Float[Array, ""]:
+    """The tolerance of the tests that back up the one on the residual."""
+    return jnp.minimum(_SLACK * jnp.maximum(rtol, default_rtol(dtype)), 0.1)
+
+
 def stationary(point: Conditions, rtol: Any) -> Bool[Array, " J"]:
     """Three tests for each product, none of which depends on the currency.
 
@@ -32,7 +36,7 @@ def stationary(point: Conditions, rtol: Any) -> Bool[Array, " J"]:
     """
     eps = jnp.finfo(point.prices.dtype).eps
     error = jnp.abs(point.residual) + eps * point.units
-    loose = jnp.minimum(_SLACK * jnp.maximum(rtol, default_rtol(point.prices.dtype)), 0.1)
+    loose = slack(rtol, point.prices.dtype)
     flat = error <= loose * point.own_markup
     determined = error <= loose * point.units * jnp.abs(point.diagonal)
     exempt = point.pinned | (point.own_markup == 0)
@@ -40,34 +44,58 @@ def stationary(point: Conditions, rtol: Any) -> Bool[Array, " J"]:
 
 
 class Progress(NamedTuple):
-    """The path of the prices in the current window of steps."""
+    """The path of the prices in an attempt, judged one window of steps at a time.
 
+    Attributes:
+        age: the number of evaluations so far.
+        reference: the size of prices at the start.
+        origin, travelled: where the window began, and how far each price has moved in it.
+        best, best_before: the least residual in this window and in the last.
+        peak, peak_before: each price's highest value so far, and before this window.
+    """
+
+    age: Int[Array, ""]
+    reference: Float[Array, ""]
     origin: Float[Array, " J"]
     travelled: Float[Array, " J"]
     best: Float[Array, ""]
     best_before: Float[Array, ""]
+    peak: Float[Array, " J"]
+    peak_before: Float[Array, " J"]
 
     @classmethod
-    def at(cls, prices: Float[Array, " J"], best_before: Any = jnp.inf) -> "Progress":
-        worst = jnp.full((), jnp.inf, prices.dtype)
-        return cls(prices, jnp.zeros_like(prices), worst, jnp.asarray(best_before, prices.dtype))
+    def at(cls, start: Float[Array, " J"]) -> "Progress":
+        unknown, zeros = jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)
+        return cls(jnp.int32(0), unknown, start, zeros, unknown, unknown, start, start)
 
     def update(
-        self,
-        point: Conditions,
-        previous: Float[Array, " J"],
-        closes: Bool[Array, ""],
-        impatient: Any,
+        self, point: Conditions, previous: Float[Array, " J"], rtol: Any, impatient: Any
     ) -> tuple["Progress", Bool[Array, ""]]:
-        """Record a step. A window is a stall if it lowered no residual and led nowhere.
+        """Record a step, and say whether to give up.
 
-        If `impatient`, so is any window that did not halve the residual.
+        A window is a stall if it lowered no residual and led nowhere. If `impatient`, so is one
+        that neither halved the residual nor took a price to new heights, and so are a long attempt
+        and a price that has settled where rounding rules out the other tests.
         """
-        travelled = self.travelled + jnp.abs(point.prices - previous)
-        best = jnp.minimum(self.best, relative_residuals(point).max())
-        net = jnp.abs(point.prices - self.origin)
-        circling = (net / point.units).max() <= 0.1 * (travelled / point.units).max()
-        slow = impatient & (best >= 0.5 * self.best_before)
-        stalled = closes & (slow | (circling & (best >= 0.9 * self.best_before)))
-        ongoing = Progress(self.origin, travelled, best, self.best_before)
-        return select(closes, Progress.at(point.prices, best), ongoing), stalled
+        prices, units, residual = point.prices, point.units, relative_residuals(point).max()
+        travelled = self.travelled + jnp.abs(prices - previous)
+        best, peak = jnp.minimum(self.best, residual), jnp.maximum(self.peak, prices)
+        circling = jnp.abs((prices - self.origin) / units).max() <= 0.1 * (travelled / units).max()
+        slow = (best >= 0.5 * self.best_before) & jnp.all(prices < self.peak_before + units / 10)
+        slow |= self.age >= _LONGEST
+        closes = (self.age + 1) % _WINDOW == 0
+        stalled = closes & ((impatient & slow) | (circling & (best >= 0.9 * self.best_before)))
+
+        resolution = jnp.finfo(units.dtype).eps * units / slack(rtol, units.dtype)
+        blurred = (point.own_markup > 0) & (point.own_markup < resolution) & ~point.pinned
+        progress = Progress(
+            age=self.age + 1,
+            reference=jnp.where(self.age == 0, (units + point.own_markup).max(), self.reference),
+            origin=jnp.where(closes, prices, self.origin),
+            travelled=jnp.where(closes, 0, travelled),
+            best=jnp.where(closes, jnp.inf, best),
+            best_before=jnp.where(closes, best, self.best_before),
+            peak=peak,
+            peak_before=jnp.where(closes, peak, self.peak_before),
+        )
+        return progress, stalled | (impatient & (residual <= rtol) & blurred.any())
