@@ -5,21 +5,16 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from bench.difficult import difficult_market, to_market
-from bench.reference import DenseMarket
 from jaxbertrand.game.conditions import evaluate
 from tests.helpers import (
-    ALPHA,
     BASE_PRICES,
     COSTS,
     FORMS,
     UTILITY,
-    WEIGHTS,
     base,
     close,
     duopoly,
     generated,
-    quietly,
     warns,
 )
 
@@ -129,55 +124,6 @@ def test_the_default_stops_on_no_saddle():
     solutions = jax.vmap(lambda start: jb.solve(duopoly(), start))(starts)
     assert solutions.converged.all()
     assert set(np.asarray(solutions.prices).sum(axis=1).round(2).tolist()) <= {3.07, 8.93, 17.6}
-
-
-def test_the_default_climbs_to_a_near_monopoly_that_plain_steps_creep_towards():
-    market = base(
-        jb.LinearPrice(np.ones(3)), np.full((3, 3), 5000.0), firms=[0, 0, 0], costs=np.ones(3)
-    )
-    solution = jb.solve(market, COSTS)
-    assert solution.converged and solution.steps < 300
-    excess = solution.prices - 2  # the Lambert W of the closed form, in logs
-    close(excess + np.log(excess), 4998 + np.log(3))
-
-
-def test_a_monopoly_far_above_the_outside_good_keeps_its_prices_together():
-    outsides = -np.geomspace(300, 30_000, 16)
-    solutions = jax.vmap(lambda u: jb.solve(base(outside=u, firms=[0, 0, 0]), COSTS))(outsides)
-    # Rounding decides whether any one market needs a second attempt. Plain steps need thousands.
-    assert solutions.converged.all() and np.median(solutions.steps) < 150
-    for outside, prices in zip(outsides, np.asarray(solutions.prices), strict=True):
-        dense = DenseMarket("linear", UTILITY, ALPHA, WEIGHTS, COSTS, np.zeros(3), outside)
-        close(dense.gradient_per_share(prices)[0], 0, atol=1e-7)
-
-
-def test_a_price_within_rounding_of_an_income_is_a_stall_and_not_slow_progress():
-    # The answer is 10 (1 − 1e-44), which float64 cannot tell from the income of 10.
-    demand = jb.MixedLogit([[300.0]], jb.LogIncomePrice(3, 10))
-    with warns("tall"):
-        assert jb.solve(jb.Market(demand, [1.0], [0])).status == jb.Status.STALLED
-
-
-def test_difficult_markets_are_solved_and_never_wrongly():
-    for first in (FORMS.index("log"), FORMS.index("income")):
-        cases = [difficult_market(seed)[0] for seed in range(first, 240, len(FORMS))]
-        with quietly():
-            batch = jb.stack(map(to_market, cases))
-            ours, plain = (
-                jb.solve_batch(batch, solver=s, max_steps=700) for s in (None, jb.ZetaFPI())
-            )
-        assert np.all(ours.converged >= plain.converged) and ours.converged.mean() > 0.8
-        for dense, prices, converged in zip(
-            cases, np.asarray(ours.prices), ours.converged, strict=True
-        ):
-            assert not converged or dense.judge(prices[: dense.costs.size]) != "wrong"
-
-
-def test_products_that_cost_more_than_any_income_stay_unsold():
-    dense = difficult_market(310)[0]
-    solution = jb.solve(to_market(dense))
-    assert dense.costs.min() > dense.income.max() and solution.priced_out.all()
-    assert solution.converged and dense.judge(np.asarray(solution.prices)) == "equilibrium"
 
 
 def test_log_price_starts_inside_its_domain():

@@ -5,6 +5,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 Tree = TypeVar("Tree")
@@ -44,6 +45,15 @@ def slope_of(function: Callable[[Array], Array]) -> Callable[[Array], Array]:
 def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
     """`jnp.where` over two trees."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def maxima(*vectors: Array) -> tuple[Array, ...]:
+    """The largest entry of each vector, which for a mask is whether any entry is true.
+
+    XLA compiles this as one loop. On a CPU it makes three programs of each separate reduction.
+    """
+    lowest = tuple(np.array(v.dtype != bool and -np.inf, v.dtype) for v in vectors)
+    return jax.lax.reduce(vectors, lowest, lambda a, b: tuple(map(jnp.maximum, a, b)), (0,))
 
 
 def dense_jacobian(

@@ -11,6 +11,7 @@ from jaxbertrand.game.accounts import project
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.anderson import Anderson
+from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import only_if
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.loop import starting_prices
@@ -71,21 +72,22 @@ class AcceleratedZeta(AbstractSolver):
 
         mixed = state.mixer.mix(prices, step, 1 / markup)
         climbs = jnp.sum((mixed / markup) * (step / markup)) > 0
-        short = jnp.all(jnp.abs(mixed) <= reach)
+        far = (jnp.abs(step) >= point.own_markup / 100) & (point.own_markup > 0) & ~point.pinned
+        too_long, any_far = maxima(~(jnp.abs(mixed) <= reach), far)
+        trusted = climbs & ~too_long
         # Mixing with the far side of an overshoot would slow a crawl, or leave the bracket.
         hinders = (pace.hurrying & (jnp.abs(mixed) <= jnp.abs(step))) | pace.bisecting(point)
-        helps = climbs & short & ~hinders
+        helps = trusted & ~hinders
         # Where profit is convex in a price, mixing is apt to home in on a minimum.
         concave = (point.diagonal > 0) | plan.careful
         move = jnp.where(helps & concave, mixed, pace.hurry(step, reach))
-        near = (jnp.abs(step) < point.own_markup / 100) | (point.own_markup == 0) | point.pinned
-        radius = jnp.where(helps & near.all(), jnp.inf, pace.radius * markup)
+        radius = jnp.where(helps & ~any_far, jnp.inf, pace.radius * markup)
         move = _obey(market, point, state, jnp.clip(move, -radius, radius))
         if market.demand.price.needs_positive_prices:
             move = jnp.maximum(move, -0.9 * prices)
 
         moved = project(market, prices + move)
-        mixer = state.mixer.forget(~(climbs & short)).remember(prices, step)
+        mixer = state.mixer.forget(~trusted).remember(prices, step)
         return Step(moved, _State(plan, jnp.zeros_like(prices), mixer, pace, moved - prices))
 
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions, evaluate
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.arrays import select
+from jaxbertrand.numerics.arrays import maxima, select
 from jaxbertrand.numerics.batching import only_if
 from jaxbertrand.solvers import runaway
 from jaxbertrand.solvers.base import AbstractSolver, Step
@@ -129,9 +129,9 @@ def _attempt(
         status = _judge(market, solver, carry, finite, stalled, rtol, max_steps)
 
         adrift = runaway.adrift(market, kept, rtol)
-        confirmed = ~runaway.still_stationary(point, adrift, rtol)
+        doubtful, confirmed = maxima(adrift, adrift & runaway.pulled_back(point, rtol))
         status = jnp.where(probing, jnp.where(confirmed, Code.CONVERGED, Code.RUNAWAY), status)
-        probe = (status == Code.CONVERGED) & adrift.any() & ~probing
+        probe = (status == Code.CONVERGED) & doubtful & ~probing
 
         step = _step(market, solver, point, carry.state, status == Code.RUNNING)
         chex.assert_trees_all_equal_shapes_and_dtypes((step.prices, step.state), (start, state))
@@ -143,8 +143,7 @@ def _attempt(
         prices = jnp.where(probe, runaway.probe(point, adrift), step.prices)
         return _Carry(run, prices, step.state, jnp.asarray(step.stuck), probe, progress)
 
-    blank = jax.tree.map(jnp.zeros_like, before.point)
-    run = before._replace(point=blank._replace(prices=start, residual=start * jnp.nan))
+    run = before._replace(point=before.point._replace(prices=start, residual=start * jnp.nan))
     carry = _Carry(run, start, state, jnp.bool_(False), jnp.bool_(False), Progress.at(start))
     return jax.lax.while_loop(lambda carry: carry.run.status == Code.RUNNING, advance, carry).run
 
@@ -181,25 +180,31 @@ def _judge(
 ) -> Int[Array, ""]:
     """The status after an evaluation. The first rule that applies decides."""
     run, point, progress, stuck = carry.run, carry.run.point, carry.progress, carry.stuck
-    settled, frozen = stationary(point, rtol), _frozen(solver, point)
-    gradient = jnp.abs(point.gradient).max()
-    far_off = (relative_residuals(point) > 1e-2) & ~frozen
-    mass = market.demand.weights.sum()
-    deserted = jnp.any(far_off & (point.residual > 0) & (point.shares < 1e-6 * mass))
+    unsettled, free = ~stationary(point, rtol), ~_frozen(solver, point)
+    far_off, mass = (relative_residuals(point) > 1e-2) & free, market.demand.weights.sum()
     growth = jnp.where(point.pinned, 0, jnp.abs(point.prices)) / progress.reference
     rising = (point.pull >= 0) & (point.prices >= 0.99 * progress.peak)
+    gradient, moving, moving_freely, held_back, far, deserted, gone, going = maxima(
+        jnp.abs(point.gradient),
+        unsettled,
+        unsettled & free,
+        unsettled & ~free,
+        far_off,
+        far_off & (point.residual > 0) & (point.shares < 1e-6 * mass),
+        runaway.out_of_range(point, growth),
+        unsettled & rising & (growth > 100),
+    )
     gave_up = stalled | stuck | (run.steps >= max_steps)
     by_gradient = solver.gradient_tol is not None and gradient <= solver.gradient_tol
     rules = [
         (~finite, Code.NONFINITE),
-        (settled.all(), Code.CONVERGED),
-        ((settled | frozen).all(), Code.FROZEN),
-        (by_gradient & far_off.any(), Code.NO_DEMAND),
-        (by_gradient & (frozen & ~settled).any(), Code.FROZEN),
+        (~moving, Code.CONVERGED),
+        (~moving_freely, Code.FROZEN),
+        (by_gradient & far, Code.NO_DEMAND),
+        (by_gradient & held_back, Code.FROZEN),
         (by_gradient, Code.CONVERGED),
         (stuck & deserted & (gradient < 1e-6 * mass), Code.NO_DEMAND),
-        (runaway.out_of_range(point, growth).any(), Code.RUNAWAY),
-        (gave_up & jnp.any((growth > 100) & rising & ~settled), Code.RUNAWAY),
+        (gone | (gave_up & going), Code.RUNAWAY),
         (stalled | stuck, Code.STALLED),
         (gave_up, Code.MAX_STEPS),
     ]

@@ -39,6 +39,6 @@ def probe(point: Conditions, adrift: Bool[Array, " J"]) -> Float[Array, " J"]:
     return jnp.where(adrift, 1.7 * point.prices, point.prices)
 
 
-def still_stationary(probed: Conditions, adrift: Bool[Array, " J"], rtol: Any) -> Bool[Array, ""]:
-    """Whether the prices that `probe` moved are as good as before."""
-    return jnp.all((relative_residuals(probed) <= slack(rtol, probed.prices.dtype)) | ~adrift)
+def pulled_back(probed: Conditions, rtol: Any) -> Bool[Array, " J"]:
+    """Where the prices from `probe` are clearly not stationary, as they would be in a runaway."""
+    return ~(relative_residuals(probed) <= slack(rtol, probed.prices.dtype))

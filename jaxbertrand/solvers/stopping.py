@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.numerics.arrays import maxima
 
 _WINDOW, _LONGEST = 50, 450
 _SLACK = 100
@@ -77,20 +78,25 @@ class Progress(NamedTuple):
         that neither halved the residual nor took a price to new heights, and so are a long attempt
         and a price that has settled where rounding rules out the other tests.
         """
-        prices, units, residual = point.prices, point.units, relative_residuals(point).max()
+        prices, units = point.prices, point.units
         travelled = self.travelled + jnp.abs(prices - previous)
-        best, peak = jnp.minimum(self.best, residual), jnp.maximum(self.peak, prices)
-        circling = jnp.abs((prices - self.origin) / units).max() <= 0.1 * (travelled / units).max()
-        slow = (best >= 0.5 * self.best_before) & jnp.all(prices < self.peak_before + units / 10)
-        slow |= self.age >= _LONGEST
-        closes = (self.age + 1) % _WINDOW == 0
-        stalled = closes & ((impatient & slow) | (circling & (best >= 0.9 * self.best_before)))
-
         resolution = jnp.finfo(units.dtype).eps * units / slack(rtol, units.dtype)
-        blurred = (point.own_markup > 0) & (point.own_markup < resolution) & ~point.pinned
+        residual, size, distance, path, climbing, blurred = maxima(
+            relative_residuals(point),
+            units + point.own_markup,
+            jnp.abs(prices - self.origin) / units,
+            travelled / units,
+            prices >= self.peak_before + units / 10,
+            (point.own_markup > 0) & (point.own_markup < resolution) & ~point.pinned,
+        )
+        best, peak = jnp.minimum(self.best, residual), jnp.maximum(self.peak, prices)
+        circling = (distance <= 0.1 * path) & (best >= 0.9 * self.best_before)
+        slow = ((best >= 0.5 * self.best_before) & ~climbing) | (self.age >= _LONGEST)
+        closes = (self.age + 1) % _WINDOW == 0
+        stalled = closes & (circling | (impatient & slow))
         progress = Progress(
             age=self.age + 1,
-            reference=jnp.where(self.age == 0, (units + point.own_markup).max(), self.reference),
+            reference=jnp.where(self.age == 0, size, self.reference),
             origin=jnp.where(closes, prices, self.origin),
             travelled=jnp.where(closes, 0, travelled),
             best=jnp.where(closes, jnp.inf, best),
@@ -98,4 +104,4 @@ class Progress(NamedTuple):
             peak=peak,
             peak_before=jnp.where(closes, peak, self.peak_before),
         )
-        return progress, stalled | (impatient & (residual <= rtol) & blurred.any())
+        return progress, stalled | (impatient & (residual <= rtol) & blurred)
