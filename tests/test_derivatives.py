@@ -56,6 +56,19 @@ def test_forward_and_second_derivatives():
     close(jax.jit(jax.hessian(function))(np.ones(2)), differences(slope, np.ones(2)), 1e-5)
 
 
+def test_second_derivatives_through_a_batch_do_not_follow_the_search():
+    """From the answer itself the search takes no step, so its own derivative is 0."""
+    market = base(tax_rate=0.1, max_prices=[9, 2.8, 9])
+    batch, starts = jb.stack([market, market]), np.tile(jb.solve(market).prices, (2, 1))
+
+    def function(x):
+        return (jb.solve_batch(batch.replace(costs=x * batch.costs), starts).prices ** 2).sum()
+
+    plain, step = jax.jit(function), 1e-3
+    bend = (plain(1 + step) - 2 * plain(1.0) + plain(1 - step)) / step**2
+    close(jax.jit(jax.hessian(function))(1.0), bend, 1e-4)
+
+
 def test_a_fixed_price_moves_with_its_bound():
     def prices(level):
         low, high = (jnp.array([sign * np.inf, sign * np.inf, level]) for sign in (-1, 1))

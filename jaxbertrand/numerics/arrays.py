@@ -48,11 +48,12 @@ def select(condition: Bool[Array, ""], if_true: Tree, if_false: Tree) -> Tree:
 
 
 def maxima(*vectors: Array) -> tuple[Array, ...]:
-    """The largest entry of each vector, which for a mask is whether any entry is true.
+    """The largest entry of each vector, or whether a mask has any. They carry no derivatives.
 
     XLA compiles this as one loop. On a CPU it makes three programs of each separate reduction.
     """
     lowest = tuple(np.array(v.dtype != bool and -np.inf, v.dtype) for v in vectors)
+    vectors = jax.lax.stop_gradient(vectors)
     return jax.lax.reduce(vectors, lowest, lambda a, b: tuple(map(jnp.maximum, a, b)), (0,))
 
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbertrand.numerics.batching import only_if
 from jaxbertrand.numerics.linear import Operator, solve_linear
 
 
@@ -66,7 +67,26 @@ def implicit_root(
         return result, still._replace(x=x, outputs=outputs)
 
     root.defjvp(root_jvp, symbolic_zeros=True)
-    return root(parameters, jax.lax.stop_gradient(settings))
+    return _keeping_rules(root, parameters, jax.lax.stop_gradient(settings))
+
+
+def _keeping_rules(function: Callable[..., Root], *arguments: Any) -> Root:
+    """`function(*arguments)`, such that its custom derivative survives inside a `scan`.
+
+    Reverse mode hoists constants out of a `scan` or `lax.map` by partial evaluation, which inlines
+    custom rules. A second derivative would then follow the search, and be wrong from a warm start.
+    A `cond` on a value that seems to depend on the arguments is left whole. XLA removes it.
+    """
+    always = _true_of(jax.lax.stop_gradient(jax.tree.leaves(arguments)))
+    return only_if(always, lambda: function(*arguments))
+
+
+@jax.custom_batching.custom_vmap
+def _true_of(ignored: list[Array]) -> Bool[Array, ""]:
+    return jnp.bool_(True)
+
+
+_true_of.def_vmap(lambda size, batched, ignored: (_true_of(ignored), False))
 
 
 def _respond(
@@ -74,7 +94,7 @@ def _respond(
 ) -> tuple[Array, Any]:
     """The change in the root and its outputs that follows from a change in the parameters."""
     # A `where` on the way in and one on the way out discard what a failed search makes of this.
-    parameters_kept, x = jax.tree.map(lambda a: _only_if(root.found, a), (parameters, root.x))
+    parameters_kept, x = jax.tree.map(lambda a: _if_found(root.found, a), (parameters, root.x))
     kept = jax.tree.map(lambda tangent: jnp.where(root.found, tangent, 0), change)
     by_parameters = jax.linearize(lambda p: equations(p, x), parameters_kept)[1]
     by_x = jax.linearize(lambda x: equations(parameters_kept, x), x)[1]
@@ -88,7 +108,7 @@ def _respond(
     return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + poison, (moved, outputs))
 
 
-def _only_if(found: Bool[Array, ""], value: Array) -> Array:
+def _if_found(found: Bool[Array, ""], value: Array) -> Array:
     """`value`, cut off from higher derivatives where no root was found."""
     return jnp.where(found, value, jax.lax.stop_gradient(value))
 

@@ -88,12 +88,14 @@ def iterate(
         made, run = carry
         begin = select(made == 0, first, solver.retry(market, start, made)[:2])
         ran_away = run.status == Code.RUNAWAY
+        # More steps would help neither a runaway nor a price that only rounding holds back.
+        explained = ran_away | (relative_residuals(run.point).max() <= rtol)
         # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
         status = jnp.where(worth_trying(carry), jnp.int32(Code.RUNNING), run.status)
-        impatient = ran_away | (made + 1 < solver.attempts)
+        impatient = explained | (made + 1 < solver.attempts)
         latest = attempt(run._replace(status=status), *begin, impatient)
         telling = (made == 0) | _succeeded(latest) | ((latest.status == Code.RUNAWAY) & ~ran_away)
-        cut_short = (latest.status == Code.MAX_STEPS) & ~ran_away
+        cut_short = (latest.status == Code.MAX_STEPS) & ~explained
         return made + 1, latest._replace(
             point=select(telling, latest.point, run.point),
             status=jnp.where(telling | cut_short, latest.status, run.status),

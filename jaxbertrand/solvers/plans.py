@@ -39,7 +39,7 @@ class Plan(NamedTuple):
 
 
 # Other steps from the caller's prices come first, since their equilibrium is the one most likely
-# wanted. The rest look for one elsewhere.
+# wanted. The rest look for one elsewhere, but for the last, which may take all remaining steps.
 PLANS = (
     Plan(damping=0.1),
     Plan(group=Group.MARKET),
@@ -57,6 +57,7 @@ PLANS = (
     Plan(leap=10.0, careful=True),
     Plan(leap=12.0, scatter=30.0, damping=2.0),
     Plan(leap=100.0, scatter=10.0),
+    Plan(plain=True),
 )
 
 

@@ -78,7 +78,7 @@ class Progress(NamedTuple):
         that neither halved the residual nor took a price to new heights, and so are a long attempt
         and a price that has settled where rounding rules out the other tests.
         """
-        prices, units = point.prices, point.units
+        prices, units, peak = point.prices, point.units, jnp.maximum(self.peak, point.prices)
         travelled = self.travelled + jnp.abs(prices - previous)
         resolution = jnp.finfo(units.dtype).eps * units / slack(rtol, units.dtype)
         residual, size, distance, path, climbing, blurred = maxima(
@@ -86,10 +86,10 @@ class Progress(NamedTuple):
             units + point.own_markup,
             jnp.abs(prices - self.origin) / units,
             travelled / units,
-            prices >= self.peak_before + units / 10,
+            peak - self.peak_before >= jnp.maximum(units, peak) / 10,
             (point.own_markup > 0) & (point.own_markup < resolution) & ~point.pinned,
         )
-        best, peak = jnp.minimum(self.best, residual), jnp.maximum(self.peak, prices)
+        best = jnp.minimum(self.best, residual)
         circling = (distance <= 0.1 * path) & (best >= 0.9 * self.best_before)
         slow = ((best >= 0.5 * self.best_before) & ~climbing) | (self.age >= _LONGEST)
         closes = (self.age + 1) % _WINDOW == 0
