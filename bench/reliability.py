@@ -98,16 +98,16 @@ def judge_form(seeds, peer_markets):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--markets", type=int, default=10_000)
-    parser.add_argument(
-        "--peer-markets", type=int, default=100, help="the most for PyBLP in each form"
-    )
+    parser.add_argument("--peer-markets", type=int, help="the most for PyBLP in each form")
+    parser.add_argument("--first-seed", type=int, default=0)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print_machine()
+    every_seed = range(options.first_seed, options.first_seed + options.markets)
     words, seeds = collections.defaultdict(list), []
-    for first in range(len(FORMS)):
-        seeds += (form_seeds := range(first, options.markets, len(FORMS)))
+    for form in range(len(FORMS)):
+        seeds += (form_seeds := every_seed[form :: len(FORMS)])
         for name, column in judge_form(form_seeds, options.peer_markets).items():
             words[name] += column
     table = np.array(list(words.values()))

@@ -1,3 +1,5 @@
+import sys
+
 import chex
 import equinox as eqx
 import jax
@@ -65,6 +67,23 @@ def test_fit_recovers_parameters_and_holds_the_fixed_ones(options):
     close([result.parameters.scale, *result.parameters.costs], [1, *COSTS], 1e-3)
     assert result.parameters.costs[0] == 1 and result.history.loss[0] > result.loss
     assert result.reason == ("max_steps" if options else "gradient")
+
+
+def test_an_interrupted_fit_keeps_its_finished_steps(monkeypatch, capsys):
+    module, budget = sys.modules[jb.fit.__module__], iter(range(3))
+    step = module._step
+
+    def interrupted(*arguments):
+        if next(budget, None) is None:
+            raise KeyboardInterrupt
+        return step(*arguments)
+
+    monkeypatch.setattr(module, "_step", interrupted)
+    with warns("nterrupted"):
+        result = jb.fit(lambda x: x**2, 1.0, optax.sgd(0.25), max_steps=9)
+    assert result.reason == "interrupted" and result.steps == 3
+    close(result.parameters, 0.5**3)
+    assert "3/9" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.7), optax.lbfgs()])

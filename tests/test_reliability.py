@@ -72,7 +72,7 @@ def test_a_price_within_rounding_of_an_income_is_a_stall_that_reports_that_price
     with warns("tall"):
         solution = jb.solve(base(price, np.full((3, 3), 300.0), firms=MONOPOLY), COSTS)
     assert solution.status == jb.Status.STALLED
-    close(solution.prices, 10)
+    close(solution.prices[0], 10)
 
 
 def test_slopes_are_finite_at_the_last_float_below_an_income():

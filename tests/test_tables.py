@@ -66,6 +66,15 @@ def test_a_panel_is_the_model_that_the_tables_describe():
     ).demand.shape == (2, 2)
 
 
+def test_tables_too_large_for_memory_say_so():
+    previous = jb.set_dense_limit(100)
+    try:
+        with pytest.raises(ValueError, match="tables needs a dense 2 × 3 × 3.*FactoredUtility"):
+            build()
+    finally:
+        jb.set_dense_limit(previous)
+
+
 def test_every_kind_of_table_gives_the_same_panel():
     renamed = {"market_ids": "city", "prices": "price"}
     panels = [

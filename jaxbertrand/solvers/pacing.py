@@ -82,4 +82,4 @@ class Pace(NamedTuple):
         """
         haste = (1 << jnp.clip(self.crawls - _PATIENCE, 0, 30)) - 1
         reach = jnp.maximum(reach, (self.crawls - 2 * _PATIENCE) * jnp.abs(self.drift))
-        return jnp.clip(step + haste * self.drift, -reach, reach)
+        return step + jnp.clip(haste * self.drift, -reach, reach)
