@@ -25,7 +25,8 @@ class Solution(Printable, eqx.Module):
 
     Attributes:
         prices, shares, profits: by product, and 0 for unavailable ones. If the solve failed they
-            belong to its last finite iterate, and their derivatives are NaN.
+            belong to the last finite iterate of the attempt that `status` describes, and their
+            derivatives are NaN.
         converged: whether the prices are stationary. `verify` says if they are an equilibrium.
         status: why the solver stopped.
         steps: the number of price updates.
