@@ -59,6 +59,7 @@ def test_plain_steps_are_not_fooled_by_a_small_relative_residual_either():
 
 def test_prices_that_are_all_markup_converge_if_demand_holds_them():
     close(jb.solve(log_triopoly(1.501), np.ones(3)).prices, 1501, 1e-6)
+    assert jb.solve(log_triopoly(1.54), np.ones(3), rtol=1e-3).converged
     price = jb.LinearPrice(np.full(3, 2.0))
     free = base(price, np.zeros((3, 3)), outside=-np.inf, firms=[0, 1, 2], costs=np.zeros(3))
     solution = jb.solve(free, COSTS)

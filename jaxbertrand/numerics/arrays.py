@@ -52,7 +52,7 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
 
     XLA compiles this as one loop. On a CPU it makes three programs of each separate reduction.
     """
-    lowest = tuple(np.array(v.dtype != bool and -np.inf, v.dtype) for v in vectors)
+    lowest = tuple(np.array(False if v.dtype == bool else -np.inf, v.dtype) for v in vectors)
     vectors = jax.lax.stop_gradient(vectors)
     return jax.lax.reduce(vectors, lowest, lambda a, b: tuple(map(jnp.maximum, a, b)), (0,))
 

@@ -21,7 +21,7 @@ def out_of_range(point: Conditions, growth: Float[Array, " J"]) -> Bool[Array, "
     floats = jnp.finfo(point.prices.dtype)
     far = floats.eps**-0.6
     unnoticed = (growth > far) & (point.prices > far * point.own_markup) & (point.own_markup > 0)
-    return (growth > 1) & (point.own_markup > (floats.max * floats.eps) ** 0.5) | unnoticed
+    return unnoticed | ((growth > 1) & (point.own_markup > (floats.max * floats.eps) ** 0.5))
 
 
 def adrift(market: Market, point: Conditions, rtol: Any) -> Bool[Array, " J"]:
@@ -40,5 +40,5 @@ def probe(point: Conditions, adrift: Bool[Array, " J"]) -> Float[Array, " J"]:
 
 
 def pulled_back(probed: Conditions, rtol: Any) -> Bool[Array, " J"]:
-    """Where the prices from `probe` are clearly not stationary, as they would be in a runaway."""
-    return ~(relative_residuals(probed) <= slack(rtol, probed.prices.dtype))
+    """Where the prices from `probe` are clearly not stationary. In a runaway they still are."""
+    return ~(relative_residuals(probed) <= 4 * rtol + slack(0, probed.prices.dtype))
