@@ -61,7 +61,7 @@ from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.tables import plots
 from jaxbertrand.tables.panel import Panel
-from jaxbertrand.tables.pyblp_import import from_pyblp
+from jaxbertrand.tables.pyblp_import import from_pyblp, interval_from_pyblp
 from jaxbertrand.tables.report import Report, compare
 from jaxbertrand.tables.specification import Specification, from_tables
 
@@ -123,6 +123,7 @@ __all__ = [
     "gmm_objective",
     "hhi",
     "implied_costs",
+    "interval_from_pyblp",
     "invert_shares",
     "markups",
     "models",

@@ -8,6 +8,7 @@ import sys
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxbertrand as jb
@@ -98,3 +99,20 @@ def run_python(*arguments, cwd=ROOT):
     return subprocess.run(
         [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, timeout=400
     )
+
+
+SMALL = pd.DataFrame(
+    {
+        "market_ids": 1,
+        "product_ids": ["a", "b", "c"],
+        "firm_ids": ["A", "B", "C"],
+        "prices": [10.0, 12, 11],
+        "shares": [0.2, 0.3, 0.1],
+    }
+)
+SMALL_COSTS = np.array([6.875, 8.42857143, 8.22222222])
+
+
+def small(products=SMALL, agents=None, **options):
+    """Three single-product firms under logit, whose markups are 1 / (0.4 (1 − share))."""
+    return jb.from_tables(products, agents, **{"linear": ["prices"], "beta": [-0.4], **options})

@@ -7,7 +7,9 @@ import scipy.integrate
 
 import jaxbertrand as jb
 from jaxbertrand.analysis.scan import _gains
+from jaxbertrand.demand.choice import choose, make_offer
 from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.game.curvature import scaled_hessian
 from tests.helpers import (
     BASE_PRICES,
     COSTS,
@@ -195,3 +197,72 @@ def test_passthrough_respects_bounds():
     market = base(max_prices=[9, 2.5, 9], tax_rate=0.1)
     expected = differences(lambda c: jb.solve(market.replace(costs=c), COSTS).prices, COSTS, 1e-4)
     close(jb.passthrough(market, jb.solve(market, COSTS).prices), expected, 1e-4, 1e-6)
+
+
+def test_a_report_is_not_ok_where_prices_are_not_stationary():
+    panel = jb.Panel.from_markets([duopoly()], [1.6, 7.3])
+    report = jb.compare(panel, panel, solver=jb.ZetaFPI(gradient_tol=1e-6))
+    assert report.markets.verdict_after[0] == "not stationary" and report.markets.flag[0] != "ok"
+
+
+def test_falling_marginal_cost_makes_a_price_below_cost_pay():
+    demand = jb.MixedLogit([[12.0]], jb.LinearPrice(3))
+    market = jb.Market(demand, [5.0], [0], cost_curve=jb.LinearCosts(-4.8))
+    prices = jb.solve(market, [5.3]).prices
+    close(jb.profits(market, prices), 0.007, 0, 5e-4)
+    verdict = jb.verify(market, prices)
+    assert verdict.name == "beaten" and verdict.deviation_gain[0] >= 0.273 - 0.0075
+
+
+def paying_losses(kind, rng):
+    """A duopoly in which firm 0, whose one free price is the first, may gain from a loss."""
+    utility, alpha = rng.normal(4, 3, (3, 3)), rng.lognormal(0, 1, 3)
+    price = jb.LogPrice(1.5 + alpha) if kind == "subsidy" else jb.LinearPrice(alpha)
+    options = {
+        "falling cost": {
+            "cost_curve": jb.LinearCosts(-rng.uniform(6, 20, 3)),
+            "costs": np.full(3, 7.0),
+        },
+        "subsidy": {"unit_tax": -rng.uniform(0.5, 3), "min_prices": 1e-3},
+        "spite": {"ownership": np.array([[1, 0, -rng.uniform(2, 8)], [0, 1, 0], [0, 0, 1]])},
+        "loss maker": {
+            "firms": [0, 0, 1],
+            "costs": [1, 12, 2],
+            "max_prices": [np.inf, 1, np.inf],
+            "min_prices": [-np.inf, 1, -np.inf],
+        },
+    }[kind]
+    return base(price, utility, **{"firms": [0, 1, 2], **options})
+
+
+@pytest.mark.parametrize("kind", ["falling cost", "subsidy", "spite", "loss maker"])
+def test_the_search_finds_what_a_fine_grid_finds_below_cost(kind):
+    rng, below = np.random.default_rng(0), 0
+    grid = np.geomspace(1e-3, 30, 4000) if kind == "subsidy" else np.linspace(-40, 30, 4000)
+    along = jax.jit(jax.vmap(lambda m, p, x: jb.profits(m, p.at[0].set(x)), (None, None, 0)))
+    for _ in range(40):
+        market = paying_losses(kind, rng)
+        prices = np.where(market.max_prices == 1, 1, market.costs + rng.uniform(0.5, 6, 3))
+        weights = market.firms == 0 if market.ownership is None else market.ownership[0]
+        values = along(market, prices, grid) @ np.asarray(weights, float)
+        gain = values.max() - jb.profits(market, prices) @ np.asarray(weights, float)
+        assert jb.verify(market, prices).deviation_gain[0] >= 0.999 * gain
+        below += grid[values.argmax()] < market.costs[0]
+    assert below >= 3
+
+
+@pytest.mark.parametrize("form", ["linear", "log", "income"])
+@pytest.mark.parametrize("nests", [{}, {"nests": [0, 0, 1], "rho": [0.6, 0.2]}])
+def test_the_quick_hessian_is_that_of_the_players_objective(form, nests):
+    price = {"linear": None, "log": jb.LogPrice(3), "income": jb.LogIncomePrice(4, [6, 10, 14])}
+    market = base(price[form], tax_rate=[0.1, 0.3, 0], cost_curve=jb.LinearCosts(2.0), **nests)
+    stakes, own = np.array([1, 0.8, -0.3]), np.array([0, 1])
+    expected = jax.hessian(lambda p: stakes @ jb.profits(market, p))(BASE_PRICES)[:2, :2]
+    choices = jax.device_get(
+        choose(market.demand, make_offer(market.demand, BASE_PRICES, market.available))
+    )
+    margins = np.asarray(jb.markups(market, BASE_PRICES) * BASE_PRICES / (1 + market.tax_rate))
+    ours = scaled_hessian(jax.device_get(market), choices, margins, np.full(3, 2.0), own, stakes)
+    response = np.diagonal(jb.closed_forms.lambda_(market, BASE_PRICES))
+    scale = np.sqrt(np.abs(stakes * response / (1 + market.tax_rate)))[:2]
+    close(ours * scale * scale[:, None], expected)

@@ -1,15 +1,17 @@
 """Changes that must leave prices as they are, over generated markets."""
 
 import dataclasses
+import inspect
 
 import jax
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import jaxbertrand as jb
 from bench.difficult import to_market
-from tests.helpers import FORMS, close, generated
+from tests.helpers import FORMS, UTILITY, base, close, generated
 
 MARKETS = st.builds(
     lambda form, seed: generated(form, seed)[0], st.sampled_from(FORMS), st.integers(0, 10**6)
@@ -89,3 +91,45 @@ def test_markups_are_positive_and_the_gradient_factors(dense, factor):
         1e-8,
         1e-12,
     )
+
+
+FIELDS = {
+    "costs": [1.2, 1.5, 2],
+    "firms": [0, 1, 1],
+    "ownership": np.eye(3) + 0.2,
+    "available": [True, True, False],
+    "min_prices": 3.0,
+    "max_prices": 2.6,
+    "unit_tax": 0.1,
+    "tax_rate": 0.1,
+    "size": 2.0,
+    "cost_curve": jb.LinearCosts(1.0),
+    "utility": UTILITY + 0.1,
+    "price": jb.LinearPrice(1.0),
+    "outside": 0.2,
+    "weights": [0.2, 0.3, 0.5],
+    "nests": [0, 1, 1],
+    "rho": 0.5,
+}
+
+
+@pytest.mark.parametrize("name", FIELDS)
+def test_changing_any_one_field_changes_the_report_or_is_refused(name):
+    assert {*FIELDS, "demand"} == {
+        *inspect.signature(jb.Market).parameters,
+        *inspect.signature(jb.MixedLogit).parameters,
+    }
+    market = base(nests=[0, 0, 1], rho=0.3)
+    if name in inspect.signature(jb.Market).parameters:
+        changed = market.replace(**{name: FIELDS[name]})
+    else:
+        change = {"rho": 0.3} if name == "nests" else {}
+        changed = market.replace(demand=market.demand.replace(**{name: FIELDS[name]}, **change))
+    assert abs(jb.solve(changed).profits.sum() / jb.solve(market).profits.sum() - 1) > 1e-3
+    if name in ("price", "weights"):
+        with pytest.raises(ValueError, match="not the same consumers"):
+            jb.compare(market, changed, verify=False)
+    else:
+        row = jb.compare(market, changed, verify=False).markets.iloc[0]
+        close(row.profit_after, jb.solve(changed).profits.sum())
+        assert (abs(row.surplus_change) > 1e-4) == (name != "size")

@@ -17,7 +17,7 @@ from jaxbertrand.game.calling import (
 from jaxbertrand.game.conditions import evaluate, market_shares
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import substitution
-from jaxbertrand.game.quantities import implied_costs
+from jaxbertrand.game.quantities import stationary_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
 
 
@@ -99,4 +99,4 @@ def _pressure(
 @measure
 def compensating_cost_reductions(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The cuts in `costs` that keep the pre-merger `prices` stationary in the merged `market`."""
-    return market.costs - implied_costs(market, prices)
+    return market.costs - stationary_costs(market, prices)

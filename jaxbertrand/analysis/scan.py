@@ -19,6 +19,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio
 
 _GRID = 48
+_LOW_GRID = 16
 _ZOOM = 8
 
 
@@ -44,6 +45,30 @@ def break_even(market: Market, point: Conditions) -> Float[Array, " J"]:
     return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
 
 
+def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
+    """The prices below which no cut can pay. They are `break_even` unless a loss can be worth it.
+
+    It can be if selling more lowers marginal cost, or if it draws buyers from a product on which
+    the price setter loses: one of its own that is held below cost, or that of a rival whose profit
+    it weighs negatively.
+    """
+    costs = accounts.marginal_costs(market, point.shares)[None]
+    if market.cost_curve is not None:
+        shares = jnp.linspace(0, 1, 9, dtype=costs.dtype)[1:, None] * market.demand.weights.sum()
+        others = jax.vmap(lambda s: accounts.marginal_costs(market, s))(shares + 0 * costs)
+        costs = jnp.concatenate([costs, others])
+    margins = jnp.where(market.available, accounts.receipts(market, point.prices) - costs, 0)
+    least, most = margins.min(axis=0), margins.max(axis=0)
+    if market.ownership is None:
+        index = market.owners.index
+        worst = jax.ops.segment_min(least, index, index.size)[index]
+    else:
+        weights = accounts.profit_weights(market)
+        worst = jnp.minimum(weights * least, weights * most).min(axis=1)
+    prices = accounts.prices_for(market, costs.min(axis=0) + jnp.minimum(worst, 0))
+    return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
+
+
 def best_single_moves(
     market: Market, point: Conditions
 ) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
@@ -53,10 +78,16 @@ def best_single_moves(
     """
     base, (least, most) = break_even(market, point), markup_range(market, point)
 
-    def prices_at(places: Float[Array, "G J"]) -> Float[Array, "G J"]:
-        return accounts.project(market, base + least * (most / least) ** places)
+    depth = base + least - lowest_prices(market, point)
 
-    places = jnp.linspace(0, 1, _GRID, dtype=base.dtype)[:, None] + jnp.zeros_like(base)
+    def prices_at(places: Float[Array, "G J"]) -> Float[Array, "G J"]:
+        """Markups grow geometrically from place 0 to 1, and fall evenly at negative places."""
+        below = least + depth * places * _GRID / (_LOW_GRID + 1)
+        return accounts.project(
+            market, base + jnp.where(places < 0, below, least * (most / least) ** places)
+        )
+
+    places = jnp.arange(-_LOW_GRID, _GRID, dtype=base.dtype)[:, None] / (_GRID - 1) + 0 * base
     # Profit that grows without bound may only do so far beyond anyone's own markup.
     far = 1 + jnp.log(jnp.array([1e2, 1e4, 1e8], base.dtype))[:, None] / jnp.log(most / least)
     places = jnp.concatenate([places, far])

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.analysis.best_response import best_found, can_fold_rivals, is_concave, problem_of
-from jaxbertrand.analysis.scan import best_single_moves, break_even, markup_range
+from jaxbertrand.analysis.scan import best_single_moves, break_even, lowest_prices, markup_range
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import parse_prices
 from jaxbertrand.game.conditions import Conditions, evaluate
@@ -169,7 +169,7 @@ def _starts(market: Market, point: Conditions) -> Any:
     markup = jnp.maximum(prices - base, least)
     common = [
         base + markup * nudge,
-        base + least,
+        lowest_prices(market, point) + least,
         base + jnp.minimum(4 * markup, most),
         base + most / 10,
     ]

@@ -1,21 +1,24 @@
 """Consumer surplus and compensating variation, valid with income effects."""
 
 import functools
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxbertrand.analysis.consumers import has_marginal_utility, other_consumers
 from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import Choices, Offer, choose, make_offer, price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
-from jaxbertrand.game.calling import check_comparable, over_batch, parse_prices
+from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.quadrature import integrate_falling
-from jaxbertrand.support.inputs import check_count
+from jaxbertrand.support.inputs import check_count, is_concrete, warn
 
 
 def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = False) -> Array:
@@ -41,22 +44,37 @@ def compensating_variation(
 ) -> Array:
     """The mean income that consumers need after a change to be as well off as before, times `size`.
 
-    It is positive if the change harms them. Prices, qualities and the set of products may change.
-    For `LogIncomePrice` it comes from the exact distribution of that income (Dagsvik and Karlström,
-    2005), integrated by the midpoint rule on `cells` cells. Other forms have no income in them, and
-    it is the fall in `consumer_surplus`.
+    It is positive if the change harms them. Prices, qualities, the outside good, the set of
+    products and, under `LogIncomePrice`, incomes may all change. Weights and the other parameters
+    of the price utility say who the consumers are: if they differ it raises, or under `jit` gives
+    NaN. If `size` differs, the total is for the consumers of `before`.
+
+    For `LinearPrice` it is the fall in the log-sum, over α. For `LogIncomePrice` it comes from the
+    exact distribution of that income (Dagsvik and Karlström, 2005), integrated by the midpoint rule
+    on `cells` cells. Other forms, and an α that varies by product, have no income in them. It is
+    then the fall in `consumer_surplus`, and the outside good may not change.
     """
-    check_comparable(before, after)
     check_count("cells", cells)
-    if type(before.demand.price) is not type(after.demand.price):
-        raise ValueError(
-            "before and after have different price utilities; expected the same consumers."
+    unlike = other_consumers(before, after, weighted=not by_consumer)
+    old = parse_prices(before, prices_before, "prices_before")
+    new = parse_prices(after, prices_after, "prices_after")
+    needed = _variation(before, old, after, new, unlike, by_consumer, cells)
+    if is_concrete(needed, before, after):
+        _warn_about_totals(before, after, np.asarray(needed), by_consumer)
+    return needed
+
+
+def _warn_about_totals(before: Market, after: Market, needed: np.ndarray, by_draw: bool) -> None:
+    if not by_draw and np.any((np.asarray(before.size) != np.asarray(after.size)) & (needed != 0)):
+        warn(
+            "before and after differ in size. The change in welfare is totalled over the consumers "
+            "of before; give both the same size to count another number."
         )
-    old, new = (
-        parse_prices(before, prices_before, "prices_before"),
-        parse_prices(after, prices_after, "prices_after"),
-    )
-    return _variation(before, old, after, new, by_consumer, cells)
+    if np.isnan(needed).any() and not np.isnan(jax.tree.leaves(after.demand.utility)[0]).any():
+        warn(
+            "Compensating variation is NaN where surplus is infinite on both sides: demand falls "
+            "too slowly with price, or there is no outside good."
+        )
 
 
 def _total(market: Market, values: Float[Array, " S"], by_consumer: bool) -> Array:
@@ -67,17 +85,37 @@ def _total(market: Market, values: Float[Array, " S"], by_consumer: bool) -> Arr
 @functools.partial(jax.jit, static_argnames="by_consumer")
 def _surplus(market: Market, prices: Float[Array, "... J"], by_consumer: bool) -> Array:
     def one(market: Market, prices: Float[Array, " J"]) -> Array:
-        offer = make_offer(market.demand, prices, market.available)
-
-        def block_surplus(block: MixedLogit) -> Float[Array, " S"]:
-            if isinstance(block.price, LinearPrice) and block.price.alpha.ndim < 2:
-                baseline = jnp.where(block.outside == -jnp.inf, 0, block.outside)
-                return (choose(block, offer).log_sum - baseline) / block.price.alpha
-            return _willingness_to_pay(block, offer.prices, offer.sold)
-
-        return _total(market, map_draws(block_surplus, market.demand), by_consumer)
+        outside = market.demand.outside
+        baseline = jnp.where(outside == -jnp.inf, 0, outside)
+        return _total(market, _money_values(market, prices, baseline), by_consumer)
 
     return over_batch(one, market, prices)
+
+
+def _money_values(
+    market: Market, prices: Float[Array, " J"], baseline: Float[Array, " S"]
+) -> Float[Array, " S"]:
+    """What the market is worth to each draw.
+
+    It is measured from the utility `baseline` if the draw has one marginal utility of money, and
+    otherwise from not buying.
+    """
+    demand, offer = market.demand, make_offer(market.demand, prices, market.available)
+
+    def by_quadrature() -> Float[Array, " S"]:
+        return map_draws(lambda block: _willingness_to_pay(block, offer.prices, offer.sold), demand)
+
+    if not isinstance(demand.price, LinearPrice):
+        return by_quadrature()
+    # The outside good joins last, so that a tiny surplus keeps its digits.
+    captive = eqx.tree_at(lambda d: d.outside, demand, jnp.full_like(baseline, -jnp.inf))
+    inside = map_draws(lambda block: choose(block, offer).log_sum, captive)
+    gain = jnp.logaddexp(inside - baseline, demand.outside - baseline)
+    if demand.price.alpha.ndim < 2:
+        return gain / demand.price.alpha
+    alpha = jnp.broadcast_to(demand.price.alpha, (len(demand.price.alpha), prices.size))
+    exact = gain / alpha[:, market.available.argmax()]
+    return jnp.where(has_marginal_utility(market), exact, by_quadrature())
 
 
 def _choose(block: MixedLogit, utility: Float[Array, "J S"], sold: Bool[Array, " J"]) -> Choices:
@@ -107,33 +145,44 @@ def _willingness_to_pay(
 
 @functools.partial(jax.jit, static_argnames=("by_consumer", "cells"))
 def _variation(
-    before: Market, old: Array, after: Market, new: Array, by_consumer: bool, cells: int
+    before: Market,
+    old: Float[Array, "... J"],
+    after: Market,
+    new: Float[Array, "... K"],
+    unlike: Bool[Array, "... S"],
+    by_consumer: bool,
+    cells: int,
 ) -> Array:
-    price = before.demand.price
-    if not isinstance(price, LogIncomePrice):
-        return _surplus(before, old, by_consumer) - _surplus(after, new, by_consumer)
-    if max(price.alpha.ndim, price.income.ndim) > before.demand.weights.ndim:
-        raise ValueError("Compensating variation needs one alpha and one income for each draw.")
+    def one(before: Market, old: Array, after: Market, new: Array, unlike: Array) -> Array:
+        if isinstance(before.demand.price, LogIncomePrice):
+            needed = _with_income_effects(before, old, after, new, cells)
+        else:
+            outside = before.demand.outside
+            baseline = jnp.where(outside == -jnp.inf, 0, outside)
+            needed = _money_values(before, old, baseline) - _money_values(after, new, baseline)
+        return _total(before, jnp.where(unlike, np.nan, needed), by_consumer)
 
-    def one(before: Market, old: Array, after: Market, new: Array) -> Array:
-        def block_variation(first: MixedLogit, second: MixedLogit) -> Float[Array, " S"]:
-            was = (
-                first.utility.T
-                + price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
-            )
-            was = jnp.where(before.available[:, None], was, -jnp.inf)
-            quality = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
-            return _income_needed(
-                second,
-                jnp.concatenate([was, first.outside[None]]),
-                jnp.concatenate([quality, second.outside[None]]),
-                jnp.append(jnp.where(after.available, new, 0), 0),
-                cells,
-            )
+    return over_batch(one, before, old, after, new, unlike)
 
-        return _total(before, map_draws(block_variation, before.demand, after.demand), by_consumer)
 
-    return over_batch(one, before, old, after, new)
+def _with_income_effects(
+    before: Market, old: Float[Array, " J"], after: Market, new: Float[Array, " J"], cells: int
+) -> Float[Array, " S"]:
+    def block_variation(first: Any, second: Any) -> Float[Array, " S"]:
+        spent = price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
+        was = jnp.where(before.available[:, None], first.utility.T + spent, -jnp.inf)
+        # Each side's utility is measured from α log(income), and the two must share that origin.
+        richer = first.price.alpha * jnp.log(first.price.income / second.price.income)
+        quality = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
+        return _income_needed(
+            second,
+            jnp.concatenate([was, first.outside[None]]) + richer,
+            jnp.concatenate([quality, second.outside[None]]),
+            jnp.append(jnp.where(after.available, new, 0), 0),
+            cells,
+        )
+
+    return map_draws(block_variation, before.demand, after.demand)
 
 
 def _income_needed(

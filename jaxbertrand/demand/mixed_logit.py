@@ -15,7 +15,7 @@ from jaxbertrand.demand.utilities import FactoredUtility, TransposedUtility
 from jaxbertrand.support import inputs
 
 
-class MixedLogit(eqx.Module):
+class MixedLogit(inputs.KeepsPrecision, eqx.Module):
     """Demand from S consumer draws, each of whom makes a logit or nested logit choice.
 
     Draw s gets `utility[s, j] + price.value(p[j])` from product j, plus an extreme value shock.
@@ -61,6 +61,12 @@ class MixedLogit(eqx.Module):
         dtype = inputs.float_dtype(utility, outside, weights, *jax.tree.leaves(price))
         self.utility = _parse_utility(utility, dtype)
         draws, products = self.utility.shape
+        leaves = jax.tree.leaves_with_path(price, is_leaf=_is_list)
+        by_draw = {jax.tree_util.keystr(path).lstrip("."): np.shape(leaf) for path, leaf in leaves}
+        by_draw |= {"outside": np.shape(outside), "weights": np.shape(weights)}  # type: ignore[arg-type]
+        if (draws,) not in by_draw.values():
+            for name, shape in by_draw.items():
+                blame_transposed((draws, products), name, shape, "draw")
         self.price = _parse_price(price, draws, products, dtype)
 
         outside = inputs.spread("outside", outside, "one for each draw", (draws,), dtype)
@@ -122,6 +128,28 @@ def astype(tree: Any, dtype: np.dtype) -> Any:
     return jax.tree.map(lambda a: a.astype(dtype) if eqx.is_inexact_array(a) else a, tree)
 
 
+def blame_transposed(
+    utility: tuple[int, ...], name: str, shape: tuple[int, ...], entry: str
+) -> None:
+    """Raise if `shape`, with one value for each `entry`, fits only the transpose of `utility`."""
+    length = utility[0] if entry == "product" else utility[-1]
+    if len(utility) == 2 and utility[0] != utility[1] and shape in ((length,), utility[::-1]):
+        raise ValueError(
+            f"utility has shape {utility} and seems to be transposed: expected (S, J), a row for "
+            f"each draw and a column for each product, but {name} has shape {shape}, which "
+            f"means {length} {entry}s. Pass utility.T"
+            + (
+                f", or give {name} shape {(1, length)} if it varies by product."
+                if entry == "draw" and name not in ("weights", "outside")
+                else "."
+            )
+        )
+
+
+def _is_list(node: Any) -> bool:
+    return isinstance(node, list)
+
+
 def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
     factored = isinstance(utility, FactoredUtility | TransposedUtility)
     utility = astype(utility, dtype) if factored else inputs.numbers("utility", utility, dtype)
@@ -152,4 +180,4 @@ def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> Abst
         inputs.check_values(name, array, lambda a: a == a, "a number")
         return inputs.to_device(array[:, 0] if array.shape == (draws, 1) else array)
 
-    return jax.tree.map_with_path(parse, price, is_leaf=lambda node: isinstance(node, list))
+    return jax.tree.map_with_path(parse, price, is_leaf=_is_list)

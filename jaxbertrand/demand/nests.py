@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import safe_log, shift_from
 from jaxbertrand.support.inputs import check_values, is_concrete, numbers, spread, to_device
+from jaxbertrand.support.labelled import as_vector, entries
 from jaxbertrand.support.labels import Labels
 
 
@@ -71,6 +72,10 @@ class Nests(eqx.Module):
 
 def parse_rho(rho: Any, nests: np.ndarray, dtype: np.dtype) -> Float[Array, " H"]:
     """ρ for each of `nests`, from a scalar, a vector in that order or a mapping from labels."""
+    if hasattr(rho, "to_dict") and set(nests.tolist()) <= set(getattr(rho, "index", ())):
+        rho = dict(zip(rho.index, np.asarray(rho).reshape(len(rho)), strict=True))
+    elif not isinstance(rho, Mapping) and (given := entries("rho", rho)) is not None:
+        rho = {key[0]: value for key, value in as_vector(given).items()}
     if isinstance(rho, Mapping):
         for nest in nests.tolist():
             if nest not in rho:

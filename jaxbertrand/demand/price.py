@@ -9,10 +9,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
-from jaxbertrand.support.inputs import check_finite, check_values, numbers, to_device
+from jaxbertrand.support.inputs import (
+    KeepsPrecision,
+    check_finite,
+    check_values,
+    numbers,
+    to_device,
+)
 
 
-class AbstractPriceUtility(eqx.Module):
+class AbstractPriceUtility(KeepsPrecision, eqx.Module):
     """The part of utility that depends on price, w(p). Subclass it for a form of your own.
 
     Write `value` as if for one consumer and one product. Each field may be a scalar, (S,) for one

@@ -7,11 +7,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.support.inputs import check_finite, check_shape, float_dtype, numbers, to_device
+from jaxbertrand.support.inputs import (
+    KeepsPrecision,
+    check_finite,
+    check_shape,
+    float_dtype,
+    numbers,
+    to_device,
+)
 from jaxbertrand.support.limits import check_dense
 
 
-class FactoredUtility(eqx.Module):
+class FactoredUtility(KeepsPrecision, eqx.Module):
     """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed in blocks of draws."""
 
     mean: Float[Array, " J"]

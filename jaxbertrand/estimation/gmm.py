@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
-from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxbertrand.estimation.parameters import ravel_estimates
 from jaxbertrand.numerics.arrays import dot, norm, ratio
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize
 
 
-class LinearIV(eqx.Module):
+class LinearIV(inputs.KeepsPrecision, eqx.Module):
     """The GMM regression of any y on fixed regressors, to concentrate linear parameters out.
 
     Args:
@@ -138,7 +138,7 @@ def sandwich_covariance(
     scores of any loss. `estimates` is a tree of the free parameters, and the result follows the
     order of `jax.flatten_util.ravel_pytree`. `weights` defaults to the identity.
     """
-    vector, unravel = ravel_pytree(estimates)
+    vector, unravel = ravel_estimates(estimates)
 
     def mean_and_rows(vector: Float[Array, " P"]) -> tuple[Array, Array]:
         rows = moments(unravel(vector))

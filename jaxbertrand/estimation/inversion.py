@@ -20,12 +20,13 @@ from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.numerics.linear import RESTART, solve_dense, solve_linear
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
+from jaxbertrand.support.failures import report_failures
 
 MAX_STEPS = 1000
 _MEMORY = 8
 
 
-class Inversion(eqx.Module):
+class Inversion(inputs.KeepsPrecision, eqx.Module):
     """Mean utilities (δ), and for each market whether they were found and in how many steps.
 
     Where they were not found, their derivatives are NaN.
@@ -57,7 +58,9 @@ def invert_shares(
     """Find δ such that `demand.utility + δ` gives `shares` at `prices`, for a market or a batch.
 
     This is the contraction of Berry, Levinsohn and Pakes with Anderson mixing. It stops when log
-    shares are right to 1e-13 (1e-5 in float32). Derivatives are implicit.
+    shares are right to 1e-13 (1e-5 in float32), or as near as the rounding of large utilities
+    allows. It has never converged if they are off by more than 2e-8 (4e-4). Derivatives are
+    implicit.
     """
     if not isinstance(demand, MixedLogit):
         raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
@@ -90,6 +93,7 @@ def invert_shares(
 
 def warn_if_not_inverted(converged: Bool[Array, "..."], labels: np.ndarray | None = None) -> None:
     """Outside `jit`, say in which markets the inversion failed."""
+    report_failures(converged, success=True)
     if inputs.is_concrete(converged) and (failed := np.flatnonzero(~np.asarray(converged))).size:
         inputs.warn(
             f"Share inversion failed in {failed.size} of {converged.size} markets: "
@@ -150,10 +154,14 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
         start = jnp.log(inside / (observed.demand.weights.sum() - inside.sum()))
     start = jnp.where(available, start, 0)
     eps = jnp.finfo(start.dtype).eps
+    nests = observed.demand.nests
+    loosest = eps**0.5 * (1 if nests is None else 1 - nests.rho.max())
 
     def found(search: _Search) -> Bool[Array, ""]:
         floor = 1e-13 if start.dtype.itemsize > 4 else 1e-5
-        return search.error <= jnp.maximum(floor, 4 * eps * jnp.abs(search.best).max())
+        # Large utilities round coarsely, but that excuses no visible error in the shares.
+        rounding = jnp.maximum(floor, 4 * eps * jnp.abs(search.best).max())
+        return search.error <= jnp.minimum(rounding, loosest)
 
     def advance(search: _Search) -> _Search:
         step = -_excess(observed, search.trial)

@@ -1,5 +1,6 @@
 """The free floats of a parameter tree as one vector, and the way back."""
 
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -8,6 +9,45 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
+
+from jaxbertrand.support import inputs
+from jaxbertrand.support.labelled import as_vector, entries
+
+
+def ravel_estimates(estimates: Any) -> tuple[Float[Array, " P"], Callable[[Array], Any]]:
+    """Estimates as one vector, and the way back. A labelled series comes back as a dictionary.
+
+    Integers become floats, since `ravel_pytree` would round any change in them away.
+    """
+    estimates = as_tree(estimates)
+    dtype = inputs.float_dtype(*jax.tree.leaves(estimates))
+
+    def parse(path: Any, leaf: Any) -> Any:
+        name = f"estimates{jax.tree_util.keystr(path)}"
+        array = leaf if eqx.is_inexact_array(leaf) else inputs.numbers(name, leaf, dtype)
+        inputs.check_finite(name, array)
+        return array
+
+    return ravel_pytree(jax.tree.map_with_path(parse, estimates))
+
+
+def as_tree(estimates: Any) -> Any:
+    """`estimates`, with a labelled series turned into a dictionary."""
+    if hasattr(estimates, "to_numpy") and (given := entries("estimates", estimates)) is not None:
+        return {key[0]: value for key, value in as_vector(given).items()}
+    return estimates
+
+
+def _warn_about_integers(prefix: Any, fixed: Any, tree: Any) -> None:
+    for path, leaf in jax.tree.leaves_with_path(tree):
+        whole = isinstance(leaf, int | np.integer | np.ndarray | jax.Array) and not isinstance(
+            leaf, bool
+        )
+        if whole and jnp.issubdtype(jnp.result_type(leaf), jnp.integer) and not np.all(fixed):
+            inputs.warn(
+                f"parameters{jax.tree_util.keystr(prefix + path)} is an integer, so it is not "
+                "fitted. Write 1.0 for 1, or name it in fixed."
+            )
 
 
 class Template(eqx.Module):
@@ -37,6 +77,7 @@ class Template(eqx.Module):
             raise ValueError(
                 "parameters has no free floats to fit; write 1.0 for 1, and check fixed."
             )
+        jax.tree.map_with_path(_warn_about_integers, fixed, parameters)
         return cls(parameters, positions)
 
     @eqx.filter_jit

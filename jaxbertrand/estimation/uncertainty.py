@@ -1,6 +1,6 @@
 """Intervals for any counterfactual, from the covariance of the estimates."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -8,17 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.support import inputs
+from jaxbertrand.support.display import Block, Printable
+from jaxbertrand.support.failures import watch_failures
+from jaxbertrand.support.labelled import entries, finder
 
 
-class Interval(eqx.Module):
+class Interval(Printable, eqx.Module):
     """An estimate with its standard error and bounds, each shaped like the function's result.
 
-    `failures` counts the bootstrap draws that were left out because a market failed.
+    `failures` counts the bootstrap draws that were left out because a market failed, and `level`
+    is the interval's coverage.
     """
 
     estimate: Any
@@ -26,6 +31,18 @@ class Interval(eqx.Module):
     lower: Any
     upper: Any
     failures: Int[Array, ""] | int = 0
+    level: float = eqx.field(default=0.95, static=True)
+
+    __repr__ = Printable.__repr__
+
+    def _describe(self) -> Sequence[Block]:
+        fields = {"estimate": self.estimate, "standard error": self.standard_error}
+        fields |= {"lower": self.lower, "upper": self.upper}
+        table = {k: np.concatenate(jax.tree.leaves(tree), None) for k, tree in fields.items()}
+        if any(names := _entry_names(self.estimate)):
+            table = {"": np.array(names), **table}
+        left_out = f", without {self.failures} draws that failed" if self.failures else ""
+        return [f"A {100 * self.level:g}% interval{left_out}.", table]
 
 
 def delta_method(
@@ -33,24 +50,39 @@ def delta_method(
 ) -> Interval:
     """A normal interval for `function(estimates)`, from its Jacobian. It is NaN if a market fails.
 
-    `estimates` is a tree, and `covariance` follows the order of `jax.flatten_util.ravel_pytree`.
+    `estimates` is a tree or a labelled series. A `covariance` with labels is matched to it by
+    label. One without follows the order of `jax.flatten_util.ravel_pytree`, which sorts the keys of
+    a dictionary.
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
 
     def twice(vector: Float[Array, " P"]) -> tuple[Any, Any]:
-        return (function(unravel(vector)),) * 2
+        return (_as_floats(function(unravel(vector)), vector.dtype),) * 2
 
-    jacobian, estimate = jax.jit(jax.jacfwd(twice, has_aux=True))(vector)
-    error = jax.tree.map(
-        lambda rows: jnp.sqrt(jnp.maximum(jnp.sum(dot(rows, matrix) * rows, axis=-1), 0)), jacobian
-    )
+    @jax.jit
+    def spread(vector: Float[Array, " P"]) -> tuple[Any, Any, Array]:
+        (jacobian, estimate), failed = watch_failures(jax.jacfwd(twice, has_aux=True), vector)
+
+        def error(rows: Float[Array, "... P"]) -> Float[Array, "..."]:
+            value = jnp.sqrt(jnp.maximum(jnp.sum(dot(rows, matrix) * rows, axis=-1), 0))
+            return jnp.where(_tainted(rows.sum(axis=-1), failed), np.nan, value)
+
+        flat = ~ravel_pytree(jacobian)[0].any()
+        return estimate, jax.tree.map(error, jacobian), flat
+
+    estimate, error, flat = spread(vector)
     if inputs.is_concrete(error) and not np.isfinite(ravel_pytree(error)[0]).all():
         inputs.warn(
             "Some standard errors are NaN: a market failed, or function has no derivative here."
         )
-    z = jax.scipy.stats.norm.ppf((1 + level) / 2)
+    elif inputs.is_concrete(flat) and flat:
+        inputs.warn(
+            "function has no slope in the estimates, so its standard error is 0. For a count or a "
+            "threshold, use bootstrap."
+        )
+    z = jax.scipy.stats.norm.ppf((1 + level) / 2).astype(vector.dtype)
     lower, upper = (jax.tree.map(lambda e, s, k=k: e + k * z * s, estimate, error) for k in (-1, 1))
-    return Interval(estimate, error, lower, upper)
+    return Interval(estimate, error, lower, upper, level=level)
 
 
 def bootstrap(
@@ -65,8 +97,9 @@ def bootstrap(
 ) -> Interval:
     """A percentile interval for `function` over normal draws of the estimates.
 
-    Draws run `batch_size` at a time. A draw at which a market fails is known by its NaN derivative,
-    and is left out, counted and warned of.
+    The first three arguments are those of `delta_method`, and draws run `batch_size` at a time. A
+    draw at which any solve or inversion fails is counted, warned of and left out. In an array of
+    smooth results by market, only the entries of the markets that failed are left out.
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
     inputs.check_count("draws", draws, least=2)
@@ -78,9 +111,14 @@ def bootstrap(
         key, 0 * vector, matrix / safe / safe[:, None], (draws,), vector.dtype, "svd"
     )
 
+    def at(point: Float[Array, " P"]) -> Any:
+        return _as_floats(function(unravel(point)), point.dtype)
+
     def one(point: Float[Array, " P"]) -> Any:
-        value, slope = jax.jvp(lambda v: function(unravel(v)), (point,), (scale,))
-        return jax.tree.map(lambda a, b: jnp.where(jnp.isfinite(a + b), a, jnp.nan), value, slope)
+        (value, slope), failed = watch_failures(lambda p: jax.jvp(at, (p,), (scale,)), point)
+        return jax.tree.map(
+            lambda a, b: jnp.where(jnp.isfinite(a) & ~_tainted(b, failed), a, np.nan), value, slope
+        )
 
     points = jnp.concatenate([vector[None], vector + scale * noise])
     values = jax.jit(lambda points: map_groups(one, points, batch_size))(points)
@@ -96,7 +134,30 @@ def bootstrap(
         for q in ((1 - level) / 2, (1 + level) / 2)
     )
     error = jax.tree.map(lambda a: jnp.nanstd(a, axis=0, ddof=1), samples)
-    return Interval(jax.tree.map(lambda a: a[0], values), error, lower, upper, failures)
+    return Interval(jax.tree.map(lambda a: a[0], values), error, lower, upper, failures, level)
+
+
+def _tainted(slopes: Float[Array, "..."], failed: Bool[Array, ""]) -> Bool[Array, "..."]:
+    """The entries of a result that may rest on a market that failed.
+
+    A NaN slope shows that an entry does. A slope is evidence to the contrary only if it is not 0,
+    and if the failure shows elsewhere in the same array.
+    """
+    known = ~jnp.isfinite(slopes)
+    return known | (failed & ((slopes == 0) | ~known.any()))
+
+
+def _as_floats(tree: Any, dtype: np.dtype) -> Any:
+    return jax.tree.map(lambda a: a if eqx.is_inexact_array(a) else jnp.asarray(a, dtype), tree)
+
+
+def _entry_names(tree: Any) -> list[str]:
+    """A name for each number in `tree`, in the order of `ravel_pytree`."""
+    return [
+        jax.tree_util.keystr(path, simple=True, separator=".") + (str(list(at)) if at else "")
+        for path, leaf in jax.tree.leaves_with_path(tree)
+        for at in np.ndindex(np.shape(leaf))
+    ]
 
 
 def _parse(
@@ -104,8 +165,8 @@ def _parse(
 ) -> tuple[Array, Callable[[Array], Any], Array]:
     if not 0 < level < 1:
         raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
-    vector, unravel = ravel_pytree(estimates)
-    matrix = inputs.numbers("covariance", covariance, vector.dtype)
+    vector, unravel = ravel_estimates(estimates)
+    matrix = inputs.numbers("covariance", _in_order(estimates, covariance), vector.dtype)
     inputs.check_shape("covariance", matrix, "parameters by parameters", (vector.size,) * 2)
     inputs.check_finite("covariance", matrix)
     if inputs.is_concrete(matrix):
@@ -114,3 +175,34 @@ def _parse(
         if not np.allclose(scaled, scaled.T, atol=1e-4) or np.linalg.eigvalsh(scaled)[0] < -1e-4:
             raise ValueError("covariance must be symmetric and positive semidefinite.")
     return vector, unravel, jnp.asarray(matrix)
+
+
+def _in_order(estimates: Any, covariance: Any) -> Any:
+    """`covariance`, with rows and columns in the order of `ravel_pytree`."""
+    tree, given = as_tree(estimates), entries("covariance", covariance)
+    names = _entry_names(tree)
+    if given is None and tree is not estimates:
+        # A series has an order of its own, which a plain matrix follows.
+        order = list(map(list(map(str, tree)).index, names))
+        return (
+            np.asarray(covariance)[np.ix_(order, order)]
+            if np.shape(covariance) == (len(order),) * 2
+            else covariance
+        )
+    if given is None:
+        if type(tree) is dict and list(tree) != sorted(tree):
+            inputs.warn(
+                "covariance has no labels, so it is read in the order "
+                f"{', '.join(sorted(map(str, tree)))}, and not in the order in which estimates "
+                "lists them. Label it, or sort the keys."
+            )
+        return covariance
+    if not isinstance(tree, Mapping) and not all(str(key[0]) in names for key in given):
+        return np.asarray(covariance)  # Estimates without labels can only follow its order.
+    find, matrix = finder("covariance", names, str), np.zeros((len(names),) * 2)
+    places = {(find(key[0]), find(key[-1])): value for key, value in given.items()}
+    for (row, column), value in places.items():
+        matrix[row, column], matrix[column, row] = value, places.get((column, row), value)
+    for name in (name for k, name in enumerate(names) if (k, k) not in places):
+        raise ValueError(f"covariance has no variance for {name!r}.")
+    return matrix

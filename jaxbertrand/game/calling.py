@@ -68,6 +68,7 @@ def measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, Array
     def public(market: Market, prices: ArrayLike) -> Any:
         return compiled(market, parse_prices(market, prices))
 
+    public.by_product = True  # type: ignore[attr-defined]  # Any axis after the batch's is J.
     return public
 
 
@@ -75,7 +76,7 @@ def dense_measure(function: Callable[[Market, Array], Any]) -> Callable[[Market,
     """As `measure`, for a function that forms J×J or S×J arrays."""
     checked = measure(function)
 
-    @functools.wraps(function)
+    @functools.wraps(checked)
     def public(market: Market, prices: ArrayLike) -> Any:
         check_market(market)
         check_matrices(market, function.__name__)

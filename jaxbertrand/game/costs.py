@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
-from jaxbertrand.support.inputs import check_values, numbers
+from jaxbertrand.support.inputs import KeepsPrecision, check_values, numbers
 
 
-class AbstractCostCurve(eqx.Module):
+class AbstractCostCurve(KeepsPrecision, eqx.Module):
     """The total cost of each product at a quantity, which is the market's size times its share.
 
     Fields are scalars or (J,). Marginal costs come from autodiff. `implied_costs` needs the curve

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.demand.choice import price_utility
-from jaxbertrand.demand.mixed_logit import MixedLogit, astype
+from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.game.costs import AbstractCostCurve
 from jaxbertrand.support import inputs
@@ -26,7 +26,7 @@ PER_PRODUCT = ("costs", "available", *_POLICIES)
 _ARGUMENTS = ("demand", "firms", "ownership", "size", "cost_curve", *PER_PRODUCT)
 
 
-class Market(eqx.Module):
+class Market(inputs.KeepsPrecision, eqx.Module):
     """Firms that set the prices of J products, each to maximise its own profit.
 
     Prices are what consumers pay. The firm receives `p / (1 + tax_rate) - unit_tax`.
@@ -83,6 +83,8 @@ class Market(eqx.Module):
         shape = (*demand.shape[:-2], demand.shape[-1])
 
         costs = inputs.numbers("costs", costs, dtype)
+        if costs.shape != shape:
+            blame_transposed(demand.shape, "costs", costs.shape, "product")
         inputs.check_shape("costs", costs, "one for each product", shape)
         inputs.check_finite("costs", costs)
         self.costs = inputs.to_device(costs)

@@ -7,9 +7,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts
-from jaxbertrand.game.calling import measure
+from jaxbertrand.game.calling import measure, parse_prices
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
+from jaxbertrand.game.curvature import warn_if_not_maxima
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.stacking import with_owners
 
 
 @measure
@@ -66,9 +68,20 @@ def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array
     return weights * point.response * (point.margins - point.zeta)
 
 
+def implied_costs(market: Market, prices: ArrayLike) -> Float[Array, " J"]:
+    """The `costs` at which `prices` are stationary: receipts less η. Bounds are ignored.
+
+    Outside `jit` it warns of any firm whose profit then has a minimum or a saddle at `prices`.
+    """
+    costs = stationary_costs(market, prices)
+    recovered = with_owners(eqx.tree_at(lambda m: m.costs, market, costs), market.owners)
+    warn_if_not_maxima(recovered, parse_prices(market, prices))
+    return costs
+
+
 @measure
-def implied_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The `costs` at which `prices` are stationary: receipts less η. Bounds are ignored."""
+def stationary_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """`implied_costs` without its warning."""
     # The old costs play no part, not even through a NaN placeholder.
     blank = eqx.tree_at(lambda m: m.costs, market, jnp.zeros_like(prices))
     point = evaluate(blank, prices)

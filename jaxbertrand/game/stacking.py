@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Int
 
 from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
@@ -112,6 +113,20 @@ def pad_products(market: Market, length: int) -> Market:
     padded = axes.take(market, "J", products, axes.padded_positions(products, length))
     available = padded.available & (np.arange(length) < products)
     return eqx.tree_at(lambda m: m.available, padded, available)
+
+
+def take_in_batch(batch: Market, letter: str, positions: Int[np.ndarray, "T n"]) -> Market:
+    """Each market with its own choice of products (J) or draws (S). Firms lose their names."""
+    length = batch.demand.shape[1 + "SJ".index(letter)]
+    leaves, structure = jax.tree.flatten(batch)
+    for k, letters in enumerate(axes.axis_names(batch, batch_axes=1)):
+        xp = array_module(leaves[k])
+        for axis, name in enumerate(letters):
+            if name == letter and leaves[k].shape[axis] == length:
+                others = [other for other in range(1, leaves[k].ndim) if other != axis]
+                chosen = np.expand_dims(positions, others)
+                leaves[k] = xp.take_along_axis(xp.asarray(leaves[k]), chosen, axis)
+    return jax.tree.unflatten(structure, list(map(to_device, leaves)))
 
 
 def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:

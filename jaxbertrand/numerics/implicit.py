@@ -140,4 +140,4 @@ def _one_with_tangent_of(value: Array) -> Array:
     return value**0
 
 
-_one_with_tangent_of.defjvp(lambda value, tangent: (_one_with_tangent_of(*value), *tangent))
+_one_with_tangent_of.defjvp(lambda value, tangent: (_one_with_tangent_of(*value), tangent[0]))

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.failures import report_failures
 from jaxbertrand.support.inputs import is_concrete, warn
 
 
@@ -73,6 +74,7 @@ class Solution(Printable, eqx.Module):
 
 def warn_if_failed(status: Status, labels: np.ndarray | None = None) -> None:
     """Outside `jit`, say which markets failed and why."""
+    report_failures(status.code)
     if not is_concrete(status) or not (failed := np.flatnonzero(np.asarray(status))).size:
         return
     if not status.shape:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbertrand.support.inputs import is_concrete
+from jaxbertrand.support.inputs import KeepsPrecision, is_concrete
 
 Block = str | Mapping[str, Any]
 """A paragraph, or a table as a mapping from heading to column."""
@@ -53,7 +53,7 @@ def as_html(blocks: Sequence[Block]) -> str:
     return "\n".join(tagged("p", [b]) if isinstance(b, str) else table(_rows(b)) for b in blocks)
 
 
-class Printable:
+class Printable(KeepsPrecision):
     """Gives a result that defines `_describe` a readable `repr` and an HTML form."""
 
     def _describe(self) -> Sequence[Block]:

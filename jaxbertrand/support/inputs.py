@@ -1,9 +1,11 @@
 """Turn arguments into arrays. Shapes are always checked, and values whenever they are concrete."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,8 +18,24 @@ class JaxBertrandWarning(UserWarning):
     """A result or an input that deserves a second look."""
 
 
+_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+
+
+@contextlib.contextmanager
+def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
+    """Keep a copy of each of our warnings, whatever the user's filters do with it."""
+    notes = [] if notes is None else notes
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here."""
+    if (notes := _notes.get()) is not None:
+        notes.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):
         frame, level = frame.f_back, level + 1
@@ -54,6 +72,19 @@ def _warn_once_about_float32() -> None:
         "JAX is cutting float64 input to float32, which leaves about five digits in prices. To "
         'keep float64, start your program with\n    jax.config.update("jax_enable_x64", True)'
     )
+
+
+class KeepsPrecision:
+    """Makes a pickled float64 object warn if JAX cuts it to float32 when it is opened."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        arrays = (leaf for leaf in jax.tree.leaves(vars(self)) if isinstance(leaf, jax.Array))
+        return {**vars(self), "_float64": any(array.dtype == np.float64 for array in arrays)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_float64", False) and float_dtype() != np.float64:
+            _warn_once_about_float32()
 
 
 def float_dtype(*values: Any) -> np.dtype:

@@ -1,5 +1,8 @@
 """Labels of any type, as integers that JAX can trace."""
 
+import re
+import unicodedata
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -7,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device
+from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
+
+_LEGAL_FORMS = {"ag", "co", "company", "corp", "corporation", "gmbh", "inc", "llc", "ltd", "plc"}
 
 
 def is_blank(label: Any) -> bool:
@@ -50,6 +55,47 @@ def factorize(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, "..."
     return np.fromiter(ordered, object, len(ordered)), codes
 
 
+def lookalikes(names: np.ndarray) -> Iterator[tuple[int, str]]:
+    """The position of each distinct label that looks like an earlier one, and a sentence on it."""
+    if names.dtype.kind not in "OU":
+        return
+    seen: dict[str, Any] = {}
+    for position, name in enumerate(names.tolist()):
+        if (
+            isinstance(name, str)
+            and (key := _skeleton(name))
+            and (twin := seen.setdefault(key, name)) is not name
+        ):
+            cause = "case" if name.casefold() == twin.casefold() else "spelling"
+            yield (
+                position,
+                f"{name!r} and {twin!r} differ only in {cause}, and are read as two labels",
+            )
+
+
+def _skeleton(label: str) -> str:
+    """A label without the case, accents, punctuation, doubled letters or legal form in it."""
+    text = unicodedata.normalize("NFKD", label).casefold().strip()
+    if re.fullmatch(r"-?\d+(\.0*)?", text):
+        return str(int(text.partition(".")[0]))
+    text = re.sub(r"['’]s\b", "", "".join(c for c in text if not unicodedata.combining(c)))
+    # Signs, and marks between digits, tell labels apart: A+ from A, and 1.6 from 16.
+    words = re.findall(r"(?:[^\W_]|[+#]|(?<=\d)[\W_](?=\d)|(?<!\w)-(?=\d))+", text)
+    if len(words) > 1 and words[-1] in _LEGAL_FORMS:
+        words.pop()
+    return "".join(
+        re.sub(r"(.)\1", r"\1", word) if word.isalpha() and len(word) > 4 else word
+        for word in words
+    )
+
+
+def warn_about_lookalikes(name: str, names: np.ndarray, known: Collection[Any] = ()) -> None:
+    """Warn of labels that were probably meant to be one, unless all of them are `known`."""
+    if not set(names.tolist()) <= set(known):
+        for _, sentence in lookalikes(names):
+            warn(f"In {name}, {sentence}.")
+
+
 def rank(ids: Int[Any, "... J"]) -> Int[Any, "... J"]:
     """Number the distinct ids along the last axis 0, 1, 2, ... in sorted order."""
     xp = array_module(ids)
@@ -89,6 +135,8 @@ class Labels:
             raise TypeError(f"Traced {name} must be integer codes, got {ids.dtype}.")
         if not traced and (ids.dtype.kind not in "iu" or (ids != ids.astype("int32")).any()):
             names, ids = factorize(name, ids)
+            if len(shape) == 1:
+                warn_about_lookalikes(name, names)
         ids = array_module(ids).broadcast_to(ids, shape)
         index = rank(ids)
         return cls(to_device(ids.astype("int32")), to_device(index), names)

@@ -19,10 +19,15 @@ def set_dense_limit(limit: float) -> float:
     return previous
 
 
+def fits(shape: tuple[int, ...], dtype: np.dtype) -> bool:
+    """Whether a dense array of `shape` is within the limit."""
+    return math.prod(shape) * np.dtype(dtype).itemsize <= _limit
+
+
 def check_dense(what: str, shape: tuple[int, ...], dtype: np.dtype, alternative: str) -> None:
     """Raise if an array of `shape` exceeds the limit."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size > _limit:
+    if not fits(shape, dtype):
+        size = math.prod(shape) * np.dtype(dtype).itemsize
         raise ValueError(
             f"{what} needs a dense {' × '.join(f'{n:,}' for n in shape)} array of "
             f"{size / 2**30:.3g} GiB, above the memory limit of {_limit / 2**30:.3g} GiB. "

@@ -1,77 +1,93 @@
-"""Put a panel together from arrays laid out by market, and recover its costs."""
+"""Put a panel together from a model and its parameters, and recover what the data imply."""
 
+import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Bool, Float
 
-from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.demand.price import AbstractPriceUtility
+from jaxbertrand.game.curvature import warn_if_not_maxima
 from jaxbertrand.game.market import Market, warn_about_price_lovers
-from jaxbertrand.game.quantities import implied_costs
+from jaxbertrand.game.quantities import stationary_costs
 from jaxbertrand.game.stacking import with_owners
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
-from jaxbertrand.tables.layout import Layout
+from jaxbertrand.support.failures import report_failures
+from jaxbertrand.tables.model import Model, Parameters, Source
 from jaxbertrand.tables.panel import Panel, firm_slots
 
 
-@eqx.filter_jit
-def batch_demand(
-    utility: Float[Array, "T S J"],
-    form: type[AbstractPriceUtility],
-    price_parameters: tuple[Float[Array, "T S ..."], ...],
-    weights: Float[Array, "T S"],
-    nests: Int[Array, "T J"] | None,
-    rho: Float[Array, " H"] | None,
-) -> MixedLogit:
-    """Demand in every market at once."""
-
-    def one(utility: Array, parameters: Any, weights: Array, nests: Array | None) -> MixedLogit:
-        return MixedLogit(utility, form(*parameters), weights=weights, nests=nests, rho=rho)
-
-    return jax.vmap(one)(utility, price_parameters, weights, nests)
-
-
 def assemble(
-    layout: Layout, demand: MixedLogit, firms: Any, prices: Float[ArrayLike, " N"]
+    model: Model,
+    parameters: Parameters,
+    policies: Mapping[str, Any],
+    *,
+    delta: Float[Any, " N"] | None = None,
+    xi: Float[Any, " N"] | None = None,
+    costs: Float[Any, " N"] | None = None,
 ) -> Panel:
-    """A panel whose costs are still zero."""
-    groups = layout.products
-    zeros = np.zeros(groups.rows.shape, demand.dtype)
-    markets = Market(demand, zeros, firm_slots(groups, firms), available=groups.filled)
+    """The panel under the baseline's `policies`. Whatever is not given is recovered from data."""
+    groups, dtype = model.layout.products, parameters.beta.dtype
+    failed: Any = np.zeros(len(groups.counts), bool)
+    inverted, explained = delta is None and xi is None, model.explained(parameters.beta)
+    if inverted:
+        inversion = model.mean_utilities(parameters)
+        delta, failed = inversion.mean_utilities, ~_host(inversion.converged)
+    if xi is None:
+        xi = _host(delta) - model.mean_price_utility(parameters.beta) - explained
+    demand = model.demand(parameters, _host(xi) + explained)
+    zeros = np.zeros(groups.rows.shape, dtype)
+    markets = Market(demand, zeros, firm_slots(groups, model.firms), available=groups.filled)
     warn_about_price_lovers(markets)
-    return Panel(markets, inputs.to_device(inputs.numbers("prices", prices, demand.dtype)), layout)
+    prices = inputs.to_device(inputs.numbers("prices", model.prices, dtype))
+    panel = Panel(markets, prices, model.layout, inputs.to_device(xi))
+    panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
+    recovered = {"xi": panel.xi} if inverted else {}
+    if costs is None:
+        panel = _with_implied_costs(_invalidate(panel, failed), failed)
+        recovered["costs"] = panel.costs
+    else:
+        panel = _invalidate(panel.replace(costs=costs), failed)
+    return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
 
 
-def with_implied_costs(panel: Panel) -> Panel:
-    """`panel` with the costs at which its prices are stationary."""
-    costs = implied_costs(panel.markets, panel.layout.products.to_slots(panel.prices))
+def _host(value: Any) -> Any:
+    return inputs.array_module(value).asarray(value)
+
+
+def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
+    """`panel` with the costs at which its prices are stationary. `known` markets have failed."""
+    prices = panel.layout.products.to_slots(panel.prices)
+    costs = _host(stationary_costs(panel.markets, prices))
     xp = inputs.array_module(costs)
-    failed = ~xp.isfinite(xp.asarray(costs)).all(axis=1)
+    failed = ~xp.isfinite(costs).all(axis=1)
+    report_failures(failed)
     markets = panel.markets.replace(costs=xp.where(failed[:, None], 0, costs))
-    panel = Panel(markets, panel.prices, panel.layout, panel.xi)
-    if xp is np and failed.any():
+    panel = _invalidate(dataclasses.replace(panel, markets=markets), failed)
+    if xp is not np:
+        return panel
+    if (unexplained := failed & ~known).any():
         inputs.warn(
-            f"No costs make the observed prices stationary in {failed.sum()} markets: "
-            f"{listing(panel.market_ids[failed])}. Solving them will fail. Check that demand there "
-            "falls with price."
+            f"No costs make the observed prices stationary in {unexplained.sum()} markets: "
+            f"{listing(panel.market_ids[unexplained])}. Solving them will fail. Check that demand "
+            "there falls with price."
         )
-    if xp is np and (negative := np.flatnonzero(np.asarray(panel.costs) < 0)).size:
+    if (negative := np.flatnonzero(np.asarray(panel.costs) < 0)).size:
         inputs.warn(
             f"{negative.size} of {panel.layout.length} implied costs are negative (rows "
             f"{listing(negative)}): the estimated markups there exceed the prices."
         )
-    return spoil(panel, failed)
+    warn_if_not_maxima(panel.markets, prices, panel.market_ids)
+    return panel
 
 
-def spoil(panel: Panel, failed: Bool[Array | np.ndarray, " T"]) -> Panel:
+def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
     """Give markets that could not be built NaN utilities, so that nothing in them looks solved."""
     if inputs.is_concrete(failed) and not failed.any():
         return panel
-    utility = jnp.where(failed[:, None, None], np.nan, panel.markets.demand.dense_utility())
-    markets = eqx.tree_at(lambda m: m.demand.utility, panel.markets, utility)
-    return Panel(with_owners(markets, panel.markets.owners), panel.prices, panel.layout, panel.xi)
+    utility = panel.markets.demand.utility
+    utility = inputs.array_module(failed, utility).where(failed[:, None, None], np.nan, utility)
+    markets = eqx.tree_at(lambda m: m.demand.utility, panel.markets, inputs.to_device(utility))
+    return dataclasses.replace(panel, markets=with_owners(markets, panel.markets.owners))

@@ -1,20 +1,21 @@
 """Read columns from a user's table, and write results back in the same kind of table."""
 
 import decimal
-import difflib
 import importlib.util
 import numbers
+import re
 import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
 import narwhals as nw
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labels import factorize, is_blank, label_array
+from jaxbertrand.support.labelled import suggestion
+from jaxbertrand.support.labels import factorize, is_blank, label_array, lookalikes
 
 
 def series_index(values: Any) -> Any:
@@ -33,7 +34,10 @@ class Table:
         self.name, self.renamed = name, renamed
         self.backend: Any = dict
         if isinstance(table, np.ndarray) and table.dtype.names:
-            table = {column: table[column] for column in table.dtype.names}
+            # PyBLP's own record arrays keep an empty field for what was not given.
+            table = {
+                name: table[name] for name in table.dtype.names if 0 not in table[name].shape[1:]
+            }
         if isinstance(table, Mapping):
             columns = dict(table)
             self.index = self._shared_index(columns)
@@ -77,7 +81,12 @@ class Table:
 
     def title(self, column: str) -> str:
         """What this table calls a column."""
-        return self.renamed.get(column, column)
+        stem = column.rstrip("0123456789")
+        numbered = self.renamed.get(stem, stem) + column[len(stem) :]
+        return self.renamed.get(column, column if column in self.columns else numbered)
+
+    def is_price(self, column: str) -> bool:
+        return self.title(column) == self.title("prices")
 
     def has(self, column: str) -> bool:
         return self.title(column) in self.columns
@@ -91,46 +100,94 @@ class Table:
             f"{self.name} column {self.title(column)!r}, {self.row_name(row)}: {cause}."
         )
 
-    def _values(self, column: str) -> np.ndarray:
+    def _cells(self, column: str) -> np.ndarray:
         if not self.has(column):
-            close = difflib.get_close_matches(self.title(column).lower(), self.columns, 1)
             raise ValueError(
                 f"{self.name} has no column {self.title(column)!r}."
-                + (f" Did you mean {close[0]!r}?" if close else "")
-                + f" Its columns are {listing(list(self.columns), 12)}. To use another name, pass "
+                f"{suggestion(self.title(column), self.columns)} Its columns are "
+                f"{listing(list(self.columns), 12)}. To use another name, pass "
                 f"columns={{{column!r}: name}}."
             )
-        values = self.columns[self.title(column)]
-        if isinstance(values, nw.Series):
-            plain = values.dtype.is_float() or values.dtype.is_integer()
-            values = values.to_numpy() if plain and not values.null_count() else values.to_list()
-        array = label_array(values)
+        return _as_array(self.columns[self.title(column)])
+
+    def _values(self, column: str) -> np.ndarray:
+        array = self._cells(column)
         if array.shape not in ((self.length,), (self.length, 1)):
             raise ValueError(
                 f"{self.name} column {self.title(column)!r} must have one value a row."
             )
         return array.ravel()
 
-    def numbers(self, column: str) -> Float[np.ndarray, " N"]:
-        """A column of finite numbers."""
+    def numbers(
+        self, column: str, needed: Bool[np.ndarray, " N"] | None = None
+    ) -> Float[np.ndarray, " N"]:
+        """A column of finite numbers. Rows that are not `needed` may be blank or infinite."""
         values = self._values(column)
+        needed = np.ones(self.length, bool) if needed is None else needed
         if values.dtype.kind not in "biuf":
             cells = values.tolist() if values.dtype.kind in "OSU" else list(map(str, values))
+            cells = [np.nan if is_blank(cell) else cell for cell in cells]
             kinds = numbers.Real | decimal.Decimal | np.bool_
             odd = [row for row, cell in enumerate(cells) if not isinstance(cell, kinds)]
             # One stray cell turns a whole column into text, and that cell is the one to name.
             for row in sorted(odd, key=lambda row: _reads_as_number(cells[row]))[:1]:
-                if is_blank(cells[row]):
-                    raise self.fault(column, row, "the cell is blank (missing); expected a number")
                 kind = "text" if isinstance(cells[row], str | bytes) else type(cells[row]).__name__
                 raise self.fault(
                     column, row, f"{cells[row]!r} is {kind}; convert the column to numbers"
                 )
+            values = np.array(cells, float)
         values = values if values.dtype.kind == "f" else values.astype(float)
-        for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        for row in np.flatnonzero(~np.isfinite(values) & needed)[:1]:
             cause = "blank (NaN or missing)" if np.isnan(values[row]) else "infinite"
             raise self.fault(column, row, f"the cell is {cause}; expected a finite number")
         return values
+
+    def holds_words(self, column: str) -> bool:
+        """Whether a column is text, with no cell that could be a number."""
+        cells = self._values(column)
+        return cells.dtype.kind in "OU" and all(
+            isinstance(cell, str) and not re.fullmatch(r"[\W\d]*\d[\W\deE]*", cell)
+            for cell in set(cells.tolist())
+        )
+
+    def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:
+        """The columns that are stored as numbers."""
+        cells = {name: _as_array(values) for name, values in self.columns.items()}
+        return {
+            k: v.astype(float) for k, v in cells.items() if v.dtype.kind in "biuf" and v.ndim == 1
+        }
+
+    def numbered(self, name: str) -> "Table | None":
+        """A matrix as PyBLP reads it: from one wide column, or from name0, name1, and so on."""
+        if self.has(name):
+            wide = self._cells(name).reshape(self.length, -1)
+            parts = {f"{name}{k}": wide[:, k] for k in range(wide.shape[1])}
+        else:
+            stem = re.compile(re.escape(self.title(name)) + r"(\d+)")
+            found = {int(match[1]) for title in self.columns if (match := stem.fullmatch(title))}
+            found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
+            parts = {
+                f"{name}{k}": self._cells(f"{name}{k}") for k in range(max(found, default=-1) + 1)
+            }
+        if not parts:
+            return None
+        table = Table(self.name, parts, {})
+        table.index = self.index
+        return table
+
+    def matrix(
+        self, name: str, needed: Bool[np.ndarray, "N J"], at_least: bool = False
+    ) -> Float[np.ndarray, "N J"]:
+        """A column of `name` for each product of a market, with 0 where it is not `needed`."""
+        parts, width = self.numbered(name), needed.shape[1]
+        count = 0 if parts is None else len(parts.columns)
+        if parts is None or count < width or (count > width and not at_least):
+            raise ValueError(
+                f"{self.name} has {count} columns of {name}; expected {name}0 to "
+                f"{name}{width - 1}, one for each product of the largest market."
+            )
+        columns = [parts.numbers(f"{name}{j}", needed[:, j]) for j in range(width)]
+        return np.where(needed, np.column_stack(columns), 0)
 
     def positive(self, column: str, reason: str) -> Float[np.ndarray, " N"]:
         """A column of positive numbers."""
@@ -147,27 +204,29 @@ class Table:
                 raise self.fault(column, row, "the cell is blank (missing); expected a label")
         names, codes = factorize(column, values)
         spellings: dict[str, Any] = {}
-        cases: dict[str, Any] = {}
         for code, name in enumerate(names.tolist()):
             if (twin := spellings.setdefault(spelling(name), name)) is not name:
                 cause = f"{name!r} and {twin!r} differ only in type or spaces or in Unicode form"
                 raise self.fault(column, np.argmax(codes == code), f"{cause}; write them alike")
-            if (twin := cases.setdefault(spelling(name).casefold(), name)) is not name:
-                cause = f"{name!r} and {twin!r} differ only in case, and are read as two labels"
-                warn(str(self.fault(column, np.argmax(codes == code), cause)))
+        for code, sentence in lookalikes(names):
+            warn(str(self.fault(column, np.argmax(codes == code), sentence)))
         return names, codes
 
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:
         """Two rows with the same `keys`, or by default the same cells throughout."""
-        cells = keys or [
-            label_array(c.to_list() if isinstance(c, nw.Series) else c)
-            for c in self.columns.values()
-        ]
+        cells = keys or list(map(_as_array, self.columns.values()))
         first: dict[str, int] = {}
         for row, key in enumerate(zip(*(column.tolist() for column in cells), strict=True)):
             if first.setdefault(repr(key), row) != row:
                 return first[repr(key)], row
         return None
+
+
+def _as_array(values: Any) -> np.ndarray:
+    if isinstance(values, nw.Series):
+        plain = values.dtype.is_float() or values.dtype.is_integer()
+        values = values.to_numpy() if plain and not values.null_count() else values.to_list()
+    return label_array(values)
 
 
 def spelling(label: Any) -> str:

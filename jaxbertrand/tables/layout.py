@@ -46,7 +46,10 @@ class Groups:
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Layout:
-    """Where a panel's numbers came from. `backend` and `index` are None if that is unknown."""
+    """Where a panel's numbers came from. `backend` and `index` are None if that is unknown.
+
+    `agents` has two hashes for each draw, by which it is known in another table.
+    """
 
     products: Groups
     draws: Int[np.ndarray, " T"]
@@ -54,10 +57,35 @@ class Layout:
     product_ids: np.ndarray | None = None
     backend: Any = None
     index: Any = None
+    agents: Int[np.ndarray, "T S 2"] | None = None
 
     @property
     def length(self) -> int:
         return self.products.market.size
+
+    @property
+    def has_keys(self) -> bool:
+        """Whether `product_ids` tell apart the products of each market."""
+        return self.product_ids is not None and len(set(self._keys())) == self.length
+
+    def _keys(self) -> list[tuple[int, Any]]:
+        ids = np.asarray(self.product_ids).tolist()
+        return list(zip(self.products.market.tolist(), ids, strict=True))
+
+    def rows_in(self, other: "Layout", both: str) -> Int[np.ndarray, " N"]:
+        """Each product's row in `other`, or −1. Without ids, the rows must be the same."""
+        if self.has_keys and other.has_keys:
+            places = {key: row for row, key in enumerate(other._keys())}
+            return np.array([places.get(key, -1) for key in self._keys()])
+        reordered = (
+            self.index is not None
+            and other.index is not None
+            and list(self.index) != list(other.index)
+            and set(self.index) == set(other.index)
+        )
+        if reordered or not np.array_equal(self.products.market, other.products.market):
+            raise ValueError(f"{both} have different rows; give both tables product_ids.")
+        return np.arange(self.length)
 
     def position(self, market_id: Any) -> int:
         """Where a market stands in the batch."""

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, get_args
 
 import equinox as eqx
 import jax
@@ -14,20 +14,32 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.game.market import PER_PRODUCT, Market
 from jaxbertrand.game.ownership import ownership_matrix
-from jaxbertrand.game.quantities import firm_profits
 from jaxbertrand.game.stacking import stack, with_owners
 from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution, warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_many
 from jaxbertrand.support import axes, inputs
-from jaxbertrand.support.labels import Labels, factorize, label_array
+from jaxbertrand.support.labelled import finder, suggestion
+from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
+from jaxbertrand.tables import results
+from jaxbertrand.tables.frames import series_index, write_table
 from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.model import Source
 
-_CHANGES = ("firms", "ownership", "size", "cost_curve", "prices", "utility_change", *PER_PRODUCT)
+_CHANGES = (
+    "products",
+    "firms",
+    "ownership",
+    "size",
+    "cost_curve",
+    "prices",
+    "utility_change",
+    *PER_PRODUCT,
+)
 
 
-class Panel(eqx.Module):
+class Panel(inputs.KeepsPrecision, eqx.Module):
     """A batch of markets and its map to the N rows of a product table.
 
     Build one with `from_tables`, `from_pyblp` or `Panel.from_markets`.
@@ -35,13 +47,15 @@ class Panel(eqx.Module):
     Attributes:
         markets: the stacked `Market`, in the order of `market_ids`.
         prices: the observed prices, from which `solve` starts.
-        xi: unobserved quality, if the panel came from tables.
+        xi: unobserved quality, which is the part of mean utility that the linear terms leave.
+        source: the specification and estimates, if the panel came from tables or from PyBLP.
     """
 
     markets: Market
     prices: Float[Array, " N"]
     layout: Layout = eqx.field(static=True)
     xi: Float[Array, " N"] | None = None
+    source: Source | None = None
 
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
@@ -86,28 +100,80 @@ class Panel(eqx.Module):
         """A result by market and product, in the table's row order."""
         return inputs.to_device(self.layout.products.to_rows(values))
 
-    def measure(self, function: Callable[..., Any], prices: ArrayLike | None = None) -> Any:
+    def measure(
+        self,
+        function: Callable[..., Any],
+        prices: ArrayLike | None = None,
+        *,
+        by: results.By | None = None,
+    ) -> Any:
         """`function(markets, prices)`, such as `shares` or `hhi`, by default at the panel's prices.
 
-        Results by product come in row order: (N,), or (N, J) for a matrix, as in PyBLP but padded
-        with zeros. Any other result, such as a `Verdict`, comes by market.
+        Results by product come in row order: (N,), or (N, J) for a matrix. Any other result, such
+        as a `Verdict`, comes by market. If markets differ in size, the array is padded with zeros,
+        which its own `mean`, `std`, `var`, `min` and `max` leave out. `table` has no padding.
+
+        Args:
+            by: "product", "firm", "draw" or "market": what the result's second axis runs over.
+                Without it, a function of your own is run twice to find out.
         """
-        result = function(self.markets, self._start("prices", prices))
-        by_product = eqx.is_array(result) and result.shape[:2] == self.markets.costs.shape
-        by_product &= function is not firm_profits
-        return self.to_rows(result) if by_product else result
+        return self._measure(function, prices, by)[1]
+
+    def table(
+        self,
+        function: Callable[..., Any],
+        prices: ArrayLike | None = None,
+        *,
+        by: results.By | None = None,
+    ) -> Any:
+        """As `measure`, but as a table with labels, a row for each number, and no padding.
+
+        For a matrix such as `elasticities`, entry [j, k] has j in `product_ids` and k in
+        `other_product_ids`. The last column is named after the function.
+        """
+        by, values = self._measure(function, prices, by)
+        name = getattr(getattr(function, "func", function), "__name__", "")
+        columns = results.labelled(
+            name if name.isidentifier() else "value", by, values, self.layout, self.markets
+        )
+        return write_table(columns, self.layout.backend)
+
+    def _measure(
+        self, function: Callable[..., Any], prices: Any, by: Any
+    ) -> tuple[results.By, Any]:
+        if by is not None and by not in get_args(results.By):
+            raise ValueError(f"by must be one of {get_args(results.By)}, got {by!r}.")
+        prices = self._start("prices", prices)
+        result = function(self.markets, prices)
+        by = by or results.runs_over(function, result, self.markets, prices)
+        if by == "market":
+            return by, result
+        result = self.to_rows(result) if by == "product" else result
+        filled = results.filled_cells(by, result.shape, self.layout, self.markets)
+        return by, results.Padded.where(filled, result)
 
     def replace(self, **changes: Any) -> "Panel":
         """A copy with changes, each a scalar or one entry a row. A series is aligned by index.
 
         It takes `Market`'s arguments other than `demand`, with these differences:
+            products: an edited product table, with other characteristics or other rows. Each
+                product keeps its `xi`, costs and policies, unless the table has a column for
+                them. A new product needs `xi` and `costs`. Other changes refer to the new rows.
+            firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
             ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
-            size: may also have one entry a market.
+            size: may also have one entry a market, or be a mapping from markets.
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
         for name in changes.keys() - set(_CHANGES):
-            raise TypeError(f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}.")
+            raise TypeError(
+                f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}."
+                f"{suggestion(name, _CHANGES)} To change a characteristic, pass products=table."
+            )
+        if "products" in changes:
+            from jaxbertrand.tables.editing import with_products  # It builds on this class.
+
+            return with_products(self, changes.pop("products"), changes.keys()).replace(**changes)
         markets, prices = self.markets, self.prices
         if "prices" in changes:
             prices = inputs.to_device(self._column("prices", changes.pop("prices")))
@@ -150,7 +216,11 @@ class Panel(eqx.Module):
     def _to_slots(self, name: str, values: Any) -> Any:
         groups = self.layout.products
         if name == "firms":
-            return firm_slots(groups, self.layout.align(name, values))
+            firms = firm_slots(groups, self._new_firms(values))
+            if firms.names is not None:
+                known = self.markets.owners.names
+                warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
+            return firms
         if name == "size":
             return self._sizes(values)
         if name == "available":
@@ -167,9 +237,37 @@ class Panel(eqx.Module):
             )
         return None if values is None else groups.to_slots(self._column(name, values))
 
+    def _new_firms(self, values: Any) -> Any:
+        if not isinstance(values, Mapping):
+            return self.layout.align("firms", values)
+        firms = self.firms.tolist()
+        find = finder("firms", list(dict.fromkeys(firms)))
+        for seller, buyer in values.items():
+            find(seller)
+            if buyer != seller and values.get(buyer, buyer) != buyer:
+                raise ValueError(
+                    f"firms sends {seller!r} to {buyer!r}, and {buyer!r} on to {values[buyer]!r}. "
+                    "Name the final owner of each."
+                )
+        return [values.get(firm, firm) for firm in firms]
+
     def _sizes(self, values: Any) -> Any:
         groups = self.layout.products
-        if np.shape(values) == self.market_ids.shape != self.prices.shape:
+        if isinstance(values, Mapping):
+            list(map(finder("size", self.market_ids.tolist()), values))
+            for market in (market for market in self.market_ids.tolist() if market not in values):
+                raise ValueError(f"size has no entry for the market {market!r}.")
+            return [values[market] for market in self.market_ids.tolist()]
+        index = series_index(values)
+        named = (
+            index is not None
+            and set(index) == set(self.market_ids.tolist())
+            and list(index)
+            != list(range(self.layout.length) if self.layout.index is None else self.layout.index)
+        )
+        if np.shape(values) == self.market_ids.shape and (
+            named or len(values) != self.layout.length
+        ):
             by_market = dataclasses.replace(
                 self.layout,
                 products=Groups.of(np.arange(len(self.market_ids))),
@@ -205,7 +303,8 @@ class Panel(eqx.Module):
             inputs.check_finite(name, change)
         else:
             change = self._column(name, change)[:, None]
-        utility = demand.dense_utility() + jnp.swapaxes(self.layout.products.to_slots(change), 1, 2)
+        xp, change = inputs.array_module(demand, change), self.layout.products.to_slots(change)
+        utility = inputs.to_device(xp.asarray(demand.dense_utility()) + xp.swapaxes(change, 1, 2))
         return with_owners(
             eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners
         )

@@ -1,207 +1,264 @@
 """Turn PyBLP's results into a panel, and check that it reproduces them."""
 
-from typing import Any, NamedTuple
+import re
+from collections.abc import Callable
+from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array, Float
-from scipy.special import expit
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxbertrand.demand.blocks import map_draws
-from jaxbertrand.demand.choice import choose, make_offer
-from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
-from jaxbertrand.demand.price import LinearPrice, LogPrice
-from jaxbertrand.game.calling import measure
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import shares
+from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.game.curvature import local_choices
 from jaxbertrand.support import inputs
-from jaxbertrand.support.labels import factorize
-from jaxbertrand.tables.assembly import assemble, batch_demand, with_implied_costs
+from jaxbertrand.support.labels import factorize, label_array
+from jaxbertrand.tables.assembly import assemble
 from jaxbertrand.tables.datasets import quiet_pyblp
+from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.model import Agents, Model, Parameters
 from jaxbertrand.tables.panel import Panel
-
-_FORMS: dict[Any, Any] = {LinearPrice: lambda p: p, LogPrice: np.log}
-
-
-class _Columns(NamedTuple):
-    """A design matrix as `constant + loading * f(price)`, and the form f of each price term."""
-
-    constant: Float[np.ndarray, "N K"]
-    loading: Float[np.ndarray, "N K"]
-    forms: dict[str, Any]
+from jaxbertrand.tables.terms import Design, Terms, split_by_price
 
 
-def from_pyblp(results: Any) -> Panel:
+def from_pyblp(
+    results: Any,
+    *,
+    tax_rate: ArrayLike | None = None,
+    unit_tax: ArrayLike | None = None,
+    ownership: Any = None,
+    size: Any = None,
+) -> Panel:
     """A panel from PyBLP's `ProblemResults` or `SimulationResults`, with costs implied by prices.
 
     Price may enter linearly or as a log, with any interactions and any distribution of its
     coefficient. Any other price term is refused by name. Shares and own-price elasticities are
     checked against PyBLP's.
+
+    Args:
+        tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are in
+            force when costs are recovered. `ownership` replaces any in the product data.
     """
+    economy = _economy(results)
+    model = _model(results, economy)
+    estimates = results if hasattr(results, "beta") else economy
+    given = (getattr(estimates, name) for name in ("beta", "sigma", "pi", "rho"))
+    parameters = _parameters(results, model, *given)
+    if ownership is None and economy.products.ownership.size:
+        ownership = economy.products.ownership
+    policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
+    delta = inputs.numbers("results", results.delta.ravel())
+    _check_against(results, model, parameters, delta)
+    return assemble(model, parameters, policies, delta=delta)
+
+
+def interval_from_pyblp(
+    function: Callable[[Panel], Any],
+    results: Any,
+    key: PRNGKeyArray | None = None,
+    *,
+    level: float = 0.95,
+    draws: int = 1000,
+    **policies: Any,
+) -> Interval:
+    """An interval for `function(panel)`, from the covariance in PyBLP's `ProblemResults`.
+
+    At other parameters, mean utilities and costs are recovered again from the observed shares and
+    prices. PyBLP's `parameter_covariances` is divided by the number of products, as its own
+    standard errors are.
+
+    Args:
+        function: takes the panel, and returns a tree of arrays. It is traced.
+        key: with a random key the interval is from `bootstrap`, and without from `delta_method`.
+        draws: the number of bootstrap draws. As in PyBLP, each is kept within the bounds.
+        policies: the keywords of `from_pyblp`.
+    """
+    if type(results).__name__ != "ProblemResults":
+        raise TypeError(f"results must be PyBLP's ProblemResults, got {type(results).__name__}.")
+    source = from_pyblp(results, **policies).source
+    assert source is not None
+    if policies.get("ownership") is None and results.problem.products.ownership.size:
+        policies["ownership"] = results.problem.products.ownership
+    places = _places(results)
+    used = np.unique(np.concatenate([place[place >= 0] for place in places.values()]))
+    covariance = results.parameter_covariances[np.ix_(used, used)] / results.problem.N
+    if not used.size or not np.isfinite(covariance).all():
+        raise ValueError("results has no finite parameter_covariances for the demand parameters.")
+
+    def at(estimates: Float[Array, " P"]) -> Any:
+        values = {}
+        for name, place in places.items():
+            value = jax.numpy.where(
+                place < 0, getattr(results, name), estimates[np.searchsorted(used, place)]
+            )
+            values[name] = value if key is None else value.clip(*getattr(results, f"{name}_bounds"))
+        rho = values["rho"]
+        values["rho"] = jax.numpy.where((rho >= 0) & (rho < 1), rho, np.nan)
+        parameters = _parameters(results, source.model, **values)
+        return function(assemble(source.model, parameters, policies))
+
+    estimates = results.parameters.ravel()[used]
+    if key is None:
+        return delta_method(at, estimates, covariance, level=level)
+    return bootstrap(at, estimates, covariance, key, draws=draws, level=level)
+
+
+def _places(results: Any) -> dict[str, np.ndarray]:
+    """The position of each demand parameter in `results.parameters`, or −1 if it was fixed."""
+    known = results._parameters
+    sigma, pi, rho, _, beta, _ = known.expand(np.arange(known.P), nullify=True)
+    concentrated = known.eliminated_beta_index
+    beta[concentrated] = known.P + np.arange(concentrated.sum())
+    places = {"beta": beta, "sigma": sigma, "pi": pi, "rho": rho}
+    return {name: np.nan_to_num(place, nan=-1).astype(int) for name, place in places.items()}
+
+
+def _economy(results: Any) -> Any:
     economy = getattr(results, "problem", None) or getattr(results, "simulation", None)
     if type(results).__name__ not in ("ProblemResults", "SimulationResults") or economy is None:
         raise TypeError(
             "results must be PyBLP's ProblemResults or SimulationResults, as from problem.solve(), "
             f"got {type(results).__name__}."
         )
-    products = economy.products
-    if not products.firm_ids.size:
+    if not economy.products.firm_ids.size:
         raise ValueError(
             "The PyBLP product data have no firm_ids; expected a firm label for each row."
         )
-    prices = np.asarray(getattr(results, "product_data", products).prices, float).ravel()
+    return economy
+
+
+def _model(results: Any, economy: Any) -> Model:
+    products, people = economy.products, economy.agents
+    data = getattr(results, "product_data", products)
+    prices, shares = (np.asarray(data[name], float).ravel() for name in ("prices", "shares"))
     market_ids, market = factorize("market_ids", products.market_ids.ravel())
-    agents = Groups.of(factorize("market_ids", economy.agents.market_ids.ravel())[1])
+    groups, by_market = (
+        Groups.of(market),
+        Groups.of(factorize("market_ids", people.market_ids.ravel())[1]),
+    )
     product_ids = products.product_ids[:, 0] if products.product_ids.size else None
-    layout = Layout(Groups.of(market), agents.counts, market_ids, product_ids)
-
-    demand = _demand(results, economy, layout.products, agents, prices)
-    panel = assemble(layout, demand, products.firm_ids.ravel().tolist(), prices)
-    if products.ownership.size:
-        panel = panel.replace(ownership=products.ownership)
-    _check_against(results, panel)
-    return with_implied_costs(panel)
-
-
-def _demand(
-    results: Any, economy: Any, groups: Groups, agents: Groups, prices: np.ndarray
-) -> MixedLogit:
-    parameters = results if hasattr(results, "beta") else economy
-    linear, random = (_split_columns(economy.products, name, prices) for name in ("X1", "X2"))
-    forms = linear.forms | random.forms
-    if not forms:
-        raise ValueError(
-            "No term of the PyBLP formulations involves prices, so no firm has a best price."
-        )
-    if len(set(forms.values())) > 1:
-        raise ValueError(
-            f"Cannot represent the terms {', '.join(map(repr, forms))} together: price must enter "
-            "either linearly or as a log. Write an AbstractPriceUtility for other forms."
-        )
-    form = next(iter(forms.values()))
-    mean_loading = linear.loading @ np.nan_to_num(parameters.beta).ravel()
-    mean = results.delta.ravel() - mean_loading * _FORMS[form](prices)
-    tastes = _random_coefficients(parameters, economy, agents)
-
-    def by_draw(mean: np.ndarray, columns: np.ndarray) -> Float[np.ndarray, "T S J"]:
-        deviations = np.einsum("tskj,tjk->tsj", tastes, groups.to_slots(columns), optimize=True)
-        return (groups.to_slots(mean)[:, None] + deviations) / economy.epsilon_scale
-
-    utility, alpha = by_draw(mean, random.constant), -by_draw(mean_loading, random.loading)
-    if np.all(alpha == alpha[..., :1]):
-        alpha = alpha[..., 0]
-    nests = rho = None
-    kept: Any = 1
-    if economy.H:
-        names, codes = factorize("nesting_ids", economy.products.nesting_ids.ravel())
-        nests, rho = groups.to_slots(codes), parse_rho(parameters.rho, names, inputs.float_dtype())
-        kept = 1 - np.asarray(rho)[nests][:, None]
-    if economy.agents.availability.size:
-        reach = np.nan_to_num(agents.to_slots(economy.agents.availability), nan=1)
-        with np.errstate(divide="ignore"):
-            # PyBLP multiplies by availability after it divides utility by 1 − ρ.
-            utility = utility + kept * np.log(reach[..., : utility.shape[-1]])
-    weights = agents.weights_to_slots(economy.agents.weights.ravel())
-    utility, alpha, weights = (inputs.numbers("results", a) for a in (utility, alpha, weights))
-    return batch_demand(utility, form, (alpha,), weights, nests, rho)
+    traits = np.nan_to_num(people.demographics)
+    availability = None
+    if people.availability.size:
+        availability = np.nan_to_num(people.availability[:, : groups.rows.shape[1]], nan=1)
+    agents = Agents(
+        by_market.weights_to_slots(people.weights.ravel()),
+        by_market.to_slots(people.nodes),
+        by_market.to_slots(traits if traits.ndim == 3 else traits[..., None]),
+        None,
+        None if availability is None else by_market.to_slots(availability),
+    )
+    formulations = economy.product_formulations
+    designs = [_design(products, data, name, prices) for name in ("X1", "X2")]
+    return Model(
+        Layout(groups, by_market.counts, market_ids, product_ids),
+        label_array(products.firm_ids.ravel().tolist()),
+        prices,
+        shares,
+        designs[0],
+        designs[1],
+        agents,
+        tuple(economy.rc_types),
+        economy.epsilon_scale,
+        factorize("nesting_ids", products.nesting_ids.ravel()) if economy.H else None,
+        (
+            _terms("linear", designs[0], formulations[0]),
+            _terms("random", designs[1], formulations[1]),
+        ),
+        {},
+    )
 
 
-def _split_columns(products: Any, matrix: str, prices: np.ndarray) -> _Columns:
-    """Find how each column depends on price, by evaluating its formula at trial prices."""
+def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design:
+    """The columns of a formulation before any fixed effects were absorbed."""
     # PyBLP keeps the formulas in the title of the record field, which it does not document.
     terms = (products.dtype.fields[matrix][2:] or [None])[0]
-    constant = np.array(products[matrix], float)
     if (
         terms is None
-        or len(terms) != constant.shape[1]
+        or len(terms) != products[matrix].shape[1]
         or not all(hasattr(t, "evaluate") for t in terms)
     ):
         raise ValueError(
             "This version of PyBLP stores its formulas in an unknown way. Use from_tables."
         )
-    loading, forms = np.zeros_like(constant), {}
-    for k, term in enumerate(terms):
-        if "shares" in term.names:
-            raise ValueError(
-                f"Cannot represent the term '{term}': utility may not depend on shares."
-            )
-        if "prices" not in term.names:
-            continue
+    for term in (term for term in terms if "shares" in term.names):
+        raise ValueError(f"Cannot represent the term '{term}': utility may not depend on shares.")
+    # A simulation may have replaced a characteristic as well as prices.
+    replaced = {
+        name: data[name]
+        for term in terms
+        for name in term.names & set(data.dtype.names)
+        if data[name].dtype.kind == "f"
+    }
 
-        def at(trial: Any, term: Any = term) -> np.ndarray:
-            with np.errstate(all="ignore"):
-                values = term.evaluate(
-                    products, {"prices": np.broadcast_to(trial, prices.shape)[:, None]}
+    def at(trial: np.ndarray, chosen: Any) -> Float[np.ndarray, "N K"]:
+        columns = np.zeros((prices.size, len(chosen)))
+        with np.errstate(all="ignore"):
+            for k, term in enumerate(chosen):
+                columns[:, k] = np.ravel(
+                    term.evaluate(products, replaced | {"prices": trial[:, None]})
                 )
-            return np.broadcast_to(np.ravel(values), prices.shape).astype(float)
+        return columns
 
-        trials = np.abs(prices).mean() * np.array([0.01, 0.3, 7, 100])
-        for form, f in _FORMS.items():
-            slope = (at(2.0) - at(1.0)) / (f(2.0) - f(1.0))
-            level = at(1.0) - slope * f(1.0)
-            if all(
-                np.allclose(at(p), level + slope * f(p), 1e-9, 1e-12 * np.abs(at(p)).max())
-                for p in trials
-            ):
-                constant[:, k], loading[:, k], forms[str(term)] = level, slope, form
-                break
-        else:
-            raise ValueError(
-                f"Cannot represent the term '{term}': price must enter linearly or as a log. Write "
-                "an AbstractPriceUtility for other forms."
-            )
-    return _Columns(constant, loading, forms)
+    moves = np.array(["prices" in term.names for term in terms], bool)
+    moving = [term for term in terms if "prices" in term.names]
+    part = split_by_price(list(map(str, moving)), lambda trial: at(trial, moving), prices)
+    constant = at(prices, terms) if matrix == "X1" else np.array(products[matrix], float)
+    loading = np.zeros_like(constant)
+    constant[:, moves], loading[:, moves] = part.constant, part.loading
+    return Design(list(map(str, terms)), constant, loading, part.forms)
 
 
-def _random_coefficients(
-    parameters: Any, economy: Any, agents: Groups
-) -> Float[np.ndarray, "T S K #J"]:
-    data, sigma = economy.agents, parameters.sigma
-    # With fewer columns of nodes than terms, PyBLP gives them to the terms that have a variance.
-    used = np.ones(economy.K2, bool) if data.nodes.shape[1] == economy.K2 else sigma.any(axis=0)
-    tastes = (data.nodes[:, : used.sum()] @ sigma[:, used].T)[..., None]
-    if economy.D:
-        demographics = np.nan_to_num(data.demographics).reshape(len(data), economy.D, -1)
-        tastes = tastes + parameters.pi @ demographics
-    for k, kind in enumerate(economy.rc_types):
-        tastes[:, k] = {"linear": np.asarray, "log": np.exp, "logit": expit}[kind](tastes[:, k])
-    return agents.to_slots(tastes)
+def _terms(name: str, design: Design, formulation: Any) -> Terms:
+    """PyBLP's labels as a formula, by which an edited product table can be read."""
+    terms = [re.sub(r"(\w+)\[(?:np\.\w+\()?(.*?)\)?\]", r"(\1 == \2)", t) for t in design.labels]
+    text = " + ".join(["0", *(t if t == "1" else f"I(1.0 * {t})" for t in terms)])
+    # In an interaction of two categories, a label gives the level of only one of them.
+    unclear = re.search(r"C\(\w+\)[^+]*[:*/][^+]*C\(", getattr(formulation, "_formula", ""))
+    return Terms(Formula(name, text), readable=not unclear)
 
 
-@measure
-def _own_elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    offer = make_offer(market.demand, prices, market.available)
+def _parameters(results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho: Any) -> Parameters:
+    terms, columns = len(model.random.labels), model.agents.nodes.shape[-1]
+    xp, dtype = inputs.array_module(beta), inputs.float_dtype()
+    if columns != terms:
+        # With too few columns of nodes, they go to the terms that *started* with a variance.
+        started = results._parameters.nonzero_sigma_index
+        sigma = xp.pad(sigma[:, started], ((0, 0), (0, columns - started.sum())))
+    return Parameters(
+        xp.nan_to_num(beta).ravel().astype(dtype),
+        sigma.astype(dtype),
+        pi.reshape(terms, model.agents.demographics.shape[2]).astype(dtype),
+        None if model.nests is None else parse_rho(rho, model.nests[0], dtype),
+    )
 
-    def responses(block: MixedLogit) -> Float[Array, "S J"]:
-        choices = choose(block, offer)
-        stay = choices.probabilities
-        if (nest := choices.within_nest) is not None:
-            stay = (1 - nest.rho) * stay + nest.rho * nest.conditional
-        return (block.weights * choices.probabilities * choices.slope * (1 - stay)).T
 
-    slopes = map_draws(responses, market.demand).sum(axis=0)
-    return jnp.where(market.available, prices * slopes / shares(market, prices), 0)
-
-
-def _check_against(results: Any, panel: Panel) -> None:
+def _check_against(results: Any, model: Model, parameters: Parameters, delta: np.ndarray) -> None:
     with quiet_pyblp():
-        theirs = {
-            "share": results.compute_shares().ravel(),
-            "own-price elasticity": results.extract_diagonals(
-                results.compute_elasticities()
-            ).ravel(),
-        }
-    observed = getattr(results, "product_data", None)
-    observed = (results.problem.products if observed is None else observed).shares.ravel()
+        shares = results.compute_shares().ravel()
+        elasticities = results.extract_diagonals(results.compute_elasticities()).ravel()
     # PyBLP divides its price slopes by observed shares, whether or not its inversion reached them.
-    theirs["own-price elasticity"] *= observed / theirs["share"]
-    rtol = 1e-8 if panel.prices.dtype.itemsize > 4 else 1e-3
-    for (name, expected), function in zip(theirs.items(), (shares, _own_elasticities), strict=True):
-        ours = np.asarray(panel.measure(function))
-        for row in np.flatnonzero(~np.isclose(ours, expected, rtol, 0))[:1]:
+    theirs = {"share": shares, "own-price elasticity": elasticities * model.shares / shares}
+    groups = model.layout.products
+    demand = model.demand(parameters, delta - model.mean_price_utility(parameters.beta))
+    ours = np.zeros((2, *groups.rows.shape))
+    prices = groups.to_slots(model.prices.astype(delta.dtype))
+    for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
+        staying = chosen = choices.probabilities
+        if (nest := choices.within_nest) is not None:
+            staying = (1 - nest.rho) * chosen + nest.rho * nest.conditional
+        ours[:, t] = (
+            chosen @ block.weights,
+            (chosen * choices.slope * (1 - staying)) @ block.weights,
+        )
+    own_shares, slopes = map(groups.to_rows, ours)
+    rtol = 1e-8 if delta.dtype.itemsize > 4 else 1e-3
+    for (name, expected), found in zip(
+        theirs.items(), (own_shares, slopes * model.prices / own_shares), strict=True
+    ):
+        for row in np.flatnonzero(~np.isclose(found, expected, rtol, 0))[:1]:
             raise ValueError(
                 f"The imported demand does not reproduce PyBLP's: the {name} in row {row} is "
-                f"{ours[row]:.8g} here and {expected[row]:.8g} there."
+                f"{found[row]:.8g} here and {expected[row]:.8g} there."
             )

@@ -1,19 +1,37 @@
 """Check that a product table and an agent table describe markets, and lay them out."""
 
-import numpy as np
-from jaxtyping import Float
+import zlib
+from collections.abc import Sequence
 
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbertrand.support.display import listing
+from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.frames import Table, spelling
 from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.terms import cells_by_product
+
+_FEWEST_IMPORTANCE_DRAWS = 30
 
 
-def lay_out(products: Table, agents: Table | None) -> tuple[Layout, Groups]:
+def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tuple[Layout, Groups]:
     """The layout of the products, and the agents' rows by market."""
     market_ids, market = products.labels("market_ids")
     product_ids, keys = None, None
-    if products.has("product_ids") or "product_ids" in products.renamed:
-        names, codes = products.labels("product_ids")
-        product_ids, keys = names[codes], [market, codes]
+    if need_ids and (parts := products.numbered("product_ids")):
+        read = (
+            [products.labels("product_ids")]
+            if len(parts.columns) == 1 and products.has("product_ids")
+            else list(map(parts.labels, parts.columns))
+        )
+        ids = [names[codes] for names, codes in read]
+        product_ids = (
+            ids[0]
+            if len(ids) == 1
+            else np.fromiter(zip(*(c.tolist() for c in ids), strict=True), object)
+        )
+        keys = [market, *(codes for _, codes in read)]
     if twins := products.repeated_rows(keys):
         first, row = twins
         cause = f"a duplicate of {products.row_name(first)} in market {market_ids[market[row]]}"
@@ -34,8 +52,27 @@ def lay_out(products: Table, agents: Table | None) -> tuple[Layout, Groups]:
         product_ids,
         products.backend,
         products.index,
+        None if agents is None else by_market.to_slots(_fingerprints(agents)),
     )
     return layout, by_market
+
+
+def _fingerprints(agents: Table) -> Int[np.ndarray, "N 2"]:
+    """For each agent, a hash of what identifies it, and a hash of all of its numbers."""
+    columns = agents.numeric_columns()
+    identity = {} if (nodes := agents.numbered("nodes")) is None else nodes.numeric_columns()
+    if agents.has("agent_ids"):
+        names, codes = agents.labels("agent_ids")
+        identity["agent_ids"] = np.array([zlib.crc32(str(n).encode()) for n in names], float)[codes]
+
+    def combined(parts: dict[str, np.ndarray]) -> np.ndarray:
+        total = np.zeros(agents.length, np.uint64)
+        for name in sorted(parts):
+            bits = (parts[name] + 0.0).view(np.uint64)
+            total = (total ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        return total
+
+    return np.column_stack([combined(identity), combined(columns | identity)])
 
 
 def _agents_of(
@@ -73,7 +110,63 @@ def read_weights(agents: Table, groups: Groups, layout: Layout) -> Float[np.ndar
             "a positive total"
         )
         raise agents.fault("weights", groups.rows[t, 0], cause)
+    totals, varied = weights.sum(axis=1), (np.diff(np.sort(weights)) > 0).sum(axis=1)
+    # Importance sampling gives many draws each a weight of its own, and leaves out some of the
+    # mass.
+    importance = (varied >= _FEWEST_IMPORTANCE_DRAWS) & (totals < 1.25)
+    if (odd := np.flatnonzero((np.abs(totals - 1) > 0.02) & ~importance)).size:
+        warn(
+            f"The agents' weights sum to {totals[odd[0]]:.4g} in market "
+            f"{layout.market_ids[odd[0]]}, and are far from 1 in {odd.size} of {totals.size} "
+            f"markets ({listing(layout.market_ids[odd])}). They are used as given, which scales "
+            "shares and surplus. Unless they are importance weights, divide them by their sum."
+        )
     return weights
+
+
+def read_nodes(
+    agents: Table, names: Sequence[str | None] | None, terms: int
+) -> Float[np.ndarray, "N V"]:
+    """The columns of nodes that are named, or else the first `terms` of those that there are."""
+    if names is None:
+        agents = agents.numbered("nodes") or agents
+        names = [f"nodes{k}" for k in range(terms) if agents.has(f"nodes{k}")]
+    columns = [np.zeros(agents.length) if name is None else agents.numbers(name) for name in names]
+    return np.array(columns, float).reshape(len(names), agents.length).T
+
+
+def read_availability(
+    agents: Table, groups: Groups, layout: Layout
+) -> Float[np.ndarray, "T S J"] | None:
+    """The factor on each agent's odds of each product, if the table has one."""
+    if agents.numbered("availability") is None:
+        return None
+    needed = cells_by_product(agents, groups, layout.products)
+    values = agents.matrix("availability", needed, at_least=True)
+    for row, j in np.argwhere(values < 0)[:1]:
+        raise agents.fault(f"availability{j}", row, f"{values[row, j]} is negative")
+    return groups.to_slots(np.where(needed, values, 1))
+
+
+def read_ownership(products: Table, layout: Layout) -> Float[np.ndarray, "N J"] | None:
+    """Each row's weights on the products of its market, if the table has them."""
+    if products.numbered("ownership") is None:
+        return None
+    return products.matrix("ownership", layout.products.filled[layout.products.market])
+
+
+def read_firms(products: Table) -> np.ndarray:
+    """The firm of each row."""
+    names, codes = products.labels("firm_ids")
+    return plain_labels(names)[codes]
+
+
+def plain_labels(labels: np.ndarray) -> np.ndarray:
+    """`labels` as an array of integers if that is what they all are."""
+    whole = all(
+        isinstance(x, int | np.integer) and not isinstance(x, bool) for x in labels.tolist()
+    )
+    return np.array(labels.tolist()) if whole else labels
 
 
 def read_shares(

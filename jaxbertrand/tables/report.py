@@ -4,22 +4,22 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float
 
 from jaxbertrand.analysis import verdict
+from jaxbertrand.analysis.consumers import other_consumers
 from jaxbertrand.analysis.measures import hhi
 from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
-from jaxbertrand.demand.price import LogIncomePrice
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import tax_revenue
 from jaxbertrand.solvers.base import AbstractSolver
-from jaxbertrand.support import axes
 from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.labels import factorize
 from jaxbertrand.tables.frames import write_table
-from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.layout import Groups
+from jaxbertrand.tables.matching import on_common_rows
 from jaxbertrand.tables.panel import Panel
 
 Columns = dict[str, np.ndarray]
@@ -30,14 +30,17 @@ _SIDES = ("before", "after")
 class Report(Printable):
     """Tables of the kind that the panel came from, with `_before` and `_after` columns.
 
-    Each table has a `flag`: "failed" if a solve of that market failed, "beaten" if `verify` found
-    its prices to be no equilibrium, and otherwise "ok" ("unverified" if `verify` did not run).
-    Numbers from a failed solve are NaN. The printed summary keeps the flags apart.
+    Each table has a `flag`. It is "ok" if on both sides the solve converged, and `verify` found the
+    prices stationary and unbeaten. It is "failed" if a solve failed, "beaten" if `verify` found
+    either side to be no equilibrium, and "unverified" if it did not run. Numbers from a failed
+    solve are NaN. The printed summary keeps the flags apart.
 
     Attributes:
         products: prices, shares, profits and tax, in the product table's row order.
         firms: shares and profits, for each market and each firm as it is after the change.
-        markets: mean price change, surplus, profit, tax, HHI, status and verdict.
+        markets: mean price change, surplus, profit, tax, HHI, status and verdict. `baseline_gap` is
+            the largest relative gap between a baseline price and the observed one.
+        notes: each warning that the comparison gave.
     """
 
     products: Any
@@ -45,6 +48,7 @@ class Report(Printable):
     markets: Any
     _products: Columns
     _markets: Columns
+    notes: tuple[str, ...] = ()
 
     def _blocks(self) -> Sequence[Block]:
         markets, flags = self._markets, self._markets["flag"]
@@ -55,6 +59,7 @@ class Report(Printable):
                     f"{flag.upper()} in {ids.size} of {flags.size} markets ({listing(ids, 10)}): "
                     f"{meaning}"
                 )
+        blocks += [f"Note: {note}" for note in self.notes]
         groups = {flag: flags == flag for flag in ("ok", "unverified", "beaten") if flag in flags}
         if not groups:
             return blocks
@@ -84,7 +89,10 @@ class Report(Printable):
 
 _WARNINGS = {
     "failed": "no prices were found. They are left out below; see the status columns.",
-    "beaten": "some firm gains by deviating. They are kept apart below; see follow_deviations.",
+    "beaten": (
+        "prices are not stationary, or some firm gains by deviating. They are kept apart below; "
+        "see the verdict columns and follow_deviations."
+    ),
 }
 
 
@@ -105,13 +113,14 @@ def compare(
     Args:
         verify: whether to search for deviations, which takes far longer than solving.
     """
-    panels = _on_common_rows(
-        _as_panel("baseline", baseline), _as_panel("counterfactual", counterfactual)
-    )
+    baseline = _as_panel("baseline", baseline)
+    with collect_warnings() as notes:
+        panels = on_common_rows(baseline, _as_panel("counterfactual", counterfactual))
+    other_consumers(panels[0].markets, panels[1].markets, weighted=True)
     layout, groups = panels[1].layout, panels[1].layout.products
     sides = [_solve(panel, verify, solver) for panel in panels]
     failed = (sides[0][1]["status"] != "converged") | (sides[1][1]["status"] != "converged")
-    beaten = np.any([np.isin(side[1]["verdict"], ["beaten", "saddle"]) for side in sides], axis=0)
+    beaten = np.any([side[1]["verdict"] != "no deviation found" for side in sides], axis=0) & verify
     flags = np.select(
         [failed, beaten], ["failed", "beaten"], "ok" if verify else "unverified"
     ).astype(object)
@@ -129,19 +138,45 @@ def compare(
 
     markets = {"market_ids": layout.market_ids, "flag": flags, "price_change": mean_change}
     markets |= _side_by_side([side[1] for side in sides])
-    markets["surplus_change"] = markets["surplus_after"] - markets["surplus_before"]
-    if isinstance(panels[0].markets.demand.price, LogIncomePrice):
+    with collect_warnings(notes):
         needed = compensating_variation(
             panels[0].markets, sides[0][2], panels[1].markets, sides[1][2]
         )
-        markets["surplus_change"] = np.where(failed, np.nan, -np.asarray(needed))
+        markets["surplus_change"] = np.where(failed, np.nan, 0.0 - np.asarray(needed))
+        markets["baseline_gap"] = _baseline_gap(baseline, panels[0], sides[0][0])
     return Report(
         write_table(products, layout.backend, layout.index),
         write_table(_by_firm(products, groups), layout.backend),
         write_table(markets, layout.backend),
         products,
         markets,
+        tuple(notes),
     )
+
+
+def _baseline_gap(baseline: Panel, aligned: Panel, products: Columns) -> Float[np.ndarray, " T"]:
+    """How far the baseline's prices are from the data, with a warning if they or its shares are."""
+    groups = baseline.layout.products
+    if baseline.source is None or not (model := baseline.source.model).observed:
+        return np.full(len(groups.counts), np.nan)
+    rows = baseline.layout.rows_in(aligned.layout, "The panels")
+    noticeable = 1e-5 if baseline.prices.dtype.itemsize > 4 else 2e-3
+    gaps = {}
+    for name, observed in (("price", model.prices), ("share", model.shares)):
+        if observed is not None:
+            scale = np.where(observed == 0, np.abs(observed).mean(), np.abs(observed))
+            gap = np.abs(products[name][rows] - observed) / scale
+            gaps[name] = np.fmax.reduce(groups.to_slots(gap), axis=1)
+    for name, gap in gaps.items():
+        if (off := gap > noticeable).any():
+            warn(
+                f"The baseline does not reproduce the observed {name}s in {off.sum()} of "
+                f"{off.size} markets ({listing(baseline.market_ids[off])}): its equilibrium "
+                f"differs from them by up to {100 * np.nanmax(gap):.3g}%. Changes are measured "
+                "from that equilibrium, and not from the data."
+            )
+            break
+    return gaps["price"]
 
 
 def _as_panel(name: str, given: Any) -> Panel:
@@ -216,57 +251,3 @@ def _by_firm(products: Columns, groups: Groups) -> Columns:
     return {k: v[first] for k, v in labels.items()} | {
         k: np.bincount(pair, products[k]) for k in totals
     }
-
-
-def _on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:
-    """Both panels with a row for every product that either has."""
-    old, new = before.layout, after.layout
-    if old.market_ids.tolist() != new.market_ids.tolist() or not np.array_equal(
-        old.draws, new.draws
-    ):
-        raise ValueError(
-            "baseline and counterfactual must have the same markets, each with the same agents."
-        )
-    if old.product_ids is None or new.product_ids is None:
-        if not np.array_equal(old.products.market, new.products.market):
-            raise ValueError(
-                "baseline and counterfactual have different rows; give both tables product_ids."
-            )
-        return before, after
-    keys = [
-        list(zip(side.products.market.tolist(), np.asarray(side.product_ids).tolist(), strict=True))
-        for side in (old, new)
-    ]
-    if keys[0] == keys[1]:
-        return before, after
-    union = list(dict.fromkeys(keys[1] + keys[0]))
-    market, ids = (
-        np.array([key[0] for key in union]),
-        np.fromiter((key[1] for key in union), object),
-    )
-    index = new.index if len(union) == new.length else None
-    layout = dataclasses.replace(new, products=Groups.of(market), product_ids=ids, index=index)
-    places = [{key: row for row, key in enumerate(side)} for side in keys]
-    rows = [np.array([place.get(key, -1) for key in union]) for place in places]
-    firms = [
-        panel.firms.astype(object)[at] for panel, at in zip((before, after), rows, strict=True)
-    ]
-    return (
-        _with_rows(before, layout, rows[0], np.where(rows[0] < 0, firms[1], firms[0])),
-        _with_rows(after, layout, rows[1], np.where(rows[1] < 0, firms[0], firms[1])),
-    )
-
-
-def _with_rows(
-    panel: Panel, layout: Layout, rows: Int[np.ndarray, " N"], firms: np.ndarray
-) -> Panel:
-    """`panel` with its `rows` in a new layout. A row of −1 becomes an unavailable product."""
-    groups, width = panel.layout.products, panel.markets.costs.shape[1]
-    slots = layout.products.to_slots(np.where(rows < 0, 0, groups.slot[rows]))
-    markets = jax.vmap(lambda market, keep: axes.take(market, "J", width, keep))(
-        panel.markets, slots
-    )
-    moved = Panel(markets, panel.prices[rows], layout)
-    available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
-    ownership = None if markets.ownership is None else layout.products.to_rows(markets.ownership)
-    return moved.replace(available=available, firms=firms, ownership=ownership)

@@ -1,67 +1,50 @@
 """A demand model on product and agent tables, as a differentiable function of its parameters."""
 
-import dataclasses
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
-from jaxbertrand.demand.mixed_logit import MixedLogit, astype
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
-from jaxbertrand.estimation.inversion import (
-    MAX_STEPS,
-    Inversion,
-    Observation,
-    invert,
-    warn_if_not_inverted,
-)
-from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.estimation.inversion import Inversion
 from jaxbertrand.support import inputs
-from jaxbertrand.support.limits import check_dense
-from jaxbertrand.tables.assembly import assemble, batch_demand, spoil, with_implied_costs
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.tables import reading, reserved
+from jaxbertrand.tables.assembly import assemble
+from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
+from jaxbertrand.tables.formulas import Formula, normal_label
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.model import RC_TYPES, Agents, Model, Parameters
 from jaxbertrand.tables.panel import Panel
-from jaxbertrand.tables.reading import lay_out, read_shares, read_weights
-from jaxbertrand.tables.terms import PriceTerm, find_price, parse_terms, read_terms
-
-
-class _Data(eqx.Module):
-    """The numbers of the tables. The columns of price terms are 0."""
-
-    linear: Float[Array, "N K1"]
-    random: Float[Array, "T J K2"]
-    demographics: Float[Array, "T S D"]
-    weights: Float[Array, "T S"]
-    income: Float[Array, "T S"] | None
-    nests: Int[Array, "T J"] | None
-    form: Any = eqx.field(static=True)
-    linear_price: PriceTerm | None = eqx.field(static=True)
-    random_price: PriceTerm | None = eqx.field(static=True)
-    lognormal: tuple[bool, ...] = eqx.field(static=True)
+from jaxbertrand.tables.terms import Terms, price_form, read_demographics, warn_about_price_copies
 
 
 class Specification:
     """Tables read once, so that mean utilities and panels are functions of the parameters alone.
 
     Parameters mean what they do in PyBLP: a draw's coefficients on the `random` terms are
-    Σ ν + Π d, on top of `beta` on the `linear` ones. All of them may be traced.
+    Σ ν + Π d, on top of `beta` on the `linear` ones. All of them may be traced. If they have
+    labels, as a mapping, series or dataframe, they are matched to the terms by label.
 
     Args:
         products: market_ids, firm_ids, prices, the characteristics, and shares if mean utilities
-            are to be recovered. Optionally product_ids and nesting_ids.
-        agents: market_ids, weights, nodes0, nodes1, ... and demographics. None for plain logit.
-        linear, random, demographics: lists of terms, each "1", a column x, "-x", "log(x)" or "1/x".
-            Price enters as "prices", "log(prices)" or "log(1 - prices/income)". `linear` needs
-            only the terms that a counterfactual changes.
+            are to be recovered. Optionally product_ids, nesting_ids and ownership0, ownership1, ...
+        agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
+            availability0, availability1, ... None for plain logit.
+        linear, random, demographics: a formula as in PyBLP, such as "0 + prices + C(brand)", or a
+            list of terms, such as ["1", "prices:premium", "1/x"]. Price may enter linearly, as a
+            log or as "log(1 - prices/income)", times anything else. `linear` needs only the terms
+            that a counterfactual changes.
         lognormal: the random terms whose coefficient is exp(Σ ν + Π d).
         nodes: for each random term, its column of nodes or None. By default nodes0, nodes1, ...;
             if there are too few, they go to the nonzero columns of a concrete `sigma`.
         columns: other names for columns, such as `{"market_ids": "city"}`.
+        rc_types: "linear", "log" or "logit" for each random term, as in PyBLP, or a mapping from
+            some of the terms.
+        epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
     """
 
     def __init__(
@@ -69,83 +52,80 @@ class Specification:
         products: Any,
         agents: Any = None,
         *,
-        linear: Sequence[str] = (),
-        random: Sequence[str] = (),
-        demographics: Sequence[str] = (),
+        linear: str | Sequence[str] = (),
+        random: str | Sequence[str] = (),
+        demographics: str | Sequence[str] = (),
         lognormal: Sequence[str] = (),
-        nodes: Sequence[str | None] | None = None,
+        nodes: Sequence[str | None] | Mapping[str, str] | None = None,
         columns: Mapping[str, str] | None = None,
+        rc_types: Sequence[str] | Mapping[str, str] | None = None,
+        epsilon_scale: float = 1.0,
     ) -> None:
         self._products = table = Table("products", products, columns or {})
-        self._agents = None if agents is None else Table("agents", agents, columns or {})
-        linear, random = parse_terms("linear", linear), parse_terms("random", random)
-        demographics = parse_terms("demographics", demographics)
-        for term in set(parse_terms("lognormal", lognormal)) - set(random):
-            raise ValueError(f"lognormal has the term {term!r}; expected terms of random.")
-        if self._agents is None and (random or demographics):
+        people = None if agents is None else Table("agents", agents, columns or {})
+        formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
+        formulas.append(Formula.parse("demographics", demographics, people or table))
+        self._variables = {name for formula in formulas for name in formula.variables}
+        reserved.check_columns(table, people, self._variables)
+        terms = Terms.parse("linear", linear, table), Terms.parse("random", random, table)
+        designs = terms[0].read(table), terms[1].read(table)
+        form, labels = price_form(*designs), designs[1].labels
+        if people is None and (labels or formulas[2].text != "0"):
             raise ValueError("random and demographics need an agents table.")
-        if nodes is not None and len(nodes) != len(random):
-            raise ValueError(
-                f"nodes has {len(nodes)} entries; expected one for each of {len(random)} random "
-                "terms."
-            )
-        prices = find_price("linear", linear, table), find_price("random", random, table)
-        forms = {price.form for price in prices if price is not None}
-        if len(forms) != 1:
-            raise ValueError(
-                'linear and random must have price in one form, such as the term "prices".'
-            )
-        form = forms.pop()
+        if not labels and formulas[2].text != "0":
+            raise ValueError("demographics act on the random terms, and random has none.")
+        inputs.check_values(
+            "epsilon_scale", epsilon_scale, lambda s: np.isfinite(s) & (s > 0), "a positive number"
+        )
 
-        self._node_columns = nodes
-        self._layout, self._by_market = lay_out(table, self._agents)
-        groups, dtype = self._layout.products, inputs.float_dtype()
-        self._prices = (
+        layout, by_market = reading.lay_out(table, people)
+        prices = (
             table.positive("prices", "as a log needs")
             if form is LogPrice
             else table.numbers("prices")
         )
-        self._prices = inputs.numbers("prices", self._prices, dtype)
-        names, codes = table.labels("firm_ids")
-        self._firms = (
-            np.array(names.tolist())[codes]
-            if all(type(n) is int for n in names.tolist())
-            else names[codes]
-        )
-        self._nest_names: np.ndarray | None = None
-        nests = None
-        if table.has("nesting_ids"):
-            self._nest_names, nests = table.labels("nesting_ids")
-
-        weights, traits, income = (
-            np.ones((len(groups.counts), 1)),
-            np.zeros((len(groups.counts), 1, 0)),
-            None,
-        )
-        if self._agents is not None:
-            weights = read_weights(self._agents, self._by_market, self._layout)
-            traits = self._by_market.to_slots(read_terms(self._agents, demographics))
-        if form is LogIncomePrice:
-            if self._agents is None:
-                raise ValueError("The income form needs an agents table with a column 'income'.")
-            income = self._by_market.to_slots(
-                self._agents.positive("income", "as the income form needs")
+        warn_about_price_copies(table, terms, layout.products.market)
+        self._nodes = _node_names(nodes, labels, table)
+        self._demographics: list[str] = []
+        if people is not None:
+            self._demographics, traits = read_demographics(
+                demographics, people, by_market, layout.products
             )
-        arrays = {
-            "linear": read_terms(table, linear, prices[0]),
-            "random": groups.to_slots(read_terms(table, random, prices[1])),
-            "demographics": traits,
-            "weights": weights,
-            "income": income,
-            "nests": None if nests is None else groups.to_slots(nests),
-        }
-        self._weights = weights
-        self._data = _Data(
-            **astype(arrays, dtype),
-            form=form,
-            linear_price=prices[0],
-            random_price=prices[1],
-            lognormal=tuple(term in lognormal for term in random),
+            income = (
+                people.positive("income", "as the income form needs")
+                if form is LogIncomePrice
+                else None
+            )
+            consumers = Agents(
+                reading.read_weights(people, by_market, layout),
+                by_market.to_slots(reading.read_nodes(people, self._nodes, len(labels))),
+                traits,
+                None if income is None else by_market.to_slots(income),
+                reading.read_availability(people, by_market, layout),
+            )
+        elif form is LogIncomePrice:
+            raise ValueError("The income form needs an agents table with a column 'income'.")
+        else:
+            count = len(layout.market_ids)
+            consumers = Agents(
+                np.ones((count, 1)), np.zeros((count, 1, 0)), np.zeros((count, 1, 0, 1))
+            )
+        shares = None
+        with contextlib.suppress(ValueError):  # They are needed only to recover mean utilities.
+            shares = reading.read_shares(table, layout, consumers.weights)
+        self._ownership = reading.read_ownership(table, layout)
+        self._model = Model(
+            layout,
+            reading.read_firms(table),
+            prices,
+            shares,
+            *designs,
+            consumers,
+            _rc_types(rc_types, lognormal, labels, table),
+            float(epsilon_scale),
+            table.labels("nesting_ids") if table.has("nesting_ids") else None,
+            terms,
+            table.renamed,
         )
 
     def mean_utilities(
@@ -161,22 +141,12 @@ class Specification:
 
         Only the income form needs `beta`, because its price term is no part of δ.
         """
-        if self._data.form is not LogIncomePrice or self._data.linear_price is None:
-            beta = np.zeros(self._data.linear.shape[1], self._prices.dtype)
-        groups = self._layout.products
-        shares = read_shares(self._products, self._layout, self._weights).astype(self._prices.dtype)
-        demand = self._demand(np.zeros_like(shares), beta, sigma, pi, rho)
-        observed = Observation(
-            demand, groups.to_slots(self._prices), groups.to_slots(shares), groups.filled
-        )
-        result = invert(
-            observed,
-            None if start is None else groups.to_slots(self._column("start", start)),
-            MAX_STEPS,
-        )
-        warn_if_not_inverted(result.converged, self._layout.market_ids)
-        return dataclasses.replace(
-            result, mean_utilities=inputs.to_device(groups.to_rows(result.mean_utilities))
+        model = self._model
+        if model.form is not LogIncomePrice or not model.linear.forms:
+            beta = np.zeros(len(model.linear.labels), int)
+        self._require_shares()
+        return model.mean_utilities(
+            self._parameters(beta, sigma, pi, rho), self._column("start", start)
         )
 
     def panel(
@@ -189,141 +159,108 @@ class Specification:
         delta: str | ArrayLike | None = None,
         xi: str | ArrayLike | None = None,
         costs: str | ArrayLike | None = None,
+        tax_rate: str | ArrayLike | None = None,
+        unit_tax: str | ArrayLike | None = None,
+        ownership: Any = None,
+        size: Any = None,
     ) -> Panel:
-        """The markets at these parameters.
+        """The markets at these parameters. Text in place of an array names a column of products.
 
         Args:
-            delta: mean utilities at the observed prices, as a column name or one entry a row. By
-                default they are recovered from shares.
-            xi: instead of `delta`, the part of it that the linear terms leave. Take it from
-                `panel.xi` to change characteristics or add products.
+            delta: mean utilities at the observed prices, one entry a row. By default they are
+                recovered from shares.
+            xi: instead of `delta`, the part of it that the linear terms leave.
             costs: by default those at which the observed prices are stationary.
+            tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are
+                in force when costs are recovered. Prices include the taxes.
         """
         if delta is not None and xi is not None:
             raise ValueError("Give delta or xi, not both.")
-        data = self._data
-        failed: Any = np.zeros(len(self._layout.market_ids), bool)
-        beta = self._parameter("beta", beta, "one for each linear term", data.linear.shape[1:])
-        explained = dot(data.linear, beta)
-        if xi is not None:
-            quality = self._column("xi", xi) + explained
-        else:
-            if delta is None:
-                inversion = self.mean_utilities(sigma, pi, rho, beta=beta)
-                delta, failed = inversion.mean_utilities, ~inversion.converged
-            quality = self._column("delta", delta)
-            if data.linear_price is not None and data.form is not LogIncomePrice:
-                scale = np.log(self._prices) if data.form is LogPrice else self._prices
-                quality = (
-                    quality
-                    + data.linear_price.sign * jnp.asarray(beta)[data.linear_price.position] * scale
-                )
-        panel = assemble(
-            self._layout, self._demand(quality, beta, sigma, pi, rho), self._firms, self._prices
+        if ownership is not None and self._ownership is not None:
+            raise ValueError("Give ownership as an argument or as columns of products, not both.")
+        known = {"delta": delta, "xi": xi, "costs": costs}
+        taxes = {"tax_rate": tax_rate, "unit_tax": unit_tax}
+        reserved.warn_about_unused(self._products, known | taxes | {"size": size}, self._variables)
+        if delta is None and xi is None:
+            self._require_shares()
+        policies: dict[str, Any] = {
+            name: self._column(name, value) for name, value in taxes.items()
+        }
+        policies["size"] = self._column("size", size) if isinstance(size, str) else size
+        policies["ownership"] = self._ownership if ownership is None else ownership
+        parameters = self._parameters(beta, sigma, pi, rho)
+        return assemble(
+            self._model, parameters, policies, **{k: self._column(k, v) for k, v in known.items()}
         )
-        panel = dataclasses.replace(panel, xi=quality - explained)
-        panel = (
-            with_implied_costs(panel)
-            if costs is None
-            else panel.replace(costs=self._column("costs", costs))
-        )
-        return spoil(panel, failed)
 
-    def _column(self, name: str, values: Any) -> Float[Array, " N"]:
+    def _require_shares(self) -> None:
+        if self._model.shares is None:  # Reading them again says why there are none.
+            reading.read_shares(self._products, self._model.layout, self._model.agents.weights)
+
+    def _column(self, name: str, values: Any) -> Float[Array, " N"] | None:
+        if values is None:
+            return None
         values = self._products.numbers(values) if isinstance(values, str) else values
-        return self._layout.column(name, values, self._prices.dtype)
+        return self._model.layout.column(name, values, inputs.float_dtype())
 
-    def _parameter(self, name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -> Any:
-        if value is None and 0 not in shapes[0]:
-            raise ValueError(f"{name} is missing; expected shape {shapes[0]}: {meaning}.")
-        array = inputs.numbers(
-            name, np.zeros(shapes[0], int) if value is None else value, self._prices.dtype
-        )
-        if np.squeeze(np.empty(shapes[0])).shape == array.squeeze().shape:  # PyBLP's are columns.
-            array = array.reshape(shapes[0])
-        inputs.check_shape(name, array, meaning, *shapes)
-        inputs.check_finite(name, array)
-        return array
-
-    def _demand(self, quality: Any, beta: Any, sigma: Any, pi: Any, rho: Any) -> MixedLogit:
-        data = self._data
-        terms, traits = data.random.shape[-1], data.demographics.shape[-1]
-        beta = self._parameter("beta", beta, "one for each linear term", data.linear.shape[1:])
-        sigma = self._parameter(
-            "sigma", sigma, "random terms by nodes, or the diagonal", (terms, terms), (terms,)
-        )
-        sigma = inputs.array_module(sigma).diag(sigma) if sigma.ndim == 1 else sigma
-        pi = self._parameter("pi", pi, "random terms by demographics", (terms, traits))
+    def _parameters(self, beta: Any, sigma: Any, pi: Any, rho: Any) -> Parameters:
+        model, table = self._model, self._products
+        beta = read_beta(beta, model.linear.labels, table)
+        sigma = read_sigma(sigma, model.random.labels, table)
+        pi = read_pi(pi, model.random.labels, self._demographics, table)
         if rho is not None:
-            names = (
-                self._products.labels("nesting_ids")[0]
-                if self._nest_names is None
-                else self._nest_names
-            )
-            rho = parse_rho(rho, names, self._prices.dtype)
-        elif self._nest_names is not None:
+            rho = parse_rho(rho, (model.nests or table.labels("nesting_ids"))[0], beta.dtype)
+        elif model.nests is not None:
             raise ValueError(
                 "products has nesting_ids, but rho is missing. Pass rho=0 for no nesting."
             )
-        shape = (*data.weights.shape, data.random.shape[1])
-        alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
-        check_dense("The utility of these tables", shape, self._prices.dtype, alternative)
-        nodes = self._nodes(sigma).astype(self._prices.dtype)
-        return _build(data, nodes, self._layout.products.to_slots(quality), beta, sigma, pi, rho)
-
-    def _nodes(self, sigma: Any) -> Float[np.ndarray, "T S K2"]:
-        agents, names, terms = self._agents, self._node_columns, len(sigma)
-        if agents is None or not terms:
-            return np.zeros((*self._weights.shape, 0))
-        used: Any = (
-            np.asarray(sigma).any(axis=0) if inputs.is_concrete(sigma) else np.ones(terms, bool)
+        return Parameters(
+            beta, place_sigma(sigma, model.agents.nodes.shape[-1], self._nodes), pi, rho
         )
-        if names is None:
-            complete = agents.has(f"nodes{terms - 1}")
-            numbers = np.arange(terms) if complete else np.cumsum(used) - 1
-            names = [
-                f"nodes{k}" if wanted or complete else None
-                for k, wanted in zip(numbers, used, strict=True)
-            ]
-        elif inputs.is_concrete(sigma) and any(
-            u and name is None for u, name in zip(used, names, strict=True)
-        ):
-            raise ValueError("sigma has a nonzero column for a term whose entry in nodes is None.")
-        columns = [
-            np.zeros(agents.length) if name is None else agents.numbers(name) for name in names
-        ]
-        return self._by_market.to_slots(np.column_stack(columns))
 
 
-@jax.jit
-def _build(
-    data: _Data,
-    nodes: Float[Array, "T S K2"],
-    quality: Float[Array, "T J"],
-    beta: Float[Array, " K1"],
-    sigma: Float[Array, "K2 K2"],
-    pi: Float[Array, "K2 D"],
-    rho: Float[Array, " H"] | None,
-) -> MixedLogit:
-    tastes = dot(nodes, sigma.T) + dot(data.demographics, pi.T)
-    lognormal = np.array(data.lognormal, bool)
-    tastes = jnp.where(lognormal, jnp.exp(jnp.where(lognormal, tastes, 0)), tastes)
-    alpha = jnp.zeros_like(data.weights)
-    for price, coefficients in ((data.linear_price, beta), (data.random_price, tastes)):
-        if price is not None:
-            alpha += price.sign * coefficients[..., price.position]
-    parameters = (alpha,) if data.income is None else (alpha, data.income)
-    utility = quality[:, None] + dot(tastes, data.random.mT)
-    return batch_demand(utility, data.form, parameters, data.weights, data.nests, rho)
+def _by_term(name: str, given: Any, labels: Sequence[str], table: Table, default: Any) -> list[Any]:
+    """A value for each random term, from a list of them all or a mapping from some."""
+    if isinstance(given, Mapping):
+        find, values = (
+            finder(name, labels, lambda x: normal_label(x, table)),
+            [default] * len(labels),
+        )
+        for label, value in given.items():
+            values[find(label)] = value
+        return values
+    if isinstance(given, str) or len(given) != len(labels):
+        raise ValueError(
+            f"{name} has {1 if isinstance(given, str) else len(given)} entries; expected a list "
+            f"with one for each of {len(labels)} random terms."
+        )
+    return list(given)
+
+
+def _node_names(nodes: Any, labels: Sequence[str], table: Table) -> list[str | None] | None:
+    return None if nodes is None else _by_term("nodes", nodes, labels, table, None)
+
+
+def _rc_types(given: Any, lognormal: Any, labels: Sequence[str], table: Table) -> tuple[str, ...]:
+    lognormal = [lognormal] if isinstance(lognormal, str) else list(lognormal)
+    if given is not None and lognormal:
+        raise ValueError("Give lognormal or rc_types, not both.")
+    name, given = (
+        ("lognormal", dict.fromkeys(lognormal, "log")) if given is None else ("rc_types", given)
+    )
+    kinds = tuple(_by_term(name, given, labels, table, "linear"))
+    for kind in set(kinds) - set(RC_TYPES):
+        raise ValueError(f"rc_types has {kind!r}; expected one of {RC_TYPES}.")
+    return kinds
 
 
 def from_tables(
     products: Any,
     agents: Any = None,
     *,
-    linear: Sequence[str] = (),
-    random: Sequence[str] = (),
-    demographics: Sequence[str] = (),
+    linear: str | Sequence[str] = (),
+    random: str | Sequence[str] = (),
+    demographics: str | Sequence[str] = (),
     beta: ArrayLike | None = None,
     sigma: ArrayLike | None = None,
     pi: ArrayLike | None = None,
@@ -332,15 +269,27 @@ def from_tables(
     xi: str | ArrayLike | None = None,
     costs: str | ArrayLike | None = None,
     lognormal: Sequence[str] = (),
-    nodes: Sequence[str | None] | None = None,
+    nodes: Sequence[str | None] | Mapping[str, str] | None = None,
     columns: Mapping[str, str] | None = None,
+    rc_types: Sequence[str] | Mapping[str, str] | None = None,
+    epsilon_scale: float = 1.0,
+    tax_rate: str | ArrayLike | None = None,
+    unit_tax: str | ArrayLike | None = None,
+    ownership: Any = None,
+    size: Any = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call."""
-    terms = {
-        "linear": linear,
-        "random": random,
-        "demographics": demographics,
-        "lognormal": lognormal,
-    }
-    specification = Specification(products, agents, **terms, nodes=nodes, columns=columns)
-    return specification.panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs)
+    specification = Specification(
+        products,
+        agents,
+        linear=linear,
+        random=random,
+        demographics=demographics,
+        lognormal=lognormal,
+        nodes=nodes,
+        columns=columns,
+        rc_types=rc_types,
+        epsilon_scale=epsilon_scale,
+    )
+    policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
+    return specification.panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs, **policies)

@@ -1,78 +1,241 @@
-"""The terms of a specification: "1", "x", "-x", "log(x)" and "1/x", and how price enters."""
+"""The columns of a specification as numbers, split into what moves with price and what does not."""
 
-import re
-from collections.abc import Sequence
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.support.inputs import warn
+from jaxbertrand.tables.formulas import INCOME_TERM, Encoder, Formula, Variables
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.layout import Groups
 
-# For each way to write price: its form, and the sign that turns its coefficient into α.
-_PRICE_TERMS: dict[str, tuple[Any, int]] = {
-    "prices": (LinearPrice, -1),
-    "-prices": (LinearPrice, 1),
-    "log(prices)": (LogPrice, -1),
-    "-log(prices)": (LogPrice, 1),
-    "log(1-prices/income)": (LogIncomePrice, 1),
-}
+PRICE_SCALES: dict[Any, Callable[[Any], Any]] = {LinearPrice: lambda p: p, LogPrice: np.log}
+"""The function of price that each form multiplies by −α."""
 
 
-class PriceTerm(NamedTuple):
-    """Where price stands in a list of terms, its form, and the sign of α in its coefficient."""
+class Design(NamedTuple):
+    """Columns as `constant + loading * f(price)`, and the form f of each that involves price."""
 
-    position: int
-    form: Any
-    sign: int
-
-
-def parse_terms(name: str, terms: Sequence[str]) -> tuple[str, ...]:
-    """Check a list of terms."""
-    if isinstance(terms, str) or not all(isinstance(term, str) for term in terms):
-        raise TypeError(f'{name} must be a list of terms such as ["1", "prices"], got {terms!r}.')
-    if len(set(terms)) < len(terms):
-        raise ValueError(f"{name} repeats a term: {list(terms)}.")
-    return tuple(terms)
+    labels: Sequence[str]
+    constant: Float[np.ndarray, "N K"]
+    loading: Float[np.ndarray, "N K"]
+    forms: dict[str, Any]
 
 
-def find_price(name: str, terms: Sequence[str], table: Table) -> PriceTerm | None:
-    """The one term that involves price, under its default name or the table's."""
-    found = []
-    for position, term in enumerate(terms):
-        plain = re.sub(rf"(?<!\w){re.escape(table.title('prices'))}(?!\w)", "prices", term)
-        if plain.replace(" ", "") in _PRICE_TERMS:
-            found.append(PriceTerm(position, *_PRICE_TERMS[plain.replace(" ", "")]))
-        elif re.search(r"\bprices\b", plain) and not table.has(term):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms:
+    """A formula on products, and the data that fixed its categories and scales, if it has any."""
+
+    formula: Formula
+    reference: Variables | None = None
+    readable: bool = True
+
+    @classmethod
+    def parse(cls, name: str, terms: str | Sequence[str], table: Table) -> "Terms":
+        formula = Formula.parse(name, terms, table)
+        return cls(formula, _read_variables(formula, table))
+
+    def read(self, table: Table) -> Design:
+        """The columns for the rows of `table`."""
+        if not self.readable:
             raise ValueError(
-                f"Cannot represent the term {term!r}; price may enter as {', '.join(_PRICE_TERMS)}."
+                "PyBLP's labels do not describe the columns of an interaction of two categories, "
+                "so products cannot be read by them. Build the panel with from_tables."
             )
-    if len(found) > 1:
-        raise ValueError(f"{name} has more than one price term; expected at most one.")
-    return found[0] if found else None
+        variables = _read_variables(self.formula, table)
+        reference = self.reference or variables
+        encode = self.formula.encoder(
+            reference, max(map(len, reference.values()), default=table.length)
+        )
+        observed = encode(variables, table.length)
+        _check_finite(table, encode, observed)
+        constant, loading = observed.copy(), np.zeros_like(observed)
+        forms: dict[str, Any] = {}
+        for moving in (
+            {n for n in variables if table.is_price(n)},
+            variables.keys() & {INCOME_TERM},
+        ):
+            columns = [k for k, read in enumerate(encode.reads) if read & moving]
+            if not columns:
+                continue
+
+            def at(trial: np.ndarray, moving: Any = moving, columns: Any = columns) -> np.ndarray:
+                return encode({**variables, **dict.fromkeys(moving, trial)}, table.length)[
+                    :, columns
+                ]
+
+            labels = [encode.labels[k] for k in columns]
+            scales = {LogIncomePrice: lambda x: x} if INCOME_TERM in moving else PRICE_SCALES
+            part = split_by_price(labels, at, table.numbers("prices"), scales)
+            for label in forms.keys() & part.forms.keys():
+                raise _unrepresentable(label)
+            constant[:, columns], loading[:, columns] = part.constant, part.loading
+            forms |= part.forms
+        return Design(encode.labels, constant, loading, forms)
 
 
-def read_terms(
-    table: Table, terms: Sequence[str], price: PriceTerm | None = None
-) -> Float[np.ndarray, "N K"]:
-    """A column for each term, with zeros in place of the price term."""
-    columns = np.zeros((table.length, len(terms)))
-    for position, term in enumerate(terms):
-        if price is None or position != price.position:
-            columns[:, position] = _read_term(table, term.strip())
-    return columns
+def split_by_price(
+    labels: Sequence[str],
+    at: Callable[[Float[np.ndarray, " N"]], Float[np.ndarray, "N K"]],
+    prices: Float[np.ndarray, " N"],
+    scales: dict[Any, Callable[[Any], Any]] = PRICE_SCALES,
+) -> Design:
+    """Find how each column depends on its row's price, by evaluating it `at` trial prices."""
+    unit = np.full(prices.shape, np.abs(prices).mean() or 1.0)
+    # Uneven trials expose a column that depends on the prices of other rows, such as their mean.
+    uneven = np.where(prices > 0, prices, unit) * (1.5 + np.sin(np.arange(prices.size)))
+    trials = [unit, 2 * unit, unit / 1000, 1000 * unit, uneven]
+    values = np.array([at(trial) for trial in trials])
+    constant, loading, forms = np.zeros_like(values[0]), np.zeros_like(values[0]), {}
+    for k, label in enumerate(labels):
+        for form, scale in scales.items():
+            x, y = scale(np.array(trials)), values[..., k]
+            slope = (y[1] - y[0]) / (x[1] - x[0])
+            level = y[0] - slope * x[0]
+            if np.all(
+                np.abs(level + slope * x - y) <= 1e-10 * (np.abs(y) + np.abs(y[1]) + np.abs(y[0]))
+            ):
+                constant[:, k], loading[:, k], forms[label] = level, slope, form
+                break
+        else:
+            raise _unrepresentable(label)
+    return Design(labels, constant, loading, forms)
 
 
-def _read_term(table: Table, term: str) -> Any:
-    if term == "1":
-        return 1.0
-    if table.has(term):
-        return table.numbers(term)
-    if term.startswith("-"):
-        return -_read_term(table, term[1:].strip())
-    if match := re.fullmatch(r"log\((.+)\)", term):
-        return np.log(table.positive(match[1].strip(), f"as the term {term!r} needs"))
-    if match := re.fullmatch(r"1 */(.+)", term):
-        return 1 / table.positive(match[1].strip(), f"as the term {term!r} needs")
-    return table.numbers(term)
+def _unrepresentable(label: str) -> ValueError:
+    return ValueError(
+        f"Cannot represent the term {label.replace(' ** ', '**')!r}: price must enter linearly, as "
+        f"a log or as {INCOME_TERM}, times anything that does not involve it. Write an "
+        "AbstractPriceUtility for other forms."
+    )
+
+
+def price_form(linear: Design, random: Design) -> Any:
+    """The one form in which price enters utility."""
+    forms = linear.forms | random.forms
+    if not forms:
+        raise ValueError(
+            "No term involves prices, so no firm has a best price. linear and random must have "
+            'price in one form, such as the term "prices".'
+        )
+    if len(set(forms.values())) > 1:
+        raise ValueError(
+            f"Cannot represent the terms {', '.join(map(repr, forms))} together: linear and random "
+            "must have price in one form. Write an AbstractPriceUtility for other forms."
+        )
+    return next(iter(forms.values()))
+
+
+def read_demographics(
+    terms: str | Sequence[str], agents: Table, groups: Groups, products: Groups
+) -> tuple[list[str], Float[np.ndarray, "T S D #J"]]:
+    """Labels and values. As in PyBLP, columns x0, x1, ... give x for each product of a market."""
+    formula, width = Formula.parse("demographics", terms, agents), products.rows.shape[1]
+    needed = cells_by_product(agents, groups, products)
+    by_product = {
+        name: agents.matrix(name, needed, at_least=True)
+        for name in formula.variables
+        if not agents.has(name) and agents.has(f"{name}0")
+    }
+    shared = _read_variables(formula, agents, skip=by_product)
+    layers = [
+        shared | {k: v[:, j] for k, v in by_product.items()}
+        for j in range(width if by_product else 1)
+    ]
+    encode = formula.encoder(layers[0], agents.length)
+    values = np.stack([encode(layer, agents.length) for layer in layers], axis=-1)
+    values = np.where(needed[:, None] if by_product else True, values, 0)
+    _check_finite(agents, encode, values.sum(axis=-1))
+    return encode.labels, groups.to_slots(values)
+
+
+def cells_by_product(agents: Table, groups: Groups, products: Groups) -> Bool[np.ndarray, "N J"]:
+    """For each row of `agents`, the products that its market has."""
+    needed = np.zeros((agents.length, products.rows.shape[1]), bool)
+    needed[groups.rows] = products.filled[:, None]
+    return needed
+
+
+def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str, np.ndarray]:
+    variables = {}
+    for name in (name for name in formula.variables if name not in skip):
+        if name == INCOME_TERM:
+            variables[name] = np.zeros(table.length)
+        elif table.title(name) == table.title("shares"):
+            raise ValueError(f"{formula.name} involves shares; utility may not depend on them.")
+        elif (
+            name == "income" and not table.has(name) and any(map(table.is_price, formula.variables))
+        ):
+            raise ValueError(
+                f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
+                f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
+            )
+        elif formula.is_category(name) or (table.holds_words(name) and not table.is_price(name)):
+            names, codes = table.labels(name)
+            variables[name] = np.array(names.tolist())[codes]
+        else:
+            variables[name] = table.numbers(name).astype(float)
+    return variables
+
+
+def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
+    for row, k in np.argwhere(~np.isfinite(values))[:1]:
+        raise table.fault(
+            min(encode.reads[k]),
+            row,
+            f"the term {encode.labels[k]!r} is {values[row, k]}; a log needs a positive number, "
+            "and a ratio a divisor that is not 0",
+        )
+
+
+def warn_about_price_copies(table: Table, terms: Sequence[Terms], market: np.ndarray) -> None:
+    """Warn of plain columns that seem to be computed from price, since they will not follow it."""
+    prices = table.numbers("prices")
+    used = {k: v for t in terms for k, v in (t.reference or {}).items() if v.dtype.kind == "f"}
+    used = {k: v for k, v in used.items() if not table.is_price(k) and np.ptp(v) > 0}
+    if not used or np.ptp(prices) == 0:
+        return
+    others = {k: v for k, v in table.numeric_columns().items() if not table.is_price(k)}
+    for name, values in used.items():
+        factors = {k: v for k, v in others.items() if k != table.title(name)}
+        for guess in _guesses(values, prices, factors, market):
+            warn(
+                f"{table.name} column {table.title(name)!r} looks like {guess}, but as a plain "
+                "column it is held fixed when prices move. If it is derived from price, write it "
+                'as a term, such as "prices:x" or "log(prices)".'
+            )
+            break
+
+
+def _guesses(
+    values: np.ndarray, prices: np.ndarray, factors: Variables, market: np.ndarray
+) -> Iterator[str]:
+    """Each formula in price that reproduces `values`, with too many rows for that to be chance."""
+
+    def fits(guess: np.ndarray, rtol: float = 1e-3) -> bool:
+        return bool(np.all(np.abs(guess - values) <= rtol * np.abs(values).mean()))
+
+    with np.errstate(all="ignore"):
+        shapes = {"prices": prices, "log(prices)": np.log(prices), "prices**2": prices**2}
+        shapes |= {"1/prices": 1 / prices, "sqrt(prices)": np.sqrt(prices)}
+        distinct, sold = np.unique(prices).size, values != 0
+        for label, shape in shapes.items():
+            if not np.isfinite(shape).all():
+                continue
+            for other, factor in factors.items():
+                for sign, guess in (("*", shape * factor), ("/", shape / factor)):
+                    if fits(guess, 1e-4):
+                        yield f"{label} {sign} {other}"
+            spare = np.unique(prices[sold]).size - np.unique(market[sold]).size
+            by_market = np.bincount(market, values * shape) / np.bincount(market, sold * shape**2)
+            if spare >= 2 and fits(sold * shape * np.nan_to_num(by_market)[market]):
+                yield f"a multiple of {label}"
+            if distinct >= 6 and fits(
+                np.polyval(np.polyfit(shape, values, 1), shape),
+                1e-3 * values.std() / np.abs(values).mean(),
+            ):
+                yield f"a function of {label}"

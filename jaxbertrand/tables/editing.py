@@ -1,0 +1,182 @@
+"""A panel for an edited product table, with unobserved quality and costs held fixed."""
+
+import dataclasses
+from collections.abc import Collection
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbertrand.game.market import PER_PRODUCT
+from jaxbertrand.game.stacking import take_in_batch
+from jaxbertrand.support import inputs
+from jaxbertrand.tables import reading
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.model import Model, Source
+from jaxbertrand.tables.panel import Panel
+
+
+def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
+    """`panel` with the rows and characteristics of `products`. `later` is about to be replaced."""
+    if panel.source is None or panel.xi is None:
+        raise ValueError(
+            "This panel has no specification by which to read products, since it came from neither "
+            "from_tables nor from_pyblp. Use utility_change and available."
+        )
+    old, parameters = panel.source.model, panel.source.parameters
+    table = Table("products", products, old.renamed)
+    layout = _layout(table, old.layout)
+    found = layout.rows_in(old.layout, "The panel and products")
+    edit = _Edit(panel, table, layout, found, later)
+    model = edit.model(old)
+
+    xi = edit.column("xi", panel.xi)
+    demand = model.demand(parameters, xi + model.explained(parameters.beta))
+    # Whatever `utility_change` had added stays with its product.
+    plain = old.demand(parameters, panel.xi + old.explained(parameters.beta)).utility
+    xp = inputs.array_module(panel, xi)
+    added = xp.asarray(panel.markets.demand.utility) - xp.where(plain == -np.inf, 0, plain)
+    added = xp.take_along_axis(added, edit.slots[:, None], 2)
+    utility = demand.utility + xp.where(layout.products.to_slots(found)[:, None] < 0, 0, added)
+    demand = eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
+    markets = eqx.tree_at(lambda m: m.demand, take_in_batch(panel.markets, "J", edit.slots), demand)
+
+    prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
+    edited = Panel(markets, prices, layout, inputs.to_device(xi), Source(model, parameters, {}))
+    rows = old.layout.products.to_rows
+    changes = {name: edit.column(name, rows(getattr(panel.markets, name))) for name in PER_PRODUCT}
+    firms = edit.firms(old, model)
+    if panel.markets.cost_curve is not None:
+        edit.refuse_entry("a cost_curve", "cost_curve")
+    return edited.replace(
+        firms=firms, ownership=edit.ownership(firms, markets.ownership), **changes
+    )
+
+
+def _layout(table: Table, old: Layout) -> Layout:
+    layout = reading.lay_out(table, None, need_ids=old.has_keys)[0]
+    if layout.market_ids.tolist() != old.market_ids.tolist():
+        odd = set(layout.market_ids.tolist()) ^ set(old.market_ids.tolist())
+        raise ValueError(
+            f"products must have the panel's markets, but only one of them has {odd.pop()!r}."
+        )
+    ids = layout.product_ids if layout.has_keys or old.product_ids is None else old.product_ids
+    return dataclasses.replace(layout, draws=old.draws, agents=old.agents, product_ids=ids)
+
+
+@dataclasses.dataclass
+class _Edit:
+    """`found` is each row's place in the panel's own table, or −1 for a new product."""
+
+    panel: Panel
+    table: Table
+    layout: Layout
+    found: Int[np.ndarray, " N"]
+    later: Collection[str]
+
+    @property
+    def slots(self) -> Int[np.ndarray, "T J"]:
+        """The slot that each product had, and for a new one any slot of its market."""
+        slots = np.where(self.found < 0, 0, self.panel.layout.products.slot[self.found])
+        return self.layout.products.to_slots(slots)
+
+    def refuse_entry(self, what: str, argument: str | None = None) -> None:
+        if argument not in self.later:
+            for row in np.flatnonzero(self.found < 0)[:1]:
+                cure = f"Pass {argument} too." if argument else "Use from_tables with xi and costs."
+                raise ValueError(
+                    f"products {self.table.row_name(row)} is a new product, but the panel has "
+                    f"{what} with no entry for it. {cure}"
+                )
+
+    def column(self, name: str, current: Float[Any, " M"]) -> Float[Any, " N"]:
+        """The table's values, and the panel's where it has none. A new product takes a policy
+        that is the same throughout its market."""
+        xp, groups = inputs.array_module(current), self.panel.layout.products
+        current = xp.asarray(current)
+        given = np.full(self.table.length, np.nan)
+        if self.table.has(name):
+            given = self.table.numbers(name, needed=np.zeros(self.table.length, bool))
+        held = current[groups.rows[self.layout.products.market, 0]]
+        lacking = (self.found < 0) & np.isnan(given)
+        if name == "available":
+            held = np.ones_like(given)
+        elif lacking.any() and name not in self.later:
+            by_market = groups.to_slots(current)
+            uniform = (
+                name not in ("xi", "costs")
+                and np.all(by_market == by_market[:, :1], axis=1)[self.layout.products.market]
+            )
+            for row in np.flatnonzero(lacking & np.logical_not(uniform))[:1]:
+                raise ValueError(
+                    f"products {self.table.row_name(row)} is a new product, so it needs a number "
+                    f"in a column {name!r}. The other rows may leave it blank."
+                )
+        values = xp.where(
+            np.isnan(given), xp.where(self.found < 0, held, current[self.found]), given
+        )
+        return values.astype(self.panel.prices.dtype)
+
+    def model(self, old: Model) -> Model:
+        agents, slots = old.agents, self.slots
+        if agents.availability is not None:
+            self.refuse_entry("availability by agent")
+            agents = agents._replace(
+                availability=np.take_along_axis(agents.availability, slots[:, None], 2)
+            )
+        if agents.demographics.shape[-1] > 1:
+            self.refuse_entry("demographics by product")
+            agents = agents._replace(
+                demographics=np.take_along_axis(agents.demographics, slots[:, None, None], 3)
+            )
+        return dataclasses.replace(
+            old,
+            layout=self.layout,
+            firms=reading.read_firms(self.table),
+            prices=self.table.numbers("prices"),
+            shares=None,
+            linear=old.terms[0].read(self.table),
+            random=old.terms[1].read(self.table),
+            agents=agents,
+            nests=self._nests(old),
+            observed=False,
+        )
+
+    def _nests(self, old: Model) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
+        if old.nests is None and not self.table.has("nesting_ids"):
+            return None
+        known = [] if old.nests is None else old.nests[0].tolist()
+        names, codes = self.table.labels("nesting_ids")
+        for code, name in enumerate(names.tolist()):
+            if name not in known:
+                raise self.table.fault(
+                    "nesting_ids",
+                    np.argmax(codes == code),
+                    f"the panel has no rho for the nest {name!r}",
+                )
+        assert old.nests is not None
+        return old.nests[0], np.array([known.index(name) for name in names.tolist()])[codes]
+
+    def firms(self, old: Model, new: Model) -> np.ndarray:
+        """The table's firms, but a cell that was not edited does not undo an earlier merger."""
+        firms = new.firms.astype(object)
+        unedited = (self.found >= 0) & (old.firms.astype(object)[self.found] == firms)
+        return reading.plain_labels(
+            np.where(unedited, self.panel.firms.astype(object)[self.found], firms)
+        )
+
+    def ownership(self, firms: np.ndarray, moved: Float[jax.Array, "T J J"] | None) -> Any:
+        if "ownership" in self.later:
+            return None
+        if (given := reading.read_ownership(self.table, self.layout)) is not None or moved is None:
+            return given
+        self.refuse_entry("an ownership matrix", "ownership")
+        if np.any(self.panel.firms.astype(object)[self.found] != firms):
+            raise ValueError(
+                "New firms would change no price, because this panel has an ownership matrix. Pass "
+                "a new ownership too, or ownership=None."
+            )
+        return self.layout.products.to_rows(moved)

@@ -1,0 +1,202 @@
+"""A demand model laid out by market, whether it came from tables or from PyBLP."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.demand.price import LogIncomePrice
+from jaxbertrand.estimation.inversion import (
+    MAX_STEPS,
+    Inversion,
+    Observation,
+    invert,
+    warn_if_not_inverted,
+)
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support import inputs
+from jaxbertrand.support.limits import check_dense
+from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.terms import PRICE_SCALES, Design, Terms, price_form
+
+RC_TYPES = ("linear", "log", "logit")
+
+
+class Parameters(NamedTuple):
+    """Estimates by position. `sigma` has a column for each column of nodes."""
+
+    beta: Float[Any, " K1"]
+    sigma: Float[Any, "K2 V"]
+    pi: Float[Any, "K2 D"]
+    rho: Float[Any, " H"] | None
+
+
+class Agents(NamedTuple):
+    """The consumers of each market. `availability` multiplies their odds of each product."""
+
+    weights: Float[Any, "T S"]
+    nodes: Float[Any, "T S V"]
+    demographics: Float[Any, "T S D #J"]
+    income: Float[Any, "T S"] | None = None
+    availability: Float[Any, "T S J"] | None = None
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """Everything but the parameters.
+
+    Attributes:
+        prices, shares: the data. `shares` is None if there are none.
+        observed: whether those are data, and not the starting point of a counterfactual.
+        terms, renamed: how `linear` and `random` are read from a product table.
+    """
+
+    layout: Layout
+    firms: np.ndarray
+    prices: Float[np.ndarray, " N"]
+    shares: Float[np.ndarray, " N"] | None
+    linear: Design
+    random: Design
+    agents: Agents
+    rc_types: tuple[str, ...]
+    epsilon_scale: float
+    nests: tuple[np.ndarray, Int[np.ndarray, " N"]] | None
+    terms: tuple[Terms, Terms]
+    renamed: Mapping[str, str]
+    observed: bool = True
+
+    @functools.cached_property
+    def form(self) -> Any:
+        return price_form(self.linear, self.random)
+
+    def explained(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
+        """The mean utility that the linear terms give at a price term of 0."""
+        return _times(self.linear.constant.astype(beta.dtype), beta)
+
+    def mean_price_utility(self, beta: Float[Any, " K1"]) -> Any:
+        """The part of δ that is due to price. The income form is no part of δ."""
+        if self.form is LogIncomePrice:
+            return np.zeros((), beta.dtype)
+        terms = self.linear.loading * PRICE_SCALES[self.form](self.prices)[:, None]
+        return _times(terms.astype(beta.dtype), beta)
+
+    def demand(self, parameters: Parameters, quality: Float[Any, " N"]) -> MixedLogit:
+        """Demand in every market, with `quality` as the mean utility apart from price."""
+        groups, dtype = self.layout.products, parameters.beta.dtype
+        alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
+        shape = (*self.agents.weights.shape, groups.rows.shape[1])
+        check_dense("The utility of these tables", shape, dtype, alternative)
+        nests = None if self.nests is None else groups.to_slots(self.nests[1]).astype("int32")
+        columns = (self.linear.loading, self.random.constant, self.random.loading)
+        linear, constant, loading = map(groups.to_slots, columns)
+        if all(np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)):
+            linear, loading = linear[:, :1], loading[:, :1]
+        data = jax.tree.map(lambda a: a.astype(dtype), (self.agents, linear, constant, loading))
+        arguments = (*data, nests, groups.to_slots(quality), parameters)
+        concrete = inputs.is_concrete(arguments)
+        build = _utilities if concrete else jax.jit(_utilities, static_argnums=(0, 1))
+        utility, slope = build(
+            self.rc_types,
+            self.epsilon_scale,
+            *(jax.device_get(arguments) if concrete else arguments),
+        )
+        if slope.shape[-1] == 1 or (
+            concrete and np.all((slope == slope[..., :1]) | ~groups.filled[:, None])
+        ):
+            slope = slope[..., 0]
+        agents = data[0]
+        price = (slope, agents.income) if self.form is LogIncomePrice else (-slope,)
+        return _batch(utility, self.form, price, agents.weights, nests, parameters.rho)
+
+    def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
+        """The δ, in row order, that reproduces `shares`."""
+        assert self.shares is not None
+        groups, dtype = self.layout.products, parameters.beta.dtype
+        if self.form is not LogIncomePrice:
+            parameters = parameters._replace(beta=np.zeros(parameters.beta.shape, dtype))
+        demand = self.demand(parameters, np.zeros(self.layout.length, dtype))
+        seen = (groups.to_slots(column.astype(dtype)) for column in (self.prices, self.shares))
+        start = None if start is None else groups.to_slots(start) / self.epsilon_scale
+        result = invert(Observation(demand, *seen, groups.filled), start, MAX_STEPS)  # type: ignore[call-arg, arg-type]
+        warn_if_not_inverted(result.converged, self.layout.market_ids)
+        delta = groups.to_rows(result.mean_utilities) * self.epsilon_scale
+        return dataclasses.replace(result, mean_utilities=inputs.to_device(delta))
+
+
+class Source(eqx.Module):
+    """Where a panel's demand came from. `recovered` has the ξ and costs that were fit to data."""
+
+    model: Model = eqx.field(static=True)
+    parameters: Parameters
+    recovered: dict[str, Float[Array, " N"]]
+
+
+def _times(a: Any, b: Any) -> Any:
+    return np.asarray(a) @ np.asarray(b) if inputs.is_concrete(a, b) else dot(a, b)
+
+
+def _utilities(
+    rc_types: tuple[str, ...],
+    epsilon_scale: float,
+    agents: Agents,
+    linear_loading: Float[Any, "T #J K1"],
+    constant: Float[Any, "T J K2"],
+    loading: Float[Any, "T #J K2"],
+    nests: Int[Any, "T J"] | None,
+    quality: Float[Any, "T J"],
+    parameters: Parameters,
+) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
+    """Utility without price, and the coefficient on price."""
+    xp = inputs.array_module(parameters, quality)
+    observed = _times(xp.swapaxes(agents.demographics, 2, 3), parameters.pi.T)
+    tastes = _times(agents.nodes, parameters.sigma.T)[:, :, None] + observed
+    for kind, link in (("log", xp.exp), ("logit", lambda x: xp.exp(-xp.logaddexp(0, -x)))):
+        if kind in rc_types:
+            chosen = np.array(rc_types).reshape(1, 1, 1, -1) == kind
+            tastes = xp.where(chosen, link(xp.where(chosen, tastes, 0)), tastes)
+
+    def valued(columns: Float[Any, "T #J K2"]) -> Float[Any, "T S #J"]:
+        if tastes.shape[2] == 1:
+            return _times(tastes[:, :, 0], xp.swapaxes(columns, 1, 2))
+        return (tastes * columns[:, None]).sum(axis=-1)
+
+    utility = quality[:, None] + valued(constant)
+    slope = _times(linear_loading, parameters.beta)[:, None] + valued(loading)
+    if epsilon_scale != 1:
+        utility, slope = utility / epsilon_scale, slope / epsilon_scale
+    if agents.availability is not None:
+        # PyBLP multiplies by availability after it divides utility by 1 − ρ.
+        kept = 1 if parameters.rho is None else 1 - parameters.rho[nests][:, None]
+        reached = agents.availability > 0
+        shift = kept * xp.log(xp.where(reached, agents.availability, 1))
+        utility = xp.where(reached, utility + shift, -np.inf)
+    return utility, slope
+
+
+def _batch(
+    utility: Float[Any, "T S J"],
+    form: Any,
+    price: tuple[Float[Any, "T S ..."], ...],
+    weights: Float[Any, "T S"],
+    nests: Int[Any, "T J"] | None,
+    rho: Float[Any, " H"] | None,
+) -> MixedLogit:
+    """A `MixedLogit` with a leading axis, which its constructor does not take."""
+    one = np.ones((1, 1), utility.dtype)
+    nested = None
+    if nests is not None and rho is not None:
+        nested = Nests(nests, inputs.array_module(rho).broadcast_to(rho, (len(nests), len(rho))))
+    batch = eqx.tree_at(
+        lambda d: (d.utility, d.outside, d.weights, d.nests, *jax.tree.leaves(d.price)),
+        MixedLogit(one, form(*[one.copy() for _ in price])),
+        (utility, np.zeros_like(weights), weights, nested, *price),
+        is_leaf=lambda node: node is None,
+    )
+    return jax.tree.map(inputs.to_device, batch)
