@@ -46,6 +46,7 @@ from jaxbertrand.game.quantities import (
     zeta,
 )
 from jaxbertrand.game.stacking import shard_draws, stack
+from jaxbertrand.game.sums import which_kernel
 from jaxbertrand.game.vehicles import vehicle_market
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.base import AbstractSolver, Step
@@ -59,6 +60,7 @@ from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
+from jaxbertrand.support.settings import configure
 from jaxbertrand.tables import plots
 from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.pyblp_import import from_pyblp, interval_from_pyblp
@@ -108,6 +110,7 @@ __all__ = [
     "compare",
     "compensating_cost_reductions",
     "compensating_variation",
+    "configure",
     "consumer_surplus",
     "delta_method",
     "diversion_ratios",
@@ -145,5 +148,6 @@ __all__ = [
     "upward_pricing_pressure",
     "vehicle_market",
     "verify",
+    "which_kernel",
     "zeta",
 ]

@@ -5,6 +5,8 @@ import sys
 import jax
 from hypothesis import HealthCheck, settings
 
+from jaxbertrand.support import compiling
+
 # The suite is nearly all compilation of small programs, and these flags cut that to a third. XLA
 # aborts on a flag that it does not know, so they are tried first. XLA_FLAGS="" turns them off.
 QUICK = (
@@ -17,6 +19,9 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = QUICK if tried.returncode == 0 else ""
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+if os.environ["XLA_FLAGS"]:
+    # The package's own options would turn the optimiser back on. test_first_call.py runs with them.
+    compiling._CPU_OPTIONS.pop("xla_backend_optimization_level")
 
 settings.register_profile(
     "quick",

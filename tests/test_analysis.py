@@ -9,7 +9,7 @@ import jaxbertrand as jb
 from jaxbertrand.analysis.scan import _gains
 from jaxbertrand.demand.choice import choose, make_offer
 from jaxbertrand.game.conditions import evaluate
-from jaxbertrand.game.curvature import scaled_hessian
+from jaxbertrand.game.recovery import scaled_hessian
 from tests.helpers import (
     BASE_PRICES,
     COSTS,

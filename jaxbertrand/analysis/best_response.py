@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.demand.blocks import map_draws, prepare
+from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import choose, make_offer
 from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions, evaluate, market_shares
 from jaxbertrand.game.market import Market
-from jaxbertrand.solvers.accelerated import AcceleratedZeta
-from jaxbertrand.solvers.loop import hold, iterate, starting_prices
+from jaxbertrand.game.sums import prepared
+from jaxbertrand.solvers.accelerated import climb
+from jaxbertrand.solvers.loop import hold, starting_prices
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support import axes
 
@@ -54,7 +55,7 @@ def problem_of(
         outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
         market = eqx.tree_at(lambda m: (m.demand.outside, m.available), market, (outside, own))
     market = axes.take(hold(market, ~own, prices), "J", own.size, products)
-    market = eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
+    market = prepared(market)
     return Problem(
         market, prices[products], own[products], products, weights[products].astype(prices.dtype)
     )
@@ -66,7 +67,7 @@ def is_concave(problem: Problem, point: Conditions) -> Bool[Array, ""]:
     At stationary prices the Hessian is −|Λ| A, with A the Jacobian of the ζ residual. Scaled by
     |Λ|^(−1/2) on both sides, its entries are ±√(A[k, l] A[l, k]), in which no share appears.
     """
-    free = problem.own & (~point.pinned & (point.own_markup > 0))[problem.products]
+    free = problem.own & point.free[problem.products]
     product = jax.linearize(lambda p: evaluate(problem.market, p).residual, problem.prices)[1]
     identity = jnp.eye(free.size, dtype=problem.prices.dtype)
     jacobian = jax.lax.fori_loop(
@@ -81,11 +82,12 @@ def best_found(problem: Problem, starts: Float[Array, "n M"]) -> tuple[Float[Arr
     """The best of `starts` and of the ascents from them, with its objective."""
     rtol = default_rtol(starts.dtype) ** 0.7
 
-    def climb(start: Float[Array, " M"]) -> Float[Array, "2 M"]:
+    def ascend(start: Float[Array, " M"]) -> Float[Array, "2 M"]:
         start = starting_prices(problem.market, start)
-        run = iterate(problem.market, AcceleratedZeta(), start, rtol, _ASCENT_STEPS)
-        return jnp.stack([start, run.point.prices])
+        return jnp.stack(
+            [start, climb(problem.market, start, rtol, _ASCENT_STEPS).evaluation.prices]
+        )
 
-    candidates = jax.lax.map(climb, starts).reshape(-1, starts.shape[1])
+    candidates = jax.lax.map(ascend, starts).reshape(-1, starts.shape[1])
     values = jnp.nan_to_num(jax.lax.map(problem.objective, candidates), nan=-jnp.inf)
     return candidates[values.argmax()], values.max()

@@ -15,13 +15,14 @@ from jaxbertrand.analysis.verdict import Verdict, verify
 from jaxbertrand.game.calling import check_single, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.loop import starting_prices
 from jaxbertrand.solvers.newton import ZetaNewton
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.solvers.solve import Options, solve_one
+from jaxbertrand.solvers.solve import Options, solve_as_needed, solve_one, solves_at_once
 from jaxbertrand.solvers.stopping import default_rtol
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, is_concrete, warn
 
@@ -123,7 +124,7 @@ def follow_deviations(
     untried, failed = [parse_prices(market, prices)], False
     path: list[Equilibrium] = []
     while untried and len(path) < max_rounds:
-        solution = solve_one(market, untried.pop(), options)
+        solution = solve_as_needed(market, untried.pop(), options)
         failed |= not solution.converged
         if not solution.converged or any(_same(market, e.prices, solution.prices) for e in path):
             continue
@@ -152,7 +153,7 @@ def _same(market: Market, first: ArrayLike, second: ArrayLike) -> bool:
     return bool(np.all(np.abs(first - second) <= default_rtol(first.dtype) ** 0.5 * size))
 
 
-@functools.partial(jax.jit, static_argnames="count")
+@functools.partial(program, static_argnames="count")
 def _solve_from_random_starts(
     market: Market, key: PRNGKeyArray, options: Options, count: int
 ) -> Solution:
@@ -163,5 +164,5 @@ def _solve_from_random_starts(
     together = (jnp.arange(count) % 2 == 0)[:, None]
     places = jnp.where(together, 0.8 * uniform[0, :, :1] + 0.2 * uniform[1], uniform[1])
     starts = break_even(market, point) + least * (most / 5 / least) ** places
-    group = group_size(market.demand.shape[0] * least.size, uneven=options.solver.costly_steps)
+    group = solves_at_once(market, options)
     return map_groups(lambda start: solve_one(market, start, options), starts, group)

@@ -19,6 +19,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import substitution
 from jaxbertrand.game.quantities import stationary_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
+from jaxbertrand.support.compiling import program
 
 
 @dense_measure
@@ -81,7 +82,7 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
     return _pressure(before, after, parse_prices(before, prices))
 
 
-@jax.jit
+@program
 def _pressure(
     before: Market, after: Market, prices: Float[Array, "... J"]
 ) -> Float[Array, "... J"]:

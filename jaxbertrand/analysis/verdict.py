@@ -21,9 +21,11 @@ from jaxbertrand.game.stacking import pad_products
 from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals, stationary
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import Labels
 from jaxbertrand.support.limits import check_dense
+from jaxbertrand.support.progress import waiting
 
 
 class Verdict(Printable, eqx.Module):
@@ -128,12 +130,14 @@ def verify(market: Market, prices: ArrayLike, *, rtol: float | None = None) -> V
     alternative = "Verify a smaller market, or check stationarity with combined_gradient."
     for shape in ((draws, products), (width, width), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, alternative)
+    padded = market, prices
     if length > products:
-        padding = inputs.array_module(prices).pad(prices, (0, length - products))
-        found = _examine(pad_products(market, length), padding, rtol, width)
-    else:
-        found = _examine(market, prices, rtol, width)
-    return _by_firm(found, owners, prices, int(firms))
+        padded = (
+            pad_products(market, length),
+            inputs.array_module(prices).pad(prices, (0, length - products)),
+        )
+    with waiting("searching for deviations"):
+        return _by_firm(_examine(*padded, rtol, width), owners, prices, int(firms))
 
 
 class _Findings(eqx.Module):
@@ -184,7 +188,7 @@ def _starts(market: Market, point: Conditions) -> Any:
     return starts
 
 
-@functools.partial(jax.jit, static_argnames="width")
+@functools.partial(program, static_argnames="width")
 def _examine(market: Market, prices: Float[Array, "... J"], rtol: float, width: int) -> _Findings:
     if prices.ndim > 1:
         return jax.lax.map(lambda one: _examine(*one, rtol, width), (market, prices))

@@ -11,14 +11,22 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.analysis.consumers import has_marginal_utility, other_consumers
 from jaxbertrand.demand.blocks import map_draws
-from jaxbertrand.demand.choice import Choices, Offer, choose, make_offer, price_utility
+from jaxbertrand.demand.choice import (
+    Choices,
+    Offer,
+    choose,
+    inclusive_value,
+    make_offer,
+    price_utility,
+)
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
 from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.numerics.quadrature import integrate_falling
-from jaxbertrand.support.inputs import check_count, is_concrete, warn
+from jaxbertrand.support.compiling import program
+from jaxbertrand.support.inputs import array_module, check_count, is_concrete, to_device, warn
 
 
 def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = False) -> Array:
@@ -30,7 +38,8 @@ def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = F
 
     With `by_consumer`, the result is (S,): each draw's surplus, without weights or size.
     """
-    return _surplus(market, parse_prices(market, prices), by_consumer)
+    values = _money_values(market, parse_prices(market, prices), market.demand.outside)
+    return _total(market, values, by_consumer)
 
 
 def compensating_variation(
@@ -58,7 +67,15 @@ def compensating_variation(
     unlike = other_consumers(before, after, weighted=not by_consumer)
     old = parse_prices(before, prices_before, "prices_before")
     new = parse_prices(after, prices_after, "prices_after")
-    needed = _variation(before, old, after, new, unlike, by_consumer, cells)
+    if isinstance(before.demand.price, LogIncomePrice):
+        needed = _with_income_effects(before, old, after, new, cells)
+    else:
+        values = [
+            _money_values(*side, before.demand.outside) for side in ((before, old), (after, new))
+        ]
+        with np.errstate(invalid="ignore"):
+            needed = array_module(values).subtract(*values)
+    needed = _total(before, array_module(needed, unlike).where(unlike, np.nan, needed), by_consumer)
     if is_concrete(needed, before, after):
         _warn_about_totals(before, after, np.asarray(needed), by_consumer)
     return needed
@@ -77,29 +94,26 @@ def _warn_about_totals(before: Market, after: Market, needed: np.ndarray, by_dra
         )
 
 
-def _total(market: Market, values: Float[Array, " S"], by_consumer: bool) -> Array:
-    weights = market.demand.weights
-    return values if by_consumer else market.size * dot(weights, jnp.where(weights == 0, 0, values))
+def _total(market: Market, values: Float[Any, "... S"], by_consumer: bool) -> Array:
+    if not by_consumer:
+        xp = array_module(market.size, market.demand.weights, values)
+        weights, size = xp.asarray(market.demand.weights), xp.asarray(market.size)
+        with np.errstate(invalid="ignore"):
+            values = size * (weights * xp.where(weights == 0, 0, values)).sum(axis=-1)
+    return to_device(values)
 
 
-@functools.partial(jax.jit, static_argnames="by_consumer")
-def _surplus(market: Market, prices: Float[Array, "... J"], by_consumer: bool) -> Array:
-    def one(market: Market, prices: Float[Array, " J"]) -> Array:
-        outside = market.demand.outside
-        baseline = jnp.where(outside == -jnp.inf, 0, outside)
-        return _total(market, _money_values(market, prices, baseline), by_consumer)
-
-    return over_batch(one, market, prices)
-
-
+@program
 def _money_values(
-    market: Market, prices: Float[Array, " J"], baseline: Float[Array, " S"]
-) -> Float[Array, " S"]:
+    market: Market, prices: Float[Array, "... J"], outside: Float[Array, "... S"]
+) -> Float[Array, "... S"]:
     """What the market is worth to each draw.
 
-    It is measured from the utility `baseline` if the draw has one marginal utility of money, and
-    otherwise from not buying.
+    It is measured from the utility `outside`, or from 0 where that is −∞, if the draw has one
+    marginal utility of money. Otherwise it is measured from not buying.
     """
+    if prices.ndim > 1:
+        return over_batch(_money_values, market, prices, outside)
     demand, offer = market.demand, make_offer(market.demand, prices, market.available)
 
     def by_quadrature() -> Float[Array, " S"]:
@@ -108,8 +122,8 @@ def _money_values(
     if not isinstance(demand.price, LinearPrice):
         return by_quadrature()
     # The outside good joins last, so that a tiny surplus keeps its digits.
-    captive = eqx.tree_at(lambda d: d.outside, demand, jnp.full_like(baseline, -jnp.inf))
-    inside = map_draws(lambda block: choose(block, offer).log_sum, captive)
+    inside = map_draws(lambda block: inclusive_value(block, offer), demand)
+    baseline = jnp.where(outside == -jnp.inf, 0, outside)
     gain = jnp.logaddexp(inside - baseline, demand.outside - baseline)
     if demand.price.alpha.ndim < 2:
         return gain / demand.price.alpha
@@ -143,31 +157,17 @@ def _willingness_to_pay(
     return integrate_falling(buying, jnp.where(scale > 0, scale, 1), end)
 
 
-@functools.partial(jax.jit, static_argnames=("by_consumer", "cells"))
-def _variation(
+@functools.partial(program, static_argnums=4)
+def _with_income_effects(
     before: Market,
     old: Float[Array, "... J"],
     after: Market,
-    new: Float[Array, "... K"],
-    unlike: Bool[Array, "... S"],
-    by_consumer: bool,
+    new: Float[Array, "... J"],
     cells: int,
-) -> Array:
-    def one(before: Market, old: Array, after: Market, new: Array, unlike: Array) -> Array:
-        if isinstance(before.demand.price, LogIncomePrice):
-            needed = _with_income_effects(before, old, after, new, cells)
-        else:
-            outside = before.demand.outside
-            baseline = jnp.where(outside == -jnp.inf, 0, outside)
-            needed = _money_values(before, old, baseline) - _money_values(after, new, baseline)
-        return _total(before, jnp.where(unlike, np.nan, needed), by_consumer)
+) -> Float[Array, "... S"]:
+    if old.ndim > 1:
+        return over_batch(lambda *one: _with_income_effects(*one, cells), before, old, after, new)
 
-    return over_batch(one, before, old, after, new, unlike)
-
-
-def _with_income_effects(
-    before: Market, old: Float[Array, " J"], after: Market, new: Float[Array, " J"], cells: int
-) -> Float[Array, " S"]:
     def block_variation(first: Any, second: Any) -> Float[Array, " S"]:
         spent = price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
         was = jnp.where(before.available[:, None], first.utility.T + spent, -jnp.inf)

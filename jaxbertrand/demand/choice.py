@@ -134,6 +134,16 @@ def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
     )
 
 
+def inclusive_value(demand: MixedLogit, offer: Offer) -> Float[Array, " S"]:
+    """The log of each draw's sum of odds, without the outside good."""
+    utility = demand.utility.T + price_utility(demand, offer.prices[:, None])[0]
+    if demand.nests is not None:
+        utility = demand.nests.choose(utility, offer.sold).utility
+    utility = jnp.where(offer.sold[:, None], utility, -jnp.inf)
+    best = shift_from(utility.max(axis=0))
+    return best + safe_log(jnp.exp(utility - best[None]).sum(axis=0))
+
+
 def is_moderate(values: Float[Array, "..."]) -> Bool[Array, "..."]:
     """Whether a sum of odds has no term at the ceiling, and has lost none that matters to it."""
     limit = ceiling(values.dtype) / 2

@@ -4,6 +4,7 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
@@ -52,7 +53,7 @@ def _parameter(name: str, value: ArrayLike) -> Any:
     array = numbers(name, value)
     check_finite(name, array)
     # A Python number stays weakly typed, so that it does not turn a float32 market into float64.
-    return jnp.asarray(float(value)) if isinstance(value, int | float) else to_device(array)
+    return jax.device_put(float(value)) if isinstance(value, int | float) else to_device(array)
 
 
 class LinearPrice(AbstractPriceUtility):

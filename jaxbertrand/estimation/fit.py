@@ -1,6 +1,7 @@
 """Minimise a loss that runs through equilibria, with any optax optimiser."""
 
 import dataclasses
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -17,6 +18,7 @@ from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.estimation.updates import Answer, initial_state, next_update
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 
 _MOST_HALVINGS = 20
@@ -109,7 +111,7 @@ class _Problem(NamedTuple):
         return value, (start, solved & jnp.isfinite(value))
 
 
-@eqx.filter_jit
+@functools.partial(program, jit=eqx.filter_jit)
 def _evaluate(problem: _Problem, free: Float[Any, " P"], start: Any) -> _Trial:
     (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
         free, start

@@ -1,6 +1,5 @@
 """Share inversion: the mean utilities at which demand reproduces observed shares."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -13,12 +12,16 @@ from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
 from jaxbertrand.demand.choice import Offer, choose, make_offer
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
+from jaxbertrand.game.calling import markets_at_once
+from jaxbertrand.native import call
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
-from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.linear import RESTART, solve_dense, solve_linear
+from jaxbertrand.numerics.linear import RESTART
+from jaxbertrand.numerics.platforms import Implementations, by_platform
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.failures import report_failures
 
@@ -103,32 +106,48 @@ def warn_if_not_inverted(converged: Bool[Array, "..."], labels: np.ndarray | Non
         )
 
 
-@jax.jit
+@program
 def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps: Any) -> Inversion:
     """`invert_shares` without its checks and its warning."""
     if observed.prices.ndim > 1:
-        group = group_size(math.prod(observed.demand.shape[-2:]))
+        group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    observed = observed._replace(demand=prepare(observed.demand))
+    if call.obstacle(observed.demand):
+        observed = observed._replace(demand=prepare(observed.demand))
     # GMRES would take about as many products as a small market has unknowns.
-    solve = solve_dense if observed.prices.size <= RESTART else solve_linear
+    dense = observed.prices.size <= RESTART
     root = implicit_root(
-        _search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps), solve
+        _search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps), dense=dense
     )
     return Inversion(root.x, root.found, root.report)
 
 
-def _excess(observed: Observation, delta: Float[Array, " J"]) -> Float[Array, " J"]:
-    """Predicted less observed log shares, times 1 − ρ so that a step by it is a contraction."""
-    demand, prices, shares, available = observed
-    offer = make_offer(demand, prices, available)
-
+def _shares(demand: MixedLogit, offer: Offer, delta: Float[Array, " J"], active: Any) -> ScaledSums:
     def block_shares(block: MixedLogit, offer: Offer, delta: Array) -> ScaledSums:
         utility = TransposedUtility(block.utility.T + delta[:, None])
         choices = choose(eqx.tree_at(lambda d: d.utility, block, utility), offer)
         return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
 
-    log_scale, predicted = sum_draws(block_shares, demand, offer, delta)
+    return sum_draws(block_shares, demand, offer, delta)
+
+
+def _native_shares(demand: MixedLogit, offer: Offer, delta: Array, active: Any) -> ScaledSums:
+    margins, firms = np.zeros(delta.shape, delta.dtype), np.zeros(delta.shape, "int32")
+    return ScaledSums(*call.run(demand, offer, margins, firms, active, delta)[:2])  # type: ignore[arg-type]
+
+
+def _excess(
+    observed: Observation, delta: Float[Array, " J"], active: Any = np.True_
+) -> Float[Array, " J"]:
+    """Predicted less observed log shares, times 1 − ρ so that a step by it is a contraction."""
+    demand, prices, shares, available = observed
+    offer = make_offer(demand, prices, available)
+
+    native = None if call.obstacle(demand) else _native_shares
+    like = ScaledSums(delta, delta)
+    log_scale, predicted = by_platform(
+        Implementations(_shares, None, native), like, demand, offer, delta, active
+    )
     excess = log_scale + jnp.log(
         jnp.where(available, predicted, 1) / jnp.where(available, shares, 1)
     )
@@ -164,7 +183,7 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
         return search.error <= jnp.minimum(rounding, loosest)
 
     def advance(search: _Search) -> _Search:
-        step = -_excess(observed, search.trial)
+        step = -_excess(observed, search.trial, going(search))
         error = jnp.abs(step).max()
         mixed = search.mixer.mix(search.trial, step, ones)
         stretch = jnp.abs(mixed - step).max()

@@ -14,6 +14,7 @@ from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.failures import watch_failures
 from jaxbertrand.support.labelled import entries, finder
@@ -59,7 +60,7 @@ def delta_method(
     def twice(vector: Float[Array, " P"]) -> tuple[Any, Any]:
         return (_as_floats(function(unravel(vector)), vector.dtype),) * 2
 
-    @jax.jit
+    @program
     def spread(vector: Float[Array, " P"]) -> tuple[Any, Any, Array]:
         (jacobian, estimate), failed = watch_failures(jax.jacfwd(twice, has_aux=True), vector)
 
@@ -121,7 +122,7 @@ def bootstrap(
         )
 
     points = jnp.concatenate([vector[None], vector + scale * noise])
-    values = jax.jit(lambda points: map_groups(one, points, batch_size))(points)
+    values = program(lambda points: map_groups(one, points, batch_size))(points)
     samples = jax.tree.map(lambda a: a[1:], values)
     failures = jax.vmap(lambda sample: jnp.isnan(ravel_pytree(sample)[0]).any())(samples).sum()
     if inputs.is_concrete(failures) and failures:

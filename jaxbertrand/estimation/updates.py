@@ -5,6 +5,7 @@ the solver for each. Here the update gets a record of answers instead. When it a
 the loss is evaluated at that point and the update is played again, which costs next to nothing.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -17,6 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support.compiling import program
 
 _PAGE = 32
 
@@ -66,7 +68,7 @@ def _init(
     return optimizer.init(template.alone(point))
 
 
-@eqx.filter_jit
+@functools.partial(program, jit=eqx.filter_jit)
 def _play(
     optimizer: optax.GradientTransformation,
     template: Template,

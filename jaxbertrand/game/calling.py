@@ -9,10 +9,15 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.market import Market
+from jaxbertrand.native import call
 from jaxbertrand.numerics.batching import group_size, map_groups
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.limits import check_dense
+
+_NATIVE_PRODUCTS, _NATIVE_CELLS = 2**15, 2**23
 
 
 def check_market(market: Any, name: str = "market") -> None:
@@ -52,17 +57,41 @@ def check_matrices(market: Market, what: str) -> None:
     check_dense(what, (draws, products), market.costs.dtype, alternative)
 
 
-def over_batch(function: Callable[..., Any], market: Market, *arguments: Any) -> Any:
-    """Call `function` on one market, or on each market of a batch."""
+def markets_at_once(demand: MixedLogit, uneven: bool = False) -> int:
+    """How many markets to vectorise, if their draws are touched only through `scaled_sums`."""
+    draws, products = demand.shape[-2:]
+    if uneven or call.obstacle(demand) or jax.default_backend() != "cpu":
+        return group_size(draws * products, uneven)
+    # The native kernel holds no S×J array and skips markets that are done. The more it gets at
+    # once, the better it shares them among threads. Derivatives do hold such arrays.
+    return max(1, min(_NATIVE_PRODUCTS // products, _NATIVE_CELLS // (draws * products)))
+
+
+def over_batch(
+    function: Callable[..., Any], market: Market, *arguments: Any, light: bool = False
+) -> Any:
+    """Call `function` on one market, or on each market of a batch.
+
+    A `light` function touches the draws only through `scaled_sums`.
+    """
     if market.costs.ndim == 1:
         return function(market, *arguments)
-    group = group_size(math.prod(market.demand.shape[-2:]))
-    return map_groups(lambda one: over_batch(function, *one), (market, *arguments), group)
+    light &= market.ownership is None
+    group = (
+        markets_at_once(market.demand) if light else group_size(math.prod(market.demand.shape[-2:]))
+    )
+    return map_groups(
+        lambda one: over_batch(function, *one, light=light), (market, *arguments), group
+    )
 
 
-def measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, ArrayLike], Any]:
+def measure(
+    function: Callable[[Market, Array], Any], light: bool = True
+) -> Callable[[Market, ArrayLike], Any]:
     """Make a function of one market and its prices public."""
-    compiled = jax.jit(functools.partial(over_batch, function))
+    compiled = program(
+        functools.wraps(function)(lambda *given: over_batch(function, *given, light=light))
+    )
 
     @functools.wraps(function)
     def public(market: Market, prices: ArrayLike) -> Any:
@@ -74,7 +103,7 @@ def measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, Array
 
 def dense_measure(function: Callable[[Market, Array], Any]) -> Callable[[Market, ArrayLike], Any]:
     """As `measure`, for a function that forms J×J or S×J arrays."""
-    checked = measure(function)
+    checked = measure(function, light=False)
 
     @functools.wraps(checked)
     def public(market: Market, prices: ArrayLike) -> Any:

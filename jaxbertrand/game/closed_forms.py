@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import dense_measure
-from jaxbertrand.game.conditions import Conditions, eta_margins, evaluate, recapture
+from jaxbertrand.game.conditions import Conditions, eta_margins, evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import Substitution, substitution
+from jaxbertrand.game.sums import recapture
 from jaxbertrand.numerics.arrays import dot, ratio
 
 __all__ = [

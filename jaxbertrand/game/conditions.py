@@ -5,26 +5,17 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.demand.blocks import ScaledSums, sum_draws
-from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, make_offer, over_draws
-from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.blocks import ScaledSums
+from jaxbertrand.demand.choice import Offer, make_offer
 from jaxbertrand.game import accounts
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.arrays import dot, ratio, slope_of
-from jaxbertrand.numerics.fallback import with_fallback
-from jaxbertrand.numerics.linear import solve_linear
-
-
-class Sums(NamedTuple):
-    """Weighted sums over draws. With probability L, slope D, bend B = D² + D′ and recapture π:"""
-
-    share: Float[Array, " J"]  # L, the paper's P
-    response: Float[Array, " J"]  # L D, the paper's λ
-    recaptured: Float[Array, " J"]  # L D π, the paper's Γ̃ᵀ(p − c)
-    bend: Float[Array, " J"]  # L B
-    bend_recaptured: Float[Array, " J"]  # L B π
+from jaxbertrand.game.sums import Sums, native_obstacle, scaled_sums
+from jaxbertrand.numerics.arrays import ratio, slope_of
+from jaxbertrand.numerics.linear import solve_checked, solve_linear
+from jaxbertrand.numerics.platforms import Implementations, by_platform
 
 
 class Conditions(NamedTuple):
@@ -62,6 +53,11 @@ class Conditions(NamedTuple):
         return self.at_floor | self.at_cap
 
     @property
+    def free(self) -> Bool[Array, " J"]:
+        """Where a product is sold at a price that no bound decides."""
+        return ~self.pinned & (self.own_markup > 0)
+
+    @property
     def units(self) -> Float[Array, " J"]:
         """The size of each price: itself or its markup, whichever is larger."""
         size = jnp.maximum(jnp.abs(self.prices), jnp.abs(self.margins))
@@ -78,56 +74,6 @@ class Conditions(NamedTuple):
     def gradient(self) -> Float[Array, " J"]:
         """The profit gradient for one consumer, in units of shares, and 0 at a binding bound."""
         return -jnp.abs(self.response) * self.residual
-
-
-def recapture(
-    market: Market, choices: Choices, margins: Float[Array, " J"]
-) -> tuple[Float[Array, "J S"], Float[Array, " S"]]:
-    """The margin that product j's owner expects from a consumer s who reconsiders it (π).
-
-    It comes as two factors, so that the one for each draw can join the weights.
-    """
-    pooled = accounts.pool(market, choices.odds * (choices.product_scale * margins)[:, None])
-    if (nest := choices.within_nest) is None or market.demand.nests is None:
-        return pooled, choices.draw_scale
-    nearby = accounts.pool(market, nest.conditional * margins[:, None], market.demand.nests.index)
-    expected = (1 - nest.rho) * pooled * choices.draw_scale + nest.rho * nearby
-    return expected, jnp.ones_like(choices.draw_scale)
-
-
-def _sums(
-    market: Market, offer: Offer, margins: Float[Array, " J"], quick: bool = False
-) -> ScaledSums:
-    """If `quick`, the guards against overflow are used only where a pass without them fails."""
-
-    def guarded(market: Market, *rest: Any) -> ScaledSums:
-        return sum_draws(functools.partial(_block_sums, True), market.demand, market, *rest)
-
-    def unguarded(market: Market, offer: Offer, margins: Array) -> tuple[ScaledSums, Array]:
-        block_sums = functools.partial(_block_sums, False)
-        sums = sum_draws(block_sums, market.demand, market, offer, margins).sums
-        in_range = is_moderate(sums.share) & jnp.isfinite(sums.recaptured) & ~offer.priced_out
-        return ScaledSums(jnp.zeros_like(margins), sums), jnp.all(in_range | ~market.available)
-
-    arguments = market, offer, margins
-    return with_fallback(unguarded, guarded, *arguments) if quick else guarded(*arguments)
-
-
-def _block_sums(
-    guarded: bool, block: MixedLogit, market: Market, offer: Offer, margins: Float[Array, " J"]
-) -> ScaledSums:
-    choices = choose(block, offer, guarded)
-    odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
-    pooled, scale = recapture(market, choices, margins)
-    bend = slope**2 + choices.curvature
-    sums = Sums(
-        share=dot(odds, weights),
-        response=over_draws(odds, slope, weights),
-        recaptured=over_draws(odds * pooled, slope, weights * scale),
-        bend=over_draws(odds, bend, weights),
-        bend_recaptured=over_draws(odds * pooled, bend, weights * scale),
-    )
-    return ScaledSums(choices.log_scale, sums)
 
 
 def _unscale(offer: Offer, log_scale: Array, values: Array) -> Float[Array, " J"]:
@@ -149,23 +95,46 @@ def _zeta(market: Market, offer: Offer, sums: Sums) -> Float[Array, " J"]:
 def market_shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Shares alone. The compiler drops the other sums."""
     offer = make_offer(market.demand, prices, market.available)
-    log_scale, sums = _sums(market, offer, jnp.zeros_like(prices))
+    log_scale, sums = scaled_sums(market, offer, jnp.zeros_like(prices))
     return _unscale(offer, log_scale, sums.share)
 
 
-def evaluate(market: Market, prices: Float[Array, " J"], quick: bool = False) -> Conditions:
-    """One pass over the draws, or two if costs depend on quantity.
+class Evaluation(NamedTuple):
+    """What the passes over the draws found at `prices`. The `Conditions` follow from it in O(J).
 
-    If `quick`, it takes longer to compile, and runs a third faster unless utilities are extreme.
+    `shares` is there only if costs depend on quantity.
     """
+
+    prices: Float[Array, " J"]
+    scaled: ScaledSums
+    shares: Float[Array, " J"] | None
+
+
+def evaluate(market: Market, prices: Float[Array, " J"], quick: bool = False) -> Conditions:
+    """One pass over the draws, or two if costs depend on quantity. See `scaled_sums` on `quick`."""
+    return conditions(market, sum_up(market, prices, quick))
+
+
+def sum_up(
+    market: Market, prices: Float[Array, " J"], quick: bool = False, active: Any = np.True_
+) -> Evaluation:
+    """The costly part of `evaluate`."""
     offer = make_offer(market.demand, prices, market.available)
-    costs, cost_slopes = market.costs, jnp.zeros_like(prices)
-    if market.cost_curve is not None:
-        shares = market_shares(market, prices)
-        costs = accounts.marginal_costs(market, shares)
-        cost_slopes = slope_of(lambda s: accounts.marginal_costs(market, s))(shares)
-    margins = jnp.where(market.available, accounts.receipts(market, prices) - costs, 0)
-    log_scale, sums = _sums(market, offer, margins, quick)
+    shares = None if market.cost_curve is None else market_shares(market, prices)
+    margins = _margins(market, prices, shares)[1]
+    return Evaluation(prices, scaled_sums(market, offer, margins, quick, active), shares)
+
+
+def _margins(market: Market, prices: Float[Array, " J"], shares: Any) -> tuple[Array, Array]:
+    costs = accounts.marginal_costs(market, shares)
+    return costs, jnp.where(market.available, accounts.receipts(market, prices) - costs, 0)
+
+
+def conditions(market: Market, evaluation: Evaluation) -> Conditions:
+    """The cheap part of `evaluate`."""
+    prices, (log_scale, sums), shares = evaluation
+    offer = make_offer(market.demand, prices, market.available)
+    costs, margins = _margins(market, prices, shares)
     zeta = _zeta(market, offer, sums)
     response = _unscale(offer, log_scale, sums.response)
 
@@ -173,7 +142,9 @@ def evaluate(market: Market, prices: Float[Array, " J"], quick: bool = False) ->
     uphill = jnp.where(sums.response > 0, 2 * prices - target, target)
     low, high = accounts.bounds(market)
     bending = _per_response(sums, sums.bend_recaptured - zeta * sums.bend)
-    diagonal = 2 - (bending + cost_slopes * response) / accounts.retained(market)
+    if shares is not None:
+        bending += slope_of(lambda s: accounts.marginal_costs(market, s))(shares) * response
+    diagonal = 2 - bending / accounts.retained(market)
     at_floor, at_cap = uphill <= low, uphill >= high
     chosen = offer.sold & (sums.share != 0)
     return Conditions(
@@ -201,19 +172,34 @@ def eta_margins(market: Market, point: Conditions, bounded: bool = True) -> Floa
     ζ is affine in the margins with slope Ω̃, whose blocks are the firms. Each product with Ω̃ thus
     works firm by firm in O(SJ), and no block is ever formed.
     """
-    offer = make_offer(market.demand, point.prices, market.available)
     pinned = point.pinned if bounded else ~market.available
+    native = None if native_obstacle(market) else functools.partial(_eta, False)
+    implementations = Implementations(functools.partial(_eta, True), native=native)
+    return by_platform(implementations, point.prices, market, point, pinned)
 
-    def zeta(margins: Float[Array, " J"]) -> Float[Array, " J"]:
-        return jnp.where(pinned, 0, _zeta(market, offer, _sums(market, offer, margins).sums))
 
-    own, omega = jax.linearize(zeta, jnp.zeros_like(point.prices))
+def _eta(
+    differentiable: bool, market: Market, point: Conditions, pinned: Bool[Array, " J"]
+) -> Float[Array, " J"]:
+    offer = make_offer(market.demand, point.prices, market.available)
+
+    def recapture(margins: Float[Array, " J"]) -> Float[Array, " J"]:
+        """Ω̃ times `margins`."""
+        sums = scaled_sums(market, offer, margins).sums
+        return jnp.where(pinned, 0, _per_response(sums, sums.recaptured))
+
+    own = jnp.where(point.scaled_response > 0, -1, 1).astype(point.prices.dtype) * point.own_markup
     at_bound = point.margins - accounts.retained(market) * point.residual
-    rhs = jnp.where(pinned & market.available, at_bound, own)
+    rhs = jnp.where(
+        pinned, jnp.where(market.available, at_bound, 0), accounts.retained(market) * own
+    )
     # Scaled to relative errors, since margins may differ by orders of magnitude.
     units = jax.lax.stop_gradient(jnp.where(point.own_markup > 0, point.own_markup, point.units))
-    rtol = 50 * float(jnp.finfo(rhs.dtype).eps)
-    return units * solve_linear(lambda v: v - omega(units * v) / units, rhs / units, rtol)
+    omega = jax.linearize(recapture, jnp.zeros_like(rhs))[1] if differentiable else recapture
+    solve = solve_linear if differentiable else solve_checked
+    return units * solve(
+        lambda v: v - omega(units * v) / units, rhs / units, 50 * float(jnp.finfo(rhs.dtype).eps)
+    )
 
 
 def eta_target(market: Market, point: Conditions) -> Float[Array, " J"]:

@@ -9,9 +9,9 @@ from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import measure, parse_prices
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
-from jaxbertrand.game.curvature import warn_if_not_maxima
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.stacking import with_owners
+from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.support.inputs import to_device
 
 
 @measure
@@ -73,10 +73,8 @@ def implied_costs(market: Market, prices: ArrayLike) -> Float[Array, " J"]:
 
     Outside `jit` it warns of any firm whose profit then has a minimum or a saddle at `prices`.
     """
-    costs = stationary_costs(market, prices)
-    recovered = with_owners(eqx.tree_at(lambda m: m.costs, market, costs), market.owners)
-    warn_if_not_maxima(recovered, parse_prices(market, prices))
-    return costs
+    prices = parse_prices(market, prices)
+    return to_device(recover_costs(market, prices, None, stationary_costs, directly=False))
 
 
 @measure

@@ -1,11 +1,11 @@
 """Anderson mixing: extrapolate a fixed-point iteration from its last few steps."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.arrays import totals
 
 
 class Anderson(eqx.Module):
@@ -34,11 +34,16 @@ class Anderson(eqx.Module):
         self, point: Float[Array, " n"], step: Float[Array, " n"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The move from `point` to the blend of past iterates with the least weighted step."""
-        known = (jnp.arange(len(self.points)) < self.count)[:, None]
-        changes = jnp.where(known, step - self.steps, 0)
-        moves = jnp.where(known, point - self.points, 0)
-        blend = _least_squares(changes * weights, step * weights)
-        return step - jnp.sum(blend[:, None] * (moves + changes), axis=0)
+        known = np.arange(len(self.points), dtype="int32")[:, None] < self.count
+        changes = jnp.where(known, weights[None] * (step[None] - self.steps), 0)
+        blend = _least_squares(changes, step * weights)
+        # Written out row by row, the blend fuses with its neighbours.
+        return step - sum(
+            factor * (point + step - row)
+            for factor, row in zip(
+                jnp.unstack(blend), jnp.unstack(self.points + self.steps), strict=True
+            )
+        )
 
 
 def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> Float[Array, " m"]:
@@ -46,14 +51,16 @@ def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> Flo
 
     Gauss-Jordan on the normal equations: at this size a LAPACK call costs more than the kernel.
     """
-    # Matrix-vector products are compiled in place, and a matrix product would be a library call.
-    gram = dot(rows[:, None] * rows, jnp.ones_like(target))
-    system = jnp.concatenate([gram, dot(rows, target)[:, None]], axis=1)
-    negligible = 1000 * jnp.finfo(rows.dtype).eps * jnp.diagonal(system)
-    places = jnp.arange(len(rows))[:, None]
-
-    def eliminate(k: Array, system: Array) -> Array:
-        pivot = jnp.where(system[k, k] > negligible[k], ratio(system[k], system[k, k]), 0)
-        return jnp.where(places == k, pivot, system - system[:, k, None] * pivot)
-
-    return jax.lax.fori_loop(0, len(rows), eliminate, system)[:, -1]
+    squares, *columns = totals(
+        rows * rows, *(rows * row[None] for row in (*jnp.unstack(rows), target))
+    )
+    system = jnp.stack(columns, axis=1)
+    negligible = 1000 * jnp.finfo(rows.dtype).eps * squares
+    places = np.arange(len(rows))[:, None]
+    for k, least in enumerate(jnp.unstack(negligible)):
+        row, column = system[k : k + 1], system[:, k : k + 1]
+        pivot = jnp.where(row[:, k : k + 1] > least, row[:, k : k + 1], jnp.inf)
+        system = (
+            jnp.where(places == k, 0, system) - jnp.where(places == k, -1, column) * row / pivot
+        )
+    return system[:, -1]

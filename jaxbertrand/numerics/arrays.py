@@ -57,6 +57,14 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
     return jax.lax.reduce(vectors, lowest, lambda a, b: tuple(map(jnp.maximum, a, b)), (0,))
 
 
+def totals(*arrays: Float[Array, "... n"]) -> tuple[Float[Array, "..."], ...]:
+    """The sum of each array along its last axis, in one loop as in `maxima`."""
+    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
+    return jax.lax.reduce(
+        arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (arrays[0].ndim - 1,)
+    )
+
+
 def dense_jacobian(
     function: Callable[[Array], Array], x: Float[Array, " n"]
 ) -> Float[Array, "m n"]:

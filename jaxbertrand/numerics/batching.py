@@ -50,11 +50,13 @@ def map_groups(
     count = jax.tree.leaves(problems)[0].shape[0]
     devices = 1 if mesh is None else mesh.size
     each = -(-count // devices)
-    group = even_part(each, group)
+    group = each if each <= group else even_part(each, group)
     if (padded := devices * group * -(-each // group)) > count:
         problems = jax.tree.map(lambda leaf: leaf[padded_positions(count, padded)], problems)
 
     def run(part: Any) -> Any:
+        if group == each > 1:
+            return jax.vmap(function)(part)
         return jax.lax.map(function, part, batch_size=group if group > 1 else None)
 
     if mesh is None:

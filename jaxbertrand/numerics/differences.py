@@ -23,13 +23,9 @@ def differenced(
     typical = jnp.abs(x).mean()
     reach = jnp.finfo(x.dtype).eps ** (1 / (order + 1)) * jnp.where(typical > 0, typical, 1)
 
-    def product(_: Operator, direction: Float[Array, " n"]) -> Float[Array, " n"]:
+    def product(direction: Float[Array, " n"]) -> Float[Array, " n"]:
         h = ratio(reach, norm(direction))
         changes = jax.lax.map(lambda offset: function(x + offset * h * direction) - value, offsets)
         return ratio(dot(weights, changes), h)
 
-    # JAX's GMRES traces its operator's transpose even when it never runs it, and a difference has
-    # none. Posing as a linear solve makes the product a linear primitive to JAX.
-    return lambda direction: jax.lax.custom_linear_solve(
-        lambda v: v, direction, product, lambda _, v: v * jnp.nan
-    )
+    return product

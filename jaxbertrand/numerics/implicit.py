@@ -1,5 +1,6 @@
 """Derivatives of a root by the implicit function theorem, for any method that finds the root."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.numerics.batching import only_if
-from jaxbertrand.numerics.linear import Operator, solve_linear
+from jaxbertrand.numerics.linear import Operator, solve_checked, solve_dense
+from jaxbertrand.numerics.platforms import Implementations, by_platform
 
 
 class Root(NamedTuple):
@@ -28,7 +30,8 @@ class Root(NamedTuple):
 
 
 Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
-LinearSolver = Callable[[Operator, Float[Array, " n"]], Float[Array, " n"]]
+Products = Callable[[Any, Float[Array, " n"], bool], Operator]
+"""From the parameters and the root, the product with the Jacobian or, if True, its transpose."""
 
 
 def implicit_root(
@@ -36,12 +39,17 @@ def implicit_root(
     equations: Equations,
     parameters: Any,
     settings: Any,
-    solve: LinearSolver = solve_linear,
+    *,
+    native: Products | None = None,
+    dense: bool = False,
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
     `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
+    The linear system is solved by GMRES, with `native` products where the native kernel runs, or
+    directly if it is small enough to be `dense`.
     """
+    solve = None if dense else functools.partial(_solve, equations, native)
 
     @jax.custom_jvp
     def root(parameters: Any, settings: Any) -> Root:
@@ -59,9 +67,7 @@ def implicit_root(
         # Reverse mode rebuilds the linearization, so that a batch stores only inputs and roots.
         @jax.checkpoint
         def respond(varied: Any, held: Any, result: Root, change: Any) -> tuple[Array, Any]:
-            return _respond(
-                lambda v, x: equations(eqx.combine(v, held), x), solve, varied, result, change
-            )
+            return _respond(equations, solve, varied, held, result, change)
 
         x, outputs = respond(varied, held, result, eqx.filter(tangents[0], moving))
         return result, still._replace(x=x, outputs=outputs)
@@ -90,22 +96,51 @@ _true_of.def_vmap(lambda size, batched, ignored: (_true_of(ignored), False))
 
 
 def _respond(
-    equations: Equations, solve: LinearSolver, parameters: Any, root: Root, change: Any
+    equations: Equations, solve: Any, parameters: Any, held: Any, root: Root, change: Any
 ) -> tuple[Array, Any]:
     """The change in the root and its outputs that follows from a change in the parameters."""
     # A `where` on the way in and one on the way out discard what a failed search makes of this.
     parameters_kept, x = jax.tree.map(lambda a: _if_found(root.found, a), (parameters, root.x))
     kept = jax.tree.map(lambda tangent: jnp.where(root.found, tangent, 0), change)
-    by_parameters = jax.linearize(lambda p: equations(p, x), parameters_kept)[1]
-    by_x = jax.linearize(lambda x: equations(parameters_kept, x), x)[1]
+    by_parameters = jax.linearize(lambda p: equations(eqx.combine(p, held), x), parameters_kept)[1]
+    whole = eqx.combine(parameters_kept, held)
+    by_x = jax.linearize(lambda x: equations(whole, x), x)[1]
     push, direct = by_parameters(kept)
     rows = root.units * root.diagonal
     rhs = jnp.where(root.found, -push / rows, 0)
-    scaled = solve(lambda v: by_x(root.units * v)[0] / rows, rhs)
+
+    def operator(v: Float[Array, " n"]) -> Float[Array, " n"]:
+        return by_x(root.units * v)[0] / rows
+
+    if solve is None:
+        scaled = solve_dense(operator, rhs)
+    else:
+        solvers = (lambda _, b, t=t: solve(t, whole, x, root.units, rows, b) for t in (False, True))
+        scaled = jax.lax.custom_linear_solve(operator, rhs, *solvers)  # type: ignore[arg-type]
     moved = root.units * scaled
     outputs = jax.tree.map(jnp.add, direct, by_x(moved)[1])
-    poison = _nan_unless(root.found, parameters, change)
-    return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + poison, (moved, outputs))
+    nan_or_zero = _nan_unless(root.found, parameters, change)
+    return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + nan_or_zero, (moved, outputs))
+
+
+def _solve(equations: Equations, native: Products | None, transposed: bool, *system: Any) -> Array:
+    """Solve with the Jacobian, its columns scaled by `units` and its rows by 1 / `rows`."""
+
+    def by_autodiff(parameters: Any, x: Array, transposed: bool) -> Operator:
+        product = jax.linearize(lambda x: equations(parameters, x)[0], x)[1]
+        return (lambda u: jax.linear_transpose(product, x)(u)[0]) if transposed else product
+
+    def using(
+        products: Products, parameters: Any, x: Array, units: Array, rows: Array, rhs: Array
+    ) -> Array:
+        product = products(parameters, x, transposed)
+        before, after = (1 / rows, units) if transposed else (units, 1 / rows)
+        return solve_checked(lambda v: after * product(before * v), rhs)
+
+    fast = native and functools.partial(using, native)
+    return by_platform(
+        Implementations(functools.partial(using, by_autodiff), None, fast), system[-1], *system
+    )  # type: ignore[arg-type]
 
 
 def _if_found(found: Bool[Array, ""], value: Array) -> Array:
@@ -125,13 +160,13 @@ def _nan_unless(found: Bool[Array, ""], parameters: Any, change: Any) -> Float[A
         return jnp.sum(_one_with_tangent_of(sums) ** 2)
 
     touched = jax.jvp(touch_all, (parameters,), (change,))[1]
-    poison = jax.lax.custom_linear_solve(
+    tangent = jax.lax.custom_linear_solve(
         lambda t: t,
         jnp.where(found, 0, touched),
         solve=lambda _, t: t * jnp.nan,
         transpose_solve=lambda _, t: jnp.where(t == 0, t, jnp.nan),
     )
-    return jnp.where(found, 0, poison)
+    return jnp.where(found, 0, tangent)
 
 
 @jax.custom_jvp

@@ -1,41 +1,54 @@
 """The default solver: ζ steps, scaled by their own curvature and mixed with earlier ones."""
 
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.choice import next_reservation_prices
 from jaxbertrand.game.accounts import project
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.anderson import Anderson
-from jaxbertrand.numerics.arrays import maxima
+from jaxbertrand.numerics.arrays import maxima, totals
 from jaxbertrand.numerics.batching import only_if
 from jaxbertrand.solvers.base import AbstractSolver, Step
-from jaxbertrand.solvers.loop import starting_prices
-from jaxbertrand.solvers.pacing import Pace, common_part
+from jaxbertrand.solvers.diagnosis import ThoroughJudge
+from jaxbertrand.solvers.loop import Run, iterate, starting_prices
 from jaxbertrand.solvers.plans import PLANS, Plan, plan_for
+from jaxbertrand.solvers.step_control import StepControl, common_part
 from jaxbertrand.support.inputs import check_count
 
+_LEAST_CURVATURE = 0.1
 
-class _State(NamedTuple):
-    """`leaps` are in markups, and 0 once they are taken. `move` is the last one made."""
+
+class _Controlled(NamedTuple):
+    """The state of a later attempt. `markups` are those of a restart, and 0 once it has begun."""
 
     plan: Plan
-    leaps: Float[Array, " J"]
+    markups: Float[Array, " J"]
     mixer: Anderson
-    pace: Pace
+    control: StepControl
     move: Float[Array, " J"]
+
+
+class _Proposal(NamedTuple):
+    """A scaled step, the longest that any may be, the mixed step, and whether to trust that."""
+
+    step: Float[Array, " J"]
+    limit: Float[Array, " J"]
+    mixed: Float[Array, " J"]
+    trusted: Bool[Array, ""]
+    mixer: Anderson
 
 
 class AcceleratedZeta(AbstractSolver):
     """ζ steps divided by the diagonal of I − Dζ, then Anderson mixing. The default.
 
     A mixed step is used only if it climbs profit, as plain ζ steps do, which steers it away from
-    saddles. If an attempt fails, the solver starts again with other steps, those of `ZetaFPI` among
-    them, and then from other prices.
+    saddles. If that fails, later attempts control the length of each step, first from the same
+    prices and then from others.
 
     Args:
         memory: how many earlier steps are mixed in.
@@ -44,60 +57,80 @@ class AcceleratedZeta(AbstractSolver):
     memory: int = eqx.field(default=5, static=True)
 
     costly_steps: ClassVar[bool] = False
-    attempts: ClassVar[int] = len(PLANS)
+    attempts: ClassVar[int] = 1 + len(PLANS)
 
     def __check_init__(self) -> None:
         check_count("memory", self.memory)
 
-    def init(self, market: Market, prices: Float[Array, " J"]) -> _State:
-        return self._state(plan_for(jnp.int32(0)), prices)
+    def init(self, market: Market, prices: Float[Array, " J"]) -> Anderson:
+        return Anderson.empty(prices, self.memory)
 
     def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
-        plan = plan_for(attempt)
-        prices = jnp.where(jnp.isnan(plan.leap), start, starting_prices(market, None))
-        return Step(prices, self._state(plan, prices))
+        plan = plan_for(attempt - 1, start.dtype)
+        prices = jnp.where(plan.restart, starting_prices(market, None), start)
+        mixer, control = Anderson.empty(prices, self.memory), StepControl.initial(prices)
+        return Step(prices, _Controlled(plan, plan.markups(prices), mixer, control, 0 * prices))
 
-    def _state(self, plan: Plan, prices: Float[Array, " J"]) -> _State:
-        mixer, pace = Anderson.empty(prices, self.memory), Pace.at_rest(prices)
-        return _State(plan, plan.leaps(prices), mixer, pace, jnp.zeros_like(prices))
-
-    def step(self, market: Market, point: Conditions, state: _State) -> Step:
-        prices, markup, plan = point.prices, point.markup_units, state.plan
-        least = plan.damping.astype(prices.dtype)
-        # Longer strides could carry a price past the equilibrium that plain steps would reach.
-        reach = jnp.maximum(jnp.abs(point.residual), markup / 2)
-        step = jnp.clip(-point.residual / jnp.maximum(point.diagonal, least), -reach, reach)
-        pace = state.pace.after(state.move, point, common_part(market, point, step, plan.group))
-        pace = pace._replace(crawls=jnp.where(plan.careful, 0, pace.crawls))
-
-        mixed = state.mixer.mix(prices, step, 1 / markup)
-        climbs = jnp.sum((mixed / markup) * (step / markup)) > 0
-        far = (jnp.abs(step) >= point.own_markup / 100) & (point.own_markup > 0) & ~point.pinned
-        too_long, any_far = maxima(~(jnp.abs(mixed) <= reach), far)
-        trusted = climbs & ~too_long
-        # Mixing with the far side of an overshoot would slow a crawl, or leave the bracket.
-        hinders = (pace.hurrying & (jnp.abs(mixed) <= jnp.abs(step))) | pace.bisecting(point)
-        helps = trusted & ~hinders
+    def step(self, market: Market, point: Conditions, state: Anderson | _Controlled) -> Step:
+        if isinstance(state, _Controlled):
+            return _controlled_step(market, point, state)
+        proposal = _propose(point, state, _LEAST_CURVATURE)
         # Where profit is convex in a price, mixing is apt to home in on a minimum.
-        concave = (point.diagonal > 0) | plan.careful
-        move = jnp.where(helps & concave, mixed, pace.hurry(step, reach))
-        radius = jnp.where(helps & ~any_far, jnp.inf, pace.radius * markup)
-        move = _obey(market, point, state, jnp.clip(move, -radius, radius))
-        if market.demand.price.needs_positive_prices:
-            move = jnp.maximum(move, -0.9 * prices)
-
-        moved = project(market, prices + move)
-        mixer = state.mixer.forget(~trusted).remember(prices, step)
-        return Step(moved, _State(plan, jnp.zeros_like(prices), mixer, pace, moved - prices))
+        move = jnp.where(proposal.trusted & (point.diagonal > 0), proposal.mixed, proposal.step)
+        return Step(_moved(market, point, move), proposal.mixer)
 
 
-def _obey(
-    market: Market, point: Conditions, state: _State, move: Float[Array, " J"]
-) -> Float[Array, " J"]:
-    """`move`, unless the attempt's plan or a bound calls for another."""
-    plan, prices = state.plan, point.prices
+def climb(market: Market, start: Float[Array, " J"], rtol: Any, max_steps: int) -> Run:
+    """One attempt with controlled steps, such as for a best response with rivals' prices held."""
+    solver = AcceleratedZeta()
+    judge = ThoroughJudge.of(market, solver, start, rtol, max_steps, impatient=False)
+    return iterate(
+        market, solver, judge, solver.retry(market, start, jnp.int32(1)), Run.before(market, start)
+    )
+
+
+def _propose(point: Conditions, mixer: Anderson, damping: Any) -> _Proposal:
+    markup = point.markup_units
+    # Longer steps could carry a price past the equilibrium that plain steps would reach.
+    limit = jnp.maximum(jnp.abs(point.residual), markup / 2)
+    step = jnp.clip(-point.residual / jnp.maximum(point.diagonal, damping), -limit, limit)
+    mixed = mixer.mix(point.prices, step, 1 / markup)
+    # A step that is too long counts as one that leads infinitely far downhill.
+    (ascent,) = totals(
+        jnp.where(jnp.abs(mixed) <= limit, (mixed / markup) * (step / markup), -jnp.inf)
+    )
+    trusted = ascent > 0
+    return _Proposal(
+        step, limit, mixed, trusted, mixer.forget(~trusted).remember(point.prices, step)
+    )
+
+
+def _moved(market: Market, point: Conditions, move: Float[Array, " J"]) -> Float[Array, " J"]:
+    move = jnp.where(point.pinned, -point.residual, move)
+    if market.demand.price.needs_positive_prices:
+        move = jnp.maximum(move, -0.9 * point.prices)
+    return project(market, point.prices + move)
+
+
+def _controlled_step(market: Market, point: Conditions, state: _Controlled) -> Step:
+    plan, prices, markup = state.plan, point.prices, point.markup_units
+    step, limit, mixed, trusted, mixer = _propose(point, state.mixer, plan.damping)
+    control = state.control.after(state.move, point, common_part(market, point, step, plan.group))
+    control = control._replace(slow_steps=jnp.where(plan.local, 0, control.slow_steps))
+
+    # Mixing with the far side of an overshoot would undo an expansion, or leave the bracket.
+    shorter = jnp.abs(mixed) <= jnp.abs(step)
+    helps = trusted & ~(control.expanding & shorter) & ~control.bisecting(point)
+    move = jnp.where(
+        helps & ((point.diagonal > 0) | plan.local), mixed, control.expand(step, limit)
+    )
+    (far,) = maxima((jnp.abs(step) >= point.own_markup / 100) & point.free)
+    radius = jnp.where(helps & ~far, jnp.inf, control.radius * markup)
+    move = jnp.clip(move, -radius, radius)
     if market.demand.price.reservation_price() is not None:
-        edge = only_if(plan.careful, lambda: next_reservation_prices(market.demand, prices))
-        move = jnp.where(plan.careful, jnp.minimum(move, (edge - prices) / 2), move)
-    move = jnp.where(point.pinned | plan.plain, -point.residual, move)
-    return jnp.where(state.leaps > 0, state.leaps * point.markup_units, move)
+        edge = only_if(plan.local, lambda: next_reservation_prices(market.demand, prices))
+        move = jnp.where(plan.local, jnp.minimum(move, (edge - prices) / 2), move)
+
+    moved = _moved(market, point, jnp.where(plan.plain, -point.residual, move))
+    moved = jnp.where(state.markups > 0, project(market, prices + state.markups * markup), moved)
+    return Step(moved, _Controlled(plan, 0 * state.markups, mixer, control, moved - prices))

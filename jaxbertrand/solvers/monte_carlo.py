@@ -21,6 +21,7 @@ from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_one
 from jaxbertrand.solvers.status import Status
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, warn
 
@@ -136,7 +137,7 @@ def _between(tree: Any, start: int, stop: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[start:stop], tree)
 
 
-@eqx.filter_jit
+@functools.partial(program, jit=eqx.filter_jit)
 def _run_chunk(
     make_market: Callable[[PRNGKeyArray], Market],
     summarise: Callable[[Market, Solution], Any],

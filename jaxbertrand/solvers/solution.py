@@ -12,6 +12,11 @@ from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.failures import report_failures
 from jaxbertrand.support.inputs import is_concrete, warn
 
+RESTARTED = (
+    "were found only after a restart from other prices, so they may not be the equilibrium nearest "
+    "to the start."
+)
+
 
 class History(NamedTuple):
     """The start and each step after it. Rows past `steps` are NaN."""
@@ -36,6 +41,9 @@ class Solution(Printable, eqx.Module):
         priced_out: products priced above every consumer's reservation price, and so unsold.
         at_floor, at_cap: products whose bound binds.
         history: each step, if it was asked for.
+        attempts: how many attempts were made.
+        restarted: whether the prices were found from another start than the one given. They may
+            then be another equilibrium than the nearest.
     """
 
     prices: Float[Array, " J"]
@@ -50,6 +58,8 @@ class Solution(Printable, eqx.Module):
     at_floor: Bool[Array, " J"]
     at_cap: Bool[Array, " J"]
     history: History | None
+    attempts: Int[Array, ""] | int = 1
+    restarted: Bool[Array, ""] | bool = False
 
     __repr__ = Printable.__repr__
 
@@ -61,6 +71,9 @@ class Solution(Printable, eqx.Module):
             blocks.append(
                 f"Failed positions: {listing(np.flatnonzero(~np.asarray(self.converged)))}."
             )
+        if np.any(self.restarted):
+            where = f" at positions {listing(np.flatnonzero(self.restarted))}" if steps.ndim else ""
+            blocks.append(f"The prices{where} {RESTARTED}")
         notes = {"priced out": self.priced_out, "at floor": self.at_floor, "at cap": self.at_cap}
         blocks += [f"Products {note}: {np.sum(on)}." for note, on in notes.items() if np.any(on)]
         if self.prices.ndim == 1:

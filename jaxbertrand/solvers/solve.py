@@ -1,5 +1,6 @@
 """`solve` and `solve_batch`."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -10,22 +11,28 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.demand.blocks import prepare
 from jaxbertrand.game import accounts
-from jaxbertrand.game.calling import check_market, check_single, parse_prices
-from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.game.calling import check_market, check_single, markets_at_once, parse_prices
+from jaxbertrand.game.conditions import Conditions, conditions, evaluate
+from jaxbertrand.game.jacobian import has_native_products, native_products
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.sums import prepared
+from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import device_mesh, group_size, map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
-from jaxbertrand.solvers.base import AbstractSolver
-from jaxbertrand.solvers.loop import iterate, starting_prices
+from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.diagnosis import ThoroughJudge
+from jaxbertrand.solvers.loop import Run, iterate, starting_prices
+from jaxbertrand.solvers.rescue import Outcome, needs_rescue, rescue
 from jaxbertrand.solvers.solution import Solution, warn_if_failed
 from jaxbertrand.solvers.status import Code, Status
-from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
+from jaxbertrand.solvers.stopping import QuickJudge, default_rtol, relative_residuals
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program, runs_now
+from jaxbertrand.support.progress import waiting
 
 MAX_STEPS = 2000
 
@@ -85,7 +92,7 @@ def solve(
     """
     check_single(market, "solve", "Use solve_batch.")
     options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history)
-    solution = solve_one(market, _parse_start(market, initial_prices), options)
+    solution = solve_as_needed(market, _parse_start(market, initial_prices), options)
     warn_if_failed(solution.status)
     return solution
 
@@ -115,7 +122,9 @@ def solve_batch(
         )
     options = Options.parse(batch.costs.dtype, solver, rtol, max_steps, history)
     start = _parse_start(batch, _pad_ragged(batch, initial_prices))
-    solution = solve_many(batch, start, options, None if devices is None else device_mesh(devices))
+    solution = solve_as_needed(
+        batch, start, options, None if devices is None else device_mesh(devices)
+    )
     warn_if_failed(solution.status)
     return solution
 
@@ -145,13 +154,37 @@ def _equations(market: Market, prices: Float[Array, " J"]) -> tuple[Array, _Outp
     return point.residual, _Outputs(point.shares, profits)
 
 
-def _search(market: Market, settings: tuple[Array | None, Options]) -> Root:
+def _search(market: Market, settings: tuple[Array | None, Options], complete: bool = True) -> Root:
+    """The first attempt and, if `complete`, any rescue. The report says if one is still needed."""
     start, options = settings
-    start = starting_prices(market, start)
-    run = iterate(
-        market, options.solver, start, options.rtol, options.max_steps, options.history_length
+    solver, limits, start = (
+        options.solver,
+        (options.rtol, options.max_steps),
+        starting_prices(market, start),
     )
-    point, converged = run.point, run.status == Code.CONVERGED
+    # Where a failure leads to further attempts, those can find out what went wrong.
+    retried, plain_rule = solver.attempts > 1, solver.min_share is solver.gradient_tol is None
+    judge = (
+        QuickJudge(*limits)
+        if retried and plain_rule
+        else ThoroughJudge.of(market, solver, start, *limits, retried)
+    )
+    first, unstarted = (
+        Step(start, solver.init(market, start)),
+        Run.before(market, start, options.history_length),
+    )
+    run = iterate(market, solver, judge, first, unstarted)
+    point = conditions(market, run.evaluation)
+    needed = needs_rescue(market, solver, point, run, options.rtol)
+    if not complete:
+        return _root(market, point, Outcome(run, jnp.int32(1), jnp.bool_(False)), needed)
+    outcome = rescue(needed, run, market, solver, start, *limits)
+    return _root(market, conditions(market, outcome.run.evaluation), outcome, None)
+
+
+def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array | None) -> Root:
+    run = outcome.run
+    converged = run.status == Code.CONVERGED.value
     prices = jnp.where(
         converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices
     )
@@ -162,28 +195,91 @@ def _search(market: Market, settings: tuple[Array | None, Options]) -> Root:
         "status": Status(run.status),
         "steps": run.steps,
         "evaluations": run.evaluations,
-        "residual": relative_residuals(point).max(),
+        "residual": maxima(relative_residuals(point))[0],
         "priced_out": point.priced_out,
         "at_floor": point.at_floor & market.available,
         "at_cap": point.at_cap & market.available,
-        "history": run.history,
+        "history": run.history
+        and jax.tree.map(functools.partial(_blank_after, run.steps), run.history),
+        "attempts": outcome.attempts,
+        "restarted": outcome.restarted,
     }
     diagonal = jnp.maximum(jnp.abs(point.diagonal), 0.1)
-    return Root(prices, outputs, converged, point.units, diagonal, report)
+    return Root(prices, outputs, converged, point.units, diagonal, (report, unfinished))
+
+
+def _blank_after(steps: Array, column: Float[Array, "rows ..."]) -> Float[Array, "rows ..."]:
+    return jnp.where(jax.lax.broadcasted_iota(steps.dtype, column.shape, 0) > steps, np.nan, column)
+
+
+def _solve_one(
+    market: Market, start: Float[Array, " J"] | None, options: Options, complete: bool
+) -> tuple[Solution, Bool[Array, ""] | None]:
+    market = prepared(market)
+    if complete:
+        native = native_products if has_native_products(market) else None
+        root = implicit_root(_search, _equations, market, (start, options), native=native)
+    else:
+        root = _search(market, (start, options), complete)
+    report, unfinished = root.report
+    return Solution(
+        prices=root.x, converged=root.found, **root.outputs._asdict(), **report
+    ), unfinished
 
 
 @jax.jit
 def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options) -> Solution:
-    """`solve` without its checks and its warning."""
-    market = eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
-    root = implicit_root(_search, _equations, market, (start, options))
-    return Solution(prices=root.x, converged=root.found, **root.outputs._asdict(), **root.report)
+    """`solve` without its checks and its warning, for use inside a larger program."""
+    return _solve_one(market, start, options, complete=True)[0]
 
 
-@functools.partial(jax.jit, static_argnames="mesh")
-def solve_many(
-    batch: Market, start: Float[Array, "T J"] | None, options: Options, mesh: Mesh | None = None
+def solve_as_needed(
+    markets: Market,
+    start: Float[Array, "... J"] | None,
+    options: Options,
+    mesh: Mesh | None = None,
+    rows: Int[Any, " N"] | None = None,
 ) -> Solution:
-    """`solve_batch` without its checks and its warning."""
-    group = group_size(math.prod(batch.demand.shape[1:]), uneven=options.solver.costly_steps)
-    return map_groups(lambda one: solve_one(*one, options), (batch, start), group, mesh)
+    """Solve one market or a batch. Outside `jit`, the rescue is compiled only if it is needed.
+
+    With `rows`, which are places in a flattened batch, results by product come in that order.
+    """
+    if not runs_now(markets, start, options):
+        return _solve(markets, start, options, rows, mesh=mesh, complete=True)[0]
+    with waiting("solving"):
+        solution, unfinished = _solve(markets, start, options, rows, mesh=mesh, complete=False)
+        if np.asarray(unfinished).any():
+            with waiting("further attempts"):
+                solution, _ = _solve(markets, start, options, rows, mesh=mesh, complete=True)
+                jax.block_until_ready(solution)
+    return solution
+
+
+@functools.partial(program, static_argnames=("mesh", "complete"))
+def _solve(
+    markets: Market, start: Any, options: Options, rows: Any, mesh: Mesh | None, complete: bool
+) -> tuple[Solution, Bool[Array, "..."] | None]:
+    if markets.costs.ndim == 1:
+        return _solve_one(markets, start, options, complete)
+    group = solves_at_once(markets, options)
+    solution, unfinished = map_groups(
+        lambda one: _solve_one(*one, options, complete), (markets, start), group, mesh
+    )
+    if rows is not None:
+        by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
+        in_rows = {
+            name: getattr(solution, name)
+            .reshape(-1)
+            .at[rows]
+            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+            for name in by_product
+        }
+        solution = dataclasses.replace(solution, **in_rows)
+    return solution, unfinished
+
+
+def solves_at_once(market: Market, options: Options) -> int:
+    """How many markets like `market` to vectorise."""
+    if market.ownership is not None:
+        return group_size(math.prod(market.demand.shape[-2:]), options.solver.costly_steps)
+    return markets_at_once(market.demand, options.solver.costly_steps)

@@ -1,16 +1,19 @@
-"""When prices count as stationary, and how failure is told from slow progress."""
+"""When prices count as stationary, and the judge of an attempt that is expected to succeed."""
 
-from typing import Any, NamedTuple
+import abc
+from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.numerics.arrays import maxima
+from jaxbertrand.solvers.status import Code
 
-_WINDOW, _LONGEST = 50, 450
 _SLACK = 100
+_GRACE_STEPS = 12
 
 
 def default_rtol(dtype: np.dtype) -> float:
@@ -35,73 +38,55 @@ def stationary(point: Conditions, rtol: Any) -> Bool[Array, " J"]:
     when a monopoly's prices grow until any residual looks small. And so is the implied price
     error, which fails when profit only flattens out, as it does at unit elasticity.
     """
-    eps = jnp.finfo(point.prices.dtype).eps
-    error = jnp.abs(point.residual) + eps * point.units
-    loose = slack(rtol, point.prices.dtype)
+    units, residual = point.units, jnp.abs(point.residual)
+    error = residual + jnp.finfo(units.dtype).eps * units
+    loose = slack(rtol, units.dtype)
     flat = error <= loose * point.own_markup
-    determined = error <= loose * point.units * jnp.abs(point.diagonal)
-    exempt = point.pinned | (point.own_markup == 0)
-    return (relative_residuals(point) <= rtol) & (exempt | (flat & determined))
+    determined = error <= loose * units * jnp.abs(point.diagonal)
+    return (residual <= rtol * units) & (~point.free | (flat & determined))
 
 
-class Progress(NamedTuple):
-    """The path of the prices in an attempt, judged one window of steps at a time.
+def frozen(point: Conditions, min_share: float | None) -> Bool[Array, " J"]:
+    """The products whose prices the paper's `min_share` leaves alone."""
+    return jnp.zeros_like(point.pinned) if min_share is None else point.shares <= min_share
 
-    Attributes:
-        age: the number of evaluations so far.
-        reference: the size of prices at the start.
-        origin, travelled: where the window began, and how far each price has moved in it.
-        best, best_before: the least residual in this window and in the last.
-        peak, peak_before: each price's highest value so far, and before this window.
-    """
 
-    age: Int[Array, ""]
-    reference: Float[Array, ""]
-    origin: Float[Array, " J"]
-    travelled: Float[Array, " J"]
-    best: Float[Array, ""]
-    best_before: Float[Array, ""]
-    peak: Float[Array, " J"]
-    peak_before: Float[Array, " J"]
+def first_status(*rules: tuple[Any, Code]) -> Int[Array, ""]:
+    """The code of the first rule that applies, or `RUNNING`."""
+    status: Any = np.int32(Code.RUNNING)
+    for applies, code in reversed(rules):
+        status = jnp.where(applies, np.int32(code), status)
+    return status
 
-    @classmethod
-    def at(cls, start: Float[Array, " J"]) -> "Progress":
-        unknown, zeros = jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)
-        return cls(jnp.int32(0), unknown, start, zeros, unknown, unknown, start, start)
 
-    def update(
-        self, point: Conditions, previous: Float[Array, " J"], rtol: Any, impatient: Any
-    ) -> tuple["Progress", Bool[Array, ""]]:
-        """Record a step, and say whether to give up.
+class Judge(eqx.Module):
+    """Decides after each evaluation whether an attempt is over."""
 
-        A window is a stall if it lowered no residual and led nowhere. If `impatient`, so is one
-        that neither halved the residual nor took a price to new heights, and so are a long attempt
-        and a price that has settled where rounding rules out the other tests.
-        """
-        prices, units, peak = point.prices, point.units, jnp.maximum(self.peak, point.prices)
-        travelled = self.travelled + jnp.abs(prices - previous)
-        resolution = jnp.finfo(units.dtype).eps * units / slack(rtol, units.dtype)
-        residual, size, distance, path, climbing, blurred = maxima(
-            relative_residuals(point),
-            units + point.own_markup,
-            jnp.abs(prices - self.origin) / units,
-            travelled / units,
-            peak - self.peak_before >= jnp.maximum(units, peak) / 10,
-            (point.own_markup > 0) & (point.own_markup < resolution) & ~point.pinned,
+    rtol: Any
+    max_steps: Any
+
+    @abc.abstractmethod
+    def __call__(
+        self, point: Conditions, steps: Int[Array, ""], stuck: Any
+    ) -> tuple[Int[Array, ""], Any, "Judge"]:
+        """The status, whether `point` is fit to report, and the judge of the next evaluation."""
+
+
+class QuickJudge(Judge):
+    """Gives up unless the residual halves every two steps. The rescue finds out why."""
+
+    def __call__(
+        self, point: Conditions, steps: Int[Array, ""], stuck: Any
+    ) -> tuple[Int[Array, ""], Any, Judge]:
+        residuals = jnp.where(stationary(point, self.rtol), -1, relative_residuals(point))
+        (worst,) = maxima(
+            jnp.where(jnp.isfinite(point.residual + point.shares), residuals, jnp.inf)
         )
-        best = jnp.minimum(self.best, residual)
-        circling = (distance <= 0.1 * path) & (best >= 0.9 * self.best_before)
-        slow = ((best >= 0.5 * self.best_before) & ~climbing) | (self.age >= _LONGEST)
-        closes = (self.age + 1) % _WINDOW == 0
-        stalled = closes & (circling | (impatient & slow))
-        progress = Progress(
-            age=self.age + 1,
-            reference=jnp.where(self.age == 0, size, self.reference),
-            origin=jnp.where(closes, prices, self.origin),
-            travelled=jnp.where(closes, 0, travelled),
-            best=jnp.where(closes, jnp.inf, best),
-            best_before=jnp.where(closes, best, self.best_before),
-            peak=peak,
-            peak_before=jnp.where(closes, peak, self.peak_before),
+        late = (steps - _GRACE_STEPS).astype(worst.dtype)
+        behind = (late > 0) & (jnp.maximum(worst, jnp.finfo(worst.dtype).eps) > jnp.exp2(-late / 2))
+        status = first_status(
+            (worst < 0, Code.CONVERGED),
+            (stuck | behind | ~(worst < jnp.inf), Code.STALLED),
+            (steps >= self.max_steps, Code.MAX_STEPS),
         )
-        return progress, stalled | (impatient & (residual <= rtol) & blurred)
+        return status, True, self

@@ -6,9 +6,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
-from jaxbertrand.solvers.accelerated import AcceleratedZeta
+from jaxbertrand.solvers.accelerated import climb
 from jaxbertrand.solvers.base import AbstractSolver, Step
-from jaxbertrand.solvers.loop import hold, iterate
+from jaxbertrand.solvers.loop import hold
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
 
@@ -33,14 +33,8 @@ class Tatonnement(AbstractSolver):
             firm: Int[Array, ""], carry: tuple[Float[Array, " J"], Int[Array, ""]]
         ) -> tuple[Float[Array, " J"], Int[Array, ""]]:
             prices, evaluations = carry
-            run = iterate(
-                hold(market, firm_of != firm, prices),
-                AcceleratedZeta(),
-                prices,
-                rtol,
-                _ASCENT_STEPS,
-            )
-            moved = jnp.where(run.status == Code.NONFINITE, jnp.nan, run.point.prices)
+            run = climb(hold(market, firm_of != firm, prices), prices, rtol, _ASCENT_STEPS)
+            moved = jnp.where(run.status == Code.NONFINITE.value, jnp.nan, run.evaluation.prices)
             return moved, evaluations + run.evaluations
 
         start = (point.prices, jnp.int32(0))

@@ -44,13 +44,13 @@ def warn(message: str) -> None:
 
 def is_concrete(*trees: Any) -> bool:
     """Whether this process can read every value in `trees` now."""
-    return all(
-        not isinstance(leaf, jax.core.Tracer)
-        and (
-            not isinstance(leaf, jax.Array) or leaf.is_fully_addressable or leaf.is_fully_replicated
-        )
-        for leaf in jax.tree.leaves(trees)
-    )
+    return all(map(_is_readable, jax.tree.leaves(trees)))
+
+
+def _is_readable(leaf: Any) -> bool:
+    if isinstance(leaf, jax.core.Tracer):
+        return False
+    return getattr(leaf, "is_fully_addressable", True) or leaf.is_fully_replicated
 
 
 def array_module(*trees: Any) -> Any:
@@ -63,7 +63,7 @@ def to_device(value: Any) -> Shaped[Array, "..."]:
     if isinstance(value, jax.Array):
         return value
     with jax.ensure_compile_time_eval():  # Known values stay known inside `jit`.
-        return jnp.asarray(np.array(value))
+        return jax.device_put(np.array(value))
 
 
 @functools.cache

@@ -1,16 +1,17 @@
 """Put a panel together from a model and its parameters, and recover what the data imply."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.game.curvature import warn_if_not_maxima
+from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.market import Market, warn_about_price_lovers
 from jaxbertrand.game.quantities import stationary_costs
+from jaxbertrand.game.recovery import recover_costs
 from jaxbertrand.game.stacking import with_owners
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
@@ -27,8 +28,12 @@ def assemble(
     delta: Float[Any, " N"] | None = None,
     xi: Float[Any, " N"] | None = None,
     costs: Float[Any, " N"] | None = None,
+    check: Callable[[MixedLogit], None] | None = None,
 ) -> Panel:
-    """The panel under the baseline's `policies`. Whatever is not given is recovered from data."""
+    """The panel under the baseline's `policies`. Whatever is not given is recovered from data.
+
+    `check` sees the demand before costs are recovered from it.
+    """
     groups, dtype = model.layout.products, parameters.beta.dtype
     failed: Any = np.zeros(len(groups.counts), bool)
     inverted, explained = delta is None and xi is None, model.explained(parameters.beta)
@@ -38,6 +43,8 @@ def assemble(
     if xi is None:
         xi = _host(delta) - model.mean_price_utility(parameters.beta) - explained
     demand = model.demand(parameters, _host(xi) + explained)
+    if check is not None:
+        check(demand)
     zeros = np.zeros(groups.rows.shape, dtype)
     markets = Market(demand, zeros, firm_slots(groups, model.firms), available=groups.filled)
     warn_about_price_lovers(markets)
@@ -60,7 +67,9 @@ def _host(value: Any) -> Any:
 def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
     """`panel` with the costs at which its prices are stationary. `known` markets have failed."""
     prices = panel.layout.products.to_slots(panel.prices)
-    costs = _host(stationary_costs(panel.markets, prices))
+    costs = _host(
+        recover_costs(panel.markets, prices, panel.market_ids, stationary_costs, directly=True)
+    )
     xp = inputs.array_module(costs)
     failed = ~xp.isfinite(costs).all(axis=1)
     report_failures(failed)
@@ -79,7 +88,6 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
             f"{negative.size} of {panel.layout.length} implied costs are negative (rows "
             f"{listing(negative)}): the estimated markups there exceed the prices."
         )
-    warn_if_not_maxima(panel.markets, prices, panel.market_ids)
     return panel
 
 

@@ -1,6 +1,7 @@
 """The map between the rows of a table and the slots of a padded batch."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,11 @@ class Groups:
     @property
     def filled(self) -> Bool[np.ndarray, "T J"]:
         return np.arange(self.rows.shape[1]) < self.counts[:, None]
+
+    @functools.cached_property
+    def places(self) -> Int[np.ndarray, " N"]:
+        """The place of each row in a flattened batch."""
+        return (self.market * self.rows.shape[1] + self.slot).astype("int32")
 
     def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
         return inputs.array_module(values).asarray(values)[self.rows]

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -155,7 +156,9 @@ def _utilities(
 ) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
     """Utility without price, and the coefficient on price."""
     xp = inputs.array_module(parameters, quality)
-    observed = _times(xp.swapaxes(agents.demographics, 2, 3), parameters.pi.T)
+    traits = xp.swapaxes(agents.demographics, 2, 3)
+    rows = traits.reshape(math.prod(traits.shape[:3]), traits.shape[3])
+    observed = _times(rows, parameters.pi.T).reshape(*traits.shape[:3], len(parameters.pi))
     tastes = _times(agents.nodes, parameters.sigma.T)[:, :, None] + observed
     for kind, link in (("log", xp.exp), ("logit", lambda x: xp.exp(-xp.logaddexp(0, -x)))):
         if kind in rc_types:

@@ -1,7 +1,6 @@
 """Many markets, addressed by the rows of a product table."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, get_args
 
@@ -9,7 +8,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.game.market import PER_PRODUCT, Market
@@ -18,7 +16,7 @@ from jaxbertrand.game.stacking import stack, with_owners
 from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution, warn_if_failed
-from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_many
+from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.labelled import finder, suggestion
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
@@ -199,7 +197,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
         groups, mesh = self.layout.products, None if devices is None else device_mesh(devices)
         start = self._start("initial_prices", initial_prices)
-        solution = _solve_rows(self.markets, start, options, groups.market, groups.slot, mesh)
+        solution = solve_as_needed(self.markets, start, options, mesh, groups.places)
         warn_if_failed(solution.status, self.market_ids)
         return solution
 
@@ -328,19 +326,3 @@ def firm_slots(groups: Groups, firms: Any) -> Labels:
         coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
         return Labels(coded.ids, coded.index, names)
     return Labels.parse("firms", firms[groups.rows], groups.rows.shape)
-
-
-@functools.partial(jax.jit, static_argnames="mesh")
-def _solve_rows(
-    markets: Market,
-    start: Float[Array, "T J"],
-    options: Options,
-    market: Int[Array, " N"],
-    slot: Int[Array, " N"],
-    mesh: Mesh | None,
-) -> Solution:
-    solution = solve_many(markets, start, options, mesh)
-    by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
-    return dataclasses.replace(
-        solution, **{k: getattr(solution, k)[market, slot] for k in by_product}
-    )

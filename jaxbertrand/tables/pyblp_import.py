@@ -1,5 +1,6 @@
 """Turn PyBLP's results into a panel, and check that it reproduces them."""
 
+import functools
 import re
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
-from jaxbertrand.game.curvature import local_choices
+from jaxbertrand.game.recovery import local_choices
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize, label_array
 from jaxbertrand.tables.assembly import assemble
@@ -49,8 +51,8 @@ def from_pyblp(
         ownership = economy.products.ownership
     policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
     delta = inputs.numbers("results", results.delta.ravel())
-    _check_against(results, model, parameters, delta)
-    return assemble(model, parameters, policies, delta=delta)
+    check = functools.partial(_check_against, results, model)
+    return assemble(model, parameters, policies, delta=delta, check=check)
 
 
 def interval_from_pyblp(
@@ -234,16 +236,15 @@ def _parameters(results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho:
     )
 
 
-def _check_against(results: Any, model: Model, parameters: Parameters, delta: np.ndarray) -> None:
+def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
     with quiet_pyblp():
         shares = results.compute_shares().ravel()
         elasticities = results.extract_diagonals(results.compute_elasticities()).ravel()
     # PyBLP divides its price slopes by observed shares, whether or not its inversion reached them.
     theirs = {"share": shares, "own-price elasticity": elasticities * model.shares / shares}
     groups = model.layout.products
-    demand = model.demand(parameters, delta - model.mean_price_utility(parameters.beta))
     ours = np.zeros((2, *groups.rows.shape))
-    prices = groups.to_slots(model.prices.astype(delta.dtype))
+    prices = groups.to_slots(model.prices.astype(demand.dtype))
     for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
         staying = chosen = choices.probabilities
         if (nest := choices.within_nest) is not None:
@@ -253,7 +254,7 @@ def _check_against(results: Any, model: Model, parameters: Parameters, delta: np
             (chosen * choices.slope * (1 - staying)) @ block.weights,
         )
     own_shares, slopes = map(groups.to_rows, ours)
-    rtol = 1e-8 if delta.dtype.itemsize > 4 else 1e-3
+    rtol = 1e-8 if demand.dtype.itemsize > 4 else 1e-3
     for (name, expected), found in zip(
         theirs.items(), (own_shares, slopes * model.prices / own_shares), strict=True
     ):

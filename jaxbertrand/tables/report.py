@@ -4,19 +4,20 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.analysis import verdict
 from jaxbertrand.analysis.consumers import other_consumers
-from jaxbertrand.analysis.measures import hhi
 from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import tax_revenue
 from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.labels import factorize
+from jaxbertrand.support.progress import waiting
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups
 from jaxbertrand.tables.matching import on_common_rows
@@ -118,7 +119,11 @@ def compare(
         panels = on_common_rows(baseline, _as_panel("counterfactual", counterfactual))
     other_consumers(panels[0].markets, panels[1].markets, weighted=True)
     layout, groups = panels[1].layout, panels[1].layout.products
-    sides = [_solve(panel, verify, solver) for panel in panels]
+    sides = []
+    with collect_warnings(notes), waiting("Comparing"):
+        for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
+            with waiting(name):
+                sides.append(_solve(panel, verify, solver))
     failed = (sides[0][1]["status"] != "converged") | (sides[1][1]["status"] != "converged")
     beaten = np.any([side[1]["verdict"] != "no deviation found" for side in sides], axis=0) & verify
     flags = np.select(
@@ -189,18 +194,23 @@ def _solve(
     panel: Panel, verify: bool, solver: Any
 ) -> tuple[Columns, Columns, Float[np.ndarray, "T J"]]:
     """Columns by product and by market, and the prices as a batch."""
-    solution, groups = panel.solve(solver=solver), panel.layout.products
+    solution, groups = jax.device_get(panel.solve(solver=solver)), panel.layout.products
+    if (restarted := panel.market_ids[solution.restarted]).size:
+        warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
     prices, converged = groups.to_slots(solution.prices), np.asarray(solution.converged)
     available = groups.to_rows(panel.markets.available)
 
     def if_solved(values: Any, solved: np.ndarray) -> np.ndarray:
         return np.where(solved, values, np.nan)
 
+    # Taxes and concentration follow from the solution's shares, and need no program of their own.
+    rate, unit_tax = map(groups.to_rows, (panel.markets.tax_rate, panel.markets.unit_tax))
+    wedge = solution.prices - (solution.prices / (1 + rate) - unit_tax)
     numbers = {
         "price": if_solved(solution.prices, available),
         "share": solution.shares,
         "profit": solution.profits,
-        "tax": groups.to_rows(tax_revenue(panel.markets, prices)),
+        "tax": wedge * np.asarray(panel.markets.size)[groups.market] * solution.shares,
     }
     products = {
         "firm": panel.firms,
@@ -220,13 +230,21 @@ def _solve(
         "surplus": if_solved(consumer_surplus(panel.markets, prices), converged),
         "profit": np.bincount(groups.market, products["profit"]),
         "tax": np.bincount(groups.market, products["tax"]),
-        "hhi": if_solved(hhi(panel.markets, prices), converged),
+        "hhi": if_solved(_concentration(panel, solution.shares), converged),
         "status": solution.status.name,
         "verdict": verdict.verify(panel.markets, prices).name
         if verify
         else np.full(converged.shape, "not run", object),
     }
     return products, markets, prices
+
+
+def _concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.ndarray, " T"]:
+    groups = panel.layout.products
+    by_firm = np.zeros(groups.rows.shape)
+    np.add.at(by_firm, (groups.market, groups.to_rows(panel.markets.owners.index)), shares)
+    totals = by_firm.sum(axis=1, keepdims=True)
+    return 10_000 * np.sum((by_firm / np.where(totals == 0, 1, totals)) ** 2, axis=1)
 
 
 def _side_by_side(sides: list[Columns]) -> Columns:

@@ -1,11 +1,11 @@
-"""A quick test that each firm's profit is at a maximum, for concrete prices and costs.
+"""Costs from concrete prices, and a test that each firm's profit is then at a maximum.
 
-It runs whenever costs are recovered, so it must cost less than compiling `verify` would. The choice
-kernel supplies each draw's probabilities, and NumPy forms each firm's Hessian from them.
+Both are done once for a panel, and would take longer to compile than to run. So the choice kernel
+supplies each draw's probabilities, and NumPy does the dense algebra.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -14,39 +14,90 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.choice import Choices, choose, make_offer
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.game import accounts
+from jaxbertrand.game.accounts import same_group
 from jaxbertrand.game.market import Market
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program, runs_now
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.limits import fits
 
+_MOST_DENSE_PRODUCTS = 1500
 
-def warn_if_not_maxima(
+
+def can_inspect(market: Market, prices: Any) -> bool:
+    """Whether the values are known, and one market's probabilities fit in memory."""
+    return runs_now(market, prices) and fits(market.demand.shape[-2:], market.costs.dtype)
+
+
+def recover_costs(
     market: Market,
     prices: Float[Any, "... J"],
-    market_ids: Sequence[Any] | np.ndarray | None = None,
-) -> None:
-    """Name each firm whose profit has a minimum or a saddle at these stationary prices."""
-    if not inputs.is_concrete(market, prices):
-        return
-    if not fits(market.demand.shape[-2:], market.costs.dtype):
-        return
+    market_ids: Sequence[Any] | np.ndarray | None,
+    by_kernel: Callable[[Market, Any], Float[Array, "... J"]],
+    directly: bool,
+) -> Float[Any, "... J"]:
+    """The costs at which `prices` are stationary, with a warning for each firm at no maximum.
+
+    They come from `by_kernel`, unless NumPy may and can find them `directly`.
+    """
+    if not can_inspect(market, prices):
+        return by_kernel(market, prices)
+    directly &= market.cost_curve is None and prices.shape[-1] <= _MOST_DENSE_PRODUCTS
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if market.size.ndim == 0 else np.asarray
-    batch, prices, firms = jax.tree.map(lift, market), lift(prices), lift(market.firms)
-    found = []
+    costs = lift(market.costs if directly else by_kernel(market, prices)).copy()
+    leaves, structure = jax.tree.flatten(batch := jax.tree.map(lift, market))
+    prices, firms, found = lift(prices), lift(market.firms), []
     for t, (_, sold, choices) in enumerate(local_choices(batch.demand, prices, batch.available)):
-        one = jax.tree.map(lambda leaf, t=t: leaf[t], batch)
+        one = jax.tree.unflatten(structure, [leaf[t] for leaf in leaves])
+        receipts = prices[t] / (1 + one.tax_rate) - one.unit_tax
+        with np.errstate(all="ignore"):
+            if directly:
+                costs[t] = np.where(one.available, receipts - _eta(one, sold, choices), costs[t])
+            beaten = list(_not_at_maximum(one, receipts, costs[t], sold, choices))
         label = f" in market {t if market_ids is None else market_ids[t]}" * market.size.ndim
-        found += [
-            f"firm {firms[t, j]}{label}" for j in _not_at_maximum(one, prices[t], sold, choices)
-        ]
+        found += [f"firm {firms[t, j]}{label}" for j in beaten]
     if found:
         inputs.warn(
-            f"At the recovered costs, profit is at a minimum or a saddle, and not at a maximum, "
+            "At the recovered costs, profit is at a minimum or a saddle, and not at a maximum, "
             f"for {listing(list(dict.fromkeys(found)))}. No firm would choose such prices, so even "
             "a tiny change can move them far. Check the demand estimates, or supply costs."
         )
+    return costs.reshape(market.costs.shape)
+
+
+def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Float[np.ndarray, " J"]:
+    """The margins from (I − Ω̃) η = −Λ⁻¹P, or NaN if that system is singular."""
+    weights, index = market.demand.weights * choices.draw_scale, market.owners.index
+    leaving = choices.odds * (choices.slope * weights)
+    shares, chosen = choices.odds @ weights, choices.odds * choices.product_scale[:, None]
+    if (nest := choices.within_nest) is None or market.demand.nests is None:
+        diverted = (leaving * choices.draw_scale) @ chosen.T
+    else:
+        diverted = (leaving * (1 - nest.rho) * choices.draw_scale) @ chosen.T
+        diverted += same_group(market.demand.nests.index) * (
+            (leaving * nest.rho) @ nest.conditional.T
+        )
+    stakes = (
+        same_group(index)
+        if market.ownership is None
+        else market.ownership / market.ownership.diagonal()[:, None]
+    )
+    live = market.available & (shares != 0)
+    response = leaving.sum(axis=1)
+    system = np.eye(index.size, dtype=shares.dtype) - stakes * diverted / response[:, None]
+    own = -(sold * shares / (1 + market.tax_rate) / response)
+    margins = np.zeros_like(shares)
+    try:
+        system = system[np.ix_(live, live)]
+        margins[live] = np.linalg.solve(system, own[live])
+    except np.linalg.LinAlgError:
+        return margins + np.nan
+    # A nearly singular system has an answer that rounding decides.
+    sure = np.finfo(shares.dtype).eps ** 0.5 * np.abs(margins).max() < np.abs(own).max(
+        where=live, initial=0
+    )
+    return margins if sure or not margins.any() else margins + np.nan
 
 
 def local_choices(
@@ -54,12 +105,13 @@ def local_choices(
 ) -> Iterator[tuple[MixedLogit, Bool[np.ndarray, " J"], Choices]]:
     """Each market's demand, the products that it sells and everyone's choices, in NumPy."""
     leaves, structure = jax.tree.flatten(jax.device_get(demand))
+    prices, available = np.asarray(prices), np.asarray(available)
     for t in range(len(prices)):
         one = jax.tree.unflatten(structure, [leaf[t] for leaf in leaves])
         yield one, *jax.tree.map(np.asarray, _choices(one, prices[t], available[t]))
 
 
-@jax.jit
+@program
 def _choices(demand: MixedLogit, prices: Array, available: Array) -> tuple[Array, Choices]:
     offer = make_offer(demand, prices, available)
     return offer.sold, choose(demand, offer)
@@ -78,21 +130,25 @@ def _players(market: Market, sold: np.ndarray) -> Iterator[tuple[Int[np.ndarray,
 
 
 def _not_at_maximum(
-    market: Market, prices: Float[np.ndarray, " J"], sold: Bool[np.ndarray, " J"], choices: Choices
+    market: Market,
+    receipts: Float[np.ndarray, " J"],
+    costs: Float[np.ndarray, " J"],
+    sold: Bool[np.ndarray, " J"],
+    choices: Choices,
 ) -> Iterator[int]:
     """A product of each player whose Hessian has a positive eigenvalue."""
-    costs, cost_slopes = market.costs, np.zeros_like(prices)
+    cost_slopes = np.zeros_like(costs)
     if market.cost_curve is not None:
-        shares = choices.probabilities @ market.demand.weights
-        marginal = functools.partial(accounts.marginal_costs, market)
-        costs, cost_slopes = jax.device_get(jax.jvp(marginal, (shares,), (np.ones_like(shares),)))
-    margins = np.where(sold, prices / (1 + market.tax_rate) - market.unit_tax - costs, 0)
-    tolerance = np.finfo(prices.dtype).eps ** 0.5
+        quantities = market.size * (choices.probabilities @ market.demand.weights)
+        marginal = functools.partial(market.cost_curve.marginal, costs)
+        costs, cost_slopes = jax.device_get(
+            jax.jvp(marginal, (quantities,), (market.size + cost_slopes,))
+        )
+    margins, tolerance = np.where(sold, receipts - costs, 0), np.finfo(costs.dtype).eps ** 0.5
     for own, stakes in _players(market, sold & choices.odds.any(axis=1)):
-        if not fits((own.size, own.size), prices.dtype):
+        if not fits((own.size, own.size), costs.dtype):
             continue
-        with np.errstate(all="ignore"):
-            hessian = scaled_hessian(market, choices, margins, cost_slopes, own, stakes)
+        hessian = scaled_hessian(market, choices, margins, cost_slopes, own, stakes)
         if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[-1] > tolerance:
             yield own[0]
 
@@ -118,12 +174,13 @@ def scaled_hessian(
     demand, counted = market.demand, np.flatnonzero(stakes)
     weights, nests = demand.weights, demand.nests
 
-    def rows(values: Any, chosen: np.ndarray = own) -> np.ndarray:
-        return np.broadcast_to(values, choices.odds.shape)[chosen]
+    def rows(values: Any) -> np.ndarray:
+        return values if len(values) == 1 else values[own]
 
     odds = choices.odds[own] * choices.draw_scale  # L, but for each product's own scale
     chosen = choices.odds[counted] * choices.draw_scale * choices.product_scale[counted, None]
-    slope, bend = rows(choices.slope), rows(choices.slope**2 + choices.curvature)
+    slope = rows(choices.slope)
+    bend = slope**2 + rows(choices.curvature)
     worth, kept = stakes[counted] * margins[counted], (stakes / (1 + market.tax_rate))[own, None]
     rho: Any = 0
     excess = (stakes * margins)[own, None] - worth @ chosen
@@ -132,7 +189,7 @@ def scaled_hessian(
         nest_mean = (nearby[:, counted] * worth) @ nest.conditional[counted]
         excess = excess + rho * (worth @ chosen - nest_mean)
     # `slope` and `bend` come divided by 1 − ρ, once and twice.
-    root = np.sqrt(odds * choices.product_scale[own, None] * odds)
+    root = odds * np.sqrt(choices.product_scale[own, None])
     across = (root * slope * (1 - rho) * weights) @ (root * (kept + slope * excess)).T
     hessian = np.diag((odds * (bend * excess + 2 * kept * slope)) @ weights) - across - across.T
     if nests is not None and nest is not None:

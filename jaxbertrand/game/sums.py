@@ -1,0 +1,136 @@
+"""The sums over draws behind the first-order conditions: the one step that costs O(SJ)."""
+
+import functools
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
+from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, over_draws
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.game import accounts
+from jaxbertrand.game.calling import check_market
+from jaxbertrand.game.market import Market
+from jaxbertrand.native import call, library
+from jaxbertrand.numerics.arrays import dot, select
+from jaxbertrand.numerics.batching import any_in_group
+from jaxbertrand.numerics.platforms import Implementations, by_platform
+
+
+class Sums(NamedTuple):
+    """Weighted sums over draws. With probability L, slope D, bend B = D² + D′ and recapture π:"""
+
+    share: Float[Array, " J"]  # L, the paper's P
+    response: Float[Array, " J"]  # L D, the paper's λ
+    recaptured: Float[Array, " J"]  # L D π, the paper's Γ̃ᵀ(p − c)
+    bend: Float[Array, " J"]  # L B
+    bend_recaptured: Float[Array, " J"]  # L B π
+
+
+def which_kernel(market: Market | None = None) -> library.Kernel:
+    """Which kernel does the sums over draws on the default device, and why.
+
+    The result has a `name`, "native" or "jax", and prints as a sentence. With a `market` or a
+    batch, it is the answer for that market.
+    """
+    if market is not None:
+        check_market(market)
+    if (platform := jax.default_backend()) != "cpu":
+        return library.Kernel("jax", f"the native one is for CPUs, and the device is a {platform}")
+    if market is not None and (reason := native_obstacle(market)):
+        return library.Kernel("jax", reason)
+    return library.load()
+
+
+def native_obstacle(market: Market) -> str | None:
+    """Why the native kernel cannot take `market`, or None if it can."""
+    if market.ownership is not None:
+        return "the native one does not cover an ownership matrix"
+    return call.obstacle(market.demand)
+
+
+def prepared(market: Market) -> Market:
+    """`market`, laid out once for the many passes of a loop. The native kernel needs nothing."""
+    if native_obstacle(market) is None:
+        return market
+    return eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
+
+
+def scaled_sums(
+    market: Market,
+    offer: Offer,
+    margins: Float[Array, " J"],
+    quick: bool = False,
+    active: Bool[Any, ""] = np.True_,
+) -> ScaledSums:
+    """Each product's `Sums`, on a scale of its own.
+
+    Args:
+        quick: on a CPU, use the JAX kernel's guards against overflow only where a pass without
+            them fails. That takes longer to compile, and runs a third faster.
+        active: False if the result will be dropped, as for a market of a batch that is done.
+    """
+    implementations = Implementations(
+        _guarded, _quick if quick else None, None if native_obstacle(market) else _native
+    )
+    like = ScaledSums(margins, Sums(*[margins] * 5))
+    return by_platform(implementations, like, market, offer, margins, active)
+
+
+def _native(market: Market, offer: Offer, margins: Float[Array, " J"], active: Any) -> ScaledSums:
+    log_scale, *sums = call.run(market.demand, offer, margins, market.owners.index, active)
+    return ScaledSums(log_scale, Sums(*sums))
+
+
+def _guarded(market: Market, offer: Offer, margins: Float[Array, " J"], active: Any) -> ScaledSums:
+    return sum_draws(functools.partial(_block_sums, True), market.demand, market, offer, margins)
+
+
+def _quick(market: Market, offer: Offer, margins: Float[Array, " J"], active: Any) -> ScaledSums:
+    sums = sum_draws(
+        functools.partial(_block_sums, False), market.demand, market, offer, margins
+    ).sums
+    in_range = is_moderate(sums.share) & jnp.isfinite(sums.recaptured) & ~offer.priced_out
+    trusted = jnp.all(in_range | ~market.available) | ~active
+    result = ScaledSums(jnp.zeros_like(margins), sums)
+    return jax.lax.cond(
+        any_in_group(~trusted),
+        lambda: select(trusted, result, _guarded(market, offer, margins, active)),
+        lambda: result,
+    )
+
+
+def _block_sums(
+    guarded: bool, block: MixedLogit, market: Market, offer: Offer, margins: Float[Array, " J"]
+) -> ScaledSums:
+    choices = choose(block, offer, guarded)
+    odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
+    pooled, scale = recapture(market, choices, margins)
+    bend = slope**2 + choices.curvature
+    sums = Sums(
+        share=dot(odds, weights),
+        response=over_draws(odds, slope, weights),
+        recaptured=over_draws(odds * pooled, slope, weights * scale),
+        bend=over_draws(odds, bend, weights),
+        bend_recaptured=over_draws(odds * pooled, bend, weights * scale),
+    )
+    return ScaledSums(choices.log_scale, sums)
+
+
+def recapture(
+    market: Market, choices: Choices, margins: Float[Array, " J"]
+) -> tuple[Float[Array, "J S"], Float[Array, " S"]]:
+    """The margin that product j's owner expects from a consumer s who reconsiders it (π).
+
+    It comes as two factors, so that the one for each draw can join the weights.
+    """
+    pooled = accounts.pool(market, choices.odds * (choices.product_scale * margins)[:, None])
+    if (nest := choices.within_nest) is None or market.demand.nests is None:
+        return pooled, choices.draw_scale
+    nearby = accounts.pool(market, nest.conditional * margins[:, None], market.demand.nests.index)
+    expected = (1 - nest.rho) * pooled * choices.draw_scale + nest.rho * nearby
+    return expected, jnp.ones_like(choices.draw_scale)

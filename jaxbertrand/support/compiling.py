@@ -1,0 +1,62 @@
+"""Programs that compile quickly, since a first call is nearly all compilation."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.extend.core
+
+from jaxbertrand.support.inputs import is_concrete
+
+# On a CPU these halve the time to compile our programs, and leave them as fast or faster. An option
+# that XLA turns out not to know is dropped.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_prefer_vector_width": 512,
+}
+_trace_state = (
+    getattr(jax.extend.core, "get_opaque_trace_state", None) or jax.core.get_opaque_trace_state
+)  # type: ignore[attr-defined]
+
+
+def runs_now(*arguments: Any) -> bool:
+    """Whether a jitted function of `arguments` would give values, and not join a traced program."""
+    return not _tracing() and is_concrete(arguments)
+
+
+def _tracing() -> bool:
+    return _trace_state() != _top_level()
+
+
+def program(function: Callable[..., Any], jit: Any = jax.jit, **options: Any) -> Callable[..., Any]:
+    """`jax.jit`, with compiler options that favour a first call when it is a program of its own.
+
+    JAX refuses such options in a function that is called from another's trace.
+    """
+
+    @functools.cache
+    def jitted(*compiler_options: tuple[str, Any]) -> Callable[..., Any]:
+        return jit(function, compiler_options=dict(compiler_options) or None, **options)
+
+    @functools.wraps(function)
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if _tracing() or jax.default_backend() != "cpu":
+            return jitted()(*arguments, **keywords)
+        try:
+            return jitted(*_CPU_OPTIONS.items())(*arguments, **keywords)
+        except jax.errors.JaxRuntimeError as error:
+            if not (unknown := [name for name in _CPU_OPTIONS if name in str(error)]):
+                raise
+            del _CPU_OPTIONS[unknown[0]]
+        return call(*arguments, **keywords)
+
+    return call
+
+
+@functools.cache
+def _top_level() -> Any:
+    with jax.core.eval_context():
+        return _trace_state()
