@@ -1,13 +1,14 @@
 """Nevo's one-step GMM from his starting values, beside PyBLP's, compilation included."""
 
-import time
+import argparse
+import functools
 
 import jax
 import numpy as np
 import optax
 
 import jaxbertrand as jb
-from bench.timing import print_machine
+from bench.timing import print_header, print_machine, print_row, timed
 from jaxbertrand.tables import datasets
 
 SIGMA = np.array([0.3302, 2.4526, 0.0163, 0.2441])
@@ -21,7 +22,7 @@ PI = np.array(
 )
 
 
-def estimate(progress=True):
+def estimate(progress=True, tuned=True):
     """The fit, the price coefficient, and standard errors of that, σ and the free part of Π."""
     products, agents = datasets.read_tables("nevo")
     model = jb.Specification(
@@ -41,10 +42,11 @@ def estimate(progress=True):
     result = jb.fit(
         loss,
         (SIGMA, PI),
-        optax.lbfgs(memory_size=100),
+        optax.lbfgs(memory_size=100) if tuned else None,
         start=np.log(products["shares"]),
         fixed=(False, PI == 0),
         gtol=1e-5,
+        max_steps=500 if tuned else 5000,
         progress=progress,
     )
     sigma, pi = result.parameters
@@ -61,26 +63,42 @@ def estimate(progress=True):
     return result, beta, np.sqrt(np.diagonal(covariance))
 
 
+def peer_estimate(pyblp, **options):
+    """PyBLP's results. Like ours, they have standard errors but no Hessian."""
+    problem = datasets.pyblp_problem("nevo")
+    return problem.solve(np.diag(SIGMA), PI, method="1s", check_optimality="gradient", **options)
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--defaults", action="store_true", help="tune neither side's optimiser")
+    tuned = not parser.parse_args().defaults
     jax.config.update("jax_enable_x64", True)
     print_machine()
     datasets.import_pyblp()  # Both sides read its data, so neither is charged for the import.
-    began = time.perf_counter()
-    result, beta, errors = estimate(progress=False)
-    ours = time.perf_counter() - began
-    with datasets.quiet_pyblp() as pyblp:
-        began = time.perf_counter()
-        bfgs = pyblp.Optimization("bfgs", {"gtol": 1e-5})
-        peer = datasets.pyblp_problem("nevo").solve(
-            np.diag(SIGMA), PI, optimization=bfgs, method="1s"
-        )
-        theirs = time.perf_counter() - began
-    expected = np.concatenate([peer.beta_se[0], np.diag(peer.sigma_se), peer.pi_se[PI != 0]])
+    (result, beta, errors), ours = timed(estimate, False, tuned)
     print(result)
-    print(f"Objective {result.loss:.4f} (PyBLP {peer.objective.item():.4f})")
-    print(f"Price coefficient {beta[0]:.2f} (PyBLP {peer.beta.item():.2f})")
-    print(f"Standard errors differ by at most {np.abs(errors / expected - 1).max():.1e}, relative")
-    print(f"{ours:.1f} s against PyBLP's {theirs:.1f} s: {ours / theirs:.2f} of its time")
+    print_header(
+        "Estimator", "Objective", "Price coefficient", "Gap in errors", "s", "Our time over it"
+    )
+    print_row("jaxbertrand", f"{result.loss:.4f}", f"{beta[0]:.2f}", "-", ours, 1.0)
+    with datasets.quiet_pyblp() as pyblp:
+        bfgs = {"optimization": pyblp.Optimization("bfgs", {"gtol": 1e-5})}
+        # What we do too: start each inversion where the last one ended, and stop it at 1e-13.
+        warm = {"delta_behavior": "last", "iteration": pyblp.Iteration("squarem", {"atol": 1e-13})}
+        limited = {"gtol": 1e-5, "ftol": 0}
+        peers = {"PyBLP, its tutorial's BFGS": bfgs, "PyBLP, BFGS with warm starts": bfgs | warm}
+        if not tuned:
+            peers = {"PyBLP, L-BFGS-B": {"optimization": pyblp.Optimization("l-bfgs-b", limited)}}
+        for name, options in peers.items():
+            peer, theirs = timed(functools.partial(peer_estimate, pyblp, **options))
+            expected = np.concatenate(
+                [peer.beta_se[0], np.diag(peer.sigma_se), peer.pi_se[PI != 0]]
+            )
+            figures = f"{peer.objective.item():.4f}", f"{peer.beta.item():.2f}"
+            print_row(
+                name, *figures, float(np.abs(errors / expected - 1).max()), theirs, ours / theirs
+            )
 
 
 if __name__ == "__main__":

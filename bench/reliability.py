@@ -1,7 +1,6 @@
 """Solve difficult generated markets, and have an independent dense checker judge each result."""
 
 import argparse
-import collections
 import warnings
 
 import jax
@@ -12,6 +11,7 @@ from bench.difficult import FORMS, difficult_market, to_market
 from bench.timing import print_header, print_machine, print_row
 from jaxbertrand.tables.datasets import quiet_pyblp
 
+STARTS = ("costs", "wild")
 SOLVERS = {
     "default": (None, 2000),
     "ZetaFPI": (jb.ZetaFPI(), 2000),
@@ -63,70 +63,96 @@ def pyblp_can_express(dense):
     )
 
 
-def solve_all(batch, starts, solver, max_steps):
-    """`solve_batch`, with the slow markets side by side so that they hold up no others."""
-    order = np.argsort(jb.solve_batch(batch, starts, solver=solver, max_steps=60).converged)
-    ordered = jax.tree.map(lambda leaf: np.asarray(leaf)[order], batch)
-    found = jb.solve_batch(ordered, [starts[t] for t in order], solver=solver, max_steps=max_steps)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[np.argsort(order)], found)
-
-
 def judge_form(seeds, peer_markets):
-    """For each method, the checker's word on each market, or "failed"."""
+    """For each kind of start and each method, the checker's word on each market, or "failed"."""
     cases, factors = zip(*map(difficult_market, seeds), strict=True)
     batch = jb.stack(map(to_market, cases))
-    rough = jax.device_get(jb.solve_batch(batch, max_steps=60))
+    rough = jax.device_get(jb.solve_batch(batch, max_steps=100))
     answers = np.where(rough.converged[:, None], rough.prices, batch.costs)
-    starts = [
-        answer[: len(factor)] * factor for answer, factor in zip(answers, factors, strict=True)
-    ]
+    wild = [answer[: len(factor)] * factor for answer, factor in zip(answers, factors, strict=True)]
+    shared = [t for t, case in enumerate(cases) if pyblp_can_express(case)][:peer_markets]
     words = {}
-    for name, (solver, max_steps) in SOLVERS.items():
-        found = solve_all(batch, starts, solver, max_steps)
-        words[name] = [
-            case.judge(prices[: case.costs.size]) if converged else "failed"
-            for case, prices, converged in zip(cases, found.prices, found.converged, strict=True)
-        ]
-    words["PyBLP"] = ["not run"] * len(cases)
-    with quiet_pyblp() as pyblp:
-        for t in [t for t, case in enumerate(cases) if pyblp_can_express(case)][:peer_markets]:
-            prices = pyblp_prices(pyblp, cases[t], starts[t])
-            words["PyBLP"][t] = "failed" if prices is None else cases[t].judge(prices, slack=1e3)
+    for kind, starts in zip(STARTS, ([case.costs for case in cases], wild), strict=True):
+        for name, (solver, max_steps) in SOLVERS.items():
+            found = jax.device_get(
+                jb.solve_batch(batch, starts, solver=solver, max_steps=max_steps)
+            )
+            words[kind, name] = [
+                case.judge(prices[: case.costs.size]) if converged else "failed"
+                for case, prices, converged in zip(
+                    cases, found.prices, found.converged, strict=True
+                )
+            ]
+        words[kind, "PyBLP"] = ["not run"] * len(cases)
+        with quiet_pyblp() as pyblp:
+            for t in shared:
+                prices = pyblp_prices(pyblp, cases[t], starts[t])
+                words[kind, "PyBLP"][t] = (
+                    "failed" if prices is None else cases[t].judge(prices, slack=1e3)
+                )
     return words
+
+
+def print_outcomes(words, chosen, solved):
+    """Every method that ran on all the `chosen` markets, from each kind of start."""
+    print_header(
+        "Start",
+        "Method",
+        "Local equilibrium",
+        "Saddle",
+        "Converged and wrong",
+        "Failed",
+        "Converged, of those solved",
+    )
+    for (kind, name), row in words.items():
+        if "not run" not in row[chosen]:
+            counts = [
+                np.sum(row[chosen] == word) for word in ("equilibrium", "saddle", "wrong", "failed")
+            ]
+            stationary = np.isin(row, ["equilibrium", "saddle"])[chosen & solved]
+            print_row(kind, name, *counts, f"{stationary.mean():.2%}")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--markets", type=int, default=10_000)
     parser.add_argument("--peer-markets", type=int, help="the most for PyBLP in each form")
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument(
+        "--first-seed",
+        type=int,
+        default=100_000,
+        help="the default was tuned on seeds below 30,000",
+    )
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print_machine()
     every_seed = range(options.first_seed, options.first_seed + options.markets)
-    words, seeds = collections.defaultdict(list), []
-    for form in range(len(FORMS)):
-        seeds += (form_seeds := every_seed[form :: len(FORMS)])
-        for name, column in judge_form(form_seeds, options.peer_markets).items():
-            words[name] += column
-    table = np.array(list(words.values()))
-    solvable = (table == "equilibrium").any(axis=0)
-    print_header(
-        "Method",
-        "Markets",
-        "Local equilibrium",
-        "Saddle",
-        "Converged and wrong",
-        "Failed",
-        "Converged, of those any method solves",
+    by_form = [every_seed[form :: len(FORMS)] for form in range(len(FORMS))]
+    parts, seeds = (
+        [judge_form(part, options.peer_markets) for part in by_form],
+        np.concatenate(by_form),
     )
-    for name, row in zip(words, table, strict=True):
-        counts = [np.sum(row == word) for word in ("equilibrium", "saddle", "wrong", "failed")]
-        stationary = np.isin(row, ["equilibrium", "saddle"])[solvable & (row != "not run")]
-        print_row(name, sum(counts), *counts, f"{stationary.mean():.2%}")
-    print("\nSeeds that the default missed:", np.array(seeds)[solvable & (table[0] == "failed")])
-    print("Seeds that one of ours got wrong:", np.array(seeds)[(table[:3] == "wrong").any(axis=0)])
+    words = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
+    solved = np.any([row == "equilibrium" for row in words.values()], axis=0)
+    shared = words[STARTS[0], "PyBLP"] != "not run"
+    for title, chosen in (
+        ("All markets", shared | True),
+        ("The markets that PyBLP ran on", shared),
+    ):
+        if chosen.any():
+            print(
+                f"\n{title}: {chosen.sum():,}, of which some method solves "
+                f"{(chosen & solved).sum():,}."
+            )
+            print_outcomes(words, chosen, solved)
+    for kind in STARTS:
+        print(
+            f"\nSeeds that the default missed from {kind}:",
+            seeds[solved & (words[kind, "default"] == "failed")],
+        )
+    wrong = np.any([row == "wrong" for (_, name), row in words.items() if name in SOLVERS], axis=0)
+    print("Seeds that one of ours got wrong:", seeds[wrong])
 
 
 if __name__ == "__main__":

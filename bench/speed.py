@@ -8,13 +8,15 @@ import jax
 import numpy as np
 
 import jaxbertrand as jb
-from bench.timing import best_times, peak_gib, print_header, print_machine, print_row, timed
+from bench import release
+from bench.timing import best_times, peak_gib, print_header, print_machine, print_row
 from jaxbertrand.tables import datasets
 
-CALLS = 5
+CALLS = 20
 COLUMNS = (
-    "Workload; Evaluations; PyBLP, s; First call, s; Warm, s; Speed-up; Over SQUAREM; "
-    "Over 2 processes; Price gap; Value and gradient / solve; float32 speed-up; float32 error"
+    "Workload; Evaluations; PyBLP, s; Warm, ms; Speed-up; Over SQUAREM; Over the earlier release; "
+    "Value and gradient, ms; Its time over the earlier release's; Price gap; float32 speed-up; "
+    "float32 error"
 )
 GENERATED = {"large": (1, 5000, 993, 38), "many": (1000, 200, 25, 5)}
 
@@ -51,7 +53,7 @@ def generated_results(pyblp, markets, draws, products, firms):
     )
 
 
-def measure(pyblp, name, tuned):
+def measure(pyblp, name, earlier):
     results = (
         generated_results(pyblp, *GENERATED[name])
         if name in GENERATED
@@ -60,32 +62,34 @@ def measure(pyblp, name, tuned):
     panel = jb.from_pyblp(results)
     firms = datasets.largest_merger(panel.firms, panel.measure(jb.shares))[2]
     peer = functools.partial(results.compute_prices, firm_ids=firms, costs=np.asarray(panel.costs))
-    merged = panel.replace(firms=firms)
-    solution, first = timed(merged.solve)
-    expected = peer().ravel()
-    gap = float(np.abs(solution.prices / expected - 1).max())
+    panels = [package.from_pyblp(results).replace(firms=firms) for package in (jb, *earlier)]
+    solution = panels[0].solve()
+    gap = float(np.abs(solution.prices / peer().ravel() - 1).max())
     assert solution.converged.all() and gap < 1e-6, f"{name}: prices differ by {gap}"
-
-    squarem = functools.partial(peer, iteration=pyblp.Iteration("squarem", {"atol": 1e-12}))
-    ours = functools.partial(repeat, merged.solve, CALLS)
-    warm, theirs, *fast = best_times(ours, peer, *[squarem] * tuned, repeats=3)
-    warm /= CALLS
-    if tuned:
-        with pyblp.parallel(2):
-            fast += best_times(squarem, repeats=2)
-    over_tuned = [seconds / warm for seconds in fast] or ["-", "-"]
-    evaluations = float(solution.evaluations.mean())
-    beside_pyblp = [evaluations, theirs, first, warm, theirs / warm, *over_tuned, gap]
-
-    gradient = jax.jit(jax.value_and_grad(lambda p: p.solve().prices.mean(), allow_int=True))
-    single = jax.tree.map(lambda a: a.astype("float32") if a.dtype == "float64" else a, merged)
+    single = jax.tree.map(lambda a: a.astype("float32") if a.dtype == "float64" else a, panels[0])
     rough = single.solve()
     assert rough.converged.all(), f"{name}: float32 did not converge"
-    plain, with_gradient, in_single = best_times(
-        merged.solve, lambda: gradient(merged), single.solve
+
+    squarem = functools.partial(peer, iteration=pyblp.Iteration("squarem", {"atol": 1e-12}))
+    ours = [functools.partial(repeat, p.solve, CALLS) for p in (single, *panels)]
+    theirs, tuned, *seconds = best_times(peer, squarem, *ours, repeats=3)
+    in_single, warm, *before = np.array(seconds) / CALLS
+    gradient = jax.jit(jax.value_and_grad(lambda p: p.solve().prices.mean(), allow_int=True))
+    slope, *slope_before = best_times(*(functools.partial(gradient, p) for p in panels), repeats=5)
+    print_row(
+        *(
+            name,
+            float(solution.evaluations.mean()),
+            theirs,
+            1e3 * warm,
+            theirs / warm,
+            tuned / warm,
+        ),
+        before[0] / warm if earlier else "-",
+        1e3 * slope,
+        slope / slope_before[0] if earlier else "-",
+        *(gap, warm / in_single, float(np.abs(rough.prices / solution.prices - 1).max())),
     )
-    error = float(np.abs(rough.prices / solution.prices - 1).max())
-    print_row(name, *beside_pyblp, with_gradient / plain, plain / in_single, error)
 
 
 def repeat(function, calls):
@@ -95,17 +99,15 @@ def repeat(function, calls):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=[*datasets.NAMES, *GENERATED])
-    parser.add_argument(
-        "--tuned", action="store_true", help="also time SQUAREM, alone and in two processes"
-    )
+    release.add_option(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    warnings.simplefilter("ignore", jb.JaxBertrandWarning)
+    warnings.simplefilter("ignore")
     print_machine()
     print_header(*COLUMNS.split("; "))
     with datasets.quiet_pyblp() as pyblp:
         for name in options.workloads:
-            measure(pyblp, name, options.tuned)
+            measure(pyblp, name, [release.load(options.release)] if options.release else [])
     print(f"\nPeak memory, PyBLP's included: {peak_gib():.2f} GiB")
 
 

@@ -9,6 +9,8 @@ from importlib.metadata import version
 
 import jax
 
+import jaxbertrand as jb
+
 
 def timed(function, *arguments):
     """The result of one call, and the seconds that it took."""
@@ -41,7 +43,7 @@ def print_machine():
     packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "pyblp"))
     print(
         f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores; "
-        f"{packages}"
+        f"{packages}. {jb.which_kernel()}"
     )
 
 

@@ -10,8 +10,12 @@ import jax
 import numpy as np
 
 from jaxbertrand.analysis.measures import hhi
+from jaxbertrand.game.sums import which_kernel
 from jaxbertrand.game.vehicles import vehicle_market
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import as_text
+from jaxbertrand.support.progress import waiting
+from jaxbertrand.support.settings import configure
 from jaxbertrand.tables import datasets
 from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.pyblp_import import from_pyblp
@@ -28,10 +32,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         "--report", action="store_true", help="add welfare and a search for deviations (slower)"
     )
     options = parser.parse_args(arguments)
-    jax.config.update("jax_enable_x64", True)
+    began = time.perf_counter()
+    configure()
     with warnings.catch_warnings(record=True) as notes:
         try:
-            panel = _load(options.data)
+            with waiting("Loading the data"):
+                panel = _load(options.data)
         except ImportError as error:
             print(error, file=sys.stderr)
             return 1
@@ -39,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     for note in notes:
         if note.category.__module__.startswith("jaxbertrand"):
             print(f"Note: {note.message}")
+    print(f"The whole run took {time.perf_counter() - began:.1f} s. {which_kernel(panel.markets)}")
     return 0 if converged else 1
 
 
@@ -48,16 +55,16 @@ def _load(data: str | None) -> Panel:
         print(f"The {data} data from PyBLP, at the published demand estimates.")
         return panel
     print("A generated vehicle market with BLP's income form. Money is in $10,000.")
-    panel = Panel.from_markets([jax.jit(vehicle_market)(jax.random.key(0))])
+    panel = Panel.from_markets([program(vehicle_market)(jax.random.key(0))])
     return panel.replace(prices=panel.solve().prices)
 
 
 def _simulate(panel: Panel, report: bool) -> bool:
-    before = panel.solve()
+    before = jax.device_get(panel.solve())
     buyer, target, firms = datasets.largest_merger(panel.firms, before.shares)
     merged = panel.replace(firms=firms)
     began = time.perf_counter()
-    after = merged.solve()
+    after = jax.device_get(merged.solve())
     seconds, converged = time.perf_counter() - began, np.asarray(after.converged)
     markets, draws, _ = panel.markets.demand.shape
     print(
@@ -67,7 +74,7 @@ def _simulate(panel: Panel, report: bool) -> bool:
     print(f"\nFirm {buyer} buys firm {target}.")
     print(
         f"Converged in {converged.sum()} of {markets} markets, in {np.mean(after.steps):.0f} "
-        f"steps on average and {seconds:.2f} s.\n"
+        f"steps on average and {seconds:.3f} s, warm.\n"
     )
 
     solved = converged[panel.layout.products.market]

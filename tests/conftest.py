@@ -1,10 +1,12 @@
 import os
 import subprocess
 import sys
+import tempfile
 
 import jax
 from hypothesis import HealthCheck, settings
 
+from jaxbertrand.numerics import platforms
 from jaxbertrand.support import compiling
 
 # The suite is nearly all compilation of small programs, and these flags cut that to a third. XLA
@@ -19,9 +21,21 @@ if "XLA_FLAGS" not in os.environ:
     os.environ["XLA_FLAGS"] = QUICK if tried.returncode == 0 else ""
 jax.config.update("jax_enable_x64", True)
 os.environ.setdefault("MPLBACKEND", "Agg")
+os.environ["XDG_CACHE_HOME"] = (_cache := tempfile.TemporaryDirectory()).name
 if os.environ["XLA_FLAGS"]:
     # The package's own options would turn the optimiser back on. test_first_call.py runs with them.
     compiling._CPU_OPTIONS.pop("xla_backend_optimization_level")
+
+
+def pytest_addoption(parser):
+    parser.addoption(
+        "--as-accelerator", action="store_true", help="run a GPU's programs on the CPU"
+    )
+
+
+def pytest_configure(config):
+    platforms.AS_ACCELERATOR = config.getoption("--as-accelerator")
+
 
 settings.register_profile(
     "quick",

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import os
 import pathlib
 import subprocess
 import sys
@@ -95,9 +96,14 @@ def real(name):
     )
 
 
-def run_python(*arguments, cwd=ROOT):
+def run_python(*arguments, cwd=ROOT, **environment):
     return subprocess.run(
-        [sys.executable, *arguments], capture_output=True, text=True, cwd=cwd, timeout=400
+        [sys.executable, *arguments],
+        capture_output=True,
+        text=True,
+        cwd=cwd,
+        env=os.environ | environment,
+        timeout=900,
     )
 
 

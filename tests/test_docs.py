@@ -35,10 +35,12 @@ def test_the_demo_runs_outside_the_checkout(tmp_path):
     result = run_python("-m", "jaxbertrand", cwd=tmp_path)
     assert result.returncode == 0, result.stderr
     assert "Products: 993" in result.stdout and "Converged in 1 of 1 markets" in result.stdout
+    assert "s, warm." in result.stdout and "The whole run took" in result.stdout
 
 
 @pytest.mark.filterwarnings("default::jaxbertrand.JaxBertrandWarning")
 def test_the_demo_on_real_data_and_without_pyblp(monkeypatch, capsys):
+    monkeypatch.setattr("jaxbertrand.__main__.configure", lambda: None)
     assert main(["--data", "nevo"]) == 0
     printed = capsys.readouterr().out
     assert "Converged in 94 of 94" in printed and "Note: 4 of 2256 implied costs" in printed

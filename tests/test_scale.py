@@ -143,9 +143,8 @@ def test_two_processes_match_one_device():
 
 
 @pytest.mark.parametrize("name", ["solve", "batch", "gradient", "newton"])
-def test_cuda_programs_have_no_host_callback_and_full_precision(name, monkeypatch):
+def test_cuda_programs_have_no_host_callback_and_full_precision(name):
     market, batch = base(), jb.stack([base(), base()])
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     function = {
         "solve": lambda c: jb.solve(market.replace(costs=c)).prices,
         "batch": lambda c: jb.solve_batch(batch.replace(costs=c + batch.costs)).prices,
@@ -155,5 +154,6 @@ def test_cuda_programs_have_no_host_callback_and_full_precision(name, monkeypatc
     text = jax.export.export(jax.jit(function), platforms=["cuda"])(COSTS).mlir_module()
     targets = re.findall(r"custom_call @(\w+)", text)
     assert "stablehlo.while" in text and not any("callback" in target for target in targets)
+    assert "stablehlo.scatter" not in text or name == "newton"
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)

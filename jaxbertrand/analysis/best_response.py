@@ -74,11 +74,13 @@ def is_concave(problem: Problem, point: Conditions) -> Bool[Array, ""]:
         0, problem.own.sum(), lambda k, rows: rows.at[k].set(product(identity[k])), identity
     )
     scaled = jnp.sign(jacobian) * jnp.sqrt(jnp.maximum(jacobian * jacobian.T, 0))
-    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free, scaled, identity))
+    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], scaled, identity))
     return jnp.isfinite(factor).all()
 
 
-def best_found(problem: Problem, starts: Float[Array, "n M"]) -> tuple[Float[Array, " M"], Array]:
+def best_found(
+    problem: Problem, starts: Float[Array, "n M"], at_once: bool
+) -> tuple[Float[Array, " M"], Array]:
     """The best of `starts` and of the ascents from them, with its objective."""
     rtol = default_rtol(starts.dtype) ** 0.7
 
@@ -88,6 +90,11 @@ def best_found(problem: Problem, starts: Float[Array, "n M"]) -> tuple[Float[Arr
             [start, climb(problem.market, start, rtol, _ASCENT_STEPS).evaluation.prices]
         )
 
-    candidates = jax.lax.map(ascend, starts).reshape(-1, starts.shape[1])
-    values = jnp.nan_to_num(jax.lax.map(problem.objective, candidates), nan=-jnp.inf)
+    candidates = (jax.vmap(ascend)(starts) if at_once else jax.lax.map(ascend, starts)).reshape(
+        -1, starts.shape[1]
+    )
+    values = jnp.nan_to_num(
+        jax.lax.map(problem.objective, candidates, batch_size=len(starts) if at_once else None),
+        nan=-jnp.inf,
+    )
     return candidates[values.argmax()], values.max()

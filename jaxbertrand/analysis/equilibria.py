@@ -163,6 +163,7 @@ def _solve_from_random_starts(
     # Half the starts move all prices together, which independent draws never do in a large market.
     together = (jnp.arange(count) % 2 == 0)[:, None]
     places = jnp.where(together, 0.8 * uniform[0, :, :1] + 0.2 * uniform[1], uniform[1])
-    starts = break_even(market, point) + least * (most / 5 / least) ** places
+    base = break_even(market, point)
+    starts = jax.vmap(lambda place: base + least * (most / 5 / least) ** place)(places)
     group = solves_at_once(market, options)
     return map_groups(lambda start: solve_one(market, start, options), starts, group)

@@ -1,7 +1,6 @@
 """The usual measures of competition at given prices. Each takes one market or a batch."""
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -19,6 +18,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import substitution
 from jaxbertrand.game.quantities import stationary_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
+from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.support.compiling import program
 
 
@@ -27,7 +27,7 @@ def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J 
     """[j, k] is ∂ log P[j] / ∂ log p[k], and 0 if either product is not sold."""
     first = substitution(market, prices)
     slopes = ratio(jnp.diag(first.response) - first.gamma, first.weighted.sum(axis=1)[:, None])
-    return jnp.where(first.sold[:, None], slopes * jnp.where(first.sold, prices, 0), 0)
+    return jnp.where(first.sold[:, None], slopes * jnp.where(first.sold, prices, 0)[None], 0)
 
 
 @dense_measure
@@ -40,7 +40,7 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
     lost = first.response - jnp.diagonal(first.gamma_transposed)
     own = jnp.eye(prices.size, dtype=bool)
     ratios = jnp.where(own, 0, ratio(first.gamma_transposed, lost[:, None]))
-    return jnp.where(own & market.available, 1 - ratios.sum(axis=1), ratios)
+    return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
 @measure
@@ -55,7 +55,7 @@ def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
     """10,000 times the sum of the firms' squared shares of all sales."""
     shares = market_shares(market, prices)
-    by_firm = jax.ops.segment_sum(shares, market.owners.index, prices.size)
+    by_firm = group_sums(shares, market.owners.index, market.owners.count)
     return 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
 
 
@@ -91,7 +91,7 @@ def _pressure(
         old, new = (accounts.marginal_costs(market, shares) for market in (before, after))
         gained = accounts.profit_weights(after) - accounts.profit_weights(before)
         margins = jnp.where(after.available, accounts.receipts(after, prices) - new, 0)
-        diverted = jnp.sum(gained * diversion_ratios(before, prices) * margins, axis=1)
+        diverted = jnp.sum(gained * diversion_ratios(before, prices) * margins[None], axis=1)
         return jnp.where(before.available & after.available, diverted - (old - new), 0)
 
     return over_batch(one, before, after, prices)

@@ -1,5 +1,7 @@
 """Screen for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,6 +19,7 @@ from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
 
 _GRID = 48
 _LOW_GRID = 16
@@ -30,7 +33,7 @@ def markup_range(
     offer = make_offer(market.demand, point.prices, market.available)
     demand = market.demand
     slopes = jnp.abs(price_utility(demand, offer.prices[:, None])[1])
-    counted = (demand.weights != 0) & (slopes > 0)
+    counted = (demand.weights != 0)[None] & (slopes > 0)
     markup = point.markup_units
     least = jnp.minimum(markup, ratio(1, jnp.where(counted, slopes, 0).max(axis=1)))
     most = jnp.maximum(markup, 1 / jnp.where(counted, slopes, jnp.inf).min(axis=1))
@@ -57,14 +60,15 @@ def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
         shares = jnp.linspace(0, 1, 9, dtype=costs.dtype)[1:, None] * market.demand.weights.sum()
         others = jax.vmap(lambda s: accounts.marginal_costs(market, s))(shares + 0 * costs)
         costs = jnp.concatenate([costs, others])
-    margins = jnp.where(market.available, accounts.receipts(market, point.prices) - costs, 0)
+    receipts = accounts.receipts(market, point.prices)
+    margins = jnp.where(market.available[None], receipts[None] - costs, 0)
     least, most = margins.min(axis=0), margins.max(axis=0)
     if market.ownership is None:
         index = market.owners.index
-        worst = jax.ops.segment_min(least, index, index.size)[index]
+        worst = -group_maxima(-least, index, market.owners.count)[index]
     else:
         weights = accounts.profit_weights(market)
-        worst = jnp.minimum(weights * least, weights * most).min(axis=1)
+        worst = jnp.minimum(weights * least[None], weights * most[None]).min(axis=1)
     prices = accounts.prices_for(market, costs.min(axis=0) + jnp.minimum(worst, 0))
     return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
 
@@ -80,29 +84,30 @@ def best_single_moves(
 
     depth = base + least - lowest_prices(market, point)
 
-    def prices_at(places: Float[Array, "G J"]) -> Float[Array, "G J"]:
+    @jax.vmap
+    def prices_at(places: Float[Array, " J"]) -> Float[Array, " J"]:
         """Markups grow geometrically from place 0 to 1, and fall evenly at negative places."""
         below = least + depth * places * _GRID / (_LOW_GRID + 1)
         return accounts.project(
             market, base + jnp.where(places < 0, below, least * (most / least) ** places)
         )
 
-    places = jnp.arange(-_LOW_GRID, _GRID, dtype=base.dtype)[:, None] / (_GRID - 1) + 0 * base
+    places = jnp.arange(-_LOW_GRID, _GRID, dtype=base.dtype)[:, None] / (_GRID - 1) + 0 * base[None]
     # Profit that grows without bound may only do so far beyond anyone's own markup.
-    far = 1 + jnp.log(jnp.array([1e2, 1e4, 1e8], base.dtype))[:, None] / jnp.log(most / least)
+    far = 1 + jnp.log(jnp.array([1e2, 1e4, 1e8], base.dtype))[:, None] / jnp.log(most / least)[None]
     places = jnp.concatenate([places, far])
     grid = prices_at(places)
     gains = _gains(market, point, grid)
     around = jnp.pad(gains, ((1, 1), (0, 0)), constant_values=-jnp.inf)
     beside = jnp.pad(grid, ((1, 1), (0, 0)), mode="edge")
-    here = (beside[:-2] <= point.prices) & (point.prices <= beside[2:]) & (gains <= 0)
+    here = (beside[:-2] <= point.prices[None]) & (point.prices[None] <= beside[2:]) & (gains <= 0)
     peaks = jnp.where((gains > around[:-2]) & (gains >= around[2:]) & ~here, gains, -jnp.inf)
 
     def at_best(scores: Array, values: Array) -> Float[Array, " J"]:
         return jnp.take_along_axis(values, scores.argmax(axis=0)[None], axis=0)[0]
 
     offsets = jnp.linspace(-1, 1, _ZOOM + 1, dtype=base.dtype)[:, None] / _GRID
-    closer = prices_at(at_best(peaks, places) + offsets)
+    closer = prices_at(at_best(peaks, places)[None] + offsets)
     gains = _gains(market, point, closer)
     found = market.available & (peaks.max(axis=0) > -jnp.inf)
     return at_best(gains, closer), jnp.where(found, gains.max(axis=0), -jnp.inf)
@@ -118,7 +123,7 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
     ) -> ScaledSums:
         choices = choose(block, offer)
         chosen, eps = choices.probabilities, jnp.finfo(block.dtype).eps
-        utility = block.utility.T - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)
+        utility = block.utility.T - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)[None]
         others = accounts.pool(market, chosen * margins) - chosen * margins
         ceiling = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
 
@@ -130,12 +135,12 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
                 total = jnp.maximum(1 - chosen, eps) + own
                 return dot(own / total, block.weights), dot(others / total - others, block.weights)
             index, kept = block.nests.index, 1 - block.nests.product_rho[:, None]
-            nest_share = jax.ops.segment_sum(chosen, index, block.nests.rho.size)[index]
+            nest_share = to_members(group_sums(chosen, index, block.nests.rho.size), index)
             siblings = nest_share ** (1 / kept) * jnp.maximum(1 - nest.conditional, eps)
             own = jnp.exp(jnp.minimum(moved / kept, ceiling))
             new_nest = (siblings + own) ** kept
             total = jnp.maximum(1 - nest_share, eps) + new_nest
-            near = accounts.pool(market, chosen * margins, index) - chosen * margins
+            near = accounts.pool(market, chosen * margins, by_nest=True) - chosen * margins
             near_after = near * ratio(
                 new_nest * ratio(nest_share ** (1 / kept), siblings + own), nest_share
             )
@@ -148,5 +153,6 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
 
     shares, elsewhere = sum_draws(block_sums, market.demand, market, offer, margins, grid).sums
     before = accounts.product_profits(market, point.prices, point.shares)
-    gains = accounts.product_profits(market, grid, shares) - before + market.size * elsewhere
+    after = jax.vmap(functools.partial(accounts.product_profits, market))(grid, shares)
+    gains = after - before[None] + market.size * elsewhere
     return jnp.where(jnp.isnan(gains), -jnp.inf, gains)

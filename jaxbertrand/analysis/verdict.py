@@ -1,6 +1,5 @@
 """Whether prices are an equilibrium, as far as conditions and a search can tell."""
 
-import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import Any
@@ -19,6 +18,8 @@ from jaxbertrand.game.conditions import Conditions, evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.stacking import pad_products
 from jaxbertrand.numerics.arrays import ratio
+from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.numerics.platforms import Implementations, by_platform
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals, stationary
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
@@ -26,6 +27,8 @@ from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import Labels
 from jaxbertrand.support.limits import check_dense
 from jaxbertrand.support.progress import waiting
+
+_STARTS, _MOST_PLAYERS = 7, 8
 
 
 class Verdict(Printable, eqx.Module):
@@ -151,6 +154,11 @@ class _Findings(eqx.Module):
     relative_gain: Float[Array, " J"]
     concave: Bool[Array, " J"]
 
+    @classmethod
+    def blank(cls, prices: Float[Array, "... J"], players: Int[Array, "... J"]) -> "_Findings":
+        """Findings of the right shapes and types."""
+        return cls(prices[..., 0] > 0, prices[..., 0], players, prices, prices, prices, prices > 0)
+
 
 def _players(market: Market) -> Int[Array, " J"]:
     """A number for whoever sets each price."""
@@ -159,8 +167,8 @@ def _players(market: Market) -> Int[Array, " J"]:
     rows = jnp.where(market.available, market.ownership, 0)
     same_firm = accounts.same_group(market.owners.index)
     return jax.lax.map(
-        lambda one: jnp.argmax(one[1] & (rows == one[0]).all(axis=1)), (rows, same_firm)
-    )
+        lambda one: jnp.argmax(one[1] & (rows == one[0][None]).all(axis=1)), (rows, same_firm)
+    ).astype(jnp.int32)
 
 
 def _starts(market: Market, point: Conditions) -> Any:
@@ -190,37 +198,67 @@ def _starts(market: Market, point: Conditions) -> Any:
 
 @functools.partial(program, static_argnames="width")
 def _examine(market: Market, prices: Float[Array, "... J"], rtol: float, width: int) -> _Findings:
-    if prices.ndim > 1:
-        return jax.lax.map(lambda one: _examine(*one, rtol, width), (market, prices))
-    market, prices = jax.lax.stop_gradient((market, jnp.where(market.available, prices, 0)))
+    """A CPU takes one market, player and start at a time, and an accelerator as many as fit."""
+    draws, products = market.demand.shape[-2:]
+    cells = draws * max(products, _STARTS * width) + products * width
+    players = min(group_size(cells).accelerator, market.owners.count, _MOST_PLAYERS)
+
+    def examine(players: int | None, market: Market, prices: Array, rtol: Array) -> _Findings:
+        if prices.ndim == 1:
+            return _examine_one(market, prices, rtol, width, players)
+        group = group_size(cells * (players or 1), uneven=True)
+        return map_groups(lambda one: examine(players, *one, rtol), (market, prices), group)
+
+    implementations = Implementations(
+        functools.partial(examine, players), functools.partial(examine, None)
+    )
+    like = _Findings.blank(prices, market.owners.index)
+    return by_platform(implementations, like, *jax.lax.stop_gradient((market, prices, rtol)))
+
+
+def _examine_one(
+    market: Market, prices: Float[Array, " J"], rtol: Array, width: int, at_once: int | None
+) -> _Findings:
+    prices = jnp.where(market.available, prices, 0)
     point, players = evaluate(market, prices), _players(market)
     starts_for = _starts(market, point)
 
-    def examine(player: Int[Array, ""], found: _Findings) -> _Findings:
+    def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
         own = (players == player) & market.available
         problem = problem_of(market, prices, own, width)
-        better, value = best_found(problem, starts_for(own)[:, problem.products])
+        better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
         current = problem.objective(problem.prices)
         gains = value - current > 10 * default_rtol(prices.dtype) * jnp.abs(current)
         gain = jnp.where(gains, value - current, 0)
         relative = jnp.where(gains & (current == 0), jnp.inf, ratio(gain, jnp.abs(current)))
-        return dataclasses.replace(
-            found,
-            prices=jnp.where(own & gains, prices.at[problem.products].set(better), found.prices),
-            gain=jnp.where(own, gain, found.gain),
-            relative_gain=jnp.where(own, relative, found.relative_gain),
-            concave=jnp.where(own, is_concave(problem, point), found.concave),
+        moved = jnp.where(gains, prices.at[problem.products].set(better), prices)
+        return moved, *(
+            jnp.broadcast_to(x, own.shape) for x in (gain, relative, is_concave(problem, point))
         )
 
-    zeros, residual = jnp.zeros_like(prices), relative_residuals(point).max()
-    found = _Findings(
-        stationary(point, rtol).all(), residual, players, prices, zeros, zeros, zeros == 0
-    )
+    none, count = prices.size, at_once or 1
     active = jnp.unique(
-        jnp.where(market.available, players, prices.size), size=prices.size, fill_value=prices.size
+        jnp.where(market.available, players, none), size=none + count, fill_value=none
     )
-    return jax.lax.fori_loop(
-        0, jnp.sum(active < prices.size), lambda k, found: examine(active[k], found), found
+
+    def examine_next(turn: Int[Array, ""], found: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen = jax.lax.dynamic_slice_in_dim(active, turn * count, count)
+        # Spare places in the last turn repeat its first player.
+        chosen = jnp.where(chosen == none, chosen[0], chosen)
+        results = jax.vmap(examine)(chosen) if at_once else [r[None] for r in examine(chosen[0])]
+        own = (chosen[:, None] == players[None]) & market.available[None]
+        rows = own.argmax(axis=0)[None]
+        return tuple(
+            jnp.where(own.any(axis=0), jnp.take_along_axis(new, rows, 0)[0], old)
+            for new, old in zip(results, found, strict=True)
+        )
+
+    zeros = jnp.zeros_like(prices)
+    found = jax.lax.fori_loop(
+        0, -(-jnp.sum(active < none) // count), examine_next, (prices, zeros, zeros, zeros == 0)
+    )
+    return _Findings(
+        stationary(point, rtol).all(), relative_residuals(point).max(), players, *found
     )
 
 

@@ -146,14 +146,14 @@ def _willingness_to_pay(
     utility, prices = block.utility.T, prices[:, None]
 
     def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
-        total = utility + price_utility(block, prices + surcharge)[0]
+        total = utility + price_utility(block, prices + surcharge[None])[0]
         return _choose(block, total, sold).probabilities.sum(axis=0)
 
     reservation = aligned_price(block).reservation_price()
     room = jnp.inf if reservation is None else reservation - prices
     end = jnp.where(sold[:, None] & (utility != -jnp.inf), room, 0).max(axis=0, initial=0)
     slopes = jnp.where(sold[:, None], jnp.abs(price_utility(block, prices)[1]), 0)
-    scale = ratio(sold.sum(), slopes.sum(axis=0)) + jnp.zeros_like(end)
+    scale = ratio(sold.sum(dtype=slopes.dtype), slopes.sum(axis=0)) + jnp.zeros_like(end)
     return integrate_falling(buying, jnp.where(scale > 0, scale, 1), end)
 
 
@@ -172,7 +172,9 @@ def _with_income_effects(
         spent = price_utility(first, jnp.where(before.available, old, 0)[:, None])[0]
         was = jnp.where(before.available[:, None], first.utility.T + spent, -jnp.inf)
         # Each side's utility is measured from α log(income), and the two must share that origin.
-        richer = first.price.alpha * jnp.log(first.price.income / second.price.income)
+        richer = jnp.atleast_2d(
+            first.price.alpha * jnp.log(first.price.income / second.price.income)
+        )
         quality = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
         return _income_needed(
             second,
@@ -197,7 +199,7 @@ def _income_needed(
     Give each option the better of its old utility and its new one after a transfer t. Then T > t
     for exactly those who choose an option that was better before.
     """
-    alpha, income = block.price.alpha, block.price.income  # type: ignore[attr-defined]
+    alpha, income = map(jnp.atleast_2d, (block.price.alpha, block.price.income))  # type: ignore[attr-defined]
     prices, had, has = prices[:, None], was != -jnp.inf, quality != -jnp.inf
 
     def transfer_to_reach(utility: Array) -> Float[Array, "J+1 S"]:
@@ -206,13 +208,15 @@ def _income_needed(
 
     # Where each option breaks even. One that is gone never does, but is all but made up for once
     # the best remaining option is 20 units of utility above everything there was.
-    enough = jnp.where(has, transfer_to_reach(was.max(axis=0) + 20), jnp.inf).min(axis=0)
+    enough = jnp.where(has, transfer_to_reach(was.max(axis=0, keepdims=True) + 20), jnp.inf).min(
+        axis=0, keepdims=True
+    )
     lost = enough == jnp.inf
     enough = jax.lax.stop_gradient(jnp.where(lost, 0, enough))
     even = jnp.where(has, transfer_to_reach(was), enough)
     fixed = jax.lax.stop_gradient(even)
-    low = jnp.minimum(jnp.where(has, fixed, jnp.inf).min(axis=0), enough)
-    high = jnp.clip(jnp.where(had, fixed, -jnp.inf).max(axis=0), low, enough)
+    low = jnp.minimum(jnp.where(has, fixed, jnp.inf).min(axis=0, keepdims=True), enough)
+    high = jnp.clip(jnp.where(had, fixed, -jnp.inf).max(axis=0, keepdims=True), low, enough)
     # Cells are even near 0 and grow in proportion to the transfer beyond the scale of utility.
     unit = jax.lax.stop_gradient(income / alpha / 4)
     first, last = jnp.arcsinh(low / unit) - 1e-3, jnp.arcsinh(high / unit) + 1e-3
@@ -228,7 +232,8 @@ def _income_needed(
         choices = _choose(eqx.tree_at(lambda d: d.outside, block, best[-1]), best[:-1], everything)
         inside = choices.probabilities
         chosen = jnp.concatenate([inside, 1 - inside.sum(axis=0, keepdims=True)])
-        return total + jnp.sum(chosen * had * (jnp.clip(even, left, right) - left), axis=0), None
+        width = jnp.where(had, jnp.clip(even, left, right) - left, 0)
+        return total + jnp.sum(chosen * width, axis=0, keepdims=True), None
 
     mean = jax.lax.scan(add, unit * jnp.sinh(first), jnp.arange(cells, dtype=was.dtype))[0]
-    return jnp.where(had.any(axis=0), jnp.where(lost, jnp.inf, mean), 0)
+    return jnp.where(had.any(axis=0), jnp.where(lost, jnp.inf, mean)[0], 0)

@@ -1,5 +1,6 @@
 """Work through the draws in blocks that fit the cache, and across devices if they are sharded."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -13,13 +14,14 @@ from jaxtyping import Array, Float
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.numerics.arrays import shift_from
-from jaxbertrand.numerics.batching import even_part
+from jaxbertrand.numerics.batching import ACCELERATOR_CELLS, even_part
 from jaxbertrand.numerics.exponential import capped_exp
+from jaxbertrand.numerics.platforms import on_cpu
 from jaxbertrand.support import axes
+from jaxbertrand.support.compiling import target
 from jaxbertrand.support.inputs import array_module
 
 _CPU_CELLS = 2**18
-_ACCELERATOR_CELLS = 2**26
 _FEWEST_DRAWS = 40
 
 
@@ -30,10 +32,19 @@ class ScaledSums(NamedTuple):
     sums: Any
 
 
-def _block_length(draws: int, products: int) -> int:
-    cells = _CPU_CELLS if jax.default_backend() == "cpu" else _ACCELERATOR_CELLS
-    best = max(_FEWEST_DRAWS, cells // products)
+def _block_length(draws: int, products: int, cpu: bool) -> int:
+    best = max(_FEWEST_DRAWS, (_CPU_CELLS if cpu else ACCELERATOR_CELLS) // products)
     return draws if draws <= best else even_part(draws, best)
+
+
+def _by_block_length(function: Callable[[int], Any], demand: MixedLogit) -> Any:
+    """`function` of the block length that suits the compiler's target."""
+    short, long = (_block_length(*demand.shape, cpu) for cpu in (True, False))  # type: ignore[call-arg]
+    return (
+        function(short)
+        if short == long
+        else on_cpu(lambda: function(short), lambda: function(long))
+    )
 
 
 def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:
@@ -41,24 +52,26 @@ def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:
     draws = demand.shape[0]
     if length == draws:
         return demand
-    padded = axes.take(demand, "S", draws, axes.padded_positions(draws, length))
+    padded = axes.pad(demand, "S", draws, length)
     weights = array_module(padded.weights).where(np.arange(length) < draws, padded.weights, 0)
     return eqx.tree_at(lambda d: d.weights, padded, weights)
 
 
-def pad_to_blocks(demand: MixedLogit, devices: int | None = None) -> MixedLogit:
+def pad_to_blocks(demand: MixedLogit, cpu: bool) -> MixedLogit:
     """Pad the draws to a whole number of blocks on each device."""
-    devices = devices or (1 if demand.mesh is None else demand.mesh.size)
+    devices = 1 if demand.mesh is None else demand.mesh.size
     draws = -(-demand.shape[0] // devices)
-    length = _block_length(draws, demand.shape[1])
+    length = _block_length(draws, demand.shape[1], cpu)
     return pad_draws(demand, devices * length * -(-draws // length))
 
 
 def prepare(demand: MixedLogit) -> MixedLogit:
-    """Do once what every pass of a loop would repeat: pad, or lay out a single block of draws."""
-    if demand.mesh is None and _block_length(*demand.shape) == demand.shape[0]:
+    """On a CPU, do once what every pass of a loop would repeat: pad, or lay out a single block."""
+    if not ((known := target()) and known.cpu):
+        return demand
+    if demand.mesh is None and _block_length(*demand.shape, cpu=True) == demand.shape[0]:  # type: ignore[misc]
         return eqx.tree_at(lambda d: d.utility, demand, TransposedUtility(demand.utility.T))
-    return pad_to_blocks(demand)
+    return pad_to_blocks(demand, cpu=True)
 
 
 def split_by_draws(demand: MixedLogit) -> tuple[MixedLogit, MixedLogit]:
@@ -71,20 +84,25 @@ def split_by_draws(demand: MixedLogit) -> tuple[MixedLogit, MixedLogit]:
     return eqx.partition(demand, jax.tree.unflatten(structure, by_draw))
 
 
-def _blocks(demand: MixedLogit) -> tuple[MixedLogit, MixedLogit]:
-    length = _block_length(*demand.shape)
-    rows, shared = split_by_draws(pad_to_blocks(demand, devices=1))
+def _blocks(demand: MixedLogit, length: int) -> tuple[MixedLogit, MixedLogit]:
+    rows, shared = split_by_draws(pad_draws(demand, length * -(-demand.shape[0] // length)))
     return jax.tree.map(lambda leaf: leaf.reshape(-1, length, *leaf.shape[1:]), rows), shared
 
 
 def map_draws(function: Callable[..., Array], *demands: MixedLogit) -> Float[Array, "S ..."]:
     """Apply `function` to matching blocks of `demands`. It returns a row for each draw."""
     draws = demands[0].shape[0]
-    if _block_length(*demands[0].shape) == draws:
-        return function(*demands)
-    rows, shared = zip(*map(_blocks, demands), strict=True)
-    result = jax.lax.map(jax.checkpoint(lambda block: function(*eqx.combine(block, shared))), rows)
-    return result.reshape(-1, *result.shape[2:])[:draws]
+
+    def in_blocks(length: int) -> Array:
+        if length == draws:
+            return function(*demands)
+        rows, shared = zip(*(_blocks(demand, length) for demand in demands), strict=True)
+        result = jax.lax.map(
+            jax.checkpoint(lambda block: function(*eqx.combine(block, shared))), rows
+        )
+        return result.reshape(-1, *result.shape[2:])[:draws]
+
+    return _by_block_length(in_blocks, demands[0])
 
 
 def sum_draws(
@@ -96,13 +114,22 @@ def sum_draws(
     """
     if demand.mesh is None:
         return _sum_blocks(lambda block: function(block, *operands), demand)
-    return _sum_devices(function, pad_to_blocks(demand), demand.mesh, operands)
+    draws, devices = demand.shape[0], demand.mesh.size
+    return _sum_devices(
+        function, pad_draws(demand, devices * -(-draws // devices)), demand.mesh, operands
+    )
 
 
 def _sum_blocks(function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit) -> ScaledSums:
-    if _block_length(*demand.shape) == demand.shape[0]:
+    return _by_block_length(functools.partial(_scan_blocks, function, demand), demand)
+
+
+def _scan_blocks(
+    function: Callable[[MixedLogit], ScaledSums], demand: MixedLogit, length: int
+) -> ScaledSums:
+    if length == demand.shape[0]:
         return function(demand)
-    rows, shared = _blocks(demand)
+    rows, shared = _blocks(demand, length)
     # Reverse mode recomputes each block, so that memory does not grow with S×J.
     block_sums = jax.checkpoint(
         lambda block: function(eqx.combine(block, shared)), prevent_cse=False

@@ -6,6 +6,7 @@ products add whole rows, and sums over draws are matrix-vector products.
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,6 +16,7 @@ from jaxbertrand.demand.nests import WithinNest
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
 from jaxbertrand.numerics.exponential import capped_exp, ceiling
+from jaxbertrand.numerics.platforms import in_row_order
 
 
 class Offer(NamedTuple):
@@ -47,7 +49,7 @@ class Choices(NamedTuple):
 
     @property
     def probabilities(self) -> Float[Array, "J S"]:
-        return self.odds * self.product_scale[:, None] * self.draw_scale
+        return self.odds * self.product_scale[:, None] * self.draw_scale[None]
 
 
 def highest_reservation_prices(demand: MixedLogit) -> Float[Array, " J"]:
@@ -113,7 +115,10 @@ def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
         # At the edge these terms are huge and cancel in the limit, but not in floating point.
         edge = offer.priced_out[:, None]
         terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
-    utility, slope, curvature = demand.utility.T + terms[0], terms[1], terms[2]
+    stored = (
+        demand.utility if isinstance(demand.utility, eqx.Module) else in_row_order(demand.utility)
+    )
+    utility, slope, curvature = stored.T + terms[0], terms[1], terms[2]
     within_nest = None
     if demand.nests is not None:
         within_nest = demand.nests.choose(utility, offer.sold)
@@ -124,7 +129,7 @@ def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
     if guarded:
         best, log_scale = _shifts(demand, utility, offer.sold)
     # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.
-    odds = capped_exp(utility - best - log_scale[:, None])
+    odds = in_row_order(capped_exp(utility - best[None] - log_scale[:, None]))
     product_scale = jnp.where(offer.sold, capped_exp(log_scale), 0)
     total = capped_exp(demand.outside - best) + dot(product_scale, odds)
     draw_scale = ratio(1, total) if guarded else 1 / jnp.where(is_moderate(total), total, jnp.nan)
@@ -158,7 +163,7 @@ def _shifts(
     # Masks are added because XLA fuses a sum into a reduction, but not a `where`.
     unsold, uncounted = (jnp.where(m, 0, -jnp.inf) for m in (sold, demand.weights != 0))
     best = shift_from(jnp.maximum((utility + unsold[:, None]).max(axis=0), demand.outside))
-    return best, shift_from((utility + (uncounted - best)).max(axis=1))
+    return best, shift_from((utility + (uncounted - best)[None]).max(axis=1))
 
 
 def over_draws(

@@ -58,6 +58,7 @@ def importance(draws: Draws, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> D
     stretch = inputs.spread("scale", scale, "one for each dimension", shape, dtype)
     inputs.check_finite("mean", shift)
     inputs.check_values("scale", stretch, lambda s: s > 0, "a positive number")
+    shift, stretch = shift[None], stretch[None]
     nodes = shift + stretch * draws.nodes
     log_ratio = jnp.sum((draws.nodes**2 - nodes**2) / 2 + jnp.log(stretch), axis=1)
     return Draws(nodes, draws.weights * jnp.exp(log_ratio))

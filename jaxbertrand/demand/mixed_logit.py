@@ -120,7 +120,7 @@ def on_mesh(demand: MixedLogit, mesh: Mesh | None) -> MixedLogit:
 
 def aligned_price(demand: MixedLogit) -> AbstractPriceUtility:
     """The price utility, with each field shaped to broadcast against (J, S)."""
-    return jax.tree.map(lambda leaf: leaf.T, demand.price)
+    return jax.tree.map(lambda leaf: leaf[None] if leaf.ndim == 1 else leaf.T, demand.price)
 
 
 def astype(tree: Any, dtype: np.dtype) -> Any:

@@ -154,8 +154,9 @@ class _Model:
             "quality", quality, "one for each product", (products,), self.dtype
         )
 
-    def vector(self, name: str, value: Any) -> Float[Array, " K"]:
-        return inputs.spread(name, value, "one for each characteristic", (self.count,), self.dtype)
+    def vector(self, name: str, value: Any) -> Float[Array, "1 K"]:
+        meaning = "one for each characteristic"
+        return inputs.spread(name, value, meaning, (self.count,), self.dtype)[None]
 
     def normal(self, name: str, mean: Any, deviation: Any) -> Float[Array, "S K"]:
         return (

@@ -4,12 +4,12 @@ from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import safe_log, shift_from
+from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
 from jaxbertrand.support.inputs import check_values, is_concrete, numbers, spread, to_device
 from jaxbertrand.support.labelled import as_vector, entries
 from jaxbertrand.support.labels import Labels
@@ -51,7 +51,7 @@ class Nests(eqx.Module):
 
     @property
     def product_rho(self) -> Float[Array, " J"]:
-        return self.rho[self.index]
+        return to_members(self.rho, self.index)
 
     def choose(self, utility: Float[Array, "J S"], sold: Bool[Array, " J"]) -> WithinNest:
         """Split the choice in two. Products that are not `sold` get their limits as they vanish."""
@@ -59,10 +59,10 @@ class Nests(eqx.Module):
         possible = utility != -jnp.inf
         scaled = jnp.where(possible, utility, 0) / (1 - rho)
         present = jnp.where(possible & sold[:, None], scaled, -jnp.inf)
-        shift = shift_from(jax.ops.segment_max(jax.lax.stop_gradient(present), self.index, count))
-        total = jax.ops.segment_sum(jnp.exp(present - shift[self.index]), self.index, count)
+        shift = shift_from(group_maxima(present, self.index, count))
+        total = group_sums(jnp.exp(present - shift[self.index]), self.index, count)
         empty = (total == 0)[self.index]
-        inclusive = jnp.where(empty, scaled, (shift + safe_log(total))[self.index])
+        inclusive = jnp.where(empty, scaled, to_members(shift + safe_log(total), self.index))
         return WithinNest(
             utility=jnp.where(possible, scaled - rho * inclusive, -jnp.inf),
             conditional=jnp.exp(present - inclusive),

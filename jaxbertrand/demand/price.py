@@ -6,7 +6,6 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
@@ -95,9 +94,7 @@ class LogIncomePrice(AbstractPriceUtility):
     def __init__(self, alpha: ArrayLike, income: ArrayLike) -> None:
         self.alpha = _parameter("alpha", alpha)
         self.income = _parameter("income", income)
-        check_values(
-            "income", numbers("income", income), lambda y: np.greater(y, 0), "a positive number"
-        )
+        check_values("income", numbers("income", income), lambda y: y > 0, "a positive number")
 
     def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
         return self.alpha * jnp.log1p(-price / self.income)

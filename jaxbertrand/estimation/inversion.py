@@ -18,7 +18,6 @@ from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
 from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.linear import RESTART
 from jaxbertrand.numerics.platforms import Implementations, by_platform
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
@@ -112,13 +111,7 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     if observed.prices.ndim > 1:
         group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    if call.obstacle(observed.demand):
-        observed = observed._replace(demand=prepare(observed.demand))
-    # GMRES would take about as many products as a small market has unknowns.
-    dense = observed.prices.size <= RESTART
-    root = implicit_root(
-        _search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps), dense=dense
-    )
+    root = implicit_root(_search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
     return Inversion(root.x, root.found, root.report)
 
 
@@ -167,6 +160,8 @@ class _Search(NamedTuple):
 
 def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
     start, max_steps = settings
+    if call.obstacle(observed.demand):
+        observed = observed._replace(demand=prepare(observed.demand))
     available, ones = observed.available, jnp.ones_like(observed.prices)
     if start is None:
         inside = jnp.where(available, observed.shares, 0)

@@ -12,11 +12,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.numerics.batching import map_groups
+from jaxbertrand.numerics.batching import ACCELERATOR_CELLS, GroupSize, map_groups
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.support.failures import watch_failures
+from jaxbertrand.support.failures import largest_array, watch_failures
 from jaxbertrand.support.labelled import entries, finder
 
 
@@ -98,8 +98,8 @@ def bootstrap(
 ) -> Interval:
     """A percentile interval for `function` over normal draws of the estimates.
 
-    The first three arguments are those of `delta_method`, and draws run `batch_size` at a time. A
-    draw at which any solve or inversion fails is counted, warned of and left out. In an array of
+    The first three arguments are those of `delta_method`, and up to `batch_size` draws run at once.
+    A draw at which any solve or inversion fails is counted, warned of and left out. In an array of
     smooth results by market, only the entries of the markets that failed are left out.
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
@@ -109,20 +109,25 @@ def bootstrap(
     scale = jnp.sqrt(jnp.diagonal(matrix))
     safe = jnp.where(scale > 0, scale, 1)
     noise = jax.random.multivariate_normal(
-        key, 0 * vector, matrix / safe / safe[:, None], (draws,), vector.dtype, "svd"
+        key, 0 * vector, matrix / safe[None] / safe[:, None], (draws,), vector.dtype, "svd"
     )
 
     def at(point: Float[Array, " P"]) -> Any:
         return _as_floats(function(unravel(point)), point.dtype)
 
+    with_slope = jax.jit(lambda point: jax.jvp(at, (point,), (scale,)))
+
     def one(point: Float[Array, " P"]) -> Any:
-        (value, slope), failed = watch_failures(lambda p: jax.jvp(at, (p,), (scale,)), point)
+        (value, slope), failed = watch_failures(with_slope, point)
         return jax.tree.map(
             lambda a, b: jnp.where(jnp.isfinite(a) & ~_tainted(b, failed), a, np.nan), value, slope
         )
 
-    points = jnp.concatenate([vector[None], vector + scale * noise])
-    values = program(lambda points: map_groups(one, points, batch_size))(points)
+    points = jnp.concatenate([vector[None], vector[None] + scale[None] * noise])
+    # Draws multiply the memory of `function`, which may already work in the largest groups.
+    fitting = max(1, ACCELERATOR_CELLS // largest_array(jax.make_jaxpr(with_slope)(vector)))
+    group = GroupSize(*[min(batch_size, fitting)] * 2)
+    values = program(lambda points: map_groups(one, points, group))(points)
     samples = jax.tree.map(lambda a: a[1:], values)
     failures = jax.vmap(lambda sample: jnp.isnan(ravel_pytree(sample)[0]).any())(samples).sum()
     if inputs.is_concrete(failures) and failures:

@@ -93,7 +93,13 @@ def _play(
         )
 
     value, gradient = at[0], template.alone(at[1])
-    update, state = optax.with_extra_args_support(optimizer).update(
-        gradient, state, template.alone(point), value=value, grad=gradient, value_fn=recorded_loss
-    )
+    with jax.numpy_dtype_promotion("standard"):  # optax's L-BFGS relies on it.
+        update, state = optax.with_extra_args_support(optimizer).update(
+            gradient,
+            state,
+            template.alone(point),
+            value=value,
+            grad=gradient,
+            value_fn=recorded_loss,
+        )
     return template.pick(update).astype(point.dtype), state, questions[...], wanted[...]

@@ -1,11 +1,11 @@
 """Who gets what from a sale. Taxes, cost curves and ownership each enter the game here."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.support.labels import rank
 
 
@@ -67,7 +67,7 @@ def own_weights(market: Market) -> Float[Array, " J"]:
 
 def same_group(index: Int[Array, " J"]) -> Bool[Array, "J J"]:
     """Whether two products have the same label."""
-    return index[:, None] == index
+    return index[:, None] == index[None]
 
 
 def profit_weights(market: Market) -> Float[Array, "J J"]:
@@ -78,18 +78,25 @@ def profit_weights(market: Market) -> Float[Array, "J J"]:
 
 
 def pool(
-    market: Market, values: Float[Array, "J S"], within: Int[Array, " J"] | None = None
+    market: Market,
+    values: Float[Array, "J S"],
+    scale: Float[Array, " J"] | None = None,
+    by_nest: bool = False,
 ) -> Float[Array, "J S"]:
-    """For each product, the sum of `values` over the products that its price setter cares about.
+    """For each product, the sum of `scale * values` over those that its price setter cares about.
 
-    `within` limits each sum to products with the same label, such as those of one nest.
+    With `by_nest`, each sum is over the products of one nest.
     """
+    nests = market.demand.nests if by_nest else None
     if market.ownership is not None:
-        weights = profit_weights(market)
-        return dot(weights if within is None else weights * same_group(within), values)
-    groups, products = market.owners.index, values.shape[0]
-    if within is not None:
-        groups = rank(groups * (within.max() + 1) + within)
-    # A slot for every product, so that the number of firms is no part of the compiled program.
-    totals = jax.ops.segment_sum(values, groups, products, mode="promise_in_bounds")
-    return totals.at[groups].get(mode="promise_in_bounds")
+        weights = profit_weights(market) if scale is None else profit_weights(market) * scale[None]
+        return dot(
+            weights if nests is None else jnp.where(same_group(nests.index), weights, 0), values
+        )
+    groups, count = market.owners.index, market.owners.count
+    if nests is not None:
+        groups, count = (
+            rank(groups * nests.rho.size + nests.index),
+            min(count * nests.rho.size, groups.size),
+        )
+    return sums_at_members(values, groups, count, scale)

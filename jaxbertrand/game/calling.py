@@ -5,14 +5,13 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.market import Market
 from jaxbertrand.native import call
-from jaxbertrand.numerics.batching import group_size, map_groups
+from jaxbertrand.numerics.batching import GroupSize, group_size, map_groups
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.limits import check_dense
@@ -57,14 +56,17 @@ def check_matrices(market: Market, what: str) -> None:
     check_dense(what, (draws, products), market.costs.dtype, alternative)
 
 
-def markets_at_once(demand: MixedLogit, uneven: bool = False) -> int:
+def markets_at_once(demand: MixedLogit, uneven: bool = False) -> GroupSize:
     """How many markets to vectorise, if their draws are touched only through `scaled_sums`."""
     draws, products = demand.shape[-2:]
-    if uneven or call.obstacle(demand) or jax.default_backend() != "cpu":
-        return group_size(draws * products, uneven)
+    group = group_size(draws * products, uneven)
+    if uneven or call.obstacle(demand):
+        return group
     # The native kernel holds no S×J array and skips markets that are done. The more it gets at
     # once, the better it shares them among threads. Derivatives do hold such arrays.
-    return max(1, min(_NATIVE_PRODUCTS // products, _NATIVE_CELLS // (draws * products)))
+    return group._replace(
+        cpu=max(1, min(_NATIVE_PRODUCTS // products, _NATIVE_CELLS // (draws * products)))
+    )
 
 
 def over_batch(

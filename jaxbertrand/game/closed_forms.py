@@ -94,14 +94,14 @@ def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array
 @dense_measure
 def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Each firm's profit Hessian in the rows and columns of its products, and 0 elsewhere."""
-    return gradient_jacobian(market, prices) * accounts.same_group(market.owners.index)
+    return jnp.where(accounts.same_group(market.owners.index), gradient_jacobian(market, prices), 0)
 
 
 @dense_measure
 def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Dζ, with [k, l] = ∂ζ[k]/∂p[l]."""
     second = _second(market, prices)
-    through_margins = _omega(market, second.first) * accounts.retained(market)
+    through_margins = _omega(market, second.first) * accounts.retained(market)[None]
     return _zeta_at_fixed_margins(market, second) + through_margins
 
 
@@ -132,7 +132,7 @@ def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J 
 def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Λ⁻¹Dλ, which turns the Jacobian of the ζ residual into that of the gradient."""
     second = _second(market, prices)
-    own = jnp.diag(second.first.sold * second.bend)
+    own = jnp.diag(jnp.where(second.first.sold, second.bend, 0))
     return ratio(own - second.phi, second.first.response[:, None])
 
 
@@ -157,7 +157,8 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
         margins = jnp.where(market.available, accounts.receipts(market, prices) - market.costs, 0)
     first = substitution(market, prices)
     choices = first.choices
-    recaptured = jnp.multiply(*recapture(market, choices, margins))
+    pooled, scale = recapture(market, choices, margins)
+    recaptured = pooled * scale[None]
     leaving, arriving = first.weighted * choices.slope, choices.probabilities * choices.slope
     bend = first.weighted * (choices.slope**2 + choices.curvature)
     return _Second(
@@ -176,11 +177,13 @@ def _omega(market: Market, first: Substitution) -> Float[Array, "J J"]:
 
 def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:
     """Dζ without the part that comes from prices moving the margins."""
-    first, retained = second.first, accounts.retained(market) * second.first.sold
+    first, retained = second.first, jnp.where(second.first.sold, accounts.retained(market), 0)
     own_markup = -retained * ratio(first.weighted.sum(axis=1), first.response)
     zeta = dot(_omega(market, first), second.margins) + own_markup
-    own = first.sold * (second.bend_recaptured - zeta * second.bend - retained * first.response)
-    cross = (zeta[:, None] + accounts.profit_weights(market) * second.margins) * second.phi
+    own = jnp.where(
+        first.sold, second.bend_recaptured - zeta * second.bend - retained * first.response, 0
+    )
+    cross = (zeta[:, None] + accounts.profit_weights(market) * second.margins[None]) * second.phi
     total = jnp.diag(own) + cross + retained[:, None] * first.gamma - 2 * second.psi
     return ratio(total, first.response[:, None])
 
@@ -189,6 +192,6 @@ def _eta_jacobian(
     market: Market, prices: Array, margins: Float[Array, " J"], pinned: Bool[Array, " J"]
 ) -> Float[Array, "J J"]:
     """Differentiate η = ζ(p; margins η), with the `pinned` margins held."""
-    second, free = _second(market, prices, margins), ~pinned[:, None]
+    second, free = _second(market, prices, margins), (~pinned[:, None]).astype(prices.dtype)
     system = jnp.eye(prices.size, dtype=prices.dtype) - free * _omega(market, second.first)
     return jnp.linalg.solve(system, free * _zeta_at_fixed_margins(market, second))

@@ -12,7 +12,7 @@ from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Offer, make_offer
 from jaxbertrand.game import accounts
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.sums import Sums, native_obstacle, scaled_sums
+from jaxbertrand.game.sums import Guards, Sums, native_obstacle, scaled_sums
 from jaxbertrand.numerics.arrays import ratio, slope_of
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.numerics.platforms import Implementations, by_platform
@@ -110,19 +110,19 @@ class Evaluation(NamedTuple):
     shares: Float[Array, " J"] | None
 
 
-def evaluate(market: Market, prices: Float[Array, " J"], quick: bool = False) -> Conditions:
-    """One pass over the draws, or two if costs depend on quantity. See `scaled_sums` on `quick`."""
-    return conditions(market, sum_up(market, prices, quick))
+def evaluate(market: Market, prices: Float[Array, " J"], guards: Guards = "always") -> Conditions:
+    """One pass over the draws, or two if costs depend on quantity. `scaled_sums` has `guards`."""
+    return conditions(market, sum_up(market, prices, guards))
 
 
 def sum_up(
-    market: Market, prices: Float[Array, " J"], quick: bool = False, active: Any = np.True_
+    market: Market, prices: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
 ) -> Evaluation:
     """The costly part of `evaluate`."""
     offer = make_offer(market.demand, prices, market.available)
     shares = None if market.cost_curve is None else market_shares(market, prices)
     margins = _margins(market, prices, shares)[1]
-    return Evaluation(prices, scaled_sums(market, offer, margins, quick, active), shares)
+    return Evaluation(prices, scaled_sums(market, offer, margins, guards, active), shares)
 
 
 def _margins(market: Market, prices: Float[Array, " J"], shares: Any) -> tuple[Array, Array]:

@@ -135,7 +135,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             firms = Labels.parse("firms", firms, self.costs.shape)
         elif "firms" not in changes:
             firms = self.firms
-        return Market(firms=firms, **arguments)
+        market = Market(firms=firms, **arguments)
+        # A merger keeps its baseline's number of slots for firms, and so its programs.
+        if "firms" not in changes:
+            object.__setattr__(market, "owners", self.owners)
+        elif market.owners.count <= self.owners.count:
+            object.__setattr__(market, "owners", market.owners.with_slots(self.owners.slots))
+        return market
 
 
 def _parse_policy(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
@@ -152,7 +158,7 @@ def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"
     mask = np.ones(shape, bool) if available is None else xp.asarray(available)
     inputs.check_shape("available", mask, "one boolean for each product", shape, shape[-1:])
     inputs.check_values("available", mask, lambda a: (a == 0) | (a == 1), "True or False")
-    if xp is np and not mask.any(axis=-1).all():
+    if inputs.is_concrete(mask) and not mask.any(axis=-1).all():
         place = f" in market {mask.any(axis=-1).argmin()}" if mask.ndim > 1 else ""
         raise ValueError(f"The market is empty: available is False for every product{place}.")
     if isinstance(available, jax.Array) and (available.dtype, available.shape) == (bool, shape):
@@ -202,12 +208,12 @@ def warn_about_price_lovers(market: Market) -> None:
         return
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
-        rising: Any = np.asarray(demand.price.alpha) < 0
+        rising: Any = inputs.array_module(demand.price.alpha).asarray(demand.price.alpha) < 0
     elif weights.ndim == 1 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
         rising = np.asarray(found)
     else:
         return
-    rising = rising.any(axis=-1) if rising.ndim > weights.ndim else rising
+    rising = np.asarray(rising.any(axis=-1) if rising.ndim > weights.ndim else rising)
     rising = rising.reshape(rising.shape + (1,) * (weights.ndim - rising.ndim)) & (weights != 0)
     if rising.any():
         inputs.warn(

@@ -35,15 +35,18 @@ def substitution(market: Market, prices: Float[Array, " J"]) -> Substitution:
     demand = market.demand
     offer = make_offer(demand, prices, market.available)
     choices = choose(demand, offer)
-    weighted = jnp.where(market.available[:, None], choices.odds, 0) * (
-        demand.weights * choices.draw_scale
+    weighted = (
+        jnp.where(market.available[:, None], choices.odds, 0)
+        * (demand.weights * choices.draw_scale)[None]
     )
 
     def outer(left: Array, right: Array) -> Float[Array, "J J"]:
         """Σ_s left[k, s] right[l, s] times the chance that a consumer who leaves k picks l."""
         if (nest := choices.within_nest) is None or demand.nests is None:
             return dot(left, (right * choices.probabilities).T)
-        nearby = dot(left * nest.rho, (right * nest.conditional).T) * same_group(demand.nests.index)
+        nearby = jnp.where(
+            same_group(demand.nests.index), dot(left * nest.rho, (right * nest.conditional).T), 0
+        )
         return dot(left * (1 - nest.rho), (right * choices.probabilities).T) + nearby
 
     # `slope` holds D / (1 − ρ) for its own product, and Γ[k, l] needs the ρ of k's nest.

@@ -11,6 +11,7 @@ from jaxbertrand.game.calling import measure, parse_prices
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.support.inputs import to_device
 
 
@@ -34,7 +35,11 @@ def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
 
 @measure
 def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    return jax.ops.segment_sum(profits(market, prices), market.owners.index, prices.size)
+    owners = market.owners
+    return jnp.pad(
+        group_sums(profits(market, prices), owners.index, owners.count),
+        (0, prices.size - owners.count),
+    )
 
 
 @measure
@@ -51,7 +56,7 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     Above every reservation price it takes its limit: the profit that the firm's other products
     earn from the richest consumer.
     """
-    return evaluate(market, prices, quick=True).zeta
+    return evaluate(market, prices, "as needed").zeta
 
 
 @measure
@@ -63,7 +68,7 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ)."""
-    point = evaluate(market, prices, quick=True)
+    point = evaluate(market, prices, "as needed")
     weights = market.size * accounts.own_weights(market)
     return weights * point.response * (point.margins - point.zeta)
 

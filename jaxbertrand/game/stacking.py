@@ -33,6 +33,8 @@ def stack(markets: Iterable[Market]) -> Market:
         check_single(market, "stack", "Pass the single markets.")
     if any(market.ownership is not None for market in markets):
         markets = [_with_ownership(market) for market in markets]
+    slots = max(market.owners.count for market in markets)
+    markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
     structure: Any = jax.tree.structure(markets[0])
     for position, market in enumerate(markets):
         if structure != jax.tree.structure(market):
@@ -46,7 +48,8 @@ def stack(markets: Iterable[Market]) -> Market:
     weights = xp.where(np.arange(draws.max()) < draws[:, None], batch.demand.weights, 0)
     available = batch.available & (np.arange(products.max()) < products[:, None])
     batch = eqx.tree_at(lambda m: (m.demand.weights, m.available), batch, (weights, available))
-    return _with_labels(jax.tree.map(to_device, batch), markets)
+    batch = _with_labels(jax.tree.map(to_device, batch), markets)
+    return with_owners(batch, batch.owners.with_slots(slots if slots < products.max() else None))
 
 
 def _form(market: Market) -> str:
@@ -110,7 +113,7 @@ def with_owners(market: Market, owners: Labels) -> Market:
 def pad_products(market: Market, length: int) -> Market:
     """`market` with unavailable products added, up to `length`."""
     products = market.costs.size
-    padded = axes.take(market, "J", products, axes.padded_positions(products, length))
+    padded = axes.pad(market, "J", products, length)
     available = padded.available & (np.arange(length) < products)
     return eqx.tree_at(lambda m: m.available, padded, available)
 
@@ -136,7 +139,9 @@ def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
     """
     check_single(market, "shard_draws", "To shard a batch, use solve_batch(batch, devices=...).")
     mesh = device_mesh(devices)
-    rows, shared = split_by_draws(pad_to_blocks(on_mesh(market.demand, mesh)))
+    rows, shared = split_by_draws(
+        pad_to_blocks(on_mesh(market.demand, mesh), cpu=devices[0].platform == "cpu")
+    )
     rows = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("devices")))
     sharded = eqx.tree_at(lambda m: m.demand, market, eqx.combine(rows, shared))
     return with_owners(sharded, market.owners)

@@ -1,7 +1,7 @@
 """The sums over draws behind the first-order conditions: the one step that costs O(SJ)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,9 +16,11 @@ from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import check_market
 from jaxbertrand.game.market import Market
 from jaxbertrand.native import call, library
-from jaxbertrand.numerics.arrays import dot, select
+from jaxbertrand.numerics.arrays import dot, select, totals
 from jaxbertrand.numerics.batching import any_in_group
-from jaxbertrand.numerics.platforms import Implementations, by_platform
+from jaxbertrand.numerics.platforms import Implementations, by_platform, on_cpu
+
+Guards = Literal["always", "as needed", "optional"]
 
 
 class Sums(NamedTuple):
@@ -64,18 +66,22 @@ def scaled_sums(
     market: Market,
     offer: Offer,
     margins: Float[Array, " J"],
-    quick: bool = False,
+    guards: Guards = "always",
     active: Bool[Any, ""] = np.True_,
 ) -> ScaledSums:
     """Each product's `Sums`, on a scale of its own.
 
     Args:
-        quick: on a CPU, use the JAX kernel's guards against overflow only where a pass without
-            them fails. That takes longer to compile, and runs a third faster.
+        guards: when the JAX kernel guards against overflow. "as needed" takes longer to compile
+            and runs a third faster on a CPU, where a branch is cheap. "optional" is the same there,
+            but on an accelerator it gives NaN wherever guards were needed.
         active: False if the result will be dropped, as for a market of a batch that is done.
     """
     implementations = Implementations(
-        _guarded, _quick if quick else None, None if native_obstacle(market) else _native
+        _guarded,
+        None if guards == "always" else _guarded_as_needed,
+        None if native_obstacle(market) else _native,
+        _unguarded_or_nan if guards == "optional" else None,
     )
     like = ScaledSums(margins, Sums(*[margins] * 5))
     return by_platform(implementations, like, market, offer, margins, active)
@@ -90,13 +96,31 @@ def _guarded(market: Market, offer: Offer, margins: Float[Array, " J"], active: 
     return sum_draws(functools.partial(_block_sums, True), market.demand, market, offer, margins)
 
 
-def _quick(market: Market, offer: Offer, margins: Float[Array, " J"], active: Any) -> ScaledSums:
+def _unguarded(
+    market: Market, offer: Offer, margins: Float[Array, " J"]
+) -> tuple[ScaledSums, Bool[Array, " J"]]:
+    """The sums, and the products for which they can be trusted."""
     sums = sum_draws(
         functools.partial(_block_sums, False), market.demand, market, offer, margins
     ).sums
     in_range = is_moderate(sums.share) & jnp.isfinite(sums.recaptured) & ~offer.priced_out
-    trusted = jnp.all(in_range | ~market.available) | ~active
-    result = ScaledSums(jnp.zeros_like(margins), sums)
+    return ScaledSums(jnp.zeros_like(margins), sums), in_range | ~market.available
+
+
+def _unguarded_or_nan(
+    market: Market, offer: Offer, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    (log_scale, sums), trusted = _unguarded(market, offer, margins)
+    return ScaledSums(
+        log_scale, sums._replace(recaptured=jnp.where(trusted, sums.recaptured, np.nan))
+    )
+
+
+def _guarded_as_needed(
+    market: Market, offer: Offer, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    result, trusted = _unguarded(market, offer, margins)
+    trusted = trusted.all() | ~active
     return jax.lax.cond(
         any_in_group(~trusted),
         lambda: select(trusted, result, _guarded(market, offer, margins, active)),
@@ -108,17 +132,37 @@ def _block_sums(
     guarded: bool, block: MixedLogit, market: Market, offer: Offer, margins: Float[Array, " J"]
 ) -> ScaledSums:
     choices = choose(block, offer, guarded)
-    odds, slope, weights = choices.odds, choices.slope, block.weights * choices.draw_scale
+    weights = block.weights * choices.draw_scale
+    add_up = (
+        functools.partial(way, market, choices, margins, weights)
+        for way in (_by_products, _in_one_pass)
+    )
+    return ScaledSums(choices.log_scale, on_cpu(*add_up))
+
+
+def _by_products(
+    market: Market, choices: Choices, margins: Float[Array, " J"], weights: Float[Array, " S"]
+) -> Sums:
+    """Each sum as a matrix-vector product, which is what a CPU does fastest."""
+    odds, slope, bend = choices.odds, choices.slope, choices.slope**2 + choices.curvature
     pooled, scale = recapture(market, choices, margins)
-    bend = slope**2 + choices.curvature
-    sums = Sums(
+    return Sums(
         share=dot(odds, weights),
         response=over_draws(odds, slope, weights),
         recaptured=over_draws(odds * pooled, slope, weights * scale),
         bend=over_draws(odds, bend, weights),
         bend_recaptured=over_draws(odds * pooled, bend, weights * scale),
     )
-    return ScaledSums(choices.log_scale, sums)
+
+
+def _in_one_pass(
+    market: Market, choices: Choices, margins: Float[Array, " J"], weights: Float[Array, " S"]
+) -> Sums:
+    """The same in one reduction, for which a GPU needs one launch and no other S×J array."""
+    pooled, scale = recapture(market, choices, margins)
+    chosen, slope = choices.odds * weights[None], choices.slope
+    kept, bend = chosen * pooled * scale[None], slope**2 + choices.curvature
+    return Sums(*totals(chosen, chosen * slope, kept * slope, chosen * bend, kept * bend))
 
 
 def recapture(
@@ -128,9 +172,9 @@ def recapture(
 
     It comes as two factors, so that the one for each draw can join the weights.
     """
-    pooled = accounts.pool(market, choices.odds * (choices.product_scale * margins)[:, None])
-    if (nest := choices.within_nest) is None or market.demand.nests is None:
+    pooled = accounts.pool(market, choices.odds, choices.product_scale * margins)
+    if (nest := choices.within_nest) is None:
         return pooled, choices.draw_scale
-    nearby = accounts.pool(market, nest.conditional * margins[:, None], market.demand.nests.index)
-    expected = (1 - nest.rho) * pooled * choices.draw_scale + nest.rho * nearby
+    nearby = accounts.pool(market, nest.conditional, margins, by_nest=True)
+    expected = (1 - nest.rho) * pooled * choices.draw_scale[None] + nest.rho * nearby
     return expected, jnp.ones_like(choices.draw_scale)

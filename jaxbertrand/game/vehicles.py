@@ -39,9 +39,11 @@ def vehicle_market(
         check_count(name, count)
     product_key, firm_key, draw_key = jax.random.split(key, 3)
     shocks = jax.random.normal(product_key, (products, 4))
-    characteristics = _TYPICAL * jnp.exp(_SPREAD * shocks[:, :3])
+    characteristics = _TYPICAL[None] * jnp.exp(_SPREAD[None] * shocks[:, :3])
     costs = 1.5 * jnp.exp(dot(shocks, jnp.array([-0.05, 0.2, 0.15, 0.1])))
-    owners = jax.random.categorical(firm_key, -jnp.log(jnp.arange(firms) + 4.0), shape=(products,))
+    owners = jax.random.categorical(
+        firm_key, -jnp.log(jnp.arange(4.0, firms + 4)), shape=(products,)
+    )
     owners = jnp.where(jnp.arange(products) < firms, jnp.arange(products), owners)
 
     nodes, weights = monte_carlo(draw_key, draws, 5)

@@ -9,58 +9,54 @@ from jaxbertrand.numerics.arrays import totals
 
 
 class Anderson(eqx.Module):
-    """The latest points of an iteration x ← x + step(x) and their steps, newest first."""
+    """The latest x + step(x) and step(x) of an iteration x ← x + step(x), newest first."""
 
-    points: Float[Array, "memory n"]
-    steps: Float[Array, "memory n"]
+    history: Float[Array, "memory 2 n"]
     count: Int[Array, ""]
 
     @classmethod
     def empty(cls, like: Float[Array, " n"], memory: int) -> "Anderson":
-        blank = jnp.zeros((memory, like.size), like.dtype)
-        return cls(blank, blank, jnp.int32(0))
+        return cls(jnp.zeros((memory, 2, like.size), like.dtype), jnp.int32(0))
 
     def remember(self, point: Float[Array, " n"], step: Float[Array, " n"]) -> "Anderson":
-        return Anderson(
-            jnp.concatenate([point[None], self.points[:-1]]),
-            jnp.concatenate([step[None], self.steps[:-1]]),
-            self.count + 1,
-        )
+        latest = jnp.stack([point + step, step])[None]
+        return Anderson(jnp.concatenate([latest, self.history[:-1]]), self.count + 1)
 
     def forget(self, condition: Bool[Array, ""]) -> "Anderson":
-        return Anderson(self.points, self.steps, jnp.where(condition, 0, self.count))
+        return Anderson(self.history, jnp.where(condition, 0, self.count))
 
     def mix(
         self, point: Float[Array, " n"], step: Float[Array, " n"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The move from `point` to the blend of past iterates with the least weighted step."""
-        known = np.arange(len(self.points), dtype="int32")[:, None] < self.count
-        changes = jnp.where(known, weights[None] * (step[None] - self.steps), 0)
+        targets, steps = jnp.unstack(self.history, axis=1)
+        known = np.arange(len(steps), dtype="int32")[:, None] < self.count
+        changes = jnp.where(known, weights[None] * (step[None] - steps), 0)
         blend = _least_squares(changes, step * weights)
         # Written out row by row, the blend fuses with its neighbours.
         return step - sum(
             factor * (point + step - row)
-            for factor, row in zip(
-                jnp.unstack(blend), jnp.unstack(self.points + self.steps), strict=True
-            )
+            for factor, row in zip(blend, jnp.unstack(targets), strict=True)
         )
 
 
-def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> Float[Array, " m"]:
+def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> list[Float[Array, ""]]:
     """The blend of `rows` nearest to `target`. A row that adds nothing to earlier ones gets 0.
 
-    Gauss-Jordan on the normal equations: at this size a LAPACK call costs more than the kernel.
+    Gaussian elimination on the normal equations, entry by entry: at this size a LAPACK call costs
+    more than the kernel, and a GPU runs all of it in one launch.
     """
-    squares, *columns = totals(
-        rows * rows, *(rows * row[None] for row in (*jnp.unstack(rows), target))
-    )
-    system = jnp.stack(columns, axis=1)
-    negligible = 1000 * jnp.finfo(rows.dtype).eps * squares
-    places = np.arange(len(rows))[:, None]
-    for k, least in enumerate(jnp.unstack(negligible)):
-        row, column = system[k : k + 1], system[:, k : k + 1]
-        pivot = jnp.where(row[:, k : k + 1] > least, row[:, k : k + 1], jnp.inf)
-        system = (
-            jnp.where(places == k, 0, system) - jnp.where(places == k, -1, column) * row / pivot
-        )
-    return system[:, -1]
+    size = len(rows)
+    columns = totals(*(rows * row[None] for row in (*jnp.unstack(rows), target)))
+    system = [list(row) for row in zip(*map(jnp.unstack, columns), strict=True)]
+    negligible = [1000 * jnp.finfo(rows.dtype).eps * system[k][k] for k in range(size)]
+    for k, row in enumerate(system):
+        inverse = 1 / jnp.where(row[k] > negligible[k], row[k], jnp.inf)
+        system[k] = row[: k + 1] + [entry * inverse for entry in row[k + 1 :]]
+        for later in range(k + 1, size):
+            for n in range(later, size + 1):  # By symmetry the upper triangle is enough.
+                system[later][n] -= row[later] * system[k][n]
+    blend = [row[-1] for row in system]
+    for k in reversed(range(size)):
+        blend[k] -= sum(system[k][n] * blend[n] for n in range(k + 1, size))
+    return blend

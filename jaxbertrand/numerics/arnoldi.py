@@ -22,7 +22,7 @@ class Krylov(NamedTuple):
 def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -> Krylov:
     """Grow the Krylov space until GMRES would reach `rtol` in it, or it has `most` vectors."""
     n, most = rhs.size, min(most, rhs.size)
-    places = jnp.arange(n)
+    places = jnp.arange(n, dtype=jnp.int32)
 
     def reflect(mirror: Array, vector: Array) -> Array:
         return vector - 2 * dot(mirror, vector) * mirror

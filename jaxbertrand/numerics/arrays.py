@@ -57,12 +57,18 @@ def maxima(*vectors: Array) -> tuple[Array, ...]:
     return jax.lax.reduce(vectors, lowest, lambda a, b: tuple(map(jnp.maximum, a, b)), (0,))
 
 
+@jax.custom_jvp
 def totals(*arrays: Float[Array, "... n"]) -> tuple[Float[Array, "..."], ...]:
     """The sum of each array along its last axis, in one loop as in `maxima`."""
     zeros = tuple(np.zeros((), array.dtype) for array in arrays)
     return jax.lax.reduce(
         arrays, zeros, lambda a, b: tuple(map(jnp.add, a, b)), (arrays[0].ndim - 1,)
     )
+
+
+@totals.defjvp
+def _totals_jvp(arrays: tuple[Array, ...], changes: tuple[Array, ...]) -> tuple[Any, Any]:
+    return totals(*arrays), tuple(change.sum(axis=-1) for change in changes)
 
 
 def dense_jacobian(

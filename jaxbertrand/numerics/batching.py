@@ -1,8 +1,9 @@
 """Map a function over many problems, in the way that suits the backend and the devices."""
 
+import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +11,34 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool
 
-from jaxbertrand.support.axes import padded_positions
+from jaxbertrand.numerics.platforms import on_cpu
+from jaxbertrand.support.axes import repeat_last
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
 # slowest member. A problem that keeps it busy alone compiles faster and runs no slower that way.
-# An accelerator needs as much work at once as its memory takes.
 _CPU_CELLS, _CPU_ALONE = 2**17, 2**14
-_ACCELERATOR_CELLS = 2**26
+
+ACCELERATOR_CELLS = 2**24
+"""An accelerator needs much work at once. With arrays of this many numbers, no path plans more than
+8 GiB in float64."""
+
+# Problems with loops within loops take very different times, and each keeps a Krylov basis.
+_MOST_UNEVEN = 256
 
 
-def group_size(cells: int, uneven: bool = False) -> int:
-    """How many problems of `cells` numbers to vectorise. `uneven` ones have loops within loops."""
-    if jax.default_backend() == "cpu":
-        return 1 if uneven or cells > _CPU_ALONE else min(_CPU_CELLS // cells, 32)
-    return max(1, _ACCELERATOR_CELLS // cells)
+class GroupSize(NamedTuple):
+    """How many problems to vectorise on each kind of device."""
+
+    cpu: int
+    accelerator: int
+
+
+def group_size(cells: int, uneven: bool = False) -> GroupSize:
+    """For problems of `cells` numbers. `uneven` ones have loops within loops."""
+    fitting = max(1, ACCELERATOR_CELLS // cells)
+    if uneven:
+        return GroupSize(1, min(max(1, fitting // 2), _MOST_UNEVEN))
+    return GroupSize(1 if cells > _CPU_ALONE else min(_CPU_CELLS // cells, 32), fitting)
 
 
 def even_part(count: int, most: int) -> int:
@@ -44,15 +59,27 @@ def device_mesh(devices: Sequence[jax.Device]) -> Mesh:
 
 
 def map_groups(
-    function: Callable[[Any], Any], problems: Any, group: int, mesh: Mesh | None = None
+    function: Callable[[Any], Any], problems: Any, group: GroupSize, mesh: Mesh | None = None
 ) -> Any:
     """`vmap(function)(problems)`, at most `group` at a time, with an equal part on each device."""
+    each = -(-jax.tree.leaves(problems)[0].shape[0] // (1 if mesh is None else mesh.size))
+    sizes = [each if each <= size else even_part(each, size) for size in group]
+    if sizes[0] == sizes[1]:
+        return _map_groups(function, problems, sizes[0], mesh)
+    function = jax.jit(
+        lambda problem, function=function: function(problem)
+    )  # Traced once for both.
+    return on_cpu(*(functools.partial(_map_groups, function, problems, n, mesh) for n in sizes))  # type: ignore[call-arg]
+
+
+def _map_groups(
+    function: Callable[[Any], Any], problems: Any, group: int, mesh: Mesh | None
+) -> Any:
     count = jax.tree.leaves(problems)[0].shape[0]
     devices = 1 if mesh is None else mesh.size
     each = -(-count // devices)
-    group = each if each <= group else even_part(each, group)
-    if (padded := devices * group * -(-each // group)) > count:
-        problems = jax.tree.map(lambda leaf: leaf[padded_positions(count, padded)], problems)
+    if (spare := devices * group * -(-each // group) - count) > 0:
+        problems = jax.tree.map(lambda leaf: repeat_last(leaf, 0, spare), problems)
 
     def run(part: Any) -> Any:
         if group == each > 1:

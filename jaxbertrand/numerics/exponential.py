@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxbertrand.numerics.platforms import on_cpu
+
 # The [5/5] Padé approximant of 2ʳ is q(r) / q(−r) with these coefficients. It is right to 1e-15
 # for |r| ≤ ½.
 _PADE = [c / math.log(2) ** (5 - k) for k, c in enumerate((30240, 15120, 3360, 420, 30, 1))]
@@ -24,9 +26,16 @@ def ceiling(dtype: jnp.dtype) -> float:
 @jax.custom_jvp
 def capped_exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`min(exp(x), ceiling)`."""
+    limit = math.log(ceiling(x.dtype))
+
+    def plain() -> Array:
+        return jnp.exp(jnp.minimum(x, limit))
+
+    return on_cpu(lambda: _by_pade(x), plain) if x.dtype == jnp.float64 else plain()
+
+
+def _by_pade(x: Float[Array, "..."]) -> Float[Array, "..."]:
     top = ceiling(x.dtype)
-    if x.dtype != jnp.float64 or jax.default_backend() != "cpu":
-        return jnp.exp(jnp.where(x > math.log(top), math.log(top), x))
     power = x * math.log2(math.e)
     # `where` lets NaN through in one instruction, and `clip` takes three.
     power = jnp.where(power < -_BIAS, -_BIAS, power)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.numerics.batching import only_if
-from jaxbertrand.numerics.linear import Operator, solve_checked, solve_dense
+from jaxbertrand.numerics.linear import Operator, solve_checked
 from jaxbertrand.numerics.platforms import Implementations, by_platform
 
 
@@ -41,15 +41,13 @@ def implicit_root(
     settings: Any,
     *,
     native: Products | None = None,
-    dense: bool = False,
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
     `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
-    The linear system is solved by GMRES, with `native` products where the native kernel runs, or
-    directly if it is small enough to be `dense`.
+    The linear system is solved by GMRES, with `native` products where the native kernel runs.
     """
-    solve = None if dense else functools.partial(_solve, equations, native)
+    solve = functools.partial(_solve, equations, native)
 
     @jax.custom_jvp
     def root(parameters: Any, settings: Any) -> Root:
@@ -112,11 +110,8 @@ def _respond(
     def operator(v: Float[Array, " n"]) -> Float[Array, " n"]:
         return by_x(root.units * v)[0] / rows
 
-    if solve is None:
-        scaled = solve_dense(operator, rhs)
-    else:
-        solvers = (lambda _, b, t=t: solve(t, whole, x, root.units, rows, b) for t in (False, True))
-        scaled = jax.lax.custom_linear_solve(operator, rhs, *solvers)  # type: ignore[arg-type]
+    solvers = (lambda _, b, t=t: solve(t, whole, x, root.units, rows, b) for t in (False, True))
+    scaled = jax.lax.custom_linear_solve(operator, rhs, *solvers)  # type: ignore[arg-type]
     moved = root.units * scaled
     outputs = jax.tree.map(jnp.add, direct, by_x(moved)[1])
     nan_or_zero = _nan_unless(root.found, parameters, change)

@@ -25,7 +25,7 @@ def gmres(
     whose images are orthonormal, so it needs no triangular solve and is a single loop. JAX's own
     has three nested loops, and takes several times as long to compile.
     """
-    size, rows = norm(rhs), np.arange(min(restart, rhs.size))[:, None]
+    size, rows = norm(rhs), np.arange(min(restart, rhs.size), dtype="int32")[:, None]
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         count, error, x, residual, direction, directions, images = carry
@@ -68,17 +68,6 @@ def solve_linear(
     """As `solve_checked`, differentiably."""
     solve = functools.partial(solve_checked, rtol=rtol)
     return jax.lax.custom_linear_solve(operator, rhs, solve, solve)
-
-
-def solve_dense(operator: Operator, rhs: Float[Array, " n"]) -> Float[Array, " n"]:
-    """As `solve_linear`, from all n products at once. It compiles several times faster."""
-    matrix = jax.vmap(operator, out_axes=1)(jnp.eye(rhs.size, dtype=rhs.dtype))
-    inverse = jnp.linalg.inv(jax.lax.stop_gradient(matrix))
-
-    def by(inverse: Float[Array, "n n"]) -> Callable[[Operator, Array], Array]:
-        return lambda matvec, b: _checked(b, x := dot(inverse, b), b - matvec(x))
-
-    return jax.lax.custom_linear_solve(lambda x: dot(matrix, x), rhs, by(inverse), by(inverse.T))
 
 
 def _checked(

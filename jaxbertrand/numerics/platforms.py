@@ -10,8 +10,14 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+
+from jaxbertrand.support.compiling import Target, target, tracing_for
+
+AS_ACCELERATOR = False
+"""Tests set this before anything is traced, to run an accelerator's programs on a CPU."""
 
 _choice = Primitive("jaxbertrand_choice")
 _choice.multiple_results = True
@@ -21,19 +27,41 @@ class Implementations(NamedTuple):
     """Functions with the same result but for rounding. `definition` gives the derivatives.
 
     `on_cpu` replaces it on a CPU, and `native` replaces that unless the program is being exported.
+    `elsewhere` replaces it on any other device.
     """
 
     definition: Callable[..., Any]
     on_cpu: Callable[..., Any] | None = None
     native: Callable[..., Any] | None = None
+    elsewhere: Callable[..., Any] | None = None
 
     def map(self, transform: Callable[[Any], Any]) -> "Implementations":
         return self._make(function and transform(function) for function in self)
 
 
+def on_cpu(function: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
+    """`function()` in a program for a CPU, and `elsewhere()` in any other.
+
+    Each is differentiated in its own way, so both are traced unless the target is known.
+    """
+    if known := Target(cpu=False) if AS_ACCELERATOR else target():
+        return function() if known.cpu else elsewhere()
+    return jax.lax.platform_dependent(cpu=function, default=elsewhere)
+
+
+def in_row_order(matrix: Any) -> Any:
+    """`matrix`, which an accelerator's compiler must keep with its last axis contiguous.
+
+    Left to choose, it keeps transposed copies, and sums along columns in many launches.
+    """
+    if target() != Target(cpu=False, exported=False):
+        return matrix
+    return with_layout_constraint(matrix, Layout(tuple(range(matrix.ndim))))
+
+
 def by_platform(implementations: Implementations, like: Any, *arguments: Any) -> Any:
-    """Call the implementation that suits the compiler's target. The result is shaped `like`."""
-    if implementations.on_cpu is implementations.native is None:
+    """Trace only the implementation that suits the target. The result is shaped `like`."""
+    if not any(implementations[1:]):
         return implementations.definition(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -57,10 +85,15 @@ def _shapes(*leaves: Any, functions: Implementations, shapes: Any) -> Any:
 
 
 def _lower(cpu: bool, context: Any, *leaves: Any, functions: Implementations, shapes: Any) -> Any:
-    function = (cpu and functions.on_cpu) or functions.definition
-    if cpu and functions.native and not context.module_context.lowering_parameters.for_export:
+    cpu, exported = (
+        cpu and not AS_ACCELERATOR,
+        context.module_context.lowering_parameters.for_export,
+    )
+    function = (functions.on_cpu if cpu else functions.elsewhere) or functions.definition
+    if cpu and functions.native and not exported:
         function = functions.native
-    return mlir.lower_fun(function)(context, *leaves)
+    with tracing_for(Target(cpu, exported)):
+        return mlir.lower_fun(lambda *leaves: function(*leaves))(context, *leaves)
 
 
 def _batch(leaves: Any, axes: Any, *, functions: Implementations, shapes: Any) -> Any:

@@ -43,8 +43,7 @@ def integrate_falling(
         # Beyond the knee, x is squeezed so that it approaches a finite end.
         squeeze = jnp.where(bounded, 1 / (1 + x * knee / jnp.where(width > 0, width, 1)), 1)
         tail = (
-            (width > 0)
-            * weight
+            jnp.where(width > 0, weight, 0)
             * knee
             * x
             * squeeze

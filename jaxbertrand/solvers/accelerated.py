@@ -8,26 +8,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.choice import next_reservation_prices
 from jaxbertrand.game.accounts import project
-from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.conditions import Conditions, evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
 from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.solvers import plans
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
 from jaxbertrand.solvers.loop import Run, iterate, starting_prices
-from jaxbertrand.solvers.plans import PLANS, Plan, plan_for
 from jaxbertrand.solvers.step_control import StepControl, common_part
 from jaxbertrand.support.inputs import check_count
 
-_LEAST_CURVATURE = 0.1
-
 
 class _Controlled(NamedTuple):
-    """The state of a later attempt. `markups` are those of a restart, and 0 once it has begun."""
+    """The state of a later attempt, with the last move that it made."""
 
-    plan: Plan
-    markups: Float[Array, " J"]
+    plan: plans.Plan
     mixer: Anderson
     control: StepControl
     move: Float[Array, " J"]
@@ -57,7 +54,7 @@ class AcceleratedZeta(AbstractSolver):
     memory: int = eqx.field(default=5, static=True)
 
     costly_steps: ClassVar[bool] = False
-    attempts: ClassVar[int] = 1 + len(PLANS)
+    attempts: ClassVar[int] = 1 + plans.COUNT
 
     def __check_init__(self) -> None:
         check_count("memory", self.memory)
@@ -66,15 +63,22 @@ class AcceleratedZeta(AbstractSolver):
         return Anderson.empty(prices, self.memory)
 
     def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
-        plan = plan_for(attempt - 1, start.dtype)
-        prices = jnp.where(plan.restart, starting_prices(market, None), start)
-        mixer, control = Anderson.empty(prices, self.memory), StepControl.initial(prices)
-        return Step(prices, _Controlled(plan, plan.markups(prices), mixer, control, 0 * prices))
+        restart = plans.restart_number(attempt - 1)
+        costs = starting_prices(market, None)
+        markups = plans.restart_markups(restart, start) * evaluate(market, costs).markup_units
+        prices = jnp.where(restart < 0, start, project(market, costs + markups))
+        return self._begin(prices, attempt)
+
+    def _begin(self, prices: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
+        plan, mixer = plans.plan_for(attempt - 1, prices.dtype), Anderson.empty(prices, self.memory)
+        return Step(
+            prices, _Controlled(plan, mixer, StepControl.initial(prices), jnp.zeros_like(prices))
+        )
 
     def step(self, market: Market, point: Conditions, state: Anderson | _Controlled) -> Step:
         if isinstance(state, _Controlled):
             return _controlled_step(market, point, state)
-        proposal = _propose(point, state, _LEAST_CURVATURE)
+        proposal = _propose(point, state, plans.Plan().damping)
         # Where profit is convex in a price, mixing is apt to home in on a minimum.
         move = jnp.where(proposal.trusted & (point.diagonal > 0), proposal.mixed, proposal.step)
         return Step(_moved(market, point, move), proposal.mixer)
@@ -85,7 +89,7 @@ def climb(market: Market, start: Float[Array, " J"], rtol: Any, max_steps: int) 
     solver = AcceleratedZeta()
     judge = ThoroughJudge.of(market, solver, start, rtol, max_steps, impatient=False)
     return iterate(
-        market, solver, judge, solver.retry(market, start, jnp.int32(1)), Run.before(market, start)
+        market, solver, judge, solver._begin(start, jnp.int32(1)), Run.before(market, start)
     )
 
 
@@ -132,5 +136,4 @@ def _controlled_step(market: Market, point: Conditions, state: _Controlled) -> S
         move = jnp.where(plan.local, jnp.minimum(move, (edge - prices) / 2), move)
 
     moved = _moved(market, point, jnp.where(plan.plain, -point.residual, move))
-    moved = jnp.where(state.markups > 0, project(market, prices + state.markups * markup), moved)
-    return Step(moved, _Controlled(plan, 0 * state.markups, mixer, control, moved - prices))
+    return Step(moved, _Controlled(plan, mixer, control, moved - prices))

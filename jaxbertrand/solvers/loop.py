@@ -15,6 +15,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.game.sums import Sums
 from jaxbertrand.numerics.arrays import select
 from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.numerics.platforms import on_cpu
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.solution import History
 from jaxbertrand.solvers.status import Code
@@ -27,18 +28,22 @@ class Run(NamedTuple):
     evaluation: Evaluation
     status: Int[Array, ""]
     steps: Int[Array, ""]
-    evaluations: Int[Array, ""]
+    extra_evaluations: Int[Array, ""]
     history: History | None
+
+    @property
+    def evaluations(self) -> Int[Array, ""]:
+        """One at the start and after each step, and any that a step made itself."""
+        return 1 + self.steps + self.extra_evaluations
 
     @classmethod
     def before(cls, market: Market, start: Float[Array, " J"], rows: int | None = None) -> "Run":
         """A run that has yet to evaluate `start`, with a history of `rows` steps."""
-        unknown = np.full(start.shape, np.nan, start.dtype)
+        unknown = np.zeros(start.shape, start.dtype)
         sums = ScaledSums(unknown, Sums(*[unknown] * 5))  # type: ignore[arg-type, list-item]
         evaluation = Evaluation(start, sums, None if market.cost_curve is None else unknown)  # type: ignore[arg-type]
         history = None
         if rows is not None:
-            # Zeros stand in for the NaN of unused rows, which `jax_debug_nans` would stop at.
             column = jnp.zeros(rows, start.dtype)
             history = History(jnp.zeros((rows, start.size), start.dtype), column, column)
         return cls(evaluation, *np.int32([Code.RUNNING, -1, 0]), history)  # type: ignore[arg-type, call-arg, misc]
@@ -52,7 +57,7 @@ def iterate(market: Market, solver: AbstractSolver, judge: Judge, first: Step, r
 
     def advance(carry: tuple[Run, Step, Judge]) -> tuple[Run, Step, Judge]:
         run, step, judge = carry
-        evaluation = sum_up(market, step.prices, quick=True, active=running(carry))
+        evaluation = sum_up(market, step.prices, judge.guards, active=running(carry))
         point, steps = conditions(market, evaluation), run.steps + 1
 
         status, keep, judge = judge(point, steps, step.stuck)
@@ -60,7 +65,7 @@ def iterate(market: Market, solver: AbstractSolver, judge: Judge, first: Step, r
         step = _step(market, solver, point, step.state, status == Code.RUNNING.value)
         kept = evaluation if keep is True else select(keep, evaluation, run.evaluation)
         history = _record(run.history, steps, point)
-        run = Run(kept, status, steps, run.evaluations + 1 + step.evaluations, history)
+        run = Run(kept, status, steps, run.extra_evaluations + step.evaluations, history)
         return run, step._replace(evaluations=None), judge  # type: ignore[arg-type]
 
     first = Step(first.prices, first.state, None, np.False_)  # type: ignore[arg-type]
@@ -102,8 +107,13 @@ def _record(history: History | None, step: Int[Array, ""], point: Conditions) ->
     if history is None:
         return None
     row = History(point.prices, relative_residuals(point).max(), jnp.abs(point.gradient).max())
-    return jax.tree.map(
-        lambda column, value: jax.lax.dynamic_update_index_in_dim(column, value, step, 0),
-        history,
-        row,
-    )
+
+    def write(column: Float[Array, "rows ..."], value: Array) -> Float[Array, "rows ..."]:
+        return on_cpu(  # In a batch the update would be a scatter.
+            lambda: jax.lax.dynamic_update_index_in_dim(column, value, step, 0),
+            lambda: jnp.where(
+                jax.lax.broadcasted_iota(step.dtype, column.shape, 0) == step, value[None], column
+            ),
+        )
+
+    return jax.tree.map(write, history, row)

@@ -16,7 +16,7 @@ from tqdm import tqdm
 
 from jaxbertrand.game.calling import check_single
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.batching import device_mesh, group_size, map_groups
+from jaxbertrand.numerics.batching import GroupSize, device_mesh, group_size, map_groups
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_one
@@ -98,7 +98,10 @@ def monte_carlo(
         raise ValueError("resume comes from a run with another key; pass the same key to go on.")
 
     # Each market keeps its place in a vectorised group, so that not even rounding can change.
-    group = min(group_size(math.prod(example.demand.shape), options.solver.costly_steps), 4096)
+    sizes = group_size(math.prod(example.demand.shape), options.solver.costly_steps)
+    # Chunks run as they are made, so here the device is known.
+    cpu = next(iter(devices or jnp.asarray(key).devices())).platform == "cpu"
+    group = sizes.cpu if cpu else min(sizes.accelerator, 4096)
     unit = group * (1 if mesh is None else mesh.size)
     chunk = unit * -(-min(chunk_size, count) // unit)
     run = functools.partial(_run_chunk, make_market, summarise, options, key, group, mesh)
@@ -157,4 +160,4 @@ def _run_chunk(
 
         return jax.tree.map(mark, summarise(market, solution)), solution.status.code
 
-    return map_groups(one, numbers, group, mesh)
+    return map_groups(one, numbers, GroupSize(group, group), mesh)

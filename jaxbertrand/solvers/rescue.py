@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.conditions import Conditions, conditions
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.sums import prepared
 from jaxbertrand.numerics.arrays import select
 from jaxbertrand.numerics.batching import any_in_group, only_if
 from jaxbertrand.numerics.platforms import Implementations, by_platform
@@ -63,13 +64,16 @@ def _further_attempts(
     max_steps: Any,
 ) -> Outcome:
     """Try until an attempt succeeds. If none does, report the first, or the first that ran away."""
+    market = prepared(market)
 
     def confirmed(run: Run) -> Run:
         point = conditions(market, run.evaluation)
         doubtful = _is(run, Code.CONVERGED) & nearly_all_markup(market, point, rtol).any()
         isolated = only_if(doubtful, lambda: is_isolated(market, point, rtol))
         status = jnp.where(doubtful & ~isolated, np.int32(Code.RUNAWAY), run.status)
-        return run._replace(status=status, evaluations=run.evaluations + doubtful.astype(jnp.int32))
+        return run._replace(
+            status=status, extra_evaluations=run.extra_evaluations + doubtful.astype(jnp.int32)
+        )
 
     def worth_trying(outcome: Outcome) -> Bool[Array, ""]:
         run = outcome.run

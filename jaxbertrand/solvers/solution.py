@@ -19,7 +19,7 @@ RESTARTED = (
 
 
 class History(NamedTuple):
-    """The start and each step after it. Rows past `steps` are NaN."""
+    """The start and each step after it. Rows past `steps` are NaN, or 0 under `debug_nans`."""
 
     prices: Float[Array, "max_steps+1 J"]
     residual: Float[Array, " max_steps+1"]

@@ -18,10 +18,12 @@ from jaxbertrand.game.calling import check_market, check_single, markets_at_once
 from jaxbertrand.game.conditions import Conditions, conditions, evaluate
 from jaxbertrand.game.jacobian import has_native_products, native_products
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.sums import prepared
+from jaxbertrand.game.sums import native_obstacle, prepared
 from jaxbertrand.numerics.arrays import maxima
-from jaxbertrand.numerics.batching import device_mesh, group_size, map_groups
+from jaxbertrand.numerics.batching import GroupSize, device_mesh, group_size, map_groups
+from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.platforms import Implementations, by_platform
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
@@ -29,7 +31,7 @@ from jaxbertrand.solvers.loop import Run, iterate, starting_prices
 from jaxbertrand.solvers.rescue import Outcome, needs_rescue, rescue
 from jaxbertrand.solvers.solution import Solution, warn_if_failed
 from jaxbertrand.solvers.status import Code, Status
-from jaxbertrand.solvers.stopping import QuickJudge, default_rtol, relative_residuals
+from jaxbertrand.solvers.stopping import Judge, QuickJudge, default_rtol, relative_residuals
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program, runs_now
 from jaxbertrand.support.progress import waiting
@@ -44,6 +46,7 @@ class Options(eqx.Module):
     rtol: Any
     max_steps: Any
     history_length: int | None = eqx.field(static=True)
+    nan_rows: bool = eqx.field(static=True)
 
     @classmethod
     def parse(
@@ -64,7 +67,11 @@ class Options(eqx.Module):
             inputs.check_count("max_steps", max_steps, least=0)
             limit = np.int32(min(max_steps, 2**31 - 2))
         return cls(
-            solver or AcceleratedZeta(), tolerance, limit, max_steps + 1 if history else None
+            solver or AcceleratedZeta(),
+            tolerance,
+            limit,
+            max_steps + 1 if history else None,
+            history and not jax.debug_nans.value,
         )
 
 
@@ -162,18 +169,12 @@ def _search(market: Market, settings: tuple[Array | None, Options], complete: bo
         (options.rtol, options.max_steps),
         starting_prices(market, start),
     )
-    # Where a failure leads to further attempts, those can find out what went wrong.
-    retried, plain_rule = solver.attempts > 1, solver.min_share is solver.gradient_tol is None
-    judge = (
-        QuickJudge(*limits)
-        if retried and plain_rule
-        else ThoroughJudge.of(market, solver, start, *limits, retried)
+    unstarted = Run.before(market, start, options.history_length)
+    # The JAX kernel has utility laid out anew for a CPU, so its loop waits to learn the target.
+    by_target = _first_attempt if native_obstacle(market) else None
+    run = by_platform(
+        Implementations(_first_attempt, by_target), unstarted, market, solver, unstarted, *limits
     )
-    first, unstarted = (
-        Step(start, solver.init(market, start)),
-        Run.before(market, start, options.history_length),
-    )
-    run = iterate(market, solver, judge, first, unstarted)
     point = conditions(market, run.evaluation)
     needed = needs_rescue(market, solver, point, run, options.rtol)
     if not complete:
@@ -182,8 +183,22 @@ def _search(market: Market, settings: tuple[Array | None, Options], complete: bo
     return _root(market, conditions(market, outcome.run.evaluation), outcome, None)
 
 
+def _first_attempt(
+    market: Market, solver: AbstractSolver, run: Run, rtol: Any, max_steps: Any
+) -> Run:
+    market, start = prepared(market), run.evaluation.prices
+    # Where a failure leads to further attempts, those can find out what went wrong.
+    retried = solver.attempts > 1
+    judge: Judge = QuickJudge(rtol, max_steps)
+    if not retried or solver.min_share is not None or solver.gradient_tol is not None:
+        judge = ThoroughJudge.of(market, solver, start, rtol, max_steps, impatient=retried)
+    return iterate(market, solver, judge, Step(start, solver.init(market, start)), run)
+
+
 def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array | None) -> Root:
-    run = outcome.run
+    run, (residual,) = outcome.run, maxima(relative_residuals(point))
+    if unfinished is not None:  # It will be replaced, and a NaN would stop `debug_nans` first.
+        residual = jnp.where(unfinished, 0, residual)
     converged = run.status == Code.CONVERGED.value
     prices = jnp.where(
         converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices
@@ -195,12 +210,11 @@ def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array
         "status": Status(run.status),
         "steps": run.steps,
         "evaluations": run.evaluations,
-        "residual": maxima(relative_residuals(point))[0],
+        "residual": residual,
         "priced_out": point.priced_out,
         "at_floor": point.at_floor & market.available,
         "at_cap": point.at_cap & market.available,
-        "history": run.history
-        and jax.tree.map(functools.partial(_blank_after, run.steps), run.history),
+        "history": run.history,
         "attempts": outcome.attempts,
         "restarted": outcome.restarted,
     }
@@ -215,19 +229,22 @@ def _blank_after(steps: Array, column: Float[Array, "rows ..."]) -> Float[Array,
 def _solve_one(
     market: Market, start: Float[Array, " J"] | None, options: Options, complete: bool
 ) -> tuple[Solution, Bool[Array, ""] | None]:
-    market = prepared(market)
     if complete:
         native = native_products if has_native_products(market) else None
         root = implicit_root(_search, _equations, market, (start, options), native=native)
     else:
         root = _search(market, (start, options), complete)
     report, unfinished = root.report
+    if options.nan_rows:
+        report["history"] = jax.tree.map(
+            functools.partial(_blank_after, report["steps"]), report["history"]
+        )
     return Solution(
         prices=root.x, converged=root.found, **root.outputs._asdict(), **report
     ), unfinished
 
 
-@jax.jit
+@program
 def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options) -> Solution:
     """`solve` without its checks and its warning, for use inside a larger program."""
     return _solve_one(market, start, options, complete=True)[0]
@@ -238,11 +255,12 @@ def solve_as_needed(
     start: Float[Array, "... J"] | None,
     options: Options,
     mesh: Mesh | None = None,
-    rows: Int[Any, " N"] | None = None,
+    rows: tuple[Int[Any, " N"], Int[Any, " T*J"], Int[Any, " T*J"]] | None = None,
 ) -> Solution:
     """Solve one market or a batch. Outside `jit`, the rescue is compiled only if it is needed.
 
-    With `rows`, which are places in a flattened batch, results by product come in that order.
+    `rows` puts results by product in a table's order. It has an entry for each row, then an order
+    of the flattened batch that puts those rows first, and then its inverse.
     """
     if not runs_now(markets, start, options):
         return _solve(markets, start, options, rows, mesh=mesh, complete=True)[0]
@@ -268,17 +286,14 @@ def _solve(
     if rows is not None:
         by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
         in_rows = {
-            name: getattr(solution, name)
-            .reshape(-1)
-            .at[rows]
-            .get(mode="promise_in_bounds", wrap_negative_indices=False)
+            name: permute(getattr(solution, name).reshape(-1), *rows[1:])[: len(rows[0])]
             for name in by_product
         }
         solution = dataclasses.replace(solution, **in_rows)
     return solution, unfinished
 
 
-def solves_at_once(market: Market, options: Options) -> int:
+def solves_at_once(market: Market, options: Options) -> GroupSize:
     """How many markets like `market` to vectorise."""
     if market.ownership is not None:
         return group_size(math.prod(market.demand.shape[-2:]), options.solver.costly_steps)

@@ -1,7 +1,7 @@
 """When prices count as stationary, and the judge of an attempt that is expected to succeed."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.sums import Guards
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.status import Code
 
@@ -65,6 +66,8 @@ class Judge(eqx.Module):
     rtol: Any
     max_steps: Any
 
+    guards: ClassVar[Guards] = "as needed"
+
     @abc.abstractmethod
     def __call__(
         self, point: Conditions, steps: Int[Array, ""], stuck: Any
@@ -74,6 +77,8 @@ class Judge(eqx.Module):
 
 class QuickJudge(Judge):
     """Gives up unless the residual halves every two steps. The rescue finds out why."""
+
+    guards: ClassVar[Guards] = "optional"
 
     def __call__(
         self, point: Conditions, steps: Int[Array, ""], stuck: Any

@@ -46,6 +46,20 @@ def take(tree: Any, letter: str, length: int, positions: Any) -> Any:
     return map_axis(gather, tree, letter, length)
 
 
+def repeat_last(array: Any, axis: int, times: int) -> Any:
+    """`array`, padded along `axis` with its last entry, which keeps padding inside every domain."""
+    xp = array_module(array)
+    last = xp.asarray(array)[(slice(None),) * axis + (slice(-1, None),)]
+    return xp.concatenate([xp.asarray(array), xp.repeat(last, times, axis)], axis)
+
+
+def pad(tree: Any, letter: str, length: int, padded_length: int) -> Any:
+    """Pad the axes called `letter`, whose size is `length`, as `repeat_last` does."""
+    return map_axis(
+        lambda a, axis: repeat_last(a, axis, padded_length - length), tree, letter, length
+    )
+
+
 def padded_positions(length: int, padded_length: int) -> np.ndarray:
-    """Positions that repeat the last entry as padding, which keeps it inside every domain."""
+    """Positions that repeat the last entry as padding."""
     return np.minimum(np.arange(padded_length), length - 1)

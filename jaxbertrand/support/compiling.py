@@ -1,8 +1,10 @@
 """Programs that compile quickly, since a first call is nearly all compilation."""
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core
@@ -22,6 +24,31 @@ _trace_state = (
 )  # type: ignore[attr-defined]
 
 
+class Target(NamedTuple):
+    """What a program is compiled for. An exported one may use only what every XLA has."""
+
+    cpu: bool
+    exported: bool = False
+
+
+_target: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
+
+
+def target() -> Target | None:
+    """What the function being traced will be compiled for, or None if it could be anything."""
+    return _target.get()
+
+
+@contextlib.contextmanager
+def tracing_for(known: Target | None) -> Iterator[None]:
+    """Set `target`, for a trace that no other platform will reuse."""
+    token = _target.set(known)
+    try:
+        yield
+    finally:
+        _target.reset(token)
+
+
 def runs_now(*arguments: Any) -> bool:
     """Whether a jitted function of `arguments` would give values, and not join a traced program."""
     return not _tracing() and is_concrete(arguments)
@@ -38,15 +65,21 @@ def program(function: Callable[..., Any], jit: Any = jax.jit, **options: Any) ->
     """
 
     @functools.cache
-    def jitted(*compiler_options: tuple[str, Any]) -> Callable[..., Any]:
-        return jit(function, compiler_options=dict(compiler_options) or None, **options)
+    def jitted(alone: bool, *compiler_options: tuple[str, Any]) -> Callable[..., Any]:
+        # Each version is a function of its own, since `jit` keeps one trace for each function.
+        @functools.wraps(function)
+        def version(*arguments: Any, **keywords: Any) -> Any:
+            with tracing_for(Target(cpu=True) if alone else None):
+                return function(*arguments, **keywords)
+
+        return jit(version, compiler_options=dict(compiler_options) or None, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
         if _tracing() or jax.default_backend() != "cpu":
-            return jitted()(*arguments, **keywords)
+            return jitted(False)(*arguments, **keywords)
         try:
-            return jitted(*_CPU_OPTIONS.items())(*arguments, **keywords)
+            return jitted(True, *_CPU_OPTIONS.items())(*arguments, **keywords)
         except jax.errors.JaxRuntimeError as error:
             if not (unknown := [name for name in _CPU_OPTIONS if name in str(error)]):
                 raise

@@ -26,7 +26,7 @@ _Outcome = tuple[list[Any], Bool[Array, ""]]
 def report_failures(outcomes: Any, success: int = 0) -> None:
     """Mark the traced markets whose outcome is not `success`."""
     if isinstance(outcomes, jax.core.Tracer):
-        checkpoint_name(outcomes != success, _NAME)
+        checkpoint_name(outcomes != jnp.asarray(success, outcomes.dtype), _NAME)
 
 
 def watch_failures(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Bool[Array, ""]]:
@@ -34,6 +34,13 @@ def watch_failures(function: Callable[..., Any], *arguments: Any) -> tuple[Any, 
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, failed = _run(program, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), failed
+
+
+def largest_array(program: Any) -> int:
+    """The most numbers in any array that a traced program computes."""
+    sizes = (getattr(v.aval, "size", 1) for equation in program.eqns for v in equation.outvars)
+    inner = (largest_array(p) for equation in program.eqns for p in _inner_programs(equation))
+    return max([1, *sizes, *inner])
 
 
 def _inner_programs(equation: core.JaxprEqn) -> list[Any]:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
+_LARGE = 2**16
+
 
 class JaxBertrandWarning(UserWarning):
     """A result or an input that deserves a second look."""
@@ -54,8 +56,23 @@ def _is_readable(leaf: Any) -> bool:
 
 
 def array_module(*trees: Any) -> Any:
-    """NumPy for concrete values, where JAX would compile each operation for each new shape."""
-    return np if is_concrete(*trees) else jnp
+    """NumPy for concrete values, where JAX would compile each operation for each new shape.
+
+    A large array on an accelerator stays there.
+    """
+    return jnp if any(map(_stays_in_jax, jax.tree.leaves(trees))) else np
+
+
+def _stays_in_jax(leaf: Any) -> bool:
+    return not _is_readable(leaf) or (_is_large(leaf) and not _is_on_host(leaf))
+
+
+def _is_large(value: Any) -> bool:
+    return isinstance(value, jax.Array) and value.ndim > 1 and value.size >= _LARGE
+
+
+def _is_on_host(array: jax.Array) -> bool:
+    return next(iter(array.devices())).platform == "cpu"
 
 
 def to_device(value: Any) -> Shaped[Array, "..."]:
@@ -132,10 +149,14 @@ def check_shape(name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -
         raise ValueError(f"{name} has shape {value.shape}; expected shape {expected}: {meaning}.")
 
 
-def check_values(name: str, value: Any, holds: Callable[[np.ndarray], Any], expected: str) -> None:
+def check_values(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
     """Raise, naming the first entry of a concrete `value` for which `holds` is false."""
     if not is_concrete(value):
         return
+    if _is_large(value):
+        with jax.ensure_compile_time_eval():
+            if holds(value).all():  # It is copied from its device only to name a fault.
+                return
     array = np.asarray(value)
     bad = ~np.broadcast_to(holds(array), array.shape)
     if bad.any():
@@ -148,7 +169,7 @@ def check_values(name: str, value: Any, holds: Callable[[np.ndarray], Any], expe
 
 def check_finite(name: str, value: Any) -> None:
     """Raise, naming the first NaN or infinite entry of a concrete `value`."""
-    check_values(name, value, np.isfinite, "a finite number")
+    check_values(name, value, lambda a: abs(a) < np.inf, "a finite number")
 
 
 def check_count(name: str, value: Any, least: int = 1) -> None:

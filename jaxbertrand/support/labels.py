@@ -12,6 +12,7 @@ from jaxtyping import Array, Int
 
 from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
 
+_FEWEST_SLOTS = 64
 _LEGAL_FORMS = {"ag", "co", "company", "corp", "corporation", "gmbh", "inc", "llc", "ltd", "plc"}
 
 
@@ -111,13 +112,31 @@ class Labels:
 
     `ids` holds integer labels as given, and positions in `names` for any others. `index` numbers
     the labels of one market from 0. `names` stays behind when JAX flattens the tree, so that new
-    labels never cause a recompilation.
+    labels cause no recompilation. `slots` is a round number that no market's count of labels
+    exceeds, or None if that is unknown. An accelerator's sums by firm take time in proportion.
     """
 
+    slots: int | None = None
+
     def __init__(
-        self, ids: Int[Array, "... J"], index: Int[Array, "... J"], names: np.ndarray | None = None
+        self,
+        ids: Int[Array, "... J"],
+        index: Int[Array, "... J"],
+        names: np.ndarray | None = None,
+        slots: int | None = None,
     ) -> None:
-        self.ids, self.index, self.names = ids, index, names
+        self.ids, self.index, self.names, self.slots = ids, index, names, slots
+
+    @property
+    def count(self) -> int:
+        """A bound on the number of labels in a market."""
+        return min(self.slots or self.index.shape[-1], self.index.shape[-1])
+
+    def with_names(self, names: np.ndarray | None) -> "Labels":
+        return Labels(self.ids, self.index, names, self.slots)
+
+    def with_slots(self, slots: int | None) -> "Labels":
+        return Labels(self.ids, self.index, self.names, slots)
 
     @classmethod
     def parse(cls, name: str, labels: Any, shape: tuple[int, ...]) -> "Labels":
@@ -139,7 +158,10 @@ class Labels:
                 warn_about_lookalikes(name, names)
         ids = array_module(ids).broadcast_to(ids, shape)
         index = rank(ids)
-        return cls(to_device(ids.astype("int32")), to_device(index), names)
+        slots = None if traced or shape[-1] <= _FEWEST_SLOTS else _FEWEST_SLOTS
+        while slots and slots <= index.max():
+            slots *= 4
+        return cls(to_device(ids.astype("int32")), to_device(index), names, slots)
 
     @property
     def values(self) -> Any:
@@ -155,13 +177,13 @@ class Labels:
         ids = np.unique(np.asarray(self.ids))
         return ids if self.names is None else self.names[ids]
 
-    def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], int | None]:
         key = jax.tree_util.GetAttrKey
-        return ((key("ids"), self.ids), (key("index"), self.index)), None
+        return ((key("ids"), self.ids), (key("index"), self.index)), self.slots
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: tuple[Any, ...]) -> "Labels":
-        return cls(*leaves)
+    def tree_unflatten(cls, slots: int | None, leaves: tuple[Any, ...]) -> "Labels":
+        return cls(leaves[0], leaves[1], None, slots)
 
     def __repr__(self) -> str:
         return f"Labels({self.values})"

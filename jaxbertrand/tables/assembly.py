@@ -75,9 +75,9 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
     report_failures(failed)
     markets = panel.markets.replace(costs=xp.where(failed[:, None], 0, costs))
     panel = _invalidate(dataclasses.replace(panel, markets=markets), failed)
-    if xp is not np:
+    if not inputs.is_concrete(costs):
         return panel
-    if (unexplained := failed & ~known).any():
+    if (unexplained := np.asarray(failed) & ~np.asarray(known)).any():
         inputs.warn(
             f"No costs make the observed prices stationary in {unexplained.sum()} markets: "
             f"{listing(panel.market_ids[unexplained])}. Solving them will fail. Check that demand "

@@ -4,9 +4,12 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Int, Shaped
 
+from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.frames import series_index
 
@@ -35,15 +38,27 @@ class Groups:
         return np.arange(self.rows.shape[1]) < self.counts[:, None]
 
     @functools.cached_property
-    def places(self) -> Int[np.ndarray, " N"]:
-        """The place of each row in a flattened batch."""
-        return (self.market * self.rows.shape[1] + self.slot).astype("int32")
+    def permutation(self) -> tuple[Int[np.ndarray, " T*J"], Int[np.ndarray, " T*J"]]:
+        """The order of a flattened batch with the rows first and padding last, and its inverse."""
+        order = np.append(
+            self.market * self.rows.shape[1] + self.slot, np.flatnonzero(~self.filled)
+        )
+        return order.astype("int32"), np.argsort(order).astype("int32")
 
     def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
-        return inputs.array_module(values).asarray(values)[self.rows]
+        values = inputs.array_module(values).asarray(values)
+        if not isinstance(values, jax.Array):
+            return values[self.rows]
+        padding = jax.lax.stop_gradient(values)[self.rows[~self.filled]]
+        slots = permute(jnp.concatenate([values, padding]), *self.permutation[::-1])  # type: ignore[arg-type]
+        return slots.reshape(*self.rows.shape, *values.shape[1:])
 
     def to_rows(self, values: Shaped[Any, "T J ..."]) -> Shaped[Any, "N ..."]:
-        return inputs.array_module(values).asarray(values)[self.market, self.slot]
+        values = inputs.array_module(values).asarray(values)
+        if not isinstance(values, jax.Array):
+            return values[self.market, self.slot]
+        flat = values.reshape(self.rows.size, *values.shape[2:])
+        return permute(flat, *self.permutation)[: self.market.size]  # type: ignore[arg-type]
 
     def weights_to_slots(self, weights: Shaped[Any, " N"]) -> Shaped[Any, "T J"]:
         """As `to_slots`, with zeros as padding."""

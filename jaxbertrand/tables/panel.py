@@ -90,9 +90,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
             market = axes.take(market, letter, length, np.arange(count))
         market = jax.tree.map(inputs.to_device, market)
-        return with_owners(
-            market, Labels(market.owners.ids, market.owners.index, self.markets.owners.names)
-        )
+        return with_owners(market, market.owners.with_names(self.markets.owners.names))
 
     def to_rows(self, values: Float[Array, "T J ..."]) -> Float[Array, "N ..."]:
         """A result by market and product, in the table's row order."""
@@ -197,7 +195,9 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
         groups, mesh = self.layout.products, None if devices is None else device_mesh(devices)
         start = self._start("initial_prices", initial_prices)
-        solution = solve_as_needed(self.markets, start, options, mesh, groups.places)
+        solution = solve_as_needed(
+            self.markets, start, options, mesh, (groups.slot, *groups.permutation)
+        )
         warn_if_failed(solution.status, self.market_ids)
         return solution
 
@@ -324,5 +324,5 @@ def firm_slots(groups: Groups, firms: Any) -> Labels:
     if concrete and firms.dtype.kind not in "iu":
         names, codes = factorize("firms", firms)
         coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
-        return Labels(coded.ids, coded.index, names)
+        return coded.with_names(names)
     return Labels.parse("firms", firms[groups.rows], groups.rows.shape)

@@ -1,0 +1,244 @@
+"""The native kernel against the JAX kernel that defines it."""
+
+import os
+import shutil
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxbertrand as jb
+from bench.difficult import RootPrice
+from jaxbertrand.demand.choice import make_offer
+from jaxbertrand.game import sums
+from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.game.jacobian import native_products
+from jaxbertrand.native import call, library
+from jaxbertrand.support.axes import axis_names
+from tests.helpers import BASE_PRICES, COSTS, base, close, generated, run_python
+
+needs_native = pytest.mark.skipif(jb.which_kernel().name != "native", reason=str(jb.which_kernel()))
+MOST = 70, 37  # draws and products
+
+
+def random_market(rng, form, dtype, draws, products, hazard):
+    """A market and its prices, as NumPy arrays so that building it compiles nothing."""
+    by_cell = {"by product": (draws, products), "by column": (1, products), "scalar": ()}
+    alpha = rng.uniform(1.5, 3, by_cell.get(form, (draws,)))
+    income = rng.uniform(1, 9, (draws, products) if form == "income by product" else draws)
+    price = (
+        jb.LogIncomePrice(alpha, income)
+        if "income" in form
+        else (jb.LogPrice if form == "log" else jb.LinearPrice)(alpha)
+    )
+    utility, outside = rng.normal(0, 2, (draws, products)), rng.normal(size=draws)
+    weights, available = rng.uniform(0.1, 1, draws), np.arange(products) <= rng.integers(products)
+    if hazard == "extreme":
+        utility += rng.choice([0, 300, -900], products) + rng.choice([0, 500, -500], (draws, 1))
+    if hazard == "holes":
+        utility[rng.random(utility.shape) < 0.3] = outside[rng.random(draws) < 0.5] = -np.inf
+        weights[1:] *= rng.random(draws - 1) < 0.7
+    if form == "factored":
+        utility = jb.FactoredUtility(
+            utility[0].clip(-900), rng.normal(size=(draws, 3)), rng.normal(size=(products, 3))
+        )
+    demand = jb.MixedLogit(utility, price, outside=outside, weights=weights)
+    market = jb.Market(
+        demand,
+        rng.uniform(0.5, 1, products),
+        rng.integers(0, 5, products),
+        available=available | (hazard != "holes"),
+    )
+    market = jax.tree.map(
+        lambda a: a.astype(dtype) if a.dtype == float else a, jax.device_get(market)
+    )
+    if hazard == "nan":
+        market = eqx.tree_at(
+            lambda m: m.demand.outside,
+            market,
+            market.demand.outside
+            * np.where(np.arange(draws) == draws - 1, np.nan, 1).astype(dtype),
+        )
+    return market, rng.uniform(1, 10 if hazard == "extreme" else 3, products).astype(dtype)
+
+
+def kernel(implementation):
+    def run(market, prices):
+        offer = make_offer(market.demand, prices, market.available)
+        return implementation(market, offer, prices - market.costs, np.True_)
+
+    return jax.jit(run)
+
+
+def padded_to_one_shape(market, prices):
+    """The same market with more draws and products, so that the JAX kernel compiles once."""
+    filler = market
+    for letter, length, most in zip("SJ", market.demand.shape, MOST, strict=True):
+        leaves, structure = jax.tree.flatten(filler)
+        for k, letters in enumerate(axis_names(filler)):
+            for axis in (axis for axis, name in enumerate(letters) if name == letter):
+                if leaves[k].shape[axis] in (length, 1):
+                    leaves[k] = np.take(
+                        leaves[k], np.minimum(np.arange(most), leaves[k].shape[axis] - 1), axis
+                    )
+        filler = jax.tree.unflatten(structure, leaves)
+    draws, products = (
+        np.arange(most) < n for most, n in zip(MOST, market.demand.shape, strict=True)
+    )
+    filler = eqx.tree_at(
+        lambda m: (m.demand.weights, m.available),
+        filler,
+        (filler.demand.weights * draws, filler.available & products),
+    )
+    return filler, np.resize(prices, MOST[1])
+
+
+DEFINITION = kernel(sums._guarded)
+SOLD = kernel(lambda market, offer, *_: offer.sold)
+FORMS = [
+    "linear",
+    "scalar",
+    "by product",
+    "by column",
+    "factored",
+    "log",
+    "income",
+    "income by product",
+]
+
+
+def check_agreement(native, market, prices, rtol):
+    scale, ours = jax.device_get(native(market, prices))
+    padded = jax.device_get(DEFINITION(*padded_to_one_shape(market, prices)))
+    wanted_scale, wanted = jax.tree.map(lambda a: a[: prices.size], padded)
+    live = market.available & (wanted.share != 0)
+    assert not ours.share[market.available & ~live].any()
+    ours, wanted = np.array(ours)[:, live], np.array(wanted)[:, live]
+    assert np.array_equal(np.isnan(ours), np.isnan(wanted))
+    # Beyond every income, prices are held a rounding error below one, and only ζ means anything.
+    sold = np.asarray(SOLD(*padded_to_one_shape(market, prices)))[: prices.size][live]
+    assert not np.any(np.abs(ours[2] / ours[1] - wanted[2] / wanted[1]) > 10 * rtol)
+    error = np.abs(ours * np.exp(scale - wanted_scale)[live] - wanted)
+    assert not np.any((error > rtol * np.abs(wanted[[0, 1, 1, 3, 3]]))[:, sold])
+    return np.isfinite(wanted).all(axis=0).sum()
+
+
+@needs_native
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.parametrize("level", [0, 1, 2], ids=["baseline", "avx2", "avx512"])
+def test_the_kernels_agree_to_rounding(level, dtype, monkeypatch):
+    monkeypatch.setattr(call, "BEST_INSTRUCTIONS", level)
+    rng, native = np.random.default_rng(level), kernel(sums._native)
+    # Every remainder of the widest vector, in draws and in products.
+    shapes = [(16 * (k % 4) + k + 1, 16 * (k % 2) + 16 - k) for k in range(16)]
+    compared = dict.fromkeys(["none", "extreme", "holes", "nan"], 0)
+    for k, shape in enumerate([(1, 1), (1, 20), (70, 1), *shapes]):
+        for hazard in compared:
+            case = random_market(rng, FORMS[(k + level) % len(FORMS)], dtype, *shape, hazard)
+            # Utility is itself known only to ε times its size.
+            rtol = np.finfo(dtype).eps * (3e4 if hazard == "extreme" else 2e3)
+            compared[hazard] += check_agreement(native, *case, rtol)
+    assert compared.pop("nan") == 0 and min(compared.values()) > 50
+
+
+@needs_native
+@pytest.mark.parametrize("form", ["linear", "log", "income"])
+def test_native_jacobian_products_are_those_of_autodiff(form):
+    dense, market = generated(form)
+    utility = dense.utility - [0, 800, 0, 0, 0]
+    costs = dense.costs + [0, 0, 20 * (form == "income"), 0, 0]  # beyond every income
+    market = market.replace(
+        demand=market.demand.replace(utility=utility),
+        costs=costs,
+        tax_rate=0.1,
+        max_prices=[99, 99, 99, 1.9, 99],
+    )
+    prices = jb.solve(market, rtol=1e-13).prices
+
+    @jax.jit
+    def matrices(market, prices):
+        both = (jax.vmap(native_products(market, prices, t))(jnp.eye(5)) for t in (False, True))
+        return *both, jax.jacfwd(lambda p: evaluate(market, p).residual)(prices)
+
+    forward, backward, expected = matrices(market, prices)
+    close([forward.T, backward], [expected] * 2, 1e-9, 1e-11)
+
+
+@needs_native
+def test_batches_parts_and_threads_change_no_bit():
+    program = """
+import os, sys
+if len(sys.argv) > 1 and hasattr(os, "sched_setaffinity"):
+    os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+import jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+from tests.test_native import kernel, random_market, sums
+market, prices = random_market(np.random.default_rng(0), "linear", "float64", 3000, 100, "extreme")
+run = kernel(sums._native)
+alone = run(market, prices)
+batch = jax.vmap(jax.vmap(run, (None, 0)), (None, 1))(market, np.tile(prices, (2, 3, 1)))
+assert np.all(np.array(batch.sums) == np.array(alone.sums)[:, None, None])
+wanted = kernel(sums._guarded)(market, prices)
+rescaled = np.array(alone.sums) * np.exp(alone.log_scale - wanted.log_scale)
+np.testing.assert_allclose(rescaled, wanted.sums, 1e-9, 1e-12)
+print(np.array(alone.sums).tobytes().hex())
+"""
+    every, one = run_python("-c", program), run_python("-c", program, "one thread")
+    assert every.returncode == 0, every.stderr
+    assert every.stdout == one.stdout
+
+
+@needs_native
+@pytest.mark.parametrize(
+    "fault, where, value",
+    [
+        ("the index of a firm", lambda m: m.owners.index, np.int32([0, 3, 1])),
+        ("the index of a firm", lambda m: m.owners.index, np.int32([0, -1, 1])),
+        ("the shape of operand", lambda m: m.demand.outside, np.zeros(2)),
+        ("the type of operand", lambda m: m.demand.outside, np.zeros(3, "float32")),
+    ],
+)
+def test_the_handler_checks_its_operands(fault, where, value):
+    with pytest.raises(jax.errors.JaxRuntimeError, match=fault):
+        jax.block_until_ready(kernel(sums._native)(eqx.tree_at(where, base(), value), COSTS))
+
+
+@needs_native
+def test_a_cpu_runs_the_native_kernel_and_an_export_does_not():
+    market = base()
+    solve = jax.jit(lambda costs: jb.solve(market.replace(costs=costs)).prices)
+    assert library.TARGET in solve.lower(COSTS).as_text()
+    exported = jax.export.export(solve)(COSTS)
+    assert library.TARGET not in exported.mlir_module()
+    close(exported.call(COSTS), BASE_PRICES)
+
+
+def test_a_user_can_ask_which_kernel_runs_and_why(monkeypatch):
+    reasons = {
+        "nests": base(nests=[0, 0, 1], rho=0.2),
+        "RootPrice": base(RootPrice(2.0)),
+        "ownership": base(ownership=np.eye(3)),
+    }
+    for reason, market in reasons.items():
+        assert jb.which_kernel(market).name == "jax" and reason in str(jb.which_kernel(market))
+    monkeypatch.setenv("JAXBERTRAND_KERNEL", "jax")
+    assert "JAXBERTRAND_KERNEL=jax" in str(jb.which_kernel())
+    monkeypatch.setenv("JAXBERTRAND_KERNEL", "off")
+    with pytest.raises(ValueError, match="JAXBERTRAND_KERNEL is 'off'"):
+        jb.which_kernel()
+
+
+@needs_native
+def test_a_library_built_from_other_source_is_refused(tmp_path):
+    shutil.copytree(os.path.dirname(jb.__file__), tmp_path / "jaxbertrand")
+    with open(tmp_path / "jaxbertrand/native/kernel.cc", "a") as source:
+        source.write("// edited\n")
+    program = """
+import jaxbertrand as jb
+market = jb.Market(jb.MixedLogit([[1]], jb.LinearPrice(1)), [1], [0])
+print(jb.which_kernel(), jb.solve(market))
+"""
+    result = run_python("-c", program, cwd=tmp_path)
+    assert "built from other source" in result.stdout and "Converged" in result.stdout
