@@ -120,7 +120,7 @@ def check_agreement(native, market, prices, rtol):
     # Beyond every income, prices are held a rounding error below one, and only ζ means anything.
     sold = np.asarray(SOLD(*padded_to_one_shape(market, prices)))[: prices.size][live]
     assert not np.any(np.abs(ours[2] / ours[1] - wanted[2] / wanted[1]) > 10 * rtol)
-    error = np.abs(ours * np.exp(scale - wanted_scale)[live] - wanted)
+    error = np.abs(ours * np.exp((scale - wanted_scale)[live]) - wanted)
     assert not np.any((error > rtol * np.abs(wanted[[0, 1, 1, 3, 3]]))[:, sold])
     return np.isfinite(wanted).all(axis=0).sum()
 

@@ -7,6 +7,7 @@ import pytest
 import jaxbertrand as jb
 from jaxbertrand.game.conditions import evaluate
 from tests.helpers import (
+    ALPHA,
     BASE_PRICES,
     COSTS,
     FORMS,
@@ -190,3 +191,40 @@ def test_solutions_print_and_escape():
     )
     html = jb.verify(base(firms=["<b>", "<b>", "&"]), COSTS + 1)._repr_html_()
     assert "&lt;b&gt;" in html and "<b>" not in html
+
+
+def test_a_users_form_and_solver_may_close_over_traced_values():
+    @jax.jit
+    def prices(scale, damping):
+        class Scaled(jb.AbstractPriceUtility):
+            alpha: jax.Array
+
+            def value(self, price):
+                return -scale * self.alpha * price
+
+        class Damped(jb.AbstractSolver):
+            attempts = 2
+
+            def step(self, market, point, state):
+                return jb.Step(point.prices - damping * point.residual)
+
+        return jb.solve(base(Scaled(ALPHA / 2)), solver=Damped()).prices
+
+    close(prices(2.0, 0.3), BASE_PRICES)
+
+
+def test_a_solution_says_when_it_came_from_a_restart():
+    class FromAbove(jb.ZetaFPI):
+        attempts = 2
+
+        def step(self, market, point, state):
+            return super().step(market, point, state)._replace(stuck=point.prices[0] < 2)
+
+        def retry(self, market, start, attempt):
+            return jb.Step(start + 8)
+
+    solution = jb.solve(duopoly(), [1.0, 1], solver=FromAbove())
+    assert solution.converged and solution.restarted and "restart" in str(solution)
+    close(solution.prices, 8.79885066)
+    with warns("after a restart"):
+        assert "restart" in str(jb.compare(duopoly(), duopoly(), solver=FromAbove(), verify=False))

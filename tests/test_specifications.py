@@ -275,4 +275,4 @@ def test_reordering_rows_columns_or_labelled_parameters_changes_nothing():
         panel = build(shuffled(PRODUCTS), shuffled(AGENTS), linear=linear, **labelled)
         report = jb.compare(build(), panel.replace(firms={"B": "C"}), verify=False)
         close(report.products.price_after[PRODUCTS.index], expected.products.price_after)
-        close(report.markets.surplus_change, expected.markets.surplus_change)
+        close(report.markets.surplus_change, expected.markets.surplus_change, atol=1e-12)

@@ -207,7 +207,9 @@ def _examine(market: Market, prices: Float[Array, "... J"], rtol: float, width: 
         if prices.ndim == 1:
             return _examine_one(market, prices, rtol, width, players)
         group = group_size(cells * (players or 1), uneven=True)
-        return map_groups(lambda one: examine(players, *one, rtol), (market, prices), group)
+        return map_groups(
+            lambda one: examine(players, one[0], one[1], rtol), (market, prices), group
+        )
 
     implementations = Implementations(
         functools.partial(examine, players), functools.partial(examine, None)

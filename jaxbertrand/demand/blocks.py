@@ -32,14 +32,15 @@ class ScaledSums(NamedTuple):
     sums: Any
 
 
-def _block_length(draws: int, products: int, cpu: bool) -> int:
+def _block_length(shape: tuple[int, ...], cpu: bool) -> int:
+    draws, products = shape
     best = max(_FEWEST_DRAWS, (_CPU_CELLS if cpu else ACCELERATOR_CELLS) // products)
     return draws if draws <= best else even_part(draws, best)
 
 
 def _by_block_length(function: Callable[[int], Any], demand: MixedLogit) -> Any:
     """`function` of the block length that suits the compiler's target."""
-    short, long = (_block_length(*demand.shape, cpu) for cpu in (True, False))  # type: ignore[call-arg]
+    short, long = (_block_length(demand.shape, cpu) for cpu in (True, False))
     return (
         function(short)
         if short == long
@@ -61,7 +62,7 @@ def pad_to_blocks(demand: MixedLogit, cpu: bool) -> MixedLogit:
     """Pad the draws to a whole number of blocks on each device."""
     devices = 1 if demand.mesh is None else demand.mesh.size
     draws = -(-demand.shape[0] // devices)
-    length = _block_length(draws, demand.shape[1], cpu)
+    length = _block_length((draws, demand.shape[1]), cpu)
     return pad_draws(demand, devices * length * -(-draws // length))
 
 
@@ -69,7 +70,7 @@ def prepare(demand: MixedLogit) -> MixedLogit:
     """On a CPU, do once what every pass of a loop would repeat: pad, or lay out a single block."""
     if not ((known := target()) and known.cpu):
         return demand
-    if demand.mesh is None and _block_length(*demand.shape, cpu=True) == demand.shape[0]:  # type: ignore[misc]
+    if demand.mesh is None and _block_length(demand.shape, cpu=True) == demand.shape[0]:
         return eqx.tree_at(lambda d: d.utility, demand, TransposedUtility(demand.utility.T))
     return pad_to_blocks(demand, cpu=True)
 

@@ -146,7 +146,7 @@ def inclusive_value(demand: MixedLogit, offer: Offer) -> Float[Array, " S"]:
         utility = demand.nests.choose(utility, offer.sold).utility
     utility = jnp.where(offer.sold[:, None], utility, -jnp.inf)
     best = shift_from(utility.max(axis=0))
-    return best + safe_log(jnp.exp(utility - best[None]).sum(axis=0))
+    return best + safe_log(capped_exp(utility - best[None]).sum(axis=0))
 
 
 def is_moderate(values: Float[Array, "..."]) -> Bool[Array, "..."]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxbertrand.estimation.parameters import ravel_estimates
 from jaxbertrand.numerics.arrays import dot, norm, ratio
 from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
 from jaxbertrand.support.labels import factorize
 
 
@@ -50,7 +51,9 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
             )
         effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
         codes = [_codes("absorb", labels, len(x)) for labels in effects]
-        self._effects = tuple((jnp.asarray(c), jnp.asarray(np.bincount(c), x.dtype)) for c in codes)
+        self._effects = tuple(
+            (inputs.to_device(c), inputs.to_device(np.bincount(c).astype(x.dtype))) for c in codes
+        )
         self.regressors, self.instruments = (_demean_columns(self._effects, a) for a in (x, z))
         _check_rank("regressors", x, self.regressors)
         _check_rank("instruments", z, self.instruments)
@@ -83,10 +86,10 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
     def _check(self, y: Any) -> Float[Array, " N"]:
         y = inputs.numbers("y", y, self.regressors.dtype)
         inputs.check_shape("y", y, "one for each row of regressors", self.regressors.shape[:1])
-        return jnp.asarray(y)
+        return inputs.to_device(y)
 
 
-@jax.jit
+@program
 def _regress(iv: LinearIV, y: Float[Array, " N"]) -> Float[Array, " K"]:
     sensitivity = _sensitivity(dot(iv.instruments.T, iv.regressors), iv.weights)
     return dot(sensitivity, dot(y, iv.instruments))
@@ -101,7 +104,7 @@ def _sensitivity(
     return jnp.linalg.solve(dot(weighted, jacobian), weighted)
 
 
-@jax.jit
+@program
 def _inverse_mean_square(rows: Float[Array, "N M"]) -> Float[Array, "M M"]:
     return jnp.linalg.inv(moment_covariance(rows))
 
@@ -144,7 +147,11 @@ def sandwich_covariance(
         rows = moments(unravel(vector))
         return rows.mean(axis=0), rows
 
-    jacobian, rows = jax.jacfwd(mean_and_rows, has_aux=True)(vector)
+    differentiate = jax.jacfwd(mean_and_rows, has_aux=True)
+    try:
+        jacobian, rows = program(differentiate)(vector)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):  # `moments` needs concrete values.
+        jacobian, rows = differentiate(vector)
     if rows.ndim != 2 or rows.shape[1] < vector.size:
         raise ValueError(
             f"moments has shape {rows.shape}; expected (N, M) with M at least the {vector.size} "
@@ -155,7 +162,7 @@ def sandwich_covariance(
     return _sandwich(jacobian, weights, _by_cluster(rows, clusters), len(rows))
 
 
-@jax.jit
+@program
 def _sandwich(
     jacobian: Float[Array, "M P"],
     weights: Float[Array, "M M"] | None,
@@ -217,4 +224,4 @@ def _demean(effects: tuple[tuple[Array, Array], ...], y: Float[Array, " N"]) -> 
     return jnp.where(left <= eps**0.5, rest, jnp.nan)
 
 
-_demean_columns = jax.jit(jax.vmap(_demean, in_axes=(None, 1), out_axes=1))
+_demean_columns = program(jax.vmap(_demean, in_axes=(None, 1), out_axes=1))

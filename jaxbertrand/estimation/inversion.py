@@ -18,7 +18,7 @@ from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
 from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.platforms import Implementations, by_platform
+from jaxbertrand.numerics.platforms import Implementations, by_platform, once_target_is_known
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import listing
@@ -159,7 +159,15 @@ class _Search(NamedTuple):
 
 
 def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
-    start, max_steps = settings
+    like = observed.prices, np.True_, np.int32(0)
+    delta, found, steps = once_target_is_known(_iterate, like, observed, *settings)
+    ones = jnp.ones_like(delta)
+    return Root(delta, None, found, ones, ones, steps)
+
+
+def _iterate(
+    observed: Observation, start: Array | None, max_steps: Any
+) -> tuple[Array, Array, Array]:
     if call.obstacle(observed.demand):
         observed = observed._replace(demand=prepare(observed.demand))
     available, ones = observed.available, jnp.ones_like(observed.prices)
@@ -217,4 +225,4 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
     )
     last = jax.lax.while_loop(going, advance, first)
     delta = jnp.where(jnp.isfinite(last.best), last.best, 0)
-    return Root(delta, None, found(last), ones, ones, last.steps)
+    return delta, found(last), last.steps

@@ -69,12 +69,11 @@ def recover_costs(
 def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Float[np.ndarray, " J"]:
     """The margins from (I − Ω̃) η = −Λ⁻¹P, or NaN if that system is singular."""
     weights, index = market.demand.weights * choices.draw_scale, market.owners.index
-    leaving = choices.odds * (choices.slope * weights)
-    shares, chosen = choices.odds @ weights, choices.odds * choices.product_scale[:, None]
+    leaving, shares = choices.odds * (choices.slope * weights), choices.odds @ weights
     if (nest := choices.within_nest) is None or market.demand.nests is None:
-        diverted = (leaving * choices.draw_scale) @ chosen.T
+        diverted = (leaving * choices.draw_scale) @ choices.odds.T * choices.product_scale
     else:
-        diverted = (leaving * (1 - nest.rho) * choices.draw_scale) @ chosen.T
+        diverted = (leaving * (1 - nest.rho)) @ choices.probabilities.T
         diverted += same_group(market.demand.nests.index) * (
             (leaving * nest.rho) @ nest.conditional.T
         )
@@ -140,7 +139,7 @@ def _not_at_maximum(
     cost_slopes = np.zeros_like(costs)
     if market.cost_curve is not None:
         quantities = market.size * (choices.probabilities @ market.demand.weights)
-        marginal = functools.partial(market.cost_curve.marginal, costs)
+        marginal = functools.partial(market.cost_curve.marginal, jax.device_put(costs))
         costs, cost_slopes = jax.device_get(
             jax.jvp(marginal, (quantities,), (market.size + cost_slopes,))
         )
@@ -189,20 +188,21 @@ def scaled_hessian(
         nest_mean = (nearby[:, counted] * worth) @ nest.conditional[counted]
         excess = excess + rho * (worth @ chosen - nest_mean)
     # `slope` and `bend` come divided by 1 − ρ, once and twice.
-    root = odds * np.sqrt(choices.product_scale[own, None])
-    across = (root * slope * (1 - rho) * weights) @ (root * (kept + slope * excess)).T
-    hessian = np.diag((odds * (bend * excess + 2 * kept * slope)) @ weights) - across - across.T
+    weighted, root = odds * (slope * weights), np.sqrt(choices.product_scale[own, None])
+    excess_odds, response = odds * excess, kept[:, 0] * weighted.sum(axis=1)
+    across = (1 - rho) * root * root.T * (weighted @ (kept * odds + slope * excess_odds).T)
+    hessian = np.diag((bend * excess_odds) @ weights + 2 * response) - across - across.T
     if nests is not None and nest is not None:
         inside = np.sqrt(odds * nest.conditional[own])
         spread = (excess + (stakes * margins)[own, None] - nest_mean) / 2
         within = (inside * slope * rho * weights) @ (inside * (kept + slope * spread)).T
         hessian -= nearby[:, own] * (within + within.T)
     if market.cost_curve is not None:
-        leaving = np.sqrt(choices.product_scale[own, None]) * odds * slope * weights
+        leaving = root * weighted
         moves = (own[:, None] == counted) * leaving.sum(axis=1, keepdims=True)
         moves = moves - ((1 - rho) * leaving) @ chosen.T
         if nests is not None and nest is not None:
             moves -= nearby[:, counted] * ((rho * leaving) @ nest.conditional[counted].T)
         hessian -= (moves * (stakes * cost_slopes)[counted]) @ moves.T
-    scale = np.sqrt(np.abs((odds * kept * slope) @ weights))
+    scale = np.sqrt(np.abs(response))
     return hessian / scale / scale[:, None]

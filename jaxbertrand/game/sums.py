@@ -18,7 +18,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.native import call, library
 from jaxbertrand.numerics.arrays import dot, select, totals
 from jaxbertrand.numerics.batching import any_in_group
-from jaxbertrand.numerics.platforms import Implementations, by_platform, on_cpu
+from jaxbertrand.numerics.platforms import Implementations, by_platform, tuned_for_accelerator
 
 Guards = Literal["always", "as needed", "optional"]
 
@@ -133,11 +133,8 @@ def _block_sums(
 ) -> ScaledSums:
     choices = choose(block, offer, guarded)
     weights = block.weights * choices.draw_scale
-    add_up = (
-        functools.partial(way, market, choices, margins, weights)
-        for way in (_by_products, _in_one_pass)
-    )
-    return ScaledSums(choices.log_scale, on_cpu(*add_up))
+    add_up = _in_one_pass if tuned_for_accelerator() else _by_products
+    return ScaledSums(choices.log_scale, add_up(market, choices, margins, weights))
 
 
 def _by_products(

@@ -1,6 +1,9 @@
 """Anderson mixing: extrapolate a fixed-point iteration from its last few steps."""
 
+import functools
+
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -40,6 +43,7 @@ class Anderson(eqx.Module):
         )
 
 
+@functools.partial(jax.jit, inline=True)
 def _least_squares(rows: Float[Array, "m n"], target: Float[Array, " n"]) -> list[Float[Array, ""]]:
     """The blend of `rows` nearest to `target`. A row that adds nothing to earlier ones gets 0.
 

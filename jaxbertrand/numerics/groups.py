@@ -10,7 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.numerics.platforms import on_cpu
+from jaxbertrand.numerics.platforms import on_cpu, tuned_for_accelerator
+
+_MOST_COMPARED = 128
 
 MOST_ONE_HOT_CELLS = 2**26
 """Beyond this many groups times members, a scatter is used on every platform."""
@@ -44,26 +46,17 @@ def sums_at_members(
     scale: Float[Array, " J"] | None = None,
 ) -> Float[Array, "J S"]:
     """For each member, the `group_sums` of its group."""
-
-    def directly() -> Array:
+    if not (tuned_for_accelerator() and 1 < count == index.size <= _MOST_COMPARED):
         return to_members(group_sums(values, index, count, scale), index)
-
-    def without_singletons() -> Array:
-        """A group of one needs no sum, and at most J / 2 groups have more."""
-        same, places = index[:, None] == index[None], jnp.arange(index.size)
-        shared = same.sum(axis=1) > 1
-        leads = shared & (same.argmax(axis=1) == places)
-        slots = jnp.sum(leads[None] & (index[None] < index[:, None]), axis=1, dtype=index.dtype)
-        slots, factor = (
-            jnp.where(shared, slots, 0),
-            jnp.ones_like(values[:, 0]) if scale is None else scale,
-        )
-        sums = to_members(
-            group_sums(values, slots, count // 2, jnp.where(shared, factor, 0)), slots
-        )
-        return jnp.where(shared[:, None], sums, factor[:, None] * values)
-
-    return on_cpu(directly, without_singletons) if 1 < count == index.size <= 128 else directly()
+    # A group of one needs no sum, and at most J / 2 groups have more. That halves their memory.
+    same, places = index[:, None] == index[None], jnp.arange(index.size)
+    shared = same.sum(axis=1) > 1
+    leads = shared & (same.argmax(axis=1) == places)
+    slots = jnp.sum(leads[None] & (index[None] < index[:, None]), axis=1, dtype=index.dtype)
+    slots = jnp.where(shared, slots, 0)
+    factor = jnp.ones_like(values[:, 0]) if scale is None else scale
+    sums = to_members(group_sums(values, slots, count // 2, jnp.where(shared, factor, 0)), slots)
+    return jnp.where(shared[:, None], sums, factor[:, None] * values)
 
 
 def group_maxima(

@@ -48,10 +48,7 @@ def implicit_root(
     The linear system is solved by GMRES, with `native` products where the native kernel runs.
     """
     solve = functools.partial(_solve, equations, native)
-
-    @jax.custom_jvp
-    def root(parameters: Any, settings: Any) -> Root:
-        return search(parameters, settings)
+    root = jax.custom_jvp(jax.jit(functools.partial(search)))  # Its rule reuses the trace.
 
     def root_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Root, Root]:
         result = root(*primals)

@@ -36,7 +36,7 @@ class Implementations(NamedTuple):
     elsewhere: Callable[..., Any] | None = None
 
     def map(self, transform: Callable[[Any], Any]) -> "Implementations":
-        return self._make(function and transform(function) for function in self)
+        return Implementations(transform(self.definition), *(f and transform(f) for f in self[1:]))
 
 
 def on_cpu(function: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
@@ -47,6 +47,12 @@ def on_cpu(function: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
     if known := Target(cpu=False) if AS_ACCELERATOR else target():
         return function() if known.cpu else elsewhere()
     return jax.lax.platform_dependent(cpu=function, default=elsewhere)
+
+
+def tuned_for_accelerator() -> bool:
+    """Whether the target is known to be an accelerator. A tuning that changes no derivative's
+    program can ask this, and spare other traces the cost of `on_cpu`."""
+    return (known := target()) is not None and not known.cpu
 
 
 def in_row_order(matrix: Any) -> Any:
@@ -61,7 +67,7 @@ def in_row_order(matrix: Any) -> Any:
 
 def by_platform(implementations: Implementations, like: Any, *arguments: Any) -> Any:
     """Trace only the implementation that suits the target. The result is shaped `like`."""
-    if not any(implementations[1:]):
+    if not any(implementations[1:]) or _may_hold_tracers(arguments):
         return implementations.definition(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -71,6 +77,24 @@ def by_platform(implementations: Implementations, like: Any, *arguments: Any) ->
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like))
     results = _choice.bind(*leaves, functions=implementations.map(flat), shapes=shapes)
     return jax.tree.unflatten(jax.tree.structure(like), results)
+
+
+def once_target_is_known(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
+    """Call `function`, but put off tracing it. `vmap` and `grad` then need not pass through it."""
+    if target() is not None:
+        return function(*arguments)
+    return by_platform(Implementations(function, function), like, *arguments)
+
+
+def _may_hold_tracers(tree: Any) -> bool:
+    """A class or function that was defined inside another can close over values that are being
+    traced. It must then be traced with them."""
+
+    def is_local(node: Any) -> bool:
+        return "<locals>" in type(node).__qualname__
+
+    nodes, structure = jax.tree.flatten(tree, is_leaf=is_local)
+    return any(map(is_local, nodes)) or "<locals>" in str(structure)
 
 
 @_choice.def_impl

@@ -51,7 +51,7 @@ def plan_for(number: Int[Array, ""], dtype: np.dtype) -> Plan:
     place = jnp.where(restart < 0, number, len(_FROM_START) + restart % len(_RESTARTS))
 
     def pick(*choices: Any) -> Array:
-        kind = {float: dtype, bool: bool}.get(type(choices[0]), np.int32)
+        kind: Any = {float: dtype, bool: bool}.get(type(choices[0]), np.int32)
         return jnp.asarray(np.array(choices, kind))[place]
 
     return jax.tree.map(pick, *_FROM_START, *_RESTARTS)

@@ -49,8 +49,12 @@ def rescue(needed: Bool[Array, ""], first: Run, *problem: Any) -> Outcome:
         )
 
     together = functools.partial(if_needed, _further_attempts)
-    # A CPU gains nothing from stepping through a whole batch for the few markets that failed.
-    in_turn = functools.partial(if_needed, jax.custom_batching.sequential_vmap(together))
+
+    def in_turn(*arguments: Any) -> Outcome:
+        """A CPU gains nothing from stepping through a whole batch for the few that failed."""
+        traced_once = jax.jit(functools.partial(together))
+        return if_needed(jax.custom_batching.sequential_vmap(traced_once), *arguments)
+
     return by_platform(Implementations(together, in_turn), unchanged, needed, unchanged, *problem)
 
 

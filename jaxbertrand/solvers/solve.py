@@ -18,12 +18,12 @@ from jaxbertrand.game.calling import check_market, check_single, markets_at_once
 from jaxbertrand.game.conditions import Conditions, conditions, evaluate
 from jaxbertrand.game.jacobian import has_native_products, native_products
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.sums import native_obstacle, prepared
+from jaxbertrand.game.sums import prepared
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import GroupSize, device_mesh, group_size, map_groups
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.platforms import Implementations, by_platform
+from jaxbertrand.numerics.platforms import once_target_is_known
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
@@ -161,7 +161,7 @@ def _equations(market: Market, prices: Float[Array, " J"]) -> tuple[Array, _Outp
     return point.residual, _Outputs(point.shares, profits)
 
 
-def _search(market: Market, settings: tuple[Array | None, Options], complete: bool = True) -> Root:
+def _search(market: Market, settings: tuple[Array | None, Options], complete: bool) -> Root:
     """The first attempt and, if `complete`, any rescue. The report says if one is still needed."""
     start, options = settings
     solver, limits, start = (
@@ -170,11 +170,7 @@ def _search(market: Market, settings: tuple[Array | None, Options], complete: bo
         starting_prices(market, start),
     )
     unstarted = Run.before(market, start, options.history_length)
-    # The JAX kernel has utility laid out anew for a CPU, so its loop waits to learn the target.
-    by_target = _first_attempt if native_obstacle(market) else None
-    run = by_platform(
-        Implementations(_first_attempt, by_target), unstarted, market, solver, unstarted, *limits
-    )
+    run = once_target_is_known(_first_attempt, unstarted, market, solver, unstarted, *limits)
     point = conditions(market, run.evaluation)
     needed = needs_rescue(market, solver, point, run, options.rtol)
     if not complete:
@@ -231,7 +227,13 @@ def _solve_one(
 ) -> tuple[Solution, Bool[Array, ""] | None]:
     if complete:
         native = native_products if has_native_products(market) else None
-        root = implicit_root(_search, _equations, market, (start, options), native=native)
+        root = implicit_root(
+            lambda m, s: _search(m, s, complete=True),
+            _equations,
+            market,
+            (start, options),
+            native=native,
+        )
     else:
         root = _search(market, (start, options), complete)
     report, unfinished = root.report
@@ -281,7 +283,7 @@ def _solve(
         return _solve_one(markets, start, options, complete)
     group = solves_at_once(markets, options)
     solution, unfinished = map_groups(
-        lambda one: _solve_one(*one, options, complete), (markets, start), group, mesh
+        lambda one: _solve_one(one[0], one[1], options, complete), (markets, start), group, mesh
     )
     if rows is not None:
         by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")

@@ -76,7 +76,7 @@ def program(function: Callable[..., Any], jit: Any = jax.jit, **options: Any) ->
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if _tracing() or jax.default_backend() != "cpu":
+        if not runs_now(arguments) or jax.default_backend() != "cpu":
             return jitted(False)(*arguments, **keywords)
         try:
             return jitted(True, *_CPU_OPTIONS.items())(*arguments, **keywords)

@@ -170,7 +170,8 @@ def _utilities(
             return _times(tastes[:, :, 0], xp.swapaxes(columns, 1, 2))
         return (tastes * columns[:, None]).sum(axis=-1)
 
-    utility = quality[:, None] + valued(constant)
+    utility = valued(constant)
+    utility += quality[:, None]
     slope = _times(linear_loading, parameters.beta)[:, None] + valued(loading)
     if epsilon_scale != 1:
         utility, slope = utility / epsilon_scale, slope / epsilon_scale

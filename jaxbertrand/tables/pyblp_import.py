@@ -249,10 +249,8 @@ def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
         staying = chosen = choices.probabilities
         if (nest := choices.within_nest) is not None:
             staying = (1 - nest.rho) * chosen + nest.rho * nest.conditional
-        ours[:, t] = (
-            chosen @ block.weights,
-            (chosen * choices.slope * (1 - staying)) @ block.weights,
-        )
+        weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
+        ours[:, t] = chosen @ block.weights, np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
     own_shares, slopes = map(groups.to_rows, ours)
     rtol = 1e-8 if demand.dtype.itemsize > 4 else 1e-3
     for (name, expected), found in zip(

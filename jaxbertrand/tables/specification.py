@@ -189,9 +189,8 @@ class Specification:
         policies["size"] = self._column("size", size) if isinstance(size, str) else size
         policies["ownership"] = self._ownership if ownership is None else ownership
         parameters = self._parameters(beta, sigma, pi, rho)
-        return assemble(
-            self._model, parameters, policies, **{k: self._column(k, v) for k, v in known.items()}
-        )
+        delta, xi, costs = (self._column(name, value) for name, value in known.items())
+        return assemble(self._model, parameters, policies, delta=delta, xi=xi, costs=costs)
 
     def _require_shares(self) -> None:
         if self._model.shares is None:  # Reading them again says why there are none.
