@@ -63,6 +63,13 @@ def test_a_plain_column_that_is_derived_from_price_gets_a_warning(values):
         small(PREMIUM.assign(z=values), linear=["prices", "z"], beta=[-0.4, 0.01])
 
 
+@pytest.mark.parametrize("name", ["fuel (l/km)", "class", "scale", "a.b", "x-y"])
+def test_a_column_may_have_any_name(name):
+    terms, x = [name, f"log({name})", f"1/{name}"], PREMIUM.x
+    panel = small(SMALL.assign(**{name: x}), linear=["prices", *terms], beta=[-0.4, 1, 2, 3])
+    close(small().xi - panel.xi, x + 2 * np.log(x) + 3 / x)
+
+
 def test_labels_beat_positions():
     labels, expected = ["size", "prices"], build().costs
     betas = [
@@ -181,9 +188,9 @@ def test_an_edited_table_holds_xi_and_costs_fixed():
     panel, edited = small(PREMIUM, **terms), PREMIUM.assign(x=[2.0, 0.5, 3], kind="v")
     expected = panel.replace(utility_change=[1.5, 0, 1]).solve().prices
     close(panel.replace(products=edited[::-1]).solve().prices[::-1], expected)
-    with warns("xi was recovered again.*replace.products=table"):
+    with warns("recovered its xi again.*replace.products=table"):
         jb.compare(panel, small(PREMIUM.assign(x=[2.0, 0.5, 3]), **terms), verify=False)
-    with warns("costs was recovered again"):
+    with warns("recovered its costs again"):
         jb.compare(panel, small(PREMIUM.assign(firm_ids=[*"AAC"]), **terms), verify=False)
     with pytest.raises(ValueError, match="Cannot evaluate linear"):
         panel.replace(products=PREMIUM.assign(kind="w"))
@@ -245,6 +252,7 @@ def test_padding_is_no_part_of_a_mean_or_a_table():
         [np.mean(matrix), np.abs(matrix).min(), matrix[1].mean()],
         [every.mean(), np.abs(every).min(), blocks["east"][0].mean()],
     )
+    close([np.median(matrix), np.nanmean(matrix)], [np.median(every), every.mean()])
     assert matrix.shape == (5, 3) and matrix[1, 2] == 0
     close(jnp.sum(matrix), every.sum())
     table = panel.table(jb.elasticities).set_index(

@@ -28,8 +28,24 @@ constexpr int64_t kThreadCells = 1 << 15;  // Less work than this does not repay
 // The operands in order, and the axes of each after those of the batch. S counts draws, J products
 // and K factors. A small letter may also be 1, and an operand that starts with ? may be empty.
 enum Operand {
-  kUtility, kMean, kTastes, kCharacteristics, kAlpha, kIncome, kOutside, kWeights, kPrices,
-  kMargins, kRetained, kDirection, kDirectionLogScale, kFirms, kAvailable, kSold, kActive, kOperands
+  kUtility,
+  kMean,
+  kTastes,
+  kCharacteristics,
+  kAlpha,
+  kIncome,
+  kOutside,
+  kWeights,
+  kPrices,
+  kMargins,
+  kRetained,
+  kDirection,
+  kDirectionLogScale,
+  kFirms,
+  kAvailable,
+  kSold,
+  kActive,
+  kOperands
 };
 const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S", "J",
                                       "J",   "J", "J",  "J",  "J",  "J",   "J", ""};
@@ -70,7 +86,8 @@ class Work {
       if (in[k].element_type() != type) return "the type of operand " + std::to_string(k);
       if (!Fits(in[k], kAxes[k])) return "the shape of operand " + std::to_string(k);
     }
-    const int64_t parts = std::clamp<int64_t>(std::min(draws_ * products_ / kPartCells, draws_ / kPartDraws), 1, kMostParts);
+    const int64_t parts = std::clamp<int64_t>(
+        std::min(draws_ * products_ / kPartCells, draws_ / kPartDraws), 1, kMostParts);
     const int64_t length = parts == 1 ? draws_ : Ceil(Ceil(draws_, parts), 64) * 64;
     parts_ = Ceil(draws_, length);
     const int64_t size = kResultRows * products_;
@@ -179,12 +196,29 @@ class Work {
       if (rows * columns == 0) return {nullptr, 0, false};
       return {floats(k), rows > 1 ? columns : 0, columns > 1};
     };
-    return {job_, 0, draws_, products_, factors_, 0,
-            matrix(kUtility), matrix(kAlpha), matrix(kIncome),
-            floats(kMean), floats(kTastes), floats(kCharacteristics), floats(kOutside),
-            floats(kWeights), floats(kPrices), floats(kMargins),
-            floats(kRetained), floats(kDirection), floats(kDirectionLogScale),
-            reinterpret_cast<const int32_t*>(at[kFirms]), flags(kAvailable), flags(kSold), nullptr};
+    return {job_,
+            0,
+            draws_,
+            products_,
+            factors_,
+            0,
+            matrix(kUtility),
+            matrix(kAlpha),
+            matrix(kIncome),
+            floats(kMean),
+            floats(kTastes),
+            floats(kCharacteristics),
+            floats(kOutside),
+            floats(kWeights),
+            floats(kPrices),
+            floats(kMargins),
+            floats(kRetained),
+            floats(kDirection),
+            floats(kDirectionLogScale),
+            reinterpret_cast<const int32_t*>(at[kFirms]),
+            flags(kAvailable),
+            flags(kSold),
+            nullptr};
   }
 
   // Adds one part's sums to another's, on the larger of their scales.
@@ -260,7 +294,9 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbertrand_sums, jaxbertrand::Handle,
                                   .Attr<int32_t>("job")
                                   .Attr<int32_t>("level"));
 
-extern "C" const char* jaxbertrand_instructions() { return jaxbertrand::kKernels.back()->instructions; }
+extern "C" const char* jaxbertrand_instructions() {
+  return jaxbertrand::kKernels.back()->instructions;
+}
 
 extern "C" const char* jaxbertrand_source_hash() { return SOURCE_HASH; }
 

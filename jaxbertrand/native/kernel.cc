@@ -13,6 +13,8 @@
 namespace jaxbertrand {
 namespace {
 
+constexpr int64_t kCacheBytes = 1 << 17;
+
 // kUniform says that price is linear, with one α a draw. Its slopes then need not be stored.
 // A block is kBlock vectors of draws.
 template <typename T, bool kUniform, int kBlock>
@@ -185,7 +187,8 @@ class Pass : Simd<T> {
       const Firm& firm = firms_[t_.firms[j]];
       V share = sums_[j], sum = sums_[t_.products + j];
       FOR_EACH_VECTOR(u) {
-        const V chosen = odds_[j].at[u] * weights_.at[u], x = firm.revenue.at[u], y = firm.sales.at[u];
+        const V chosen = odds_[j].at[u] * weights_.at[u], x = firm.revenue.at[u],
+                y = firm.sales.at[u];
         share += chosen;
         sum += chosen * (Slope(j, u) * (x + t_.margins[j] * y) + t_.retained[j] * y);
       }
@@ -253,9 +256,7 @@ class Pass : Simd<T> {
       V rows[kLanes];
 #pragma GCC unroll 16
       for (int i = 0; i < kLanes; ++i) {
-        const T* row = from.data + draws_[u * kLanes + i] * from.draw_stride + first;
-        rows[i] = S::Load(row);
-        __builtin_prefetch(reinterpret_cast<const void*>(uintptr_t(row) + 2 * kAlignment));
+        rows[i] = S::Load(from.data + draws_[u * kLanes + i] * from.draw_stride + first);
       }
       S::Transpose(rows);
 #pragma GCC unroll 16
@@ -279,13 +280,22 @@ class Pass : Simd<T> {
       for (int64_t j = next; j < end; ++j) {
         if (!t_.available[j]) continue;
         Block& utility = utility_[j - first];
-        if (!t_.utility.data) utility = Factored(j);
+        t_.utility.data ? Prefetch(first, j - next) : void(utility = Factored(j));
         const T mean = t_.mean[j], price = t_.prices[j];
         visit(j, [&](int u) __attribute__((always_inline)) {
           return WithPrice(utility.at[u] + mean, price, j - first, u);
         });
       }
     }
+  }
+
+  // Asks for a part of a later tile. Asking for all of it at once would stall until it came. That
+  // tile is in the next block if the cache has room for one, and otherwise further along the rows.
+  INLINE void Prefetch(int64_t first, int64_t part) const {
+    const int64_t row = t_.products * sizeof(T), block = kDraws * row;
+    const uintptr_t tile =
+        uintptr_t(t_.utility.data + first) + (block <= kCacheBytes ? block : 2 * kAlignment);
+    FOR_EACH_VECTOR(u) __builtin_prefetch((void*)(tile + draws_[part * kBlock + u] * row));
   }
 
   INLINE Block Factored(int64_t j) const {

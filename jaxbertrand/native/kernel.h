@@ -9,8 +9,8 @@ namespace jaxbertrand {
 // The five sums of the first-order conditions, or a product with their Jacobian or its transpose.
 enum class Job : int32_t { kSums, kForward, kTransposed };
 
-constexpr int64_t kResultRows = 6;  // The log of each product's scale, then five sums.
-constexpr int64_t kAlignment = 64;  // No vector is wider, in bytes.
+constexpr int64_t kResultRows = 6;   // The log of each product's scale, then five sums.
+constexpr int64_t kAlignment = 64;   // No vector is wider, in bytes.
 constexpr int64_t kWidestBlock = 4;  // The vectors of draws that are worked on together.
 
 // Draws by products, where either axis may be broadcast. It is absent if `data` is null.

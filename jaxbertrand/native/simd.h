@@ -34,11 +34,11 @@ struct Format<double> {
   static constexpr int kMantissa = 52, kBias = 1023, kLogTerms = 10;
   static constexpr double kEpsilon = 0x1p-52, kCeiling = 0x1p256, kLowest = -0x1p1022;
   // (2^r − 1) / r for |r| ≤ ½, by Chebyshev interpolation.
-  static constexpr double kExp2[] = {
-      0.6931471805599462,     0.24022650695910075,    0.05550410866465167,
-      0.009618129107618665,   0.0013333558200794592,  0.00015403530424776529,
-      1.5252672924850737e-05, 1.3215451633221434e-06, 1.0205905413765595e-07,
-      7.070977866508138e-09};
+  static constexpr double kExp2[] = {0.6931471805599462,     0.24022650695910075,
+                                     0.05550410866465167,    0.009618129107618665,
+                                     0.0013333558200794592,  0.00015403530424776529,
+                                     1.5252672924850737e-05, 1.3215451633221434e-06,
+                                     1.0205905413765595e-07, 7.070977866508138e-09};
 };
 
 template <>
@@ -133,21 +133,27 @@ struct Simd : Format<T> {
  private:
   using Lanes = std::make_integer_sequence<int, kLanes>;
 
+  // Odd and even powers are summed apart, which halves the wait for each step of Horner's rule.
   static INLINE V Exp2(V rest) {
     constexpr int kTerms = sizeof F::kExp2 / sizeof(T);
-    V sum = All(F::kExp2[kTerms - 1]);
-#pragma GCC unroll 16
-    for (int k = kTerms - 2; k >= 0; --k) sum = sum * rest + F::kExp2[k];
-    return sum * rest + 1;
+    const V square = rest * rest;
+    V odd = All(F::kExp2[kTerms - 2]), even = All(F::kExp2[kTerms - 1]);
+#pragma GCC unroll 8
+    for (int k = kTerms - 4; k >= 0; k -= 2) {
+      odd = odd * square + F::kExp2[k], even = even * square + F::kExp2[k + 1];
+    }
+    return odd * rest + (even * square + 1);
   }
 
   // Blocks of kWidth lanes from `a` and `b` in turn: their even ones, or with kOffset their odd.
   template <int kWidth, int kOffset, int... kLane>
   static INLINE V Interleave(V a, V b, std::integer_sequence<int, kLane...>) {
 #if defined(__clang__)
-    return __builtin_shufflevector(a, b, (kLane + kOffset + (kLane & kWidth ? kLanes - kWidth : 0))...);
+    return __builtin_shufflevector(a, b,
+                                   (kLane + kOffset + (kLane & kWidth ? kLanes - kWidth : 0))...);
 #else
-    return __builtin_shuffle(a, b, Bits{(kLane + kOffset + (kLane & kWidth ? kLanes - kWidth : 0))...});
+    return __builtin_shuffle(a, b,
+                             Bits{(kLane + kOffset + (kLane & kWidth ? kLanes - kWidth : 0))...});
 #endif
   }
 };

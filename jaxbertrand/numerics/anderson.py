@@ -14,32 +14,36 @@ from jaxbertrand.numerics.arrays import totals
 class Anderson(eqx.Module):
     """The latest x + step(x) and step(x) of an iteration x ← x + step(x), newest first."""
 
-    history: Float[Array, "memory 2 n"]
+    targets: Float[Array, "memory n"]
+    steps: Float[Array, "memory n"]
     count: Int[Array, ""]
 
     @classmethod
     def empty(cls, like: Float[Array, " n"], memory: int) -> "Anderson":
-        return cls(jnp.zeros((memory, 2, like.size), like.dtype), jnp.int32(0))
+        blank = jnp.zeros((memory, like.size), like.dtype)
+        return cls(blank, blank, jnp.int32(0))
 
     def remember(self, point: Float[Array, " n"], step: Float[Array, " n"]) -> "Anderson":
-        latest = jnp.stack([point + step, step])[None]
-        return Anderson(jnp.concatenate([latest, self.history[:-1]]), self.count + 1)
+        return Anderson(
+            jnp.concatenate([(point + step)[None], self.targets[:-1]]),
+            jnp.concatenate([step[None], self.steps[:-1]]),
+            self.count + 1,
+        )
 
     def forget(self, condition: Bool[Array, ""]) -> "Anderson":
-        return Anderson(self.history, jnp.where(condition, 0, self.count))
+        return Anderson(self.targets, self.steps, jnp.where(condition, 0, self.count))
 
     def mix(
         self, point: Float[Array, " n"], step: Float[Array, " n"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The move from `point` to the blend of past iterates with the least weighted step."""
-        targets, steps = jnp.unstack(self.history, axis=1)
-        known = np.arange(len(steps), dtype="int32")[:, None] < self.count
-        changes = jnp.where(known, weights[None] * (step[None] - steps), 0)
+        known = np.arange(len(self.steps), dtype="int32")[:, None] < self.count
+        changes = jnp.where(known, weights[None] * (step[None] - self.steps), 0)
         blend = _least_squares(changes, step * weights)
         # Written out row by row, the blend fuses with its neighbours.
         return step - sum(
             factor * (point + step - row)
-            for factor, row in zip(blend, jnp.unstack(targets), strict=True)
+            for factor, row in zip(blend, jnp.unstack(self.targets), strict=True)
         )
 
 

@@ -57,6 +57,8 @@ class Options(eqx.Module):
         max_steps: int = MAX_STEPS,
         history: bool = False,
     ) -> "Options":
+        if solver is None and rtol is None and max_steps is MAX_STEPS and not history:
+            return _default_options(np.dtype(dtype))
         if not isinstance(solver, AbstractSolver | None):
             raise TypeError(f"solver must be a solver object such as ZetaFPI(), got {solver!r}.")
         tolerance = inputs.numbers("rtol", default_rtol(dtype) if rtol is None else rtol, dtype)
@@ -73,6 +75,12 @@ class Options(eqx.Module):
             max_steps + 1 if history else None,
             history and not jax.debug_nans.value,
         )
+
+
+@functools.cache
+def _default_options(dtype: np.dtype) -> Options:
+    """Kept, since building them takes as long as solving a small market."""
+    return Options.parse(dtype, AcceleratedZeta())
 
 
 def solve(

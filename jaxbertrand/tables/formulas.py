@@ -1,6 +1,7 @@
 """The text of a specification: formulas, lists of terms, and the labels of their columns."""
 
 import dataclasses
+import keyword
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -15,6 +16,9 @@ INCOME_TERM = "log(1 - prices/income)"
 """The one term that mixes the two tables. In a formula it stands as a variable of this name."""
 
 Variables = Mapping[str, np.ndarray]
+# formulaic makes any quoted name safe for Python but a keyword, so a keyword gets this suffix.
+_SUFFIX = "§"
+_KEYWORDS = re.compile(rf"`({'|'.join(keyword.kwlist)})`")
 _NAMES = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?![\w.]| *[(=](?!=))""")
 
 
@@ -74,16 +78,18 @@ class Encoder:
             return
         import formulaic
 
-        self._spec = self._apply(formula.text, reference, length).model_spec
+        text = _KEYWORDS.sub(rf"`\1{_SUFFIX}`", formula.text)
+        self._spec = self._apply(text, reference, length).model_spec
         # Lower-order terms claim their categories first, but columns follow the written order.
-        written = list(formulaic.Formula(formula.text, _ordering="none"))
+        written = list(formulaic.Formula(text, _ordering="none"))
         if not formula.text.startswith("0 + "):
             written.sort(key=lambda term: term != "1")
         for term in written:
             for column in self._spec.term_indices[term]:
                 self._order.append(column)
-                self.labels.append(_shown(self._spec.column_names[column]))
-                self.reads.append(set(Formula("", " ".join(map(_quoted, term.factors))).variables))
+                self.labels.append(_shown(self._spec.column_names[column].replace(_SUFFIX, "")))
+                factors = " ".join(map(_quoted, term.factors)).replace(_SUFFIX, "")
+                self.reads.append(set(Formula("", factors).variables))
 
     def __call__(self, variables: Variables, length: int) -> Float[np.ndarray, "N K"]:
         if self._spec is None:
@@ -94,7 +100,8 @@ class Encoder:
         import formulaic
         import pandas as pd
 
-        frame = pd.DataFrame(dict(variables), index=range(length))
+        aliases = {name + _SUFFIX: variables[name] for name in variables if keyword.iskeyword(name)}
+        frame = pd.DataFrame({**variables, **aliases}, index=range(length))
         try:
             with np.errstate(all="ignore"), warnings.catch_warnings():
                 warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
@@ -166,9 +173,10 @@ def _list_item(term: str, table: Table) -> str:
         return f"`{term}`"
     if len(factors := _split(term, ":")) > 1:
         return ":".join(_list_item(factor, table) for factor in factors)
-    simple = re.fullmatch(r"(-? *(?:log\(|1 */)? *)(.+?)( *\)?)", term)
-    if simple and table.has(simple[2]) and not simple[2].isidentifier():
-        return f"I({simple[1]}`{simple[2]}`{simple[3]})"
+    # A column's name need not be one that Python could read.
+    for pattern in (r"(- *)(.+)()", r"(-? *1 */ *)(.+)()", r"(-? *log\( *)(.+?)( *\))"):
+        if (simple := re.fullmatch(pattern, term)) and table.has(simple[2]):
+            return f"I({simple[1]}`{simple[2]}`{simple[3]})"
     term = _name_income_term(term, table).replace("^", "**")
     if re.fullmatch(r"[\w ]+", term):
         return f"`{term}`"

@@ -72,7 +72,7 @@ def warn_if_refitted(before: Panel, after: Panel, found: Int[np.ndarray, " N"]) 
         other_data = market[~np.isclose(seen[0][found[shared]], seen[1][shared], 1e-9, 0)]
         if (markets := np.setdiff1d(market[moved], other_data)).size:
             inputs.warn(
-                f"The counterfactual's {name} was recovered again from the same {data} (markets "
+                f"The counterfactual recovered its {name} again from the same {data} (markets "
                 f"{listing(after.market_ids[markets])}), which absorbs the change in the table, "
                 "such as a characteristic or a firm, so that it has no effect. To hold xi and "
                 "costs fixed, use baseline.replace(products=table)."

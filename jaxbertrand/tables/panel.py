@@ -107,7 +107,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
 
         Results by product come in row order: (N,), or (N, J) for a matrix. Any other result, such
         as a `Verdict`, comes by market. If markets differ in size, the array is padded with zeros,
-        which its own `mean`, `std`, `var`, `min` and `max` leave out. `table` has no padding.
+        which NumPy's means, spreads and quantiles leave out. `table` has no padding.
 
         Args:
             by: "product", "firm", "draw" or "market": what the result's second axis runs over.

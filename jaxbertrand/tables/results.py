@@ -71,8 +71,16 @@ def _widened(markets: Market, prices: Float[Any, "T J"]) -> tuple[Market, Float[
     return eqx.tree_at(lambda m: m.available, wider, inputs.to_device(available)), prices[:, slots]
 
 
+_SKIPPING_NAN = {
+    getattr(np, name): getattr(np, f"nan{name}") for name in ("median", "quantile", "percentile")
+}
+_SKIPPING_NAN |= {
+    f: f for f in (*_SKIPPING_NAN.values(), np.nanmean, np.nanstd, np.nanvar, np.nanmin, np.nanmax)
+}
+
+
 class Padded(np.ndarray):
-    """An array with zeros as padding, which its means, spreads and extremes leave out."""
+    """An array with zeros as padding, which NumPy's means, spreads and quantiles leave out."""
 
     filled: Bool[np.ndarray, "..."] | None
 
@@ -91,6 +99,19 @@ class Padded(np.ndarray):
 
     def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
         return array[()] if return_scalar else super().__array_wrap__(array, context, False)
+
+    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
+        if function in _SKIPPING_NAN and arguments[0] is self and self.filled is not None:
+            values, skipping = np.asarray(self), _SKIPPING_NAN[function]
+            if skipping is function or not np.isnan(values).any():
+                return skipping(np.where(self.filled, values, np.nan), *arguments[1:], **options)
+        return super().__array_function__(function, types, arguments, options)
+
+    def __reduce__(self) -> Any:
+        return Padded.where, (
+            np.array(True) if self.filled is None else self.filled,
+            np.asarray(self),
+        )
 
     def __getattr__(self, name: str) -> Any:
         if name in ("at", "block_until_ready"):  # As on the JAX array that this stands in for.

@@ -208,7 +208,10 @@ class Specification:
         sigma = read_sigma(sigma, model.random.labels, table)
         pi = read_pi(pi, model.random.labels, self._demographics, table)
         if rho is not None:
-            rho = parse_rho(rho, (model.nests or table.labels("nesting_ids"))[0], beta.dtype)
+            nests = (model.nests or table.labels("nesting_ids"))[0]
+            if isinstance(rho, Mapping) and (spare := [k for k in rho if k not in nests.tolist()]):
+                inputs.warn(f"rho has an entry for {spare[0]!r}, but no product is in that nest.")
+            rho = parse_rho(rho, nests, beta.dtype)
         elif model.nests is not None:
             raise ValueError(
                 "products has nesting_ids, but rho is missing. Pass rho=0 for no nesting."
