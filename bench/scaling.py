@@ -2,6 +2,10 @@
 
 import argparse
 import functools
+import os
+import subprocess
+import sys
+import tempfile
 import warnings
 
 import jax
@@ -148,17 +152,28 @@ def others():
     print_row("`verify`", best_time(jb.verify, market, expected, repeats=1) / ours, "-")
 
 
+def first_call():
+    print(f"{timed(jb.solve, dense_market(200, 150))[1]:.2f}")
+
+
+def cache():
+    with tempfile.TemporaryDirectory() as folder:
+        settings = {
+            "JAX_COMPILATION_CACHE_DIR": folder,
+            "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        }
+        command = [sys.executable, "-m", "bench.scaling", "first_call"]
+        cold, warm = (
+            subprocess.check_output(command, env=os.environ | settings, text=True).split()[-1]
+            for _ in range(2)
+        )
+    print(f"First call in a new process: {cold} s with an empty cache, {warm} s with a filled one")
+
+
 def main():
     parts = {
         part.__name__: part
-        for part in (
-            kernel,
-            growth,
-            wide,
-            huge,
-            million,
-            others,
-        )
+        for part in (kernel, growth, wide, huge, million, others, first_call, cache)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts, help="one a process, so that peak memory is its own")

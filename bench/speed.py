@@ -16,7 +16,7 @@ CALLS = 20
 COLUMNS = (
     "Workload; Evaluations; PyBLP, s; Warm, ms; Speed-up; Over SQUAREM; Over the earlier release; "
     "Value and gradient, ms; Its time over the earlier release's; Price gap; float32 speed-up; "
-    "float32 error"
+    "float32 error; Over SQUAREM in 2 processes"
 )
 GENERATED = {"large": (1, 5000, 993, 38), "many": (1000, 200, 25, 5)}
 
@@ -53,7 +53,7 @@ def generated_results(pyblp, markets, draws, products, firms):
     )
 
 
-def measure(pyblp, name, earlier):
+def measure(pyblp, name, earlier, in_parallel):
     results = (
         generated_results(pyblp, *GENERATED[name])
         if name in GENERATED
@@ -74,6 +74,10 @@ def measure(pyblp, name, earlier):
     ours = [functools.partial(repeat, p.solve, CALLS) for p in (single, *panels)]
     theirs, tuned, *seconds = best_times(peer, squarem, *ours, repeats=3)
     in_single, warm, *before = np.array(seconds) / CALLS
+    shared = "-"
+    if in_parallel:
+        with pyblp.parallel(2):
+            shared = best_times(squarem, repeats=2)[0] / warm
     gradient = jax.jit(jax.value_and_grad(lambda p: p.solve().prices.mean(), allow_int=True))
     slope, *slope_before = best_times(*(functools.partial(gradient, p) for p in panels), repeats=5)
     print_row(
@@ -89,6 +93,7 @@ def measure(pyblp, name, earlier):
         1e3 * slope,
         slope / slope_before[0] if earlier else "-",
         *(gap, warm / in_single, float(np.abs(rough.prices / solution.prices - 1).max())),
+        shared,
     )
 
 
@@ -99,6 +104,7 @@ def repeat(function, calls):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("workloads", nargs="*", default=[*datasets.NAMES, *GENERATED])
+    parser.add_argument("--tuned", action="store_true", help="also time SQUAREM in two processes")
     release.add_option(parser)
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -107,7 +113,8 @@ def main():
     print_header(*COLUMNS.split("; "))
     with datasets.quiet_pyblp() as pyblp:
         for name in options.workloads:
-            measure(pyblp, name, [release.load(options.release)] if options.release else [])
+            earlier = [release.load(options.release)] if options.release else []
+            measure(pyblp, name, earlier, options.tuned)
     print(f"\nPeak memory, PyBLP's included: {peak_gib():.2f} GiB")
 
 
