@@ -36,6 +36,23 @@ def test_the_gain_is_that_of_a_grid_search():
     assert "not proof" in str(jb.verify(market, [8.79885066, 8.79885066]))
 
 
+def test_gains_among_more_firms_than_any_firm_has_products():
+    rng = np.random.default_rng(0)
+    utility, alpha = rng.normal(2, 1.5, (5, 70)), rng.uniform(0.2, 3, 5)
+    costs, firms = rng.uniform(1, 2, 70), rng.permutation(70)
+    market = jb.Market(jb.MixedLogit(utility, jb.LinearPrice(alpha)), costs, firms)
+    prices = costs + 1
+
+    def profit(j, price):
+        odds = np.exp(utility - np.outer(alpha, prices))
+        own = np.exp(utility[:, j] - np.outer(price, alpha))
+        return (price - costs[j]) * np.mean(own / (1 + odds.sum(1) - odds[:, j] + own), axis=1)
+
+    grid = np.geomspace(1, 60, 20_000)
+    gains = [profit(j, grid).max() - profit(j, prices[[j]])[0] for j in np.argsort(firms)]
+    close(jb.verify(market, prices).deviation_gain, gains, 1e-5, 1e-8)
+
+
 def test_bounds_limit_deviations():
     floored = duopoly().replace(min_prices=[0, 5], max_prices=[2, 99])
     assert jb.verify(floored, BEATEN).name == "no deviation found"

@@ -47,6 +47,7 @@ def test_a_gpus_programs_give_the_right_values_on_a_cpu():
         "tests/test_hard_cases.py",
         "tests/test_derivatives.py::test_derivatives_in_every_array_of_the_market",
         "tests/test_analysis.py::test_verify_under_jit_and_in_a_batch",
+        "tests/test_analysis.py::test_gains_among_more_firms_than_any_firm_has_products",
         "tests/test_analysis.py::test_policies_in_the_scan_and_the_verdict",
         "tests/test_real_data.py::test_merger_prices_match_pyblp_in_few_evaluations[nevo]",
         "tests/test_scale.py::test_blocks_of_factored_draws_match_the_dense_reference",

@@ -53,7 +53,11 @@ def problem_of(
     if can_fold_rivals(market):
         rivals = make_offer(market.demand, prices, market.available & ~own)
         outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
-        market = eqx.tree_at(lambda m: (m.demand.outside, m.available), market, (outside, own))
+        # One firm is left, and its index must stay below the number of products that are kept.
+        changes = outside, own, jnp.zeros_like(market.owners.index)
+        market = eqx.tree_at(
+            lambda m: (m.demand.outside, m.available, m.owners.index), market, changes
+        )
     market = axes.take(hold(market, ~own, prices), "J", own.size, products)
     market = prepared(market)
     return Problem(
