@@ -62,10 +62,12 @@ from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.support.settings import configure
 from jaxbertrand.tables import plots
+from jaxbertrand.tables.calibration import Calibration, calibrate
 from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.pyblp_import import from_pyblp, interval_from_pyblp
 from jaxbertrand.tables.report import Report, compare
 from jaxbertrand.tables.specification import Specification, from_tables
+from jaxbertrand.tables.sweep import Sweep, sweep
 
 __version__ = "0.1.0"
 
@@ -74,6 +76,7 @@ __all__ = [
     "AbstractPriceUtility",
     "AbstractSolver",
     "AcceleratedZeta",
+    "Calibration",
     "Continuation",
     "Equilibrium",
     "EtaFPI",
@@ -100,11 +103,13 @@ __all__ = [
     "Specification",
     "Status",
     "Step",
+    "Sweep",
     "Tatonnement",
     "Verdict",
     "ZetaFPI",
     "ZetaNewton",
     "bootstrap",
+    "calibrate",
     "closed_forms",
     "combined_gradient",
     "compare",
@@ -144,6 +149,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "stack",
+    "sweep",
     "tax_revenue",
     "upward_pricing_pressure",
     "vehicle_market",

@@ -114,7 +114,7 @@ REFUSED = {
     "no entry for the linear term '1'": lambda: small(linear="prices", beta={"prices": -0.4}),
     "2 columns of ownership": lambda: small(SMALL.assign(ownership0=1, ownership1=0)),
     "no column 'ownership0'": lambda: small(SMALL.assign(ownership1=1)),
-    "read only as 'ownership0'": lambda: small(SMALL.assign(Ownership0=1)),
+    "1 columns of ownership": lambda: small(SMALL.assign(Ownership0=1)),
     "'availability0', which is read only in agents": lambda: small(SMALL.assign(availability0=1)),
     "1 columns of availability": lambda: with_people(PEOPLE.assign(availability0=1)),
     "'choice_indices' of PyBLP's micro data": lambda: with_people(PEOPLE.assign(choice_indices=0)),

@@ -115,8 +115,8 @@ def edited(frame, column, row, value):
 
 
 FAULTS = {
-    "products has no column 'shares'. Did you mean 'Shares'": lambda: build(
-        PRODUCTS.rename(columns={"shares": "Shares"})
+    "products has no column 'shares'. Did you mean 'shars'": lambda: build(
+        PRODUCTS.rename(columns={"shares": "shars"})
     ),
     "agents has no column 'nodes1'": lambda: build(agents=AGENTS.drop(columns="nodes1")),
     r"'prices', row 2 \(index 30\): the cell is blank": lambda: build(
@@ -130,7 +130,7 @@ FAULTS = {
     r"'prices', row 4 .*'2,8' is text": lambda: build(
         edited(PRODUCTS.astype({"prices": str}), "prices", 4, "2,8")
     ),
-    "'weights', row 0: '0.5' is text": lambda: build(agents=AGENTS.astype({"weights": str})),
+    "'weights', row 1: 'half' is text": lambda: build(agents=edited(AGENTS, "weights", 1, "half")),
     r"'product_ids', row 2 .*duplicate of row 0": lambda: build(
         edited(PRODUCTS, "product_ids", 2, "a")
     ),

@@ -37,6 +37,8 @@ def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here."""
     if (notes := _notes.get()) is not None:
+        if message in notes:  # One call may read the same input twice.
+            return
         notes.append(message)
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):

@@ -15,6 +15,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.model import Model, Source
 from jaxbertrand.tables.panel import Panel
 
@@ -28,6 +29,9 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
         )
     old, parameters = panel.source.model, panel.source.parameters
     table = Table("products", products, old.renamed)
+    used = [name for terms in old.terms for name in terms.formula.variables]
+    if len(panel.market_ids) == 1:
+        table = fill_in_markets(table, None, used, panel.market_ids.tolist()[0])[0]
     layout = _layout(table, old.layout)
     found = layout.rows_in(old.layout, "The panel and products")
     edit = _Edit(panel, table, layout, found, later)
@@ -132,10 +136,14 @@ class _Edit:
             agents = agents._replace(
                 demographics=np.take_along_axis(agents.demographics, slots[:, None, None], 3)
             )
+        if not self.table.has("firm_ids"):
+            self.refuse_entry("firms", "firms")
         return dataclasses.replace(
             old,
             layout=self.layout,
-            firms=reading.read_firms(self.table),
+            firms=reading.read_firms(self.table)
+            if self.table.has("firm_ids")
+            else old.firms[self.found],
             prices=self.table.numbers("prices"),
             shares=None,
             linear=old.terms[0].read(self.table),

@@ -1,11 +1,14 @@
 """Read columns from a user's table, and write results back in the same kind of table."""
 
+import contextlib
+import copy
 import decimal
+import functools
 import importlib.util
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -16,6 +19,10 @@ from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labelled import suggestion
 from jaxbertrand.support.labels import factorize, is_blank, label_array, lookalikes
+from jaxbertrand.tables.headers import Headers
+from jaxbertrand.tables.numerals import read_numerals
+
+Renames = Mapping[str, str | Sequence[str]]
 
 
 def series_index(values: Any) -> Any:
@@ -27,11 +34,13 @@ def series_index(values: Any) -> Any:
 class Table:
     """A dataframe, a mapping of columns or a NumPy record array, read with precise errors.
 
-    `renamed` maps the default name of a column to its name in this table.
+    `renamed` maps the default name of a column to its name in this table, or to the names of
+    several that make up a label. The named levels of a pandas index count as columns.
     """
 
-    def __init__(self, name: str, table: Any, renamed: Mapping[str, str]) -> None:
-        self.name, self.renamed = name, renamed
+    def __init__(self, name: str, table: Any, renamed: Renames) -> None:
+        self.name = name
+        self.renamed = {k: v if isinstance(v, str) else " and ".join(v) for k, v in renamed.items()}
         self.backend: Any = dict
         if isinstance(table, np.ndarray) and table.dtype.names:
             # PyBLP's own record arrays keep an empty field for what was not given.
@@ -57,6 +66,32 @@ class Table:
                 raise ValueError(
                     f"{name} column {key!r} has {length} rows; expected {self.length}."
                 )
+        for level, key in enumerate(getattr(self.index, "names", ())):
+            if isinstance(key, str):
+                self.columns.setdefault(key.strip(), self.index.get_level_values(level).tolist())
+        self.headers = Headers(name, self.columns)
+        for key, parts in renamed.items():
+            if not isinstance(parts, str) and all(map(self.has, parts)):
+                self._add(self.renamed[key], self._joined(parts))
+
+    def _add(self, title: str, values: Any) -> None:
+        self.columns = self.columns | {title: values}
+        self.headers = Headers(self.name, self.columns)
+
+    def _joined(self, parts: Sequence[str]) -> list[Any]:
+        for part in parts:
+            self.labels(part)
+        cells = [self._values(part).tolist() for part in parts]
+        return cells[0] if len(cells) == 1 else list(zip(*cells, strict=True))
+
+    def in_markets(self, market_ids: np.ndarray) -> "Table":
+        """A copy with all of its rows in each of these markets."""
+        table, rows = copy.copy(self), np.tile(np.arange(self.length), len(market_ids))
+        table.columns = {key: _as_array(values)[rows] for key, values in self.columns.items()}
+        table.length = len(rows)
+        table.index = self.index if len(market_ids) == 1 or self.index is None else self.index[rows]
+        table._add(self.title("market_ids"), np.repeat(market_ids, self.length))
+        return table
 
     def _frame(self, table: Any) -> nw.DataFrame[Any]:
         try:
@@ -83,7 +118,8 @@ class Table:
         """What this table calls a column."""
         stem = column.rstrip("0123456789")
         numbered = self.renamed.get(stem, stem) + column[len(stem) :]
-        return self.renamed.get(column, column if column in self.columns else numbered)
+        wanted = self.renamed.get(column, column if column in self.columns else numbered)
+        return self.headers.find(wanted) or wanted
 
     def is_price(self, column: str) -> bool:
         return self.title(column) == self.title("prices")
@@ -122,25 +158,36 @@ class Table:
         self, column: str, needed: Bool[np.ndarray, " N"] | None = None
     ) -> Float[np.ndarray, " N"]:
         """A column of finite numbers. Rows that are not `needed` may be blank or infinite."""
-        values = self._values(column)
+        values = self._numbers(column)[0]
         needed = np.ones(self.length, bool) if needed is None else needed
-        if values.dtype.kind not in "biuf":
-            cells = values.tolist() if values.dtype.kind in "OSU" else list(map(str, values))
-            cells = [np.nan if is_blank(cell) else cell for cell in cells]
-            kinds = numbers.Real | decimal.Decimal | np.bool_
-            odd = [row for row, cell in enumerate(cells) if not isinstance(cell, kinds)]
-            # One stray cell turns a whole column into text, and that cell is the one to name.
-            for row in sorted(odd, key=lambda row: _reads_as_number(cells[row]))[:1]:
-                kind = "text" if isinstance(cells[row], str | bytes) else type(cells[row]).__name__
-                raise self.fault(
-                    column, row, f"{cells[row]!r} is {kind}; convert the column to numbers"
-                )
-            values = np.array(cells, float)
-        values = values if values.dtype.kind == "f" else values.astype(float)
         for row in np.flatnonzero(~np.isfinite(values) & needed)[:1]:
             cause = "blank (NaN or missing)" if np.isnan(values[row]) else "infinite"
             raise self.fault(column, row, f"the cell is {cause}; expected a finite number")
         return values
+
+    def unit(self, column: str) -> str:
+        """The currency or the "%" that a column's cells are written with, if any."""
+        return self._numbers(column)[1]
+
+    def _numbers(self, column: str) -> tuple[Float[np.ndarray, " N"], str]:
+        values, unit = self._values(column), ""
+        if values.dtype.kind not in "biuf":
+            cells = (values if values.dtype == object else values.astype(str)).tolist()
+            cells = [np.nan if is_blank(cell) else cell for cell in cells]
+            kinds = numbers.Real | decimal.Decimal | np.bool_
+            texts = {
+                row: str(cell) for row, cell in enumerate(cells) if not isinstance(cell, kinds)
+            }
+            read, unit = read_numerals(texts, functools.partial(self.fault, column))
+            values = np.array([read.get(row, cell) for row, cell in enumerate(cells)], float)
+            for row in np.flatnonzero((unit == "%") & (np.abs(values) > 1)):
+                if row not in texts:
+                    raise self.fault(column, row, f"{values[row]} lacks the % that others have")
+        values = values if values.dtype.kind == "f" else values.astype(float)
+        return values, unit
+
+    def varies(self, column: str) -> bool:
+        return len(set(map(repr, self._cells(column).tolist()))) > 1
 
     def holds_words(self, column: str) -> bool:
         """Whether a column is text, with no cell that could be a number."""
@@ -151,11 +198,15 @@ class Table:
         )
 
     def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:
-        """The columns that are stored as numbers."""
-        cells = {name: _as_array(values) for name, values in self.columns.items()}
-        return {
-            k: v.astype(float) for k, v in cells.items() if v.dtype.kind in "biuf" and v.ndim == 1
-        }
+        """The columns that hold numbers."""
+        found = {}
+        for title, values in self.columns.items():
+            with contextlib.suppress(ValueError):
+                cells = _as_array(values)
+                if cells.dtype.kind not in "biuf":  # Its first cell rules out most text at once.
+                    read_numerals({0: str(cells[0])}, lambda *_: ValueError())
+                found[title] = Table(self.name, {"it": cells}, {})._numbers("it")[0].astype(float)
+        return found
 
     def numbered(self, name: str) -> "Table | None":
         """A matrix as PyBLP reads it: from one wide column, or from name0, name1, and so on."""
@@ -163,7 +214,7 @@ class Table:
             wide = self._cells(name).reshape(self.length, -1)
             parts = {f"{name}{k}": wide[:, k] for k in range(wide.shape[1])}
         else:
-            stem = re.compile(re.escape(self.title(name)) + r"(\d+)")
+            stem = re.compile(re.escape(self.title(name)) + r"(\d+)", re.IGNORECASE)
             found = {int(match[1]) for title in self.columns if (match := stem.fullmatch(title))}
             found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
             parts = {
@@ -234,13 +285,6 @@ def spelling(label: Any) -> str:
     return unicodedata.normalize("NFC", str(label)).strip()
 
 
-def _reads_as_number(cell: Any) -> bool:
-    try:
-        return not np.isnan(float(cell))
-    except (TypeError, ValueError):
-        return False
-
-
 def write_table(columns: Mapping[str, np.ndarray], backend: Any, index: Any = None) -> Any:
     """A table of the user's kind; if that is unknown, pandas when installed, else a dictionary."""
     if backend is None:
@@ -250,7 +294,8 @@ def write_table(columns: Mapping[str, np.ndarray], backend: Any, index: Any = No
     data = {key: c.tolist() if c.dtype == object else c for key, c in columns.items()}
     if not nw.Implementation.from_backend(backend).is_pandas_like():
         for key, column in data.items():  # Typed columns cannot hold labels of several types.
-            if isinstance(column, list) and len({type(c) for c in column if c is not None}) > 1:
+            kinds = {type(c) for c in column if c is not None} if isinstance(column, list) else ()
+            if len(kinds) > 1 or tuple in kinds:
                 data[key] = [None if cell is None else str(cell) for cell in column]
     table = nw.from_dict(data, backend=backend).to_native()
     return table if index is None or series_index(table) is None else table.set_axis(index)

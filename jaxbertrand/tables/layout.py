@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -11,6 +12,8 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.labels import is_blank
 from jaxbertrand.tables.frames import series_index
 
 
@@ -115,15 +118,46 @@ class Layout:
                 return position
         raise ValueError(f"There is no market {market_id!r}; expected one of panel.market_ids.")
 
-    def column(self, name: str, values: Any, dtype: np.dtype, finite: bool = True) -> Any:
-        """A checked number for each row, from a scalar, a column or a series."""
-        values = inputs.numbers(name, self.align(name, values), dtype)
+    def column(self, name: str, values: Any, dtype: np.dtype, blank: float | None = None) -> Any:
+        """A checked number for each row, from a scalar, a column or a series.
+
+        They must be finite, unless `blank` is given to stand for those that are missing.
+        """
+        values = self.align(name, values)
+        if blank is not None and isinstance(values, list | np.ndarray) and np.ndim(values) == 1:
+            known = inputs.is_concrete(values)
+            values = [blank if known and is_blank(cell) else cell for cell in values]
+        values = inputs.numbers(name, values, dtype)
         values = values[:, 0] if values.shape == (self.length, 1) else values
         values = inputs.spread(name, values, "one for each row", (self.length,), dtype)
-        if finite:
+        if blank is None:
             inputs.check_finite(name, values)
-        inputs.check_values(name, values, lambda v: v == v, "a number, infinite for no bound")
-        return values
+            return values
+        return inputs.array_module(values).where(values == values, values, blank)
+
+    def by_market(self, name: str, values: Any, dtype: np.dtype) -> Any:
+        """A number for each market, from a mapping, or from one for each market or each row."""
+        groups, ids = self.products, self.market_ids.tolist()
+        if isinstance(values, Mapping):
+            list(map(finder(name, ids), values))
+            for market in (market for market in ids if market not in values):
+                raise ValueError(f"{name} has no entry for the market {market!r}.")
+            return [values[market] for market in ids]
+        index = series_index(values)
+        rows = range(self.length) if self.index is None else self.index
+        named = index is not None and set(index) == set(ids) and list(index) != list(rows)
+        if np.shape(values) == (len(ids),) and (named or len(values) != self.length):
+            markets = Groups.of(np.arange(len(ids)))
+            layout = dataclasses.replace(
+                self, products=markets, backend=dict, index=self.market_ids
+            )
+            return layout.align(name, values)
+        values = self.column(name, values, dtype)
+        first = groups.to_slots(values)[:, 0]
+        inputs.check_values(
+            name, values, lambda v: v == first[groups.market], f"one {name} a market"
+        )
+        return first
 
     def align(self, name: str, values: Any) -> Any:
         """Put a pandas series in the table's row order. Anything else is in that order already."""

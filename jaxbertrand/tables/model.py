@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -24,6 +23,7 @@ from jaxbertrand.estimation.inversion import (
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
 from jaxbertrand.support.limits import check_dense
+from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.terms import PRICE_SCALES, Design, Terms, price_form
 
@@ -70,7 +70,7 @@ class Model:
     epsilon_scale: float
     nests: tuple[np.ndarray, Int[np.ndarray, " N"]] | None
     terms: tuple[Terms, Terms]
-    renamed: Mapping[str, str]
+    renamed: Renames
     observed: bool = True
 
     @functools.cached_property

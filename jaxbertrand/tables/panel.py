@@ -21,7 +21,7 @@ from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.labelled import finder, suggestion
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
 from jaxbertrand.tables import results
-from jaxbertrand.tables.frames import series_index, write_table
+from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.model import Source
 
@@ -158,6 +158,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
             ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
             size: may also have one entry a market, or be a mapping from markets.
+            min_prices, max_prices: a blank (NaN or None) means no bound.
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
@@ -207,9 +208,8 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         )
 
     def _column(self, name: str, values: Any) -> Any:
-        return self.layout.column(
-            name, values, self.prices.dtype, name not in ("min_prices", "max_prices")
-        )
+        blank = {"min_prices": -np.inf, "max_prices": np.inf}.get(name)
+        return self.layout.column(name, values, self.prices.dtype, blank)
 
     def _to_slots(self, name: str, values: Any) -> Any:
         groups = self.layout.products
@@ -220,7 +220,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
                 warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
             return firms
         if name == "size":
-            return self._sizes(values)
+            return self.layout.by_market(name, values, self.prices.dtype)
         if name == "available":
             mask = self._column(name, True if values is None else values)
             inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
@@ -248,35 +248,6 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
                     "Name the final owner of each."
                 )
         return [values.get(firm, firm) for firm in firms]
-
-    def _sizes(self, values: Any) -> Any:
-        groups = self.layout.products
-        if isinstance(values, Mapping):
-            list(map(finder("size", self.market_ids.tolist()), values))
-            for market in (market for market in self.market_ids.tolist() if market not in values):
-                raise ValueError(f"size has no entry for the market {market!r}.")
-            return [values[market] for market in self.market_ids.tolist()]
-        index = series_index(values)
-        named = (
-            index is not None
-            and set(index) == set(self.market_ids.tolist())
-            and list(index)
-            != list(range(self.layout.length) if self.layout.index is None else self.layout.index)
-        )
-        if np.shape(values) == self.market_ids.shape and (
-            named or len(values) != self.layout.length
-        ):
-            by_market = dataclasses.replace(
-                self.layout,
-                products=Groups.of(np.arange(len(self.market_ids))),
-                backend=dict,
-                index=self.market_ids,
-            )
-            return by_market.align("size", values)
-        sizes = self._column("size", values)
-        first = groups.to_slots(sizes)[:, 0]
-        inputs.check_values("size", sizes, lambda s: s == first[groups.market], "one size a market")
-        return first
 
     def _ownership(self, values: Any, firms: Any) -> Any:
         if values is None:

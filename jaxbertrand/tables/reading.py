@@ -1,15 +1,18 @@
 """Check that a product table and an agent table describe markets, and lay them out."""
 
+import re
 import zlib
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.frames import Table, spelling
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.headers import plain
 from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.markets import agents_by_market
 from jaxbertrand.tables.terms import cells_by_product
 
 _FEWEST_IMPORTANCE_DRAWS = 30
@@ -43,7 +46,7 @@ def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tup
     by_market = (
         Groups.of(np.arange(len(market_ids)))
         if agents is None
-        else _agents_of(products, agents, market_ids, market)
+        else agents_by_market(products, agents, market_ids, market)
     )
     layout = Layout(
         Groups.of(market),
@@ -75,34 +78,19 @@ def _fingerprints(agents: Table) -> Int[np.ndarray, "N 2"]:
     return np.column_stack([combined(identity), combined(columns | identity)])
 
 
-def _agents_of(
-    products: Table, agents: Table, market_ids: np.ndarray, market: np.ndarray
-) -> Groups:
-    """Agents of markets that have no products are left out."""
-    names, codes = agents.labels("market_ids")
-    position = {name: t for t, name in enumerate(market_ids.tolist())}
-    assigned = np.array([position.get(name, -1) for name in names.tolist()])[codes]
-    for t in np.setdiff1d(np.arange(len(market_ids)), assigned)[:1]:
-        cause = (
-            f"market {market_ids.tolist()[t]!r} has no agents, whose markets are such as "
-            f"{names.tolist()[0]!r}"
-        )
-        raise products.fault("market_ids", int(np.argmax(market == t)), cause)
-    spelled = {spelling(name).casefold() for name in position}
-    for row in np.flatnonzero(assigned < 0):
-        if spelling(label := names[codes[row]]).casefold() in spelled:
-            raise agents.fault(
-                "market_ids",
-                row,
-                f"{label!r} differs from a market of the products only in type, spaces or case",
-            )
-    kept = np.flatnonzero(assigned >= 0)
-    groups = Groups.of(assigned[kept])
-    return Groups(groups.market, groups.slot, kept[groups.rows], groups.counts)
-
-
-def read_weights(agents: Table, groups: Groups, layout: Layout) -> Float[np.ndarray, "T S"]:
-    """The agents' weights by market, with zeros as padding."""
+def read_weights(
+    agents: Table, groups: Groups, layout: Layout, used: Collection[str]
+) -> Float[np.ndarray, "T S"]:
+    """The agents' weights by market, with zeros as padding. By default they are equal."""
+    if not agents.has("weights"):
+        taken = set(map(agents.title, used))
+        for title in (title for title in agents.columns if title not in taken):
+            if re.search(r"we?i?ght|wgt|wt$|^w$|^prob|^mass$|^freq", plain(title)):
+                raise ValueError(
+                    f"agents has no column 'weights'. If {title!r} holds them, pass "
+                    f"columns={{'weights': {title!r}}}. For equal weights, drop that column."
+                )
+        return groups.filled / groups.counts[:, None]
     weights = groups.weights_to_slots(agents.numbers("weights"))
     for t in np.flatnonzero(weights.sum(axis=1) <= 0)[:1]:
         cause = (
@@ -156,7 +144,14 @@ def read_ownership(products: Table, layout: Layout) -> Float[np.ndarray, "N J"] 
 
 
 def read_firms(products: Table) -> np.ndarray:
-    """The firm of each row."""
+    """The firm of each row. Without a column for it, each row is a firm."""
+    if not products.has("firm_ids"):
+        warn(
+            "products has no column 'firm_ids', so each product is taken to be a firm of its own. "
+            "Shares, elasticities and diversion do not depend on that, but costs, profits and "
+            "equilibrium prices do. To name the column, pass columns={'firm_ids': name}."
+        )
+        return np.arange(products.length)
     names, codes = products.labels("firm_ids")
     return plain_labels(names)[codes]
 
@@ -167,21 +162,3 @@ def plain_labels(labels: np.ndarray) -> np.ndarray:
         isinstance(x, int | np.integer) and not isinstance(x, bool) for x in labels.tolist()
     )
     return np.array(labels.tolist()) if whole else labels
-
-
-def read_shares(
-    products: Table, layout: Layout, weights: Float[np.ndarray, "T S"]
-) -> Float[np.ndarray, " N"]:
-    """Observed shares, which must leave room for the outside good."""
-    shares = products.positive(
-        "shares", "so no mean utility reproduces it; drop products that did not sell"
-    )
-    slots, mass = layout.products.weights_to_slots(shares), weights.sum(axis=1)
-    for t in np.flatnonzero(slots.sum(axis=1) >= np.minimum(mass, 1) * (1 - 1e-12))[:1]:
-        limit = "1" if mass[t] > 1 - 1e-9 else f"the agents' total weight, {mass[t]:g}"
-        cause = (
-            f"the shares of market {layout.market_ids[t]} sum to {slots[t].sum():.6g}; expected "
-            f"less than {limit}, to leave a share for the outside good"
-        )
-        raise products.fault("shares", layout.products.rows[t, slots[t].argmax()], cause)
-    return shares

@@ -16,6 +16,9 @@ _READ = {
         "nesting_ids",
         "prices",
         "shares",
+        "quantities",
+        "market_size",
+        "margins",
         "ownership",
     ),
     "agents": ("market_ids", "agent_ids", "weights", "nodes", "availability", "income"),
@@ -64,7 +67,7 @@ def check_columns(products: Table, agents: Table | None, variables: Collection[s
                 f"{suggestion(title, titles)}"
             )
     for table in tables:
-        used = {table.title(name) for name in variables} | set(table.renamed.values())
+        used = {table.title(name) for name in (*variables, *table.renamed)}
         for column in table.columns.keys() - used:
             _check_column(table, column)
 
@@ -84,12 +87,6 @@ def _check_column(table: Table, column: str) -> None:
         raise ValueError(
             f"{table.name} has the column {column!r}, which is read only in {home}. Move it there, "
             "or rename it if it means something else."
-        )
-    optional = stem in ("ownership", "availability", "nodes", "nesting_ids")
-    if optional and stem != _stem(column) and not table.has(column.casefold()):
-        raise ValueError(
-            f"{table.name} has the column {column!r}, which is read only as {column.casefold()!r}. "
-            "Rename it."
         )
     if stem == "nesting_ids" and column != _stem(column):
         raise ValueError(f"{table.name} has the column {column!r}; expected one, 'nesting_ids'.")

@@ -1,6 +1,7 @@
 """A demand model on product and agent tables, as a differentiable function of its parameters."""
 
 import contextlib
+import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,9 +17,11 @@ from jaxbertrand.tables import reading, reserved
 from jaxbertrand.tables.assembly import assemble
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label
-from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.frames import Renames, Table
+from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.model import RC_TYPES, Agents, Model, Parameters
 from jaxbertrand.tables.panel import Panel
+from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes
 from jaxbertrand.tables.terms import Terms, price_form, read_demographics, warn_about_price_copies
 
 
@@ -31,9 +34,12 @@ class Specification:
 
     Args:
         products: market_ids, firm_ids, prices, the characteristics, and shares if mean utilities
-            are to be recovered. Optionally product_ids, nesting_ids and ownership0, ownership1, ...
+            are to be recovered. Quantities and a market_size may stand for shares. Without
+            market_ids there is one market. Optionally product_ids, nesting_ids and ownership0,
+            ownership1, ...
         agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
-            availability0, availability1, ... None for plain logit.
+            availability0, availability1, ... Without market_ids they are in every market, and
+            without weights they count equally. None for plain logit.
         linear, random, demographics: a formula as in PyBLP, such as "0 + prices + C(brand)", or a
             list of terms, such as ["1", "prices:premium", "1/x"]. Price may enter linearly, as a
             log or as "log(1 - prices/income)", times anything else. `linear` needs only the terms
@@ -41,7 +47,8 @@ class Specification:
         lognormal: the random terms whose coefficient is exp(Σ ν + Π d).
         nodes: for each random term, its column of nodes or None. By default nodes0, nodes1, ...;
             if there are too few, they go to the nonzero columns of a concrete `sigma`.
-        columns: other names for columns, such as `{"market_ids": "city"}`.
+        columns: other names for columns, such as `{"market_ids": "city"}`. A list of names,
+            such as `["city", "year"]`, makes labels that are tuples.
         rc_types: "linear", "log" or "logit" for each random term, as in PyBLP, or a mapping from
             some of the terms.
         epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
@@ -57,16 +64,18 @@ class Specification:
         demographics: str | Sequence[str] = (),
         lognormal: Sequence[str] = (),
         nodes: Sequence[str | None] | Mapping[str, str] | None = None,
-        columns: Mapping[str, str] | None = None,
+        columns: Renames | None = None,
         rc_types: Sequence[str] | Mapping[str, str] | None = None,
         epsilon_scale: float = 1.0,
     ) -> None:
-        self._products = table = Table("products", products, columns or {})
+        table = Table("products", products, columns or {})
         people = None if agents is None else Table("agents", agents, columns or {})
         formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
         formulas.append(Formula.parse("demographics", demographics, people or table))
         self._variables = {name for formula in formulas for name in formula.variables}
         reserved.check_columns(table, people, self._variables)
+        table, people = fill_in_markets(table, people, self._variables)
+        self._products = table
         terms = Terms.parse("linear", linear, table), Terms.parse("random", random, table)
         designs = terms[0].read(table), terms[1].read(table)
         form, labels = price_form(*designs), designs[1].labels
@@ -97,7 +106,7 @@ class Specification:
                 else None
             )
             consumers = Agents(
-                reading.read_weights(people, by_market, layout),
+                reading.read_weights(people, by_market, layout, self._variables),
                 by_market.to_slots(reading.read_nodes(people, self._nodes, len(labels))),
                 traits,
                 None if income is None else by_market.to_slots(income),
@@ -112,7 +121,7 @@ class Specification:
             )
         shares = None
         with contextlib.suppress(ValueError):  # They are needed only to recover mean utilities.
-            shares = reading.read_shares(table, layout, consumers.weights)
+            shares = read_shares(table, layout, consumers.weights)
         self._ownership = reading.read_ownership(table, layout)
         self._model = Model(
             layout,
@@ -125,7 +134,7 @@ class Specification:
             float(epsilon_scale),
             table.labels("nesting_ids") if table.has("nesting_ids") else None,
             terms,
-            table.renamed,
+            columns or {},
         )
 
     def mean_utilities(
@@ -144,8 +153,7 @@ class Specification:
         model = self._model
         if model.form is not LogIncomePrice or not model.linear.forms:
             beta = np.zeros(len(model.linear.labels), int)
-        self._require_shares()
-        return model.mean_utilities(
+        return self._with_shares().mean_utilities(
             self._parameters(beta, sigma, pi, rho), self._column("start", start)
         )
 
@@ -178,23 +186,37 @@ class Specification:
             raise ValueError("Give delta or xi, not both.")
         if ownership is not None and self._ownership is not None:
             raise ValueError("Give ownership as an argument or as columns of products, not both.")
+        table, model = self._products, self._model
+        if isinstance(size, str):
+            size = self._column("size", size)
+        elif size is None and has_quantities(table) and table.has("market_size"):
+            size = dict(
+                zip(model.layout.market_ids.tolist(), read_sizes(table, model.layout), strict=True)
+            )
         known = {"delta": delta, "xi": xi, "costs": costs}
         taxes = {"tax_rate": tax_rate, "unit_tax": unit_tax}
-        reserved.warn_about_unused(self._products, known | taxes | {"size": size}, self._variables)
+        reserved.warn_about_unused(table, known | taxes | {"size": size}, self._variables)
         if delta is None and xi is None:
-            self._require_shares()
-        policies: dict[str, Any] = {
-            name: self._column(name, value) for name, value in taxes.items()
+            model = self._with_shares(size)
+        policies = {name: self._column(name, value) for name, value in taxes.items()} | {
+            "size": size
         }
-        policies["size"] = self._column("size", size) if isinstance(size, str) else size
         policies["ownership"] = self._ownership if ownership is None else ownership
         parameters = self._parameters(beta, sigma, pi, rho)
         delta, xi, costs = (self._column(name, value) for name, value in known.items())
-        return assemble(self._model, parameters, policies, delta=delta, xi=xi, costs=costs)
+        return assemble(model, parameters, policies, delta=delta, xi=xi, costs=costs)
 
-    def _require_shares(self) -> None:
-        if self._model.shares is None:  # Reading them again says why there are none.
-            reading.read_shares(self._products, self._model.layout, self._model.agents.weights)
+    def _with_shares(self, size: Any = None) -> Model:
+        """If no shares were found, reading them again finds them by `size`, or says why not."""
+        model, table = self._model, self._products
+        if model.shares is not None:
+            return model
+        sizes = None
+        if size is not None and has_quantities(table) and not table.has("market_size"):
+            sizes = np.asarray(model.layout.by_market("size", size, np.dtype(float)), float)
+            inputs.check_values("size", sizes, lambda s: s > 0, "a positive number")
+        shares = read_shares(table, model.layout, model.agents.weights, sizes)
+        return dataclasses.replace(model, shares=shares)
 
     def _column(self, name: str, values: Any) -> Float[Array, " N"] | None:
         if values is None:
@@ -272,7 +294,7 @@ def from_tables(
     costs: str | ArrayLike | None = None,
     lognormal: Sequence[str] = (),
     nodes: Sequence[str | None] | Mapping[str, str] | None = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Renames | None = None,
     rc_types: Sequence[str] | Mapping[str, str] | None = None,
     epsilon_scale: float = 1.0,
     tax_rate: str | ArrayLike | None = None,

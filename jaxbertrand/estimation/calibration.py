@@ -1,0 +1,203 @@
+"""Choose a price coefficient, a nesting parameter and outside shares that meet given targets.
+
+This runs once on a few concrete numbers, so it is dense NumPy and compiles nothing.
+"""
+
+import dataclasses
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+MOST_RHO = 0.99
+LEAST_SHARE = 1e-6
+_STEP = 1e-6
+
+
+@dataclasses.dataclass(frozen=True)
+class Observed:
+    """One market's data, and its targets, which are NaN where there is none.
+
+    Attributes:
+        shares: inside shares, which sum to 1.
+        nests: a code from 0 for each product's nest.
+        tastes: each draw's utility of each product, less the mean and apart from price.
+        sensitivity: each draw's price coefficient over the mean one.
+        diversions: [j, k] is from j to k, and [j, j] from j to the outside good.
+        outside_share: NaN if it is to be found.
+    """
+
+    prices: Float[np.ndarray, " J"]
+    shares: Float[np.ndarray, " J"]
+    ownership: Float[np.ndarray, "J J"]
+    nests: Int[np.ndarray, " J"]
+    weights: Float[np.ndarray, " S"]
+    tastes: Float[np.ndarray, "S J"]
+    sensitivity: Float[np.ndarray, " S"]
+    margins: Float[np.ndarray, " J"]
+    diversions: Float[np.ndarray, "J J"]
+    elasticity: float
+    outside_share: float
+
+    @property
+    def targets(self) -> Float[np.ndarray, " J+J*J+1"]:
+        return np.concatenate([self.margins, self.diversions.ravel(), [self.elasticity]])
+
+    def predict(
+        self, alpha: float, rho: float, outside_share: float
+    ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, " J+J*J+1"]]:
+        """The mean utilities that reproduce the shares, and the model's value of every target."""
+        shares = self.shares * (1 - outside_share)
+        spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.prices)
+        delta = self._invert(shares, spread, rho)
+        slopes = -alpha * self._respond(delta + spread, rho, self.weights * self.sensitivity)[1]
+        markups = np.linalg.solve(self.ownership * slopes.T, -shares)
+        diversions = -slopes.T / np.diag(slopes)[:, None]
+        np.fill_diagonal(diversions, -diversions.sum(axis=1))
+        elasticity = slopes.sum(axis=0) @ self.prices / shares.sum()
+        return delta, np.concatenate([markups / self.prices, diversions.ravel(), [elasticity]])
+
+    def _respond(
+        self, utility: Float[np.ndarray, "S J"], rho: float, weights: Float[np.ndarray, " S"]
+    ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, "J J"]]:
+        """Weighted sums of choice probabilities, and their slopes in each product's utility."""
+        scaled = utility / (1 - rho)
+        order = np.argsort(self.nests)
+        firsts = np.unique(self.nests[order], return_index=True)[1]
+        by_nest = np.logaddexp.reduceat(scaled[:, order], firsts, axis=1)
+        total = np.logaddexp.reduce((1 - rho) * by_nest, axis=1, initial=0.0, keepdims=True)
+        within = np.exp(scaled - by_nest[:, self.nests])
+        choices = within * np.exp((1 - rho) * by_nest - total)[:, self.nests]
+        weighted, together = weights[:, None] * choices, self.nests[:, None] == self.nests
+        own = np.diag(weighted.sum(axis=0)) - rho * together * (weighted.T @ within)
+        return weighted.sum(axis=0), own / (1 - rho) - weighted.T @ choices
+
+    def _invert(
+        self, shares: Float[np.ndarray, " J"], spread: Float[np.ndarray, "S J"], rho: float
+    ) -> Float[np.ndarray, " J"]:
+        """Berry's formula if all draws are alike, and otherwise damped Newton steps from it."""
+        within = shares / np.bincount(self.nests, shares)[self.nests]
+        delta = np.log(shares / (1 - shares.sum())) - rho * np.log(within)
+        if len(self.weights) == 1:
+            return delta
+        for _ in range(200):
+            found, slopes = self._respond(delta + spread, rho, self.weights)
+            gap = np.log(shares / found)
+            if not np.isfinite(gap).all():
+                break
+            if np.abs(gap).max() < 1e-13:
+                return delta
+            step = np.linalg.lstsq(slopes / found[:, None], gap)[0]
+            for length in 0.5 ** np.arange(12) * min(1, 5 / np.abs(step).max()):
+                trial = self._respond(delta + length * step + spread, rho, self.weights)[0]
+                if np.sum(np.log(shares / trial) ** 2) < np.sum(gap**2):
+                    delta = delta + length * step
+                    break
+            else:
+                delta = delta + (1 - rho) * gap  # The contraction is slow but sure.
+        return delta if np.abs(gap).max() < 1e-10 else np.full_like(delta, np.nan)
+
+
+class Estimate(NamedTuple):
+    """`values` are α, ρ and each market's outside share. The masks are in the same order.
+
+    Attributes:
+        undetermined: those that could move without changing any target.
+        rival: other values that meet the targets as well, if the search came across any.
+    """
+
+    values: Float[np.ndarray, " 2+T"]
+    undetermined: Bool[np.ndarray, " 2+T"]
+    at_bound: Bool[np.ndarray, " 2+T"]
+    rival: Float[np.ndarray, " 2+T"] | None
+    converged: bool
+
+
+def fit_targets(markets: Sequence[Observed], rho: float) -> Estimate | None:
+    """Minimise the squared logs of model over target, from several starts. NaN `rho` is free.
+
+    The result is None if no start gives margins of the targets' sign.
+    """
+    from scipy.optimize import least_squares
+
+    problem = _Problem(markets, np.array([np.nan, rho, *(m.outside_share for m in markets)]))
+    free = problem.free
+    low = np.array([-np.inf, 0, *[LEAST_SHARE] * len(markets)])[free]
+    high = np.array([np.inf, MOST_RHO, *[1 - LEAST_SHARE] * len(markets)])[free]
+    tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
+    with np.errstate(all="ignore"):
+        fits = [
+            least_squares(
+                problem.gaps, start, problem.slopes, (low, high), max_nfev=2000, **tolerances
+            )
+            for start in problem.starts()
+            if np.isfinite(problem.gaps(start)).all()
+        ]
+    if not fits:
+        return None
+    best, *others = sorted(fits, key=lambda fit: fit.cost)
+    ties = [
+        problem.values(fit.x)
+        for fit in others
+        if fit.cost < best.cost * (1 + 1e-6) + 1e-16 and np.abs(fit.x - best.x).max() > 1e-3
+    ]
+    # Rows of zeros let the decomposition show every direction that no target responds to.
+    _, strengths, directions = np.linalg.svd(
+        np.vstack([best.jac, np.zeros((free.sum(), free.sum()))]), full_matrices=False
+    )
+    undetermined, at_bound = np.zeros((2, free.size), bool)
+    undetermined[free] = np.linalg.norm(directions[strengths < 1e-6], axis=0) > 1e-4
+    at_bound[free] = np.minimum(best.x - low, high - best.x) < 1e-6
+    rival = ties[0] if ties else None
+    return Estimate(problem.values(best.x), undetermined, at_bound, rival, best.success)
+
+
+class _Problem:
+    """Its unknowns are log α, and those of the other `known` values that are NaN."""
+
+    def __init__(self, markets: Sequence[Observed], known: Float[np.ndarray, " 2+T"]) -> None:
+        self.markets, self.known, self.free = markets, known, np.isnan(known)
+        self.given = [np.flatnonzero(~np.isnan(market.targets)) for market in markets]
+        self.market = np.repeat(np.arange(len(markets)), list(map(len, self.given)))
+
+    def values(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " 2+T"]:
+        values = self.known.copy()
+        values[self.free] = [np.exp(unknowns[0]), *unknowns[1:]]
+        return values
+
+    def gaps(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " M"]:
+        alpha, rho, *outside = self.values(unknowns)
+        try:
+            ratios = [
+                market.predict(alpha, rho, share)[1][given] / market.targets[given]
+                for market, share, given in zip(self.markets, outside, self.given, strict=True)
+                if given.size
+            ]
+        except np.linalg.LinAlgError:
+            return np.full(self.market.size, np.nan)
+        return np.log(np.concatenate(ratios))
+
+    def slopes(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
+        """Central differences. All outside shares move at once, as each acts on one market."""
+        place = np.flatnonzero(self.free)
+        steps = np.where(place < 2, _STEP, 100 * _STEP * unknowns * (1 - unknowns))
+        slopes = np.zeros((self.market.size, place.size))
+        for kind in np.unique(np.minimum(place, 2)):
+            moved = np.minimum(place, 2) == kind
+            change = self.gaps(unknowns + moved * steps) - self.gaps(unknowns - moved * steps)
+            acts = (self.market[:, None] == place[moved] - 2) | (kind < 2)
+            slopes[:, moved] = acts * np.nan_to_num(change)[:, None] / (2 * steps[moved])
+        return slopes
+
+    def starts(self) -> Float[np.ndarray, "R K"]:
+        """Each has an own-price elasticity of about −3."""
+        alpha = 3 / np.mean([market.shares @ market.prices for market in self.markets])
+        starts = [
+            np.array([np.log(alpha * (1 - rho)), rho, *[share] * len(self.markets)])[self.free]
+            for rho, share in itertools.product(
+                (0.15, 0.7) if self.free[1] else self.known[1:2], (0.15, 0.75)
+            )
+        ]
+        return np.unique(starts, axis=0)

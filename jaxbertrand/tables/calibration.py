@@ -1,0 +1,309 @@
+"""Demand from a sheet of prices, shares and a few margins, with no estimates."""
+
+import dataclasses
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.estimation.calibration import Estimate, Observed, fit_targets
+from jaxbertrand.support import inputs, limits
+from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.tables import reading, reserved, targets
+from jaxbertrand.tables.frames import Renames, Table, write_table
+from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.panel import Panel
+from jaxbertrand.tables.shares import has_quantities, read_quantities, read_sizes
+from jaxbertrand.tables.specification import from_tables
+from jaxbertrand.tables.tastes import Tastes
+
+_SHEET_HEADERS = {
+    "product_ids": ("product", "product_id", "product_name"),
+    "nesting_ids": ("nest", "nest_id"),
+}
+_POOR_FIT = 0.1
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Printable):
+    """Calibrated demand, and how well it meets each target.
+
+    Attributes:
+        panel: the markets, with the costs at which the observed prices are an equilibrium.
+        alpha: the mean price coefficient, as a positive number.
+        rho: the nesting parameter, which is 0 without nests.
+        outside_share: a number for one market, and otherwise one for each of `panel.market_ids`.
+        fit: a table with a row for each target: what was `given`, and the `model`'s value.
+        notes: each warning that the calibration gave.
+    """
+
+    panel: Panel
+    alpha: float
+    rho: float
+    outside_share: float | Float[np.ndarray, " T"]
+    fit: Any
+    notes: tuple[str, ...]
+    _fit: dict[str, np.ndarray]
+
+    def _blocks(self) -> Sequence[Block]:
+        shares = listing([f"{share:.1%}" for share in np.atleast_1d(self.outside_share)])
+        worst = np.argsort(-np.abs(self._fit["gap"]).round(6), kind="stable")
+        table = {name: column[worst] for name, column in self._fit.items()}
+        return [
+            f"Price coefficient {self.alpha:.5g}, nesting parameter {self.rho:.3g}, outside share "
+            f"{shares}.",
+            *(f"Note: {note}" for note in self.notes),
+            table | {"gap": [f"{round(gap, 3) + 0:+.1%}" for gap in table["gap"]]},
+        ]
+
+
+def calibrate(
+    products: Any,
+    *,
+    market_elasticity: float | Mapping[Any, float] | None = None,
+    outside_share: float | Mapping[Any, float] | None = None,
+    diversions: Any = None,
+    margins: Mapping[Any, float] | None = None,
+    rho: float | None = None,
+    spread: float | Mapping[str, float] | None = None,
+    columns: Renames | None = None,
+) -> Calibration:
+    """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
+
+    All markets share a price coefficient and a nesting parameter. If the targets cannot all be met,
+    the sum of the squared logs of model over target is least.
+
+    Args:
+        products: firm_ids, prices, shares or quantities, and margins, (p − c)/p, blank where they
+            are unknown. Shares that sum to 1 are inside shares. With nesting_ids, demand is nested.
+        market_elasticity: that of total inside quantity when all prices rise in proportion. It may
+            be a mapping from some of the markets.
+        outside_share: the part of the market that buys none of the products, or such a mapping.
+        diversions: `{(from, to): ratio}` by product_ids, where `to` may be "outside" and a market
+            may come first. Or a matrix as from `diversion_ratios`, blank where it is unknown.
+        margins: `{product: margin}` or `{(market, product): margin}`, in place of the table's.
+        rho: the nesting parameter, if it is known.
+        spread: the standard deviation across consumers of the log of the price coefficient. Or a
+            mapping such as `{"prices": 0.3, "sugar": 0.1}`, where a characteristic's entry is the
+            standard deviation of its coefficient, and "1" stands for all inside products.
+        columns: other names for columns, as in `from_tables`.
+    """
+    columns = _sheet_headers(products, columns or {})
+    table = Table("products", products, columns)
+    with inputs.collect_warnings() as notes:
+        tastes = Tastes.of(spread, table)
+        reserved.check_columns(table, None, tastes.terms)
+        table = fill_in_markets(table, None, tastes.terms)[0]
+        _warn_about_unread(table, tastes.terms)
+        layout = reading.lay_out(table, None)[0]
+        markets = _observe(
+            table, layout, tastes, market_elasticity, outside_share, diversions, margins
+        )
+        values = _estimate(markets, _known_rho(rho, table), layout).values
+        alpha, nesting, outside = float(values[0]), float(values[1]), values[2:]
+        deltas, predictions = zip(
+            *(m.predict(alpha, nesting, s) for m, s in zip(markets, outside, strict=True)),
+            strict=True,
+        )
+        if not np.isfinite(delta := _in_row_order(deltas, layout)).all():
+            raise ValueError("No mean utilities reproduce the shares. Try a smaller spread.")
+        fit = _tabulate(markets, predictions, layout)
+        panel = from_tables(
+            products,
+            linear=["prices"],
+            beta=np.array([-alpha]),
+            rho=nesting if table.has("nesting_ids") else None,
+            delta=delta,
+            columns=columns,
+            size=_sizes(table, layout, outside),
+            **tastes.arguments(alpha),
+        )
+    shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
+    return Calibration(
+        _with_shares(panel, _in_row_order(shares, layout)),
+        alpha,
+        nesting,
+        outside.item() if outside.size == 1 else outside,
+        write_table(fit, layout.backend),
+        tuple(notes),
+        fit,
+    )
+
+
+def _in_row_order(by_market: Sequence[np.ndarray], layout: Layout) -> Float[np.ndarray, " N"]:
+    return np.concatenate(by_market)[np.argsort(layout.products.rows[layout.products.filled])]
+
+
+def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"]) -> Any:
+    if has_quantities(table):
+        sizes = np.bincount(layout.products.market, read_quantities(table)) / (1 - outside)
+    elif table.has("market_size"):
+        sizes = read_sizes(table, layout)
+    else:
+        return None
+    return dict(zip(layout.market_ids.tolist(), sizes, strict=True))
+
+
+def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
+    read = set(map(table.title, ("margins", "nesting_ids", *terms, *table.renamed)))
+    for title in (title for title in table.columns if title not in read):
+        if re.search(r"margin|markup|diversion|elasticit|outside|\bnest|segment", title.casefold()):
+            inputs.warn(
+                f"products has a column {title!r}, which is not used. Name margins or nests as in "
+                f"columns={{'margins': name, 'nesting_ids': name}}, and pass other targets as "
+                "arguments."
+            )
+
+
+def _sheet_headers(products: Any, columns: Renames) -> Renames:
+    """`columns`, with the headers Product and Nest for ids that the table otherwise lacks."""
+    table, found = Table("products", products, columns), dict(columns)
+    for name, headers in _SHEET_HEADERS.items():
+        for header in headers:
+            if name not in found and not table.has(name) and table.has(header):
+                found[name] = table.title(header)
+    return found
+
+
+def _with_shares(panel: Panel, shares: Float[np.ndarray, " N"]) -> Panel:
+    """`panel`, whose data are the shares of the whole market and not the table's inside ones."""
+    assert panel.source is not None
+    model = dataclasses.replace(panel.source.model, shares=shares)
+    return dataclasses.replace(panel, source=dataclasses.replace(panel.source, model=model))
+
+
+def _known_rho(rho: float | None, table: Table) -> float:
+    if not table.has("nesting_ids"):
+        if rho:
+            raise ValueError("rho needs a column 'nesting_ids' in products.")
+        return 0.0
+    if rho is not None and (np.ndim(rho) or isinstance(rho, Mapping) or not 0 <= rho < 1):
+        raise ValueError(f"rho is {rho}; expected one number, at least 0 and less than 1.")
+    return np.nan if rho is None else float(rho)
+
+
+def _observe(
+    table: Table,
+    layout: Layout,
+    tastes: Tastes,
+    elasticity: Any,
+    outside: Any,
+    diversions: Any,
+    margins: Any,
+) -> list[Observed]:
+    groups = layout.products
+    limits.check_dense(
+        "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
+    )
+    prices = table.positive("prices", "as a margin needs").astype(float)
+    shares, outside = targets.read_market_shares(table, layout, outside)
+    margins = targets.read_margins(table, layout, margins)
+    diversions = targets.read_diversions(diversions, layout)
+    elasticity = targets.read_elasticities(elasticity, layout)
+    firms, ownership = table.labels("firm_ids")[1], reading.read_ownership(table, layout)
+    nests = table.labels("nesting_ids")[1] if table.has("nesting_ids") else np.zeros(layout.length)
+    utilities = tastes.utilities(table)
+
+    def observe(t: int) -> Observed:
+        rows = groups.rows[t, : groups.counts[t]]
+        return Observed(
+            prices[rows],
+            shares[rows].astype(float),
+            firms[rows, None] == firms[rows] if ownership is None else ownership[rows, : len(rows)],
+            np.unique(nests[rows], return_inverse=True)[1],
+            tastes.weights,
+            utilities[:, rows],
+            tastes.sensitivity,
+            margins[rows],
+            diversions[t],
+            elasticity[t],
+            outside[t],
+        )
+
+    return list(map(observe, range(len(groups.counts))))
+
+
+def _estimate(markets: list[Observed], rho: float, layout: Layout) -> Estimate:
+    """The best fit, unless the targets leave it open."""
+    if all(np.isnan(np.append(market.margins, market.elasticity)).all() for market in markets):
+        raise ValueError(
+            "Nothing says how much consumers mind price. Give at least one margin in a column "
+            "'margins', or a market_elasticity. Diversions alone do not."
+        )
+    if (estimate := fit_targets(markets, rho)) is None:
+        raise ValueError("No demand gives positive margins here. Check the ownership and spread.")
+    cures = []
+    if (open_markets := layout.market_ids[estimate.undetermined[2:]]).size:
+        cures.append(
+            f"The shares sum to 1, and the outside share is not determined (markets "
+            f"{listing(open_markets)}). Give one more of: outside_share, market_elasticity, a "
+            "diversion ratio, or the margin of another firm, whose share differs."
+        )
+    if estimate.undetermined[1]:
+        cures.append(
+            "The nesting parameter is not determined. Give one more of: rho, a diversion ratio "
+            "within a nest, or the margin of a firm with another share of its nest. A nest that "
+            "has one product, or one owner, says nothing about it."
+        )
+    if cures or estimate.undetermined[0]:
+        raise ValueError(" ".join(["There is too little information to calibrate.", *cures]))
+    if estimate.rival is not None:
+        first, second = (
+            f"α = {v[0]:.4g}, ρ = {v[1]:.3g} and an outside share of {v[2]:.3g}"
+            for v in (estimate.values, estimate.rival)
+        )
+        raise ValueError(
+            f"Two demands meet the targets equally well: {first}, and {second}. Give one more "
+            "target, or rho or outside_share."
+        )
+    if not estimate.converged:
+        inputs.warn(
+            "The search for the best fit did not settle, since the targets barely tell the "
+            "parameters apart. Give one more target, or rho or outside_share."
+        )
+    if estimate.at_bound[1]:
+        inputs.warn(
+            f"The targets ask for a nesting parameter at or beyond its limit, so it is "
+            f"{estimate.values[1]:.2g}. Check the nests and the margins."
+        )
+    if (stuck := np.flatnonzero(estimate.at_bound[2:])).size:
+        inputs.warn(
+            "The targets ask for an outside share at or beyond "
+            f"{estimate.values[2 + stuck[0]]:.0%} in markets {listing(layout.market_ids[stuck])}, "
+            "and a merger's effects depend much on it. Logit demand gives a larger firm a larger "
+            "margin in money, so check the margins, or give outside_share."
+        )
+    return estimate
+
+
+def _tabulate(
+    markets: list[Observed], predictions: Sequence[np.ndarray], layout: Layout
+) -> dict[str, np.ndarray]:
+    """Each target beside the model's value, with a warning if any is far from it."""
+    rows = []
+    for t, (market, model) in enumerate(zip(markets, predictions, strict=True)):
+        count, given = len(market.prices), market.targets
+        names = targets.product_names(layout)[layout.products.rows[t]]
+        for place in np.flatnonzero(~np.isnan(given)):
+            j, k = divmod(place - count, count)
+            if j < 0:
+                label = f"margin of {names[k]}"
+            elif j < count:
+                label = f"diversion from {names[j]} to {targets.OUTSIDE if j == k else names[k]}"
+            else:
+                label = "market elasticity"
+            rows.append((t, label, given[place], model[place]))
+    places, labels, given, model = map(np.array, zip(*rows, strict=True))
+    gaps = model / given - 1
+    if np.abs(gaps[worst := np.abs(gaps).argmax()]) > _POOR_FIT:
+        inputs.warn(
+            f"This demand misses {np.sum(np.abs(gaps) > _POOR_FIT)} of {gaps.size} targets by more "
+            f"than {_POOR_FIT:.0%}. The {labels[worst]} in market "
+            f"{layout.market_ids[places[worst]]} is {model[worst]:.3g}, where you gave "
+            f"{given[worst]:.3g}. Costs follow the model's margins."
+        )
+    columns = {"market_ids": layout.market_ids[places], "target": labels.astype(object)}
+    return columns | {"given": given, "model": model, "gap": gaps}

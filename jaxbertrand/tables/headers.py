@@ -1,0 +1,47 @@
+"""Find a column by its header, however that is spelled."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+
+# Only columns that a table cannot do without have other names. An optional one, such as
+# nesting_ids, must not be taken from a column that was meant for something else.
+_SYNONYMS = {
+    "market_ids": ("market", "market_id"),
+    "firm_ids": ("firm", "firms", "firm_id", "firm_name", "company", "owner"),
+    "prices": ("price",),
+    "shares": ("share", "market_share", "market_shares"),
+    "quantities": ("quantity",),
+    "margins": ("margin",),
+}
+
+
+def plain(header: str) -> str:
+    """A header in lower case, with underscores for spaces and without its unit, as in (%)."""
+    text = unicodedata.normalize("NFKC", header).casefold()
+    return "_".join(re.sub(r"\s(\(.*\)|\[.*\])\s*$|\(?[%$€£]\)?\s*$", "", text).split())
+
+
+class Headers:
+    """The headers of the table called `name`."""
+
+    def __init__(self, name: str, headers: Iterable[str]) -> None:
+        self._name = name
+        self._by_plain: dict[str, list[str]] = {}
+        for header in headers:
+            self._by_plain.setdefault(plain(header), []).append(header)
+
+    def find(self, wanted: str) -> str | None:
+        """The header that is `wanted` exactly, or else but for its spelling, or else a synonym."""
+        if wanted in self._by_plain.get(plain(wanted), ()):
+            return wanted
+        for names in (["_".join(wanted.casefold().split())], _SYNONYMS.get(wanted, ())):
+            found = [header for name in names for header in self._by_plain.get(name, ())]
+            if len(found) > 1:
+                raise ValueError(
+                    f"{self._name} has both {found[0]!r} and {found[1]!r}, and either could be "
+                    f"{wanted!r}. Say which, as in columns={{{wanted!r}: {found[0]!r}}}."
+                )
+            if found:
+                return found[0]
+        return None

@@ -1,0 +1,93 @@
+"""Which market each product and each agent is in."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxbertrand.support.labels import label_array
+from jaxbertrand.tables.frames import Table, spelling
+from jaxbertrand.tables.headers import plain
+from jaxbertrand.tables.layout import Groups
+
+_MARKET_WORDS = re.compile(
+    r"(?<![a-z])(markets?|marketid|mkt|year|quarter|month|week|date|period|time|city|region|"
+    r"country|state|county|area|store|t)(?![a-z]|_size|_share)"
+)
+
+
+def fill_in_markets(
+    products: Table, agents: Table | None, used: Collection[str] = (), only: Any = 0
+) -> tuple[Table, Table | None]:
+    """Both tables with a column of markets. Products without one are a single market, called
+    `only`, and agents without one are the consumers of every market. `used` are other columns."""
+    for table in (products, agents):
+        if table is not None and not table.has("market_ids"):
+            _refuse_hidden_markets(table, used)
+    if not products.has("market_ids"):
+        if agents is not None and agents.has("market_ids"):
+            only, *others = agents.labels("market_ids")[0].tolist()
+            if others:
+                raise ValueError(
+                    f"agents are in {1 + len(others)} markets, but products has no column "
+                    "'market_ids'. Add one, or name it with columns={'market_ids': name}."
+                )
+        products = products.in_markets(label_array([only]))
+    if agents is not None and not agents.has("market_ids"):
+        agents = agents.in_markets(products.labels("market_ids")[0])
+    return products, agents
+
+
+def _refuse_hidden_markets(table: Table, used: Collection[str]) -> None:
+    taken = {table.title(name) for name in (*used, *table.renamed)}
+    for title in (title for title in table.columns if title not in taken):
+        if _MARKET_WORDS.search(plain(title)) and table.varies(title):
+            raise ValueError(
+                f"{table.name} has no column 'market_ids', but its column {title!r} may divide it "
+                f"into markets. If so, pass columns={{'market_ids': {title!r}}}. If not, drop that "
+                "column, or add market_ids."
+            )
+
+
+def agents_by_market(
+    products: Table, agents: Table, market_ids: np.ndarray, market: Int[np.ndarray, " N"]
+) -> Groups:
+    """The agents' rows by market. Those of markets that have no products are left out."""
+    names, codes = agents.labels("market_ids")
+    ours, theirs = market_ids.tolist(), names.tolist()
+    # One table may hold as text a date or a number that the other holds as such.
+    keys = list(map(_value, market_ids)), list(map(_value, names))
+    if any(len(set(side)) < len(side) for side in keys):
+        keys = ours, theirs
+    position = {key: t for t, key in enumerate(keys[0])}
+    assigned = np.array([position.get(key, -1) for key in keys[1]])[codes]
+    for t in np.setdiff1d(np.arange(len(ours)), assigned)[:1]:
+        cause = (
+            f"market {ours[t]!r} has no agents, whose markets are such as {theirs[0]!r}; write "
+            "the markets of both tables alike"
+        )
+        raise products.fault("market_ids", int(np.argmax(market == t)), cause)
+    spelled = {spelling(name).casefold() for name in ours}
+    for row in np.flatnonzero(assigned < 0):
+        if spelling(label := names[codes[row]]).casefold() in spelled:
+            cause = f"{label!r} differs from a market of the products only in type, spaces or case"
+            raise agents.fault("market_ids", row, cause)
+    kept = np.flatnonzero(assigned >= 0)
+    groups = Groups.of(assigned[kept])
+    return Groups(groups.market, groups.slot, kept[groups.rows], groups.counts)
+
+
+def _value(label: Any) -> Any:
+    """What a label stands for, whether it is stored as text or not. Dates must be year first."""
+    if isinstance(label, tuple):
+        return tuple(map(_value, label))
+    text = spelling(label)
+    if re.fullmatch(r"-?\d+(\.0*)?", text):
+        return int(text.partition(".")[0])
+    with contextlib.suppress(ValueError):
+        return datetime.datetime.fromisoformat(text.replace("/", "-"))
+    return text

@@ -1,0 +1,77 @@
+"""Numbers as people type them, such as "$1,234.50", "2,8" and "20%"."""
+
+import re
+import unicodedata
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
+
+Fault = Callable[[int, str], ValueError]
+"""Makes the error for a row, from its cause."""
+
+_CELL = re.compile(r"([+-]?) *(\D*?) *([+-]?)([.,]?\d(?:[\d.,' ]*\d)?\.?)([eE][+-]?\d+)? *(\D*)")
+_CURRENCY_CODES = {"USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "CNY", "SEK", "NOK", "DKK"}
+
+
+class _Numeral(NamedTuple):
+    """`readings` has the value under each decimal mark with which the text is a number."""
+
+    readings: dict[str, float]
+    unit: str
+
+
+def read_numerals(cells: Mapping[int, str], fault: Fault) -> tuple[dict[int, float], str]:
+    """The value of each row's text, and the column's unit: a currency, "%" or none.
+
+    A column has one decimal mark, which any cell that can be read in only one way decides.
+    """
+    parsed: dict[str, _Numeral] = {}
+    marks: dict[str, int] = {}  # These have the first row that shows each mark and each unit.
+    units: dict[str, int] = {}
+    for row, text in cells.items():
+        if text not in parsed:
+            numeral = parsed[text] = _parse(text)
+            if not numeral.readings:
+                raise fault(row, f"{text!r} is text; expected a number")
+            units.setdefault(numeral.unit, row)
+            if len(numeral.readings) == 1:
+                marks.setdefault(next(iter(numeral.readings)), row)
+    if "%" not in units:
+        units.pop("", None)
+    for kind, first_rows in (("decimal mark", marks), ("unit", units)):
+        if len(first_rows) > 1:
+            first, row = sorted(first_rows.values())[:2]
+            cause = f"{cells[row]!r} is text with another {kind} than {cells[first]!r}"
+            raise fault(row, f"{cause}; write them alike")
+    mark, unit = next(iter(marks), "."), next(iter(units), "")
+    for row, text in () if marks else cells.items():
+        readings = parsed[text].readings
+        # A bare 1.234 is what a program writes, but a person may have typed 1,234 or 1.234 €.
+        if readings["."] != readings[","] and ("," in text or unit not in ("", "%")):
+            cause = f"{text!r} is text that could be {readings['.']:g} or {readings[',']:g}"
+            raise fault(row, f"{cause}; convert the column to numbers")
+    return {row: parsed[text].readings[mark] for row, text in cells.items()}, unit
+
+
+def _parse(text: str) -> _Numeral:
+    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("’", "'").strip()
+    if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
+        return _Numeral(dict.fromkeys(".,", float(text)), "")
+    if not (match := _CELL.fullmatch(re.sub(r"^\((.+)\)$", r"-\1", text))):
+        return _Numeral({}, "")
+    outer_sign, before, inner_sign, digits, exponent, after = match.groups("")
+    unit, sign = before + after, outer_sign + inner_sign
+    if len(sign) > 1 or not _is_unit(unit):
+        return _Numeral({}, "")
+    readings = {}
+    for mark, other in (".,", ",."):
+        grouped = rf"[1-9]\d{{0,2}}(?P<group>[{other}' ])\d{{3}}(?:(?P=group)\d{{3}})*"
+        if parts := re.fullmatch(rf"(?P<whole>\d*|{grouped})(?:[{mark}](?P<part>\d*))?", digits):
+            whole = re.sub(r"\D", "", parts["whole"])
+            value = float(f"{sign}{whole}.{parts['part'] or 0}{exponent}")
+            readings[mark] = value / 100 if unit == "%" else value
+    return _Numeral(readings, unit)
+
+
+def _is_unit(text: str) -> bool:
+    is_sign = len(text) == 1 and unicodedata.category(text) == "Sc" and text != "¢"
+    return is_sign or text in ("", "%") or text in _CURRENCY_CODES

@@ -1,0 +1,117 @@
+"""How the effects of a change depend on an uncertain input of the calibration."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxbertrand.support import inputs
+from jaxbertrand.support.display import Block, Printable
+from jaxbertrand.support.labels import label_array
+from jaxbertrand.support.progress import waiting
+from jaxbertrand.tables.calibration import calibrate
+from jaxbertrand.tables.frames import Table, write_table
+from jaxbertrand.tables.panel import Panel
+from jaxbertrand.tables.report import compare
+
+_INPUTS = ("market_elasticity", "outside_share", "diversions", "margins", "rho", "spread")
+_NUMBERS = ("alpha", "rho", "outside_share", "largest_gap", "price_change", "surplus_change")
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Sweep(Printable):
+    """The effects of a change at each value of an input.
+
+    Attributes:
+        table: a row for each `value` and market, with the calibrated parameters, the largest
+            relative gap to a target, the report's flag and effects, and any `notes`. The flag is
+            "uncalibrated" if that value could not be calibrated, and then the notes say why.
+    """
+
+    table: Any
+    _name: str
+    _columns: dict[str, np.ndarray]
+
+    def _blocks(self) -> Sequence[Block]:
+        columns, blocks = self._columns, []
+        counted = np.isin(columns["flag"], ["ok", "unverified"])
+        if counted.any():
+            prices, surplus = (columns[name][counted] for name in _NUMBERS[-2:])
+            blocks.append(
+                f"Over {self._name}, a market's mean price changes by {prices.min():+.2%} to "
+                f"{prices.max():+.2%}, and its consumer surplus by {surplus.min():+.4g} to "
+                f"{surplus.max():+.4g}."
+            )
+        if not counted.all():
+            blocks.append(
+                f"{np.sum(~counted)} of {counted.size} rows are left out of that range; see their "
+                "flags."
+            )
+        notes = [f"Note: {note}" for note in dict.fromkeys(columns["notes"]) if note]
+        return [*blocks, *notes, {k: v for k, v in columns.items() if k != "notes"}]
+
+
+def sweep(
+    products: Any,
+    change: Mapping[str, Any] | Callable[[Panel], Panel],
+    over: Mapping[str, Sequence[Any]],
+    *,
+    verify: bool = True,
+    **targets: Any,
+) -> Sweep:
+    """Calibrate at each value of one input, make the same change, and tabulate its effects.
+
+    Args:
+        products: the table for `calibrate`.
+        change: the arguments of `Panel.replace`, such as `{"firms": {"B": "A"}}`, or a function
+            from a calibrated panel to the changed one.
+        over: an argument of `calibrate` and its values, as in `{"market_elasticity": [-1, -2]}`.
+        verify: as in `compare`.
+        targets: the other arguments of `calibrate`.
+    """
+    if not isinstance(over, Mapping) or len(over) != 1 or next(iter(over)) not in _INPUTS:
+        raise ValueError(f"over must map one of {_INPUTS} to its values, got {over!r}.")
+    ((name, values),) = over.items()
+    if name in targets or isinstance(values, Mapping) or not np.iterable(values) or not len(values):
+        raise ValueError(f"Give {name} once, in over, as a list of values.")
+    rows: list[dict[str, Any]] = []
+    errors = []
+    for value in values:
+        shown = {"value": value if np.isscalar(value) else str(value)}
+        with warnings.catch_warnings(), waiting(f"{name} = {value}"):
+            warnings.simplefilter("ignore", inputs.JaxBertrandWarning)  # They are kept as notes.
+            try:
+                calibration = calibrate(products, **targets, **{name: value})
+            except ValueError as error:
+                errors.append(error)
+                blank = dict.fromkeys(_NUMBERS, np.nan) | {"notes": str(error)}
+                rows.append(shown | {"market_ids": None, "flag": "uncalibrated"} | blank)
+                continue
+            panel = calibration.panel
+            with inputs.collect_warnings(list(calibration.notes)) as notes:
+                changed = panel.replace(**change) if isinstance(change, Mapping) else change(panel)
+            report = compare(panel, changed, verify=verify)
+        fit, effects = calibration._fit, report._markets
+        for t, market in enumerate(panel.market_ids.tolist()):
+            gaps = fit["gap"][[label == market for label in fit["market_ids"].tolist()]]
+            numbers = (
+                calibration.alpha,
+                calibration.rho,
+                np.atleast_1d(calibration.outside_share)[t],
+                np.abs(gaps).max(initial=0),
+                *(effects[k][t] for k in _NUMBERS[-2:]),
+            )
+            rows.append(
+                shown
+                | {"market_ids": market, "flag": effects["flag"][t]}
+                | dict(zip(_NUMBERS, numbers, strict=True))
+                | {"notes": " ".join([*notes, *report.notes])}
+            )
+    if len(errors) == len(values):
+        raise errors[0]
+    for note in dict.fromkeys(row["notes"] for row in rows if row["notes"]):
+        inputs.warn(f"At some values of {name}: {note}")
+    columns = {key: label_array([row[key] for row in rows]) for key in rows[0]}
+    return Sweep(write_table(columns, Table("products", products, {}).backend), name, columns)

@@ -1,0 +1,171 @@
+"""Read what a calibration is to meet: shares, margins, diversions and market totals."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.support.display import listing
+from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.labelled import entries, finder
+from jaxbertrand.tables import shares as observed
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.layout import Layout
+
+OUTSIDE = "outside"
+
+
+def by_market(name: str, values: Any, layout: Layout) -> Float[np.ndarray, " T"]:
+    """A number for each market, and NaN for those that a mapping leaves out."""
+    ids = layout.market_ids.tolist()
+    if values is None or isinstance(values, Mapping):
+        values = dict.fromkeys(ids, np.nan) | dict(values or {})
+    return np.array(layout.by_market(name, values, np.dtype(float)), float)
+
+
+def read_elasticities(given: Any, layout: Layout) -> Float[np.ndarray, " T"]:
+    """Market elasticities. They are quoted with either sign, and demand falls with price."""
+    values = by_market("market_elasticity", given, layout)
+    for value in values[(values == 0) | np.isinf(values)][:1]:
+        raise ValueError(f"market_elasticity is {value:g}; expected a negative number such as -1.")
+    return -np.abs(values)
+
+
+def read_market_shares(
+    products: Table, layout: Layout, outside_share: Any
+) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
+    """Inside shares, and each market's outside share, which is NaN if it is not known."""
+    groups, outside = layout.products, by_market("outside_share", outside_share, layout)
+    for value in outside[(outside <= 0) | (outside >= 1)][:1]:
+        raise ValueError(
+            f"outside_share is {value:g}; expected a fraction between 0 and 1, such as 0.4."
+        )
+    counted = observed.has_quantities(products)
+    if not counted:
+        shares = observed.read_fractions(products, layout)
+    elif products.has("market_size"):
+        shares = observed.read_quantities(products)
+        shares = shares / observed.read_sizes(products, layout)[groups.market]
+    else:
+        shares = observed.read_quantities(products)
+        shares = shares / np.bincount(groups.market, shares)[groups.market]
+    totals = np.bincount(groups.market, shares)
+    left = 1 - totals
+    slack = 1e-7 if counted else np.clip(groups.counts * _rounding(shares), 1e-7, 0.02) + 1e-12
+    stated = (left > 1e-7) & (np.abs(left - outside) < 1e-9)
+    inside = (np.abs(left) <= slack) & ~stated
+    for t in np.flatnonzero(~inside & ((left < 0) | (np.abs(left - outside) > slack)))[:1]:
+        expected = (
+            f"1, or 1 less its outside_share of {outside[t]:g}" if left[t] > 0 else "1 or less"
+        )
+        cause = f"the shares of market {layout.market_ids[t]} sum to {totals[t]:.6g}"
+        column = "quantities" if counted else "shares"
+        raise products.fault(column, groups.rows[t, 0], f"{cause}; expected {expected}")
+    if (rounded := np.flatnonzero(inside & (left > 1e-7) & np.isnan(outside))).size:
+        warn(
+            f"The shares of markets {listing(layout.market_ids[rounded])} sum to just under 1, so "
+            f"they are read as rounded inside shares. If the rest, {left[rounded[0]]:.6g}, is the "
+            "outside good's, pass it as outside_share."
+        )
+    return shares / totals[groups.market], np.where(inside, outside, left)
+
+
+def _rounding(shares: Float[np.ndarray, " N"]) -> float:
+    """Half a unit of the last decimal place that the shares use."""
+    exact = (n for n in range(1, 9) if np.allclose(shares, shares.round(n), 0, 1e-12))
+    return 0.5 * 10.0 ** -next(exact, 9)
+
+
+def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarray, " N"]:
+    """The margin (p − c)/p of each row, or NaN. `given` replaces those of some products."""
+    margins = np.full(layout.length, np.nan)
+    if products.has("margins"):
+        margins = products.numbers("margins", np.zeros(layout.length, bool)).astype(float)
+        unit = products.unit("margins")
+        if unit not in ("", "%"):
+            cause = f"the margins are in {unit}; expected (price − cost) / price, such as 0.3"
+            raise products.fault("margins", np.argmax(margins == margins), cause)
+        is_percent = bool(np.nanmax(margins, initial=0) > 1)
+        for row in np.flatnonzero((margins > 0) & (margins < 1) & is_percent & (not unit))[:1]:
+            cause = (
+                f"{margins[row]:g} looks like a fraction, but {np.nanmax(margins):g} like percent"
+            )
+            raise products.fault("margins", row, f"{cause}; write all of them as fractions")
+        margins = observed.from_percent(products, "margins", margins, is_percent)
+        for row in np.flatnonzero((margins <= 0) | (margins >= 1))[:1]:
+            cause = f"a margin of {margins[row]:.0%} is not between 0 and 100%"
+            raise products.fault("margins", row, f"{cause}; leave an unknown one blank")
+    if not isinstance(given, Mapping | None):
+        raise TypeError("margins must be a mapping from products, such as {'a': 0.3}.")
+    for key, margin in (given or {}).items():
+        if not 0 < margin < 1:
+            raise ValueError(f"margins[{key!r}] is {margin}; expected a fraction, such as 0.3.")
+        for _, (row,) in _rows("margins", key if isinstance(key, tuple) else (key,), 1, layout):
+            margins[row] = margin
+    return margins
+
+
+def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]]:
+    """For each market, a matrix as from `diversion_ratios`, with NaN where there is no target."""
+    groups = layout.products
+    matrices = [np.full((count, count), np.nan) for count in groups.counts]
+    if given is None:
+        return matrices
+    if (labelled := entries("diversions", given)) is None:
+        matrix = np.array(given, float)
+        if matrix.shape != (layout.length, groups.counts.max()):
+            raise ValueError(
+                f"diversions has shape {matrix.shape}; expected {layout.length} rows and a column "
+                "for each product of the largest market, or a mapping such as {('a', 'b'): 0.3}."
+            )
+        matrices = [
+            matrix[rows[:n], :n] for rows, n in zip(groups.rows, groups.counts, strict=True)
+        ]
+    for key, value in (labelled or {}).items():
+        if len(key) > 1 and key[-1] == OUTSIDE and OUTSIDE not in product_names(layout).tolist():
+            key = (*key[:-1], key[-2])
+        for t, rows in _rows("diversions", key, 2, layout):
+            place = tuple(groups.slot[rows])
+            if value is not None and value == value and (value > 0 or rows[0] != rows[1]):
+                matrices[t][place] = value
+    for matrix, market in zip(matrices, layout.market_ids, strict=True):
+        # R's antitrust writes −1 on the diagonal, and spreadsheets often 0.
+        np.fill_diagonal(
+            matrix, np.where(np.isin(np.diag(matrix), (-1, 0)), np.nan, np.diag(matrix))
+        )
+        for value in matrix[(matrix <= 0) | (matrix >= 1)][:1]:
+            raise ValueError(
+                f"diversions has {value:g} in market {market}; expected a fraction between 0 and "
+                "1, such as 0.3. Leave an unknown one out, or blank."
+            )
+        if np.nansum(matrix, axis=1).max() > 1.02:
+            raise ValueError(
+                f"diversions from one product sum to more than 1 in market {market}. Entry [j, k] "
+                "must be the part of j's lost sales that goes to k."
+            )
+    return matrices
+
+
+def product_names(layout: Layout) -> np.ndarray:
+    """The products' ids, or else their row numbers."""
+    return np.arange(layout.length) if layout.product_ids is None else layout.product_ids
+
+
+def _rows(
+    name: str, key: tuple[Any, ...], count: int, layout: Layout
+) -> Iterator[tuple[int, list[int]]]:
+    """Each market that has the `count` products at the end of `key`, and their rows. The key may
+    begin with a market."""
+    if len(key) not in (count, count + 1):
+        form = "product" if count == 1 else "from, to"
+        raise ValueError(f"{name} has the key {key!r}; expected ({form}) or (market, {form}).")
+    names, groups = product_names(layout).tolist(), layout.products
+    list(map(finder(name, list(dict.fromkeys(names))), key[-count:]))
+    everywhere = len(key) == count
+    markets = range(len(groups.counts)) if everywhere else [layout.position(key[0])]
+    rows = {t: {names[row]: row for row in groups.rows[t]} for t in markets}
+    found = [t for t in markets if set(key[-count:]) <= set(rows[t])]
+    if not found:
+        raise ValueError(f"{name} has the key {key!r}, but no such market has those products.")
+    return ((t, [rows[t][product] for product in key[-count:]]) for t in found)

@@ -1,0 +1,77 @@
+"""Consumers whose tastes have a given spread, for a calibrated mixed logit."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.support import inputs
+from jaxbertrand.tables.frames import Table
+
+_LEVELS = {0: 1, 1: 41, 2: 25, 3: 15, 4: 9}
+"""Gauss-Hermite points for each taste, by the number of tastes that vary."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Tastes:
+    """Each draw's `deviations` from the mean coefficient of each term.
+
+    That of price is relative to the mean, and lognormal, so that everyone dislikes price.
+    """
+
+    terms: list[str]
+    weights: Float[np.ndarray, " S"]
+    deviations: Float[np.ndarray, "S K"]
+
+    @classmethod
+    def of(cls, spread: float | Mapping[str, float] | None, products: Table) -> "Tastes":
+        given = {"prices": spread or 0} if not isinstance(spread, Mapping) else spread
+        for term, value in given.items():
+            inputs.check_values(
+                f"spread[{term!r}]", value, lambda s: (s >= 0) & (s < np.inf), "at least 0"
+            )
+            if term != "1":
+                products.numbers(term)
+        varying = {"prices" if products.is_price(k) else k: v for k, v in given.items() if v}
+        if len(varying) not in _LEVELS:
+            raise ValueError(f"spread has {len(varying)} terms; expected at most {max(_LEVELS)}.")
+        nodes, weights = np.polynomial.hermite_e.hermegauss(level := _LEVELS[len(varying)])
+        picks = np.array(list(np.ndindex((level,) * len(varying))), int)
+        weights = (weights / weights.sum())[picks].prod(axis=1)
+        picks, weights = picks[weights > 1e-12], weights[weights > 1e-12]
+        deviations = nodes[picks] * list(varying.values())
+        if "prices" in varying:
+            relative = np.exp(deviations[:, (k := list(varying).index("prices"))])
+            deviations[:, k] = relative / (weights @ relative) - 1
+        return cls(list(varying), weights, deviations)
+
+    @property
+    def is_price(self) -> np.ndarray:
+        return np.array([term == "prices" for term in self.terms], bool)
+
+    @property
+    def sensitivity(self) -> Float[np.ndarray, " S"]:
+        """Each draw's price coefficient over the mean one."""
+        return 1 + self.deviations[:, self.is_price].sum(axis=1)
+
+    def utilities(self, products: Table) -> Float[np.ndarray, "S N"]:
+        """What tastes other than for price add to each draw's utility of each row."""
+        columns = [
+            np.ones(products.length) if t == "1" else products.numbers(t) for t in self.terms
+        ]
+        return (self.deviations * ~self.is_price) @ np.reshape(columns, (-1, products.length))
+
+    def arguments(self, alpha: float) -> dict[str, Any]:
+        """The same consumers, as arguments of `from_tables`."""
+        if not self.terms:
+            return {}
+        traits = {f"taste_{chr(97 + k)}": column for k, column in enumerate(self.deviations.T)}
+        return {
+            "agents": {"weights": self.weights, **traits},
+            "random": self.terms,
+            "demographics": list(traits),
+            "sigma": np.zeros(len(self.terms)),
+            "pi": np.diag(np.where(self.is_price, -alpha, 1.0)),
+        }
