@@ -66,6 +66,7 @@ from jaxbertrand.tables.calibration import Calibration, calibrate
 from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.pyblp_import import from_pyblp, interval_from_pyblp
 from jaxbertrand.tables.report import Report, compare
+from jaxbertrand.tables.screens import hypothetical_monopolist, merger_screens, substitution_by_firm
 from jaxbertrand.tables.specification import Specification, from_tables
 from jaxbertrand.tables.sweep import Sweep, sweep
 
@@ -130,10 +131,12 @@ __all__ = [
     "from_tables",
     "gmm_objective",
     "hhi",
+    "hypothetical_monopolist",
     "implied_costs",
     "interval_from_pyblp",
     "invert_shares",
     "markups",
+    "merger_screens",
     "models",
     "moment_covariance",
     "monte_carlo",
@@ -149,6 +152,7 @@ __all__ = [
     "solve",
     "solve_batch",
     "stack",
+    "substitution_by_firm",
     "sweep",
     "tax_revenue",
     "upward_pricing_pressure",

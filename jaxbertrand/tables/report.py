@@ -114,9 +114,9 @@ def compare(
     Args:
         verify: whether to search for deviations, which takes far longer than solving.
     """
-    baseline = _as_panel("baseline", baseline)
+    baseline = as_panel("baseline", baseline)
     with collect_warnings() as notes:
-        panels = on_common_rows(baseline, _as_panel("counterfactual", counterfactual))
+        panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
     other_consumers(panels[0].markets, panels[1].markets, weighted=True)
     layout, groups = panels[1].layout, panels[1].layout.products
     sides = []
@@ -184,7 +184,7 @@ def _baseline_gap(baseline: Panel, aligned: Panel, products: Columns) -> Float[n
     return gaps["price"]
 
 
-def _as_panel(name: str, given: Any) -> Panel:
+def as_panel(name: str, given: Any) -> Panel:
     if not isinstance(given, Panel | Market):
         raise TypeError(f"{name} must be a Panel or a Market, got {type(given).__name__}.")
     return given if isinstance(given, Panel) else Panel.from_markets([given])
