@@ -19,7 +19,7 @@ def other_consumers(before: Market, after: Market, weighted: bool) -> Bool[Any, 
     Where values are concrete, such a draw raises an error that says why.
     """
     _check_forms(before, after)
-    counted = _array(before.demand.weights) != 0
+    counted = inputs.as_array(before.demand.weights) != 0
     differs: Any = np.zeros(counted.shape, bool)
     for unlike, cause in _differences(before, after, weighted):
         if inputs.is_concrete(unlike) and unlike.any():
@@ -35,7 +35,10 @@ def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
     demand = market.demand
     if not isinstance(demand.price, LinearPrice):
         return np.zeros(demand.weights.shape, bool)
-    alpha, sold = _by_product(market, demand.price.alpha), _array(market.available)[..., None, :]
+    alpha, sold = (
+        _by_product(market, demand.price.alpha),
+        inputs.as_array(market.available)[..., None, :],
+    )
     if alpha.shape[-1] == 1:
         return np.ones(demand.weights.shape, bool)
     xp = inputs.array_module(alpha, sold)
@@ -64,7 +67,7 @@ def _check_forms(before: Market, after: Market) -> None:
 
 def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tuple[Any, str]]:
     old, new = before.demand, after.demand
-    counted = _array(old.weights) != 0
+    counted = inputs.as_array(old.weights) != 0
     if weighted:
         yield (
             ~_alike(old.weights, new.weights),
@@ -101,7 +104,7 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
 def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> Bool[Any, "... S"]:
     """A parameter by product may change with a product, but not for every product at once."""
     first, second = _by_product(before, first), _by_product(after, second)
-    old, new = (_array(market.available)[..., None, :] for market in (before, after))
+    old, new = (inputs.as_array(market.available)[..., None, :] for market in (before, after))
     if old.shape == new.shape:
         shared = old & new
         return (_alike(first, second) & shared).any(axis=-1) | (
@@ -120,21 +123,17 @@ def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
         rho = xp.take_along_axis(xp.asarray(nests.rho), index, axis=-1)
         return (index[..., :, None] == index[..., None, :]) * rho[..., None]
 
-    sold = _array(before.available) | _array(after.available)
-    matters = sold[..., :, None] & sold[..., None, :]
     if before.demand.nests is None and after.demand.nests is None:
         return np.ones(before.size.shape, bool)
+    sold = inputs.as_array(before.available) | inputs.as_array(after.available)
+    matters = sold[..., :, None] & sold[..., None, :]
     return (_alike(together(before), together(after)) | ~matters).all(axis=(-2, -1))
 
 
 def _by_product(market: Market, parameter: Any) -> Any:
     """A parameter of the price utility, shaped (..., #S, #J)."""
     missing = market.demand.weights.ndim + 1 - parameter.ndim
-    return _array(parameter).reshape(parameter.shape + (1,) * missing)
-
-
-def _array(value: Any) -> Any:
-    return inputs.array_module(value).asarray(value)
+    return inputs.as_array(parameter).reshape(parameter.shape + (1,) * missing)
 
 
 def _alike(first: Any, second: Any) -> Bool[Any, "..."]:

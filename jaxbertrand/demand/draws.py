@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbertrand.numerics.quadrature import product_rule
 from jaxbertrand.support import inputs
 from jaxbertrand.support.limits import check_dense
 
@@ -42,10 +43,8 @@ def gauss_hermite(level: int, dimensions: int) -> Draws:
     inputs.check_count("dimensions", dimensions)
     dtype = inputs.float_dtype()
     check_dense("gauss_hermite", (level**dimensions, dimensions), dtype, "Use sobol.")
-    nodes, weights = np.polynomial.hermite_e.hermegauss(level)
-    picks = np.indices((level,) * dimensions).reshape(dimensions, -1).T
-    weights = (weights / weights.sum())[picks].prod(axis=1)
-    return Draws(jnp.asarray(nodes[picks], dtype), jnp.asarray(weights, dtype))
+    nodes, weights = product_rule(level, dimensions)
+    return Draws(jnp.asarray(nodes, dtype), jnp.asarray(weights, dtype))
 
 
 def importance(draws: Draws, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> Draws:

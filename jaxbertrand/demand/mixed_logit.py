@@ -179,7 +179,7 @@ def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> Abst
         )
         inputs.check_values(name, array, lambda a: a == a, "a number")
         return inputs.to_device(
-            inputs.array_module(array).asarray(array)[:, 0] if array.shape == (draws, 1) else array
+            inputs.as_array(array)[:, 0] if array.shape == (draws, 1) else array
         )
 
     return jax.tree.map_with_path(parse, price, is_leaf=_is_list)

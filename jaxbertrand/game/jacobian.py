@@ -3,8 +3,8 @@
 Autodiff of `evaluate` is their definition, and gives them wherever the native kernel does not run.
 
 The residual is G / (r λ), where G is the profit gradient and r the part of a price that the firm
-keeps. Where G vanishes, its Jacobian is a diagonal less M / (r λ). With a = L D and c = L (r + m
-D),
+keeps. Where G vanishes, its Jacobian is a diagonal less M / (r λ). With a = L D and
+c = L (r + m D),
 
     M[k, l] = Σ_s w ((c[k] − 2 π[k] a[k]) a[l] + a[k] c[l] if k and l are one firm's).
 """

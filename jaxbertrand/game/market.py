@@ -208,7 +208,7 @@ def warn_about_price_lovers(market: Market) -> None:
         return
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
-        rising: Any = inputs.array_module(demand.price.alpha).asarray(demand.price.alpha) < 0
+        rising: Any = inputs.as_array(demand.price.alpha) < 0
     elif weights.ndim == 1 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
         rising = np.asarray(found)
     else:

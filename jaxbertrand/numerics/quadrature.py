@@ -54,3 +54,12 @@ def integrate_falling(
 
     total, tails = jax.lax.scan(add, jnp.zeros_like(scale), rule)
     return jnp.where(tails[-1] > 1e-4 * total, jnp.inf, total)
+
+
+def product_rule(
+    level: int, dimensions: int
+) -> tuple[Float[np.ndarray, "S K"], Float[np.ndarray, " S"]]:
+    """Gauss-Hermite nodes and weights for independent standard normal variables."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(level)
+    picks = np.indices((level,) * dimensions).reshape(dimensions, level**dimensions).T
+    return nodes[picks], (weights / weights.sum())[picks].prod(axis=1)

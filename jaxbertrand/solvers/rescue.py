@@ -33,8 +33,7 @@ def needs_rescue(
     market: Market, solver: AbstractSolver, point: Conditions, run: Run, rtol: Any
 ) -> Bool[Array, ""]:
     """Whether `rescue` would do anything after `run`, which ended at `point`."""
-    doubtful = _is(run, Code.CONVERGED) & nearly_all_markup(market, point, rtol).any()
-    return doubtful | (~_succeeded(run) & (solver.attempts > 1))
+    return _in_doubt(market, point, run, rtol) | (~_succeeded(run) & (solver.attempts > 1))
 
 
 def rescue(needed: Bool[Array, ""], first: Run, *problem: Any) -> Outcome:
@@ -72,7 +71,7 @@ def _further_attempts(
 
     def confirmed(run: Run) -> Run:
         point = conditions(market, run.evaluation)
-        doubtful = _is(run, Code.CONVERGED) & nearly_all_markup(market, point, rtol).any()
+        doubtful = _in_doubt(market, point, run, rtol)
         isolated = only_if(doubtful, lambda: is_isolated(market, point, rtol))
         status = jnp.where(doubtful & ~isolated, np.int32(Code.RUNAWAY), run.status)
         return run._replace(
@@ -109,6 +108,10 @@ def _further_attempts(
 
     first = first._replace(run=confirmed(first.run))
     return first if solver.attempts == 1 else jax.lax.while_loop(worth_trying, try_again, first)
+
+
+def _in_doubt(market: Market, point: Conditions, run: Run, rtol: Any) -> Bool[Array, ""]:
+    return _is(run, Code.CONVERGED) & nearly_all_markup(market, point, rtol).any()
 
 
 def _is(run: Run, code: Code) -> Bool[Array, ""]:

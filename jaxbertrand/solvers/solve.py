@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -20,7 +19,7 @@ from jaxbertrand.game.jacobian import has_native_products, native_products
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.sums import prepared
 from jaxbertrand.numerics.arrays import maxima
-from jaxbertrand.numerics.batching import GroupSize, device_mesh, group_size, map_groups
+from jaxbertrand.numerics.batching import GroupSize, device_mesh, map_groups
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.numerics.platforms import once_target_is_known
@@ -172,11 +171,8 @@ def _equations(market: Market, prices: Float[Array, " J"]) -> tuple[Array, _Outp
 def _search(market: Market, settings: tuple[Array | None, Options], complete: bool) -> Root:
     """The first attempt and, if `complete`, any rescue. The report says if one is still needed."""
     start, options = settings
-    solver, limits, start = (
-        options.solver,
-        (options.rtol, options.max_steps),
-        starting_prices(market, start),
-    )
+    solver, limits = options.solver, (options.rtol, options.max_steps)
+    start = starting_prices(market, start)
     unstarted = Run.before(market, start, options.history_length)
     run = once_target_is_known(_first_attempt, unstarted, market, solver, unstarted, *limits)
     point = conditions(market, run.evaluation)
@@ -305,6 +301,4 @@ def _solve(
 
 def solves_at_once(market: Market, options: Options) -> GroupSize:
     """How many markets like `market` to vectorise."""
-    if market.ownership is not None:
-        return group_size(math.prod(market.demand.shape[-2:]), options.solver.costly_steps)
-    return markets_at_once(market.demand, options.solver.costly_steps)
+    return markets_at_once(market.demand, market.ownership, options.solver.costly_steps)

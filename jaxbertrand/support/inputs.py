@@ -65,6 +65,11 @@ def array_module(*trees: Any) -> Any:
     return jnp if any(map(_stays_in_jax, jax.tree.leaves(trees))) else np
 
 
+def as_array(value: Any) -> Any:
+    """`value` as an array of its `array_module`."""
+    return array_module(value).asarray(value)
+
+
 def _stays_in_jax(leaf: Any) -> bool:
     return not _is_readable(leaf) or (_is_large(leaf) and not _is_on_host(leaf))
 

@@ -39,10 +39,10 @@ def assemble(
     inverted, explained = delta is None and xi is None, model.explained(parameters.beta)
     if inverted:
         inversion = model.mean_utilities(parameters)
-        delta, failed = inversion.mean_utilities, ~_host(inversion.converged)
+        delta, failed = inversion.mean_utilities, ~inputs.as_array(inversion.converged)
     if xi is None:
-        xi = _host(delta) - model.mean_price_utility(parameters.beta) - explained
-    demand = model.demand(parameters, _host(xi) + explained)
+        xi = inputs.as_array(delta) - model.mean_price_utility(parameters.beta) - explained
+    demand = model.demand(parameters, inputs.as_array(xi) + explained)
     if check is not None:
         check(demand)
     zeros = np.zeros(groups.rows.shape, dtype)
@@ -60,14 +60,10 @@ def assemble(
     return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
 
 
-def _host(value: Any) -> Any:
-    return inputs.array_module(value).asarray(value)
-
-
 def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
     """`panel` with the costs at which its prices are stationary. `known` markets have failed."""
     prices = panel.layout.products.to_slots(panel.prices)
-    costs = _host(
+    costs = inputs.as_array(
         recover_costs(panel.markets, prices, panel.market_ids, stationary_costs, directly=True)
     )
     xp = inputs.array_module(costs)

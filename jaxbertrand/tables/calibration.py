@@ -148,8 +148,7 @@ def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"]) -> An
 
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
-    read = set(map(table.title, ("margins", "nesting_ids", *terms, *table.renamed)))
-    for title in (title for title in table.columns if title not in read):
+    for title in table.unused(("margins", "nesting_ids", *terms)):
         if re.search(r"margin|markup|diversion|elasticit|outside|\bnest|segment", title.casefold()):
             inputs.warn(
                 f"products has a column {title!r}, which is not used. Name margins or nests as in "

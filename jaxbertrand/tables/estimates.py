@@ -145,7 +145,7 @@ def _checked(name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -> A
     array = inputs.numbers(
         name, np.zeros(shapes[0], int) if value is None else value, inputs.float_dtype()
     )
-    array = inputs.array_module(array).asarray(array)
+    array = inputs.as_array(array)
     if np.squeeze(np.empty(shapes[0])).shape == array.squeeze().shape:  # PyBLP's are columns.
         array = array.reshape(shapes[0])
     inputs.check_shape(name, array, meaning, *shapes)

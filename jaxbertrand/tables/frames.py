@@ -8,7 +8,7 @@ import importlib.util
 import numbers
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 import narwhals as nw
@@ -126,6 +126,11 @@ class Table:
 
     def has(self, column: str) -> bool:
         return self.title(column) in self.columns
+
+    def unused(self, used: Iterable[str]) -> list[str]:
+        """The headers of the columns that are neither `used` nor renamed."""
+        taken = set(map(self.title, (*used, *self.renamed)))
+        return [title for title in self.columns if title not in taken]
 
     def row_name(self, row: int) -> str:
         label = row if self.index is None else self.index[row]

@@ -49,7 +49,7 @@ class Groups:
         return order.astype("int32"), np.argsort(order).astype("int32")
 
     def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
-        values = inputs.array_module(values).asarray(values)
+        values = inputs.as_array(values)
         if not isinstance(values, jax.Array):
             return values[self.rows]
         padding = jax.lax.stop_gradient(values)[self.rows[~self.filled]]
@@ -57,7 +57,7 @@ class Groups:
         return slots.reshape(*self.rows.shape, *values.shape[1:])
 
     def to_rows(self, values: Shaped[Any, "T J ..."]) -> Shaped[Any, "N ..."]:
-        values = inputs.array_module(values).asarray(values)
+        values = inputs.as_array(values)
         if not isinstance(values, jax.Array):
             return values[self.market, self.slot]
         flat = values.reshape(self.rows.size, *values.shape[2:])

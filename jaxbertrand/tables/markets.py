@@ -43,8 +43,7 @@ def fill_in_markets(
 
 
 def _refuse_hidden_markets(table: Table, used: Collection[str]) -> None:
-    taken = {table.title(name) for name in (*used, *table.renamed)}
-    for title in (title for title in table.columns if title not in taken):
+    for title in table.unused(used):
         if _MARKET_WORDS.search(plain(title)) and table.varies(title):
             raise ValueError(
                 f"{table.name} has no column 'market_ids', but its column {title!r} may divide it "

@@ -85,7 +85,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     def market(self, market_id: Any) -> Market:
         """One market without padding, with its products in table order."""
         t = self.layout.position(market_id)
-        market = jax.tree.map(lambda a: inputs.array_module(a).asarray(a)[t], self.markets)
+        market = jax.tree.map(lambda a: inputs.as_array(a)[t], self.markets)
         counts = self.layout.draws[t], self.layout.products.counts[t]
         for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
             market = axes.take(market, letter, length, np.arange(count))

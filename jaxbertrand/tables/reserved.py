@@ -67,8 +67,7 @@ def check_columns(products: Table, agents: Table | None, variables: Collection[s
                 f"{suggestion(title, titles)}"
             )
     for table in tables:
-        used = {table.title(name) for name in (*variables, *table.renamed)}
-        for column in table.columns.keys() - used:
+        for column in table.unused(variables):
             _check_column(table, column)
 
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.numerics.quadrature import product_rule
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.frames import Table
 
@@ -37,11 +38,9 @@ class Tastes:
         varying = {"prices" if products.is_price(k) else k: v for k, v in given.items() if v}
         if len(varying) not in _LEVELS:
             raise ValueError(f"spread has {len(varying)} terms; expected at most {max(_LEVELS)}.")
-        nodes, weights = np.polynomial.hermite_e.hermegauss(level := _LEVELS[len(varying)])
-        picks = np.array(list(np.ndindex((level,) * len(varying))), int)
-        weights = (weights / weights.sum())[picks].prod(axis=1)
-        picks, weights = picks[weights > 1e-12], weights[weights > 1e-12]
-        deviations = nodes[picks] * list(varying.values())
+        nodes, weights = product_rule(_LEVELS[len(varying)], len(varying))
+        nodes, weights = nodes[weights > 1e-12], weights[weights > 1e-12]
+        deviations = nodes * list(varying.values())
         if "prices" in varying:
             relative = np.exp(deviations[:, (k := list(varying).index("prices"))])
             deviations[:, k] = relative / (weights @ relative) - 1
