@@ -7,7 +7,7 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.timing import print_header, print_machine, print_row
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 
 
 def main():

@@ -12,7 +12,7 @@ import numpy as np
 
 from bench import release
 from bench.timing import print_header, print_machine, print_row
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 
 FRAME = """
 import pathlib, pickle, sys, time, warnings

@@ -9,7 +9,7 @@ import optax
 
 import jaxbertrand as jb
 from bench.timing import print_header, print_machine, print_row, timed
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 
 SIGMA = np.array([0.3302, 2.4526, 0.0163, 0.2441])
 PI = np.array(

@@ -9,7 +9,7 @@ import numpy as np
 import jaxbertrand as jb
 from bench.difficult import FORMS, difficult_market, to_market
 from bench.timing import print_header, print_machine, print_row
-from jaxbertrand.tables.datasets import quiet_pyblp
+from jaxbertrand.examples.datasets import quiet_pyblp
 
 STARTS = ("costs", "wild")
 SOLVERS = {

@@ -10,7 +10,7 @@ import numpy as np
 import jaxbertrand as jb
 from bench import release
 from bench.timing import best_times, peak_gib, print_header, print_machine, print_row
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 
 CALLS = 20
 COLUMNS = (

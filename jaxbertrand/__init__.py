@@ -1,5 +1,6 @@
 """Bertrand-Nash equilibrium prices under mixed logit demand, after Morrow and Skerlos."""
 
+from jaxbertrand import _moved
 from jaxbertrand.analysis.equilibria import (
     Continuation,
     Equilibrium,
@@ -30,6 +31,7 @@ from jaxbertrand.estimation.gmm import (
 )
 from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.game import closed_forms
 from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.game.market import Market
@@ -47,7 +49,16 @@ from jaxbertrand.game.quantities import (
 )
 from jaxbertrand.game.stacking import shard_draws, stack
 from jaxbertrand.game.sums import which_kernel
-from jaxbertrand.game.vehicles import vehicle_market
+from jaxbertrand.panels.calibration import Calibration, calibrate
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.pyblp_import import from_pyblp, interval_from_pyblp
+from jaxbertrand.panels.specification import Specification, from_tables
+from jaxbertrand.reports import plots
+from jaxbertrand.reports.comparison import compare
+from jaxbertrand.reports.report import Report
+from jaxbertrand.reports.screens import hypothetical_monopolist, merger_screens
+from jaxbertrand.reports.substitution import characteristic_elasticities, substitution_by_firm
+from jaxbertrand.reports.sweep import Sweep, sweep
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.fixed_point import EtaFPI, ZetaFPI
@@ -58,17 +69,12 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
+from jaxbertrand.storage.files import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.support.settings import configure
-from jaxbertrand.tables import plots
-from jaxbertrand.tables.calibration import Calibration, calibrate
-from jaxbertrand.tables.panel import Panel
-from jaxbertrand.tables.pyblp_import import from_pyblp, interval_from_pyblp
-from jaxbertrand.tables.report import Report, compare
-from jaxbertrand.tables.screens import hypothetical_monopolist, merger_screens, substitution_by_firm
-from jaxbertrand.tables.specification import Specification, from_tables
-from jaxbertrand.tables.sweep import Sweep, sweep
+
+_moved.keep_released_paths()
 
 __version__ = "0.1.0"
 
@@ -111,6 +117,7 @@ __all__ = [
     "ZetaNewton",
     "bootstrap",
     "calibrate",
+    "characteristic_elasticities",
     "closed_forms",
     "combined_gradient",
     "compare",
@@ -135,6 +142,7 @@ __all__ = [
     "implied_costs",
     "interval_from_pyblp",
     "invert_shares",
+    "load",
     "markups",
     "merger_screens",
     "models",
@@ -146,6 +154,7 @@ __all__ = [
     "plots",
     "profits",
     "sandwich_covariance",
+    "save",
     "set_dense_limit",
     "shard_draws",
     "shares",

@@ -15,7 +15,7 @@ import pytest
 import jaxbertrand as jb
 from bench.difficult import to_market
 from bench.reference import DenseMarket
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 
 ROOT = pathlib.Path(__file__).parent.parent
 UTILITY = np.array([[1, 2, 1.5], [2, 1, 0.5], [0, 1, 2]])

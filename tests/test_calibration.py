@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.tables.datasets import quiet_pyblp
+from jaxbertrand.examples.datasets import quiet_pyblp
 from tests.helpers import SMALL, SMALL_COSTS, close, warns
 
 MARGINS = (1 - SMALL_COSTS / SMALL.prices).to_numpy()

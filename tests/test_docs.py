@@ -40,7 +40,7 @@ def test_the_demo_runs_outside_the_checkout(tmp_path):
 
 @pytest.mark.filterwarnings("default::jaxbertrand.JaxBertrandWarning")
 def test_the_demo_on_real_data_and_without_pyblp(monkeypatch, capsys):
-    monkeypatch.setattr("jaxbertrand.__main__.configure", lambda: None)
+    monkeypatch.setattr("jaxbertrand.commands.demo.configure", lambda: None)
     assert main(["--data", "nevo"]) == 0
     printed = capsys.readouterr().out
     assert "Converged in 94 of 94" in printed and "Note: 4 of 2256 implied costs" in printed

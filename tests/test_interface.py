@@ -47,6 +47,22 @@ def test_the_interface_is_as_recorded():
     assert not current - recorded, "Add new public names to tests/interface.txt."
 
 
+def test_released_import_paths_work():
+    from jaxbertrand.game.vehicles import vehicle_market
+    from jaxbertrand.tables.panel import Panel
+    from jaxbertrand.tables.report import Report, compare
+
+    from jaxbertrand.tables import datasets
+
+    assert (vehicle_market, Panel, Report, compare) == (
+        jb.vehicle_market,
+        jb.Panel,
+        jb.Report,
+        jb.compare,
+    )
+    assert "blp" in datasets.NAMES and jb.tables.specification.from_tables is jb.from_tables
+
+
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
     assert not [name for name in jb.__all__ if f"`{name}`" not in reference]

@@ -7,7 +7,7 @@ import pyblp
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.tables import datasets
+from jaxbertrand.examples import datasets
 from tests.helpers import close, quietly, real, warns
 
 

@@ -155,3 +155,21 @@ AMBIGUOUS = {
 def test_what_is_ambiguous_is_refused(message):
     with pytest.raises(ValueError, match=message):
         AMBIGUOUS[message]()
+
+
+def test_a_characteristic_may_be_called_share():
+    table = SMALL.drop(columns="shares").assign(share=[0.1, 0.2, 0.3], market_share=0.5)
+    model = {"linear": ["prices", "share"], "beta": [-0.4, 1]}
+    for products in (table, table.drop(columns="market_share")):
+        panel = small(products, **model, delta=np.log(SMALL.shares / 0.4))
+        close(panel.costs, SMALL_COSTS)
+    with pytest.raises(ValueError, match="utility may not depend on shares"):
+        small(table.drop(columns="market_share"), **model)
+
+
+def test_a_characteristic_with_a_currency_is_a_number_and_a_rate_of_20_is_queried():
+    table = SMALL.assign(fee=["USD 1", "USD 2", "USD 4"])
+    panel = small(table, linear=["prices", "fee"], beta=[-0.4, 0.5])
+    close(panel.xi, small().xi - np.array([0.5, 1, 2]))
+    with warns("For 20%, write 0.2"):
+        panel.replace(tax_rate=20)

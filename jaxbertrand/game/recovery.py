@@ -35,10 +35,12 @@ def recover_costs(
     market_ids: Sequence[Any] | np.ndarray | None,
     by_kernel: Callable[[Market, Any], Float[Array, "... J"]],
     directly: bool,
+    checked: bool = True,
 ) -> Float[Any, "... J"]:
     """The costs at which `prices` are stationary, with a warning for each firm at no maximum.
 
-    They come from `by_kernel`, unless NumPy may and can find them `directly`.
+    They come from `by_kernel`, unless NumPy may and can find them `directly`. Unless they
+    are to be `checked`, there is no warning.
     """
     if not can_inspect(market, prices):
         return by_kernel(market, prices)
@@ -54,7 +56,9 @@ def recover_costs(
         with np.errstate(all="ignore"):
             if directly:
                 costs[t] = np.where(one.available, receipts - _eta(one, sold, choices), costs[t])
-            beaten = list(_not_at_maximum(one, receipts, costs[t], sold, choices))
+            beaten = list(
+                _not_at_maximum(one, receipts, costs[t], sold, choices) if checked else ()
+            )
         label = f" in market {t if market_ids is None else market_ids[t]}" * market.size.ndim
         found += [f"firm {firms[t, j]}{label}" for j in beaten]
     if found:

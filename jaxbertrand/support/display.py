@@ -11,7 +11,7 @@ from jaxbertrand.support.inputs import KeepsPrecision, is_concrete
 Block = str | Mapping[str, Any]
 """A paragraph, or a table as a mapping from heading to column."""
 
-_MOST_ROWS = 12
+_MOST_ROWS = 14
 
 
 def _cell(value: Any) -> str:
@@ -73,3 +73,8 @@ def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:
     """The first few of `labels`, and how many more there are."""
     more = f" and {len(labels) - most} more" if len(labels) > most else ""
     return ", ".join(map(str, labels[:most])) + more
+
+
+def counted(count: int, noun: str) -> str:
+    """A number and its noun, as in "1 market" and "2 markets"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

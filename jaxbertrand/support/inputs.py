@@ -20,14 +20,14 @@ class JaxBertrandWarning(UserWarning):
     """A result or an input that deserves a second look."""
 
 
-_notes: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("notes", default=None)
+_notes: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("notes", default=())
 
 
 @contextlib.contextmanager
 def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
     """Keep a copy of each of our warnings, whatever the user's filters do with it."""
     notes = [] if notes is None else notes
-    token = _notes.set(notes)
+    token = _notes.set((*_notes.get(), notes))
     try:
         yield notes
     finally:
@@ -36,10 +36,12 @@ def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
 
 def warn(message: str) -> None:
     """Warn at the line of the user's code that led here."""
-    if (notes := _notes.get()) is not None:
-        if message in notes:  # One call may read the same input twice.
-            return
-        notes.append(message)
+    repeated = any(message in notes for notes in _notes.get())  # One call may read an input twice.
+    for notes in _notes.get():
+        if message not in notes:
+            notes.append(message)
+    if repeated:
+        return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):
         frame, level = frame.f_back, level + 1

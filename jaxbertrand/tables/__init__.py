@@ -1,1 +1,1 @@
-"""Tables in and reports out: panels, dataframes, PyBLP results and plots."""
+"""What comes in: a user's files, tables, formulas and estimates, read with precise errors."""

@@ -1,5 +1,7 @@
 """The text of a specification: formulas, lists of terms, and the labels of their columns."""
 
+import ast
+import contextlib
 import dataclasses
 import keyword
 import re
@@ -20,14 +22,35 @@ Variables = Mapping[str, np.ndarray]
 _SUFFIX = "§"
 _KEYWORDS = re.compile(rf"`({'|'.join(keyword.kwlist)})`")
 _NAMES = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?![\w.]| *[(=](?!=))""")
+_HARMLESS_CALLS = {
+    "I",
+    "C",
+    "log",
+    "log1p",
+    "log10",
+    "exp",
+    "sqrt",
+    "abs",
+    "center",
+    "scale",
+    "poly",
+}
+_HARMLESS_NODES = (
+    *(ast.Expression, ast.Name, ast.Load, ast.keyword, ast.List, ast.Tuple),
+    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Formula:
-    """The columns that the argument called `name` asks for, in the order that it asks for them."""
+    """The columns that the argument called `name` asks for, in the order that it asks for them.
+
+    One that is not `trusted` came from a file, and is run only if it is plain arithmetic.
+    """
 
     name: str
     text: str
+    trusted: bool = True
 
     @classmethod
     def parse(cls, name: str, terms: str | Sequence[str], table: Table) -> "Formula":
@@ -79,6 +102,8 @@ class Encoder:
         import formulaic
 
         text = _KEYWORDS.sub(rf"`\1{_SUFFIX}`", formula.text)
+        if not formula.trusted:
+            _check_harmless(formula.name, text)
         self._spec = self._apply(text, reference, length).model_spec
         # Lower-order terms claim their categories first, but columns follow the written order.
         written = list(formulaic.Formula(text, _ordering="none"))
@@ -113,6 +138,30 @@ class Encoder:
             raise ValueError(
                 f"Cannot evaluate {self._formula.name}, {self._formula.text!r}: {cause}"
             ) from None
+
+
+def _check_harmless(name: str, text: str) -> None:
+    """Refuse a formula that could do anything but compute columns. Parsing it runs nothing."""
+    import formulaic
+
+    def is_harmless(node: ast.AST) -> bool:
+        if isinstance(node, ast.Call | ast.Attribute):
+            called = node.func if isinstance(node, ast.Call) else node
+            return ast.unparse(called).removeprefix("np.") in _HARMLESS_CALLS
+        if isinstance(node, ast.Constant):
+            return "`" not in str(node.value) and "_quoted_" not in str(node.value)
+        return isinstance(node, _HARMLESS_NODES)
+
+    for factor in (factor for term in formulaic.Formula(text) for factor in term.factors):
+        if factor.eval_method.value == "python":
+            code = re.sub(r"`[^`'\"\\#]*`", "_quoted_", factor.expr)
+            with contextlib.suppress(SyntaxError):
+                if all(map(is_harmless, ast.walk(ast.parse(code, mode="eval")))):
+                    continue
+            raise ValueError(
+                f"This panel came from a file, and its {name} term {factor.expr!r} is more than "
+                "arithmetic, so it is not run. If you trust it, build the panel with from_tables."
+            )
 
 
 def normal_label(label: Any, table: Table | None = None) -> str:

@@ -19,8 +19,8 @@ from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labelled import suggestion
 from jaxbertrand.support.labels import factorize, is_blank, label_array, lookalikes
-from jaxbertrand.tables.headers import Headers
-from jaxbertrand.tables.numerals import read_numerals
+from jaxbertrand.tables.headers import AmbiguousHeader, Headers
+from jaxbertrand.tables.numerals import is_numeral, read_numerals
 
 Renames = Mapping[str, str | Sequence[str]]
 
@@ -29,6 +29,12 @@ def series_index(values: Any) -> Any:
     """The index of a pandas series or frame, and None for anything else."""
     native = nw.from_native(values, allow_series=True, pass_through=True)
     return nw.maybe_get_index(native) if isinstance(native, nw.Series | nw.DataFrame) else None
+
+
+class Sheet(dict[str, list[Any]]):
+    """Columns from a file. `lines` has the number that each row has there."""
+
+    lines: Sequence[int]
 
 
 class Table:
@@ -42,6 +48,7 @@ class Table:
         self.name = name
         self.renamed = {k: v if isinstance(v, str) else " and ".join(v) for k, v in renamed.items()}
         self.backend: Any = dict
+        self.lines = table.lines if isinstance(table, Sheet) else None
         if isinstance(table, np.ndarray) and table.dtype.names:
             # PyBLP's own record arrays keep an empty field for what was not given.
             table = {
@@ -125,7 +132,10 @@ class Table:
         return self.title(column) == self.title("prices")
 
     def has(self, column: str) -> bool:
-        return self.title(column) in self.columns
+        try:
+            return self.title(column) in self.columns
+        except AmbiguousHeader:  # That is an error only if the column is read.
+            return True
 
     def unused(self, used: Iterable[str]) -> list[str]:
         """The headers of the columns that are neither `used` nor renamed."""
@@ -133,6 +143,8 @@ class Table:
         return [title for title in self.columns if title not in taken]
 
     def row_name(self, row: int) -> str:
+        if self.lines is not None:
+            return f"row {self.lines[row]}"
         label = row if self.index is None else self.index[row]
         return f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
 
@@ -198,8 +210,7 @@ class Table:
         """Whether a column is text, with no cell that could be a number."""
         cells = self._values(column)
         return cells.dtype.kind in "OU" and all(
-            isinstance(cell, str) and not re.fullmatch(r"[\W\d]*\d[\W\deE]*", cell)
-            for cell in set(cells.tolist())
+            isinstance(cell, str) and not is_numeral(cell) for cell in set(cells.tolist())
         )
 
     def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:

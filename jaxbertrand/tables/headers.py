@@ -14,12 +14,27 @@ _SYNONYMS = {
     "quantities": ("quantity",),
     "margins": ("margin",),
 }
+SHEET_HEADERS = {
+    "product_ids": ("product", "product_id", "product_name"),
+    "nesting_ids": ("nest", "nest_id"),
+}
+"""A sheet for calibration has no characteristics, so there these can mean nothing else."""
 
 
 def plain(header: str) -> str:
     """A header in lower case, with underscores for spaces and without its unit, as in (%)."""
     text = unicodedata.normalize("NFKC", header).casefold()
     return "_".join(re.sub(r"\s(\(.*\)|\[.*\])\s*$|\(?[%$€£]\)?\s*$", "", text).split())
+
+
+def currency(header: str) -> str:
+    """The unit that a header ends in, such as the $ of "Price ($)"."""
+    found = re.search(r"\s[(\[](.+)[)\]]\s*$|\(?([$€£])\)?\s*$", header)
+    return (found[1] or found[2]).strip() if found else ""
+
+
+class AmbiguousHeader(ValueError):
+    """Two headers could be the one that is wanted."""
 
 
 class Headers:
@@ -38,7 +53,7 @@ class Headers:
         for names in (["_".join(wanted.casefold().split())], _SYNONYMS.get(wanted, ())):
             found = [header for name in names for header in self._by_plain.get(name, ())]
             if len(found) > 1:
-                raise ValueError(
+                raise AmbiguousHeader(
                     f"{self._name} has both {found[0]!r} and {found[1]!r}, and either could be "
                     f"{wanted!r}. Say which, as in columns={{{wanted!r}: {found[0]!r}}}."
                 )

@@ -72,7 +72,8 @@ class Groups:
 class Layout:
     """Where a panel's numbers came from. `backend` and `index` are None if that is unknown.
 
-    `agents` has two hashes for each draw, by which it is known in another table.
+    `agents` has two hashes for each draw, by which it is known in another table. `currency` is the
+    unit that prices were written with, if any.
     """
 
     products: Groups
@@ -82,6 +83,7 @@ class Layout:
     backend: Any = None
     index: Any = None
     agents: Int[np.ndarray, "T S 2"] | None = None
+    currency: str = ""
 
     @property
     def length(self) -> int:
@@ -91,6 +93,11 @@ class Layout:
     def has_keys(self) -> bool:
         """Whether `product_ids` tell apart the products of each market."""
         return self.product_ids is not None and len(set(self._keys())) == self.length
+
+    @property
+    def product_names(self) -> np.ndarray:
+        """The products' ids, or else their row numbers."""
+        return np.arange(self.length) if self.product_ids is None else self.product_ids
 
     def _keys(self) -> list[tuple[int, Any]]:
         ids = np.asarray(self.product_ids).tolist()

@@ -44,12 +44,22 @@ def read_numerals(cells: Mapping[int, str], fault: Fault) -> tuple[dict[int, flo
             raise fault(row, f"{cause}; write them alike")
     mark, unit = next(iter(marks), "."), next(iter(units), "")
     for row, text in () if marks else cells.items():
-        readings = parsed[text].readings
+        values = parsed[text].readings
         # A bare 1.234 is what a program writes, but a person may have typed 1,234 or 1.234 €.
-        if readings["."] != readings[","] and ("," in text or unit not in ("", "%")):
-            cause = f"{text!r} is text that could be {readings['.']:g} or {readings[',']:g}"
+        if values["."] != values[","] and ("," in text or unit not in ("", "%")):
+            cause = f"{text!r} is text that could be {values['.']:g} or {values[',']:g}"
             raise fault(row, f"{cause}; convert the column to numbers")
     return {row: parsed[text].readings[mark] for row, text in cells.items()}, unit
+
+
+def is_numeral(text: str) -> bool:
+    """Whether `text` is a number, or has only digits and marks and so was meant as one."""
+    return bool(re.fullmatch(r"[\W\d]*\d[\W\deE]*", text) or readings(text))
+
+
+def readings(text: str) -> dict[str, float]:
+    """The value of `text` under each decimal mark with which it is a number."""
+    return _parse(text).readings
 
 
 def _parse(text: str) -> _Numeral:
@@ -62,14 +72,14 @@ def _parse(text: str) -> _Numeral:
     unit, sign = before + after, outer_sign + inner_sign
     if len(sign) > 1 or not _is_unit(unit):
         return _Numeral({}, "")
-    readings = {}
+    values = {}
     for mark, other in (".,", ",."):
         grouped = rf"[1-9]\d{{0,2}}(?P<group>[{other}' ])\d{{3}}(?:(?P=group)\d{{3}})*"
         if parts := re.fullmatch(rf"(?P<whole>\d*|{grouped})(?:[{mark}](?P<part>\d*))?", digits):
             whole = re.sub(r"\D", "", parts["whole"])
             value = float(f"{sign}{whole}.{parts['part'] or 0}{exponent}")
-            readings[mark] = value / 100 if unit == "%" else value
-    return _Numeral(readings, unit)
+            values[mark] = value / 100 if unit == "%" else value
+    return _Numeral(values, unit)
 
 
 def _is_unit(text: str) -> bool:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.frames import Table
-from jaxbertrand.tables.headers import plain
+from jaxbertrand.tables.headers import currency, plain
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.markets import agents_by_market
 from jaxbertrand.tables.terms import cells_by_product
@@ -56,6 +56,7 @@ def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tup
         products.backend,
         products.index,
         None if agents is None else by_market.to_slots(_fingerprints(agents)),
+        products.unit("prices") or currency(products.title("prices")),
     )
     return layout, by_market
 

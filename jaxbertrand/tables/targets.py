@@ -123,7 +123,7 @@ def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]
             matrix[rows[:n], :n] for rows, n in zip(groups.rows, groups.counts, strict=True)
         ]
     for key, value in (labelled or {}).items():
-        if len(key) > 1 and key[-1] == OUTSIDE and OUTSIDE not in product_names(layout).tolist():
+        if len(key) > 1 and key[-1] == OUTSIDE and OUTSIDE not in layout.product_names.tolist():
             key = (*key[:-1], key[-2])
         for t, rows in _rows("diversions", key, 2, layout):
             place = tuple(groups.slot[rows])
@@ -147,11 +147,6 @@ def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]
     return matrices
 
 
-def product_names(layout: Layout) -> np.ndarray:
-    """The products' ids, or else their row numbers."""
-    return np.arange(layout.length) if layout.product_ids is None else layout.product_ids
-
-
 def _rows(
     name: str, key: tuple[Any, ...], count: int, layout: Layout
 ) -> Iterator[tuple[int, list[int]]]:
@@ -160,7 +155,7 @@ def _rows(
     if len(key) not in (count, count + 1):
         form = "product" if count == 1 else "from, to"
         raise ValueError(f"{name} has the key {key!r}; expected ({form}) or (market, {form}).")
-    names, groups = product_names(layout).tolist(), layout.products
+    names, groups = layout.product_names.tolist(), layout.products
     list(map(finder(name, list(dict.fromkeys(names))), key[-count:]))
     everywhere = len(key) == count
     markets = range(len(groups.counts)) if everywhere else [layout.position(key[0])]

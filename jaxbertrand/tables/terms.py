@@ -18,12 +18,16 @@ PRICE_SCALES: dict[Any, Callable[[Any], Any]] = {LinearPrice: lambda p: p, LogPr
 
 
 class Design(NamedTuple):
-    """Columns as `constant + loading * f(price)`, and the form f of each that involves price."""
+    """Columns as `constant + loading * f(price)`, and the form f of each that involves price.
+
+    `data` has the table's columns that they were computed from, by header.
+    """
 
     labels: Sequence[str]
     constant: Float[np.ndarray, "N K"]
     loading: Float[np.ndarray, "N K"]
     forms: dict[str, Any]
+    data: Variables = {}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,7 +79,9 @@ class Terms:
                 raise _unrepresentable(label)
             constant[:, columns], loading[:, columns] = part.constant, part.loading
             forms |= part.forms
-        return Design(encode.labels, constant, loading, forms)
+        data = {table.title(name): variables[name] for name in variables.keys() - {INCOME_TERM}}
+        data[table.title("prices")] = table.numbers("prices")
+        return Design(encode.labels, constant, loading, forms, data)
 
 
 def split_by_price(
@@ -165,7 +171,7 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
     for name in (name for name in formula.variables if name not in skip):
         if name == INCOME_TERM:
             variables[name] = np.zeros(table.length)
-        elif table.title(name) == table.title("shares"):
+        elif name in ("shares", table.renamed.get("shares")):
             raise ValueError(f"{formula.name} involves shares; utility may not depend on them.")
         elif (
             name == "income" and not table.has(name) and any(map(table.is_price, formula.variables))

@@ -14,16 +14,16 @@ from jaxbertrand.game.market import PER_PRODUCT, Market
 from jaxbertrand.game.ownership import ownership_matrix
 from jaxbertrand.game.stacking import stack, with_owners
 from jaxbertrand.numerics.batching import device_mesh
+from jaxbertrand.panels import results
+from jaxbertrand.panels.model import Source
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution, warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.labelled import finder, suggestion
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
-from jaxbertrand.tables import results
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.tables.model import Source
 
 _CHANGES = (
     "products",
@@ -37,6 +37,25 @@ _CHANGES = (
 )
 
 
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Record:
+    """What a report should say of how a panel was built: the warnings, and a calibration's fit.
+
+    It stays behind when JAX flattens a panel, so that it causes no recompilation.
+    """
+
+    notes: tuple[str, ...] = ()
+    fit: dict[str, np.ndarray] | None = None
+
+    def tree_flatten(self) -> tuple[tuple[()], None]:
+        return (), None
+
+    @classmethod
+    def tree_unflatten(cls, *nothing: Any) -> "Record":
+        return cls()
+
+
 class Panel(inputs.KeepsPrecision, eqx.Module):
     """A batch of markets and its map to the N rows of a product table.
 
@@ -47,6 +66,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         prices: the observed prices, from which `solve` starts.
         xi: unobserved quality, which is the part of mean utility that the linear terms leave.
         source: the specification and estimates, if the panel came from tables or from PyBLP.
+        record: the warnings given when it was built, and a calibration's fit, for reports.
     """
 
     markets: Market
@@ -54,6 +74,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     layout: Layout = eqx.field(static=True)
     xi: Float[Array, " N"] | None = None
     source: Source | None = None
+    record: Record = Record()
 
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
@@ -168,7 +189,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
                 f"{suggestion(name, _CHANGES)} To change a characteristic, pass products=table."
             )
         if "products" in changes:
-            from jaxbertrand.tables.editing import with_products  # It builds on this class.
+            from jaxbertrand.panels.editing import with_products  # It builds on this class.
 
             return with_products(self, changes.pop("products"), changes.keys()).replace(**changes)
         markets, prices = self.markets, self.prices
@@ -233,7 +254,12 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
                 values,
                 is_leaf=lambda node: isinstance(node, list),
             )
-        return None if values is None else groups.to_slots(self._column(name, values))
+        if values is None:
+            return None
+        values = self._column(name, values)
+        if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
+            inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
+        return groups.to_slots(values)
 
     def _new_firms(self, values: Any) -> Any:
         if not isinstance(values, Mapping):

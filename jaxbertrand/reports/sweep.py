@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxbertrand.panels.calibration import calibrate
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.comparison import compare
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.labels import label_array
 from jaxbertrand.support.progress import waiting
-from jaxbertrand.tables.calibration import calibrate
 from jaxbertrand.tables.frames import Table, write_table
-from jaxbertrand.tables.panel import Panel
-from jaxbertrand.tables.report import compare
 
 _INPUTS = ("market_elasticity", "outside_share", "diversions", "margins", "rho", "spread")
 _NUMBERS = ("alpha", "rho", "outside_share", "largest_gap", "price_change", "surplus_change")
@@ -90,7 +90,7 @@ def sweep(
                 rows.append(shown | {"market_ids": None, "flag": "uncalibrated"} | blank)
                 continue
             panel = calibration.panel
-            with inputs.collect_warnings(list(calibration.notes)) as notes:
+            with inputs.collect_warnings() as notes:
                 changed = panel.replace(**change) if isinstance(change, Mapping) else change(panel)
             report = compare(panel, changed, verify=verify)
         fit, effects = calibration._fit, report._markets
@@ -107,7 +107,7 @@ def sweep(
                 shown
                 | {"market_ids": market, "flag": effects["flag"][t]}
                 | dict(zip(_NUMBERS, numbers, strict=True))
-                | {"notes": " ".join([*notes, *report.notes])}
+                | {"notes": " ".join([*report.notes, *notes])}
             )
     if len(errors) == len(values):
         raise errors[0]

@@ -11,13 +11,13 @@ from jaxtyping import Float, Int
 
 from jaxbertrand.game.market import PER_PRODUCT
 from jaxbertrand.game.stacking import take_in_batch
+from jaxbertrand.panels.model import Model, Source
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
-from jaxbertrand.tables.model import Model, Source
-from jaxbertrand.tables.panel import Panel
 
 
 def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
@@ -49,7 +49,9 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
     markets = eqx.tree_at(lambda m: m.demand, take_in_batch(panel.markets, "J", edit.slots), demand)
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
-    edited = Panel(markets, prices, layout, inputs.to_device(xi), Source(model, parameters, {}))
+    edited = Panel(
+        markets, prices, layout, inputs.to_device(xi), Source(model, parameters, {}), panel.record
+    )
     rows = old.layout.products.to_rows
     changes = {name: edit.column(name, rows(getattr(panel.markets, name))) for name in PER_PRODUCT}
     firms = edit.firms(old, model)

@@ -1,5 +1,6 @@
 """Turn PyBLP's results into a panel, and check that it reproduces them."""
 
+import dataclasses
 import functools
 import re
 from collections.abc import Callable
@@ -12,15 +13,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.examples.datasets import quiet_pyblp
 from jaxbertrand.game.recovery import local_choices
+from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.model import Agents, Model, Parameters
+from jaxbertrand.panels.panel import Panel, Record
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize, label_array
-from jaxbertrand.tables.assembly import assemble
-from jaxbertrand.tables.datasets import quiet_pyblp
 from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.tables.model import Agents, Model, Parameters
-from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.terms import Design, Terms, split_by_price
 
 
@@ -52,7 +53,9 @@ def from_pyblp(
     policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
     delta = inputs.numbers("results", results.delta.ravel())
     check = functools.partial(_check_against, results, model)
-    return assemble(model, parameters, policies, delta=delta, check=check)
+    with inputs.collect_warnings() as notes:
+        panel = assemble(model, parameters, policies, delta=delta, check=check)
+    return dataclasses.replace(panel, record=Record(tuple(notes)))
 
 
 def interval_from_pyblp(
@@ -209,7 +212,11 @@ def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design
     constant = at(prices, terms) if matrix == "X1" else np.array(products[matrix], float)
     loading = np.zeros_like(constant)
     constant[:, moves], loading[:, moves] = part.constant, part.loading
-    return Design(list(map(str, terms)), constant, loading, part.forms)
+    names = {name for term in terms for name in term.names} & set(products.dtype.names)
+    columns = {name: np.ravel(replaced.get(name, products[name])) for name in names}
+    return Design(
+        list(map(str, terms)), constant, loading, part.forms, columns | {"prices": prices}
+    )
 
 
 def _terms(name: str, design: Design, formulation: Any) -> Terms:

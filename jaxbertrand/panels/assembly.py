@@ -13,11 +13,11 @@ from jaxbertrand.game.market import Market, warn_about_price_lovers
 from jaxbertrand.game.quantities import stationary_costs
 from jaxbertrand.game.recovery import recover_costs
 from jaxbertrand.game.stacking import with_owners
+from jaxbertrand.panels.model import Model, Parameters, Source
+from jaxbertrand.panels.panel import Panel, firm_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.failures import report_failures
-from jaxbertrand.tables.model import Model, Parameters, Source
-from jaxbertrand.tables.panel import Panel, firm_slots
 
 
 def assemble(

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, Float
 
 from jaxbertrand.analysis.scan import break_even, markup_range
 from jaxbertrand.game import accounts
@@ -14,41 +14,70 @@ from jaxbertrand.game.calling import check_single, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import profits
+from jaxbertrand.reports.report import Report
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.tables.report import Report
 
 __all__ = ["convergence", "price_changes", "profit_curve"]
 
 
+_MOST_NAMES = 10
+
+
 def price_changes(report: Report, ax: Any = None) -> Any:
-    """Each product's price change against its price. Firms that gained products stand out."""
-    ax, columns = _axes(ax), report._products
-    markets, before, after = (
-        columns[k].tolist() for k in ("market_ids", "firm_before", "firm_after")
-    )
-    buyers = {(t, new) for t, old, new in zip(markets, before, after, strict=True) if old != new}
-    involved = np.array([pair in buyers for pair in zip(markets, after, strict=True)])
+    """Each product's price change against its price. The merging parties stand out.
+
+    Args:
+        report: from `compare`. The products whose prices change most are named.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
+    ax, columns, parties = _axes(ax), report._products, report._exhibits.tables["parties"]
+    merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
+    involved = np.array([firm in merging for firm in columns["firm_before"].tolist()])
     beaten = columns["flag"] == "beaten"
     series = [
-        ("other firms" if buyers else "products", ~involved & ~beaten, "0.55", "o"),
-        ("firms that gained products", involved & ~beaten, "C0", "o"),
+        ("rivals" if merging else "products", ~involved & ~beaten, "0.55", "o"),
+        ("merging parties", involved & ~beaten, "C0", "o"),
         ("in beaten markets", beaten, "C3", "x"),
     ]
     for label, shown, colour, marker in series:
         if shown.any():
             x, y = columns["price_before"][shown], 100 * columns["price_change"][shown]
-            ax.scatter(
-                x, y, s=12, color=colour, marker=marker, alpha=0.6, linewidths=0.8, label=label
-            )
+            size = 12 if beaten.size > 50 else 36
+            ax.scatter(x, y, size, colour, marker=marker, alpha=0.7, linewidths=0.8, label=label)
     failed = np.sum(report._markets["flag"] == "failed")
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel="Price before", ylabel="Price change (%)")
+    ax.set(xlabel=_plain(f"Price before ({report._exhibits.money})"), ylabel="Price change (%)")
+    ax.margins(0.1)
+    points = np.column_stack([columns["price_before"], 100 * columns["price_change"]])
+    _name_points(ax, points, columns.get("product_ids", np.arange(beaten.size)))
     ax.legend(title=f"{failed} failed markets not shown" if failed else None)
     return ax
 
 
+def _name_points(ax: Any, points: Float[np.ndarray, "N 2"], names: np.ndarray) -> None:
+    """Name the points farthest from the axis, as long as the names do not overlap."""
+    places = points / np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
+    named: list[int] = []
+    for k in np.argsort(-np.abs(points[:, 1]))[: np.isfinite(points[:, 1]).sum()]:
+        if (np.abs(places[named] - places[k]) > (0.12, 0.04)).any(axis=1).all():
+            named.append(k)
+            ax.annotate(_plain(names[k]), points[k], (4, 3), textcoords="offset points", size=8)
+        if len(named) == _MOST_NAMES:
+            break
+
+
+def _plain(label: Any) -> str:
+    """Text that matplotlib will not take for mathematics."""
+    return str(label).replace("$", r"\$")
+
+
 def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any:
-    """The ζ residual at each step, for solutions found with `history=True`."""
+    """The ζ residual at each step, for solutions found with `history=True`.
+
+    Args:
+        solutions: one solution, or a mapping from names to several.
+        ax: the matplotlib axes to draw on; by default new ones.
+    """
     named = solutions if isinstance(solutions, Mapping) else {"solution": solutions}
     ax = _axes(ax)
     for name, solution in named.items():
@@ -56,7 +85,9 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) ->
             raise ValueError(f"{name} has no history of one market; use solve(..., history=True).")
         residuals = np.asarray(solution.history.residual)[: int(solution.steps) + 1]
         label = name if solution.converged else f"{name} ({solution.status.name})"
-        ax.semilogy(np.maximum(residuals, np.finfo(residuals.dtype).eps), marker=".", label=label)
+        ax.semilogy(
+            np.maximum(residuals, np.finfo(residuals.dtype).eps), marker=".", label=_plain(label)
+        )
     ax.set(xlabel="Step", ylabel="Largest relative ζ residual")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
@@ -64,9 +95,26 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) ->
 
 
 def profit_curve(
-    market: Market, prices: ArrayLike, product: int, grid: ArrayLike | None = None, ax: Any = None
+    market: Market,
+    prices: ArrayLike,
+    product: int,
+    grid: ArrayLike | None = None,
+    ax: Any = None,
+    *,
+    name: str | None = None,
+    currency: str = "units of price",
 ) -> Any:
-    """The profit of a product's firm as that one price moves. `grid` defaults to a wide range."""
+    """The profit of a product's firm as that one price moves.
+
+    Args:
+        market: one market.
+        prices: all of its prices.
+        product: the position of the price that moves.
+        grid: the prices to try; by default a wide range.
+        ax: the matplotlib axes to draw on; by default new ones.
+        name: what to call the product; by default its position.
+        currency: the unit of money to show.
+    """
     check_single(market, "profit_curve", "Use panel.market(id).")
     current = jnp.asarray(parse_prices(market, prices))
     if not 0 <= product < current.size:
@@ -86,8 +134,9 @@ def profit_curve(
     ax.plot(moves[-1], values[-1], "o", color="C3", label="current price")
     if moves.min() > 0 and moves.max() > 20 * moves.min():
         ax.set_xscale("log")
-    firm = str(np.asarray(market.firms)[product]).replace("$", r"\$")
-    ax.set(xlabel=f"Price of product {product}", ylabel=f"Profit of firm {firm}")
+    name = f"product {product}" if name is None else name
+    ax.set_xlabel(_plain(f"Price of {name} ({currency})"))
+    ax.set_ylabel(_plain(f"Profit of firm {np.asarray(market.firms)[product]} ({currency})"))
     ax.legend()
     return ax
 

@@ -11,16 +11,17 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.model import RC_TYPES, Agents, Model, Parameters
+from jaxbertrand.panels.panel import Panel, Record
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labelled import finder
 from jaxbertrand.tables import reading, reserved
-from jaxbertrand.tables.assembly import assemble
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label
 from jaxbertrand.tables.frames import Renames, Table
+from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
-from jaxbertrand.tables.model import RC_TYPES, Agents, Model, Parameters
-from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes
 from jaxbertrand.tables.terms import Terms, price_form, read_demographics, warn_about_price_copies
 
@@ -121,7 +122,7 @@ class Specification:
             )
         shares = None
         with contextlib.suppress(ValueError):  # They are needed only to recover mean utilities.
-            shares = read_shares(table, layout, consumers.weights)
+            shares = self._read_shares(layout, consumers.weights)
         self._ownership = reading.read_ownership(table, layout)
         self._model = Model(
             layout,
@@ -215,8 +216,17 @@ class Specification:
         if size is not None and has_quantities(table) and not table.has("market_size"):
             sizes = np.asarray(model.layout.by_market("size", size, np.dtype(float)), float)
             inputs.check_values("size", sizes, lambda s: s > 0, "a positive number")
-        shares = read_shares(table, model.layout, model.agents.weights, sizes)
+        shares = self._read_shares(model.layout, model.agents.weights, sizes)
         return dataclasses.replace(model, shares=shares)
+
+    def _read_shares(self, layout: Layout, weights: Any, sizes: Any = None) -> Float[Any, " N"]:
+        table = self._products
+        if table.title("shares") in map(table.title, self._variables):
+            raise ValueError(
+                f"A term involves {table.title('shares')!r}, and utility may not depend on shares. "
+                "If that column is something else, add a column 'shares'."
+            )
+        return read_shares(table, layout, weights, sizes)
 
     def _column(self, name: str, values: Any) -> Float[Array, " N"] | None:
         if values is None:
@@ -303,17 +313,18 @@ def from_tables(
     size: Any = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call."""
-    specification = Specification(
-        products,
-        agents,
-        linear=linear,
-        random=random,
-        demographics=demographics,
-        lognormal=lognormal,
-        nodes=nodes,
-        columns=columns,
-        rc_types=rc_types,
-        epsilon_scale=epsilon_scale,
-    )
     policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
-    return specification.panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs, **policies)
+    with inputs.collect_warnings() as notes:
+        panel = Specification(
+            products,
+            agents,
+            linear=linear,
+            random=random,
+            demographics=demographics,
+            lognormal=lognormal,
+            nodes=nodes,
+            columns=columns,
+            rc_types=rc_types,
+            epsilon_scale=epsilon_scale,
+        ).panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs, **policies)
+    return dataclasses.replace(panel, record=Record(tuple(notes)))

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.estimation.calibration import Estimate, Observed, fit_targets
+from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.panels.specification import from_tables
 from jaxbertrand.support import inputs, limits
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.tables import reading, reserved, targets
 from jaxbertrand.tables.frames import Renames, Table, write_table
+from jaxbertrand.tables.headers import SHEET_HEADERS
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
-from jaxbertrand.tables.panel import Panel
 from jaxbertrand.tables.shares import has_quantities, read_quantities, read_sizes
-from jaxbertrand.tables.specification import from_tables
 from jaxbertrand.tables.tastes import Tastes
 
-_SHEET_HEADERS = {
-    "product_ids": ("product", "product_id", "product_name"),
-    "nesting_ids": ("nest", "nest_id"),
-}
+_SEEMS_TO_MATTER = (
+    r"margin|markup|diversion|elasticit|outside|\bnest|segment|cost\b|saving|efficien"
+)
 _POOR_FIT = 0.1
 
 
@@ -122,6 +122,7 @@ def calibrate(
             **tastes.arguments(alpha),
         )
     shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
+    panel = dataclasses.replace(panel, record=Record(tuple(notes), fit))
     return Calibration(
         _with_shares(panel, _in_row_order(shares, layout)),
         alpha,
@@ -149,7 +150,7 @@ def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"]) -> An
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
     for title in table.unused(("margins", "nesting_ids", *terms)):
-        if re.search(r"margin|markup|diversion|elasticit|outside|\bnest|segment", title.casefold()):
+        if re.search(_SEEMS_TO_MATTER, title.casefold()):
             inputs.warn(
                 f"products has a column {title!r}, which is not used. Name margins or nests as in "
                 f"columns={{'margins': name, 'nesting_ids': name}}, and pass other targets as "
@@ -160,7 +161,7 @@ def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
 def _sheet_headers(products: Any, columns: Renames) -> Renames:
     """`columns`, with the headers Product and Nest for ids that the table otherwise lacks."""
     table, found = Table("products", products, columns), dict(columns)
-    for name, headers in _SHEET_HEADERS.items():
+    for name, headers in SHEET_HEADERS.items():
         for header in headers:
             if name not in found and not table.has(name) and table.has(header):
                 found[name] = table.title(header)
@@ -285,7 +286,7 @@ def _tabulate(
     rows = []
     for t, (market, model) in enumerate(zip(markets, predictions, strict=True)):
         count, given = len(market.prices), market.targets
-        names = targets.product_names(layout)[layout.products.rows[t]]
+        names = layout.product_names[layout.products.rows[t]]
         for place in np.flatnonzero(~np.isnan(given)):
             j, k = divmod(place - count, count)
             if j < 0:

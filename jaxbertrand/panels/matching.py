@@ -10,11 +10,11 @@ from jaxtyping import Int
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.stacking import take_in_batch, with_owners
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.labels import factorize
 from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.tables.panel import Panel
 
 
 def on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:

@@ -1,0 +1,1 @@
+"""What goes out: comparisons, merger screens, plots and report files."""

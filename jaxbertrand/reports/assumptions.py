@@ -1,0 +1,113 @@
+"""What a comparison assumes, and what it changes, in sentences."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.outcomes import Columns, Outcome
+from jaxbertrand.support.display import listing
+
+_FORMS: dict[Any, str] = {
+    LinearPrice: "−α × price",
+    LogPrice: "−α × log(price)",
+    LogIncomePrice: "α × log(1 − price / income)",
+}
+_POLICIES = {
+    "tax_rate": "Tax rate",
+    "unit_tax": "Tax on each unit",
+    "min_prices": "Price floor",
+    "max_prices": "Price cap",
+}
+
+
+def assumption_columns(baseline: Panel, before: Outcome, after: Outcome) -> Columns:
+    rows = [*_baseline(baseline, before), *_changes(before.panel, after.panel)]
+    topics, sentences = (np.array(column, object) for column in zip(*rows, strict=True))
+    return {"topic": topics, "assumption": sentences}
+
+
+def _span(values: Any, form: str = ".4g") -> str:
+    """One number, or the range of several."""
+    low, high = (format(float(f(np.asarray(values))), form) for f in (np.nanmin, np.nanmax))
+    return low if low == high else f"{low} to {high}"
+
+
+def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
+    markets, groups = jax.device_get(panel.markets), panel.layout.products
+    demand, draws = markets.demand, panel.layout.draws.max()
+    stakes = "" if markets.ownership is None else ", weighted by the ownership matrix"
+    yield "Competition", f"Firms set prices at once, each for its own profit{stakes} (Bertrand)."
+
+    kind = ("mixed " if draws > 1 else "") + ("logit" if demand.nests is None else "nested logit")
+    origin = "from the parameters given" if panel.record.fit is None else "calibrated"
+    form = _FORMS.get(type(demand.price), type(demand.price).__name__)
+    count = f" with {draws:,} kinds of consumer" if draws > 1 else ""
+    yield "Demand", f"{kind.capitalize()}{count}, {origin}. Price enters utility as {form}."
+    if type(demand.price) in _FORMS:
+        alpha = np.asarray(demand.price.alpha)
+        alpha = alpha.reshape(*alpha.shape, 1, 1).reshape(*(*alpha.shape, 1, 1)[:3]).mean(axis=2)
+        mean = np.sum(demand.weights * alpha, axis=1) / demand.weights.sum(axis=1)
+        yield "Price coefficient", f"The mean of α is {_span(mean)}."
+    if demand.nests is not None:
+        yield "Nests", f"The nesting parameter ρ is {_span(demand.nests.rho, '.3g')}."
+    if solved.solved.any():
+        inside = np.bincount(solved.panel.layout.products.market, solved.products["share"])
+        outside = _span(1 - inside[solved.solved], ".1%")
+        yield "Outside share", f"{outside} of the market buys none of the products."
+    if np.all(markets.size == 1):
+        yield "Market size", "None was given, so profit and surplus are per potential buyer."
+    else:
+        yield "Market size", f"{_span(markets.size, ',.0f')}, the outside good included."
+
+    recovered = panel.source is not None and np.array_equal(
+        panel.source.recovered.get("costs", np.nan), panel.costs
+    )
+    origin = "those at which observed prices are an equilibrium" if recovered else "as given"
+    curve = "are constant" if markets.cost_curve is None else "depend on quantity"
+    yield "Costs", f"Marginal costs {curve}, and are {origin}. Fixed costs are left out."
+    for name, title in _POLICIES.items():
+        values = groups.to_rows(getattr(markets, name))
+        if (on := np.isfinite(values) & ((values != 0) | name.endswith("prices"))).any():
+            yield title, f"It is {_span(values[on])} for {_products(panel, on)}."
+
+
+def _products(panel: Panel, rows: np.ndarray) -> str:
+    if rows.all():
+        return "all products"
+    return listing(list(dict.fromkeys(panel.layout.product_names[rows].tolist())), 12)
+
+
+def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
+    groups = before.layout.products
+    old, new = jax.device_get((before.markets, after.markets))
+    had, has = groups.to_rows(old.available), groups.to_rows(new.available)
+    sellers, buyers = before.firms.astype(object), after.firms.astype(object)
+    moves = list(zip(sellers.tolist(), buyers.tolist(), strict=True))
+    for seller, buyer in dict.fromkeys(move for move in moves if move[0] != move[1]):
+        rows = np.array([move == (seller, buyer) for move in moves])
+        yield "Change of owner", f"{buyer} takes over from {seller}: {_products(before, rows)}."
+    for title, rows in (("Entry", has & ~had), ("Exit", had & ~has)):
+        if rows.any():
+            yield title, f"It concerns {_products(before, rows)}."
+    for name, title in {"costs": "Marginal cost", **_POLICIES}.items():
+        first, second = (groups.to_rows(getattr(side, name)) for side in (old, new))
+        if not (rows := had & has & (first != second)).any():
+            continue
+        if name == "costs" and np.all(first[rows] > 0):
+            change = f"changes by {_span(second[rows] / first[rows] - 1, '+.1%')}"
+        else:
+            change = f"becomes {_span(second[rows])}"
+        yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}."
+    for name in ("ownership", "cost_curve", "size", "demand"):
+        first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
+        if len(first) != len(second) or not all(map(_same, first, second)):
+            yield "Other change", f"The {name.replace('_', ' ')} differs after the change."
+    yield "Held fixed", "Nothing else changes: there is no other entry, redesign or coordination."
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> bool:
+    return np.array_equal(first, second, equal_nan=True)

@@ -1,0 +1,157 @@
+"""Compare a counterfactual with its baseline, by product, firm and market."""
+
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbertrand.analysis.consumers import other_consumers
+from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
+from jaxbertrand.game.market import Market
+from jaxbertrand.panels.matching import on_common_rows
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.exhibits import Case, Exhibits
+from jaxbertrand.reports.outcomes import (
+    Columns,
+    Outcome,
+    as_panel,
+    concentration,
+    flags_of,
+    solve_panel,
+)
+from jaxbertrand.reports.parties import SIDES, by_firm, by_party, find_parties, mean_by
+from jaxbertrand.reports.report import Report
+from jaxbertrand.reports.screens import candidate_rows
+from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.support.display import listing
+from jaxbertrand.support.inputs import collect_warnings, warn
+from jaxbertrand.support.progress import waiting
+
+
+def compare(
+    baseline: Panel | Market,
+    counterfactual: Panel | Market,
+    *,
+    verify: bool = True,
+    solver: AbstractSolver | None = None,
+    parties: Any = None,
+    candidate: Any = None,
+    currency: str | None = None,
+) -> Report:
+    """Solve both, judge both, and tabulate the differences.
+
+    The two must have the same markets and consumers. If their rows differ, products are matched by
+    `product_ids`, and those that only the baseline has come last. A market's price change is the
+    mean of its products' relative changes, weighted by baseline shares. Its surplus change is
+    minus the compensating variation.
+
+    Args:
+        baseline: the markets as they are.
+        counterfactual: the same markets after a change, as from `baseline.replace`.
+        verify: whether to judge if each side's prices are a Nash equilibrium.
+        solver: `AcceleratedZeta()` by default.
+        parties: the merging firms. By default they are all firms that gain or lose a product, so
+            name them if a rival buys a divested one.
+        candidate: the products for the hypothetical monopolist test. By default it is all of them.
+        currency: the unit of money to show. By default it is the one in the product table.
+    """
+    baseline = as_panel("baseline", baseline)
+    with collect_warnings() as notes:
+        panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
+        other_consumers(panels[0].markets, panels[1].markets, weighted=True)
+        is_party = find_parties(*panels, parties)
+        chosen = candidate_rows(panels[0], candidate)
+        sides = []
+        for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
+            with waiting("Comparing"), waiting(name):
+                sides.append(solve_panel(panel, verify, solver))
+        products = _by_product(*sides)
+        markets = _by_market(sides[0], sides[1], products, is_party)
+        markets["baseline_gap"] = _baseline_gap(baseline, sides[0])
+    layout = panels[1].layout
+    tables = {
+        "products": products,
+        "firms": by_firm(products, layout.products.market),
+        "markets": markets,
+        "parties": by_party(products, layout.products.market, is_party),
+    }
+    exhibits = Exhibits(
+        tables,
+        layout.backend,
+        layout.index,
+        baseline.layout.currency if currency is None else str(currency),
+        bool(np.all(np.asarray(panels[0].markets.size) == 1)),
+        Case(baseline, sides[0], sides[1], chosen),
+    )
+    return Report._of(exhibits, (*baseline.record.notes, *notes))
+
+
+def _by_product(before: Outcome, after: Outcome) -> Columns:
+    layout = after.panel.layout
+    products = {"market_ids": layout.market_ids[layout.products.market]}
+    if layout.product_ids is not None:
+        products["product_ids"] = layout.product_ids
+    products["flag"] = flags_of(before, after)[layout.products.market]
+    products |= _side_by_side(before.products, after.products)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return products | {"price_change": products["price_after"] / products["price_before"] - 1}
+
+
+def _by_market(
+    before: Outcome, after: Outcome, products: Columns, is_party: Bool[np.ndarray, " N"]
+) -> Columns:
+    market, shares = after.panel.layout.products.market, products["share_before"]
+    markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
+    markets["price_change"] = mean_by(market, products["price_change"], shares)
+    markets |= _side_by_side(*(_surplus(side) | side.markets for side in (before, after)))
+    needed = compensating_variation(
+        before.panel.markets, before.slots, after.panel.markets, after.slots
+    )
+    markets["surplus_change"] = np.where(before.solved & after.solved, -np.asarray(needed), np.nan)
+    markets["surplus_change"] += 0.0  # No change is not a negative zero.
+    gained = products["profit_after"] - products["profit_before"]
+    for name, rows in (("parties", is_party), ("rivals", ~is_party)):
+        markets[f"price_change_{name}"] = mean_by(market, products["price_change"], shares * rows)
+        markets[f"profit_change_{name}"] = np.bincount(market, gained * rows)
+    markets["hhi_change"] = markets["hhi_after"] - markets["hhi_before"]
+    markets["hhi_change_at_old_shares"] = concentration(after.panel, shares) - markets["hhi_before"]
+    return markets
+
+
+def _surplus(side: Outcome) -> Columns:
+    surplus = consumer_surplus(side.panel.markets, side.slots)
+    return {"surplus": np.where(side.solved, surplus, np.nan)}
+
+
+def _baseline_gap(baseline: Panel, solved: Outcome) -> Float[np.ndarray, " T"]:
+    """How far the baseline's prices are from the data, with a warning if they or its shares are."""
+    groups = baseline.layout.products
+    if baseline.source is None or not (model := baseline.source.model).observed:
+        return np.full(len(groups.counts), np.nan)
+    rows = baseline.layout.rows_in(solved.panel.layout, "The panels")
+    noticeable = 1e-5 if baseline.prices.dtype.itemsize > 4 else 2e-3
+    gaps = {}
+    for name, observed in (("price", model.prices), ("share", model.shares)):
+        if observed is not None:
+            scale = np.where(observed == 0, np.abs(observed).mean(), np.abs(observed))
+            gap = np.abs(solved.products[name][rows] - observed) / scale
+            gaps[name] = np.fmax.reduce(groups.to_slots(gap), axis=1)
+    for name, gap in gaps.items():
+        if (off := gap > noticeable).any():
+            warn(
+                f"The baseline does not reproduce the observed {name}s in {off.sum()} of "
+                f"{off.size} markets ({listing(baseline.market_ids[off])}): its equilibrium "
+                f"differs from them by up to {100 * np.nanmax(gap):.3g}%. Changes are measured "
+                "from that equilibrium, and not from the data."
+            )
+            break
+    return gaps["price"]
+
+
+def _side_by_side(before: Columns, after: Columns) -> Columns:
+    """Each column from both sides. It is NaN on a side that lacks it."""
+    return {
+        f"{name}_{side}": columns.get(name, np.full(len(column), np.nan))
+        for name, column in (before | after).items()
+        for side, columns in zip(SIDES, (before, after), strict=True)
+    }

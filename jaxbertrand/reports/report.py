@@ -1,0 +1,102 @@
+"""The result of a comparison."""
+
+import dataclasses
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from jaxbertrand.reports import html, spreadsheets, summary
+from jaxbertrand.reports.exhibits import NAMES, Exhibits
+from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.support.display import Block, Printable
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.writing import replacing
+
+Path = str | os.PathLike[str]
+
+
+def _exhibit(name: str, meaning: str) -> Any:
+    return property(lambda report: report._exhibits.table(name), doc=meaning)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Report(Printable):
+    """Tables of the kind that the panel came from, with `_before` and `_after` columns.
+
+    The tables of results have a `flag`. It is "ok" if on both sides the solve converged, and
+    `verify` found the prices stationary and unbeaten. It is "failed" if a solve failed, "beaten" if
+    `verify` found either side to be no equilibrium, and "unverified" if it did not run. Numbers
+    from a failed solve are NaN. The printed summary keeps the flags apart.
+
+    Attributes:
+        products: prices, shares, profits and tax, in the product table's row order.
+        firms: shares and profits, for each market and each firm as it is after the change.
+        markets: price changes, surplus, profit, tax, HHI, status and verdict. `baseline_gap` is
+            the largest relative gap between a baseline price and the observed one.
+        notes: each warning that was given when the baseline was built, or in the comparison.
+    """
+
+    products: Any
+    firms: Any
+    markets: Any
+    _products: Columns
+    _markets: Columns
+    notes: tuple[str, ...] = ()
+    _exhibits: Any = None
+
+    parties = _exhibit(
+        "parties", "Prices, shares and profits of the products that each firm had before."
+    )
+    screens = _exhibit("screens", "Margins, diversion, UPP and GUPPI, as from `merger_screens`.")
+    substitution = _exhibit(
+        "substitution", "The baseline's elasticity and diversion for each pair of products."
+    )
+    substitution_by_firm = _exhibit("substitution_by_firm", "The same for each pair of firms.")
+    monopolist_test = _exhibit(
+        "monopolist_test", "The `hypothetical_monopolist` test on the candidate market, at 5%."
+    )
+    assumptions = _exhibit("assumptions", "What the comparison assumes and changes, in sentences.")
+    fit = _exhibit("fit", "Each target of a calibration beside the model's value.")
+
+    @classmethod
+    def _of(cls, exhibits: Exhibits, notes: Sequence[str]) -> "Report":
+        tables = map(exhibits.table, ("products", "firms", "markets"))
+        columns = exhibits.tables["products"], exhibits.tables["markets"]
+        return cls(*tables, *columns, tuple(dict.fromkeys(notes)), exhibits)  # type: ignore[call-arg, arg-type]
+
+    def to_csv(self, path: Path, table: str = "products") -> None:
+        """Write one table as CSV. Text that a spreadsheet would run gets an apostrophe in front.
+
+        Args:
+            path: the file, which is replaced only once the new one is complete.
+            table: the name of any of the report's tables.
+        """
+        finder("table", NAMES)(table)
+        if isinstance(columns := self._exhibits.columns(table), str):
+            raise ValueError(columns)
+        with replacing(path) as file:
+            spreadsheets.write_csv(columns, file)
+
+    def to_excel(self, path: Path) -> None:
+        """Write a workbook with the summary, the warnings, and a sheet for each table.
+
+        Args:
+            path: the file, which is replaced only once the new one is complete.
+        """
+        with replacing(path) as file:
+            spreadsheets.write_workbook(self._exhibits.complete(), self.notes, file)
+
+    def to_html(self, path: Path, title: str = "Simulated change in prices") -> None:
+        """Write a page with the tables and charts, which needs no other file and no network.
+
+        Args:
+            path: the file, which is replaced only once the new one is complete.
+            title: the heading of the page.
+        """
+        with replacing(path) as file:
+            page = html.render(self._exhibits.complete(), self.notes, title)
+            file.write(page.encode("utf-8", "replace"))
+
+    def _blocks(self) -> Sequence[Block]:
+        alerts = summary.alerts(self._markets, self.notes)
+        return [summary.headline(self._exhibits), *alerts, *summary.findings(self._exhibits)]

@@ -1,0 +1,173 @@
+"""What a case team asks for before it simulates: pricing pressure, and market definition."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.analysis import measures
+from jaxbertrand.game import accounts
+from jaxbertrand.game.calling import check_matrices, over_batch
+from jaxbertrand.game.market import Market
+from jaxbertrand.game.quantities import stationary_costs
+from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.panels.matching import on_common_rows
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, solve_panel
+from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.labels import label_array
+from jaxbertrand.tables.frames import write_table
+
+INCREASE = 0.05
+
+
+def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> Any:
+    """A table of each product's screens, at the baseline's equilibrium prices.
+
+    Its columns are these, and they are NaN in a market whose baseline cannot be solved.
+
+    - `margin` is (p − c)/p, where p is what the firm receives.
+    - `diversion` is the part of its lost sales that goes to products that its owner gains.
+    - `guppi` is the profit on those diverted sales, over its own p.
+    - `upp` is that profit in money, net of the counterfactual's cost savings.
+    - `offsetting_saving` is the cut in its cost, in money, at which the new owners would keep every
+      price, and `offsetting_saving_rate` is that over the cost. Both are NaN in a market where a
+      bound holds a price, since no one saving is then the answer.
+
+    Args:
+        baseline: the markets before the merger.
+        counterfactual: the same markets with their new owners, and any new costs.
+    """
+    before, after = on_common_rows(
+        as_panel("baseline", baseline), as_panel("counterfactual", counterfactual)
+    )
+    columns = screen_columns(solve_panel(before, verify=False), after)
+    return write_table(columns, after.layout.backend, after.layout.index)
+
+
+def screen_columns(solved: Outcome, after: Panel) -> Columns:
+    before, layout, groups = solved.panel, after.layout, after.layout.products
+    check_matrices(before.markets, "merger_screens")
+    owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets.ownership)
+    found = _screens(before.markets, owned, after.markets, solved.slots)
+    needed = recover_costs(owned, solved.slots, None, stationary_costs, True, checked=False)
+    known = solved.solved[groups.market] & groups.to_rows(before.markets.available)
+    columns = {"market_ids": layout.market_ids[groups.market]}
+    if layout.product_ids is not None:
+        columns["product_ids"] = layout.product_ids
+    columns |= {"firm_before": before.firms, "firm_after": after.firms}
+    names = "price", "margin", "diversion", "guppi", "upp"
+    numbers = solved.prices, *map(groups.to_rows, found)
+    columns |= {k: np.where(known, v, np.nan) for k, v in zip(names, numbers, strict=True)}
+    held = groups.to_slots(known & (solved.products["note"] != "")).any(axis=1)[groups.market]
+    costs = np.asarray(before.costs)
+    saving = np.where(known & ~held, costs - groups.to_rows(needed), np.nan)
+    rate = saving / np.where(costs > 0, costs, np.nan)
+    return columns | {"offsetting_saving": saving, "offsetting_saving_rate": rate}
+
+
+@program
+def _screens(
+    before: Market, owned: Market, after: Market, prices: Float[Array, "T J"]
+) -> tuple[Float[Array, "T J"], ...]:
+    """`owned` is `before` with the owners of `after`."""
+
+    def one(before: Market, owned: Market, after: Market, prices: Float[Array, " J"]) -> Any:
+        gained = accounts.profit_weights(owned) - accounts.profit_weights(before)
+        gross = measures.upward_pricing_pressure(before, owned, prices)
+        return (
+            measures.markups(before, prices),
+            jnp.sum(gained * measures.diversion_ratios(before, prices), axis=1),
+            gross / accounts.receipts(before, prices),
+            measures.upward_pricing_pressure(before, after, prices),
+        )
+
+    return over_batch(one, before, owned, after, prices)
+
+
+def hypothetical_monopolist(
+    panel: Panel | Market, candidate: Any, *, increase: float = INCREASE, verify: bool = True
+) -> Any:
+    """Whether one owner of the `candidate` products would raise a price by at least `increase`.
+
+    All other prices are held at the baseline's equilibrium. The result has a row for each market
+    with a candidate, and these columns.
+
+    - `flag` is as in a report. If it is "failed" or "beaten", `passes` is None.
+    - `largest_rise` and `mean_rise` are the monopolist's best price changes. The mean is weighted
+      by baseline sales.
+    - `passes` is whether the largest is at least `increase`.
+    - `lost_sales` and `profit_change` are the relative changes if all of its prices rose by just
+      `increase`.
+
+    Args:
+        panel: the markets.
+        candidate: a list of product_ids, or True or False for each row.
+        increase: the small but significant rise in price, as a fraction.
+        verify: as in `compare`.
+    """
+    panel = as_panel("panel", panel)
+    inputs.check_values(
+        "increase", increase, lambda x: (x > 0) & (x < 1), "a fraction such as 0.05"
+    )
+    chosen = candidate_rows(panel, candidate)
+    columns = monopolist_columns(solve_panel(panel, verify), chosen, increase)
+    return write_table(columns, panel.layout.backend)
+
+
+def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: float) -> Columns:
+    panel, prices, groups = base.panel, base.prices, base.panel.layout.products
+    chosen = chosen & groups.to_rows(panel.markets.available)
+    bounds = {
+        name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)
+        for name in ("min_prices", "max_prices")
+    }
+    monopoly = panel.replace(firms=chosen.astype(int), ownership=None, prices=prices, **bounds)
+    best = solve_panel(monopoly, verify=bool(np.any(base.markets["verdict"] != "not run")))
+    # Solving at fixed prices gives their shares and profits with no new program.
+    raised = prices * (1 + increase * chosen)
+    uniform = solve_panel(monopoly.replace(min_prices=raised, max_prices=raised), verify=False)
+    flags = flags_of(base, best)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rises = best.products["price"] / base.products["price"] - 1
+
+    def total(values: Any) -> Float[np.ndarray, " T"]:
+        sums = np.bincount(groups.market, np.where(chosen, values, 0))
+        return np.where(base.solved & (np.bincount(groups.market, chosen) > 0), sums, np.nan)
+
+    sold, earned = ([total(o.products[k]) for o in (base, uniform)] for k in ("share", "profit"))
+    largest = groups.to_slots(np.where(chosen, rises, -np.inf)).max(axis=1)
+    trusted = np.isin(flags, ["ok", "unverified"])
+    columns = {
+        "market_ids": panel.market_ids,
+        "flag": flags,
+        "largest_rise": largest,
+        "mean_rise": total(rises * base.products["share"]) / sold[0],
+        "passes": np.where(trusted, largest >= increase, np.array(None)),
+        "lost_sales": 1 - sold[1] / sold[0],
+        "profit_change": (earned[1] - earned[0]) / np.abs(earned[0]),
+    }
+    return {name: column[np.unique(groups.market[chosen])] for name, column in columns.items()}
+
+
+def candidate_rows(panel: Panel, candidate: Any) -> Bool[np.ndarray, " N"]:
+    """The rows that a list of product_ids or of booleans stands for. None stands for all."""
+    layout = panel.layout
+    if candidate is None:
+        return np.ones(layout.length, bool)
+    given = label_array(list(candidate) if isinstance(candidate, set | tuple) else candidate)
+    if given.dtype == bool:
+        chosen = np.asarray(layout.align("candidate", candidate))
+        inputs.check_shape("candidate", chosen, "True or False for each row", (layout.length,))
+    elif layout.product_ids is None:
+        raise ValueError("The panel has no product_ids, so candidate must be True or False by row.")
+    else:
+        names, wanted = layout.product_ids.tolist(), set(given.ravel().tolist())
+        list(map(finder("candidate", list(dict.fromkeys(names))), wanted))
+        chosen = np.array([name in wanted for name in names])
+    if not chosen.any():
+        raise ValueError("candidate has no products.")
+    return chosen

@@ -1,0 +1,148 @@
+"""Elasticities and diversion as labelled tables: by product, by firm, and in a characteristic."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxbertrand.analysis import measures
+from jaxbertrand.demand.choice import make_offer, price_utility
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice
+from jaxbertrand.game.calling import check_matrices, over_batch
+from jaxbertrand.game.market import Market
+from jaxbertrand.game.quantities import shares
+from jaxbertrand.panels import results
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.outcomes import Columns, as_panel
+from jaxbertrand.support.compiling import program
+from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.labels import factorize
+from jaxbertrand.tables.frames import Table, write_table
+
+
+def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:
+    """A table with a row for each ordered pair of firms in each market.
+
+    `elasticity` is that of the firm's total sales when all the other firm's prices rise in
+    proportion. `diversion` is the part of the firm's lost sales that goes to the other firm when
+    its own prices so rise. Where the two firms are one, it is the part that goes to the outside
+    good.
+
+    Args:
+        panel: the markets.
+        prices: one for each row; by default the panel's. A `Market` has none of its own.
+    """
+    if prices is None and isinstance(panel, Market):
+        raise ValueError("substitution_by_firm needs prices for a Market.")
+    panel = as_panel("panel", panel)
+    return write_table(substitution_columns(panel, prices)[1], panel.layout.backend)
+
+
+def substitution_columns(panel: Panel, prices: Any) -> tuple[Columns, Columns]:
+    """Elasticities and diversion between each two products, and between each two firms."""
+    check_matrices(panel.markets, "A table of substitution")
+    groups, parts = panel.layout.products, []
+    sold, slopes, diversions = map(groups.to_rows, panel.measure(_substitution, prices))
+    for t, count in enumerate(groups.counts):
+        rows = groups.rows[t, :count]
+        firms, codes = factorize("firms", panel.firms[rows])
+        owns = (codes == np.arange(firms.size)[:, None]).astype(float)
+        change = owns @ (sold[rows, None] * slopes[rows, :count]) @ owns.T
+        with np.errstate(divide="ignore", invalid="ignore"):
+            diversion = -change.T / np.diag(change)[:, None]
+            np.fill_diagonal(diversion, -diversion.sum(axis=1))
+            elasticity = change / (owns @ sold[rows])[:, None]
+        first, second = np.indices(change.shape).reshape(2, -1)
+        markets = panel.market_ids[np.full(first.size, t)]
+        parts.append((markets, firms[first], firms[second], elasticity.ravel(), diversion.ravel()))
+    names = "market_ids", "firm_ids", "other_firm_ids", "elasticity", "diversion"
+    by_firm = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    by_product = _by_pair(panel, "elasticity", slopes) | _by_pair(panel, "diversion", diversions)
+    return by_product, by_firm
+
+
+@program
+def _substitution(markets: Market, prices: Float[Array, "T J"]) -> list[Float[Array, "T J ..."]]:
+    return [f(markets, prices) for f in (shares, measures.elasticities, measures.diversion_ratios)]
+
+
+def _by_pair(panel: Panel, name: str, values: Float[Any, "N J"]) -> Columns:
+    return results.labelled(name, "product", values, panel.layout, panel.markets)
+
+
+def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any = None) -> Any:
+    """A table of how each product's sales respond to each product's `characteristic`.
+
+    The column `elasticity` is ∂ log sales / ∂ log characteristic, for the sales of `product_ids`
+    and the characteristic of `other_product_ids`, with prices and unobserved quality held. Every
+    term that involves the characteristic moves with it.
+
+    Args:
+        panel: markets from `from_tables` or `from_pyblp`.
+        characteristic: a column of numbers that the `linear` or `random` terms read.
+        prices: one for each row; by default the panel's.
+    """
+    if not isinstance(panel, Panel) or panel.source is None:
+        raise TypeError("panel must come from from_tables or from_pyblp, which know its columns.")
+    check_matrices(panel.markets, "characteristic_elasticities")
+    model, parameters = panel.source.model, panel.source.parameters
+    data = {**model.linear.data, **model.random.data}
+    table = Table("products", data, model.renamed)
+    if table.is_price(characteristic):
+        return write_table(
+            _by_pair(panel, "elasticity", panel.measure(measures.elasticities, prices)),
+            panel.layout.backend,
+        )
+    title = table.title(characteristic)
+    finder("characteristic", list(data))(title)
+    if any(terms.formula.is_category(characteristic) for terms in model.terms):
+        raise ValueError(f"{characteristic!r} enters as a category, so it has no elasticity.")
+    if title not in model.linear.data:
+        warn(
+            f"{characteristic!r} is in no linear term, so its mean coefficient is taken to be 0. "
+            "If that was left out or absorbed by fixed effects, add it to linear and beta."
+        )
+
+    def demand(factor: float) -> MixedLogit:
+        moved = Table("products", data | {title: factor * table.numbers(title)}, model.renamed)
+        linear, random = (terms.read(moved) for terms in model.terms)
+        changed = dataclasses.replace(model, linear=linear, random=random)
+        return changed.demand(parameters, changed.explained(parameters.beta))
+
+    step = float(np.finfo(panel.prices.dtype).eps) ** (1 / 3)
+    sides = demand(1 + step), demand(1 - step)
+    found = panel.measure(lambda *given: _in_utility(*given, *sides), prices, by="product")
+    return write_table(
+        _by_pair(panel, "elasticity", np.asarray(found) / (2 * step)), panel.layout.backend
+    )
+
+
+@program
+def _in_utility(
+    markets: Market, prices: Float[Array, "T J"], higher: MixedLogit, lower: MixedLogit
+) -> Float[Array, "T J J"]:
+    """The slopes of log shares along the utilities' move from `lower` to `higher`."""
+
+    def one(market: Market, prices: Array, higher: MixedLogit, lower: MixedLogit) -> Array:
+        offer = make_offer(market.demand, prices, market.available)
+        now, up, down = (
+            (demand.utility.T + price_utility(demand, offer.prices[:, None])[0]).T
+            for demand in (market.demand, higher, lower)
+        )
+        move = jnp.where(jnp.isfinite(up - down), up - down, 0)
+        # These are the price elasticities, at prices of 1, of a demand whose slopes are that move.
+        price = jax.tree.map(lambda _: -move, LinearPrice(1.0))
+        stand_in = eqx.tree_at(
+            lambda m: (m.demand.utility, m.demand.price, m.available),
+            market,
+            (now - move, price, offer.sold),
+        )
+        return measures.elasticities(stand_in, jnp.ones_like(prices))
+
+    return over_batch(one, markets, prices, higher, lower)

@@ -1,0 +1,1 @@
+"""Objects in files of a versioned format, with no pickle."""
