@@ -2,8 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
-from typing import Literal
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.analysis.scan import break_even, markup_range
-from jaxbertrand.analysis.verdict import Verdict, verify
-from jaxbertrand.game.calling import check_single, parse_prices
+from jaxbertrand.analysis.verdict import Verdict, judge, verify
+from jaxbertrand.game.calling import check_market, check_single, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.batching import map_groups
@@ -23,8 +23,8 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import Options, solve_as_needed, solve_one, solves_at_once
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support.compiling import program
-from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.support.inputs import check_count, is_concrete, warn
+from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.inputs import check_count, is_concrete, to_device, warn
 
 _NEWTON_STEPS = 100
 
@@ -40,7 +40,7 @@ class Equilibrium:
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Continuation(Printable):
-    """Where following deviations led.
+    """Where following deviations led. For a batch or a panel, each field has an entry a market.
 
     Attributes:
         prices, verdict: those of the last stationary point reached.
@@ -51,11 +51,22 @@ class Continuation(Printable):
 
     prices: Float[Array, " J"]
     verdict: Verdict | None
-    outcome: Literal["settled", "cycle", "failed", "max_rounds"]
-    path: list[Equilibrium]
+    outcome: Any
+    path: list[Any]
 
     def _blocks(self) -> Sequence[Block]:
-        return [f"{_OUTCOMES[self.outcome]} Stationary points visited: {len(self.path)}."]
+        if isinstance(self.outcome, str):
+            return [f"{_OUTCOMES[self.outcome]} Stationary points visited: {len(self.path)}."]
+        groups = {name: np.flatnonzero(self.outcome == name) for name in _OUTCOMES}
+        moved = np.flatnonzero([len(path) > 1 for path in self.path])
+        return [
+            *(
+                f"{at.size} of {len(self.path)}: {_OUTCOMES[k]}"
+                for k, at in groups.items()
+                if at.size
+            ),
+            f"Positions that left their first prices: {listing(moved) or 'none'}.",
+        ]
 
 
 _OUTCOMES = {
@@ -89,6 +100,7 @@ def find_equilibria(
         include_saddles: also list stationary points that are not local equilibria. `ZetaNewton`
             looks for them, from four times as many starts.
     """
+    check_single(market, "find_equilibria", "Call it on each market.")
     _check_concrete(market, "find_equilibria")
     check_count("starts", starts)
     dtype = market.costs.dtype
@@ -99,7 +111,9 @@ def find_equilibria(
     for options, count in searches:
         solutions = _solve_from_random_starts(market, key, options, count)
         for prices in np.asarray(solutions.prices)[np.asarray(solutions.converged)]:
-            twins = next((group for group in reached if _same(market, group[0], prices)), None)
+            twins = next(
+                (group for group in reached if _same(market.costs, group[0], prices)), None
+            )
             reached.append([prices]) if twins is None else twins.append(prices)
     if not reached:
         warn(f"No start led to stationary prices.\n{solutions.status}")
@@ -116,40 +130,103 @@ def follow_deviations(
     """Solve from `prices`, let the firm that gains most deviate, solve again, and so on.
 
     If a deviation leads back to prices seen before, the next most profitable one is tried, also
-    from earlier points. `max_rounds` limits the number of distinct points.
+    from earlier points. That leads away from a saddle too. It does not run under `jit`.
+
+    Args:
+        market: one market, a batch or a `Panel`.
+        prices: where to start; for a panel, one for each row.
+        solver: `AcceleratedZeta()` by default.
+        max_rounds: the most distinct stationary points to visit in a market.
     """
-    _check_concrete(market, "follow_deviations")
-    check_count("max_rounds", max_rounds)
+    if method := getattr(market, "follow_deviations", None):
+        return method(prices, solver=solver, max_rounds=max_rounds)
+    check_market(market)
     options = Options.parse(market.costs.dtype, solver)
-    untried, failed = [parse_prices(market, prices)], False
-    path: list[Equilibrium] = []
-    while untried and len(path) < max_rounds:
-        solution = solve_as_needed(market, untried.pop(), options)
-        failed |= not solution.converged
-        if not solution.converged or any(_same(market, e.prices, solution.prices) for e in path):
-            continue
-        verdict = verify(market, solution.prices)
-        path.append(Equilibrium(solution.prices, verdict))
-        if verdict.locally_optimal and not verdict.deviation_found:
-            return Continuation(solution.prices, verdict, "settled", path)
-        gains = np.asarray(verdict.relative_gain)
-        untried += [verdict.deviation_prices[firm] for firm in np.argsort(gains) if gains[firm] > 0]
-    if not path:
-        return Continuation(solution.prices, None, "failed", path)
-    if untried:
-        return Continuation(path[-1].prices, path[-1].verdict, "max_rounds", path)
-    return Continuation(path[-1].prices, path[-1].verdict, "failed" if failed else "cycle", path)
+
+    def solve(starts: Float[np.ndarray, "... J"]) -> tuple[Any, Solution]:
+        solution = solve_as_needed(market, to_device(starts), options)
+        return solution.prices, solution
+
+    return follow(market, parse_prices(market, prices), solve, solver is None, max_rounds)
+
+
+@dataclasses.dataclass
+class _Trail:
+    """One market's depth-first search. `latest` has its last stationary point, or else its last."""
+
+    untried: list[np.ndarray]
+    path: list[Equilibrium] = dataclasses.field(default_factory=list)
+    latest: Any = None
+    failed: bool = False
+    settled: bool = False
+
+    def visit(self, point: Equilibrium) -> None:
+        self.path.append(point)
+        verdict, self.latest = jax.device_get(point.verdict), point
+        self.settled = bool(verdict.locally_optimal and not verdict.deviation_found)
+        gains = verdict.relative_gain
+        self.untried += [verdict.deviation_prices[f] for f in np.argsort(gains) if gains[f] > 0]
+
+    @property
+    def outcome(self) -> str:
+        if self.settled or self.untried:
+            return "settled" if self.settled else "max_rounds"
+        return "failed" if self.failed else "cycle"
+
+
+def follow(
+    markets: Market,
+    start: Float[Any, "... J"],
+    solve: Callable[[Any], tuple[Any, Solution]],
+    trusted: bool,
+    max_rounds: int,
+    effort: int = 1,
+) -> Continuation:
+    """All markets take their rounds together. `solve` gives prices in the shape of its start, and
+    if it is `trusted`, those at which it converges are stationary."""
+    _check_concrete(markets, "follow_deviations")
+    check_count("max_rounds", max_rounds)
+    prices, costs = np.array(start), np.asarray(markets.costs)
+    trails = {t: _Trail([prices[t].copy()]) for t in np.ndindex(prices.shape[:-1])}
+    while going := [
+        t for t, x in trails.items() if x.untried and not x.settled and len(x.path) < max_rounds
+    ]:
+        for t in going:
+            prices[t] = trails[t].untried.pop()
+        found, solution = jax.device_get(solve(prices))
+        prices, new = np.array(found), np.zeros(prices.shape[:-1], bool)
+        for t in going:
+            trails[t].failed |= not solution.converged[t]
+            seen = any(_same(costs[t], point.prices, prices[t]) for point in trails[t].path)
+            new[t] = solution.converged[t] and not seen
+        known = (solution.converged, solution.residual) if trusted else None
+        verdict = judge(markets, prices, known, wanted=new, effort=effort)
+        for t in (t for t in going if new[t] or not trails[t].path):
+            one = jax.tree.map(lambda a, t=t: to_device(np.asarray(a)[t]), verdict)
+            one = dataclasses.replace(one, owners=one.owners.with_names(markets.owners.names))
+            trails[t].latest = point = Equilibrium(to_device(prices[t]), one)
+            if new[t]:
+                trails[t].visit(point)
+    if prices.ndim == 1:
+        last = trails[()]
+        return Continuation(
+            last.latest.prices, last.latest.verdict if last.path else None, last.outcome, last.path
+        )
+    ends = ((trail.latest.prices, trail.latest.verdict) for trail in trails.values())
+    found, verdict = jax.tree.map(lambda *a: to_device(np.stack(jax.device_get(a))), *ends)
+    outcomes = np.array([trail.outcome for trail in trails.values()], object)
+    verdict = dataclasses.replace(verdict, owners=markets.owners)
+    return Continuation(found, verdict, outcomes, [trail.path for trail in trails.values()])
 
 
 def _check_concrete(market: Market, caller: str) -> None:
-    check_single(market, caller, "Call it on each market.")
     if not is_concrete(market):
         raise TypeError(f"{caller} returns a list, so it cannot run under jit, vmap or grad.")
 
 
-def _same(market: Market, first: ArrayLike, second: ArrayLike) -> bool:
+def _same(costs: ArrayLike, first: ArrayLike, second: ArrayLike) -> bool:
     first, second = np.asarray(first), np.asarray(second)
-    size = np.maximum(np.abs(first), np.abs(first - np.asarray(market.costs)))
+    size = np.maximum(np.abs(first), np.abs(first - np.asarray(costs)))
     return bool(np.all(np.abs(first - second) <= default_rtol(first.dtype) ** 0.5 * size))
 
 

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxbertrand.analysis.equilibria import Continuation, follow
 from jaxbertrand.game.market import PER_PRODUCT, Market
 from jaxbertrand.game.ownership import ownership_matrix
 from jaxbertrand.game.stacking import stack, with_owners
@@ -215,13 +216,34 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     ) -> Solution:
         """As `solve_batch`, from the panel's prices. Results by product are (N,), in row order."""
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
-        groups, mesh = self.layout.products, None if devices is None else device_mesh(devices)
-        start = self._start("initial_prices", initial_prices)
-        solution = solve_as_needed(
-            self.markets, start, options, mesh, (groups.slot, *groups.permutation)
-        )
+        mesh = None if devices is None else device_mesh(devices)
+        solution = self._solve(self._start("initial_prices", initial_prices), options, mesh)
         warn_if_failed(solution.status, self.market_ids)
         return solution
+
+    def follow_deviations(
+        self,
+        prices: ArrayLike | None = None,
+        *,
+        solver: AbstractSolver | None = None,
+        max_rounds: int = 30,
+        effort: int = 1,
+    ) -> Continuation:
+        """As `jb.follow_deviations`, from the panel's prices. The prices found are in row order."""
+        options, groups = Options.parse(self.prices.dtype, solver), self.layout.products
+
+        def solve(start: Float[Any, "T J"]) -> tuple[Any, Solution]:
+            solution = self._solve(start, options, None)
+            return groups.to_slots(solution.prices), solution
+
+        start = self._start("prices", prices)
+        found = follow(self.markets, start, solve, solver is None, max_rounds, effort)
+        return dataclasses.replace(found, prices=self.to_rows(found.prices))
+
+    def _solve(self, start: Float[Any, "T J"], options: Options, mesh: Any) -> Solution:
+        groups = self.layout.products
+        rows = groups.slot, *groups.permutation
+        return solve_as_needed(self.markets, start, options, mesh, rows)
 
     def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
         return self.layout.products.to_slots(

@@ -24,7 +24,7 @@ from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.inputs import collect_warnings, warn
+from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
 
 
@@ -34,6 +34,8 @@ def compare(
     *,
     verify: bool = True,
     solver: AbstractSolver | None = None,
+    follow_deviations: bool = False,
+    effort: int = 1,
     parties: Any = None,
     candidate: Any = None,
     currency: str | None = None,
@@ -50,12 +52,18 @@ def compare(
         counterfactual: the same markets after a change, as from `baseline.replace`.
         verify: whether to judge if each side's prices are a Nash equilibrium.
         solver: `AcceleratedZeta()` by default.
+        follow_deviations: whether a market that is beaten, or at a saddle, goes on to prices that
+            are unbeaten. The `first_price` and `moved` columns then show how far that is.
+        effort: the budget of work for proofs, as in `verify`.
         parties: the merging firms. By default they are all firms that gain or lose a product, so
             name them if a rival buys a divested one.
         candidate: the products for the hypothetical monopolist test. By default it is all of them.
         currency: the unit of money to show. By default it is the one in the product table.
     """
     baseline = as_panel("baseline", baseline)
+    check_count("effort", effort)
+    if follow_deviations and not verify:
+        raise ValueError("follow_deviations needs verdicts, so it cannot go with verify=False.")
     with collect_warnings() as notes:
         panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
@@ -64,7 +72,7 @@ def compare(
         sides = []
         for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
             with waiting("Comparing"), waiting(name):
-                sides.append(solve_panel(panel, verify, solver))
+                sides.append(solve_panel(panel, verify, solver, follow_deviations, effort))
         products = _by_product(*sides)
         markets = _by_market(sides[0], sides[1], products, is_party)
         markets["baseline_gap"] = _baseline_gap(baseline, sides[0])

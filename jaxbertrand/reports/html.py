@@ -128,7 +128,7 @@ def _grid(exhibits: Exhibits, name: str, table: Columns | str) -> Grid | str:
 def _turned(grid: Any) -> Grid:
     """A table of one row, as a list."""
     cells = zip(grid.headings, grid.rows[0], strict=True)
-    rows = [(title, cell, unit) for (title, unit), cell in cells if cell != "-"]
+    rows = [(title, cell, unit) for (title, unit), cell in cells if cell not in ("-", "")]
     return Grid([("Measure", ""), ("Value", ""), ("Unit", "")], rows, [False, True, False])
 
 

@@ -6,10 +6,10 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.analysis import verdict
+from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game.market import Market
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.solvers.solution import RESTARTED
+from jaxbertrand.solvers.solution import RESTARTED, Solution
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 
@@ -50,10 +50,53 @@ def flags_of(*outcomes: Outcome) -> np.ndarray:
     return np.select(faults, ["failed", "beaten", "unverified"], "ok").astype(object)
 
 
-def solve_panel(panel: Panel, verify: bool, solver: Any = None) -> Outcome:
+def solve_panel(
+    panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
+) -> Outcome:
+    """If deviations are to be followed, a market in which they do not settle keeps its prices."""
     solution, groups = jax.device_get(panel.solve(solver=solver)), panel.layout.products
     if (restarted := panel.market_ids[solution.restarted]).size:
         warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
+    if not follow:
+        known = (solution.converged, solution.residual) if solver is None else None
+        slots = groups.to_slots(solution.prices)
+        verdict = judge(panel.markets, slots, known, solution.converged, effort) if verify else None
+        return _tabulate(panel, solution, verdict)
+
+    first = _tabulate(panel, solution, None)
+    found = panel.follow_deviations(first.prices, solver=solver, effort=effort)
+    settled, verdict = found.outcome == "settled", found.verdict
+    for t in (t for t in np.flatnonzero(~settled) if found.path[t]):
+        verdict = jax.tree.map(
+            lambda every, one, t=t: np.insert(np.delete(np.asarray(every), t, 0), t, one, 0),
+            verdict,
+            found.path[t][0].verdict,
+        )
+    start = np.where(settled[groups.market], found.prices, first.prices)
+    last = _tabulate(panel, jax.device_get(panel.solve(start, solver=solver)), verdict)
+    last.products["first_price"] = first.products["price"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        moves = np.abs(last.products["price"] / first.products["price"] - 1)
+    last.markets.update(following=found.outcome, moved=np.fmax.reduce(groups.to_slots(moves), 1))
+    return last
+
+
+def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:
+    """Gains are the largest of any firm, relative to its profit."""
+    if verdict is None:
+        return {"verdict": np.full(solved.shape, "not run", object)}
+    gains = {"deviation_gain": verdict.relative_gain, "gain_bound": verdict.relative_bound}
+    return {
+        "verdict": verdict.name,
+        "proved": np.all(np.asarray(verdict.proved), axis=1)
+        & (verdict.name == "no deviation found"),
+        **{k: np.where(solved, np.max(np.asarray(v), axis=1), np.nan) for k, v in gains.items()},
+        "unproved_because": np.where(solved, verdict.reason, ""),
+    }
+
+
+def _tabulate(panel: Panel, solution: Solution, verdict: Verdict | None) -> Outcome:
+    groups = panel.layout.products
     converged, available = np.asarray(solution.converged), groups.to_rows(panel.markets.available)
     solved = converged[groups.market]
 
@@ -82,9 +125,7 @@ def solve_panel(panel: Panel, verify: bool, solver: Any = None) -> Outcome:
         "tax": np.bincount(groups.market, products["tax"]),
         "hhi": concentration(panel, products["share"]),
         "status": solution.status.name,
-        "verdict": verdict.verify(panel.markets, groups.to_slots(solution.prices)).name
-        if verify
-        else np.full(converged.shape, "not run", object),
+        **_judged(verdict, converged),
     }
     return Outcome(panel, products, markets, prices)
 

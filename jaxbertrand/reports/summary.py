@@ -12,7 +12,7 @@ _WARNINGS = {
     "failed": "no prices were found. They are left out below; see the status columns.",
     "beaten": (
         "prices are not stationary, or some firm gains by deviating. They are kept apart below; "
-        "see the verdict columns and follow_deviations."
+        "see the verdict columns, or pass follow_deviations=True."
     ),
 }
 
@@ -25,6 +25,33 @@ def alerts(markets: Columns, notes: Sequence[str]) -> Iterator[str]:
             where = f"{ids.size} of {flags.size} markets ({listing(ids, 10)})"
             yield f"{flag.upper()} in {where}: {meaning}"
     yield from (f"Note: {note}" for note in notes)
+
+
+def verdicts(markets: Columns) -> Iterator[str]:
+    """How sure it is that the prices are equilibria."""
+    if "proved_before" not in markets:
+        return
+    flags, proved = markets["flag"], markets["proved_before"] & markets["proved_after"]
+    rest = (flags == "ok") & ~proved
+    counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
+    line = ", ".join(f"{chosen.sum()} {name}" for name, chosen in counts.items())
+    yield f"Markets in Nash equilibrium on both sides: {line}."
+    bounds = np.maximum(markets["gain_bound_before"], markets["gain_bound_after"])
+    if (bounded := bounds[rest & np.isfinite(bounds)]).size:
+        where = "those" if bounded.size == rest.sum() else f"{bounded.size} of those"
+        yield (
+            f"In {where} that are unbeaten but not proved, no firm can gain more than "
+            f"{amount(100 * bounded.max())}% of its profit."
+        )
+    for side in ("before", "after"):
+        unbounded = rest & np.isinf(markets[f"gain_bound_{side}"])
+        yield from sorted(set(markets[f"unproved_because_{side}"][unbounded]))
+        if (moved := np.nan_to_num(markets.get(f"moved_{side}", 0 * bounds)) > 1e-6).any():
+            yield (
+                f"Following deviations moved the prices {side} the change in "
+                f"{counted(moved.sum(), 'market')} ({listing(markets['market_ids'][moved])}), by "
+                f"up to {markets[f'moved_{side}'][moved].max():.1%}."
+            )
 
 
 def findings(exhibits: Exhibits) -> list[Block]:
@@ -69,7 +96,8 @@ def findings(exhibits: Exhibits) -> list[Block]:
     sentences += ["Prices and HHI are for the mean market, and the rest are totals."] * (
         flags.size > 1
     )
-    return [" ".join([*sentences, f"Surplus, profit and tax are in {money}."]), table]
+    sentences.append(f"Surplus, profit and tax are in {money}.")
+    return [" ".join(sentences), table, *dict.fromkeys(verdicts(markets))]
 
 
 def headline(exhibits: Exhibits) -> str:

@@ -50,8 +50,8 @@ def encode(value: Any, arrays: list[np.ndarray]) -> Any:
     def inner(part: Any) -> Any:
         return encode(part, arrays)
 
-    if value is dict:  # It stands for tables that are plain mappings.
-        return {"class": "dict"}
+    if any(value is kind for kind in _CLASSES.values()):
+        return {"class": value.__name__}
     if (plain := values.encode(value, inner, arrays)) is not NotImplemented:
         return plain
     ours = _CLASSES.get(name := type(value).__name__) is type(value)

@@ -1,0 +1,227 @@
+"""Attack the bound on gains: an independent global search must never find more than it allows."""
+
+import argparse
+import collections
+import dataclasses
+import warnings
+
+import jax
+import numpy as np
+
+import jaxbertrand as jb
+from bench.timing import print_header, print_machine, print_row
+
+FORMS = ("linear", "log", "income")
+KINDS = ("plain", "narrow peaks", "tiny alpha", "rare rich draws", "beaten by a hair")
+DRAWS, PRODUCTS = 8, 6
+
+
+@dataclasses.dataclass
+class Game:
+    """Profit as it is defined, in extended precision and with none of the package's code."""
+
+    form: str
+    utility: np.ndarray
+    alpha: np.ndarray
+    income: np.ndarray
+    weights: np.ndarray
+    outside: float
+    costs: np.ndarray
+    firms: np.ndarray
+    stakes: np.ndarray
+    rate: np.ndarray
+    unit_tax: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+
+    def payoff(self, prices, firm):
+        """The firm's objective at each row of `prices`."""
+        p, alpha = prices[:, None, :], self.alpha[:, None]
+        if self.form == "income":
+            paid = alpha * np.log(np.maximum(1 - p / self.income[:, None], 0))
+        else:
+            paid = -alpha * (p if self.form == "linear" else np.log(p))
+        utility = self.utility + paid
+        top = np.maximum(utility.max(axis=2, keepdims=True), max(self.outside, -1e300))
+        odds = np.exp(utility - top)
+        total = np.exp(self.outside - top) + odds.sum(axis=2, keepdims=True)
+        shares = self.weights @ (odds / np.where(total > 0, total, 1))
+        margins = prices / (1 + self.rate) - self.unit_tax - self.costs
+        return np.nan_to_num(shares * margins @ self.stakes[firm, self.firms], nan=-np.inf)
+
+    def best_gain(self, prices, firm, rng):
+        """Grids along each price, random points, and a narrowing random search from the best."""
+        own, even = self.firms == firm, (self.costs + self.unit_tax) * (1 + self.rate)
+        scale = np.abs(even).mean()
+
+        def feasible(points):
+            floor = np.maximum(self.low, 1e-12 * scale if self.form == "log" else -np.inf)
+            return np.where(own, np.clip(points, floor, self.high), prices)
+
+        markups = np.concatenate([np.geomspace(1e-4, 1e7, 400), -np.geomspace(1e-3, 10, 30)])
+        lines = even + scale * markups[:, None]
+        if self.form == "income":
+            edges = np.outer(self.income, 1 - np.geomspace(1e-6, 0.3, 12)).ravel()
+            lines = np.concatenate([lines, edges[:, None] + 0 * even])
+        single = [np.where(mask, lines, prices) for mask in np.eye(PRODUCTS, dtype=bool)[own]]
+        mixed = lines[rng.integers(len(lines), size=(600, PRODUCTS)), np.arange(PRODUCTS)]
+        mixed = np.where(rng.random(mixed.shape) < 0.3, prices, mixed)
+        groups = [feasible(points) for points in (*single, lines, mixed[:300], mixed[300:])]
+        values = [self.payoff(points, firm) for points in groups]
+        starts = [g[v.argmax()] for g, v in zip(groups, values, strict=True)]
+        away = np.abs(groups[0] - prices).max(axis=1) > 0.5 * np.abs(prices - even)[own].max()
+        starts += [groups[0][np.where(away, values[0], -np.inf).argmax()], feasible(prices)]
+        best, radius = np.array(starts), np.full((len(starts), 1, 1), 0.3)
+        for _ in range(45):
+            shocks = rng.normal(size=(len(best), 16, PRODUCTS)) * (np.arange(16) > 0)[:, None]
+            spread = radius * (np.abs(best - even) + 1e-4 * scale)[:, None]
+            trials = feasible(best[:, None] + spread * shocks)
+            winners = (
+                self.payoff(trials.reshape(-1, PRODUCTS), firm).reshape(len(best), -1).argmax(1)
+            )
+            best = trials[np.arange(len(best)), winners]
+            radius *= np.where(winners > 0, 0.9, 0.4)[:, None, None]
+        exact = self.payoff(np.vstack([best, prices]).astype(np.longdouble), firm)
+        return float(exact[:-1].max() - exact[-1]), float(exact[-1])
+
+    def market(self):
+        price = {"linear": jb.LinearPrice, "log": jb.LogPrice}.get(self.form)
+        price = price(self.alpha) if price else jb.LogIncomePrice(self.alpha, self.income)
+        return jb.Market(
+            jb.MixedLogit(self.utility, price, outside=self.outside, weights=self.weights),
+            self.costs,
+            self.firms,
+            ownership=self.stakes[self.firms][:, self.firms]
+            if np.triu(self.stakes, 1).any()
+            else None,
+            tax_rate=self.rate,
+            unit_tax=self.unit_tax,
+            min_prices=self.low,
+            max_prices=self.high,
+        )
+
+
+def generate(seed):
+    """A market of three firms, and its kind of hazard."""
+    rng = np.random.default_rng(seed)
+    form, kind = FORMS[seed % 3], KINDS[seed // 3 % 5]
+    firms = np.sort(np.concatenate([np.arange(3), rng.choice(3, PRODUCTS - 3, p=[0.7, 0.3, 0])]))
+    costs, weights = rng.lognormal(0, 0.4, PRODUCTS), rng.dirichlet(np.full(DRAWS, 2.0))
+    utility = rng.normal(rng.uniform(-1, 4), 1, PRODUCTS) + rng.normal(0, 1.5, (DRAWS, PRODUCTS))
+    sensitivity, income = rng.lognormal(0.3, 0.5, DRAWS), rng.lognormal(2.2, 0.7, DRAWS)
+    if kind == "narrow peaks":  # Some draws buy only below a sharp threshold.
+        sensitivity[:3], thresholds = 10 ** rng.uniform(1, 2.5, 3), rng.uniform(1, 6, (3, 1))
+        paid = thresholds if form == "linear" else np.log(thresholds) + 0.2
+        utility[:3] += sensitivity[:3, None] * paid * (form != "income")
+        sensitivity[:3] /= 1 if form != "income" else sensitivity[:3] * rng.uniform(3, 100, 3)
+    elif kind != "plain":
+        rarity = 10 ** rng.uniform(*((1, 5) if kind != "beaten by a hair" else (0.7, 2)))
+        sensitivity[0], income[0] = sensitivity[0] / rarity, income[0] * rarity
+        weights[0] *= 1 if kind == "tiny alpha" else 10 ** rng.uniform(-1, 0.7) / rarity
+    alpha = {"linear": 0, "log": 1.0, "income": 0.2}[form] + sensitivity * (
+        1 if form == "linear" else 2
+    )
+    if form == "income" and kind != "narrow peaks":
+        alpha[0] = 3
+
+    def sometimes(chance, values, otherwise):
+        return np.where((rng.random() < chance) & (rng.random(PRODUCTS) < 0.5), values, otherwise)
+
+    stakes = np.eye(3) + (seed // 15 % 4 == 0) * rng.uniform(-0.3, 0.6, (3, 3))
+    low = sometimes(0.2, costs * rng.uniform(0.5, 3, PRODUCTS), -np.inf)
+    high = np.maximum(low, sometimes(0.3, costs * rng.uniform(0.6, 4, PRODUCTS), np.inf))
+    taxes = (sometimes(0.3, rng.uniform(-0.2, 0.5, PRODUCTS), 0) for _ in range(2))
+    outside = rng.choice([0, -4, -np.inf], p=[0.8, 0.15, 0.05])
+    demand = utility, alpha, income, weights, outside
+    return Game(form, *demand, costs, firms, stakes, *taxes, low, high), kind
+
+
+def solve_all(games, starts):
+    solution = jax.device_get(
+        jb.solve_batch(jb.stack(g.market() for g in games), starts, max_steps=300)
+    )
+    return solution.prices, solution.converged
+
+
+def to_a_hair(games, prices, rng):
+    """Bisect on the rich draw's weight, until the first firm barely gains by serving only it."""
+    sides = np.array([[game.weights[0] / 100, game.weights[0] * 30] for game in games])
+    for last in [False] * 22 + [True]:
+        middle = sides[:, 1] if last else np.sqrt(sides.prod(axis=1))
+        for game, weight in zip(games, middle, strict=True):
+            game.weights[0] = weight
+        found, _ = solve_all(games, prices)
+        for t, game in enumerate(() if last else games):
+            far = np.where(
+                game.firms == 0, np.geomspace(3, 3000, 600)[:, None] * found[t], found[t]
+            )
+            values = game.payoff(np.vstack([np.minimum(far, game.high), found[t]]), 0)
+            sides[t, int(values[:-1].max() > values[-1] * (1 + 10 ** rng.uniform(-8, -4)))] = (
+                middle[t]
+            )
+    return found
+
+
+def attack(seeds):
+    """A record for each firm: its kind, its bound, the gain found, and the verdict."""
+    rng, batches, records = np.random.default_rng(0), collections.defaultdict(list), []
+    for game, kind in map(generate, seeds):
+        batches[game.form, np.triu(game.stakes, 1).any()].append((game, kind))
+    for batch in batches.values():
+        games, kinds = zip(*batch, strict=True)
+        prices, converged = solve_all(games, None)
+        prices = np.where(
+            converged[:, None], prices, [np.clip(2 * g.costs, g.low, g.high) for g in games]
+        )
+        if hairs := [t for t, kind in enumerate(kinds) if kind == KINDS[-1] and converged[t]]:
+            prices[hairs] = to_a_hair([games[t] for t in hairs], prices[hairs], rng)
+        # The bound holds at any prices, so some are moved off the equilibrium.
+        for t in np.flatnonzero(rng.random(len(games)) < 0.15):
+            moved = prices[t] * (1 + 10 ** rng.uniform(-4, -0.5) * rng.uniform(-1, 1, PRODUCTS))
+            prices[t] = np.clip(moved, games[t].low, games[t].high)
+        verdict = jax.device_get(jb.verify(jb.stack(game.market() for game in games), prices))
+        for t, firm in np.ndindex(len(games), 3):
+            gain, profit = games[t].best_gain(prices[t], firm, rng)
+            ours = verdict.proved[t, firm], verdict.deviation_gain[t, firm]
+            records.append((kinds[t], verdict.gain_bound[t, firm], gain, abs(profit), *ours))
+    return np.rec.fromrecords(records, names="kind,bound,gain,profit,proved,found")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--firms", type=int, default=10_000)
+    parser.add_argument("--first-seed", type=int, default=0)
+    options = parser.parse_args()
+    jb.configure(cache=False)
+    warnings.simplefilter("ignore")
+    print_machine()
+    firms = attack(range(options.first_seed, options.first_seed - options.firms // -3))
+    print_header(
+        "Kind",
+        "Firms",
+        "Finite bound",
+        "Proved",
+        "Beaten",
+        "By under 0.01%",
+        "Missed by `verify`",
+        "Gain above bound",
+    )
+    for kind in (*KINDS, "all"):
+        some = firms[(firms.kind == kind) | (kind == "all")]
+        beaten = some.gain > 1e-8 * some.profit
+        counts = (
+            np.isfinite(some.bound),
+            some.proved,
+            beaten,
+            beaten & (some.gain < 1e-4 * some.profit),
+        )
+        print_row(
+            kind,
+            len(some),
+            *map(np.sum, (*counts, beaten & (some.found == 0), some.gain > some.bound)),
+        )
+    raise SystemExit(int(np.any(firms.gain > firms.bound)))
+
+
+if __name__ == "__main__":
+    main()

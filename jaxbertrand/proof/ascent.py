@@ -1,0 +1,151 @@
+"""A search for one player's deviations that compiles nothing, for linear and log price.
+
+It starts where the general search does, and also where the bound is highest. It gives up unless
+profit is smooth and every ascent settles, and the general search then takes over.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbertrand.proof.moves import Form, Moves
+from jaxbertrand.proof.tuning import trial_prices
+
+_STEPS = 60
+
+
+class Deviation(NamedTuple):
+    """The best prices found, their gain for one consumer, and whether profit is concave now."""
+
+    prices: Float[np.ndarray, " M"]
+    gain: float
+    concave: bool
+
+
+class _Slopes(NamedTuple):
+    """At several price vectors: the gain, its derivatives, and the slope of demand, −λ."""
+
+    gain: Float[np.ndarray, " n"]
+    gradient: Float[np.ndarray, "n M"]
+    hessian: Float[np.ndarray, "n M M"]
+    response: Float[np.ndarray, "n M"]
+    own_curvature: Float[np.ndarray, "n M"]
+
+
+def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
+    """`peaks` are the prices at which each product's bound is highest."""
+    price, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
+    here = _slopes(form, moves, price[None])
+    # Profit can have narrow peaks where a draw's choice is all but certain on both sides of a
+    # price.
+    smooth = moves.rest.min() > 1e-3 and moves.odds(form, moves.low)[0].max() < 1e4
+    if form is Form.INCOME or not (smooth and here.response.min() > 1e-200):
+        return None
+    free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
+    curvatures, directions = np.linalg.eigh(_on(free, here.hessian[0] / root / root[:, None]))
+    markup = moves.mean(moves.chosen)[:, 0] * moves.slope[:, 0] / here.response[0]
+    starts = [peaks, *_starts(form, moves, markup)]
+    if not (concave := bool(curvatures[-1] < 0)):
+        uphill = directions[:, -1] / root
+        starts += [price + sign * uphill / np.abs(uphill / markup).max() for sign in (0.1, -0.1)]
+    at_peak = concave and np.abs(_step(here, free[None], markup[None]) / markup).max() < 1e-7
+    starts += [] if at_peak else [price]
+    found = _ascend(form, moves, np.unique(np.clip(starts, low, high), axis=0), markup, at_peak)
+    return found and Deviation(*found, concave)
+
+
+def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
+    """Single moves to another peak of profit, and common moves of all prices."""
+    grid, price = trial_prices(form, moves, 14, 40), moves.price[:, 0]
+    odds = moves.odds(form, grid)[0]
+    gains = (moves.margin(grid) - moves.profit) * odds
+    gains -= (moves.margin(moves.price) - moves.profit) * moves.chosen
+    gains, grid = moves.mean(gains / (1 - moves.chosen + odds))[..., 0], grid[..., 0]
+    around = np.pad(gains, ((1, 1), (0, 0)), constant_values=-np.inf)
+    near = np.isin(np.arange(len(grid)), (13, 14))[:, None] & (gains <= 0)
+    others = np.where((gains > around[:-2]) & (gains >= around[2:]) & ~near, gains, -np.inf)
+    scores, places = others.max(axis=0), np.arange(price.size)
+    peaks = np.where(scores > -np.inf, grid[others.argmax(axis=0), places], price)
+    even = np.maximum((moves.cost / moves.slope)[:, 0], 0 if form is Form.LOG else -np.inf)
+    slowest = moves.odds(form, moves.price)[1].min(axis=1)
+    current = np.maximum(price - even, markup / 2)
+    return [
+        *(np.where(places == j, peaks, price) for j in np.argsort(-scores)[:2]),
+        peaks,
+        even + current * (1 + 0.2 * np.sin(2.4 * places + 1)),
+        moves.low[:, 0],
+        even + 4 * current,
+        even + 5 * np.maximum(current, 1 / slowest),
+    ]
+
+
+def _ascend(
+    form: Form, moves: Moves, prices: Float[np.ndarray, "n M"], markup: np.ndarray, at_peak: bool
+) -> tuple[Float[np.ndarray, " M"], float] | None:
+    """ζ steps, and Newton's once those are short, from each row of `prices`."""
+    current, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
+    best = current, 0.0
+    origin, reached = prices, np.full(len(prices), -np.inf)
+    for _ in range(_STEPS):
+        at = _slopes(form, moves, prices)
+        if not np.isfinite(at.gain).all():
+            return None
+        best = max(best, (prices[at.gain.argmax()], at.gain.max()), key=lambda found: found[1])
+        unit = np.maximum(np.abs(moves.margin(prices.T) / moves.slope).T, markup)
+        ahead = np.clip(prices + _step(at, _free(at, prices, low, high), unit), low, high)
+        # A step that lost profit is shortened.
+        lost = at.gain < reached - moves.allowed.sum()
+        ahead = np.where(lost[:, None], origin + (prices - origin) / 3, ahead)
+        origin, reached = np.where(lost[:, None], origin, prices), np.where(lost, reached, at.gain)
+        home = at_peak & (np.abs((ahead - current) / unit).max(axis=1) < 1e-2) & (at.gain <= 0)
+        going = lost | ~(home | (np.abs((ahead - prices) / unit).max(axis=1) < 1e-6))
+        if not going.any():
+            return best
+        prices, origin, reached = ahead[going], origin[going], reached[going]
+    return None
+
+
+def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[np.ndarray, "n M"]:
+    response = np.where(free, at.response, 1)
+    pull = np.where(free, at.gradient / response, 0)
+    limit = np.maximum(np.abs(pull), unit / 2)
+    steps = np.clip(pull / np.maximum(-at.own_curvature / response, 0.1), -limit, limit)
+    for k in np.flatnonzero(np.abs(steps / unit).max(axis=1) < 0.25):
+        root = np.sqrt(response[k])
+        curvature = -_on(free[k], at.hessian[k] / root / root[:, None])
+        try:
+            np.linalg.cholesky(curvature)
+        except np.linalg.LinAlgError:  # Newton's step would lead to a saddle.
+            curvature -= (2 * np.linalg.eigvalsh(curvature)[0] - 1e-9) * np.eye(root.size)
+        newton = np.linalg.solve(curvature, pull[k] * root) / root
+        steps[k] = newton / max(1, np.abs(newton / limit[k]).max())
+    return steps
+
+
+def _free(at: _Slopes, prices: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    held = ((prices <= low) & (at.gradient < 0)) | ((prices >= high) & (at.gradient > 0))
+    return ~held & (at.response > 1e-250)
+
+
+def _on(free: Bool[np.ndarray, "... M"], matrix: Float[np.ndarray, "... M M"]) -> np.ndarray:
+    """`matrix` in the free rows and columns, and −I elsewhere."""
+    return np.where(free[..., None] & free[..., None, :], matrix, -np.eye(free.shape[-1]))
+
+
+def _slopes(form: Form, moves: Moves, prices: Float[np.ndarray, "n M"]) -> _Slopes:
+    odds, rate = moves.odds(form, prices[..., None])
+    weights, margins, slope = moves.weights[0], moves.margin(prices[..., None]), moves.slope[:, 0]
+    sold = odds.sum(axis=1, keepdims=True)
+    total, before = sold + moves.rest[:1], moves.margin(moves.price) - moves.profit
+    gain = margins.mT @ odds - moves.profit[:1] * sold - np.sum(before * moves.chosen, axis=0)
+    gain /= total
+    chosen = odds / total
+    leaving = chosen * rate
+    lost = leaving * (margins - moves.profit[:1] - gain)
+    rising = moves.slope * chosen - lost
+    response = slope * (leaving @ weights)
+    own = np.vecdot(lost, rate * (weights + form.value * weights / moves.alpha)) - 2 * response
+    across = (rising * weights) @ leaving.mT
+    hessian = across + across.mT + own[..., None] * np.eye(slope.size)
+    return _Slopes(gain[:, 0] @ weights, rising @ weights, hessian, response, own)

@@ -1,0 +1,221 @@
+"""The bound for every player: traced for any transformation, or tightened where it can be."""
+
+import contextlib
+import dataclasses
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.demand.mixed_logit import astype
+from jaxbertrand.game.market import Market
+from jaxbertrand.proof import ascent, intervals
+from jaxbertrand.proof.intervals import Cover, Task
+from jaxbertrand.proof.moves import Form, Moves, Obstacle, form_of, pooled, split
+from jaxbertrand.proof.tuning import tighten
+
+_INTERVALS = 100
+# NumPy is quicker than compiling up to this many draws times products. It takes so many at a time.
+_NUMPY_CELLS, _BLOCK_CELLS, _CHUNK_CELLS = 2**16, 2**13, 2**17
+
+
+class Bounds(NamedTuple):
+    """Results by product. Those of a player stand at each of its products, for one consumer.
+
+    Attributes:
+        objective: what the player earns.
+        bound: the most that it could gain.
+        peaks: the price at which the product's part of the bound is highest.
+        settled: whether the rest needs no further search.
+        prices, gain, concave: as a search gives them, where it is settled.
+    """
+
+    objective: Float[Any, "... J"]
+    bound: Float[Any, "... J"]
+    peaks: Float[Any, "... J"]
+    settled: Bool[Any, "... J"]
+    prices: Float[Any, "... J"]
+    gain: Float[Any, "... J"]
+    concave: Bool[Any, "... J"]
+    obstacle: Int[Any, "..."]
+
+    @classmethod
+    def unknown(cls, prices: Any, obstacle: Obstacle, xp: Any) -> "Bounds":
+        zeros, never = xp.zeros_like(prices), xp.zeros(prices.shape, bool)
+        codes = xp.full(prices.shape[:-1], obstacle.value, "int32")
+        return cls(zeros, zeros + np.inf, prices, never, prices, zeros, ~never, codes)
+
+
+def traced_bounds(
+    market: Market, prices: Float[Array, " J"], players: Array, tolerance: float, effort: int
+) -> Bounds:
+    """The first bound for one market."""
+    form, count = form_of(market), _most_players(market)
+    moves, movable, alone, objective, obstacle = split(market, prices, players, count, tolerance)
+    task, upward = Task.both_ways(form, moves, alone[:, None])
+    ends = jnp.where(movable[None, :, None], jnp.stack([task.end, upward.end]), moves.price[None])
+
+    def cover(end: Array) -> Cover:
+        one, budget = task._replace(end=end), _INTERVALS * effort
+        return intervals.extend(form, one, one.start(), budget, budget)
+
+    covers = jax.lax.map(cover, ends)
+    bound, peaks = _higher(*(jax.tree.map(lambda a, k=k: a[k], covers) for k in (0, 1)))
+    flat = movable & ~intervals.is_curved_down(form, moves)[:, 0]
+    bound, flat = _by_player(bound, flat, players, count)
+    bound = jnp.where(obstacle == 0, bound, np.inf)
+    settled = ~flat & (bound <= tolerance * jnp.abs(objective))
+    return Bounds(objective, bound, peaks, settled, prices, 0 * prices, settled | True, obstacle)
+
+
+def _most_players(market: Market) -> int:
+    return market.owners.count if market.ownership is None else market.costs.shape[-1]
+
+
+def _higher(down: Cover, up: Cover) -> tuple[Any, Any]:
+    xp = down.at.__array_namespace__()
+    peaks = xp.where(down.height > up.height, down.peak, up.peak)
+    return xp.maximum(down.bound, up.bound)[:, 0], peaks[:, 0]
+
+
+def _by_player(bound: Any, flat: Any, players: Any, count: int) -> tuple[Any, Any]:
+    """The sum of a player's bounds, and whether any of its products is `flat`."""
+    xp, finite = bound.__array_namespace__(), bound < np.inf
+    columns = [xp.where(finite, bound, 0), *(a.astype(bound.dtype) for a in (~finite, flat))]
+    sums = pooled(xp.stack(columns, axis=-1), players, count)
+    return xp.where(sums[..., 1] > 0, np.inf, sums[..., 0]), sums[..., 2] > 0
+
+
+def concrete_bounds(
+    markets: Market,
+    prices: np.ndarray,
+    players: np.ndarray,
+    wanted: np.ndarray,
+    tolerance: float,
+    effort: int,
+) -> Bounds:
+    """The `wanted` markets of a batch of NumPy arrays, in float64.
+
+    Where the first bound fails, it is tightened, and if that fails too, a short search follows.
+    """
+    draws, products = markets.demand.shape[1:]
+    result = Bounds(*map(np.array, Bounds.unknown(prices.astype(float), Obstacle.NONE, np)))
+    compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
+    work = _Work(form_of(markets), tolerance, effort, bool(compiled))
+    positions, length = np.flatnonzero(wanted), max(1, _CHUNK_CELLS // (draws * products))
+    for start in range(0, positions.size, length):
+        chosen = positions[start : start + length]
+        part = astype(jax.tree.map(lambda a, at=chosen: a[at], (markets, prices)), np.dtype(float))
+        with np.errstate(all="ignore"):
+            found = work.bounds(part[0], part[1], players[chosen])
+        for whole, values in zip(result, found, strict=True):
+            whole[chosen] = values
+    return result
+
+
+@dataclasses.dataclass
+class _Work:
+    """Beyond so many `searches`, it pays to compile the general search."""
+
+    form: Form
+    tolerance: float
+    effort: int
+    compiled: bool
+    searches: int = 100
+
+    def bounds(self, markets: Market, prices: np.ndarray, players: np.ndarray) -> Bounds:
+        count = players.max() + 1
+        moves, movable, _, objective, obstacle = split(
+            markets, prices, players, count, self.tolerance
+        )
+        covered = (obstacle == 0)[:, None] & np.isfinite(objective)
+        movable, groups = movable & covered, players + count * np.arange(len(players))[:, None]
+        bound, peaks, flat = np.zeros_like(prices), prices.copy(), np.zeros(prices.shape, bool)
+        if movable.any():
+            rows = moves.take(movable)
+            bound[movable], peaks[movable] = self.maxima(rows, groups[movable])
+            flat[movable] = ~intervals.is_curved_down(self.form, rows)[:, 0]
+        bound, flat = _by_player(np.where(covered, bound, np.inf), flat, players, count)
+        negligible = self.tolerance * np.abs(objective)
+        settled = ~flat & (bound <= negligible)
+        found = Bounds(
+            objective, bound, peaks, settled, prices.copy(), 0 * prices, flat | True, obstacle
+        )
+
+        def products_of(group: int, among: Any = True) -> tuple[int, np.ndarray]:
+            return group // count, np.flatnonzero((groups[group // count] == group) & among)
+
+        own = {
+            g: products_of(g, movable[g // count]) for g in np.unique(groups[movable & ~settled])
+        }
+        for group, less, curved in self.tightened({g: moves.take(at) for g, at in own.items()}):
+            at = products_of(group)
+            bound[at] = np.minimum(bound[at], less)
+            settled[at] |= (less <= negligible[at]) & curved
+        for group in [group for group, at in own.items() if not settled[at].all()][: self.searches]:
+            at, self.searches = products_of(group), self.searches - 1
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if deviation := ascent.search(self.form, moves.take(own[group]), peaks[own[group]]):
+                    found.prices[own[group]], found.gain[at], found.concave[at] = deviation
+                    settled[at] = True
+        return found
+
+    def tightened(self, players: dict[int, Moves]) -> Iterator[tuple[int, float, bool]]:
+        """Further bounds for the players, and whether each shows that profit is concave here."""
+        alone = {group: moves for group, moves in players.items() if len(moves.price) == 1}
+        yield from (result[:3] for result in self.cover(alone, alone=True))
+        missed = {g: np.zeros((0, len(m.price), 1)) for g, m in players.items() if g not in alone}
+        for _ in range(1 + self.effort):
+            tight = {g: tighten(self.form, players[g], at, self.effort) for g, at in missed.items()}
+            players, earlier, missed = {g: m for g, m in tight.items() if m}, missed, {}
+            for group, bound, curved, peaks in self.cover(players):
+                yield group, bound, curved
+                if bound > 2 * players[group].allowed.sum():  # The grid missed a peak.
+                    missed[group] = np.concatenate([earlier[group], peaks[None, :, None]])
+
+    def cover(self, players: dict[int, Moves], alone: bool = False) -> Iterator[Any]:
+        """Each player's number, its bound, whether that curves down, and its peaks."""
+        if players:
+            rows = jax.tree.map(lambda *a: np.concatenate(a), *players.values())
+            places = np.repeat(np.arange(len(players)), [len(m.price) for m in players.values()])
+            bounds, peaks = self.maxima(rows, places, alone)
+            curved = intervals.is_curved_down(self.form, rows)
+            for k, group in enumerate(players):
+                yield (
+                    group,
+                    bounds[places == k].sum(),
+                    curved[places == k].all(),
+                    peaks[places == k],
+                )
+
+    def maxima(self, moves: Moves, groups: np.ndarray, alone: bool = False) -> tuple[Any, Any]:
+        """A bound on each row's B, and where it is highest. `groups` are the players."""
+        count, draws = moves.chosen.shape
+        tasks = Task.both_ways(self.form, moves, np.ones((count, 1), bool) if alone else None)
+        covers = [Cover(*map(np.array, task.start())) for task in tasks]
+        compiled, length = self.compiled and not alone, max(1, _BLOCK_CELLS // draws)
+        extend, turns = (intervals.compiled_extend, 10) if compiled else (intervals.extend, 4)
+        for left in range(_INTERVALS * self.effort, 0, -turns):
+            # Once a player's bound is positive, it is not worth many intervals to lower it a
+            # little.
+            lost = np.bincount(groups, np.maximum(covers[0].height, covers[1].height)[:, 0])
+            allowed = np.maximum(
+                moves.allowed, (0.1 * lost / np.maximum(np.bincount(groups), 1))[groups, None]
+            )
+            for task, cover in zip(tasks, covers, strict=True):
+                task = task._replace(moves=moves._replace(allowed=allowed))
+                active = np.flatnonzero(~cover.done)
+                for start in range(0, active.size, length):
+                    rows = active[start : start + length]
+                    rows = np.resize(rows, length) if compiled else rows
+                    block, begun = jax.tree.map(lambda a, at=rows: a[at], (task, cover))
+                    with jax.enable_x64(True):
+                        found = extend(self.form, block, begun, turns, left)
+                    for whole, part in zip(cover, found, strict=True):
+                        whole[rows] = part
+            if all(cover.done.all() for cover in covers):
+                break
+        return _higher(*covers)

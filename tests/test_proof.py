@@ -1,0 +1,146 @@
+"""The bound on gains, against closed forms, dense grids and an independent global search."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbertrand as jb
+from bench.attack import attack
+from bench.difficult import RootPrice, difficult_market, to_market
+from jaxbertrand.analysis import verdict as verdicts
+from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, quietly, real
+
+BEATEN = [1.59524749, 7.33686191]
+
+
+def test_no_gain_exceeds_its_bound_under_attack():
+    with quietly():
+        firms = attack(range(60))
+    assert np.all(firms.gain <= firms.bound) and np.all(firms.found <= firms.bound)
+    assert firms.proved.sum() > 60 and np.sum(firms.gain > 1e-6 * firms.profit) > 40
+    assert np.all(firms.gain[firms.proved] <= 1e-6 * firms.profit[firms.proved])
+
+
+@pytest.mark.parametrize("form", ["linear", "log", "income"])
+def test_each_form_is_proved_without_the_search(form, monkeypatch):
+    market = generated(form)[1].replace(
+        tax_rate=0.1, unit_tax=0.05, max_prices=[2.2, *[np.inf] * 4], size=1000
+    )
+    prices = jb.solve(market).prices
+    traced = jax.jit(jb.verify)(market, prices)
+    monkeypatch.setattr(verdicts, "search", None)
+    for verdict in (jb.verify(market, prices), traced):
+        assert verdict.proved.all() and verdict.name == "no deviation found" and not verdict.reason
+        assert np.all(verdict.gain_bound[:3] <= 1e-9 * jb.firm_profits(market, prices))
+    assert "it is proved" in str(jb.verify(market, prices))
+
+
+def test_ownership_weights_and_float32_are_proved():
+    market = base(ownership=jb.ownership_matrix([0, 0, 1], {(0, 1): 0.4, (1, 0): -0.2}))
+    assert jb.verify(market, jb.solve(market).prices).proved.all()
+    single = jax.tree.map(lambda a: a.astype("float32") if a.dtype == float else a, base())
+    verdict = jb.verify(single, BASE_PRICES)
+    assert verdict.proved.all() and verdict.gain_bound.dtype == np.float32
+
+
+def test_the_bound_of_one_product_is_near_its_gain():
+    market, grid = duopoly().replace(size=50), np.linspace(1, 40, 400_001)
+    odds = np.exp(np.array([4, 2]) - np.outer(grid, [3, 0.2]))
+    rival = np.exp(np.array([4, 2]) - BEATEN[0] * np.array([3, 0.2]))
+    profits = 50 * (grid - 1) * (odds / (1 + rival + odds) @ [0.9, 0.1])
+    gain = profits.max() - np.interp(BEATEN[1], grid, profits)
+    verdict = jb.verify(market, BEATEN)
+    assert gain <= verdict.gain_bound[1] <= 1.3 * gain and not verdict.proved[1]
+    close(verdict.deviation_gain[1], gain, 1e-6)
+
+
+def test_a_peak_hidden_by_underflow_is_not_proved_away():
+    """At the current price, the second draw's probability is exp(−2000)."""
+    demand = jb.MixedLogit([[1.0], [2000]], jb.LinearPrice([0.5, 1000]), weights=[0.5, 0.5])
+    market = jb.Market(demand, [1.0], [0])
+    verdict = jb.verify(market, jb.solve(market, [4.0]).prices)
+    assert verdict.name == "beaten" and not verdict.proved.any()
+    assert verdict.gain_bound[0] >= verdict.deviation_gain[0] > 0.2
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [
+        ({"weights": [0.9, 0.2, -0.1]}, "negative weights"),
+        ({"price": RootPrice(3 * ALPHA)}, "a price form of your own"),
+        ({"cost_curve": jb.LinearCosts(0.5)}, "a cost curve"),
+        ({"nests": [0, 0, 1], "rho": 0.4}, "nests"),
+        ({"price": jb.LinearPrice([2, 1, -1e-4])}, "does not fall with price"),
+        ({"price": jb.LogPrice([4, 3, 0.9])}, "No finite bound"),
+    ],
+)
+def test_a_failed_assumption_gives_no_bound_and_says_why(options, reason):
+    with quietly():
+        verdict = jb.verify(base(**options), BASE_PRICES)
+    assert np.isinf(verdict.gain_bound).all() and not verdict.proved.any()
+    assert reason in verdict.reason
+
+
+def test_one_market_with_negative_weights_spoils_no_other():
+    batch = jb.stack([base(), base(weights=[0.9, 0.2, -0.1])])
+    assert jb.verify(batch, jb.solve_batch(batch).prices).proved.tolist() == [
+        [True] * 2,
+        [False] * 2,
+    ]
+
+
+def test_real_mergers_are_proved():
+    counts = np.zeros(4)
+    for name in ("blp", "nevo", "petrin"):
+        _, panel, firms = real(name)
+        merged = panel.replace(firms=firms)
+        verdict = jax.device_get(merged.measure(jb.verify, merged.solve().prices))
+        present = (
+            np.arange(verdict.proved.shape[1]) <= np.max(merged.markets.owners.index, 1)[:, None]
+        )
+        unbeaten, sound = present & (verdict.deviation_gain == 0), ~verdict.deviation_found
+        assert np.all(verdict.deviation_gain <= verdict.gain_bound)
+        counts += (
+            verdict.proved[unbeaten].sum(),
+            unbeaten.sum(),
+            verdict.proved[sound].all(1).sum(),
+            sound.sum(),
+        )
+    assert counts[[1, 3]].tolist() == [986, 118]
+    assert counts[0] >= 0.97 * 986 and counts[2] >= 0.85 * 118
+
+
+def test_a_report_counts_verdicts_and_can_follow_deviations():
+    plain = duopoly().replace(demand=duopoly().demand.replace(price=jb.LinearPrice([3, 2])))
+    panel = jb.Panel.from_markets([duopoly(), plain], [*BEATEN, 2, 2])
+    taxed = panel.replace(unit_tax=1e-4)
+    assert "1 proved, 0 unbeaten, 1 beaten" in str(jb.compare(panel, taxed))
+    report = jb.compare(panel, taxed, follow_deviations=True)
+    assert report.markets.flag.tolist() == ["ok", "ok"] and "moved the prices" in str(report)
+    close(report.products.first_price_before[:2], BEATEN)
+    alone = jb.follow_deviations(duopoly(), BEATEN).prices
+    close(report.products.price_before[:2], alone)
+    close(report.markets.moved_before, [np.abs(alone / np.array(BEATEN) - 1).max(), 0], atol=1e-9)
+    close(jb.follow_deviations(panel, panel.prices).prices, report.products.price_before)
+    with pytest.raises(ValueError, match="needs verdicts"):
+        jb.compare(panel, taxed, verify=False, follow_deviations=True)
+
+
+def test_following_deviations_leads_a_batch_off_its_saddles():
+    cases = [difficult_market(seed)[0] for seed in range(0, 1600, 4)]
+    with quietly():
+        solution = jb.solve_batch(jb.stack(map(to_market, cases)), max_steps=100)
+    saddles = [
+        (case, np.asarray(prices))
+        for case, prices, converged in zip(cases, solution.prices, solution.converged, strict=True)
+        if converged and case.judge(np.asarray(prices)[: case.costs.size]) == "saddle"
+    ]
+    batch = jb.stack(to_market(case) for case, _ in saddles)
+    found = jb.follow_deviations(
+        batch, np.array([p for _, p in saddles])[:, : batch.costs.shape[1]]
+    )
+    assert all(path[0].verdict.name == "saddle" for path in found.path)
+    assert "settled" in found.outcome
+    for (case, _), prices, outcome in zip(saddles, found.prices, found.outcome, strict=True):
+        if outcome == "settled":
+            assert case.judge(np.asarray(prices)[: case.costs.size]) == "equilibrium"
