@@ -37,17 +37,20 @@ from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.ownership import ownership_matrix
 from jaxbertrand.game.quantities import (
+    buyer_costs,
     combined_gradient,
     eta,
     firm_profits,
     implied_costs,
     natural_residual,
     profits,
+    quantities,
     shares,
     tax_revenue,
     zeta,
 )
 from jaxbertrand.game.stacking import shard_draws, stack
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.game.sums import which_kernel
 from jaxbertrand.panels.calibration import Calibration, calibrate
 from jaxbertrand.panels.panel import Panel
@@ -108,6 +111,7 @@ __all__ = [
     "Simulation",
     "Solution",
     "Specification",
+    "Standard",
     "Status",
     "Step",
     "Sweep",
@@ -116,6 +120,7 @@ __all__ = [
     "ZetaFPI",
     "ZetaNewton",
     "bootstrap",
+    "buyer_costs",
     "calibrate",
     "characteristic_elasticities",
     "closed_forms",
@@ -153,6 +158,7 @@ __all__ = [
     "passthrough",
     "plots",
     "profits",
+    "quantities",
     "sandwich_covariance",
     "save",
     "set_dense_limit",

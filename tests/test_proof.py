@@ -127,7 +127,7 @@ def test_a_report_counts_verdicts_and_can_follow_deviations():
 
 
 def test_following_deviations_leads_a_batch_off_its_saddles():
-    cases = [difficult_market(seed)[0] for seed in range(0, 1600, 4)]
+    cases = [difficult_market(seed)[0] for seed in range(0, 3200, 4)]
     with quietly():
         solution = jb.solve_batch(jb.stack(map(to_market, cases)), max_steps=100)
     saddles = [

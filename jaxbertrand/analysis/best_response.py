@@ -1,6 +1,6 @@
 """One player's problem with all other prices held: its curvature, and a search for gains."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,10 +9,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import choose, make_offer
-from jaxbertrand.game import accounts
-from jaxbertrand.game.conditions import Conditions, evaluate, market_shares
+from jaxbertrand.game import accounts, constraints
+from jaxbertrand.game.conditions import Conditions, evaluate, sales
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.game.sums import prepared
+from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.solvers.accelerated import climb
 from jaxbertrand.solvers.loop import hold, starting_prices
 from jaxbertrand.solvers.stopping import default_rtol
@@ -35,8 +37,22 @@ class Problem(NamedTuple):
     weights: Float[Array, " M"]
 
     def objective(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
-        shares = market_shares(self.market, prices)
-        return jnp.sum(self.weights * accounts.product_profits(self.market, prices, shares))
+        """The player's payoff, and −∞ where it breaks a constraint that has no fine."""
+        market, (sold, selection) = self.market, sales(self.market, prices)
+        earned = accounts.product_profits(market, prices, sold, selection)
+        if not market.constrained:
+            return jnp.sum(self.weights * earned)
+        payoff = jnp.sum(self.weights * (earned - constraints.payments(market, sold, None)[0]))
+        violations = (
+            jnp.where(limit.ceiling == jnp.inf, limit.violation(market.size * sold), 0)
+            for limit in constraints.limits(market)
+        )
+        # What rounding lets through must not count as a gain.
+        excess = jnp.stack(list(violations)).max(initial=0)
+        stake = 10 * market.size * jnp.sum(self.weights * sold * jnp.abs(prices))
+        return jnp.where(
+            excess < 100 * default_rtol(prices.dtype), payoff - excess * stake, -jnp.inf
+        )
 
 
 def can_fold_rivals(market: Market) -> bool:
@@ -50,6 +66,13 @@ def problem_of(
     """The problem of whoever sets the `own` prices, with those first, in `width` products."""
     products = jnp.argsort(~own, stable=True)[:width]
     weights = own if market.ownership is None else market.ownership[products[0]]
+    if market.constrained:  # Rivals serve whoever comes to them.
+        kept: dict[str, Any] = {}
+        if market.capacities is not None:
+            kept["capacities"] = jnp.where(own, market.capacities, jnp.inf)
+        if (standard := market.standard) is not None:
+            kept["standard"] = Standard(jnp.where(own, standard.excess, 0), False, standard.fine)
+        market = constraints.taxed(market, 0, **kept)
     if can_fold_rivals(market):
         rivals = make_offer(market.demand, prices, market.available & ~own)
         outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
@@ -65,19 +88,39 @@ def problem_of(
     )
 
 
-def is_concave(problem: Problem, point: Conditions) -> Bool[Array, ""]:
+def is_concave(
+    problem: Problem, point: Conditions, multipliers: constraints.Multipliers
+) -> Bool[Array, ""]:
     """Whether the Hessian in the player's free prices is negative definite, by Cholesky.
 
     At stationary prices the Hessian is −|Λ| A, with A the Jacobian of the ζ residual. Scaled by
     |Λ|^(−1/2) on both sides, its entries are ±√(A[k, l] A[l, k]), in which no share appears.
+    With constraints it is the Lagrangian's, along the moves that keep the binding ones.
     """
-    free = problem.own & point.free[problem.products]
-    product = jax.linearize(lambda p: evaluate(problem.market, p).residual, problem.prices)[1]
+    market, free = problem.market, problem.own & point.free[problem.products]
+    multipliers = tuple(jnp.where(problem.own, m[problem.products], 0) for m in multipliers)
+    relaxed = constraints.relaxed(market, multipliers) if multipliers else market
+
+    def results(prices: Float[Array, " M"]) -> tuple[Array, ...]:
+        found = evaluate(relaxed, prices)
+        return (found.residual, found.shares) if multipliers else (found.residual,)
+
+    product = jax.linearize(results, problem.prices)[1]
     identity = jnp.eye(free.size, dtype=problem.prices.dtype)
-    jacobian = jax.lax.fori_loop(
-        0, problem.own.sum(), lambda k, rows: rows.at[k].set(product(identity[k])), identity
-    )
+
+    def add_row(k: Array, matrices: tuple[Array, ...]) -> tuple[Array, ...]:
+        return jax.tree.map(lambda rows, row: rows.at[k].set(row), matrices, product(identity[k]))
+
+    start = (identity, 0 * identity) if multipliers else (identity,)
+    jacobian, *slopes = jax.lax.fori_loop(0, problem.own.sum(), add_row, start)
     scaled = jnp.sign(jacobian) * jnp.sqrt(jnp.maximum(jacobian * jacobian.T, 0))
+    root = jnp.sqrt(jnp.abs(point.response[problem.products]) * accounts.retained(market))
+    for limit, multiplier in zip(constraints.limits(market), multipliers, strict=True):
+        normals = ratio(limit.total((slopes[0] * limit.usage[None]).T), root[None])
+        binds = (multiplier > 0) & (multiplier < limit.ceiling * (1 - 1e-6))
+        normals = jnp.where(binds[:, None] & free[None], normals, 0)
+        normals = ratio(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
+        scaled += jnp.finfo(root.dtype).eps ** -0.35 * dot(normals.T, normals)
     factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], scaled, identity))
     return jnp.isfinite(factor).all()
 
@@ -86,13 +129,14 @@ def best_found(
     problem: Problem, starts: Float[Array, "n M"], at_once: bool
 ) -> tuple[Float[Array, " M"], Array]:
     """The best of `starts` and of the ascents from them, with its objective."""
-    rtol = default_rtol(starts.dtype) ** 0.7
+    rtol, steps = default_rtol(starts.dtype) ** 0.7, _ASCENT_STEPS
+    if problem.market.constrained:
+        rtol, steps = default_rtol(starts.dtype), 3 * steps
 
     def ascend(start: Float[Array, " M"]) -> Float[Array, "2 M"]:
         start = starting_prices(problem.market, start)
-        return jnp.stack(
-            [start, climb(problem.market, start, rtol, _ASCENT_STEPS).evaluation.prices]
-        )
+        end = climb(problem.market, start, rtol, steps).evaluation.prices
+        return jnp.stack([start, end[: start.size]])
 
     candidates = (jax.vmap(ascend)(starts) if at_once else jax.lax.map(ascend, starts)).reshape(
         -1, starts.shape[1]

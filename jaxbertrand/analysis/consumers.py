@@ -7,7 +7,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool
 
-from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.game.calling import check_comparable, check_market
 from jaxbertrand.game.market import Market
 from jaxbertrand.support import inputs
@@ -30,13 +31,25 @@ def other_consumers(before: Market, after: Market, weighted: bool) -> Bool[Any, 
     return differs
 
 
+def has_closed_form(demand: MixedLogit) -> bool:
+    """Whether surplus is the log-sum over α, for a draw that has one α."""
+    return isinstance(demand.price, LogPrice if demand.spending else LinearPrice)
+
+
+def has_income_effects(demand: MixedLogit) -> bool:
+    return isinstance(demand.price, LogIncomePrice) and not demand.spending
+
+
 def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
-    """The draws for whom a unit of money is worth one amount of utility, whatever they buy."""
+    """The draws for whom a unit of money is worth one amount of utility, whatever they buy.
+
+    Under spending shares, that goes for a percent of their budget.
+    """
     demand = market.demand
-    if not isinstance(demand.price, LinearPrice):
+    if not has_closed_form(demand):
         return np.zeros(demand.weights.shape, bool)
     alpha, sold = (
-        _by_product(market, demand.price.alpha),
+        _by_product(market, demand.price.alpha),  # type: ignore[attr-defined]
         inputs.as_array(market.available)[..., None, :],
     )
     if alpha.shape[-1] == 1:
@@ -50,16 +63,17 @@ def _check_forms(before: Market, after: Market) -> None:
     check_market(before, "before")
     check_market(after, "after")
     old, new = before.demand, after.demand
-    if type(old.price) is not type(new.price):
+    if type(old.price) is not type(new.price) or old.spending != new.spending:
         raise ValueError(
-            "before and after have different price utilities; expected the same consumers."
+            "before and after have different price utilities or kinds of share; expected the same "
+            "consumers."
         )
     if old.shape[:-1] != new.shape[:-1]:
         raise ValueError(
             f"after has demand of shape {new.shape} and before of shape {old.shape}; expected the "
             "same consumers, and so the same number of draws."
         )
-    if isinstance(old.price, LogIncomePrice):
+    if has_income_effects(old):
         check_comparable(before, after)  # Each product keeps its shock, so it must keep its place.
         if max(leaf.ndim for leaf in jax.tree.leaves((old.price, new.price))) > old.weights.ndim:
             raise ValueError("Compensating variation needs one alpha and one income for each draw.")
@@ -74,7 +88,7 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
             "has another weight after the change, so the two sides are not the same consumers. "
             "Use the same weights, or by_consumer=True in compensating_variation.",
         )
-    income_form = isinstance(old.price, LogIncomePrice)
+    income_form = has_income_effects(old)
     for (path, first), second in zip(
         jax.tree.leaves_with_path(old.price), jax.tree.leaves(new.price), strict=True
     ):
@@ -96,8 +110,8 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
         valued = has_marginal_utility(before) & has_marginal_utility(after)
         yield (
             counted & ~valued & ~_alike(old.outside, new.outside),
-            "has another outside utility after the change. Only LinearPrice with one alpha a draw "
-            "and LogIncomePrice say what that is worth in money.",
+            "has another outside utility after the change. Only LinearPrice with one alpha a draw, "
+            "LogIncomePrice, and LogPrice with spending shares say what that is worth in money.",
         )
 
 
@@ -115,13 +129,15 @@ def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> B
 
 def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
     def together(market: Market) -> Any:
-        """ρ for each pair of products in one nest, and 0 for any other pair."""
+        """The ρ of the smallest group that holds each pair of products, or 0."""
         if (nests := market.demand.nests) is None:
             return np.zeros((*market.costs.shape, 1), market.costs.dtype)
-        xp = inputs.array_module(nests)
-        index = xp.asarray(nests.index)
-        rho = xp.take_along_axis(xp.asarray(nests.rho), index, axis=-1)
-        return (index[..., :, None] == index[..., None, :]) * rho[..., None]
+        xp, closeness = inputs.array_module(nests), 0
+        for level in nests.levels:
+            index = xp.asarray(level.index)
+            rho = xp.take_along_axis(xp.asarray(level.rho), index, axis=-1)[..., None]
+            closeness = xp.maximum(closeness, (index[..., :, None] == index[..., None, :]) * rho)
+        return closeness
 
     if before.demand.nests is None and after.demand.nests is None:
         return np.ones(before.size.shape, bool)

@@ -13,10 +13,11 @@ from jaxbertrand.game.calling import (
     over_batch,
     parse_prices,
 )
-from jaxbertrand.game.conditions import evaluate, market_shares
+from jaxbertrand.game.conditions import evaluate, market_shares, sales
+from jaxbertrand.game.inference import implied_unknowns
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.matrices import substitution
-from jaxbertrand.game.quantities import stationary_costs
+from jaxbertrand.game.quantities import buyer_costs, stationary_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.support.compiling import program
@@ -24,10 +25,13 @@ from jaxbertrand.support.compiling import program
 
 @dense_measure
 def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """[j, k] is ∂ log P[j] / ∂ log p[k], and 0 if either product is not sold."""
+    """[j, k] is ∂ log quantity[j] / ∂ log p[k], and 0 if either product is not sold."""
     first = substitution(market, prices)
     slopes = ratio(jnp.diag(first.response) - first.gamma, first.weighted.sum(axis=1)[:, None])
-    return jnp.where(first.sold[:, None], slopes * jnp.where(first.sold, prices, 0)[None], 0)
+    found = slopes * jnp.where(first.sold, prices, 0)[None]
+    if market.demand.spending:
+        found -= jnp.eye(prices.size, dtype=found.dtype)
+    return jnp.where(first.sold[:, None], found, 0)
 
 
 @dense_measure
@@ -35,25 +39,29 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
     """[j, k] is the part of j's lost sales that go to k when j's price rises.
 
     As in PyBLP, the diagonal is the part that goes to the outside good, so each row sums to 1.
+    Sales are in units, also under `spending`.
     """
     first = substitution(market, prices)
-    lost = first.response - jnp.diagonal(first.gamma_transposed)
+    lost, gained = first.response - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
+    if market.demand.spending:
+        each = accounts.per_unit(market, prices)
+        lost, gained = (lost - first.weighted.sum(axis=1) / each) / each, gained / each[None]
     own = jnp.eye(prices.size, dtype=bool)
-    ratios = jnp.where(own, 0, ratio(first.gamma_transposed, lost[:, None]))
+    ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
     return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
 @measure
 def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The Lerner index (p − c) / p, where p is what the firm receives and c is marginal cost."""
+    """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`."""
     receipts = accounts.receipts(market, prices)
-    margins = receipts - accounts.marginal_costs(market, market_shares(market, prices))
+    margins = receipts - buyer_costs(market, prices)
     return jnp.where(market.available, ratio(margins, receipts), 0)
 
 
 @measure
 def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
-    """10,000 times the sum of the firms' squared shares of all sales."""
+    """10,000 times the sum of the firms' squared shares of all sales, or of all `spending`."""
     shares = market_shares(market, prices)
     by_firm = group_sums(shares, market.owners.index, market.owners.count)
     return 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
@@ -62,13 +70,14 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
 @dense_measure
 def passthrough(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """[j, k] is dp[j]/dc[k], as all firms reprice. `prices` should be an equilibrium."""
+    unknowns = implied_unknowns(market, prices)
 
-    def residual(prices: Float[Array, " J"], costs: Float[Array, " J"]) -> Float[Array, " J"]:
-        return evaluate(eqx.tree_at(lambda m: m.costs, market, costs), prices).residual
+    def residual(unknowns: Float[Array, " n"], costs: Float[Array, " J"]) -> Float[Array, " n"]:
+        return evaluate(eqx.tree_at(lambda m: m.costs, market, costs), unknowns).residual
 
-    by_prices = dense_jacobian(lambda p: residual(p, market.costs), prices)
-    by_costs = dense_jacobian(lambda c: residual(prices, c), market.costs)
-    return -jnp.linalg.solve(by_prices, by_costs)
+    by_unknowns = dense_jacobian(lambda x: residual(x, market.costs), unknowns)
+    by_costs = dense_jacobian(lambda c: residual(unknowns, c), market.costs)
+    return -jnp.linalg.solve(by_unknowns, by_costs)[: prices.size]
 
 
 def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) -> Float[Array, " J"]:
@@ -78,8 +87,19 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
     at the `prices` before the change, with the margins after it, and in the units of costs.
     """
     check_comparable(before, after)
+    for market in (before, after):
+        check_margins_are_plain(market, "upward_pricing_pressure")
     check_matrices(before, "upward_pricing_pressure")
     return _pressure(before, after, parse_prices(before, prices))
+
+
+def check_margins_are_plain(market: Market, what: str) -> None:
+    """Raise if a diverted sale is worth something other than its price less one cost."""
+    if market.constrained or market.consumer_costs is not None:
+        raise ValueError(
+            f"{what} is not defined with capacities, a standard or consumer_costs, under which a "
+            "margin is not what a diverted sale earns. Solve the counterfactual instead."
+        )
 
 
 @program
@@ -87,7 +107,7 @@ def _pressure(
     before: Market, after: Market, prices: Float[Array, "... J"]
 ) -> Float[Array, "... J"]:
     def one(before: Market, after: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-        shares = market_shares(before, prices)
+        shares = sales(before, prices)[0]
         old, new = (accounts.marginal_costs(market, shares) for market in (before, after))
         gained = accounts.profit_weights(after) - accounts.profit_weights(before)
         margins = jnp.where(after.available, accounts.receipts(after, prices) - new, 0)
@@ -100,4 +120,6 @@ def _pressure(
 @measure
 def compensating_cost_reductions(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The cuts in `costs` that keep the pre-merger `prices` stationary in the merged `market`."""
+    if market.constrained:
+        check_margins_are_plain(market, "compensating_cost_reductions")
     return market.costs - stationary_costs(market, prices)

@@ -1,6 +1,6 @@
 """Screen for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
 
-import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from jaxbertrand.demand.blocks import ScaledSums, sum_draws
 from jaxbertrand.demand.choice import (
+    Choices,
     Offer,
     choose,
     highest_reservation_prices,
@@ -18,8 +19,8 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.arrays import dot, ratio
-from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
+from jaxbertrand.numerics.arrays import dot, ratio, safe_log
+from jaxbertrand.numerics.groups import group_maxima
 
 _GRID = 48
 _LOW_GRID = 16
@@ -37,6 +38,8 @@ def markup_range(
     markup = point.markup_units
     least = jnp.minimum(markup, ratio(1, jnp.where(counted, slopes, 0).max(axis=1)))
     most = jnp.maximum(markup, 1 / jnp.where(counted, slopes, jnp.inf).min(axis=1))
+    if market.consumer_costs is not None:
+        most += jnp.abs(market.consumer_costs).max() / 5
     room = highest_reservation_prices(demand) - break_even(market, point)
     most = jnp.minimum(50 * most, jnp.where(room > 0, room, jnp.inf))
     return jnp.clip(least / 2, markup / 1000, most / 100), most
@@ -45,7 +48,7 @@ def markup_range(
 def break_even(market: Market, point: Conditions) -> Float[Array, " J"]:
     """The prices at which margins are 0, or 0 if that is outside the utility's domain."""
     prices = accounts.prices_for(market, accounts.marginal_costs(market, point.shares))
-    return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
+    return jnp.maximum(prices, 0) if market.demand.needs_positive_prices else prices
 
 
 def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
@@ -60,6 +63,8 @@ def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
         shares = jnp.linspace(0, 1, 9, dtype=costs.dtype)[1:, None] * market.demand.weights.sum()
         others = jax.vmap(lambda s: accounts.marginal_costs(market, s))(shares + 0 * costs)
         costs = jnp.concatenate([costs, others])
+    if (extra := market.consumer_costs) is not None:
+        costs = jnp.concatenate([costs + extra.min(axis=0)[None], costs + extra.max(axis=0)[None]])
     receipts = accounts.receipts(market, point.prices)
     margins = jnp.where(market.available[None], receipts[None] - costs, 0)
     least, most = margins.min(axis=0), margins.max(axis=0)
@@ -70,7 +75,7 @@ def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
         weights = accounts.profit_weights(market)
         worst = jnp.minimum(weights * least[None], weights * most[None]).min(axis=1)
     prices = accounts.prices_for(market, costs.min(axis=0) + jnp.minimum(worst, 0))
-    return jnp.maximum(prices, 0) if market.demand.price.needs_positive_prices else prices
+    return jnp.maximum(prices, 0) if market.demand.needs_positive_prices else prices
 
 
 def best_single_moves(
@@ -116,43 +121,63 @@ def best_single_moves(
 def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Float[Array, "G J"]:
     """The change in the price setter's objective if product j alone moves to `grid[g, j]`."""
     offer = make_offer(market.demand, point.prices, market.available)
-    margins = point.margins[:, None]
+    margins = point.margins / accounts.per_unit(market, offer.prices)
 
     def block_sums(
         block: MixedLogit, market: Market, offer: Offer, margins: Array, grid: Array
     ) -> ScaledSums:
-        choices = choose(block, offer)
-        chosen, eps = choices.probabilities, jnp.finfo(block.dtype).eps
-        utility = block.utility.T - jnp.where(choices.draw_scale > 0, choices.log_sum, 0)[None]
-        others = accounts.pool(market, chosen * margins) - chosen * margins
-        ceiling = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
+        choices, costs = choose(block, offer), None if block._costs is None else block._costs.T
+        earned = margins[:, None] - (0 if costs is None else costs)
+        levels = _levels(market, block, choices, earned)
+        now = block.utility.T + price_utility(block, offer.prices[:, None])[0]
+        eps = jnp.finfo(block.dtype).eps
 
         def outcome(prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
-            """The product's new share, and the change in the margins from the owner's others."""
-            moved = utility + price_utility(block, prices[:, None])[0]
-            if (nest := choices.within_nest) is None or block.nests is None:
-                own = jnp.exp(jnp.minimum(moved, ceiling))
-                total = jnp.maximum(1 - chosen, eps) + own
-                return dot(own / total, block.weights), dot(others / total - others, block.weights)
-            index, kept = block.nests.index, 1 - block.nests.product_rho[:, None]
-            nest_share = to_members(group_sums(chosen, index, block.nests.rho.size), index)
-            siblings = nest_share ** (1 / kept) * jnp.maximum(1 - nest.conditional, eps)
-            own = jnp.exp(jnp.minimum(moved / kept, ceiling))
-            new_nest = (siblings + own) ** kept
-            total = jnp.maximum(1 - nest_share, eps) + new_nest
-            near = accounts.pool(market, chosen * margins, by_nest=True) - chosen * margins
-            near_after = near * ratio(
-                new_nest * ratio(nest_share ** (1 / kept), siblings + own), nest_share
-            )
-            change = (others - near + near_after) / total - others
-            return dot(ratio(own, siblings + own) * new_nest / total, block.weights), dot(
-                change, block.weights
-            )
+            """The product's new share, and the change in all that its owner earns besides."""
+            old, new = now, block.utility.T + price_utility(block, prices[:, None])[0]
+            own: Any = 1
+            others: Any = 0
+            inner: Any = 0
+            for scale, inclusive, mean in levels:
+                # From the product up: the chance of its branch in each group, before and after.
+                before = jnp.where(
+                    offer.sold[:, None], jnp.exp(jnp.minimum((old - inclusive) / scale, 0)), 0
+                )
+                odds = jnp.exp(
+                    jnp.minimum(
+                        (new - inclusive) / scale, -jnp.log(jnp.finfo(block.dtype).tiny) / 2
+                    )
+                )
+                total = jnp.maximum(1 - before, eps) + odds
+                own, others = own * odds / total, (mean - before * inner + odds * others) / total
+                old, new, inner = inclusive, inclusive + scale * safe_log(total), mean
+            change = others - inner - (0 if costs is None else own * costs)
+            return dot(own, block.weights), dot(change, block.weights)
 
         return ScaledSums(jnp.zeros_like(offer.prices), jax.lax.map(outcome, grid))
 
+    def own_profits(prices: Float[Array, " J"], shares: Float[Array, " J"]) -> Float[Array, " J"]:
+        return accounts.product_profits(market, prices, shares / accounts.per_unit(market, prices))
+
     shares, elsewhere = sum_draws(block_sums, market.demand, market, offer, margins, grid).sums
-    before = accounts.product_profits(market, point.prices, point.shares)
-    after = jax.vmap(functools.partial(accounts.product_profits, market))(grid, shares)
-    gains = after - before[None] + market.size * elsewhere
+    before = accounts.product_profits(market, point.prices, point.shares, point.selection)
+    gains = jax.vmap(own_profits)(grid, shares) - before[None] + market.size * elsewhere
     return jnp.where(jnp.isnan(gains), -jnp.inf, gains)
+
+
+def _levels(
+    market: Market, block: MixedLogit, choices: Choices, earned: Float[Array, "J #S"]
+) -> list[tuple[Any, Array, Array]]:
+    """For each product's subnest, its nest and the whole choice: 1 − ρ, the inclusive value, and
+    what the product's owner earns there from its other products."""
+
+    def from_others(chosen: Float[Array, "J S"], nests: Any = None) -> Float[Array, "J S"]:
+        return accounts.pool(market, chosen * earned, nests=nests) - chosen * earned
+
+    levels = []
+    if block.nests is not None and choices.within_nest is not None:
+        for nests, level in zip(block.nests.levels, choices.within_nest.levels, strict=True):
+            scale = 1 - nests.rho[nests.index, None]
+            levels.append((scale, level.inclusive, from_others(level.conditional, nests)))
+    log_sum = jnp.where(choices.draw_scale > 0, choices.log_sum, 0)[None]
+    return [*levels, (1, log_sum, from_others(choices.probabilities))]

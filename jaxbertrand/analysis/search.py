@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.analysis.best_response import best_found, can_fold_rivals, is_concave, problem_of
 from jaxbertrand.analysis.scan import best_single_moves, break_even, lowest_prices, markup_range
-from jaxbertrand.game import accounts
+from jaxbertrand.game import accounts, constraints
 from jaxbertrand.game.conditions import Conditions, evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.stacking import pad_products
@@ -29,6 +29,7 @@ def search(
     prices: Float[Any, "... J"],
     wanted: Bool[Any, "... J"],
     peaks: Float[Any, "... J"],
+    multipliers: constraints.Multipliers,
 ) -> "Findings":
     """Examine the players of the `wanted` products. One of each player's starts is `peaks`."""
     *batch, _, products = market.demand.shape
@@ -46,7 +47,7 @@ def search(
         else length
     )
     check_dense("verify", (width, width), prices.dtype, SMALLER)
-    given = prices, wanted, peaks
+    given = prices, wanted, peaks, multipliers
     if length == products:
         return _examine(market, given, width)
     padded = jax.tree.map(lambda a: inputs.array_module(a).pad(a, (0, length - products)), given)
@@ -109,7 +110,7 @@ def _starts(market: Market, point: Conditions, peaks: Float[Array, " J"]) -> Any
 
 
 @functools.partial(program, static_argnames="width")
-def _examine(market: Market, given: tuple[Array, Array, Array], width: int) -> Findings:
+def _examine(market: Market, given: Any, width: int) -> Findings:
     """A CPU takes one market, player and start at a time, and an accelerator as many as fit."""
     draws, products = market.demand.shape[-2:]
     cells = draws * max(products, _STARTS * width) + products * width
@@ -130,15 +131,16 @@ def _examine(market: Market, given: tuple[Array, Array, Array], width: int) -> F
 
 def _examine_one(market: Market, given: Any, width: int, at_once: int | None) -> Findings:
     prices, wanted = jnp.where(market.available, given[0], 0), given[1] & market.available
-    point, players = evaluate(market, prices), jnp.asarray(players_of(market))
-    starts_for = _starts(market, point, given[2])
+    relaxed = constraints.relaxed(market, given[3]) if market.constrained else market
+    point, players = evaluate(relaxed, prices), jnp.asarray(players_of(market))
+    starts_for = _starts(relaxed, point, given[2])
 
     def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
         own = (players == player) & market.available
         problem = problem_of(market, prices, own, width)
         better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
         current = problem.objective(problem.prices)
-        results = value - current, current, is_concave(problem, point)
+        results = value - current, current, is_concave(problem, point, given[3])
         return prices.at[problem.products].set(better), *(
             jnp.broadcast_to(x, own.shape) for x in results
         )

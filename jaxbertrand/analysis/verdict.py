@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxbertrand.analysis.lagrangian import Lagrangian
 from jaxbertrand.analysis.search import SMALLER, Findings, players_of, search
 from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.game.inference import implied_unknowns
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import only_if
@@ -139,6 +141,8 @@ _UNCOVERED = {
     Obstacle.NESTS: "nests",
     Obstacle.NEGATIVE_WEIGHTS: "negative weights",
     Obstacle.PRICE_LOVERS: "a draw whose utility does not fall with price",
+    Obstacle.CONSUMER_COSTS: "consumer_costs",
+    Obstacle.SPENDING: "spending shares, unless price enters as a log",
 }
 _INFINITE = (
     "No finite bound was found for some firm. That happens if it has nearly all of some draw, if a "
@@ -157,6 +161,9 @@ def verify(
     price moves alone over a wide grid, and then the firm climbs from several starts. Every gain is
     confirmed by recomputing profit. With an ownership matrix, a player is a set of one firm's
     products with equal rows, and gains are in that player's weighted objective.
+
+    A deviation must keep the firm's own capacities and standard, or pay its fine. Rivals serve
+    whoever comes to them, and the price of a traded credit stays as it is.
 
     Args:
         market: one market or a batch.
@@ -178,7 +185,7 @@ def _stationary(market: Market, prices: Float[Any, "... J"], rtol: float | None)
 @program
 def _stationarity(market: Market, prices: Float[Array, "... J"], rtol: Any) -> tuple[Array, Array]:
     def one(market: Market, prices: Float[Array, " J"]) -> tuple[Array, Array]:
-        point = evaluate(market, jnp.where(market.available, prices, 0))
+        point = evaluate(market, implied_unknowns(market, jnp.where(market.available, prices, 0)))
         moving, residual = maxima(~stationary(point, rtol), relative_residuals(point))
         return ~moving, residual
 
@@ -194,6 +201,11 @@ def judge(
 ) -> Verdict:
     """`verify`, for the `wanted` markets. Stationarity and the residual may be `known` already."""
     is_stationary, residual = known or _stationary(market, prices, None)
+    game = relaxed = market
+    multipliers: tuple[Array, ...] = ()
+    if market.constrained:
+        lagrangian = Lagrangian.of(market, prices)
+        game, relaxed, multipliers = lagrangian.game, lagrangian.relaxed, lagrangian.multipliers
     *batch, draws, products = market.demand.shape
     owners = market.owners
     firms = int(np.max(np.asarray(owners.index))) + 1 if inputs.is_concrete(owners) else products
@@ -201,7 +213,9 @@ def judge(
         check_dense("verify", shape, prices.dtype, SMALLER)
     least = 10 * default_rtol(prices.dtype)
     with waiting("bounding gains"):
-        players, bounds = _bounds(market, prices, wanted, min(least, PROOF_RTOL), effort)
+        players, bounds = _bounds(
+            relaxed, prices, wanted, min(least, PROOF_RTOL), effort, not game.constrained
+        )
 
     xp = inputs.array_module(bounds, market.size, market.available)
     size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
@@ -209,14 +223,23 @@ def judge(
     left = available & ~bounds.settled & np.broadcast_to(wanted, batch)[..., None]
     if xp is not np or left.any():
         with waiting("searching for deviations"):
-            arguments = market, prices, left, bounds.peaks.astype(prices.dtype)
+            arguments = game, prices, left, bounds.peaks.astype(prices.dtype), multipliers
             searched = (
                 search(*arguments) if xp is np else only_if(left.any(), lambda: search(*arguments))
             )
         found = Findings(*(xp.where(left, *pair) for pair in zip(searched, found, strict=True)))
-    gains = available & (found.gain > least * xp.abs(found.objective))
+    bound, excused = size * bounds.bound, 0
+    if market.constrained:
+        excused = xp.asarray(lagrangian.slack)
+        found, bound = found._replace(objective=xp.asarray(lagrangian.payoff)), bound + excused
+    # A constraint that is slack by the rounding of the prices allows a gain of that size.
+    gains = available & (
+        found.gain
+        > least * xp.abs(found.objective)
+        + xp.where(xp.asarray(is_stationary)[..., None], excused, 0)
+    )
     found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)
-    bound = xp.where(available, size * bounds.bound, 0)
+    bound = xp.where(available, bound, 0)
     fields = _by_firm(found, bound, players, owners, prices, firms)
     fields |= {"stationary": is_stationary, "residual": residual, "_obstacle": bounds.obstacle}
     fields["locally_optimal"] = xp.asarray(is_stationary) & fields["concave"].all(axis=-1)
@@ -224,7 +247,12 @@ def judge(
 
 
 def _bounds(
-    market: Market, prices: Float[Any, "... J"], wanted: Any, tolerance: float, effort: int
+    market: Market,
+    prices: Float[Any, "... J"],
+    wanted: Any,
+    tolerance: float,
+    effort: int,
+    may_search: bool,
 ) -> tuple[Int[Any, "... J"], Bounds]:
     """Who sets each price, and the bounds."""
     players, obstacle = players_of(market), fixed_obstacle(market)
@@ -244,7 +272,7 @@ def _bounds(
     lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
     batch, rows, setters = jax.tree.map(lift, (market, prices, players))
     found = concrete_bounds(
-        batch, rows, setters, np.broadcast_to(wanted, len(rows)), tolerance, effort
+        batch, rows, setters, np.broadcast_to(wanted, len(rows)), tolerance, effort, may_search
     )
     return players, jax.tree.map(lambda a: a[0] if prices.ndim == 1 else a, found)
 

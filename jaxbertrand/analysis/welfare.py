@@ -9,7 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbertrand.analysis.consumers import has_marginal_utility, other_consumers
+from jaxbertrand.analysis.consumers import (
+    has_closed_form,
+    has_income_effects,
+    has_marginal_utility,
+    other_consumers,
+)
 from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import (
     Choices,
@@ -20,7 +25,7 @@ from jaxbertrand.demand.choice import (
     price_utility,
 )
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
-from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
+from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import ratio
@@ -34,7 +39,8 @@ def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = F
 
     It is ∫ (1 − P₀(p + t)) dt over t ≥ 0, where P₀ is the chance of not buying when every price is
     raised by t. For linear price that is the log-sum over α, which with no outside good is taken
-    relative to a utility of 0. Other forms use quadrature; the log-sum is wrong for them.
+    relative to a utility of 0. Other forms use quadrature; the log-sum is wrong for them. Under
+    `spending`, every price is raised by the factor exp(t), and `LogPrice` has the log-sum.
 
     With `by_consumer`, the result is (S,): each draw's surplus, without weights or size.
     """
@@ -61,20 +67,23 @@ def compensating_variation(
     For `LinearPrice` it is the fall in the log-sum, over α. For `LogIncomePrice` it comes from the
     exact distribution of that income (Dagsvik and Karlström, 2005), integrated by the midpoint rule
     on `cells` cells. Other forms, and an α that varies by product, have no income in them. It is
-    then the fall in `consumer_surplus`, and the outside good may not change.
+    then the fall in `consumer_surplus`, and the outside good may not change. For `LogPrice` under
+    `spending`, it is the budget times the relative rise in each draw's CES price index.
     """
     check_count("cells", cells)
     unlike = other_consumers(before, after, weighted=not by_consumer)
     old = parse_prices(before, prices_before, "prices_before")
     new = parse_prices(after, prices_after, "prices_after")
-    if isinstance(before.demand.price, LogIncomePrice):
+    if has_income_effects(before.demand):
         needed = _with_income_effects(before, old, after, new, cells)
     else:
         values = [
             _money_values(*side, before.demand.outside) for side in ((before, old), (after, new))
         ]
         with np.errstate(invalid="ignore"):
-            needed = array_module(values).subtract(*values)
+            needed = (xp := array_module(values)).subtract(*values)
+        if before.demand.spending:  # The fall in surplus is then the log of a price index.
+            needed = xp.where(has_marginal_utility(before), xp.expm1(needed), needed)
     needed = _total(before, array_module(needed, unlike).where(unlike, np.nan, needed), by_consumer)
     if is_concrete(needed, before, after):
         _warn_about_totals(before, after, np.asarray(needed), by_consumer)
@@ -119,15 +128,15 @@ def _money_values(
     def by_quadrature() -> Float[Array, " S"]:
         return map_draws(lambda block: _willingness_to_pay(block, offer.prices, offer.sold), demand)
 
-    if not isinstance(demand.price, LinearPrice):
+    if not has_closed_form(demand):
         return by_quadrature()
     # The outside good joins last, so that a tiny surplus keeps its digits.
     inside = map_draws(lambda block: inclusive_value(block, offer), demand)
     baseline = jnp.where(outside == -jnp.inf, 0, outside)
     gain = jnp.logaddexp(inside - baseline, demand.outside - baseline)
-    if demand.price.alpha.ndim < 2:
-        return gain / demand.price.alpha
-    alpha = jnp.broadcast_to(demand.price.alpha, (len(demand.price.alpha), prices.size))
+    if (alpha := demand.price.alpha).ndim < 2:  # type: ignore[attr-defined]
+        return gain / alpha
+    alpha = jnp.broadcast_to(alpha, (len(alpha), prices.size))
     exact = gain / alpha[:, market.available.argmax()]
     return jnp.where(has_marginal_utility(market), exact, by_quadrature())
 
@@ -146,13 +155,21 @@ def _willingness_to_pay(
     utility, prices = block.utility.T, prices[:, None]
 
     def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
-        total = utility + price_utility(block, prices + surcharge[None])[0]
+        raised = prices + surcharge[None]
+        if block.spending:
+            raised = prices * jnp.exp(
+                jnp.minimum(surcharge[None], np.log(np.finfo(prices.dtype).max) / 2)
+            )
+        total = utility + price_utility(block, raised)[0]
         return _choose(block, total, sold).probabilities.sum(axis=0)
 
     reservation = aligned_price(block).reservation_price()
     room = jnp.inf if reservation is None else reservation - prices
+    if block.spending and reservation is not None:
+        room = jnp.log(reservation / prices)
     end = jnp.where(sold[:, None] & (utility != -jnp.inf), room, 0).max(axis=0, initial=0)
     slopes = jnp.where(sold[:, None], jnp.abs(price_utility(block, prices)[1]), 0)
+    slopes *= prices if block.spending else 1
     scale = ratio(sold.sum(dtype=slopes.dtype), slopes.sum(axis=0)) + jnp.zeros_like(end)
     return integrate_falling(buying, jnp.where(scale > 0, scale, 1), end)
 

@@ -30,7 +30,8 @@ from jaxbertrand.tables.sheets import read_sheet
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
 _COLUMNS = (
-    "market_ids firm_ids product_ids nesting_ids prices shares quantities market_size margins"
+    "market_ids firm_ids product_ids nesting_ids subnesting_ids prices shares quantities "
+    "market_size margins"
 )
 
 
@@ -55,7 +56,7 @@ def _parser() -> _Parser:
     parser.add_argument(
         "file",
         help="CSV, TSV or xlsx, with the columns Product, Firm, Price, Share or Quantity, and "
-        f"Margin, and perhaps Market and Nest; at most {limit}",
+        f"Margin, and perhaps Market, Nest and Subnest; at most {limit}",
     )
 
     def repeated(group: Any, flag: str, count: Any, names: Any, meaning: str) -> None:
@@ -72,9 +73,11 @@ def _parser() -> _Parser:
         "--market-elasticity": "that of total sales when all prices rise, such as -1",
         "--outside-share": "the part of the market that buys none of the products",
         "--rho": "the nesting parameter, if the file has nests",
+        "--subnest-rho": "the same for subnests",
         "--spread": "the standard deviation of the log of the price coefficient",
     }.items():
         targets.add_argument(flag, type=_number, metavar="NUMBER", help=meaning)
+    targets.add_argument("--spending", action="store_true", help="shares are of spending (CES)")
     repeated(targets, "--margin", 2, ("PRODUCT", "MARGIN"), "(price - cost) / price")
     repeated(targets, "--diversion", 3, ("FROM", "TO", "RATIO"), 'TO may be "outside"')
     report = parser.add_argument_group("the report")
@@ -83,6 +86,9 @@ def _parser() -> _Parser:
         "--candidate", nargs="+", metavar="PRODUCT", help="the market for the monopolist test"
     )
     report.add_argument("--currency", help="the unit of money, if the file does not show it")
+    report.add_argument(
+        "--follow-deviations", action="store_true", help="go on from prices that a firm can beat"
+    )
     reading = parser.add_argument_group("reading the file, where that is ambiguous")
     repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {_COLUMNS}")
     reading.add_argument("--sheet", help="the sheet of a workbook")
@@ -149,7 +155,9 @@ def _simulate(options: argparse.Namespace, notes: list[str]) -> Report:
             diversions=_targets("--diversion", options.diversion),
             margins=_targets("--margin", options.margin),
             rho=options.rho,
+            subnest_rho=options.subnest_rho,
             spread=options.spread,
+            spending=options.spending,
             columns=columns,
         )
         panel = calibration.panel
@@ -159,6 +167,7 @@ def _simulate(options: argparse.Namespace, notes: list[str]) -> Report:
     return compare(
         dataclasses.replace(panel, record=record),
         merged,
+        follow_deviations=options.follow_deviations,
         parties=parties,
         candidate=candidate,
         currency=options.currency,
@@ -243,7 +252,9 @@ def _in_options(message: str) -> str:
     """A message of the library on one line, with the command's names for its arguments."""
     message = re.sub(r"columns=\{'(\w+)': ([^,}]+)[^}]*\}", r"--column \1 \2", message)
     message = re.sub(
-        r"\b(market_elasticity|outside_share)\b", lambda m: f"--{m[0].replace('_', '-')}", message
+        r"\b(market_elasticity|outside_share|subnest_rho)\b",
+        lambda m: f"--{m[0].replace('_', '-')}",
+        message,
     )
     message = re.sub(r"^products\b(?= column| has| row)", "The file", message)
     return _printable(" ".join(message.split()))

@@ -27,6 +27,12 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         weights: (S,), 1/S by default. They need not sum to 1, and some may be negative.
         nests: a nest label for each product, for nested logit.
         rho: in [0, 1). A scalar, one for each nest in sorted order, or a mapping from labels.
+        subnests: a label for each product's subnest within its nest. Equal labels in different
+            nests are different subnests.
+        subnest_rho: in [rho, 1). A scalar, one for each (nest, subnest) pair in sorted order, or a
+            mapping from those pairs or from subnests.
+        spending: whether probabilities are shares of a fixed budget, so that quantity is share over
+            price. With `LogPrice` this is constant-expenditure (CES) demand.
     """
 
     utility: Float[Array, "S J"] | FactoredUtility | TransposedUtility
@@ -35,10 +41,14 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
     weights: Float[Array, " S"]
     nests: Nests | None
     mesh: Mesh | None = eqx.field(static=True)
+    spending: bool = eqx.field(static=True)
+    # A market's `consumer_costs` are kept here, so that they are split and padded with the draws.
+    _costs: Float[Array, "S J"] | None
 
     AXES: ClassVar[dict[str, str]] = {
         "utility": "SJ",
         "price": "SJ",
+        "_costs": "SJ",
         "outside": "S",
         "weights": "S",
     }
@@ -52,6 +62,9 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         weights: ArrayLike | None = None,
         nests: Any = None,
         rho: Any = None,
+        subnests: Any = None,
+        subnest_rho: Any = None,
+        spending: bool = False,
     ) -> None:
         if not isinstance(price, AbstractPriceUtility):
             raise TypeError(
@@ -88,7 +101,12 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         else:
             nested = nests is not None or rho is not None
             self.nests = Nests.parse(nests, rho, products, dtype) if nested else None
-        self.mesh = None
+        if subnests is not None or subnest_rho is not None:
+            if self.nests is None:
+                raise ValueError("subnests lie within nests, so nests and rho are needed too.")
+            self.nests = self.nests.with_subnests(nests, subnests, subnest_rho)
+        inputs.check_switch("spending", spending)
+        self.mesh, self.spending, self._costs = None, bool(spending), None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,11 +117,22 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
     def dtype(self) -> np.dtype:
         return self.weights.dtype
 
+    @property
+    def needs_positive_prices(self) -> bool:
+        return self.spending or self.price.needs_positive_prices
+
     def replace(self, **changes: Any) -> "MixedLogit":
         """A copy with some of the constructor's arguments changed."""
-        kept = {name: getattr(self, name) for name in ("utility", "price", "outside", "weights")}
+        names = "utility", "price", "outside", "weights", "spending"
+        kept = {name: getattr(self, name) for name in names}
+        inner = None if self.nests is None else self.nests.inner
         if self.nests is not None and "nests" not in changes:
             kept["nests"] = self.nests
+        if inner is not None and "subnests" not in changes:
+            if changes.get("nests") is not None:
+                raise ValueError("New nests need their subnests and subnest_rho, or subnests=None.")
+            if "nests" not in changes:
+                kept |= {"subnests": inner, "subnest_rho": inner.rho}
         return on_mesh(MixedLogit(**{**kept, **changes}), self.mesh)
 
     def dense_utility(self) -> Float[Array, "S J"]:
@@ -115,6 +144,13 @@ def on_mesh(demand: MixedLogit, mesh: Mesh | None) -> MixedLogit:
     """A copy whose sums over draws are split across the devices of `mesh`."""
     demand = copy.copy(demand)
     object.__setattr__(demand, "mesh", mesh)
+    return demand
+
+
+def with_costs(demand: MixedLogit, costs: Float[Array, "... S J"] | None) -> MixedLogit:
+    """A copy in which serving each draw has these costs."""
+    demand = copy.copy(demand)
+    object.__setattr__(demand, "_costs", costs)
     return demand
 
 

@@ -1,4 +1,4 @@
-"""Nested logit: products in a nest are closer substitutes, by a parameter ρ for each nest."""
+"""Nested logit: products in a nest are closer substitutes, and those in a subnest closer still."""
 
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple
@@ -10,28 +10,52 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import safe_log, shift_from
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
-from jaxbertrand.support.inputs import check_values, is_concrete, numbers, spread, to_device
+from jaxbertrand.support.inputs import (
+    check_shape,
+    check_values,
+    is_concrete,
+    numbers,
+    spread,
+    to_device,
+)
 from jaxbertrand.support.labelled import as_vector, entries
-from jaxbertrand.support.labels import Labels
+from jaxbertrand.support.labels import Labels, factorize, label_array, rank
+
+
+class Level(NamedTuple):
+    """The choice within each nest, or within each subnest.
+
+    Attributes:
+        conditional: the probability of a product, given its group.
+        weight: the part of those who reconsider a product that choose again within its group. With
+            one level it is ρ. It is 0 if the group is empty.
+        inclusive: the group's inclusive value, in units of utility.
+    """
+
+    conditional: Float[Array, "J S"]
+    weight: Float[Array, "J S"]
+    inclusive: Float[Array, "J S"]
 
 
 class WithinNest(NamedTuple):
-    """The choice within each nest.
-
-    A plain logit over `utility` gives the nested logit's probabilities. `conditional` is the
-    probability of a product given its nest, and `rho` its nest's ρ, or 0 if the nest is empty.
-    """
+    """A plain logit over `utility` gives the nested logit's probabilities. `levels` are in the
+    order of `Nests.levels`."""
 
     utility: Float[Array, "J S"]
-    conditional: Float[Array, "J S"]
-    rho: Float[Array, "J S"]
+    levels: tuple[Level, ...]
+
+    @property
+    def leaving(self) -> Float[Array, "J S"]:
+        """The part of those who reconsider a product that choose again among everything."""
+        return 1 - sum(level.weight for level in self.levels)  # type: ignore[return-value]
 
 
 class Nests(eqx.Module):
-    """The nest of each product, as a position in `rho`."""
+    """The nest of each product, as a position in `rho`, and any subnests in the same form."""
 
     index: Int[Array, " J"]
     rho: Float[Array, " H"]
+    inner: "Nests | None" = None
 
     AXES: ClassVar[dict[str, str]] = {"index": "J", "rho": "H"}
 
@@ -49,44 +73,109 @@ class Nests(eqx.Module):
             return cls(labels.index, parse_rho(rho, np.arange(products), dtype))
         return cls(labels.ids, parse_rho(rho, np.arange(rho.size), dtype))
 
+    def with_subnests(self, nests: Any, subnests: Any, rho: Any) -> "Nests":
+        """Check a user's subnests and their ρ. `nests` are the labels that these were given as."""
+        if rho is None or subnests is None:
+            raise ValueError("subnests and subnest_rho go together, and one of them is missing.")
+        count, dtype = self.index.size, self.rho.dtype
+        if isinstance(subnests, Nests):
+            inner = Nests(
+                subnests.index, parse_rho(rho, np.arange(subnests.rho.size), dtype, "subnest_rho")
+            )
+        elif is_concrete(self.index, subnests):
+            labels = np.asarray(Labels.parse("subnests", subnests, (count,)).values)
+            outer = self.index if isinstance(nests, Nests) else nests
+            names, index = paired(label_array(outer), labels)
+            inner = Nests(to_device(index.astype("int32")), parse_subnest_rho(rho, names, dtype))
+        else:
+            codes = Labels.parse("subnests", subnests, (count,)).index
+            check_shape("subnest_rho", numbers("subnest_rho", rho), "one for traced labels", ())
+            inner = Nests(
+                rank(self.index * count + codes),
+                parse_rho(rho, np.arange(count), dtype, "subnest_rho"),
+            )
+        if is_concrete(self, inner):
+            check_order(*(np.asarray(n.rho)[np.asarray(n.index)] for n in (self, inner)))
+        return Nests(self.index, self.rho, inner)
+
+    @property
+    def levels(self) -> tuple["Nests", ...]:
+        """The subnests, if there are any, and then the nests."""
+        return (self,) if self.inner is None else (self.inner, self)
+
     @property
     def product_rho(self) -> Float[Array, " J"]:
-        return to_members(self.rho, self.index)
+        """The ρ of each product's smallest group. Its utility counts 1 / (1 − ρ) times there."""
+        return to_members(self.levels[0].rho, self.levels[0].index)
 
     def choose(self, utility: Float[Array, "J S"], sold: Bool[Array, " J"]) -> WithinNest:
-        """Split the choice in two. Products that are not `sold` get their limits as they vanish."""
-        rho, count = self.product_rho[:, None], self.rho.size
-        possible = utility != -jnp.inf
-        scaled = jnp.where(possible, utility, 0) / (1 - rho)
-        present = jnp.where(possible & sold[:, None], scaled, -jnp.inf)
-        shift = shift_from(group_maxima(present, self.index, count))
-        total = group_sums(jnp.exp(present - shift[self.index]), self.index, count)
-        empty = (total == 0)[self.index]
-        inclusive = jnp.where(empty, scaled, to_members(shift + safe_log(total), self.index))
-        return WithinNest(
-            utility=jnp.where(possible, scaled - rho * inclusive, -jnp.inf),
-            conditional=jnp.exp(present - inclusive),
-            rho=jnp.where(empty, 0, rho),
+        """Choose by level. Products that are not `sold` get their limits as they vanish."""
+        scales: list[Any] = [
+            1 - to_members(nests.rho, nests.index)[:, None] for nests in self.levels
+        ]
+        possible, levels, left = utility != -jnp.inf, [], 1
+        scaled = jnp.where(possible, utility, 0) / scales[0]
+        for nests, scale, outer in zip(self.levels, scales, [*scales[1:], 1], strict=True):
+            index, count, rho = nests.index, nests.rho.size, 1 - scale / outer
+            present = jnp.where(possible & sold[:, None], scaled, -jnp.inf)
+            shift = shift_from(group_maxima(present, index, count))
+            total = group_sums(jnp.exp(present - shift[index]), index, count)
+            empty = (total == 0)[index]
+            inclusive = jnp.where(empty, scaled, to_members(shift + safe_log(total), index))
+            weight = jnp.where(empty, 0, left * rho)
+            levels.append(Level(jnp.exp(present - inclusive), weight, scale * inclusive))
+            scaled, left = scaled - rho * inclusive, left - weight  # type: ignore[assignment]
+        return WithinNest(jnp.where(possible, scaled, -jnp.inf), tuple(levels))
+
+
+def paired(nests: np.ndarray, subnests: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " J"]]:
+    """The distinct pairs of a nest and a subnest, and each product's position among them."""
+    (outer, first), (inner, second) = factorize("nests", nests), factorize("subnests", subnests)
+    codes, index = np.unique(first * len(inner) + second, return_inverse=True)
+    pairs = zip(
+        outer[codes // len(inner)].tolist(), inner[codes % len(inner)].tolist(), strict=True
+    )
+    return np.fromiter(pairs, object, len(codes)), index
+
+
+def parse_subnest_rho(rho: Any, pairs: np.ndarray, dtype: np.dtype) -> Float[Array, " H"]:
+    """As `parse_rho`. A mapping may have (nest, subnest) pairs as its keys, or subnests alone."""
+    if (given := entries("subnest_rho", rho)) is not None:
+        rho = {pair: given.get(pair, given.get(pair[1:])) for pair in pairs.tolist()}
+        for key in given.keys() - {*rho, *(pair[1:] for pair in rho)}:
+            raise ValueError(f"subnest_rho has an entry for {key!r}, but there is no such subnest.")
+        rho = {pair: value for pair, value in rho.items() if value is not None}
+    return parse_rho(rho, pairs, dtype, "subnest_rho")
+
+
+def check_order(rho: Float[np.ndarray, " J"], subnest_rho: Float[np.ndarray, " J"]) -> None:
+    """Raise unless each product's subnest is at least as close as its nest."""
+    for j in np.flatnonzero(subnest_rho < rho)[:1]:
+        raise ValueError(
+            f"subnest_rho is {subnest_rho[j]:g} for product {j}; expected at least its nest's rho, "
+            f"{rho[j]:g}."
         )
 
 
-def parse_rho(rho: Any, nests: np.ndarray, dtype: np.dtype) -> Float[Array, " H"]:
+def parse_rho(
+    rho: Any, nests: np.ndarray, dtype: np.dtype, name: str = "rho"
+) -> Float[Array, " H"]:
     """ρ for each of `nests`, from a scalar, a vector in that order or a mapping from labels."""
     if hasattr(rho, "to_dict") and set(nests.tolist()) <= set(getattr(rho, "index", ())):
         rho = dict(zip(rho.index, np.asarray(rho).reshape(len(rho)), strict=True))
-    elif not isinstance(rho, Mapping) and (given := entries("rho", rho)) is not None:
+    elif not isinstance(rho, Mapping) and (given := entries(name, rho)) is not None:
         rho = {key[0]: value for key, value in as_vector(given).items()}
     if isinstance(rho, Mapping):
         for nest in nests.tolist():
             if nest not in rho:
-                raise ValueError(f"rho has no entry for nest {nest!r}.")
-            value = numbers("rho", rho[nest])
-            check_values(f"rho[{nest!r}]", value, _is_valid, "a number in [0, 1)")
+                raise ValueError(f"{name} has no entry for nest {nest!r}.")
+            value = numbers(name, rho[nest])
+            check_values(f"{name}[{nest!r}]", value, _is_valid, "a number in [0, 1)")
         rho = [rho[nest] for nest in nests.tolist()]
-    rho = numbers("rho", rho, dtype)
+    rho = numbers(name, rho, dtype)
     rho = rho.squeeze() if rho.shape in ((1,), (1, 1), (len(nests), 1)) else rho  # as in PyBLP
-    check_values("rho", rho, _is_valid, "a number in [0, 1)")
-    return to_device(spread("rho", rho, "one for each nest, in sorted order", nests.shape, dtype))
+    check_values(name, rho, _is_valid, "a number in [0, 1)")
+    return to_device(spread(name, rho, "one for each nest, in sorted order", nests.shape, dtype))
 
 
 def _is_valid(rho: np.ndarray) -> np.ndarray:

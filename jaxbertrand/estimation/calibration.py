@@ -1,4 +1,4 @@
-"""Choose a price coefficient, a nesting parameter and outside shares that meet given targets.
+"""Choose a price coefficient, nesting parameters and outside shares that meet given targets.
 
 This runs once on a few concrete numbers, so it is dense NumPy and compiles nothing.
 """
@@ -13,7 +13,12 @@ from jaxtyping import Bool, Float, Int
 
 MOST_RHO = 0.99
 LEAST_SHARE = 1e-6
+SHARED = 3
+"""The number of values that all markets share: α, ρ and the subnests' ρ."""
 _STEP = 1e-6
+
+Rho = tuple[float, float]
+"""That of the nests and that of the subnests."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,17 +27,19 @@ class Observed:
 
     Attributes:
         shares: inside shares, which sum to 1.
-        nests: a code from 0 for each product's nest.
+        nests, subnests: a code from 0 for each product's nest, and for its subnest.
         tastes: each draw's utility of each product, less the mean and apart from price.
         sensitivity: each draw's price coefficient over the mean one.
         diversions: [j, k] is from j to k, and [j, j] from j to the outside good.
         outside_share: NaN if it is to be found.
+        spending: whether shares are of spending, and price enters utility as a log.
     """
 
     prices: Float[np.ndarray, " J"]
     shares: Float[np.ndarray, " J"]
     ownership: Float[np.ndarray, "J J"]
     nests: Int[np.ndarray, " J"]
+    subnests: Int[np.ndarray, " J"]
     weights: Float[np.ndarray, " S"]
     tastes: Float[np.ndarray, "S J"]
     sensitivity: Float[np.ndarray, " S"]
@@ -40,19 +47,28 @@ class Observed:
     diversions: Float[np.ndarray, "J J"]
     elasticity: float
     outside_share: float
+    spending: bool
 
     @property
     def targets(self) -> Float[np.ndarray, " J+J*J+1"]:
         return np.concatenate([self.margins, self.diversions.ravel(), [self.elasticity]])
 
+    @property
+    def paid(self) -> Float[np.ndarray, " J"]:
+        """Prices as they enter utility."""
+        return np.log(self.prices) if self.spending else self.prices
+
     def predict(
-        self, alpha: float, rho: float, outside_share: float
+        self, alpha: float, rho: Rho, outside_share: float
     ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, " J+J*J+1"]]:
         """The mean utilities that reproduce the shares, and the model's value of every target."""
         shares = self.shares * (1 - outside_share)
-        spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.prices)
+        spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.paid)
         delta = self._invert(shares, spread, rho)
         slopes = -alpha * self._respond(delta + spread, rho, self.weights * self.sensitivity)[1]
+        if self.spending:  # From here on, these are quantities and their slopes.
+            slopes = (slopes - np.diag(shares)) / np.outer(self.prices, self.prices)
+            shares = shares / self.prices
         markups = np.linalg.solve(self.ownership * slopes.T, -shares)
         diversions = -slopes.T / np.diag(slopes)[:, None]
         np.fill_diagonal(diversions, -diversions.sum(axis=1))
@@ -60,26 +76,31 @@ class Observed:
         return delta, np.concatenate([markups / self.prices, diversions.ravel(), [elasticity]])
 
     def _respond(
-        self, utility: Float[np.ndarray, "S J"], rho: float, weights: Float[np.ndarray, " S"]
+        self, utility: Float[np.ndarray, "S J"], rho: Rho, weights: Float[np.ndarray, " S"]
     ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, "J J"]]:
         """Weighted sums of choice probabilities, and their slopes in each product's utility."""
-        scaled = utility / (1 - rho)
-        order = np.argsort(self.nests)
-        firsts = np.unique(self.nests[order], return_index=True)[1]
-        by_nest = np.logaddexp.reduceat(scaled[:, order], firsts, axis=1)
-        total = np.logaddexp.reduce((1 - rho) * by_nest, axis=1, initial=0.0, keepdims=True)
-        within = np.exp(scaled - by_nest[:, self.nests])
-        choices = within * np.exp((1 - rho) * by_nest - total)[:, self.nests]
-        weighted, together = weights[:, None] * choices, self.nests[:, None] == self.nests
-        own = np.diag(weighted.sum(axis=0)) - rho * together * (weighted.T @ within)
-        return weighted.sum(axis=0), own / (1 - rho) - weighted.T @ choices
+        scales, levels = (1 - rho[1], 1 - rho[0], 1), []
+        scaled = utility / scales[0]
+        for k, groups in enumerate((self.subnests, self.nests)):
+            order = np.argsort(groups)
+            firsts = np.unique(groups[order], return_index=True)[1]
+            inclusive = np.logaddexp.reduceat(scaled[:, order], firsts, axis=1)[:, groups]
+            levels.append((groups, np.exp(scaled - inclusive), 1 / scales[k] - 1 / scales[k + 1]))
+            scaled = scaled - (1 - scales[k] / scales[k + 1]) * inclusive
+        choices = np.exp(scaled - np.logaddexp.reduce(scaled, axis=1, initial=0.0, keepdims=True))
+        weighted = weights[:, None] * choices
+        slopes = np.diag(weighted.sum(axis=0)) / scales[0] - weighted.T @ choices
+        for groups, within, closeness in levels:
+            slopes -= closeness * (groups[:, None] == groups) * (weighted.T @ within)
+        return weighted.sum(axis=0), slopes
 
     def _invert(
-        self, shares: Float[np.ndarray, " J"], spread: Float[np.ndarray, "S J"], rho: float
+        self, shares: Float[np.ndarray, " J"], spread: Float[np.ndarray, "S J"], rho: Rho
     ) -> Float[np.ndarray, " J"]:
         """Berry's formula if all draws are alike, and otherwise damped Newton steps from it."""
-        within = shares / np.bincount(self.nests, shares)[self.nests]
-        delta = np.log(shares / (1 - shares.sum())) - rho * np.log(within)
+        nest, subnest = (np.bincount(g, shares)[g] for g in (self.nests, self.subnests))
+        delta = np.log(shares / (1 - shares.sum()))
+        delta -= rho[1] * np.log(shares / subnest) + rho[0] * np.log(subnest / nest)
         if len(self.weights) == 1:
             return delta
         for _ in range(200):
@@ -96,36 +117,38 @@ class Observed:
                     delta = delta + length * step
                     break
             else:
-                delta = delta + (1 - rho) * gap  # The contraction is slow but sure.
+                delta = delta + (1 - rho[1]) * gap  # The contraction is slow but sure.
         return delta if np.abs(gap).max() < 1e-10 else np.full_like(delta, np.nan)
 
 
 class Estimate(NamedTuple):
-    """`values` are α, ρ and each market's outside share. The masks are in the same order.
+    """`values` are α, both ρ and each market's outside share. The masks are in the same order.
 
     Attributes:
         undetermined: those that could move without changing any target.
         rival: other values that meet the targets as well, if the search came across any.
     """
 
-    values: Float[np.ndarray, " 2+T"]
-    undetermined: Bool[np.ndarray, " 2+T"]
-    at_bound: Bool[np.ndarray, " 2+T"]
-    rival: Float[np.ndarray, " 2+T"] | None
+    values: Float[np.ndarray, " 3+T"]
+    undetermined: Bool[np.ndarray, " 3+T"]
+    at_bound: Bool[np.ndarray, " 3+T"]
+    rival: Float[np.ndarray, " 3+T"] | None
     converged: bool
 
 
-def fit_targets(markets: Sequence[Observed], rho: float) -> Estimate | None:
-    """Minimise the squared logs of model over target, from several starts. NaN `rho` is free.
+def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
+    """Minimise the squared logs of model over target, from several starts. A NaN in `rho` is free.
 
-    The result is None if no start gives margins of the targets' sign.
+    A subnests' ρ of 0 stands for that of the nests. The result is None if no start gives margins of
+    the targets' sign.
     """
     from scipy.optimize import least_squares
 
-    problem = _Problem(markets, np.array([np.nan, rho, *(m.outside_share for m in markets)]))
+    problem = _Problem(markets, np.array([np.nan, *rho, *(m.outside_share for m in markets)]))
     free = problem.free
-    low = np.array([-np.inf, 0, *[LEAST_SHARE] * len(markets)])[free]
-    high = np.array([np.inf, MOST_RHO, *[1 - LEAST_SHARE] * len(markets)])[free]
+    low = np.array([-np.inf, 0, 0, *[LEAST_SHARE] * len(markets)])[free]
+    most = rho[1] if rho[1] > 0 else MOST_RHO
+    high = np.array([np.inf, most, MOST_RHO, *[1 - LEAST_SHARE] * len(markets)])[free]
     tolerances = dict.fromkeys(("ftol", "xtol", "gtol"), 1e-15)
     with np.errstate(all="ignore"):
         fits = [
@@ -155,23 +178,27 @@ def fit_targets(markets: Sequence[Observed], rho: float) -> Estimate | None:
 
 
 class _Problem:
-    """Its unknowns are log α, and those of the other `known` values that are NaN."""
+    """Its unknowns are log α, and those of the other `known` values that are NaN. The subnests' ρ
+    is sought as a part of the way from the nests' ρ to 1."""
 
-    def __init__(self, markets: Sequence[Observed], known: Float[np.ndarray, " 2+T"]) -> None:
+    def __init__(self, markets: Sequence[Observed], known: Float[np.ndarray, " 3+T"]) -> None:
         self.markets, self.known, self.free = markets, known, np.isnan(known)
         self.given = [np.flatnonzero(~np.isnan(market.targets)) for market in markets]
         self.market = np.repeat(np.arange(len(markets)), list(map(len, self.given)))
 
-    def values(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " 2+T"]:
+    def values(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " 3+T"]:
         values = self.known.copy()
         values[self.free] = [np.exp(unknowns[0]), *unknowns[1:]]
+        values[2] = (
+            values[1] + values[2] * (1 - values[1]) if self.free[2] else values[2] or values[1]
+        )
         return values
 
     def gaps(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " M"]:
-        alpha, rho, *outside = self.values(unknowns)
+        alpha, rho, inner, *outside = self.values(unknowns)
         try:
             ratios = [
-                market.predict(alpha, rho, share)[1][given] / market.targets[given]
+                market.predict(alpha, (rho, inner), share)[1][given] / market.targets[given]
                 for market, share, given in zip(self.markets, outside, self.given, strict=True)
                 if given.size
             ]
@@ -182,22 +209,23 @@ class _Problem:
     def slopes(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
         """Central differences. All outside shares move at once, as each acts on one market."""
         place = np.flatnonzero(self.free)
-        steps = np.where(place < 2, _STEP, 100 * _STEP * unknowns * (1 - unknowns))
+        steps = np.where(place < SHARED, _STEP, 100 * _STEP * unknowns * (1 - unknowns))
         slopes = np.zeros((self.market.size, place.size))
-        for kind in np.unique(np.minimum(place, 2)):
-            moved = np.minimum(place, 2) == kind
+        for kind in np.unique(np.minimum(place, SHARED)):
+            moved = np.minimum(place, SHARED) == kind
             change = self.gaps(unknowns + moved * steps) - self.gaps(unknowns - moved * steps)
-            acts = (self.market[:, None] == place[moved] - 2) | (kind < 2)
+            acts = (self.market[:, None] == place[moved] - SHARED) | (kind < SHARED)
             slopes[:, moved] = acts * np.nan_to_num(change)[:, None] / (2 * steps[moved])
         return slopes
 
     def starts(self) -> Float[np.ndarray, "R K"]:
         """Each has an own-price elasticity of about −3."""
-        alpha = 3 / np.mean([market.shares @ market.prices for market in self.markets])
+        alpha = 3 / np.mean([1 if m.spending else m.shares @ m.prices for m in self.markets])
+        most = self.known[2] if self.known[2] > 0 else 1
         starts = [
-            np.array([np.log(alpha * (1 - rho)), rho, *[share] * len(self.markets)])[self.free]
+            np.array([np.log(alpha * (1 - rho)), rho, 0.3, *[share] * len(self.markets)])[self.free]
             for rho, share in itertools.product(
-                (0.15, 0.7) if self.free[1] else self.known[1:2], (0.15, 0.75)
+                (0.15 * most, 0.7 * most) if self.free[1] else self.known[1:2], (0.15, 0.75)
             )
         ]
         return np.unique(starts, axis=0)

@@ -177,7 +177,7 @@ def _iterate(
     start = jnp.where(available, start, 0)
     eps = jnp.finfo(start.dtype).eps
     nests = observed.demand.nests
-    loosest = eps**0.5 * (1 if nests is None else 1 - nests.rho.max())
+    loosest = eps**0.5 * (1 if nests is None else 1 - nests.levels[0].rho.max())
 
     def found(search: _Search) -> Bool[Array, ""]:
         floor = 1e-13 if start.dtype.itemsize > 4 else 1e-5

@@ -1,8 +1,12 @@
-"""Who gets what from a sale. Taxes, cost curves and ownership each enter the game here."""
+"""Who gets what from a sale. Taxes, cost curves, fines and ownership each enter the game here."""
+
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.game import constraints
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import sums_at_members
@@ -24,23 +28,31 @@ def prices_for(market: Market, receipts: Float[Array, " J"]) -> Float[Array, " J
     return (receipts + market.unit_tax) * (1 + market.tax_rate)
 
 
+def per_unit(market: Market, prices: Float[Array, " J"]) -> Any:
+    """What one unit takes of a share: its price if shares are of spending, and otherwise 1."""
+    return jnp.where(market.available, prices, 1) if market.demand.spending else 1
+
+
 def marginal_costs(market: Market, shares: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The cost of one more unit at these shares."""
+    """The cost of one more unit, if `shares` units are sold to each consumer."""
     if market.cost_curve is None:
         return market.costs
     return market.cost_curve.marginal(market.costs, market.size * shares)
 
 
 def product_profits(
-    market: Market, prices: Float[Array, " J"], shares: Float[Array, " J"]
+    market: Market, prices: Float[Array, " J"], shares: Float[Array, " J"], selection: Any = None
 ) -> Float[Array, " J"]:
-    """Receipts less variable costs."""
+    """Receipts less variable costs, before fines and credits, if `shares` units are sold to each
+    consumer. `selection` is the mean of the buyers' `consumer_costs`."""
     quantities = market.size * shares
     if market.cost_curve is None:
         profits = (receipts(market, prices) - market.costs) * quantities
     else:
         spent = market.cost_curve.total(market.costs, quantities)
         profits = receipts(market, prices) * quantities - spent
+    if selection is not None:
+        profits -= selection * quantities
     return jnp.where(market.available & (quantities != 0), profits, 0)
 
 
@@ -53,8 +65,14 @@ def bounds(market: Market) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
 
 
 def project(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The nearest prices within the bounds. Unlike `jnp.clip`, a tie gives the bound's gradient."""
+    """The nearest prices within the bounds. Unlike `jnp.clip`, a tie gives the bound's gradient.
+
+    Any multipliers that follow the prices are kept within theirs.
+    """
     low, high = bounds(market)
+    if prices.shape[-1] > low.size:
+        ceilings = (limit.ceiling for limit in constraints.limits(market))
+        low, high = constraints.padded(low, prices), jnp.concatenate([high, *ceilings])
     return jnp.where(prices <= low, low, jnp.where(prices >= high, high, prices))
 
 
@@ -81,13 +99,12 @@ def pool(
     market: Market,
     values: Float[Array, "J S"],
     scale: Float[Array, " J"] | None = None,
-    by_nest: bool = False,
+    nests: Nests | None = None,
 ) -> Float[Array, "J S"]:
     """For each product, the sum of `scale * values` over those that its price setter cares about.
 
-    With `by_nest`, each sum is over the products of one nest.
+    With `nests`, each sum is over the products of one of them.
     """
-    nests = market.demand.nests if by_nest else None
     if market.ownership is not None:
         weights = profit_weights(market) if scale is None else profit_weights(market) * scale[None]
         return dot(

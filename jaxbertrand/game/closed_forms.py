@@ -2,7 +2,7 @@
 
 With L a draw's choice probabilities, D its utility slopes, m the margins and π[k] the profit that
 k's owner makes from it, Σ below is the weighted sum over draws. Taxes and ownership matrices are
-included. Second derivatives need plain (not nested) logit and constant costs; autodiff, which the
+included. Second derivatives need plain logit in quantities, and constant costs; autodiff, which the
 solvers use, has no such limit.
 """
 
@@ -148,9 +148,12 @@ class _Second(NamedTuple):
 
 
 def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = None) -> _Second:
-    if market.demand.nests is not None or market.cost_curve is not None:
+    if market.demand.spending or any(
+        part is not None for part in (market.demand.nests, market.cost_curve, market.consumer_costs)
+    ):
         raise ValueError(
-            "The closed-form second derivatives do not cover nests or a cost_curve. Use autodiff: "
+            "The closed-form second derivatives do not cover nests, a cost_curve, consumer_costs "
+            "or spending shares. Use autodiff: "
             'jax.jacfwd of combined_gradient, zeta or eta, or jacobian="autodiff" in a solver.'
         )
     if margins is None:

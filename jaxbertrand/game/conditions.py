@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Offer, make_offer
-from jaxbertrand.game import accounts
+from jaxbertrand.game import accounts, constraints, multipliers
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.sums import Guards, Sums, native_obstacle, scaled_sums
 from jaxbertrand.numerics.arrays import ratio, slope_of
@@ -21,7 +21,11 @@ from jaxbertrand.numerics.platforms import Implementations, by_platform
 class Conditions(NamedTuple):
     """How far `prices` are from stationary.
 
+    A solve of a market with constraints has multipliers as unknowns after the prices, and every
+    field then has entries for them too.
+
     Attributes:
+        shares: the units sold to each consumer. Under spending, they are shares over prices.
         zeta: the margin that the ζ-markup equation asks for, to compare with `margins`.
         target: the price that would earn that margin.
         pull: `target - prices`, with the sign of the profit gradient.
@@ -29,6 +33,7 @@ class Conditions(NamedTuple):
         diagonal: the part of the residual's Jacobian that does not vanish with the shares.
         response: λ, as `scaled_response * exp(log_scale)`.
         own_markup: P / |λ|, the markup of a tiny firm. It is the natural unit of a price change.
+        selection: the mean `consumer_costs` of each product's buyers, if there are such costs.
     """
 
     prices: Float[Array, " J"]
@@ -46,6 +51,7 @@ class Conditions(NamedTuple):
     at_floor: Bool[Array, " J"]
     at_cap: Bool[Array, " J"]
     priced_out: Bool[Array, " J"]
+    selection: Float[Array, " J"] | None = None
 
     @property
     def pinned(self) -> Bool[Array, " J"]:
@@ -92,11 +98,20 @@ def _zeta(market: Market, offer: Offer, sums: Sums) -> Float[Array, " J"]:
     return jnp.where(market.available, zeta, 0)
 
 
-def market_shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """Shares alone. The compiler drops the other sums."""
+def sales(market: Market, prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Any]:
+    """The `shares` and `selection` of the `Conditions` alone. The compiler drops the other sums."""
     offer = make_offer(market.demand, prices, market.available)
     log_scale, sums = scaled_sums(market, offer, jnp.zeros_like(prices))
-    return _unscale(offer, log_scale, sums.share)
+    return _unscale(offer, log_scale, sums.share), _selection(sums)
+
+
+def _selection(sums: Sums) -> Float[Array, " J"] | None:
+    return None if sums.serving is None else ratio(sums.serving, sums.share)
+
+
+def market_shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """Shares of consumers, or of their spending."""
+    return sales(market, prices)[0] * accounts.per_unit(market, prices)
 
 
 class Evaluation(NamedTuple):
@@ -119,8 +134,12 @@ def sum_up(
     market: Market, prices: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
 ) -> Evaluation:
     """The costly part of `evaluate`."""
+    if prices.size > market.costs.size:
+        own, shadow = constraints.separate(market, prices)
+        found = sum_up(constraints.relaxed(market, shadow), own, guards, active)
+        return found._replace(prices=prices)
     offer = make_offer(market.demand, prices, market.available)
-    shares = None if market.cost_curve is None else market_shares(market, prices)
+    shares = None if market.cost_curve is None else sales(market, prices)[0]
     margins = _margins(market, prices, shares)[1]
     return Evaluation(prices, scaled_sums(market, offer, margins, guards, active), shares)
 
@@ -133,6 +152,10 @@ def _margins(market: Market, prices: Float[Array, " J"], shares: Any) -> tuple[A
 def conditions(market: Market, evaluation: Evaluation) -> Conditions:
     """The cheap part of `evaluate`."""
     prices, (log_scale, sums), shares = evaluation
+    if prices.size > market.costs.size:
+        own, shadow = constraints.separate(market, prices)
+        point = conditions(constraints.relaxed(market, shadow), evaluation._replace(prices=own))
+        return multipliers.joined(market, point, prices)
     offer = make_offer(market.demand, prices, market.available)
     costs, margins = _margins(market, prices, shares)
     zeta = _zeta(market, offer, sums)
@@ -163,6 +186,7 @@ def conditions(market: Market, evaluation: Evaluation) -> Conditions:
         at_floor=at_floor,
         at_cap=at_cap,
         priced_out=offer.priced_out,
+        selection=_selection(sums),
     )
 
 
@@ -184,7 +208,7 @@ def _eta(
     offer = make_offer(market.demand, point.prices, market.available)
 
     def recapture(margins: Float[Array, " J"]) -> Float[Array, " J"]:
-        """Ω̃ times `margins`."""
+        """Ω̃ times `margins`, plus any constant from `consumer_costs`."""
         sums = scaled_sums(market, offer, margins).sums
         return jnp.where(pinned, 0, _per_response(sums, sums.recaptured))
 
@@ -193,6 +217,8 @@ def _eta(
     rhs = jnp.where(
         pinned, jnp.where(market.available, at_bound, 0), accounts.retained(market) * own
     )
+    if market.consumer_costs is not None:  # The native kernel never takes these.
+        rhs += recapture(jnp.zeros_like(rhs))
     # Scaled to relative errors, since margins may differ by orders of magnitude.
     units = jax.lax.stop_gradient(jnp.where(point.own_markup > 0, point.own_markup, point.units))
     omega = jax.linearize(recapture, jnp.zeros_like(rhs))[1] if differentiable else recapture

@@ -24,7 +24,8 @@ from jaxbertrand.numerics.linear import Operator
 
 
 def has_native_products(market: Market) -> bool:
-    return market.cost_curve is None and native_obstacle(market) is None
+    plain = market.cost_curve is None and not (market.constrained or market.demand.spending)
+    return plain and native_obstacle(market) is None
 
 
 def native_products(market: Market, prices: Float[Array, " J"], transposed: bool) -> Operator:

@@ -9,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.demand.choice import price_utility
-from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed
+from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed, with_costs
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.game.costs import AbstractCostCurve
+from jaxbertrand.game.standard import Standard, parse_standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import Labels
 
@@ -23,7 +24,17 @@ _POLICIES: dict[str, tuple[float, Any, str]] = {
     "tax_rate": (0.0, lambda rate: np.isfinite(rate) & (rate > -1), "a finite rate above -1"),
 }
 PER_PRODUCT = ("costs", "available", *_POLICIES)
-_ARGUMENTS = ("demand", "firms", "ownership", "size", "cost_curve", *PER_PRODUCT)
+_ARGUMENTS = (
+    "demand",
+    "firms",
+    "ownership",
+    "size",
+    "cost_curve",
+    "capacities",
+    "standard",
+    "consumer_costs",
+    *PER_PRODUCT,
+)
 
 
 class Market(inputs.KeepsPrecision, eqx.Module):
@@ -42,6 +53,11 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         unit_tax, tax_rate: scalar or (J,). Negative values are subsidies.
         size: the number of consumers. Quantities are `size * shares`.
         cost_curve: makes costs depend on quantity, such as `LinearCosts(slope)`.
+        capacities: scalar or (J,), the most that can be sold, in the units of `size`; inf for no
+            limit. A firm at capacity raises its price until demand fits.
+        standard: a `Standard`, such as a limit on each firm's mean fuel use.
+        consumer_costs: (S, J), or (S, 1) if products are alike in this. It is added to `costs`
+            when draw s buys product j, as in insurance and lending.
     """
 
     demand: MixedLogit
@@ -55,10 +71,12 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     tax_rate: Float[Array, " J"]
     size: Float[Array, ""]
     cost_curve: AbstractCostCurve | None
+    capacities: Float[Array, " J"] | None
+    standard: Standard | None
 
     AXES: ClassVar[dict[str, str]] = {
         "ownership": "JJ",
-        **dict.fromkeys(("owners", "cost_curve", *PER_PRODUCT), "J"),
+        **dict.fromkeys(("owners", "cost_curve", "capacities", *PER_PRODUCT), "J"),
     }
 
     def __init__(
@@ -75,11 +93,17 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         tax_rate: ArrayLike = 0.0,
         size: ArrayLike = 1.0,
         cost_curve: AbstractCostCurve | None = None,
+        capacities: ArrayLike | None = None,
+        standard: Standard | None = None,
+        consumer_costs: ArrayLike | None = None,
     ) -> None:
         if not isinstance(demand, MixedLogit):
             raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
         dtype = inputs.float_dtype(demand.weights, costs)
-        self.demand = demand if dtype == demand.dtype else astype(demand, dtype)
+        demand = demand if dtype == demand.dtype else astype(demand, dtype)
+        if consumer_costs is not None or demand._costs is not None:
+            demand = with_costs(demand, _parse_consumer_costs(consumer_costs, demand))
+        self.demand = demand
         shape = (*demand.shape[:-2], demand.shape[-1])
 
         costs = inputs.numbers("costs", costs, dtype)
@@ -92,6 +116,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         self.available = _parse_available(available, shape)
         self.ownership = _parse_ownership(ownership, self.available, dtype)
         self.cost_curve = _parse_cost_curve(cost_curve, shape, dtype)
+        self.capacities = _parse_capacities(capacities, shape, dtype)
+        self.standard = parse_standard(standard, shape, dtype)
+        if self.constrained and ownership is not None:
+            raise ValueError(
+                "An ownership matrix cannot go with capacities or a standard, since it does not "
+                "say who bears a constraint. Use firms alone."
+            )
 
         floors = _parse_policy("min_prices", min_prices, shape, dtype)
         caps = _parse_policy("max_prices", max_prices, shape, dtype)
@@ -118,6 +149,15 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     def firm_labels(self) -> np.ndarray | None:
         """The distinct firms, in the order of every result by firm. None if traced or batched."""
         return self.owners.distinct
+
+    @property
+    def consumer_costs(self) -> Float[Array, "S J"] | None:
+        return self.demand._costs
+
+    @property
+    def constrained(self) -> bool:
+        """Whether there are capacities or a standard."""
+        return self.capacities is not None or self.standard is not None
 
     def replace(self, **changes: Any) -> "Market":
         """A copy with some of the constructor's arguments changed, checked as they are there."""
@@ -184,6 +224,34 @@ def _parse_ownership(ownership: Any, available: Array, dtype: np.dtype) -> Array
                 "whoever sets a price must put a positive weight on that product's own profit."
             )
     return inputs.to_device(matrix)
+
+
+def _parse_capacities(capacities: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array | None:
+    if capacities is None:
+        return None
+    array = inputs.spread("capacities", capacities, "one for each product", shape, dtype)
+    expected = "a positive number, or inf for no limit; for none at all, use available"
+    inputs.check_values("capacities", array, lambda q: q > 0, expected)
+    return inputs.to_device(array)
+
+
+def _parse_consumer_costs(costs: Any, demand: MixedLogit) -> Array | None:
+    if costs is None:
+        return None
+    if demand.spending:
+        raise ValueError("consumer_costs cannot go with spending shares.")
+    array, (*batch, draws, products) = (
+        inputs.numbers("consumer_costs", costs, demand.dtype),
+        demand.shape,
+    )
+    if array.shape == (draws,) and draws != products:
+        array = array[:, None]
+    shapes = [(*lead, draws, last) for lead in (batch, ()) for last in (products, 1)]
+    inputs.check_shape("consumer_costs", array, "draws by products", *shapes)
+    inputs.check_finite("consumer_costs", array)
+    if array.shape != demand.shape:
+        array = inputs.array_module(array).broadcast_to(array, demand.shape)
+    return inputs.to_device(array)
 
 
 def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:

@@ -42,12 +42,13 @@ def substitution(market: Market, prices: Float[Array, " J"]) -> Substitution:
 
     def outer(left: Array, right: Array) -> Float[Array, "J J"]:
         """Σ_s left[k, s] right[l, s] times the chance that a consumer who leaves k picks l."""
-        if (nest := choices.within_nest) is None or demand.nests is None:
+        if (within := choices.within_nest) is None or demand.nests is None:
             return dot(left, (right * choices.probabilities).T)
-        nearby = jnp.where(
-            same_group(demand.nests.index), dot(left * nest.rho, (right * nest.conditional).T), 0
-        )
-        return dot(left * (1 - nest.rho), (right * choices.probabilities).T) + nearby
+        total = dot(left * within.leaving, (right * choices.probabilities).T)
+        for nests, level in zip(demand.nests.levels, within.levels, strict=True):
+            nearby = dot(left * level.weight, (right * level.conditional).T)
+            total += jnp.where(same_group(nests.index), nearby, 0)
+        return total
 
     # `slope` holds D / (1 − ρ) for its own product, and Γ[k, l] needs the ρ of k's nest.
     kept = jnp.ones_like(prices) if demand.nests is None else 1 - demand.nests.product_rho

@@ -1,30 +1,57 @@
 """Shares, profits and markup functions at given prices. Each takes one market or a batch."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.demand.choice import highest_reservation_prices
-from jaxbertrand.game import accounts
+from jaxbertrand.game import accounts, constraints
 from jaxbertrand.game.calling import measure, parse_prices
-from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares
+from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares, sales
+from jaxbertrand.game.inference import implied_multipliers
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.recovery import recover_costs
 from jaxbertrand.numerics.groups import group_sums
-from jaxbertrand.support.inputs import to_device
+from jaxbertrand.support.inputs import check_finite, is_concrete, spread, to_device, warn
 
 
 @measure
 def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """Market shares, P[j] = Σ_s weights[s] L[s, j]."""
+    """Market shares, P[j] = Σ_s weights[s] L[s, j]. Under `spending` they are shares of that."""
     return market_shares(market, prices)
 
 
 @measure
+def quantities(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The units sold: `size * shares`, and under `spending` that over the price."""
+    return market.size * sales(market, prices)[0]
+
+
+@measure
+def buyer_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The mean cost of serving each product's buyers: its marginal cost plus their
+    `consumer_costs`."""
+    sold, selection = sales(market, prices)
+    costs = accounts.marginal_costs(market, sold) + (0 if selection is None else selection)
+    return jnp.where(market.available, costs, 0)
+
+
+@measure
 def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """Each product's profit: `size * shares * (receipts - costs)`, after taxes."""
-    return accounts.product_profits(market, prices, market_shares(market, prices))
+    """Each product's profit: `quantities * (receipts - costs)`, after taxes, fines and credits.
+
+    If credits are traded, their price is the one at which `prices` come nearest to an equilibrium.
+    """
+    sold, selection = sales(market, prices)
+    earned = accounts.product_profits(market, prices, sold, selection)
+    if market.standard is None:
+        return earned
+    shadow = implied_multipliers(market, prices) if market.standard.trading else None
+    return earned - sum(constraints.payments(market, sold, shadow))
 
 
 def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
@@ -46,7 +73,7 @@ def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " 
 def tax_revenue(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The tax collected on each product. A subsidy counts as negative."""
     wedge = jnp.where(market.available, prices - accounts.receipts(market, prices), 0)
-    return wedge * market.size * market_shares(market, prices)
+    return wedge * market.size * sales(market, prices)[0]
 
 
 @measure
@@ -73,27 +100,59 @@ def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array
     return weights * point.response * (point.margins - point.zeta)
 
 
-def implied_costs(market: Market, prices: ArrayLike) -> Float[Array, " J"]:
+def implied_costs(
+    market: Market, prices: ArrayLike, *, shadow_costs: ArrayLike | None = None
+) -> Float[Array, " J"]:
     """The `costs` at which `prices` are stationary: receipts less η. Bounds are ignored.
 
     Outside `jit` it warns of any firm whose profit then has a minimum or a saddle at `prices`.
+
+    Args:
+        market: one market or a batch. Its own `costs` play no part.
+        prices: one for each product.
+        shadow_costs: what the constraints add to each marginal cost, such as a standard's
+            multiplier times `excess`. Prices cannot tell that from the cost itself.
     """
     prices = parse_prices(market, prices)
+    market = net_of_shadow_costs(market, prices, shadow_costs)
     return to_device(recover_costs(market, prices, None, stationary_costs, directly=False))
+
+
+def net_of_shadow_costs(market: Market, prices: Float[Array, "... J"], shadow_costs: Any) -> Market:
+    """`market` with `shadow_costs` for its constraints, and a warning if they are needed."""
+    if shadow_costs is not None:
+        shadow_costs = spread(
+            "shadow_costs", shadow_costs, "one for each product", prices.shape, prices.dtype
+        )
+        check_finite("shadow_costs", shadow_costs)
+    elif not market.constrained:
+        return market
+    elif not is_concrete(binding := _may_bind(market, prices)) or np.any(binding):
+        warn(
+            "Where a capacity or a standard binds, prices cannot tell a cost from the shadow cost "
+            "of that constraint, so the recovered costs include both. Pass shadow_costs to take "
+            "them out, or shadow_costs=0 if nothing binds."
+        )
+    return constraints.taxed(market, 0 if shadow_costs is None else shadow_costs)
+
+
+@measure
+def _may_bind(market: Market, prices: Float[Array, " J"]) -> Bool[Array, ""]:
+    sold = market.size * sales(market, prices)[0]
+    return jnp.stack([limit.violation(sold) > -0.01 for limit in constraints.limits(market)]).any()
 
 
 @measure
 def stationary_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """`implied_costs` without its warning."""
+    """`implied_costs` without its warnings, and with no regard to constraints."""
     # The old costs play no part, not even through a NaN placeholder.
     blank = eqx.tree_at(lambda m: m.costs, market, jnp.zeros_like(prices))
     point = evaluate(blank, prices)
     marginal = accounts.receipts(market, prices) - eta_margins(blank, point, bounded=False)
     if market.cost_curve is not None:
-        quantities = market.size * point.shares
-        curve = market.cost_curve
+        sold, curve = market.size * point.shares, market.cost_curve
         at_zero, slope = jax.jvp(
-            lambda c: curve.marginal(c, quantities), (blank.costs,), (jnp.ones_like(prices),)
+            lambda c: curve.marginal(c, sold), (blank.costs,), (jnp.ones_like(prices),)
         )
         marginal = (marginal - at_zero) / slope
     return jnp.where(market.available, marginal, market.costs)

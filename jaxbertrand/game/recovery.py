@@ -8,6 +8,7 @@ import functools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -15,7 +16,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.demand.choice import Choices, choose, make_offer
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.accounts import same_group
+from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import dense_jacobian
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program, runs_now
 from jaxbertrand.support.display import listing
@@ -44,7 +47,10 @@ def recover_costs(
     """
     if not can_inspect(market, prices):
         return by_kernel(market, prices)
-    directly &= market.cost_curve is None and prices.shape[-1] <= _MOST_DENSE_PRODUCTS
+    demand, small = market.demand, prices.shape[-1] <= _MOST_DENSE_PRODUCTS
+    plain = demand._costs is None and not demand.spending
+    directly &= plain and small and market.cost_curve is None
+    closed_form = plain and (demand.nests is None or demand.nests.inner is None)
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if market.size.ndim == 0 else np.asarray
     costs = lift(market.costs if directly else by_kernel(market, prices)).copy()
@@ -56,9 +62,11 @@ def recover_costs(
         with np.errstate(all="ignore"):
             if directly:
                 costs[t] = np.where(one.available, receipts - _eta(one, sold, choices), costs[t])
-            beaten = list(
-                _not_at_maximum(one, receipts, costs[t], sold, choices) if checked else ()
-            )
+            beaten: list[int] = []
+            if checked and closed_form:
+                beaten = list(_not_at_maximum(one, receipts, costs[t], sold, choices))
+            elif checked and small:
+                beaten = list(_not_at_maximum_by_autodiff(one, prices[t], costs[t], sold))
         label = f" in market {t if market_ids is None else market_ids[t]}" * market.size.ndim
         found += [f"firm {firms[t, j]}{label}" for j in beaten]
     if found:
@@ -74,13 +82,12 @@ def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Floa
     """The margins from (I − Ω̃) η = −Λ⁻¹P, or NaN if that system is singular."""
     weights, index = market.demand.weights * choices.draw_scale, market.owners.index
     leaving, shares = choices.odds * (choices.slope * weights), choices.odds @ weights
-    if (nest := choices.within_nest) is None or market.demand.nests is None:
+    if (within := choices.within_nest) is None or market.demand.nests is None:
         diverted = (leaving * choices.draw_scale) @ choices.odds.T * choices.product_scale
     else:
-        diverted = (leaving * (1 - nest.rho)) @ choices.probabilities.T
-        diverted += same_group(market.demand.nests.index) * (
-            (leaving * nest.rho) @ nest.conditional.T
-        )
+        diverted = (leaving * within.leaving) @ choices.probabilities.T
+        for nests, level in zip(market.demand.nests.levels, within.levels, strict=True):
+            diverted += same_group(nests.index) * ((leaving * level.weight) @ level.conditional.T)
     stakes = (
         same_group(index)
         if market.ownership is None
@@ -156,6 +163,24 @@ def _not_at_maximum(
             yield own[0]
 
 
+def _not_at_maximum_by_autodiff(
+    market: Market, prices: np.ndarray, costs: np.ndarray, sold: Bool[np.ndarray, " J"]
+) -> Iterator[int]:
+    """The same, for the markets that `scaled_hessian` does not cover."""
+    jacobian = np.asarray(_residual_jacobian(market, prices, costs))
+    for own, _ in _players(market, sold):
+        block = jacobian[np.ix_(own, own)]
+        # Rows scaled by positive numbers leave the signs of a Hessian's eigenvalues as they are.
+        if np.isfinite(block).all() and np.linalg.eigvals(block).real.min() < -1e-6:
+            yield own[0]
+
+
+@program
+def _residual_jacobian(market: Market, prices: Array, costs: Array) -> Float[Array, "J J"]:
+    market = eqx.tree_at(lambda m: m.costs, market, costs)
+    return dense_jacobian(lambda p: -evaluate(market, p).pull, prices)
+
+
 def scaled_hessian(
     market: Market,
     choices: Choices,
@@ -187,7 +212,8 @@ def scaled_hessian(
     worth, kept = stakes[counted] * margins[counted], (stakes / (1 + market.tax_rate))[own, None]
     rho: Any = 0
     excess = (stakes * margins)[own, None] - worth @ chosen
-    if nests is not None and (nest := choices.within_nest) is not None:
+    nest = None if choices.within_nest is None else choices.within_nest.levels[0]
+    if nests is not None and nest is not None:
         rho, nearby = nests.rho[nests.index[own], None], nests.index[own, None] == nests.index
         nest_mean = (nearby[:, counted] * worth) @ nest.conditional[counted]
         excess = excess + rho * (worth @ chosen - nest_mean)

@@ -1,7 +1,7 @@
 """Pad markets of different sizes into one batch, and spread one market's draws over devices."""
 
 import copy
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +14,7 @@ from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.game.calling import check_single
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
@@ -33,6 +34,7 @@ def stack(markets: Iterable[Market]) -> Market:
         check_single(market, "stack", "Pass the single markets.")
     if any(market.ownership is not None for market in markets):
         markets = [_with_ownership(market) for market in markets]
+    markets = _with_common_policies(markets)
     slots = max(market.owners.count for market in markets)
     markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
     structure: Any = jax.tree.structure(markets[0])
@@ -57,6 +59,9 @@ def _form(market: Market) -> str:
     parts = [type(demand.price).__name__, "no nests" if demand.nests is None else "nests"]
     parts.append("dense utility" if eqx.is_array(demand.utility) else "factored utility")
     parts.append(type(market.cost_curve).__name__ if market.cost_curve else "constant costs")
+    parts += ["subnests"] * (demand.nests is not None and demand.nests.inner is not None)
+    parts += ["spending shares"] * demand.spending
+    parts += ["credit trading"] * (market.standard is not None and market.standard.trading)
     return ", ".join(parts)
 
 
@@ -65,6 +70,22 @@ def _with_ownership(market: Market) -> Market:
         return market
     index = array_module(market.owners).asarray(market.owners.index)
     return market.replace(ownership=index[:, None] == index)
+
+
+def _with_common_policies(markets: list[Market]) -> list[Market]:
+    """Give markets that lack a constraint or costs by consumer one that changes nothing."""
+    trading = any(market.standard is not None and market.standard.trading for market in markets)
+    neutral: dict[str, Callable[[Market], Any]] = {
+        "capacities": lambda market: np.inf,
+        "standard": lambda market: Standard(0.0, trading),
+        "consumer_costs": lambda market: np.zeros(market.demand.shape),
+    }
+    for name, value in neutral.items():
+        if any(getattr(market, name) is not None for market in markets):
+            markets = [
+                m.replace(**{name: value(m)}) if getattr(m, name) is None else m for m in markets
+            ]
+    return markets
 
 
 def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
 from jaxbertrand.demand.choice import Choices, Offer, choose, is_moderate, over_draws
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import Nests
 from jaxbertrand.game import accounts
 from jaxbertrand.game.calling import check_market
 from jaxbertrand.game.market import Market
@@ -31,6 +32,12 @@ class Sums(NamedTuple):
     recaptured: Float[Array, " J"]  # L D π, the paper's Γ̃ᵀ(p − c)
     bend: Float[Array, " J"]  # L B
     bend_recaptured: Float[Array, " J"]  # L B π
+    serving: Float[Array, " J"] | None = None  # L times consumer_costs, which π then includes
+
+    @classmethod
+    def filled(cls, market: Market, value: Any) -> "Sums":
+        """The sums that `market` has, each with this value."""
+        return cls(*[value] * (5 if market.consumer_costs is None else 6))
 
 
 def which_kernel(market: Market | None = None) -> library.Kernel:
@@ -71,6 +78,8 @@ def scaled_sums(
 ) -> ScaledSums:
     """Each product's `Sums`, on a scale of its own.
 
+    Under spending shares, L is the quantity bought, and D the slope of its log.
+
     Args:
         guards: when the JAX kernel guards against overflow. "as needed" takes longer to compile
             and runs a third faster on a CPU, where a branch is cheap. "optional" is the same there,
@@ -83,8 +92,15 @@ def scaled_sums(
         None if native_obstacle(market) else _native,
         _unguarded_or_nan if guards == "optional" else None,
     )
-    like = ScaledSums(margins, Sums(*[margins] * 5))
-    return by_platform(implementations, like, market, offer, margins, active)
+    like = ScaledSums(margins, Sums.filled(market, margins))
+    if not market.demand.spending:
+        return by_platform(implementations, like, market, offer, margins, active)
+    p = offer.prices
+    log_scale, sums = by_platform(implementations, like, market, offer, margins / p, active)
+    quantity = sums.share / p
+    response = (sums.response - quantity) / p
+    bend = (sums.bend - 2 * response) / p
+    return ScaledSums(log_scale, sums._replace(share=quantity, response=response, bend=bend))
 
 
 def _native(market: Market, offer: Offer, margins: Float[Array, " J"], active: Any) -> ScaledSums:
@@ -134,15 +150,24 @@ def _block_sums(
     choices = choose(block, offer, guarded)
     weights = block.weights * choices.draw_scale
     add_up = _in_one_pass if tuned_for_accelerator() else _by_products
-    return ScaledSums(choices.log_scale, add_up(market, choices, margins, weights))
+    if block._costs is None:
+        return ScaledSums(
+            choices.log_scale, add_up(choices, *recapture(market, choices, margins), weights)
+        )
+    costs = block._costs.T
+    pooled, scale = recapture(market, choices, margins, costs)
+    sums = add_up(choices, pooled * scale[None] + costs, jnp.ones_like(scale), weights)
+    return ScaledSums(choices.log_scale, sums._replace(serving=dot(choices.odds * costs, weights)))
 
 
 def _by_products(
-    market: Market, choices: Choices, margins: Float[Array, " J"], weights: Float[Array, " S"]
+    choices: Choices,
+    pooled: Float[Array, "J S"],
+    scale: Float[Array, " S"],
+    weights: Float[Array, " S"],
 ) -> Sums:
     """Each sum as a matrix-vector product, which is what a CPU does fastest."""
     odds, slope, bend = choices.odds, choices.slope, choices.slope**2 + choices.curvature
-    pooled, scale = recapture(market, choices, margins)
     return Sums(
         share=dot(odds, weights),
         response=over_draws(odds, slope, weights),
@@ -153,25 +178,39 @@ def _by_products(
 
 
 def _in_one_pass(
-    market: Market, choices: Choices, margins: Float[Array, " J"], weights: Float[Array, " S"]
+    choices: Choices,
+    pooled: Float[Array, "J S"],
+    scale: Float[Array, " S"],
+    weights: Float[Array, " S"],
 ) -> Sums:
     """The same in one reduction, for which a GPU needs one launch and no other S×J array."""
-    pooled, scale = recapture(market, choices, margins)
     chosen, slope = choices.odds * weights[None], choices.slope
     kept, bend = chosen * pooled * scale[None], slope**2 + choices.curvature
     return Sums(*totals(chosen, chosen * slope, kept * slope, chosen * bend, kept * bend))
 
 
 def recapture(
-    market: Market, choices: Choices, margins: Float[Array, " J"]
+    market: Market,
+    choices: Choices,
+    margins: Float[Array, " J"],
+    costs: Float[Array, "J S"] | None = None,
 ) -> tuple[Float[Array, "J S"], Float[Array, " S"]]:
     """The margin that product j's owner expects from a consumer s who reconsiders it (π).
 
-    It comes as two factors, so that the one for each draw can join the weights.
+    It comes as two factors, so that the one for each draw can join the weights. `costs` are
+    taken off the margins draw by draw.
     """
-    pooled = accounts.pool(market, choices.odds, choices.product_scale * margins)
-    if (nest := choices.within_nest) is None:
+
+    def earned(chosen: Array, scale: Any = 1, nests: Nests | None = None) -> Float[Array, "J S"]:
+        if costs is None:
+            return accounts.pool(market, chosen, scale * margins, nests)
+        net = chosen * (margins[:, None] - costs)
+        return accounts.pool(market, net, scale * jnp.ones_like(margins), nests)
+
+    pooled = earned(choices.odds, choices.product_scale)
+    if (within := choices.within_nest) is None or market.demand.nests is None:
         return pooled, choices.draw_scale
-    nearby = accounts.pool(market, nest.conditional, margins, by_nest=True)
-    expected = (1 - nest.rho) * pooled * choices.draw_scale[None] + nest.rho * nearby
+    expected = within.leaving * pooled * choices.draw_scale[None]
+    for nests, level in zip(market.demand.nests.levels, within.levels, strict=True):
+        expected += level.weight * earned(level.conditional, nests=nests)
     return expected, jnp.ones_like(choices.draw_scale)

@@ -41,6 +41,8 @@ def obstacle(demand: MixedLogit) -> str | None:
         return f"the native one does not know {type(demand.price).__name__}"
     if demand.nests is not None:
         return "the native one does not cover nests"
+    if demand._costs is not None:
+        return "the native one does not cover consumer_costs"
     if demand.mesh is not None:
         return "the draws are sharded"
     return None if (kernel := library.load()).name == "native" else kernel.reason

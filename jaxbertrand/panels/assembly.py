@@ -5,12 +5,13 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.market import Market, warn_about_price_lovers
-from jaxbertrand.game.quantities import stationary_costs
+from jaxbertrand.game.quantities import net_of_shadow_costs, stationary_costs
 from jaxbertrand.game.recovery import recover_costs
 from jaxbertrand.game.stacking import with_owners
 from jaxbertrand.panels.model import Model, Parameters, Source
@@ -28,6 +29,7 @@ def assemble(
     delta: Float[Any, " N"] | None = None,
     xi: Float[Any, " N"] | None = None,
     costs: Float[Any, " N"] | None = None,
+    shadow_costs: Float[Any, " N"] | None = None,
     check: Callable[[MixedLogit], None] | None = None,
 ) -> Panel:
     """The panel under the baseline's `policies`. Whatever is not given is recovered from data.
@@ -53,18 +55,24 @@ def assemble(
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
     recovered = {"xi": panel.xi} if inverted else {}
     if costs is None:
-        panel = _with_implied_costs(_invalidate(panel, failed), failed)
+        panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)
         recovered["costs"] = panel.costs
+    elif shadow_costs is not None:
+        raise ValueError(
+            "shadow_costs serve only to recover costs, so give them or costs, not both."
+        )
     else:
         panel = _invalidate(panel.replace(costs=costs), failed)
     return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
 
 
-def _with_implied_costs(panel: Panel, known: Bool[Any, " T"]) -> Panel:
+def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any) -> Panel:
     """`panel` with the costs at which its prices are stationary. `known` markets have failed."""
-    prices = panel.layout.products.to_slots(panel.prices)
+    to_slots = panel.layout.products.to_slots
+    prices, shadow_costs = jax.tree.map(to_slots, (panel.prices, shadow_costs))
+    markets = net_of_shadow_costs(panel.markets, prices, shadow_costs)
     costs = inputs.as_array(
-        recover_costs(panel.markets, prices, panel.market_ids, stationary_costs, directly=True)
+        recover_costs(markets, prices, panel.market_ids, stationary_costs, directly=True)
     )
     xp = inputs.array_module(costs)
     failed = ~xp.isfinite(costs).all(axis=1)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.estimation.calibration import Estimate, Observed, fit_targets
+from jaxbertrand.estimation.calibration import SHARED, Estimate, Observed, Rho, fit_targets
 from jaxbertrand.panels.panel import Panel, Record
 from jaxbertrand.panels.specification import from_tables
 from jaxbertrand.support import inputs, limits
@@ -22,7 +22,7 @@ from jaxbertrand.tables.shares import has_quantities, read_quantities, read_size
 from jaxbertrand.tables.tastes import Tastes
 
 _SEEMS_TO_MATTER = (
-    r"margin|markup|diversion|elasticit|outside|\bnest|segment|cost\b|saving|efficien"
+    r"margin|markup|diversion|elasticit|outside|\b(sub)?nest|segment|cost\b|saving|efficien"
 )
 _POOR_FIT = 0.1
 
@@ -38,6 +38,7 @@ class Calibration(Printable):
         outside_share: a number for one market, and otherwise one for each of `panel.market_ids`.
         fit: a table with a row for each target: what was `given`, and the `model`'s value.
         notes: each warning that the calibration gave.
+        subnest_rho: the nesting parameter of the subnests, or None if there are none.
     """
 
     panel: Panel
@@ -47,14 +48,16 @@ class Calibration(Printable):
     fit: Any
     notes: tuple[str, ...]
     _fit: dict[str, np.ndarray]
+    subnest_rho: float | None = None
 
     def _blocks(self) -> Sequence[Block]:
         shares = listing([f"{share:.1%}" for share in np.atleast_1d(self.outside_share)])
         worst = np.argsort(-np.abs(self._fit["gap"]).round(6), kind="stable")
         table = {name: column[worst] for name, column in self._fit.items()}
+        inner = "" if self.subnest_rho is None else f" ({self.subnest_rho:.3g} in subnests)"
         return [
-            f"Price coefficient {self.alpha:.5g}, nesting parameter {self.rho:.3g}, outside share "
-            f"{shares}.",
+            f"Price coefficient {self.alpha:.5g}, nesting parameter {self.rho:.3g}{inner}, outside "
+            f"share {shares}.",
             *(f"Note: {note}" for note in self.notes),
             table | {"gap": [f"{round(gap, 3) + 0:+.1%}" for gap in table["gap"]]},
         ]
@@ -70,6 +73,8 @@ def calibrate(
     rho: float | None = None,
     spread: float | Mapping[str, float] | None = None,
     columns: Renames | None = None,
+    subnest_rho: float | None = None,
+    spending: bool = False,
 ) -> Calibration:
     """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
 
@@ -90,7 +95,12 @@ def calibrate(
             mapping such as `{"prices": 0.3, "sugar": 0.1}`, where a characteristic's entry is the
             standard deviation of its coefficient, and "1" stands for all inside products.
         columns: other names for columns, as in `from_tables`.
+        subnest_rho: the nesting parameter of a column subnesting_ids, if it is known.
+        spending: whether shares are of spending. Demand is then CES: price enters as a log, and
+            `alpha` is the elasticity of substitution less 1.
     """
+    inputs.check_switch("spending", spending)
+    price_term = "log(prices)" if spending else "prices"
     columns = _sheet_headers(products, columns or {})
     table = Table("products", products, columns)
     with inputs.collect_warnings() as notes:
@@ -100,12 +110,13 @@ def calibrate(
         _warn_about_unread(table, tastes.terms)
         layout = reading.lay_out(table, None)[0]
         markets = _observe(
-            table, layout, tastes, market_elasticity, outside_share, diversions, margins
+            table, layout, tastes, market_elasticity, outside_share, diversions, margins, spending
         )
-        values = _estimate(markets, _known_rho(rho, table), layout).values
-        alpha, nesting, outside = float(values[0]), float(values[1]), values[2:]
+        values = _estimate(markets, _known_rho(rho, subnest_rho, table), layout).values
+        (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
+        subnest_rho = inner if table.has("subnesting_ids") else None
         deltas, predictions = zip(
-            *(m.predict(alpha, nesting, s) for m, s in zip(markets, outside, strict=True)),
+            *(m.predict(alpha, (nesting, inner), s) for m, s in zip(markets, outside, strict=True)),
             strict=True,
         )
         if not np.isfinite(delta := _in_row_order(deltas, layout)).all():
@@ -113,13 +124,15 @@ def calibrate(
         fit = _tabulate(markets, predictions, layout)
         panel = from_tables(
             products,
-            linear=["prices"],
+            linear=[price_term],
             beta=np.array([-alpha]),
             rho=nesting if table.has("nesting_ids") else None,
             delta=delta,
             columns=columns,
-            size=_sizes(table, layout, outside),
-            **tastes.arguments(alpha),
+            size=_sizes(table, layout, outside, spending),
+            subnest_rho=subnest_rho,
+            spending=spending,
+            **tastes.arguments(alpha, price_term),
         )
     shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
     panel = dataclasses.replace(panel, record=Record(tuple(notes), fit))
@@ -131,6 +144,7 @@ def calibrate(
         write_table(fit, layout.backend),
         tuple(notes),
         fit,
+        subnest_rho,
     )
 
 
@@ -138,9 +152,11 @@ def _in_row_order(by_market: Sequence[np.ndarray], layout: Layout) -> Float[np.n
     return np.concatenate(by_market)[np.argsort(layout.products.rows[layout.products.filled])]
 
 
-def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"]) -> Any:
+def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"], spending: bool) -> Any:
     if has_quantities(table):
-        sizes = np.bincount(layout.products.market, read_quantities(table)) / (1 - outside)
+        sizes = np.bincount(layout.products.market, read_quantities(table, spending)) / (
+            1 - outside
+        )
     elif table.has("market_size"):
         sizes = read_sizes(table, layout)
     else:
@@ -149,7 +165,7 @@ def _sizes(table: Table, layout: Layout, outside: Float[np.ndarray, " T"]) -> An
 
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
-    for title in table.unused(("margins", "nesting_ids", *terms)):
+    for title in table.unused(("margins", "nesting_ids", "subnesting_ids", *terms)):
         if re.search(_SEEMS_TO_MATTER, title.casefold()):
             inputs.warn(
                 f"products has a column {title!r}, which is not used. Name margins or nests as in "
@@ -175,14 +191,23 @@ def _with_shares(panel: Panel, shares: Float[np.ndarray, " N"]) -> Panel:
     return dataclasses.replace(panel, source=dataclasses.replace(panel.source, model=model))
 
 
-def _known_rho(rho: float | None, table: Table) -> float:
-    if not table.has("nesting_ids"):
-        if rho:
-            raise ValueError("rho needs a column 'nesting_ids' in products.")
-        return 0.0
-    if rho is not None and (np.ndim(rho) or isinstance(rho, Mapping) or not 0 <= rho < 1):
-        raise ValueError(f"rho is {rho}; expected one number, at least 0 and less than 1.")
-    return np.nan if rho is None else float(rho)
+def _known_rho(rho: float | None, subnest_rho: float | None, table: Table) -> Rho:
+    """Each is NaN if it is to be found, and 0 if the table has no such groups."""
+    found = []
+    for name, value, column in (
+        ("rho", rho, "nesting_ids"),
+        ("subnest_rho", subnest_rho, "subnesting_ids"),
+    ):
+        if value is not None and (
+            np.ndim(value) or isinstance(value, Mapping) or not 0 <= value < 1
+        ):
+            raise ValueError(f"{name} is {value}; expected one number, at least 0 and less than 1.")
+        if value and not table.has(column):
+            raise ValueError(f"{name} needs a column {column!r} in products.")
+        found.append((np.nan if value is None else float(value)) if table.has(column) else 0.0)
+    if table.has("subnesting_ids") and found[1] < found[0]:
+        raise ValueError(f"subnest_rho is {found[1]:g}; expected at least rho, {found[0]:g}.")
+    return 0.0 if table.has("subnesting_ids") and subnest_rho == 0 else found[0], found[1]
 
 
 def _observe(
@@ -193,18 +218,20 @@ def _observe(
     outside: Any,
     diversions: Any,
     margins: Any,
+    spending: bool,
 ) -> list[Observed]:
     groups = layout.products
     limits.check_dense(
         "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
     )
     prices = table.positive("prices", "as a margin needs").astype(float)
-    shares, outside = targets.read_market_shares(table, layout, outside)
+    shares, outside = targets.read_market_shares(table, layout, outside, spending)
     margins = targets.read_margins(table, layout, margins)
     diversions = targets.read_diversions(diversions, layout)
     elasticity = targets.read_elasticities(elasticity, layout)
     firms, ownership = table.labels("firm_ids")[1], reading.read_ownership(table, layout)
     nests = table.labels("nesting_ids")[1] if table.has("nesting_ids") else np.zeros(layout.length)
+    subnests = (reading.read_subnests(table) or (None, nests))[1]
     utilities = tastes.utilities(table)
 
     def observe(t: int) -> Observed:
@@ -214,6 +241,7 @@ def _observe(
             shares[rows].astype(float),
             firms[rows, None] == firms[rows] if ownership is None else ownership[rows, : len(rows)],
             np.unique(nests[rows], return_inverse=True)[1],
+            np.unique(subnests[rows], return_inverse=True)[1],
             tastes.weights,
             utilities[:, rows],
             tastes.sensitivity,
@@ -221,12 +249,13 @@ def _observe(
             diversions[t],
             elasticity[t],
             outside[t],
+            spending,
         )
 
     return list(map(observe, range(len(groups.counts))))
 
 
-def _estimate(markets: list[Observed], rho: float, layout: Layout) -> Estimate:
+def _estimate(markets: list[Observed], rho: Rho, layout: Layout) -> Estimate:
     """The best fit, unless the targets leave it open."""
     if all(np.isnan(np.append(market.margins, market.elasticity)).all() for market in markets):
         raise ValueError(
@@ -236,7 +265,7 @@ def _estimate(markets: list[Observed], rho: float, layout: Layout) -> Estimate:
     if (estimate := fit_targets(markets, rho)) is None:
         raise ValueError("No demand gives positive margins here. Check the ownership and spread.")
     cures = []
-    if (open_markets := layout.market_ids[estimate.undetermined[2:]]).size:
+    if (open_markets := layout.market_ids[estimate.undetermined[SHARED:]]).size:
         cures.append(
             f"The shares sum to 1, and the outside share is not determined (markets "
             f"{listing(open_markets)}). Give one more of: outside_share, market_elasticity, a "
@@ -248,11 +277,16 @@ def _estimate(markets: list[Observed], rho: float, layout: Layout) -> Estimate:
             "within a nest, or the margin of a firm with another share of its nest. A nest that "
             "has one product, or one owner, says nothing about it."
         )
+    if estimate.undetermined[2]:
+        cures.append(
+            "The subnests' parameter is not determined. Give one more of: subnest_rho, a diversion "
+            "ratio within a subnest, or the margin of a firm with another share of its subnest."
+        )
     if cures or estimate.undetermined[0]:
         raise ValueError(" ".join(["There is too little information to calibrate.", *cures]))
     if estimate.rival is not None:
         first, second = (
-            f"α = {v[0]:.4g}, ρ = {v[1]:.3g} and an outside share of {v[2]:.3g}"
+            f"α = {v[0]:.4g}, ρ = {v[1]:.3g} and an outside share of {v[SHARED]:.3g}"
             for v in (estimate.values, estimate.rival)
         )
         raise ValueError(
@@ -264,17 +298,18 @@ def _estimate(markets: list[Observed], rho: float, layout: Layout) -> Estimate:
             "The search for the best fit did not settle, since the targets barely tell the "
             "parameters apart. Give one more target, or rho or outside_share."
         )
-    if estimate.at_bound[1]:
+    for k in 1 + np.flatnonzero(estimate.at_bound[1:SHARED]):
         inputs.warn(
             f"The targets ask for a nesting parameter at or beyond its limit, so it is "
-            f"{estimate.values[1]:.2g}. Check the nests and the margins."
+            f"{estimate.values[k]:.2g}. Check the nests and the margins."
         )
-    if (stuck := np.flatnonzero(estimate.at_bound[2:])).size:
+    if (stuck := np.flatnonzero(estimate.at_bound[SHARED:])).size:
         inputs.warn(
             "The targets ask for an outside share at or beyond "
-            f"{estimate.values[2 + stuck[0]]:.0%} in markets {listing(layout.market_ids[stuck])}, "
-            "and a merger's effects depend much on it. Logit demand gives a larger firm a larger "
-            "margin in money, so check the margins, or give outside_share."
+            f"{estimate.values[SHARED + stuck[0]]:.0%} in markets "
+            f"{listing(layout.market_ids[stuck])}, and a merger's effects depend much on it. Logit "
+            "demand gives a larger firm a larger margin in money, so check the margins, or give "
+            "outside_share."
         )
     return estimate
 

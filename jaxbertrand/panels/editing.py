@@ -9,8 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbertrand.demand.mixed_logit import with_costs
 from jaxbertrand.game.market import PER_PRODUCT
 from jaxbertrand.game.stacking import take_in_batch
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.panels.model import Model, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
@@ -46,7 +48,8 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
     added = xp.take_along_axis(added, edit.slots[:, None], 2)
     utility = demand.utility + xp.where(layout.products.to_slots(found)[:, None] < 0, 0, added)
     demand = eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
-    markets = eqx.tree_at(lambda m: m.demand, take_in_batch(panel.markets, "J", edit.slots), demand)
+    markets = take_in_batch(panel.markets, "J", edit.slots)
+    markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
     edited = Panel(
@@ -55,8 +58,19 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
     rows = old.layout.products.to_rows
     changes = {name: edit.column(name, rows(getattr(panel.markets, name))) for name in PER_PRODUCT}
     firms = edit.firms(old, model)
-    if panel.markets.cost_curve is not None:
-        edit.refuse_entry("a cost_curve", "cost_curve")
+    for name in ("cost_curve", "consumer_costs"):
+        if getattr(panel.markets, name) is not None:
+            edit.refuse_entry(name, name)
+    if (capacities := panel.markets.capacities) is not None or table.has("capacities"):
+        limits = np.full(old.layout.length, np.inf) if capacities is None else rows(capacities)
+        changes["capacities"] = edit.column("capacities", limits)
+    if (standard := panel.markets.standard) is not None:
+        excess, fine = edit.column("excess", rows(standard.excess)), standard.fine
+        changes["standard"] = Standard(
+            excess,
+            standard.trading,
+            dict(zip(panel.market_ids.tolist(), inputs.as_array(fine), strict=True)),
+        )
     return edited.replace(
         firms=firms, ownership=edit.ownership(firms, markets.ownership), **changes
     )
@@ -113,7 +127,7 @@ class _Edit:
         elif lacking.any() and name not in self.later:
             by_market = groups.to_slots(current)
             uniform = (
-                name not in ("xi", "costs")
+                name not in ("xi", "costs", "excess")
                 and np.all(by_market == by_market[:, :1], axis=1)[self.layout.products.market]
             )
             for row in np.flatnonzero(lacking & np.logical_not(uniform))[:1]:
@@ -152,6 +166,7 @@ class _Edit:
             random=old.terms[1].read(self.table),
             agents=agents,
             nests=self._nests(old),
+            subnests=self._subnests(old),
             observed=False,
         )
 
@@ -169,6 +184,17 @@ class _Edit:
                 )
         assert old.nests is not None
         return old.nests[0], np.array([known.index(name) for name in names.tolist()])[codes]
+
+    def _subnests(self, old: Model) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
+        if old.subnests is None and not self.table.has("subnesting_ids"):
+            return None
+        self.table.labels("subnesting_ids")
+        pairs, codes = reading.read_subnests(self.table)  # type: ignore[misc]
+        known = [] if old.subnests is None else old.subnests[0].tolist()
+        for code in (code for code, pair in enumerate(pairs) if pair not in known):
+            cause = f"the panel has no subnest_rho for the subnest {pairs[code]!r}"
+            raise self.table.fault("subnesting_ids", np.argmax(codes == code), cause)
+        return np.fromiter(known, object), np.array(list(map(known.index, pairs)))[codes]
 
     def firms(self, old: Model, new: Model) -> np.ndarray:
         """The table's firms, but a cell that was not edited does not undo an earlier merger."""

@@ -99,7 +99,8 @@ def _with_common_nests(
 ) -> tuple[Panel, Panel]:
     """A product that one side lacks gets there the nest that it has on the other side."""
     nests = [None if p.source is None else p.source.model.nests for p in originals]
-    if nests[0] is None or nests[1] is None:
+    subnested = any(p.source is not None and p.source.model.subnests for p in originals)
+    if nests[0] is None or nests[1] is None or subnested:
         return panels
     labels = [
         nest[0].astype(object)[nest[1]][at] for nest, at in zip(nests, rows, strict=True) if nest

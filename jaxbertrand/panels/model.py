@@ -37,6 +37,7 @@ class Parameters(NamedTuple):
     sigma: Float[Any, "K2 V"]
     pi: Float[Any, "K2 D"]
     rho: Float[Any, " H"] | None
+    subnest_rho: Float[Any, " G"] | None = None
 
 
 class Agents(NamedTuple):
@@ -72,6 +73,8 @@ class Model:
     terms: tuple[Terms, Terms]
     renamed: Renames
     observed: bool = True
+    subnests: tuple[np.ndarray, Int[np.ndarray, " N"]] | None = None
+    spending: bool = False
 
     @functools.cached_property
     def form(self) -> Any:
@@ -94,7 +97,11 @@ class Model:
         alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
         shape = (*self.agents.weights.shape, groups.rows.shape[1])
         check_dense("The utility of these tables", shape, dtype, alternative)
-        nests = None if self.nests is None else groups.to_slots(self.nests[1]).astype("int32")
+        nests = None
+        for level, rho in ((self.subnests, parameters.subnest_rho), (self.nests, parameters.rho)):
+            if level is not None and rho is not None:
+                rho = inputs.array_module(rho).broadcast_to(rho, (shape[0], len(rho)))
+                nests = Nests(groups.to_slots(level[1]).astype("int32"), rho, nests)
         columns = (self.linear.loading, self.random.constant, self.random.loading)
         linear, constant, loading = map(groups.to_slots, columns)
         if all(np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)):
@@ -114,7 +121,7 @@ class Model:
             slope = slope[..., 0]
         agents = data[0]
         price = (slope, agents.income) if self.form is LogIncomePrice else (-slope,)
-        return _batch(utility, self.form, price, agents.weights, nests, parameters.rho)
+        return _batch(utility, self.form, price, agents.weights, nests, self.spending)
 
     def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
         """The δ, in row order, that reproduces `shares`."""
@@ -150,7 +157,7 @@ def _utilities(
     linear_loading: Float[Any, "T #J K1"],
     constant: Float[Any, "T J K2"],
     loading: Float[Any, "T #J K2"],
-    nests: Int[Any, "T J"] | None,
+    nests: Nests | None,
     quality: Float[Any, "T J"],
     parameters: Parameters,
 ) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
@@ -177,7 +184,9 @@ def _utilities(
         utility, slope = utility / epsilon_scale, slope / epsilon_scale
     if agents.availability is not None:
         # PyBLP multiplies by availability after it divides utility by 1 − ρ.
-        kept = 1 if parameters.rho is None else 1 - parameters.rho[nests][:, None]
+        kept: Any = 1
+        if nests is not None:
+            kept -= xp.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)[:, None]
         reached = agents.availability > 0
         shift = kept * xp.log(xp.where(reached, agents.availability, 1))
         utility = xp.where(reached, utility + shift, -np.inf)
@@ -189,18 +198,15 @@ def _batch(
     form: Any,
     price: tuple[Float[Any, "T S ..."], ...],
     weights: Float[Any, "T S"],
-    nests: Int[Any, "T J"] | None,
-    rho: Float[Any, " H"] | None,
+    nests: Nests | None,
+    spending: bool,
 ) -> MixedLogit:
     """A `MixedLogit` with a leading axis, which its constructor does not take."""
     one = np.ones((1, 1), utility.dtype)
-    nested = None
-    if nests is not None and rho is not None:
-        nested = Nests(nests, inputs.array_module(rho).broadcast_to(rho, (len(nests), len(rho))))
     batch = eqx.tree_at(
         lambda d: (d.utility, d.outside, d.weights, d.nests, *jax.tree.leaves(d.price)),
-        MixedLogit(one, form(*[one.copy() for _ in price])),
-        (utility, np.zeros_like(weights), weights, nested, *price),
+        MixedLogit(one, form(*[one.copy() for _ in price]), spending=spending),
+        (utility, np.zeros_like(weights), weights, nests, *price),
         is_leaf=lambda node: node is None,
     )
     return jax.tree.map(inputs.to_device, batch)

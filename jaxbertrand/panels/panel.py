@@ -14,11 +14,12 @@ from jaxbertrand.analysis.equilibria import Continuation, follow
 from jaxbertrand.game.market import PER_PRODUCT, Market
 from jaxbertrand.game.ownership import ownership_matrix
 from jaxbertrand.game.stacking import stack, with_owners
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.panels import results
 from jaxbertrand.panels.model import Source
 from jaxbertrand.solvers.base import AbstractSolver
-from jaxbertrand.solvers.solution import Solution, warn_if_failed
+from jaxbertrand.solvers.solution import Solution, warn_about
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.labelled import finder, suggestion
@@ -34,6 +35,9 @@ _CHANGES = (
     "cost_curve",
     "prices",
     "utility_change",
+    "capacities",
+    "standard",
+    "consumer_costs",
     *PER_PRODUCT,
 )
 
@@ -180,7 +184,9 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
             ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
             size: may also have one entry a market, or be a mapping from markets.
-            min_prices, max_prices: a blank (NaN or None) means no bound.
+            min_prices, max_prices, capacities: a blank (NaN or None) means no bound.
+            standard: its `excess` has one entry a row, and its `fine` may have one a market.
+            consumer_costs: (N, S), as `utility_change` is.
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
@@ -218,7 +224,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
         mesh = None if devices is None else device_mesh(devices)
         solution = self._solve(self._start("initial_prices", initial_prices), options, mesh)
-        warn_if_failed(solution.status, self.market_ids)
+        warn_about(solution, self.market_ids)
         return solution
 
     def follow_deviations(
@@ -251,7 +257,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         )
 
     def _column(self, name: str, values: Any) -> Any:
-        blank = {"min_prices": -np.inf, "max_prices": np.inf}.get(name)
+        blank = {"min_prices": -np.inf, "max_prices": np.inf, "capacities": np.inf}.get(name)
         return self.layout.column(name, values, self.prices.dtype, blank)
 
     def _to_slots(self, name: str, values: Any) -> Any:
@@ -278,6 +284,11 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             )
         if values is None:
             return None
+        if name == "standard":
+            return self._standard(values)
+        if name == "consumer_costs":
+            by_draw = self._by_draw(name, values)
+            return inputs.array_module(by_draw).broadcast_to(by_draw, self.markets.demand.shape)
         values = self._column(name, values)
         if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
             inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
@@ -312,16 +323,32 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         inputs.check_finite("ownership", matrix)
         return groups.to_slots(matrix)
 
-    def _shift_utility(self, change: Any) -> Market:
-        name, demand = "utility_change", self.markets.demand
-        if np.ndim(change) == 2 and np.shape(change)[1] > 1:
-            change = inputs.numbers(name, self.layout.align(name, change), demand.dtype)
-            inputs.check_shape(name, change, "rows by draws", (self.layout.length, demand.shape[1]))
-            inputs.check_finite(name, change)
+    def _standard(self, given: Any) -> Any:
+        if not isinstance(given, Standard):
+            return given  # The market says what is wrong with it.
+        excess, fine = (
+            self.layout.products.to_slots(self._column("excess", given.excess)),
+            given.fine,
+        )
+        if isinstance(fine, Mapping) or np.ndim(fine):
+            fine = self.layout.by_market("fine", fine, self.prices.dtype)
+        return Standard(excess, given.trading, fine)
+
+    def _by_draw(self, name: str, values: Any) -> Float[Any, "T #S J"]:
+        """Numbers for each row, or for each row and draw, in the shape of utility."""
+        demand = self.markets.demand
+        if np.ndim(values) == 2 and np.shape(values)[1] > 1:
+            values = inputs.numbers(name, self.layout.align(name, values), demand.dtype)
+            inputs.check_shape(name, values, "rows by draws", (self.layout.length, demand.shape[1]))
+            inputs.check_finite(name, values)
         else:
-            change = self._column(name, change)[:, None]
-        xp, change = inputs.array_module(demand, change), self.layout.products.to_slots(change)
-        utility = inputs.to_device(xp.asarray(demand.dense_utility()) + xp.swapaxes(change, 1, 2))
+            values = self._column(name, values)[:, None]
+        return self.layout.products.to_slots(values).swapaxes(1, 2)
+
+    def _shift_utility(self, change: Any) -> Market:
+        demand, change = self.markets.demand, self._by_draw("utility_change", change)
+        xp = inputs.array_module(demand, change)
+        utility = inputs.to_device(xp.asarray(demand.dense_utility()) + change)
         return with_owners(
             eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners
         )

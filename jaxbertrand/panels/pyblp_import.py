@@ -255,7 +255,7 @@ def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
     for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
         staying = chosen = choices.probabilities
         if (nest := choices.within_nest) is not None:
-            staying = (1 - nest.rho) * chosen + nest.rho * nest.conditional
+            staying = nest.leaving * chosen + nest.levels[0].weight * nest.levels[0].conditional
         weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
         ours[:, t] = chosen @ block.weights, np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
     own_shares, slopes = map(groups.to_rows, ours)

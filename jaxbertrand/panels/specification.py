@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbertrand.demand.nests import parse_rho
+from jaxbertrand.demand.nests import check_order, parse_rho, parse_subnest_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.model import RC_TYPES, Agents, Model, Parameters
 from jaxbertrand.panels.panel import Panel, Record
@@ -36,8 +37,8 @@ class Specification:
     Args:
         products: market_ids, firm_ids, prices, the characteristics, and shares if mean utilities
             are to be recovered. Quantities and a market_size may stand for shares. Without
-            market_ids there is one market. Optionally product_ids, nesting_ids and ownership0,
-            ownership1, ...
+            market_ids there is one market. Optionally product_ids, nesting_ids, subnesting_ids and
+            ownership0, ownership1, ...
         agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
             availability0, availability1, ... Without market_ids they are in every market, and
             without weights they count equally. None for plain logit.
@@ -53,6 +54,8 @@ class Specification:
         rc_types: "linear", "log" or "logit" for each random term, as in PyBLP, or a mapping from
             some of the terms.
         epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
+        spending: whether shares are of spending, as in `MixedLogit`. A market's size is then its
+            budget.
     """
 
     def __init__(
@@ -68,7 +71,10 @@ class Specification:
         columns: Renames | None = None,
         rc_types: Sequence[str] | Mapping[str, str] | None = None,
         epsilon_scale: float = 1.0,
+        spending: bool = False,
     ) -> None:
+        inputs.check_switch("spending", spending)
+        self._spending = bool(spending)
         table = Table("products", products, columns or {})
         people = None if agents is None else Table("agents", agents, columns or {})
         formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
@@ -90,8 +96,8 @@ class Specification:
 
         layout, by_market = reading.lay_out(table, people)
         prices = (
-            table.positive("prices", "as a log needs")
-            if form is LogPrice
+            table.positive("prices", "as a log or a share of spending needs")
+            if form is LogPrice or spending
             else table.numbers("prices")
         )
         warn_about_price_copies(table, terms, layout.products.market)
@@ -136,6 +142,8 @@ class Specification:
             table.labels("nesting_ids") if table.has("nesting_ids") else None,
             terms,
             columns or {},
+            subnests=reading.read_subnests(table),
+            spending=self._spending,
         )
 
     def mean_utilities(
@@ -146,6 +154,7 @@ class Specification:
         *,
         beta: ArrayLike | None = None,
         start: ArrayLike | None = None,
+        subnest_rho: Any = None,
     ) -> Inversion:
         """The δ, in row order, that reproduces the observed shares. It includes mean price utility.
 
@@ -155,7 +164,7 @@ class Specification:
         if model.form is not LogIncomePrice or not model.linear.forms:
             beta = np.zeros(len(model.linear.labels), int)
         return self._with_shares().mean_utilities(
-            self._parameters(beta, sigma, pi, rho), self._column("start", start)
+            self._parameters(beta, sigma, pi, rho, subnest_rho), self._column("start", start)
         )
 
     def panel(
@@ -172,6 +181,11 @@ class Specification:
         unit_tax: str | ArrayLike | None = None,
         ownership: Any = None,
         size: Any = None,
+        subnest_rho: Any = None,
+        capacities: str | ArrayLike | None = None,
+        standard: Standard | None = None,
+        consumer_costs: ArrayLike | None = None,
+        shadow_costs: str | ArrayLike | None = None,
     ) -> Panel:
         """The markets at these parameters. Text in place of an array names a column of products.
 
@@ -180,8 +194,11 @@ class Specification:
                 recovered from shares.
             xi: instead of `delta`, the part of it that the linear terms leave.
             costs: by default those at which the observed prices are stationary.
-            tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are
-                in force when costs are recovered. Prices include the taxes.
+            tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs: the
+                baseline's own, as in `Panel.replace`. They are in force when costs are recovered.
+                Prices include the taxes.
+            subnest_rho: the ρ of the table's subnesting_ids, as in `MixedLogit`.
+            shadow_costs: what binding constraints add to each cost, as in `implied_costs`.
         """
         if delta is not None and xi is not None:
             raise ValueError("Give delta or xi, not both.")
@@ -194,18 +211,25 @@ class Specification:
             size = dict(
                 zip(model.layout.market_ids.tolist(), read_sizes(table, model.layout), strict=True)
             )
-        known = {"delta": delta, "xi": xi, "costs": costs}
+        known = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
         taxes = {"tax_rate": tax_rate, "unit_tax": unit_tax}
-        reserved.warn_about_unused(table, known | taxes | {"size": size}, self._variables)
+        reserved.warn_about_unused(
+            table, known | taxes | {"size": size, "capacities": capacities}, self._variables
+        )
         if delta is None and xi is None:
             model = self._with_shares(size)
+        if isinstance(capacities, str):
+            capacities = table.numbers(capacities, needed=np.zeros(table.length, bool))
         policies = {name: self._column(name, value) for name, value in taxes.items()} | {
-            "size": size
+            "size": size,
+            "ownership": self._ownership if ownership is None else ownership,
+            "capacities": capacities,
+            "standard": standard,
+            "consumer_costs": consumer_costs,
         }
-        policies["ownership"] = self._ownership if ownership is None else ownership
-        parameters = self._parameters(beta, sigma, pi, rho)
-        delta, xi, costs = (self._column(name, value) for name, value in known.items())
-        return assemble(model, parameters, policies, delta=delta, xi=xi, costs=costs)
+        parameters = self._parameters(beta, sigma, pi, rho, subnest_rho)
+        columns: dict[str, Any] = {name: self._column(name, value) for name, value in known.items()}
+        return assemble(model, parameters, policies, **columns)
 
     def _with_shares(self, size: Any = None) -> Model:
         """If no shares were found, reading them again finds them by `size`, or says why not."""
@@ -226,7 +250,7 @@ class Specification:
                 f"A term involves {table.title('shares')!r}, and utility may not depend on shares. "
                 "If that column is something else, add a column 'shares'."
             )
-        return read_shares(table, layout, weights, sizes)
+        return read_shares(table, layout, weights, sizes, self._spending)
 
     def _column(self, name: str, values: Any) -> Float[Array, " N"] | None:
         if values is None:
@@ -234,7 +258,7 @@ class Specification:
         values = self._products.numbers(values) if isinstance(values, str) else values
         return self._model.layout.column(name, values, inputs.float_dtype())
 
-    def _parameters(self, beta: Any, sigma: Any, pi: Any, rho: Any) -> Parameters:
+    def _parameters(self, beta: Any, sigma: Any, pi: Any, rho: Any, subnest_rho: Any) -> Parameters:
         model, table = self._model, self._products
         beta = read_beta(beta, model.linear.labels, table)
         sigma = read_sigma(sigma, model.random.labels, table)
@@ -248,9 +272,18 @@ class Specification:
             raise ValueError(
                 "products has nesting_ids, but rho is missing. Pass rho=0 for no nesting."
             )
-        return Parameters(
-            beta, place_sigma(sigma, model.agents.nodes.shape[-1], self._nodes), pi, rho
-        )
+        if (model.subnests is None) != (subnest_rho is None):
+            raise ValueError(
+                "subnest_rho and a column 'subnesting_ids' go together; one is missing."
+            )
+        if model.subnests is not None and model.nests is not None:
+            subnest_rho = parse_subnest_rho(subnest_rho, model.subnests[0], beta.dtype)
+            if inputs.is_concrete(rho, subnest_rho):
+                check_order(
+                    np.asarray(rho)[model.nests[1]], np.asarray(subnest_rho)[model.subnests[1]]
+                )
+        sigma = place_sigma(sigma, model.agents.nodes.shape[-1], self._nodes)
+        return Parameters(beta, sigma, pi, rho, subnest_rho)
 
 
 def _by_term(name: str, given: Any, labels: Sequence[str], table: Table, default: Any) -> list[Any]:
@@ -311,9 +344,17 @@ def from_tables(
     unit_tax: str | ArrayLike | None = None,
     ownership: Any = None,
     size: Any = None,
+    subnest_rho: Any = None,
+    spending: bool = False,
+    capacities: str | ArrayLike | None = None,
+    standard: Standard | None = None,
+    consumer_costs: ArrayLike | None = None,
+    shadow_costs: str | ArrayLike | None = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call."""
     policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
+    policies |= {"capacities": capacities, "standard": standard, "consumer_costs": consumer_costs}
+    known: dict[str, Any] = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
     with inputs.collect_warnings() as notes:
         panel = Specification(
             products,
@@ -326,5 +367,6 @@ def from_tables(
             columns=columns,
             rc_types=rc_types,
             epsilon_scale=epsilon_scale,
-        ).panel(beta, sigma, pi, rho, delta=delta, xi=xi, costs=costs, **policies)
+            spending=spending,
+        ).panel(beta, sigma, pi, rho, subnest_rho=subnest_rho, **known, **policies)
     return dataclasses.replace(panel, record=Record(tuple(notes)))

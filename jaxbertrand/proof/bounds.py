@@ -15,9 +15,11 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.proof import ascent, intervals
 from jaxbertrand.proof.intervals import Cover, Task
 from jaxbertrand.proof.moves import Form, Moves, Obstacle, form_of, pooled, split
+from jaxbertrand.proof.spending import via_income_form
 from jaxbertrand.proof.tuning import tighten
 
 _INTERVALS = 100
+_SEARCHES = 100  # Beyond so many, it pays to compile the general search.
 # NumPy is quicker than compiling up to this many draws times products. It takes so many at a time.
 _NUMPY_CELLS, _BLOCK_CELLS, _CHUNK_CELLS = 2**16, 2**13, 2**17
 
@@ -53,6 +55,10 @@ def traced_bounds(
     market: Market, prices: Float[Array, " J"], players: Array, tolerance: float, effort: int
 ) -> Bounds:
     """The first bound for one market."""
+    if market.demand.spending:
+        return via_income_form(
+            lambda *a: traced_bounds(a[0], a[1], players, tolerance, effort), market, prices
+        )
     form, count = form_of(market), _most_players(market)
     moves, movable, alone, objective, obstacle = split(market, prices, players, count, tolerance)
     task, upward = Task.both_ways(form, moves, alone[:, None])
@@ -96,15 +102,17 @@ def concrete_bounds(
     wanted: np.ndarray,
     tolerance: float,
     effort: int,
+    may_search: bool,
 ) -> Bounds:
     """The `wanted` markets of a batch of NumPy arrays, in float64.
 
-    Where the first bound fails, it is tightened, and if that fails too, a short search follows.
+    Where the first bound fails, it is tightened, and if that fails too, a short search may follow.
     """
     draws, products = markets.demand.shape[1:]
     result = Bounds(*map(np.array, Bounds.unknown(prices.astype(float), Obstacle.NONE, np)))
     compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
-    work = _Work(form_of(markets), tolerance, effort, bool(compiled))
+    form = Form.INCOME if markets.demand.spending else form_of(markets)
+    work = _Work(form, tolerance, effort, bool(compiled), _SEARCHES * may_search)
     positions, length = np.flatnonzero(wanted), max(1, _CHUNK_CELLS // (draws * products))
     for start in range(0, positions.size, length):
         chosen = positions[start : start + length]
@@ -118,15 +126,17 @@ def concrete_bounds(
 
 @dataclasses.dataclass
 class _Work:
-    """Beyond so many `searches`, it pays to compile the general search."""
+    """How to go about it, and how many `searches` are left."""
 
     form: Form
     tolerance: float
     effort: int
     compiled: bool
-    searches: int = 100
+    searches: int
 
     def bounds(self, markets: Market, prices: np.ndarray, players: np.ndarray) -> Bounds:
+        if markets.demand.spending:
+            return via_income_form(lambda *a: self.bounds(a[0], a[1], players), markets, prices)
         count = players.max() + 1
         moves, movable, _, objective, obstacle = split(
             markets, prices, players, count, self.tolerance

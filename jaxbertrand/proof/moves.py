@@ -32,6 +32,8 @@ class Obstacle(enum.IntEnum):
     NESTS = 3
     NEGATIVE_WEIGHTS = 4
     PRICE_LOVERS = 5
+    CONSUMER_COSTS = 6
+    SPENDING = 7
 
 
 class Moves(NamedTuple):
@@ -109,6 +111,10 @@ def fixed_obstacle(market: Market) -> Obstacle:
     """An obstacle that the market's form shows, whatever its numbers."""
     if type(market.demand.price) not in FORMS:
         return Obstacle.PRICE_FORM
+    if market.demand.spending and type(market.demand.price) is not LogPrice:
+        return Obstacle.SPENDING
+    if market.consumer_costs is not None:
+        return Obstacle.CONSUMER_COSTS
     if market.cost_curve is not None:
         return Obstacle.COST_CURVE
     return Obstacle.NONE if market.demand.nests is None else Obstacle.NESTS
@@ -162,7 +168,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     floor, cap = market.min_prices[..., None], market.max_prices[..., None]
     movable = available & ((floor < cap) | (price != cap))
 
-    utility = xp.swapaxes(_dense(demand.utility), -1, -2)
+    utility = xp.swapaxes(dense_utility(demand.utility), -1, -2)
     reached = available & (weights != 0) & (utility > -np.inf)
     alpha = by_draw(demand.price.alpha)  # type: ignore[attr-defined]
     income = by_draw(getattr(demand.price, "income", xp.ones_like(market.size)))
@@ -228,7 +234,7 @@ def start_balance(excess: Any, markup: Any) -> Any:
     return 1 / xp.where(size > 0, size, 1)
 
 
-def _dense(utility: Any) -> Any:
+def dense_utility(utility: Any) -> Any:
     if not isinstance(utility, FactoredUtility):
         return utility
     product = np.matmul if isinstance(utility.mean, np.ndarray) else dot

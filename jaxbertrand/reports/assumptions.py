@@ -54,6 +54,10 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         yield "Price coefficient", f"The mean of α is {_span(mean)}."
     if demand.nests is not None:
         yield "Nests", f"The nesting parameter ρ is {_span(demand.nests.rho, '.3g')}."
+    if demand.nests is not None and demand.nests.inner is not None:
+        yield "Subnests", f"Their nesting parameter is {_span(demand.nests.inner.rho, '.3g')}."
+    if demand.spending:
+        yield "Shares", "They are shares of a fixed budget, which is the market's size."
     if solved.solved.any():
         inside = np.bincount(solved.panel.layout.products.market, solved.products["share"])
         outside = _span(1 - inside[solved.solved], ".1%")
@@ -73,6 +77,23 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         values = groups.to_rows(getattr(markets, name))
         if (on := np.isfinite(values) & ((values != 0) | name.endswith("prices"))).any():
             yield title, f"It is {_span(values[on])} for {_products(panel, on)}."
+    if markets.consumer_costs is not None:
+        yield "Selection", f"Costs differ by consumer, by {_span(markets.consumer_costs)}."
+    yield from _constraints(panel, "")
+
+
+def _constraints(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
+    if (capacities := panel.markets.capacities) is not None:
+        values = panel.layout.products.to_rows(capacities)
+        if (on := np.isfinite(values)).any():
+            yield f"Capacity{when}", f"It is {_span(values[on])} for {_products(panel, on)}."
+    if (standard := panel.markets.standard) is not None:
+        who = "the industry, with traded credits" if standard.trading else "each firm"
+        fines = np.asarray(standard.fine)
+        fine = (
+            f"a fine of {_span(fines)} a unit of excess" if np.isfinite(fines).any() else "no fine"
+        )
+        yield f"Standard{when}", f"It applies to {who}, and there is {fine}."
 
 
 def _products(panel: Panel, rows: np.ndarray) -> str:
@@ -102,7 +123,8 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
         else:
             change = f"becomes {_span(second[rows])}"
         yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}."
-    for name in ("ownership", "cost_curve", "size", "demand"):
+    yield from _constraints(after, " after")
+    for name in ("ownership", "cost_curve", "size", "demand", "capacities", "standard"):
         first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
             yield "Other change", f"The {name.replace('_', ' ')} differs after the change."

@@ -27,6 +27,8 @@ from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
 
+_ZERO = ("shadow_cost", "multiplier", "fine", "credit_payment")
+
 
 def compare(
     baseline: Panel | Market,
@@ -157,9 +159,9 @@ def _baseline_gap(baseline: Panel, solved: Outcome) -> Float[np.ndarray, " T"]:
 
 
 def _side_by_side(before: Columns, after: Columns) -> Columns:
-    """Each column from both sides. It is NaN on a side that lacks it."""
+    """Each column from both sides. On a side that lacks it, it is 0 or else NaN."""
     return {
-        f"{name}_{side}": columns.get(name, np.full(len(column), np.nan))
+        f"{name}_{side}": columns.get(name, np.full(len(column), 0.0 if name in _ZERO else np.nan))
         for name, column in (before | after).items()
         for side, columns in zip(SIDES, (before, after), strict=True)
     }

@@ -22,7 +22,7 @@ _KINDS = {
     "change": r"price_change.*|.*_rise|gap|.*_effect",
     "percent": r"share_.*|margin|diversion|guppi|lost_sales|.*_rate|baseline_gap|.*gain.*|moved_.*",
     "index": r"hhi_.*",
-    "money": r".*price.*|upp|offsetting_saving|.*cost.*",
+    "money": r".*price.*|upp|offsetting_saving|multiplier.*|.*cost.*",
     "total": r".*(profit|surplus|tax|fine|payment).*",
 }
 _EXCEL = {"change": "+0.00%;-0.00%;0.00%", "percent": "0.00%", "index": "#,##0"}

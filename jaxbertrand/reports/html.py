@@ -112,6 +112,7 @@ def _grid(exhibits: Exhibits, name: str, table: Columns | str) -> Grid | str:
         key: column
         for key, column in table.items()
         if key not in ("market_ids", "flag")
+        and not (exhibits.per_buyer and key.startswith("quantity"))
         and not (re.match("tax_|note_", key) and not any(column))
     }
     if name == "monopolist_test":

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.quantities import buyer_costs
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.solution import RESTARTED, Solution
 from jaxbertrand.support.display import listing
@@ -103,19 +104,28 @@ def _tabulate(panel: Panel, solution: Solution, verdict: Verdict | None) -> Outc
     # Taxes and concentration follow from the solution's shares, and need no program of their own.
     rate, unit_tax = map(groups.to_rows, (panel.markets.tax_rate, panel.markets.unit_tax))
     wedge = solution.prices - (solution.prices / (1 + rate) - unit_tax)
+    quantities = np.asarray(panel.markets.size)[groups.market] * solution.shares
+    if panel.markets.demand.spending:
+        quantities /= np.where(solution.prices > 0, solution.prices, 1)
     numbers = {
         "price": np.where(available, solution.prices, np.nan),
         "share": solution.shares,
         "profit": solution.profits,
-        "tax": wedge * np.asarray(panel.markets.size)[groups.market] * solution.shares,
+        "tax": wedge * quantities,
+        "quantity": quantities,
     }
+    if panel.markets.constrained:
+        numbers["shadow_cost"] = solution.shadow_costs
+    if panel.markets.standard is not None:
+        numbers["multiplier"] = solution.multipliers
+        numbers |= {"fine": solution.fines, "credit_payment": solution.credit_payments}
+    if panel.markets.consumer_costs is not None:
+        numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
     products = {"firm": panel.firms, **{k: np.where(solved, v, np.nan) for k, v in numbers.items()}}
     notes = {
         "unavailable": ~available,
-        "priced out": solution.priced_out,
         "fixed": solution.at_floor & solution.at_cap,
-        "at floor": solution.at_floor,
-        "at cap": solution.at_cap,
+        **jax.device_get(solution._notes()),
     }
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)
 
@@ -123,6 +133,7 @@ def _tabulate(panel: Panel, solution: Solution, verdict: Verdict | None) -> Outc
     markets = {
         "profit": np.bincount(groups.market, products["profit"]),
         "tax": np.bincount(groups.market, products["tax"]),
+        **{k: np.bincount(groups.market, products[k]) for k in products.keys() & {"fine"}},
         "hhi": concentration(panel, products["share"]),
         "status": solution.status.name,
         **_judged(verdict, converged),

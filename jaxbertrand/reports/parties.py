@@ -85,5 +85,9 @@ def _labels(products: Columns, firms: str, rows: Int[np.ndarray, " G"]) -> Colum
 
 
 def _totals(products: Columns, group: Int[np.ndarray, " N"]) -> Columns:
-    names = (f"{name}_{side}" for name in ("share", "profit", "tax") for side in SIDES)
+    names = (
+        f"{name}_{side}"
+        for name in ("share", "profit", "tax", "fine", "credit_payment")
+        for side in SIDES
+    )
     return {name: np.bincount(group, products[name]) for name in names if name in products}

@@ -119,6 +119,8 @@ def profit_curve(
     current = jnp.asarray(parse_prices(market, prices))
     if not 0 <= product < current.size:
         raise ValueError(f"product is {product}; expected a position below {current.size}.")
+    if market.standard is not None and market.standard.trading:
+        raise ValueError("profit_curve does not cover traded credits. Give their cost as unit_tax.")
     if grid is None:
         point = jax.jit(evaluate)(market, current)
         least, most = markup_range(market, point)

@@ -51,6 +51,8 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
 def screen_columns(solved: Outcome, after: Panel) -> Columns:
     before, layout, groups = solved.panel, after.layout, after.layout.products
     check_matrices(before.markets, "merger_screens")
+    for side in (before, after):
+        measures.check_margins_are_plain(side.markets, "A merger screen")
     owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets.ownership)
     found = _screens(before.markets, owned, after.markets, solved.slots)
     needed = recover_costs(owned, solved.slots, None, stationary_costs, True, checked=False)
@@ -125,11 +127,19 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)
         for name in ("min_prices", "max_prices")
     }
+    if panel.markets.standard is not None:
+        raise ValueError(
+            "The hypothetical monopolist test does not cover a standard, which applies to whole "
+            "firms. Give its shadow costs as a unit_tax."
+        )
+    if panel.markets.capacities is not None:  # Other firms serve whoever comes to them.
+        bounds["capacities"] = np.where(chosen, groups.to_rows(panel.markets.capacities), np.inf)
     monopoly = panel.replace(firms=chosen.astype(int), ownership=None, prices=prices, **bounds)
     best = solve_panel(monopoly, verify=bool(np.any(base.markets["verdict"] != "not run")))
     # Solving at fixed prices gives their shares and profits with no new program.
     raised = prices * (1 + increase * chosen)
-    uniform = solve_panel(monopoly.replace(min_prices=raised, max_prices=raised), verify=False)
+    fixed = monopoly.replace(min_prices=raised, max_prices=raised, capacities=None)
+    uniform = solve_panel(fixed, verify=False)
     flags = flags_of(base, best)
     with np.errstate(divide="ignore", invalid="ignore"):
         rises = best.products["price"] / base.products["price"] - 1
@@ -138,14 +148,14 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         sums = np.bincount(groups.market, np.where(chosen, values, 0))
         return np.where(base.solved & (np.bincount(groups.market, chosen) > 0), sums, np.nan)
 
-    sold, earned = ([total(o.products[k]) for o in (base, uniform)] for k in ("share", "profit"))
+    sold, earned = ([total(o.products[k]) for o in (base, uniform)] for k in ("quantity", "profit"))
     largest = groups.to_slots(np.where(chosen, rises, -np.inf)).max(axis=1)
     trusted = np.isin(flags, ["ok", "unverified"])
     columns = {
         "market_ids": panel.market_ids,
         "flag": flags,
         "largest_rise": largest,
-        "mean_rise": total(rises * base.products["share"]) / sold[0],
+        "mean_rise": total(rises * base.products["quantity"]) / sold[0],
         "passes": np.where(trusted, largest >= increase, np.array(None)),
         "lost_sales": 1 - sold[1] / sold[0],
         "profit_change": (earned[1] - earned[0]) / np.abs(earned[0]),

@@ -15,7 +15,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.game.calling import check_matrices, over_batch
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import shares
+from jaxbertrand.game.quantities import quantities
 from jaxbertrand.panels import results
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, as_panel
@@ -69,7 +69,9 @@ def substitution_columns(panel: Panel, prices: Any) -> tuple[Columns, Columns]:
 
 @program
 def _substitution(markets: Market, prices: Float[Array, "T J"]) -> list[Float[Array, "T J ..."]]:
-    return [f(markets, prices) for f in (shares, measures.elasticities, measures.diversion_ratios)]
+    return [
+        f(markets, prices) for f in (quantities, measures.elasticities, measures.diversion_ratios)
+    ]
 
 
 def _by_pair(panel: Panel, name: str, values: Float[Any, "N J"]) -> Columns:
@@ -143,6 +145,7 @@ def _in_utility(
             market,
             (now - move, price, offer.sold),
         )
-        return measures.elasticities(stand_in, jnp.ones_like(prices))
+        found = measures.elasticities(stand_in, jnp.ones_like(prices))
+        return found + jnp.diag(offer.sold.astype(found.dtype)) if market.demand.spending else found
 
     return over_batch(one, markets, prices, higher, lower)

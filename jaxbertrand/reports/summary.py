@@ -80,6 +80,8 @@ def findings(exhibits: Exhibits) -> list[Block]:
         "Profit, all firms": (change["profit"], True),
         "Tax revenue": (change["tax"], np.nan_to_num(change["tax"]).any()),
     }
+    if "fine_after" in markets:
+        totals["Fines"] = markets["fine_after"] - markets["fine_before"], True
     rows = {"Markets": [str(chosen.sum()) for chosen in groups.values()]}
     for title, (values, form, shown) in means.items():
         if shown:

@@ -16,7 +16,15 @@ from jaxbertrand.support.labels import label_array
 from jaxbertrand.support.progress import waiting
 from jaxbertrand.tables.frames import Table, write_table
 
-_INPUTS = ("market_elasticity", "outside_share", "diversions", "margins", "rho", "spread")
+_INPUTS = (
+    "market_elasticity",
+    "outside_share",
+    "diversions",
+    "margins",
+    "rho",
+    "subnest_rho",
+    "spread",
+)
 _NUMBERS = ("alpha", "rho", "outside_share", "largest_gap", "price_change", "surplus_change")
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.demand.choice import next_reservation_prices
 from jaxbertrand.game.accounts import project
 from jaxbertrand.game.conditions import Conditions, evaluate
+from jaxbertrand.game.constraints import padded, unknowns
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
@@ -65,8 +66,8 @@ class AcceleratedZeta(AbstractSolver):
     def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
         restart = plans.restart_number(attempt - 1)
         costs = starting_prices(market, None)
-        markups = plans.restart_markups(restart, start) * evaluate(market, costs).markup_units
-        prices = jnp.where(restart < 0, start, project(market, costs + markups))
+        markups = plans.restart_markups(restart, costs) * evaluate(market, costs).markup_units
+        prices = jnp.where(restart < 0, start, padded(project(market, costs + markups), start))
         return self._begin(prices, attempt)
 
     def _begin(self, prices: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
@@ -86,7 +87,7 @@ class AcceleratedZeta(AbstractSolver):
 
 def climb(market: Market, start: Float[Array, " J"], rtol: Any, max_steps: int) -> Run:
     """One attempt with controlled steps, such as for a best response with rivals' prices held."""
-    solver = AcceleratedZeta()
+    solver, start = AcceleratedZeta(), unknowns(market, start)
     judge = ThoroughJudge.of(market, solver, start, rtol, max_steps, impatient=False)
     return iterate(
         market, solver, judge, solver._begin(start, jnp.int32(1)), Run.before(market, start)
@@ -111,8 +112,8 @@ def _propose(point: Conditions, mixer: Anderson, damping: Any) -> _Proposal:
 
 def _moved(market: Market, point: Conditions, move: Float[Array, " J"]) -> Float[Array, " J"]:
     move = jnp.where(point.pinned, -point.residual, move)
-    if market.demand.price.needs_positive_prices:
-        move = jnp.maximum(move, -0.9 * point.prices)
+    if market.demand.needs_positive_prices:
+        move = jnp.maximum(move, padded(-0.9 * point.prices[: market.costs.size], move, -jnp.inf))
     return project(market, point.prices + move)
 
 
@@ -132,7 +133,10 @@ def _controlled_step(market: Market, point: Conditions, state: _Controlled) -> S
     radius = jnp.where(helps & ~far, jnp.inf, control.radius * markup)
     move = jnp.clip(move, -radius, radius)
     if market.demand.price.reservation_price() is not None:
-        edge = only_if(plan.local, lambda: next_reservation_prices(market.demand, prices))
+        edge = only_if(
+            plan.local, lambda: next_reservation_prices(market.demand, prices[: market.costs.size])
+        )
+        edge = padded(edge, prices, jnp.inf)
         move = jnp.where(plan.local, jnp.minimum(move, (edge - prices) / 2), move)
 
     moved = _moved(market, point, jnp.where(plan.plain, -point.residual, move))

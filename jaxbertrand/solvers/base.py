@@ -38,10 +38,23 @@ class AbstractSolver(eqx.Module):
     attempts: ClassVar[int] = 1
     """How many times the loop may start. All but the last are given up once they are slow."""
 
+    _takes_constraints: ClassVar[bool] = True
+
     def __check_init__(self) -> None:
         for name in ("min_share", "gradient_tol"):
             if (value := getattr(self, name)) is not None and not value > 0:
                 raise ValueError(f"{name} must be positive or None, got {value!r}.")
+
+    def _check(self, market: Market) -> None:
+        """Raise if this method cannot solve for the multipliers that `market` has."""
+        options = [name for name in ("min_share", "gradient_tol") if getattr(self, name)]
+        options += ['jacobian="closed_form"'] * (getattr(self, "jacobian", "") == "closed_form")
+        if market.constrained and (options or not self._takes_constraints):
+            raise ValueError(
+                f"{type(self).__name__}({', '.join(options)}) cannot solve a market with "
+                "capacities or a standard. Use AcceleratedZeta, ZetaFPI, ZetaNewton or "
+                "GaussNewton as they are."
+            )
 
     def init(self, market: Market, prices: Float[Array, " J"]) -> Any:
         """The state that the first step receives."""

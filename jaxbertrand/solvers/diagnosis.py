@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game import accounts
 from jaxbertrand.game.conditions import Conditions, evaluate
+from jaxbertrand.game.constraints import padded
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.base import AbstractSolver
@@ -174,7 +175,8 @@ def nearly_all_markup(market: Market, point: Conditions, rtol: Any) -> Bool[Arra
     If demand has no scale of its own either, their relative residual can vanish only because they
     are large, as when two firms under log price outbid each other by half a cost for ever.
     """
-    costs = jnp.abs(accounts.prices_for(market, accounts.marginal_costs(market, point.shares)))
+    costs = accounts.marginal_costs(market, point.shares[: market.costs.size])
+    costs = padded(jnp.abs(accounts.prices_for(market, costs)), point.prices, jnp.inf)
     return (costs < jnp.sqrt(rtol) * point.prices) & point.free
 
 

@@ -20,5 +20,7 @@ class ZetaFPI(AbstractSolver):
 class EtaFPI(AbstractSolver):
     """p ← c + η(p), the BLP markup iteration. It can diverge even from next to an equilibrium."""
 
+    _takes_constraints: ClassVar[bool] = False
+
     def step(self, market: Market, point: Conditions, state: None) -> Step:
         return Step(project(market, eta_target(market, point)))

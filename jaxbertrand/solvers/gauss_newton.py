@@ -1,5 +1,7 @@
 """The Gauss-Newton method on the ζ residual."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -17,6 +19,8 @@ class GaussNewton(AbstractSolver):
 
     Its steps are Newton's, reached through a system with the squared condition number.
     """
+
+    _takes_constraints: ClassVar[bool] = False
 
     def step(self, market: Market, point: Conditions, state: None) -> Step:
         @jax.jit

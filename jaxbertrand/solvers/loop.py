@@ -39,13 +39,13 @@ class Run(NamedTuple):
     @classmethod
     def before(cls, market: Market, start: Float[Array, " J"], rows: int | None = None) -> "Run":
         """A run that has yet to evaluate `start`, with a history of `rows` steps."""
-        unknown = np.zeros(start.shape, start.dtype)
-        sums = ScaledSums(unknown, Sums(*[unknown] * 5))  # type: ignore[arg-type, list-item]
+        unknown = np.zeros(market.costs.shape, start.dtype)
+        sums = ScaledSums(unknown, Sums.filled(market, unknown))  # type: ignore[arg-type]
         evaluation = Evaluation(start, sums, None if market.cost_curve is None else unknown)  # type: ignore[arg-type]
         history = None
         if rows is not None:
             column = jnp.zeros(rows, start.dtype)
-            history = History(jnp.zeros((rows, start.size), start.dtype), column, column)
+            history = History(jnp.zeros((rows, unknown.size), start.dtype), column, column)
         return cls(evaluation, *np.int32([Code.RUNNING, -1, 0]), history)  # type: ignore[arg-type, call-arg, misc]
 
 
@@ -76,7 +76,7 @@ def starting_prices(market: Market, prices: Float[Array, " J"] | None) -> Float[
     """`prices`, or costs with taxes, moved within the bounds and the utility's domain."""
     break_even = accounts.prices_for(market, market.costs)
     prices = break_even if prices is None else prices
-    if market.demand.price.needs_positive_prices:
+    if market.demand.needs_positive_prices:
         typical = jnp.where(market.available, jnp.abs(break_even), 0).max()
         prices = jnp.where(prices <= 0, jnp.where(typical > 0, typical, 1), prices)
     return jnp.where(market.available, accounts.project(market, prices), 0)
@@ -106,7 +106,8 @@ def _step(market: Market, solver: AbstractSolver, point: Conditions, state: Any,
 def _record(history: History | None, step: Int[Array, ""], point: Conditions) -> History | None:
     if history is None:
         return None
-    row = History(point.prices, relative_residuals(point).max(), jnp.abs(point.gradient).max())
+    prices = point.prices[: history.prices.shape[1]]
+    row = History(prices, relative_residuals(point).max(), jnp.abs(point.gradient).max())
 
     def write(column: Float[Array, "rows ..."], value: Array) -> Float[Array, "rows ..."]:
         return on_cpu(  # In a batch the update would be a scatter.

@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import equinox as eqx
 import jax
@@ -102,6 +102,8 @@ class ZetaNewton(_AbstractNewton):
 class EtaNewton(_AbstractNewton):
     """Newton's method on p − c − η(p). It takes the options of `ZetaNewton`."""
 
+    _takes_constraints: ClassVar[bool] = False
+
     def _residual(self, market: Market, point: Conditions) -> Float[Array, " J"]:
         return point.prices - eta_target(market, point)
 
@@ -119,6 +121,8 @@ class GradientNewton(_AbstractNewton):
     """
 
     precondition: bool = eqx.field(default=True, static=True)
+
+    _takes_constraints: ClassVar[bool] = False
 
     def _residual(self, market: Market, point: Conditions) -> Float[Array, " J"]:
         return -point.gradient

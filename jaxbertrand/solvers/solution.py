@@ -1,16 +1,17 @@
 """The result of a solve."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.game.constraints import ConstraintEffects
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.failures import report_failures
-from jaxbertrand.support.inputs import is_concrete, warn
+from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
 
 RESTARTED = (
     "were found only after a restart from other prices, so they may not be the equilibrium nearest "
@@ -24,6 +25,15 @@ class History(NamedTuple):
     prices: Float[Array, "max_steps+1 J"]
     residual: Float[Array, " max_steps+1"]
     gradient: Float[Array, " max_steps+1"]
+
+
+def _effect(name: str, meaning: str) -> Any:
+    def get(solution: "Solution") -> Float[Array, " J"]:
+        if solution.constraints is None:
+            return to_device(np.zeros(solution.prices.shape, solution.prices.dtype))
+        return getattr(solution.constraints, name)
+
+    return property(get, doc=meaning)
 
 
 class Solution(Printable, eqx.Module):
@@ -44,6 +54,8 @@ class Solution(Printable, eqx.Module):
         attempts: how many attempts were made.
         restarted: whether the prices were found from another start than the one given. They may
             then be another equilibrium than the nearest.
+        constraints: what capacities and a standard do, or None if there are none. The properties
+            give the same either way.
     """
 
     prices: Float[Array, " J"]
@@ -60,8 +72,49 @@ class Solution(Printable, eqx.Module):
     history: History | None
     attempts: Int[Array, ""] | int = 1
     restarted: Bool[Array, ""] | bool = False
+    constraints: ConstraintEffects | None = None
+    _unravelled: Bool[Array, " J"] | None = None
+
+    _BY_PRODUCT: ClassVar[tuple[str, ...]] = (
+        *("prices", "shares", "profits", "priced_out", "at_floor", "at_cap"),
+        *("constraints", "_unravelled"),
+    )
 
     __repr__ = Printable.__repr__
+
+    shadow_costs = _effect("shadow_costs", "What the constraints add to each marginal cost.")
+    multipliers = _effect(
+        "multipliers",
+        "For each product, what a unit of excess costs its firm under the standard. It is positive "
+        "where that binds, and with trading it is the price of a credit.",
+    )
+    fines = _effect("fines", "Each firm's fine, shared among its products by their excess.")
+    credit_payments = _effect(
+        "credit_payments", "What each product pays for credits. It is negative if it earns them."
+    )
+
+    @property
+    def at_capacity(self) -> Bool[Array, " J"]:
+        """The products whose capacity binds."""
+        if self.constraints is None:
+            return to_device(np.zeros(self.prices.shape, bool))
+        return to_device(as_array(self.constraints.capacity_costs) > 0)
+
+    @property
+    def unravelled(self) -> Bool[Array, " J"]:
+        """The products that adverse selection has cost 99% of their sales."""
+        none = self._unravelled is None
+        return to_device(np.zeros(self.prices.shape, bool) if none else self._unravelled)
+
+    def _notes(self) -> dict[str, Bool[Array, " J"]]:
+        return {
+            "unravelled": self.unravelled,
+            "priced out": self.priced_out,
+            "at floor": self.at_floor,
+            "at cap": self.at_cap,
+            "at capacity": self.at_capacity,
+            "under a binding standard": as_array(self.multipliers) > 0,
+        }
 
     def _describe(self) -> Sequence[Block]:
         steps, residual = np.asarray(self.steps), np.asarray(self.residual)
@@ -74,15 +127,30 @@ class Solution(Printable, eqx.Module):
         if np.any(self.restarted):
             where = f" at positions {listing(np.flatnonzero(self.restarted))}" if steps.ndim else ""
             blocks.append(f"The prices{where} {RESTARTED}")
-        notes = {"priced out": self.priced_out, "at floor": self.at_floor, "at cap": self.at_cap}
+        notes = self._notes()
         blocks += [f"Products {note}: {np.sum(on)}." for note, on in notes.items() if np.any(on)]
         if self.prices.ndim == 1:
             table = {"product": np.arange(self.prices.size), "price": self.prices}
             table |= {"share": self.shares, "profit": self.profits}
+            if self.constraints is not None:
+                table["shadow cost"] = self.shadow_costs
             if any(np.any(on) for on in notes.values()):
                 table["note"] = np.select(list(map(np.asarray, notes.values())), list(notes), "")
             blocks.append(table)
         return blocks
+
+
+def warn_about(solution: Solution, labels: np.ndarray | None = None) -> None:
+    """Outside `jit`, say which markets failed, and which products unravel."""
+    warn_if_failed(solution.status, labels)
+    if is_concrete(gone := solution._unravelled) and gone is not None and np.any(np.asarray(gone)):
+        places = [
+            place[0] if len(place) == 1 else tuple(place) for place in np.argwhere(gone).tolist()
+        ]
+        warn(
+            f"The market unravels for the products at positions {listing(places)}: their buyers "
+            "cost so much more than the mean consumer that the price drives away over 99% of sales."
+        )
 
 
 def warn_if_failed(status: Status, labels: np.ndarray | None = None) -> None:

@@ -12,11 +12,13 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.game import accounts
+from jaxbertrand.game import accounts, constraints, multipliers
 from jaxbertrand.game.calling import check_market, check_single, markets_at_once, parse_prices
 from jaxbertrand.game.conditions import Conditions, conditions, evaluate
+from jaxbertrand.game.constraints import ConstraintEffects
 from jaxbertrand.game.jacobian import has_native_products, native_products
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.selection import unravelled
 from jaxbertrand.game.sums import prepared
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import GroupSize, device_mesh, map_groups
@@ -28,7 +30,7 @@ from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
 from jaxbertrand.solvers.loop import Run, iterate, starting_prices
 from jaxbertrand.solvers.rescue import Outcome, needs_rescue, rescue
-from jaxbertrand.solvers.solution import Solution, warn_if_failed
+from jaxbertrand.solvers.solution import Solution, warn_about
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.solvers.stopping import Judge, QuickJudge, default_rtol, relative_residuals
 from jaxbertrand.support import inputs
@@ -107,7 +109,7 @@ def solve(
     check_single(market, "solve", "Use solve_batch.")
     options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history)
     solution = solve_as_needed(market, _parse_start(market, initial_prices), options)
-    warn_if_failed(solution.status)
+    warn_about(solution)
     return solution
 
 
@@ -139,7 +141,7 @@ def solve_batch(
     solution = solve_as_needed(
         batch, start, options, None if devices is None else device_mesh(devices)
     )
-    warn_if_failed(solution.status)
+    warn_about(solution)
     return solution
 
 
@@ -160,19 +162,30 @@ def _parse_start(market: Market, prices: Any) -> Float[Array, "... J"] | None:
 class _Outputs(NamedTuple):
     shares: Float[Array, " J"]
     profits: Float[Array, " J"]
+    constraints: ConstraintEffects | None
 
 
-def _equations(market: Market, prices: Float[Array, " J"]) -> tuple[Array, _Outputs]:
-    point = evaluate(market, prices)
-    profits = accounts.product_profits(market, prices, point.shares)
-    return point.residual, _Outputs(point.shares, profits)
+def _outputs(market: Market, unknowns: Float[Array, " n"], point: Conditions) -> _Outputs:
+    count, effects = market.costs.size, None
+    prices, sold = unknowns[:count], point.shares[:count]
+    profits = accounts.product_profits(market, prices, sold, point.selection)
+    if market.constrained:
+        effects = constraints.effects(market, sold, constraints.separate(market, unknowns)[1])
+        profits -= effects.fines + effects.credit_payments
+    return _Outputs(sold * accounts.per_unit(market, prices), profits, effects)
+
+
+def _equations(market: Market, unknowns: Float[Array, " n"]) -> tuple[Array, _Outputs]:
+    point = evaluate(market, unknowns)
+    return point.residual, _outputs(market, unknowns, point)
 
 
 def _search(market: Market, settings: tuple[Array | None, Options], complete: bool) -> Root:
     """The first attempt and, if `complete`, any rescue. The report says if one is still needed."""
     start, options = settings
     solver, limits = options.solver, (options.rtol, options.max_steps)
-    start = starting_prices(market, start)
+    solver._check(market)
+    start = constraints.unknowns(market, starting_prices(market, start))
     unstarted = Run.before(market, start, options.history_length)
     run = once_target_is_known(_first_attempt, unstarted, market, solver, unstarted, *limits)
     point = conditions(market, run.evaluation)
@@ -199,11 +212,14 @@ def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array
     run, (residual,) = outcome.run, maxima(relative_residuals(point))
     if unfinished is not None:  # It will be replaced, and a NaN would stop `debug_nans` first.
         residual = jnp.where(unfinished, 0, residual)
-    converged = run.status == Code.CONVERGED.value
+    if market.constrained:
+        hopeless = multipliers.is_infeasible(market, point, run.status != Code.CONVERGED.value)
+        run = run._replace(status=jnp.where(hopeless, np.int32(Code.INFEASIBLE), run.status))
+    converged, count = run.status == Code.CONVERGED.value, market.costs.size
     prices = jnp.where(
         converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices
     )
-    outputs = _Outputs(point.shares, accounts.product_profits(market, prices, point.shares))
+    outputs = _outputs(market, prices, point)
     # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.
     prices, outputs = jax.tree.map(lambda a: jnp.where(jnp.isfinite(a), a, 0), (prices, outputs))
     report = {
@@ -211,13 +227,15 @@ def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array
         "steps": run.steps,
         "evaluations": run.evaluations,
         "residual": residual,
-        "priced_out": point.priced_out,
-        "at_floor": point.at_floor & market.available,
-        "at_cap": point.at_cap & market.available,
+        "priced_out": point.priced_out[:count],
+        "at_floor": point.at_floor[:count] & market.available,
+        "at_cap": point.at_cap[:count] & market.available,
         "history": run.history,
         "attempts": outcome.attempts,
         "restarted": outcome.restarted,
     }
+    if market.consumer_costs is not None:
+        report["_unravelled"] = converged & unravelled(market, prices[:count])
     diagonal = jnp.maximum(jnp.abs(point.diagonal), 0.1)
     return Root(prices, outputs, converged, point.units, diagonal, (report, unfinished))
 
@@ -246,7 +264,7 @@ def _solve_one(
             functools.partial(_blank_after, report["steps"]), report["history"]
         )
     return Solution(
-        prices=root.x, converged=root.found, **root.outputs._asdict(), **report
+        prices=root.x[: market.costs.size], converged=root.found, **root.outputs._asdict(), **report
     ), unfinished
 
 
@@ -290,13 +308,20 @@ def _solve(
         lambda one: _solve_one(one[0], one[1], options, complete), (markets, start), group, mesh
     )
     if rows is not None:
-        by_product = ("prices", "shares", "profits", "priced_out", "at_floor", "at_cap")
-        in_rows = {
-            name: permute(getattr(solution, name).reshape(-1), *rows[1:])[: len(rows[0])]
-            for name in by_product
-        }
-        solution = dataclasses.replace(solution, **in_rows)
+        solution = in_rows(solution, rows)
     return solution, unfinished
+
+
+def in_rows(solution: Any, rows: Any) -> Any:
+    """A batch's solution with its results by product in the order that `rows` describes."""
+
+    def reorder(values: Array) -> Array:
+        return permute(values.reshape(-1), *rows[1:])[: len(rows[0])]
+
+    changes = {
+        name: jax.tree.map(reorder, getattr(solution, name)) for name in solution._BY_PRODUCT
+    }
+    return dataclasses.replace(solution, **changes)
 
 
 def solves_at_once(market: Market, options: Options) -> GroupSize:

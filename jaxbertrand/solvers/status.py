@@ -22,6 +22,7 @@ class Code(enum.IntEnum):
     NONFINITE = 4
     NO_DEMAND = 5
     FROZEN = 6
+    INFEASIBLE = 7
 
 
 _SENTENCES = {
@@ -52,6 +53,11 @@ _SENTENCES = {
         "Not converged: products with tiny shares were frozen at prices that are not stationary; "
         "the other prices are. Drop min_share to solve for them too."
     ),
+    Code.INFEASIBLE: (
+        "Infeasible: a standard or a capacity cannot be met. Some firm has no product that beats "
+        "the standard, or price bounds keep it from cutting its sales. Add a fine or trading, or "
+        "loosen the standard, the capacity or the bounds."
+    ),
 }
 
 
@@ -70,6 +76,7 @@ class Status(eqx.Module):
     NONFINITE: ClassVar[Code] = Code.NONFINITE
     NO_DEMAND: ClassVar[Code] = Code.NO_DEMAND
     FROZEN: ClassVar[Code] = Code.FROZEN
+    INFEASIBLE: ClassVar[Code] = Code.INFEASIBLE
 
     @property
     def name(self) -> Any:

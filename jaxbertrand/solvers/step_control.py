@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.accounts import pool
 from jaxbertrand.game.conditions import Conditions
+from jaxbertrand.game.constraints import padded
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import ratio
 
@@ -36,7 +37,8 @@ def common_part(
     weights, markup = jnp.where(point.pinned, 0, point.shares), point.markup_units
     terms = jnp.stack([weights * step / markup, weights], axis=1)
     whole = terms.sum(axis=0, keepdims=True)
-    total, mass = jnp.where(group == Group.MARKET.value, whole, pool(market, terms)).T
+    pooled = jnp.where(group == Group.MARKET.value, whole, pool(market, terms[: market.costs.size]))
+    total, mass = (padded(column, step) for column in pooled.T)
     return jnp.where((mass > 0) & (group != Group.PRODUCT.value), markup * ratio(total, mass), step)
 
 

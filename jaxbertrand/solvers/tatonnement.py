@@ -1,5 +1,7 @@
 """Iterated best responses."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -20,6 +22,8 @@ class Tatonnement(AbstractSolver):
 
     Nothing guarantees that this converges, and a step costs about as much as F solves.
     """
+
+    _takes_constraints: ClassVar[bool] = False
 
     def step(self, market: Market, point: Conditions, state: None) -> Step:
         firm_of = market.owners.index

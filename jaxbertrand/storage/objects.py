@@ -12,8 +12,10 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
+from jaxbertrand.game.constraints import ConstraintEffects
 from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.standard import Standard
 from jaxbertrand.panels.calibration import Calibration
 from jaxbertrand.panels.model import Agents, Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel, Record
@@ -36,6 +38,7 @@ _CLASSES: dict[str, Any] = {
     for kind in (
         *SAVED,
         *(MixedLogit, Nests, FactoredUtility, LinearPrice, LogPrice, LogIncomePrice, Labels),
+        *(Standard, ConstraintEffects),
         *(LinearCosts, PowerCosts, Status, History, Exhibits, Record, Layout, Groups),
         *(Source, Model, Parameters, Agents, Design, Terms, Formula, dict),
     )
@@ -133,7 +136,7 @@ def _check_market(market: Market) -> None:
             raise ValueError("its arrays do not fit together")
     nests = market.demand.nests
     positions = [(market.owners.index, market.owners.count)]
-    positions += [] if nests is None else [(nests.index, nests.rho.shape[-1])]
+    positions += [] if nests is None else [(n.index, n.rho.shape[-1]) for n in nests.levels]
     for index, count in positions:
         if (
             index.shape != (*batch, products)

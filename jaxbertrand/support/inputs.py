@@ -189,6 +189,12 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
         raise ValueError(f"{name} must be at least {least}, got {value}.")
 
 
+def check_switch(name: str, value: Any) -> None:
+    """Raise unless `value` is True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+
+
 def spread(name: str, value: Any, meaning: str, shape: tuple[int, ...], dtype: np.dtype) -> Any:
     """`value`, given whole, along the last axis or as a scalar, as a float array of `shape`."""
     array = numbers(name, value, dtype)

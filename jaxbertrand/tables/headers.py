@@ -17,6 +17,7 @@ _SYNONYMS = {
 SHEET_HEADERS = {
     "product_ids": ("product", "product_id", "product_name"),
     "nesting_ids": ("nest", "nest_id"),
+    "subnesting_ids": ("subnest", "subnest_id"),
 }
 """A sheet for calibration has no characteristics, so there these can mean nothing else."""
 

@@ -7,6 +7,7 @@ from collections.abc import Collection, Sequence
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxbertrand.demand.nests import paired
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.frames import Table
@@ -142,6 +143,14 @@ def read_ownership(products: Table, layout: Layout) -> Float[np.ndarray, "N J"] 
     if products.numbered("ownership") is None:
         return None
     return products.matrix("ownership", layout.products.filled[layout.products.market])
+
+
+def read_subnests(products: Table) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
+    """The distinct (nest, subnest) pairs and each row's position among them, if there are any."""
+    if not products.has("subnesting_ids"):
+        return None
+    (nests, outer), (subnests, inner) = map(products.labels, ("nesting_ids", "subnesting_ids"))
+    return paired(nests[outer], subnests[inner])
 
 
 def read_firms(products: Table) -> np.ndarray:

@@ -14,6 +14,7 @@ _READ = {
         "firm_ids",
         "product_ids",
         "nesting_ids",
+        "subnesting_ids",
         "prices",
         "shares",
         "quantities",
@@ -34,9 +35,9 @@ _FOR_ESTIMATION = (
 _MICRO_DATA = ("micro_ids", "choice_indices", "second_choice_indices")
 _BELONGS_IN = {
     "products": {"nodes": "agents", "availability": "agents", "agent_ids": "agents"},
-    "agents": {"ownership": "products", "nesting_ids": "products"},
+    "agents": {"ownership": "products", "nesting_ids": "products", "subnesting_ids": "products"},
 }
-_ARGUMENTS = ("delta", "xi", "costs", "tax_rate", "unit_tax")
+_ARGUMENTS = ("delta", "xi", "costs", "tax_rate", "unit_tax", "capacities", "shadow_costs")
 POLICY_COLUMNS = ("min_prices", "max_prices", "available")
 
 

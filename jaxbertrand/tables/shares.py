@@ -15,8 +15,11 @@ def has_quantities(products: Table) -> bool:
     return not products.has("shares") and products.has("quantities")
 
 
-def read_quantities(products: Table) -> Float[np.ndarray, " N"]:
-    return products.positive("quantities", _UNSOLD)
+def read_quantities(products: Table, spending: bool) -> Float[np.ndarray, " N"]:
+    """The units sold, or under `spending` the money spent on them."""
+    return products.positive("quantities", _UNSOLD) * (
+        products.numbers("prices") if spending else 1
+    )
 
 
 def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
@@ -68,12 +71,16 @@ def read_shares(
     products: Table,
     layout: Layout,
     weights: Float[np.ndarray, "T S"],
-    sizes: Float[np.ndarray, " T"] | None = None,
+    sizes: Float[np.ndarray, " T"] | None,
+    spending: bool,
 ) -> Float[np.ndarray, " N"]:
     """Shares that leave room for the outside good. `sizes` stand in for a `market_size`."""
     if has_quantities(products):
         sizes = read_sizes(products, layout) if sizes is None else sizes
-        column, shares = "quantities", read_quantities(products) / sizes[layout.products.market]
+        column, shares = (
+            "quantities",
+            read_quantities(products, spending) / sizes[layout.products.market],
+        )
         cure = "Check the market's size"
     else:
         column, shares = "shares", read_fractions(products, layout)

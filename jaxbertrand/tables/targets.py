@@ -33,7 +33,7 @@ def read_elasticities(given: Any, layout: Layout) -> Float[np.ndarray, " T"]:
 
 
 def read_market_shares(
-    products: Table, layout: Layout, outside_share: Any
+    products: Table, layout: Layout, outside_share: Any, spending: bool
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
     """Inside shares, and each market's outside share, which is NaN if it is not known."""
     groups, outside = layout.products, by_market("outside_share", outside_share, layout)
@@ -45,10 +45,10 @@ def read_market_shares(
     if not counted:
         shares = observed.read_fractions(products, layout)
     elif products.has("market_size"):
-        shares = observed.read_quantities(products)
+        shares = observed.read_quantities(products, spending)
         shares = shares / observed.read_sizes(products, layout)[groups.market]
     else:
-        shares = observed.read_quantities(products)
+        shares = observed.read_quantities(products, spending)
         shares = shares / np.bincount(groups.market, shares)[groups.market]
     totals = np.bincount(groups.market, shares)
     left = 1 - totals

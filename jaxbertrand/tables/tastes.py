@@ -62,14 +62,14 @@ class Tastes:
         ]
         return (self.deviations * ~self.is_price) @ np.reshape(columns, (-1, products.length))
 
-    def arguments(self, alpha: float) -> dict[str, Any]:
+    def arguments(self, alpha: float, price_term: str) -> dict[str, Any]:
         """The same consumers, as arguments of `from_tables`."""
         if not self.terms:
             return {}
         traits = {f"taste_{chr(97 + k)}": column for k, column in enumerate(self.deviations.T)}
         return {
             "agents": {"weights": self.weights, **traits},
-            "random": self.terms,
+            "random": [price_term if term == "prices" else term for term in self.terms],
             "demographics": list(traits),
             "sigma": np.zeros(len(self.terms)),
             "pi": np.diag(np.where(self.is_price, -alpha, 1.0)),
