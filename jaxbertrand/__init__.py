@@ -76,6 +76,8 @@ from jaxbertrand.storage.files import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.support.settings import configure
+from jaxbertrand.vertical.recovery import VerticalCosts, recover_vertical
+from jaxbertrand.vertical.solve import VerticalSolution, solve_vertical
 
 _moved.keep_released_paths()
 
@@ -117,6 +119,8 @@ __all__ = [
     "Sweep",
     "Tatonnement",
     "Verdict",
+    "VerticalCosts",
+    "VerticalSolution",
     "ZetaFPI",
     "ZetaNewton",
     "bootstrap",
@@ -159,6 +163,7 @@ __all__ = [
     "plots",
     "profits",
     "quantities",
+    "recover_vertical",
     "sandwich_covariance",
     "save",
     "set_dense_limit",
@@ -166,6 +171,7 @@ __all__ = [
     "shares",
     "solve",
     "solve_batch",
+    "solve_vertical",
     "stack",
     "substitution_by_firm",
     "sweep",

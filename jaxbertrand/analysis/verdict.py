@@ -65,6 +65,7 @@ class Verdict(Printable, eqx.Module):
     relative_bound: Float[Array, " F"] | float = np.inf
     proved: Bool[Array, " F"] | bool = False
     _obstacle: Int[Array, ""] | int = 0
+    _retail_only: bool = eqx.field(default=False, static=True)
 
     __repr__ = Printable.__repr__
 
@@ -97,6 +98,7 @@ class Verdict(Printable, eqx.Module):
         names, proved = np.asarray(self.name), np.atleast_1d(self.proved)
         names = np.where((names == "no deviation found") & proved.all(axis=-1), "proved", names)
         reasons = sorted(set(np.asarray(self.reason)[names == "no deviation found"].ravel()))
+        reasons += [UPSTREAM] * self._retail_only
         if names.ndim:
             groups = {name: np.flatnonzero(names == name) for name in _SENTENCES}
             return [
@@ -148,6 +150,10 @@ _INFINITE = (
     "No finite bound was found for some firm. That happens if it has nearly all of some draw, if a "
     "price cut could multiply its odds without limit, or under log price with an alpha of 1 or "
     "less."
+)
+UPSTREAM = (
+    "This covers the retail game at these wholesale prices. Upstream, only first-order conditions "
+    "were checked: not that they are a maximum, nor that a supplier cannot gain by a large move."
 )
 _LOOSE = "The bound is too loose for some firm. A higher effort may tighten it."
 
@@ -243,7 +249,7 @@ def judge(
     fields = _by_firm(found, bound, players, owners, prices, firms)
     fields |= {"stationary": is_stationary, "residual": residual, "_obstacle": bounds.obstacle}
     fields["locally_optimal"] = xp.asarray(is_stationary) & fields["concave"].all(axis=-1)
-    return Verdict(**{k: inputs.to_device(v) for k, v in fields.items()}, owners=owners)
+    return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
 
 
 def _bounds(

@@ -55,14 +55,14 @@ def assemble(
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
     recovered = {"xi": panel.xi} if inverted else {}
     if costs is None:
-        panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)
+        panel = _with_implied_costs(invalidate(panel, failed), failed, shadow_costs)
         recovered["costs"] = panel.costs
     elif shadow_costs is not None:
         raise ValueError(
             "shadow_costs serve only to recover costs, so give them or costs, not both."
         )
     else:
-        panel = _invalidate(panel.replace(costs=costs), failed)
+        panel = invalidate(panel.replace(costs=costs), failed)
     return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
 
 
@@ -78,7 +78,7 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
     failed = ~xp.isfinite(costs).all(axis=1)
     report_failures(failed)
     markets = panel.markets.replace(costs=xp.where(failed[:, None], 0, costs))
-    panel = _invalidate(dataclasses.replace(panel, markets=markets), failed)
+    panel = invalidate(dataclasses.replace(panel, markets=markets), failed)
     if not inputs.is_concrete(costs):
         return panel
     if (unexplained := np.asarray(failed) & ~np.asarray(known)).any():
@@ -95,7 +95,7 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
     return panel
 
 
-def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
+def invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
     """Give markets that could not be built NaN utilities, so that nothing in them looks solved."""
     if inputs.is_concrete(failed) and not failed.any():
         return panel

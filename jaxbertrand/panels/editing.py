@@ -15,6 +15,7 @@ from jaxbertrand.game.stacking import take_in_batch
 from jaxbertrand.game.standard import Standard
 from jaxbertrand.panels.model import Model, Source
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.frames import Table
@@ -71,6 +72,9 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
             standard.trading,
             dict(zip(panel.market_ids.tolist(), inputs.as_array(fine), strict=True)),
         )
+    if panel.supply is not None:
+        edit.refuse_entry("suppliers")
+        changes |= supply_by_row(panel, found)
     return edited.replace(
         firms=firms, ownership=edit.ownership(firms, markets.ownership), **changes
     )

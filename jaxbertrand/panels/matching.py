@@ -11,6 +11,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.stacking import take_in_batch, with_owners
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.labels import factorize
@@ -20,6 +21,11 @@ from jaxbertrand.tables.layout import Groups, Layout
 def on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:
     """Both panels with a row for every product that either has, and their draws in one order."""
     old, new = before.layout, after.layout
+    if (before.supply is None) != (after.supply is None):
+        raise ValueError(
+            "Only one of baseline and counterfactual has suppliers. Give both some; a product "
+            "whose supplier is its retailer has no wholesale margin."
+        )
     if old is new:
         return before, after
     if old.market_ids.tolist() != new.market_ids.tolist() or not np.array_equal(
@@ -91,7 +97,9 @@ def _with_rows(
     moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
     ownership = None if markets.ownership is None else layout.products.to_rows(markets.ownership)
-    return moved.replace(available=available, firms=firms, ownership=ownership)
+    return moved.replace(
+        available=available, firms=firms, ownership=ownership, **supply_by_row(panel, rows)
+    )
 
 
 def _with_common_nests(

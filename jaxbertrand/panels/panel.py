@@ -19,14 +19,23 @@ from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.panels import results
 from jaxbertrand.panels.model import Source
 from jaxbertrand.solvers.base import AbstractSolver
-from jaxbertrand.solvers.solution import Solution, warn_about
+from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.labelled import finder, suggestion
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.vertical.chain import Chain, Supply
+from jaxbertrand.vertical.conditions import Problem
+from jaxbertrand.vertical.solve import VerticalSolution, solve_chain
 
+_SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
+# These would take the retailers' own costs for all that they pay.
+_NEED_COSTS = {
+    *("profits", "firm_profits", "markups", "zeta", "eta", "combined_gradient", "natural_residual"),
+    *("implied_costs", "buyer_costs", "passthrough", "compensating_cost_reductions", "verify"),
+}
 _CHANGES = (
     "products",
     "firms",
@@ -38,6 +47,7 @@ _CHANGES = (
     "capacities",
     "standard",
     "consumer_costs",
+    *_SUPPLY,
     *PER_PRODUCT,
 )
 
@@ -72,6 +82,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         xi: unobserved quality, which is the part of mean utility that the linear terms leave.
         source: the specification and estimates, if the panel came from tables or from PyBLP.
         record: the warnings given when it was built, and a calibration's fit, for reports.
+        supply: the suppliers, if there are any. The markets' firms are then the retailers.
     """
 
     markets: Market
@@ -80,6 +91,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     xi: Float[Array, " N"] | None = None
     source: Source | None = None
     record: Record = Record()
+    supply: Supply | None = None
 
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
@@ -103,6 +115,13 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     @property
     def firms(self) -> np.ndarray:
         return self.layout.products.to_rows(self.markets.firms)
+
+    @property
+    def suppliers(self) -> np.ndarray | None:
+        """Each row's supplier, or None if there are none."""
+        if self.supply is None:
+            return None
+        return self.layout.products.to_rows(self.supply.suppliers.values)
 
     def rows(self, market_id: Any) -> Int[np.ndarray, " J"]:
         """The table rows of one market's products."""
@@ -165,6 +184,8 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     ) -> tuple[results.By, Any]:
         if by is not None and by not in get_args(results.By):
             raise ValueError(f"by must be one of {get_args(results.By)}, got {by!r}.")
+        if (name := getattr(getattr(function, "func", function), "__name__", "")) in _NEED_COSTS:
+            self._refuse_suppliers(name)
         prices = self._start("prices", prices)
         result = function(self.markets, prices)
         by = by or results.runs_over(function, result, self.markets, prices)
@@ -187,6 +208,8 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             min_prices, max_prices, capacities: a blank (NaN or None) means no bound.
             standard: its `excess` has one entry a row, and its `fine` may have one a market.
             consumer_costs: (N, S), as `utility_change` is.
+            suppliers, supplier_costs, retailer_power: as in `solve_vertical`. `suppliers` may be a
+                mapping as `firms` may, and to give a supplier a retailer's label merges the two.
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
@@ -200,6 +223,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
 
             return with_products(self, changes.pop("products"), changes.keys()).replace(**changes)
         markets, prices = self.markets, self.prices
+        supply = self._new_supply({name: changes.pop(name) for name in _SUPPLY if name in changes})
         if "prices" in changes:
             prices = inputs.to_device(self._column("prices", changes.pop("prices")))
         if "utility_change" in changes:
@@ -208,7 +232,33 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         if "ownership" in changes:
             firms = slots["firms"].values if "firms" in slots else markets.firms
             slots["ownership"] = self._ownership(changes["ownership"], firms)
-        return dataclasses.replace(self, markets=markets.replace(**slots), prices=prices)
+        return dataclasses.replace(
+            self, markets=markets.replace(**slots), prices=prices, supply=supply
+        )
+
+    def with_suppliers(
+        self,
+        suppliers: Any,
+        *,
+        retailer_power: ArrayLike | None = None,
+        wholesale_prices: ArrayLike | None = None,
+        wholesale_margins: ArrayLike | None = None,
+        supplier_costs: ArrayLike | None = None,
+    ) -> "Panel":
+        """A copy whose firms are retailers, with the costs that make its prices an equilibrium.
+
+        The arguments are those of `recover_vertical`, with one entry a row.
+        If nothing tells the two levels' costs apart, all cost is the supplier's. That affects only
+        the level of wholesale prices.
+        """
+        from jaxbertrand.panels.supply import with_suppliers  # It builds on this class.
+
+        known = {"wholesale_prices": wholesale_prices, "wholesale_margins": wholesale_margins}
+        return with_suppliers(
+            self,
+            suppliers,
+            known | {"supplier_costs": supplier_costs, "retailer_power": retailer_power},
+        )
 
     def solve(
         self,
@@ -219,9 +269,18 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         max_steps: int = MAX_STEPS,
         history: bool = False,
         devices: Sequence[jax.Device] | None = None,
-    ) -> Solution:
-        """As `solve_batch`, from the panel's prices. Results by product are (N,), in row order."""
+    ) -> Any:
+        """As `solve_batch`, from the panel's prices. Results by product are (N,), in row order.
+
+        With suppliers it is as `solve_vertical`, and gives a `VerticalSolution`.
+        """
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
+        if self.supply is not None:
+            if solver is not None or history or devices is not None:
+                self._refuse_suppliers("A choice of solver, history or devices")
+            found = self._solve_chain(self._start("initial_prices", initial_prices), options)
+            warn_if_failed(found.status, self.market_ids)
+            return found
         mesh = None if devices is None else device_mesh(devices)
         solution = self._solve(self._start("initial_prices", initial_prices), options, mesh)
         warn_about(solution, self.market_ids)
@@ -236,6 +295,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         effort: int = 1,
     ) -> Continuation:
         """As `jb.follow_deviations`, from the panel's prices. The prices found are in row order."""
+        self._refuse_suppliers("follow_deviations")
         options, groups = Options.parse(self.prices.dtype, solver), self.layout.products
 
         def solve(start: Float[Any, "T J"]) -> tuple[Any, Solution]:
@@ -251,6 +311,37 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         rows = groups.slot, *groups.permutation
         return solve_as_needed(self.markets, start, options, mesh, rows)
 
+    def _solve_chain(self, start: Any, options: Options, margins: Any = None) -> VerticalSolution:
+        """Any wholesale `margins` are held."""
+        assert self.supply is not None
+        chain = Chain.of(self.markets, self.supply, held=margins is not None)
+        found = solve_chain(Problem(chain, start, margins), options)
+        in_rows: dict[str, Any] = {k: self.to_rows(getattr(found, k)) for k in found._BY_PRODUCT}
+        return dataclasses.replace(found, **in_rows)
+
+    def _refuse_suppliers(self, what: str) -> None:
+        if self.supply is not None:
+            raise ValueError(
+                f"{what} does not cover a panel with suppliers. Its solution has the profits of "
+                "both levels and a verdict, and compare has the rest."
+            )
+
+    def _new_supply(self, changes: dict[str, Any]) -> Supply | None:
+        if not changes or ("suppliers" in changes and changes["suppliers"] is None):
+            return None if changes else self.supply
+        if (old := self.supply) is None and not {"suppliers", "supplier_costs"} <= changes.keys():
+            raise ValueError("A panel without suppliers needs both suppliers and supplier_costs.")
+        values = (
+            dict(zip(_SUPPLY, (old.suppliers, old.costs, old.retailer_power), strict=True))
+            if old
+            else {}
+        )
+        values |= {k: self._to_slots(k, v) for k, v in changes.items() if k != "suppliers"}
+        if "suppliers" in changes:
+            labels = self._relabelled("suppliers", changes["suppliers"], self.suppliers)
+            values["suppliers"] = firm_slots(self.layout.products, labels, "suppliers")
+        return Supply.parse(self.markets, *map(values.get, _SUPPLY))
+
     def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
         return self.layout.products.to_slots(
             self.prices if prices is None else self._column(name, prices)
@@ -263,7 +354,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     def _to_slots(self, name: str, values: Any) -> Any:
         groups = self.layout.products
         if name == "firms":
-            firms = firm_slots(groups, self._new_firms(values))
+            firms = firm_slots(groups, self._relabelled(name, values, self.firms))
             if firms.names is not None:
                 known = self.markets.owners.names
                 warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
@@ -294,16 +385,16 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
         return groups.to_slots(values)
 
-    def _new_firms(self, values: Any) -> Any:
+    def _relabelled(self, name: str, values: Any, current: Any) -> Any:
         if not isinstance(values, Mapping):
-            return self.layout.align("firms", values)
-        firms = self.firms.tolist()
-        find = finder("firms", list(dict.fromkeys(firms)))
+            return self.layout.align(name, values)
+        firms = [] if current is None else current.tolist()
+        find = finder(name, list(dict.fromkeys(firms)))
         for seller, buyer in values.items():
             find(seller)
             if buyer != seller and values.get(buyer, buyer) != buyer:
                 raise ValueError(
-                    f"firms sends {seller!r} to {buyer!r}, and {buyer!r} on to {values[buyer]!r}. "
+                    f"{name} sends {seller!r} to {buyer!r}, and {buyer!r} on to {values[buyer]!r}. "
                     "Name the final owner of each."
                 )
         return [values.get(firm, firm) for firm in firms]
@@ -361,14 +452,14 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         )
 
 
-def firm_slots(groups: Groups, firms: Any) -> Labels:
+def firm_slots(groups: Groups, firms: Any, name: str = "firms") -> Labels:
     """A column of firm labels, checked by row and laid out by market."""
     concrete = isinstance(firms, np.ndarray) or inputs.is_concrete(firms)
     firms = label_array(firms) if concrete else jnp.asarray(firms)
     firms = firms[:, 0] if firms.shape == (groups.market.size, 1) else firms
-    inputs.check_shape("firms", firms, "one label for each row", groups.market.shape)
+    inputs.check_shape(name, firms, "one label for each row", groups.market.shape)
     if concrete and firms.dtype.kind not in "iu":
-        names, codes = factorize("firms", firms)
+        names, codes = factorize(name, firms)
         coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
-        return coded.with_names(names)
+        return coded.standing_for(names)
     return Labels.parse("firms", firms[groups.rows], groups.rows.shape)

@@ -42,6 +42,14 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     stakes = "" if markets.ownership is None else ", weighted by the ownership matrix"
     yield "Competition", f"Firms set prices at once, each for its own profit{stakes} (Bertrand)."
 
+    if panel.supply is not None:
+        power = panel.supply.retailer_power
+        rule = "set wholesale prices first, and foresee retail prices"
+        if power is not None:
+            powers = _span(groups.to_rows(power), ".3g")
+            rule = f"bargain over each product (Nash-in-Nash), and the retailer's power is {powers}"
+        yield "Supply", f"Those firms are retailers. Suppliers {rule}."
+
     kind = ("mixed " if draws > 1 else "") + ("logit" if demand.nests is None else "nested logit")
     origin = "from the parameters given" if panel.record.fit is None else "calibrated"
     form = _FORMS.get(type(demand.price), type(demand.price).__name__)
@@ -106,11 +114,21 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
     groups = before.layout.products
     old, new = jax.device_get((before.markets, after.markets))
     had, has = groups.to_rows(old.available), groups.to_rows(new.available)
-    sellers, buyers = before.firms.astype(object), after.firms.astype(object)
-    moves = list(zip(sellers.tolist(), buyers.tolist(), strict=True))
-    for seller, buyer in dict.fromkeys(move for move in moves if move[0] != move[1]):
-        rows = np.array([move == (seller, buyer) for move in moves])
-        yield "Change of owner", f"{buyer} takes over from {seller}: {_products(before, rows)}."
+    for title, labels in {
+        "owner": (before.firms, after.firms),
+        "supplier": (before.suppliers, after.suppliers),
+    }.items():
+        moves = list(zip(*([] if side is None else side.tolist() for side in labels), strict=True))
+        for seller, buyer in dict.fromkeys(move for move in moves if move[0] != move[1]):
+            rows = np.array([move == (seller, buyer) for move in moves])
+            yield (
+                f"Change of {title}",
+                f"{buyer} takes over from {seller}: {_products(before, rows)}.",
+            )
+    if before.supply is not None and after.supply is not None:
+        for name in ("costs", "retailer_power"):
+            if not np.array_equal(getattr(before.supply, name), getattr(after.supply, name)):
+                yield "Change of supply", f"The suppliers have other {name.replace('_', ' ')}."
     for title, rows in (("Entry", has & ~had), ("Exit", had & ~has)):
         if rows.any():
             yield title, f"It concerns {_products(before, rows)}."

@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from jaxbertrand.analysis.consumers import other_consumers
 from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
@@ -19,10 +19,19 @@ from jaxbertrand.reports.outcomes import (
     flags_of,
     solve_panel,
 )
-from jaxbertrand.reports.parties import SIDES, by_firm, by_party, find_parties, mean_by
+from jaxbertrand.reports.parties import (
+    SIDES,
+    by_firm,
+    by_party,
+    find_parties,
+    holdings,
+    mean_by,
+    of_parties,
+)
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.solve import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
@@ -69,21 +78,25 @@ def compare(
     with collect_warnings() as notes:
         panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
-        is_party = find_parties(*panels, parties)
+        parties = find_parties(*panels, parties)
         chosen = candidate_rows(panels[0], candidate)
         sides = []
         for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
             with waiting("Comparing"), waiting(name):
                 sides.append(solve_panel(panel, verify, solver, follow_deviations, effort))
         products = _by_product(*sides)
-        markets = _by_market(sides[0], sides[1], products, is_party)
+        markets = _by_market(sides[0], sides[1], products, parties)
+        if baseline.supply is not None:
+            market, shares = panels[1].layout.products.market, products["share_before"]
+            for name, effect in _vertical_effects(*sides).items():
+                products[name], markets[name] = effect, mean_by(market, effect, shares)
         markets["baseline_gap"] = _baseline_gap(baseline, sides[0])
     layout = panels[1].layout
     tables = {
         "products": products,
         "firms": by_firm(products, layout.products.market),
         "markets": markets,
-        "parties": by_party(products, layout.products.market, is_party),
+        "parties": by_party(products, layout.products.market, parties),
     }
     exhibits = Exhibits(
         tables,
@@ -107,9 +120,7 @@ def _by_product(before: Outcome, after: Outcome) -> Columns:
         return products | {"price_change": products["price_after"] / products["price_before"] - 1}
 
 
-def _by_market(
-    before: Outcome, after: Outcome, products: Columns, is_party: Bool[np.ndarray, " N"]
-) -> Columns:
+def _by_market(before: Outcome, after: Outcome, products: Columns, parties: set[Any]) -> Columns:
     market, shares = after.panel.layout.products.market, products["share_before"]
     markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
     markets["price_change"] = mean_by(market, products["price_change"], shares)
@@ -119,13 +130,39 @@ def _by_market(
     )
     markets["surplus_change"] = np.where(before.solved & after.solved, -np.asarray(needed), np.nan)
     markets["surplus_change"] += 0.0  # No change is not a negative zero.
-    gained = products["profit_after"] - products["profit_before"]
-    for name, rows in (("parties", is_party), ("rivals", ~is_party)):
+    stakes, places = holdings(products, market, "before")
+    gained = stakes["profit_after"] - stakes["profit_before"]
+    held = np.array([firm in parties for firm in stakes["firm_ids"].tolist()])
+    involved = of_parties(products, parties)
+    for name, rows, own in (("parties", involved, held), ("rivals", ~involved, ~held)):
         markets[f"price_change_{name}"] = mean_by(market, products["price_change"], shares * rows)
-        markets[f"profit_change_{name}"] = np.bincount(market, gained * rows)
+        markets[f"profit_change_{name}"] = np.bincount(places, gained * own)
     markets["hhi_change"] = markets["hhi_after"] - markets["hhi_before"]
     markets["hhi_change_at_old_shares"] = concentration(after.panel, shares) - markets["hhi_before"]
     return markets
+
+
+def _vertical_effects(before: Outcome, after: Outcome) -> Columns:
+    """Each price change in two parts, if some product becomes integrated.
+
+    The first is the change with the new owners and the old wholesale margins, but for those of the
+    integrated products. The second is what the new wholesale prices then add.
+    """
+    was, now = (side.products["note"] == "integrated" for side in (before, after))
+    if not np.any(now & ~was):
+        return {}
+    options, old = Options.parse(after.panel.prices.dtype), before.products["price"]
+    held = after.panel._solve_chain(before.slots, options, before.solution._wholesale_margins)
+    solved = np.asarray(held.converged)
+    if (failed := after.panel.market_ids[~solved & before.solved]).size:
+        warn(
+            f"In markets {listing(failed)}, the price changes could not be split into two effects."
+        )
+    between = np.where(solved[after.panel.layout.products.market], held.prices, np.nan)
+    return {
+        "double_margin_effect": between / old - 1,
+        "rivals_costs_effect": (after.products["price"] - between) / old,
+    }
 
 
 def _surplus(side: Outcome) -> Columns:

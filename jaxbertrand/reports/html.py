@@ -12,6 +12,7 @@ from jaxtyping import Float
 from jaxbertrand.reports import headings, summary
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.parties import of_parties
 
 _MOST_BARS, _WIDEST_MATRIX = 25, 16
 
@@ -71,7 +72,7 @@ def _by_market(table: Columns | str) -> dict[str, Any]:
 def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str, Any]:
     products, parties, totals = (tables[name] for name in ("products", "parties", "markets"))
     merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
-    involved = np.array([firm in merging for firm in products["firm_before"].tolist()])
+    involved = of_parties(products, merging)
     names = products.get("product_ids", np.arange(involved.size))
     screens = tables["screens"]
     if not isinstance(screens, str):

@@ -10,11 +10,12 @@ from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import buyer_costs
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.solvers.solution import RESTARTED, Solution
+from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 
 Columns = dict[str, np.ndarray]
+_TOTALS = ("fine", "retailer_profit", "supplier_profit")
 
 
 class Outcome(NamedTuple):
@@ -24,6 +25,7 @@ class Outcome(NamedTuple):
     products: Columns
     markets: Columns
     prices: Float[np.ndarray, " N"]
+    solution: Any
 
     @property
     def solved(self) -> Bool[np.ndarray, " T"]:
@@ -55,7 +57,14 @@ def solve_panel(
     panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
 ) -> Outcome:
     """If deviations are to be followed, a market in which they do not settle keeps its prices."""
-    solution, groups = jax.device_get(panel.solve(solver=solver)), panel.layout.products
+    solution, groups = panel.solve(solver=solver), panel.layout.products
+    if panel.supply is not None:
+        if follow:
+            panel._refuse_suppliers("follow_deviations")
+        return _tabulate(
+            panel, jax.device_get(solution), solution.verify(effort=effort) if verify else None
+        )
+    solution = jax.device_get(solution)
     if (restarted := panel.market_ids[solution.restarted]).size:
         warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
     if not follow:
@@ -96,7 +105,7 @@ def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:
     }
 
 
-def _tabulate(panel: Panel, solution: Solution, verdict: Verdict | None) -> Outcome:
+def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
     groups = panel.layout.products
     converged, available = np.asarray(solution.converged), groups.to_rows(panel.markets.available)
     solved = converged[groups.market]
@@ -121,24 +130,28 @@ def _tabulate(panel: Panel, solution: Solution, verdict: Verdict | None) -> Outc
         numbers |= {"fine": solution.fines, "credit_payment": solution.credit_payments}
     if panel.markets.consumer_costs is not None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
-    products = {"firm": panel.firms, **{k: np.where(solved, v, np.nan) for k, v in numbers.items()}}
-    notes = {
-        "unavailable": ~available,
-        "fixed": solution.at_floor & solution.at_cap,
-        **jax.device_get(solution._notes()),
-    }
+    labels, notes = {"firm": panel.firms}, {"unavailable": ~available}
+    if panel.suppliers is None:
+        notes |= {"fixed": solution.at_floor & solution.at_cap, **jax.device_get(solution._notes())}
+    else:
+        labels["supplier"] = panel.suppliers
+        notes["integrated"] = panel.suppliers.astype(object) == panel.firms.astype(object)
+        numbers["wholesale_price"] = np.where(available, solution.wholesale_prices, np.nan)
+        numbers["retailer_profit"] = solution.retailer_profits
+        numbers["supplier_profit"] = solution.supplier_profits
+    products = labels | {k: np.where(solved, v, np.nan) for k, v in numbers.items()}
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)
 
     prices = np.where(solved, solution.prices, np.asarray(panel.prices))
     markets = {
         "profit": np.bincount(groups.market, products["profit"]),
         "tax": np.bincount(groups.market, products["tax"]),
-        **{k: np.bincount(groups.market, products[k]) for k in products.keys() & {"fine"}},
+        **{k: np.bincount(groups.market, products[k]) for k in _TOTALS if k in products},
         "hhi": concentration(panel, products["share"]),
         "status": solution.status.name,
         **_judged(verdict, converged),
     }
-    return Outcome(panel, products, markets, prices)
+    return Outcome(panel, products, markets, prices, solution)
 
 
 def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.ndarray, " T"]:

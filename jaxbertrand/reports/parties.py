@@ -11,37 +11,55 @@ from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import factorize
 
 SIDES = ("before", "after")
+_LABELS = ("market_ids", "firm_ids", "flag")
+_SUMMED = ("share", "profit", "retailer_profit", "supplier_profit", "tax", "fine", "credit_payment")
 
 
-def find_parties(before: Panel, after: Panel, named: Any) -> Bool[np.ndarray, " N"]:
-    """The rows of the `named` firms, or of each firm whose stakes change in some market."""
-    firms = before.firms.tolist()
+def find_parties(before: Panel, after: Panel, named: Any) -> set[Any]:
+    """The `named` firms, or each firm whose stakes change in some market."""
+    firms = _holders(before)
     if named is None:
-        named = before.firms[_with_other_stakes(before, after)].tolist()
-    else:
-        named = [named] if isinstance(named, str) or not np.iterable(named) else list(named)
-        list(map(finder("parties", list(dict.fromkeys(firms))), named))
-    parties = set(named)
-    return np.array([firm in parties for firm in firms], bool)
+        return set(firms[_with_other_stakes(before, after)].tolist())
+    named = [named] if isinstance(named, str) or not np.iterable(named) else list(named)
+    list(map(finder("parties", list(dict.fromkeys(firms.tolist()))), named))
+    return set(named)
 
 
-def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " N"]:
-    groups = before.layout.products
+def _holders(panel: Panel) -> np.ndarray:
+    """Each row's firm, and then each row's supplier if there are any."""
+    if panel.suppliers is None:
+        return panel.firms
+    return np.concatenate([panel.firms.astype(object), panel.suppliers.astype(object)])
+
+
+def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
+    groups, levels = before.layout.products, 1 + (before.supply is not None)
     sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
+    market, counted = np.tile(groups.market, levels), np.tile(groups.to_rows(sold), levels)
+    old, new = (_firms_by_market(_holders(panel), market)[1] for panel in (before, after))
+    both = np.unique(old * market.size + new, return_inverse=True)[1]
+    first, second, shared = (np.bincount(key, counted)[key] for key in (old, new, both))
+    regrouped = counted & ((first != shared) | (second != shared))
     if before.markets.ownership is None and after.markets.ownership is None:
-        old, new = (groups.to_rows(p.markets.owners.index) for p in (before, after))
-        width, counted = sold.shape[1], groups.to_rows(sold)
-        keys = groups.market * width + old, groups.market * width + new
-        both = np.unique(keys[0] * width + new, return_inverse=True)[1]
-        first, second, shared = (np.bincount(key, counted)[key] for key in (*keys, both))
-        return counted & ((first != shared) | (second != shared))
+        return regrouped
 
     def stakes(panel: Panel) -> Float[np.ndarray, "T J J"]:
         index, given = np.asarray(panel.markets.owners.index), panel.markets.ownership
         return index[:, :, None] == index[:, None] if given is None else np.asarray(given)
 
     changed = (stakes(before) != stakes(after)) & sold[:, :, None] & sold[:, None]
-    return groups.to_rows(changed.any(axis=1) | changed.any(axis=2))
+    reweighted = groups.to_rows(changed.any(axis=1) | changed.any(axis=2))
+    return reweighted if levels == 1 else regrouped | np.append(reweighted, reweighted & False)
+
+
+def of_parties(products: Columns, parties: set[Any]) -> Bool[np.ndarray, " N"]:
+    """The products that a party sold or supplied before the change."""
+    levels = (
+        products.get(name, products["firm_before"]) for name in ("firm_before", "supplier_before")
+    )
+    return np.array(
+        [not parties.isdisjoint(pair) for pair in zip(*(x.tolist() for x in levels), strict=True)]
+    )
 
 
 def mean_by(
@@ -53,19 +71,44 @@ def mean_by(
         return np.bincount(group, weights * np.nan_to_num(values)) / np.bincount(group, weights)
 
 
+def holdings(
+    products: Columns, market: Int[np.ndarray, " N"], owners: str
+) -> tuple[Columns, Int[np.ndarray, " n"]]:
+    """The products by the firm that has them on the side `owners`, and each one's market.
+
+    With suppliers each product comes twice, once at each level and with that level's profit.
+    """
+    retail = products | {"firm_ids": products[f"firm_{owners}"]}
+    if "supplier_before" not in products:
+        return retail, market
+    supply = products | {"firm_ids": products[f"supplier_{owners}"].astype(object)}
+    separate = supply["firm_ids"] != retail["firm_ids"].astype(object)
+    for side in SIDES:
+        for table, own, other in (
+            (retail, "retailer", "supplier"),
+            (supply, "supplier", "retailer"),
+        ):
+            table[f"profit_{side}"] = products[f"{own}_profit_{side}"]
+            table[f"{other}_profit_{side}"] = 0 * products[f"{other}_profit_{side}"]
+        supply[f"share_{side}"] = products[f"share_{side}"] * separate
+        supply[f"tax_{side}"] = 0 * products[f"tax_{side}"]
+    return {k: np.concatenate([retail[k], supply[k]]) for k in retail}, np.tile(market, 2)
+
+
 def by_firm(products: Columns, market: Int[np.ndarray, " N"]) -> Columns:
     """Totals for each firm as it is after the change."""
-    first, firm = _firms_by_market(products["firm_after"], market)
-    return _labels(products, "firm_after", first) | _totals(products, firm)
+    products, market = holdings(products, market, "after")
+    first, firm = _firms_by_market(products["firm_ids"], market)
+    return {name: products[name][first] for name in _LABELS} | _totals(products, firm)
 
 
-def by_party(
-    products: Columns, market: Int[np.ndarray, " N"], is_party: Bool[np.ndarray, " N"]
-) -> Columns:
-    """Mean prices and totals for the products that each firm had before the change."""
-    first, firm = _firms_by_market(products["firm_before"], market)
-    table = _labels(products, "firm_before", first)
-    table["role"] = np.where(is_party[first], "party", "rival").astype(object)
+def by_party(products: Columns, market: Int[np.ndarray, " N"], parties: set[Any]) -> Columns:
+    """Mean retail prices and totals for the products that each firm had before the change."""
+    products, market = holdings(products, market, "before")
+    first, firm = _firms_by_market(products["firm_ids"], market)
+    table = {name: products[name][first] for name in _LABELS}
+    roles = ["party" if label in parties else "rival" for label in table["firm_ids"].tolist()]
+    table["role"] = np.array(roles, object)
     weights = np.where(np.isnan(products["price_change"]), 0, products["share_before"])
     for name in ("price_before", "price_after", "price_change"):
         table[name] = mean_by(firm, products[name], weights)
@@ -79,15 +122,6 @@ def _firms_by_market(firms: np.ndarray, market: Int[np.ndarray, " N"]) -> tuple[
     return np.unique(market * len(names) + codes, return_index=True, return_inverse=True)[1:]
 
 
-def _labels(products: Columns, firms: str, rows: Int[np.ndarray, " G"]) -> Columns:
-    sources = {"market_ids": "market_ids", "firm_ids": firms, "flag": "flag"}
-    return {name: products[source][rows] for name, source in sources.items()}
-
-
 def _totals(products: Columns, group: Int[np.ndarray, " N"]) -> Columns:
-    names = (
-        f"{name}_{side}"
-        for name in ("share", "profit", "tax", "fine", "credit_payment")
-        for side in SIDES
-    )
+    names = (f"{name}_{side}" for name in _SUMMED for side in SIDES)
     return {name: np.bincount(group, products[name]) for name in names if name in products}

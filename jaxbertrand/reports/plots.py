@@ -14,6 +14,7 @@ from jaxbertrand.game.calling import check_single, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import profits
+from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report
 from jaxbertrand.solvers.solution import Solution
 
@@ -32,7 +33,7 @@ def price_changes(report: Report, ax: Any = None) -> Any:
     """
     ax, columns, parties = _axes(ax), report._products, report._exhibits.tables["parties"]
     merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
-    involved = np.array([firm in merging for firm in columns["firm_before"].tolist()])
+    involved = of_parties(columns, merging)
     beaten = columns["flag"] == "beaten"
     series = [
         ("rivals" if merging else "products", ~involved & ~beaten, "0.55", "o"),

@@ -50,6 +50,7 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
 
 def screen_columns(solved: Outcome, after: Panel) -> Columns:
     before, layout, groups = solved.panel, after.layout, after.layout.products
+    before._refuse_suppliers("A merger screen")
     check_matrices(before.markets, "merger_screens")
     for side in (before, after):
         measures.check_margins_are_plain(side.markets, "A merger screen")
@@ -122,6 +123,7 @@ def hypothetical_monopolist(
 
 def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: float) -> Columns:
     panel, prices, groups = base.panel, base.prices, base.panel.layout.products
+    panel._refuse_suppliers("The hypothetical monopolist test")
     chosen = chosen & groups.to_rows(panel.markets.available)
     bounds = {
         name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)

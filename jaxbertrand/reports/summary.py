@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from jaxbertrand.analysis.verdict import UPSTREAM
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.display import Block, counted, listing
@@ -14,6 +15,15 @@ _WARNINGS = {
         "prices are not stationary, or some firm gains by deviating. They are kept apart below; "
         "see the verdict columns, or pass follow_deviations=True."
     ),
+}
+_FURTHER_TOTALS = {
+    "fine": "Fines",
+    "retailer_profit": "Profit at retail",
+    "supplier_profit": "Profit at wholesale",
+}
+_EFFECTS = {
+    "double_margin_effect": "Price, from removing the double margin",
+    "rivals_costs_effect": "Price, from changing rivals' costs",
 }
 
 
@@ -36,6 +46,8 @@ def verdicts(markets: Columns) -> Iterator[str]:
     counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
     line = ", ".join(f"{chosen.sum()} {name}" for name, chosen in counts.items())
     yield f"Markets in Nash equilibrium on both sides: {line}."
+    if "supplier_profit_before" in markets:
+        yield UPSTREAM
     bounds = np.maximum(markets["gain_bound_before"], markets["gain_bound_after"])
     if (bounded := bounds[rest & np.isfinite(bounds)]).size:
         where = "those" if bounded.size == rest.sum() else f"{bounded.size} of those"
@@ -80,8 +92,10 @@ def findings(exhibits: Exhibits) -> list[Block]:
         "Profit, all firms": (change["profit"], True),
         "Tax revenue": (change["tax"], np.nan_to_num(change["tax"]).any()),
     }
-    if "fine_after" in markets:
-        totals["Fines"] = markets["fine_after"] - markets["fine_before"], True
+    for name, title in _FURTHER_TOTALS.items():
+        if f"{name}_after" in markets:
+            totals[title] = markets[f"{name}_after"] - markets[f"{name}_before"], True
+    means |= {title: (markets[k], "+.2%", True) for k, title in _EFFECTS.items() if k in markets}
     rows = {"Markets": [str(chosen.sum()) for chosen in groups.values()]}
     for title, (values, form, shown) in means.items():
         if shown:

@@ -52,8 +52,8 @@ class AbstractSolver(eqx.Module):
         if market.constrained and (options or not self._takes_constraints):
             raise ValueError(
                 f"{type(self).__name__}({', '.join(options)}) cannot solve a market with "
-                "capacities or a standard. Use AcceleratedZeta, ZetaFPI, ZetaNewton or "
-                "GaussNewton as they are."
+                "capacities or a standard. Use AcceleratedZeta, ZetaFPI or ZetaNewton "
+                "with their default options."
             )
 
     def init(self, market: Market, prices: Float[Array, " J"]) -> Any:

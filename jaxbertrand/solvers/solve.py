@@ -308,20 +308,13 @@ def _solve(
         lambda one: _solve_one(one[0], one[1], options, complete), (markets, start), group, mesh
     )
     if rows is not None:
-        solution = in_rows(solution, rows)
+
+        def in_rows(values: Array) -> Array:
+            return permute(values.reshape(-1), *rows[1:])[: len(rows[0])]
+
+        changes = {k: jax.tree.map(in_rows, getattr(solution, k)) for k in solution._BY_PRODUCT}
+        solution = dataclasses.replace(solution, **changes)
     return solution, unfinished
-
-
-def in_rows(solution: Any, rows: Any) -> Any:
-    """A batch's solution with its results by product in the order that `rows` describes."""
-
-    def reorder(values: Array) -> Array:
-        return permute(values.reshape(-1), *rows[1:])[: len(rows[0])]
-
-    changes = {
-        name: jax.tree.map(reorder, getattr(solution, name)) for name in solution._BY_PRODUCT
-    }
-    return dataclasses.replace(solution, **changes)
 
 
 def solves_at_once(market: Market, options: Options) -> GroupSize:

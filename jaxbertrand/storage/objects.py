@@ -30,15 +30,18 @@ from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.terms import Design, Terms
+from jaxbertrand.vertical.chain import Chain, Supply
+from jaxbertrand.vertical.recovery import VerticalCosts
+from jaxbertrand.vertical.solve import VerticalSolution
 
-SAVED = (Market, Panel, Solution, Verdict, Report, Calibration)
+SAVED = (Market, Panel, Solution, VerticalSolution, VerticalCosts, Verdict, Report, Calibration)
 # The names of these classes and of their fields are part of the format.
 _CLASSES: dict[str, Any] = {
     kind.__name__: kind
     for kind in (
         *SAVED,
         *(MixedLogit, Nests, FactoredUtility, LinearPrice, LogPrice, LogIncomePrice, Labels),
-        *(Standard, ConstraintEffects),
+        *(Standard, ConstraintEffects, Supply, Chain),
         *(LinearCosts, PowerCosts, Status, History, Exhibits, Record, Layout, Groups),
         *(Source, Model, Parameters, Agents, Design, Terms, Formula, dict),
     )

@@ -11,7 +11,7 @@ from jaxbertrand.support.inputs import KeepsPrecision, is_concrete
 Block = str | Mapping[str, Any]
 """A paragraph, or a table as a mapping from heading to column."""
 
-_MOST_ROWS = 14
+_MOST_ROWS = 18
 
 
 def _cell(value: Any) -> str:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+import zlib
 from collections.abc import Collection, Iterator
 from typing import Any
 
@@ -97,6 +98,17 @@ def warn_about_lookalikes(name: str, names: np.ndarray, known: Collection[Any] =
             warn(f"In {name}, {sentence}.")
 
 
+def _key(label: Any) -> int:
+    """A small whole number itself, and for any other label a hash far below those."""
+    if (
+        isinstance(label, int | float | np.number)
+        and label == label // 1
+        and -(2**31) < int(label) < 2**31
+    ):
+        return int(label)
+    return -(2**31) + zlib.crc32(str(label).encode("utf-8", "replace")) % (2**31 - 2**20)
+
+
 def rank(ids: Int[Any, "... J"]) -> Int[Any, "... J"]:
     """Number the distinct ids along the last axis 0, 1, 2, ... in sorted order."""
     xp = array_module(ids)
@@ -114,6 +126,7 @@ class Labels:
     the labels of one market from 0. `names` stays behind when JAX flattens the tree, so that new
     labels cause no recompilation. `slots` is a round number that no market's count of labels
     exceeds, or None if that is unknown. An accelerator's sums by firm take time in proportion.
+    `keys` are equal wherever labels are, also between two sets of them, and also when traced.
     """
 
     slots: int | None = None
@@ -124,8 +137,10 @@ class Labels:
         index: Int[Array, "... J"],
         names: np.ndarray | None = None,
         slots: int | None = None,
+        keys: Int[Array, "... J"] | None = None,
     ) -> None:
         self.ids, self.index, self.names, self.slots = ids, index, names, slots
+        self.keys = ids if keys is None else keys
 
     @property
     def count(self) -> int:
@@ -133,10 +148,10 @@ class Labels:
         return min(self.slots or self.index.shape[-1], self.index.shape[-1])
 
     def with_names(self, names: np.ndarray | None) -> "Labels":
-        return Labels(self.ids, self.index, names, self.slots)
+        return Labels(self.ids, self.index, names, self.slots, self.keys)
 
     def with_slots(self, slots: int | None) -> "Labels":
-        return Labels(self.ids, self.index, self.names, slots)
+        return Labels(self.ids, self.index, self.names, slots, self.keys)
 
     @classmethod
     def parse(cls, name: str, labels: Any, shape: tuple[int, ...]) -> "Labels":
@@ -161,7 +176,13 @@ class Labels:
         slots = None if traced or shape[-1] <= _FEWEST_SLOTS else _FEWEST_SLOTS
         while slots and slots <= index.max():
             slots *= 4
-        return cls(to_device(ids.astype("int32")), to_device(index), names, slots)
+        parsed = cls(to_device(ids.astype("int32")), to_device(index), None, slots)
+        return parsed if names is None else parsed.standing_for(names)
+
+    def standing_for(self, names: np.ndarray) -> "Labels":
+        """These labels, as positions in `names`."""
+        keys = np.array(list(map(_key, names.tolist())), "int32")[np.asarray(self.ids)]
+        return Labels(self.ids, self.index, names, self.slots, to_device(keys))
 
     @property
     def values(self) -> Any:
@@ -179,11 +200,15 @@ class Labels:
 
     def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], int | None]:
         key = jax.tree_util.GetAttrKey
-        return ((key("ids"), self.ids), (key("index"), self.index)), self.slots
+        return (
+            (key("ids"), self.ids),
+            (key("index"), self.index),
+            (key("keys"), self.keys),
+        ), self.slots
 
     @classmethod
     def tree_unflatten(cls, slots: int | None, leaves: tuple[Any, ...]) -> "Labels":
-        return cls(leaves[0], leaves[1], None, slots)
+        return cls(leaves[0], leaves[1], None, slots, leaves[2])
 
     def __repr__(self) -> str:
         return f"Labels({self.values})"

@@ -1,0 +1,58 @@
+"""A panel's suppliers: recover their costs from its prices, and carry them over to other rows."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxbertrand.panels.assembly import invalidate
+from jaxbertrand.panels.panel import Panel, firm_slots
+from jaxbertrand.support import inputs
+from jaxbertrand.vertical.chain import Supply
+from jaxbertrand.vertical.recovery import recover_vertical
+
+
+def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel:
+    groups = panel.layout.products
+    labels = firm_slots(groups, panel.layout.align("suppliers", suppliers), "suppliers")
+    with inputs.collect_warnings() as notes:
+        found = recover_vertical(
+            panel.markets,
+            groups.to_slots(panel.prices),
+            labels,
+            **{name: panel._to_slots(name, value) for name, value in known.items()},
+        )
+        xp, total = inputs.array_module(found), found.total_costs
+        if xp is np and (negative := np.sum(groups.to_rows(total) < 0)):
+            inputs.warn(
+                f"{negative} of {panel.layout.length} total costs are negative: the margins of the "
+                "two levels together exceed the price."
+            )
+    upstream = total if found.supplier_costs is None else found.supplier_costs
+    upstream, total = (xp.nan_to_num(xp.asarray(costs)) for costs in (upstream, total))
+    power = None if found.retailer_power is None else xp.nan_to_num(found.retailer_power, nan=1)
+    panel = dataclasses.replace(
+        panel,
+        markets=panel.markets.replace(costs=total - upstream),
+        supply=Supply.parse(panel.markets, labels, upstream, power),
+        record=dataclasses.replace(panel.record, notes=(*panel.record.notes, *notes)),
+    )
+    if panel.source is not None:
+        recovered = panel.source.recovered | {"costs": panel.costs}
+        panel = dataclasses.replace(
+            panel, source=dataclasses.replace(panel.source, recovered=recovered)
+        )
+    return invalidate(panel, ~xp.asarray(found.converged))
+
+
+def supply_by_row(panel: Panel, rows: Int[np.ndarray, " N"]) -> dict[str, Any]:
+    """The arguments of `replace` that give a panel of these `rows` their suppliers."""
+    if panel.supply is None or panel.suppliers is None:
+        return {}
+    to_rows, power = panel.layout.products.to_rows, panel.supply.retailer_power
+    return {
+        "suppliers": panel.suppliers[rows],
+        "supplier_costs": to_rows(panel.supply.costs)[rows],
+        "retailer_power": None if power is None else to_rows(power)[rows],
+    }

@@ -1,0 +1,1 @@
+"""Suppliers and retailers: a layer that calls the retail game, and changes nothing in it."""

@@ -1,0 +1,170 @@
+"""Margins, costs and bargaining power from observed prices."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxbertrand.game.calling import over_batch, parse_prices
+from jaxbertrand.game.market import Market
+from jaxbertrand.numerics.arrays import ratio
+from jaxbertrand.solvers.solution import warn_if_failed
+from jaxbertrand.solvers.solve import Options
+from jaxbertrand.solvers.status import Code, Status
+from jaxbertrand.support import inputs
+from jaxbertrand.support.compiling import program
+from jaxbertrand.support.display import Block, Printable
+from jaxbertrand.vertical.bargaining import gains_from_trade
+from jaxbertrand.vertical.chain import Chain, Supply
+from jaxbertrand.vertical.conditions import Problem
+from jaxbertrand.vertical.search import find
+
+
+class VerticalCosts(Printable, eqx.Module):
+    """What observed prices imply, by product and in money for each unit.
+
+    The numbers are NaN in a market where no margins explain the prices.
+
+    Attributes:
+        retail_margins: the retailer's, which is the whole margin of an integrated product.
+        wholesale_margins: the supplier's.
+        total_costs: the marginal costs of both levels together.
+        supplier_costs: the supplier's part of those, or None if nothing tells the parts apart.
+        retailer_power: as given or recovered, or None if suppliers lead. Where it is recovered, it
+            is 1 for a product that nobody bargains over.
+        converged: whether margins were found.
+        status: why the search for them stopped.
+    """
+
+    retail_margins: Float[Array, " J"]
+    wholesale_margins: Float[Array, " J"]
+    total_costs: Float[Array, " J"]
+    supplier_costs: Float[Array, " J"] | None
+    retailer_power: Float[Array, " J"] | None
+    converged: Bool[Array, ""]
+    status: Status
+
+    __repr__ = Printable.__repr__
+
+    def _describe(self) -> Sequence[Block]:
+        found = np.asarray(self.converged)
+        blocks: list[Block] = [f"Margins were found in {found.sum()} of {found.size} markets."]
+        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self)[:5])
+        table = {name.replace("_", " "): value for name, value in fields if value is not None}
+        return blocks + [table] * (self.total_costs.ndim == 1)
+
+
+def recover_vertical(
+    market: Market,
+    prices: ArrayLike,
+    suppliers: Any,
+    *,
+    retailer_power: ArrayLike | None = None,
+    wholesale_prices: ArrayLike | None = None,
+    wholesale_margins: ArrayLike | None = None,
+    supplier_costs: ArrayLike | None = None,
+) -> VerticalCosts:
+    """The margins and total costs at which retail `prices` are an equilibrium of both levels.
+
+    Wholesale margins follow from the rule that sets them, as in `solve_vertical`. If they are known
+    instead, they give the retailer's bargaining power. Bounds on prices are ignored.
+
+    Args:
+        market: one market or a batch, whose `firms` are the retailers. Its `costs` play no part.
+        prices: the observed retail prices.
+        suppliers: a label for each product.
+        retailer_power: as in `solve_vertical`, if wholesale margins are not known.
+        wholesale_prices: alone, they split total cost between the levels. With `supplier_costs`
+            they give the wholesale margins.
+        wholesale_margins: wholesale price less the supplier's cost, in money.
+        supplier_costs: the suppliers' marginal costs, if they are known.
+    """
+    prices = parse_prices(market, prices)
+    if market.cost_curve is not None:
+        raise ValueError(
+            "recover_vertical cannot go with a cost_curve, since it finds total costs."
+        )
+    market = market.replace(min_prices=None, max_prices=None)
+    given = {
+        "wholesale_prices": wholesale_prices,
+        "wholesale_margins": wholesale_margins,
+        "supplier_costs": supplier_costs,
+    }
+    wholesale, margins, costs = (_parse(name, value, prices) for name, value in given.items())
+    if wholesale is not None and costs is not None:
+        if margins is not None:
+            raise ValueError(
+                "Give two of wholesale_prices, wholesale_margins and supplier_costs at most."
+            )
+        margins = wholesale - costs
+    if margins is not None and retailer_power is not None:
+        raise ValueError("Wholesale margins determine retailer_power, so give one or the other.")
+    supply = Supply.parse(market, suppliers, 0.0, 1.0 if margins is not None else retailer_power)
+    chain = Chain.of(market, supply)
+    if margins is not None and inputs.is_concrete(margins, chain.upstream, market.available):
+        traded = ~chain.integrated | ~np.asarray(market.available)
+        inputs.check_values(
+            "wholesale_margins", margins, lambda m: traded | (m == 0), "0 for an integrated product"
+        )
+
+    options = Options.parse(prices.dtype)
+    problem = Problem(chain, prices, margins, np.ones(prices.shape[:-1], bool))  # type: ignore[arg-type]
+    found = find(problem, options.rtol, options.max_steps)
+    warn_if_failed(status := Status(found.status))
+    xp, retail, power = (
+        inputs.array_module(found),
+        found.outputs.retail_margins,
+        supply.retailer_power,
+    )
+    converged = xp.asarray(found.status) == Code.CONVERGED.value
+    if margins is not None:
+        power = _powers(chain, prices, retail, found.margins)
+        _warn_about_powers(power, converged)
+    if costs is None and wholesale is not None:
+        costs = wholesale - xp.asarray(found.margins)
+
+    def if_found(values: Any) -> Any:
+        return (
+            None
+            if values is None
+            else inputs.to_device(xp.where(converged[..., None], values, np.nan))
+        )
+
+    numbers = map(if_found, (retail, found.margins, found.first, costs, power))
+    return VerticalCosts(*numbers, inputs.to_device(converged), status)  # type: ignore[call-arg]
+
+
+def _parse(name: str, value: Any, like: Float[Array, "... J"]) -> Any:
+    if value is None:
+        return None
+    array = inputs.spread(name, value, "one for each product", like.shape, like.dtype)
+    inputs.check_finite(name, array)
+    return inputs.as_array(array)
+
+
+@program
+def _powers(chain: Chain, *vectors: Float[Array, "... J"]) -> Float[Array, "... J"]:
+    """The retailer's part of the gains from trade."""
+
+    def one(market: Market, chain: Chain, *vectors: Array) -> Float[Array, " J"]:
+        retailer, supplier = gains_from_trade(chain, *vectors)
+        power = ratio(retailer, retailer + supplier)
+        whole = jnp.abs(power - 1) < 1e-9  # Rounding must not take it out of its range.
+        return jnp.where(chain.integrated | ~market.available | whole, 1, power)
+
+    return over_batch(one, chain.market, chain, *vectors)
+
+
+def _warn_about_powers(power: Any, converged: Any) -> None:
+    if inputs.is_concrete(power):
+        power = np.asarray(power)
+        if (odd := ((power <= 0) | (power > 1)) & converged[..., None]).any():
+            inputs.warn(
+                f"{odd.sum()} recovered bargaining powers are outside (0, 1], such as "
+                f"{power[odd][0]:.3g}: one side would do better without the product. Check the "
+                "wholesale margins."
+            )
