@@ -31,6 +31,7 @@ from jaxbertrand.estimation.gmm import (
 )
 from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.examples.small import example_market, example_sheet
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.game import closed_forms
 from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
@@ -139,6 +140,8 @@ __all__ = [
     "draws",
     "elasticities",
     "eta",
+    "example_market",
+    "example_sheet",
     "find_equilibria",
     "firm_profits",
     "fit",

@@ -1,0 +1,23 @@
+"""Two tiny generated examples, on which the reference shows each function."""
+
+from typing import Any
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice
+from jaxbertrand.game.market import Market
+
+
+def example_market() -> Market:
+    """A generated market with three kinds of consumer and three products. Firm A has two."""
+    utility = [[1, 2, 1.5], [2, 1, 0.5], [0, 1, 2]]
+    demand = MixedLogit(utility, LinearPrice([2, 1, 0.7]), weights=[0.5, 0.3, 0.2])  # type: ignore[arg-type]
+    return Market(demand, [1, 1.5, 2], ["A", "A", "B"])  # type: ignore[arg-type]
+
+
+def example_sheet() -> Any:
+    """A generated pandas table of three products, with their prices, shares and one margin."""
+    import pandas as pd
+
+    labels = {"product_ids": ["a", "b", "c"], "firm_ids": ["A", "B", "C"]}
+    numbers = {"prices": [10.0, 12, 11], "shares": [0.2, 0.3, 0.1], "margins": [0.3125, None, None]}
+    return pd.DataFrame(labels | numbers)
