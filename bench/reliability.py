@@ -1,6 +1,7 @@
 """Solve difficult generated markets, and have an independent dense checker judge each result."""
 
 import argparse
+import collections
 import warnings
 
 import jax
@@ -8,9 +9,15 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.difficult import FORMS, difficult_market, to_market
+from bench.richer import FEATURES, richer_market
 from bench.timing import print_header, print_machine, print_row
 from jaxbertrand.examples.datasets import quiet_pyblp
 
+COMBINATIONS = (
+    ("capacities", "standard"),
+    ("capacities", "fine", "consumer costs"),
+    ("capacities", "fine", "trading", "spending", "subnests"),
+)
 STARTS = ("costs", "wild")
 SOLVERS = {
     "default": (None, 2000),
@@ -113,6 +120,28 @@ def print_outcomes(words, chosen, solved):
             print_row(kind, name, *counts, f"{stationary.mean():.2%}")
 
 
+def print_richer(seeds):
+    """The default solver on markets with constraints, selection, spending shares and subnests."""
+    print_header("Features", "Stationary", "Converged and wrong", "Infeasible", "Failed", "Missed")
+    for features in (*([feature] for feature in FEATURES), *COMBINATIONS):
+        cases = [richer_market(seed, features, difficult=True) for seed in seeds]
+        found, words = (
+            jb.solve_batch(jb.stack(case.market() for case in cases)),
+            collections.Counter(),
+        )
+        capacity_costs = found.constraints.capacity_costs if found.constraints else 0 * found.prices
+        arrays = np.array([found.prices, capacity_costs, found.multipliers])
+        for t, (case, status) in enumerate(zip(cases, found.status.name, strict=True)):
+            if status == "converged":
+                gaps = case.gaps(*arrays[:, t, : case.costs.size])
+                words["right" if np.abs(gaps).max() < 1e-6 else "wrong"] += 1
+                continue
+            words["infeasible" if status == "infeasible" else "failed"] += 1
+            words["missed"] += case.can_be_met and case.solve() is not None
+        counts = (words[word] for word in ("right", "wrong", "infeasible", "failed", "missed"))
+        print_row(", ".join(features), *counts)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--markets", type=int, default=10_000)
@@ -123,10 +152,15 @@ def main():
         default=100_000,
         help="the default was tuned on seeds below 30,000",
     )
+    parser.add_argument("--richer", type=int, default=1000, help="markets for each set of features")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print_machine()
+    if options.richer:
+        print_richer(range(options.first_seed, options.first_seed + options.richer))
+    if not options.markets:
+        return
     every_seed = range(options.first_seed, options.first_seed + options.markets)
     by_form = [every_seed[form :: len(FORMS)] for form in range(len(FORMS))]
     parts, seeds = (

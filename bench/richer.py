@@ -71,6 +71,11 @@ class RicherMarket:
         """Which products share a standard."""
         return (self.firms[:, None] == self.firms) | self.trading
 
+    @property
+    def can_be_met(self):
+        """Whether each group with a standard and no fine has a product that beats it."""
+        return self.excess is None or self.fine < np.inf or (self.groups @ (self.excess < 0)).all()
+
     def gaps(self, p, capacity_costs, multipliers):
         """Relative residuals of the complementarity conditions of prices and both multipliers."""
         excess = 0 * self.costs if self.excess is None else self.excess

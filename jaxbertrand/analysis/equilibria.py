@@ -31,7 +31,19 @@ _NEWTON_STEPS = 100
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Equilibrium:
-    """Stationary prices, their verdict, and the number of starts that led to them."""
+    """Stationary prices, their verdict, and the number of starts that led to them.
+
+    Attributes:
+        prices: stationary prices.
+        verdict: what `verify` says of them.
+        count: the number of starts that led to them.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.find_equilibria(market, jax.random.key(0), starts=8)
+        >>> print(found[0].count, found[0].verdict.name)
+        8 no deviation found
+    """
 
     prices: Float[Array, " J"]
     verdict: Verdict
@@ -47,6 +59,12 @@ class Continuation(Printable):
         outcome: "settled" if no deviation is found there. Otherwise "cycle" if every deviation
             leads back to a point seen before, "failed" if some solve failed, or "max_rounds".
         path: each distinct stationary point, in the order visited.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.follow_deviations(market, [2, 2, 3])
+        >>> print(found)
+        Settled at prices with no deviation found. Stationary points visited: 1.
     """
 
     prices: Float[Array, " J"]
@@ -99,6 +117,12 @@ def find_equilibria(
         solver: `AcceleratedZeta()` by default.
         include_saddles: also list stationary points that are not local equilibria. `ZetaNewton`
             looks for them, from four times as many starts.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.find_equilibria(market, jax.random.key(0), starts=8)
+        >>> print(len(found), np.round(found[0].prices, 3))
+        1 [2.491 2.832 3.672]
     """
     check_single(market, "find_equilibria", "Call it on each market.")
     _check_concrete(market, "find_equilibria")
@@ -137,6 +161,12 @@ def follow_deviations(
         prices: where to start; for a panel, one for each row.
         solver: `AcceleratedZeta()` by default.
         max_rounds: the most distinct stationary points to visit in a market.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.follow_deviations(market, [2, 2, 3])
+        >>> print(found.outcome, np.round(found.prices, 3))
+        settled [2.491 2.832 3.672]
     """
     if method := getattr(market, "follow_deviations", None):
         return method(prices, solver=solver, max_rounds=max_rounds)

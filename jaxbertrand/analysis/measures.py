@@ -25,7 +25,20 @@ from jaxbertrand.support.compiling import program
 
 @dense_measure
 def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """[j, k] is ∂ log quantity[j] / ∂ log p[k], and 0 if either product is not sold."""
+    """[j, k] is ∂ log quantity[j] / ∂ log p[k], and 0 if either product is not sold.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.elasticities(market, prices), 3))
+        [[-1.871  0.255  0.159]
+         [ 0.384 -2.614  0.362]
+         [ 0.221  0.335 -2.196]]
+    """
     first = substitution(market, prices)
     slopes = ratio(jnp.diag(first.response) - first.gamma, first.weighted.sum(axis=1)[:, None])
     found = slopes * jnp.where(first.sold, prices, 0)[None]
@@ -40,6 +53,18 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
 
     As in PyBLP, the diagonal is the part that goes to the outside good, so each row sums to 1.
     Sales are in units, also under `spending`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.diversion_ratios(market, prices), 3))
+        [[0.822 0.12  0.058]
+         [0.167 0.726 0.107]
+         [0.148 0.198 0.654]]
     """
     first = substitution(market, prices)
     lost, gained = first.response - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
@@ -53,7 +78,18 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
 
 @measure
 def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`."""
+    """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.markups(market, prices), 3))
+        [0.598 0.47  0.455]
+    """
     receipts = accounts.receipts(market, prices)
     margins = receipts - buyer_costs(market, prices)
     return jnp.where(market.available, ratio(margins, receipts), 0)
@@ -61,7 +97,18 @@ def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
 @measure
 def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
-    """10,000 times the sum of the firms' squared shares of all sales, or of all `spending`."""
+    """10,000 times the sum of the firms' squared shares of all sales, or of all `spending`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.hhi(market, prices), 3))
+        6401.328
+    """
     shares = market_shares(market, prices)
     by_firm = group_sums(shares, market.owners.index, market.owners.count)
     return 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
@@ -69,7 +116,20 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
 
 @dense_measure
 def passthrough(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """[j, k] is dp[j]/dc[k], as all firms reprice. `prices` should be an equilibrium."""
+    """[j, k] is dp[j]/dc[k], as all firms reprice. `prices` should be an equilibrium.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.passthrough(market, prices), 3))
+        [[ 0.902 -0.064  0.031]
+         [-0.166  1.341  0.081]
+         [-0.013  0.086  0.953]]
+    """
     unknowns = implied_unknowns(market, prices)
 
     def residual(unknowns: Float[Array, " n"], costs: Float[Array, " J"]) -> Float[Array, " n"]:
@@ -85,6 +145,18 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
 
     UPP[j] = Σ_k (after's − before's ownership)[j, k] · diversion[j, k] · margin[k] − saving[j],
     at the `prices` before the change, with the margins after it, and in the units of costs.
+
+    Args:
+        before: the market or batch before the change.
+        after: the same after it.
+        prices: those before the change.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> merged = market.replace(firms=["A", "A", "A"])
+        >>> print(np.round(jb.upward_pricing_pressure(market, merged, prices), 3))
+        [0.096 0.179 0.485]
     """
     check_comparable(before, after)
     for market in (before, after):
@@ -119,7 +191,19 @@ def _pressure(
 
 @measure
 def compensating_cost_reductions(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The cuts in `costs` that keep the pre-merger `prices` stationary in the merged `market`."""
+    """The cuts in `costs` that keep the pre-merger `prices` stationary in the merged `market`.
+
+    Args:
+        market: the merged market or batch, at its old costs.
+        prices: those before the merger.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> merged = market.replace(firms=["A", "A", "A"])
+        >>> print(np.round(jb.compensating_cost_reductions(merged, prices), 3))
+        [0.16  0.265 0.561]
+    """
     if market.constrained:
         check_margins_are_plain(market, "compensating_cost_reductions")
     return market.costs - stationary_costs(market, prices)

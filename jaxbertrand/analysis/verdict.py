@@ -50,6 +50,11 @@ class Verdict(Printable, eqx.Module):
             where no bound is known, and `reason` says why.
         relative_bound: that bound over the firm's profit.
         proved: for each firm, whether `gain_bound` is at most 1e-6 of its profit.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(jb.verify(market, [2, 2, 3]).name)
+        not stationary
     """
 
     stationary: Bool[Array, ""]
@@ -177,6 +182,12 @@ def verify(
         rtol: the ζ residual that counts as stationary; 1e-7, or 1e-3 in float32.
         effort: the budget of work for tightening a bound that fails at first, such as 3. Under
             `jit` it only allows the first bound more intervals.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(jb.verify(market, prices).proved)
+        [ True  True]
     """
     prices = parse_prices(market, prices)
     inputs.check_count("effort", effort)

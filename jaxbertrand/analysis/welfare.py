@@ -43,6 +43,17 @@ def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = F
     `spending`, every price is raised by the factor exp(t), and `LogPrice` has the log-sum.
 
     With `by_consumer`, the result is (S,): each draw's surplus, without weights or size.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+        by_consumer: whether to give each draw's own value, without weights or size.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.consumer_surplus(market, prices), 3))
+        0.404
     """
     values = _money_values(market, parse_prices(market, prices), market.demand.outside)
     return _total(market, values, by_consumer)
@@ -69,6 +80,20 @@ def compensating_variation(
     on `cells` cells. Other forms, and an α that varies by product, have no income in them. It is
     then the fall in `consumer_surplus`, and the outside good may not change. For `LogPrice` under
     `spending`, it is the budget times the relative rise in each draw's CES price index.
+
+    Args:
+        before: the market or batch before the change.
+        prices_before: the prices in `before`.
+        after: the same after it.
+        prices_after: the prices in `after`.
+        by_consumer: whether to give each draw's own value, without weights or size.
+        cells: the number of cells in the integral for `LogIncomePrice`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.compensating_variation(market, prices, market, 1.1 * prices), 3))
+        0.069
     """
     check_count("cells", cells)
     unlike = other_consumers(before, after, weighted=not by_consumer)

@@ -15,30 +15,75 @@ __all__ = ["Draws", "gauss_hermite", "halton", "importance", "monte_carlo", "sob
 
 
 class Draws(NamedTuple):
-    """S points in K dimensions, and the weight of each."""
+    """S points in K dimensions, and the weight of each.
+
+    Examples:
+        >>> nodes, weights = jb.draws.gauss_hermite(3, 2)
+        >>> print(nodes.shape, weights.shape)
+        (9, 2) (9,)
+    """
 
     nodes: Float[Array, "S K"]
     weights: Float[Array, " S"]
 
 
 def monte_carlo(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
-    """Pseudo-random draws. The key may be traced."""
+    """Pseudo-random draws. The key may be traced.
+
+    Args:
+        key: a JAX random key.
+        count: the number of draws.
+        dimensions: the number of tastes that vary.
+
+    Examples:
+        >>> print(jb.draws.monte_carlo(jax.random.key(0), 8, 2).nodes.shape)
+        (8, 2)
+    """
     _check(count, dimensions)
     return _equally_weighted(jax.random.normal(key, (count, dimensions)))
 
 
 def sobol(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
-    """Scrambled Sobol points, best if `count` is a power of 2. The key must be concrete."""
+    """Scrambled Sobol points, best if `count` is a power of 2. The key must be concrete.
+
+    Args:
+        key: a JAX random key.
+        count: the number of draws.
+        dimensions: the number of tastes that vary.
+
+    Examples:
+        >>> print(jb.draws.sobol(jax.random.key(0), 8, 2).nodes.shape)
+        (8, 2)
+    """
     return _quasi_random("Sobol", key, count, dimensions)
 
 
 def halton(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
-    """Scrambled Halton points. The key must be concrete."""
+    """Scrambled Halton points. The key must be concrete.
+
+    Args:
+        key: a JAX random key.
+        count: the number of draws.
+        dimensions: the number of tastes that vary.
+
+    Examples:
+        >>> print(jb.draws.halton(jax.random.key(0), 8, 2).nodes.shape)
+        (8, 2)
+    """
     return _quasi_random("Halton", key, count, dimensions)
 
 
 def gauss_hermite(level: int, dimensions: int) -> Draws:
-    """The product rule with `level ** dimensions` nodes, exact up to degree `2 * level - 1`."""
+    """The product rule with `level ** dimensions` nodes, exact up to degree `2 * level - 1`.
+
+    Args:
+        level: the number of nodes for each taste.
+        dimensions: the number of tastes that vary.
+
+    Examples:
+        >>> print(np.round(jb.draws.gauss_hermite(3, 1).weights, 3))
+        [0.167 0.667 0.167]
+    """
     inputs.check_count("level", level)
     inputs.check_count("dimensions", dimensions)
     dtype = inputs.float_dtype()
@@ -51,6 +96,15 @@ def importance(draws: Draws, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> D
     """Move `draws` to N(mean, scale²), such as towards likely buyers, and reweight them.
 
     The weights are density ratios, so sums stay unbiased for the standard normal.
+
+    Args:
+        draws: standard normal draws.
+        mean: the new mean of each taste.
+        scale: its new standard deviation.
+
+    Examples:
+        >>> print(np.round(jb.draws.importance(jb.draws.gauss_hermite(3, 1), mean=1).weights, 3))
+        [0.571 0.404 0.018]
     """
     shape, dtype = draws.nodes.shape[1:], draws.nodes.dtype
     shift = inputs.spread("mean", mean, "one for each dimension", shape, dtype)

@@ -33,6 +33,11 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
             mapping from those pairs or from subnests.
         spending: whether probabilities are shares of a fixed budget, so that quantity is share over
             price. With `LogPrice` this is constant-expenditure (CES) demand.
+
+    Examples:
+        >>> demand = jb.MixedLogit([[1, 2], [2, 0]], jb.LinearPrice([1, 0.5]), weights=[0.7, 0.3])
+        >>> print(np.round(jb.shares(jb.Market(demand, [1, 1], [0, 1]), [2, 2]), 3))
+        [0.308 0.323]
     """
 
     utility: Float[Array, "S J"] | FactoredUtility | TransposedUtility

@@ -34,6 +34,22 @@ def boyd_mellman(
     """Boyd and Mellman (1980): −α p + β·x with lognormal α and ±β, and no outside good.
 
     The parameters are the means and deviations of the logs. `draws` needs only K + 1 columns.
+
+    Args:
+        characteristics: (J, K).
+        draws: a `Draws` with the columns that the module describes.
+        log_alpha: the mean of log α.
+        log_alpha_sd: its standard deviation.
+        log_beta: the mean of the log of each taste's size.
+        log_beta_sd: its standard deviation.
+        signs: 1 or −1 for each taste.
+        quality: a mean utility for each product.
+
+    Examples:
+        >>> draws = jb.draws.gauss_hermite(3, 3)
+        >>> values = dict(log_alpha=0, log_alpha_sd=0.3, log_beta=0, log_beta_sd=0.5)
+        >>> print(jb.models.boyd_mellman([[1], [2]], draws, **values).shape)
+        (27, 2)
     """
     model = _Model(characteristics, draws, quality, extra=1)
     tastes = model.vector("signs", signs) * jnp.exp(model.normal("log_beta", log_beta, log_beta_sd))
@@ -54,7 +70,26 @@ def blp_1995(
     outside_sd: ArrayLike = 0.0,
     quality: ArrayLike = 0.0,
 ) -> MixedLogit:
-    """Berry, Levinsohn and Pakes (1995): α log(y − p) + β·x, with lognormal income and normal β."""
+    """Berry, Levinsohn and Pakes (1995): α log(y − p) + β·x, with lognormal income and normal β.
+
+    Args:
+        characteristics: (J, K).
+        draws: a `Draws` with the columns that the module describes.
+        alpha: the coefficient on log(income − price).
+        beta: the mean taste for each characteristic.
+        beta_sd: the standard deviation of each taste.
+        log_income: the mean of log income.
+        log_income_sd: its standard deviation.
+        outside: the mean utility of not buying.
+        outside_sd: its standard deviation.
+        quality: a mean utility for each product.
+
+    Examples:
+        >>> draws = jb.draws.gauss_hermite(3, 3)
+        >>> values = dict(alpha=9, beta=1, beta_sd=0.5, log_income=3, log_income_sd=0.4)
+        >>> print(jb.models.blp_1995([[1], [2]], draws, **values).shape)
+        (27, 2)
+    """
     model = _Model(characteristics, draws, quality)
     price = LogIncomePrice(alpha, jnp.exp(log_income + log_income_sd * model.price_node))
     return model.demand(
@@ -80,6 +115,26 @@ def petrin(
     """Petrin (2002): α(y) log(y − p) + β·x, where α steps through `alphas` at income `thresholds`.
 
     `income` is (S,). `demographics` (S, D) shift the tastes through `pi` (K, D).
+
+    Args:
+        characteristics: (J, K).
+        draws: a `Draws` with the columns that the module describes.
+        alphas: α for each band of income.
+        thresholds: the incomes at which the bands meet.
+        beta: the mean taste for each characteristic.
+        beta_sd: the standard deviation of each taste.
+        income: each draw's income.
+        demographics: (S, D), if there are any.
+        pi: the effect of each demographic on each taste.
+        outside: the mean utility of not buying.
+        outside_sd: its standard deviation.
+        quality: a mean utility for each product.
+
+    Examples:
+        >>> draws = jb.draws.gauss_hermite(3, 3)
+        >>> values = dict(alphas=[4, 9], thresholds=[20], beta=1, beta_sd=0.5, income=[30] * 27)
+        >>> print(jb.models.petrin([[1], [2]], draws, **values).shape)
+        (27, 2)
     """
     model = _Model(characteristics, draws, quality)
     steps, edges = jnp.asarray(alphas), jnp.asarray(thresholds)
@@ -107,6 +162,22 @@ def nevo(
 
     `sigma` is (K + 2, K + 2) or its diagonal, `demographics` (S, D) and `pi` (K + 2, D). Some draws
     may get a negative α.
+
+    Args:
+        characteristics: (J, K).
+        draws: a `Draws` with the columns that the module describes.
+        alpha: the mean of α.
+        beta: the mean taste for each characteristic.
+        sigma: (K + 2, K + 2) or its diagonal: the root of the covariance of tastes.
+        demographics: (S, D), if there are any.
+        pi: the effect of each demographic on each taste.
+        quality: a mean utility for each product.
+
+    Examples:
+        >>> draws = jb.draws.gauss_hermite(3, 3)
+        >>> demand = jb.models.nevo([[1], [2]], draws, alpha=2, beta=1, sigma=[1, 0.2, 0])
+        >>> print(demand.shape)
+        (27, 2)
     """
     model = _Model(characteristics, draws, quality)
     tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
@@ -124,7 +195,24 @@ def blp_2004(
     pi: ArrayLike | None = None,
     quality: ArrayLike = 0.0,
 ) -> MixedLogit:
-    """Berry, Levinsohn and Pakes (2004): as `nevo`, with α = exp(−(alpha + Π d + Σ ν))."""
+    """Berry, Levinsohn and Pakes (2004): as `nevo`, with α = exp(−(alpha + Π d + Σ ν)).
+
+    Args:
+        characteristics: (J, K).
+        draws: a `Draws` with the columns that the module describes.
+        alpha: minus the mean of log α.
+        beta: the mean taste for each characteristic.
+        sigma: (K + 2, K + 2) or its diagonal: the root of the covariance of tastes.
+        demographics: (S, D), if there are any.
+        pi: the effect of each demographic on each taste.
+        quality: a mean utility for each product.
+
+    Examples:
+        >>> draws = jb.draws.gauss_hermite(3, 3)
+        >>> demand = jb.models.blp_2004([[1], [2]], draws, alpha=0, beta=1, sigma=[1, 0.2, 0])
+        >>> print(demand.shape)
+        (27, 2)
+    """
     model = _Model(characteristics, draws, quality)
     tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
     return model.demand(tastes, LinearPrice(jnp.exp(-(alpha + index))), outside)

@@ -25,11 +25,14 @@ class AbstractPriceUtility(KeepsPrecision, eqx.Module):
     value a draw, (1, J) for one a product, or (S, J); they arrive lined up with `price`. Slopes
     come from autodiff.
 
-        class RootPrice(jb.AbstractPriceUtility):
-            alpha: jax.Array
-
-            def value(self, price):
-                return -self.alpha * jnp.sqrt(price)
+    Examples:
+        >>> class RootPrice(jb.AbstractPriceUtility):
+        ...     alpha: jax.Array
+        ...     def value(self, price):
+        ...         return -self.alpha * price**0.5
+        >>> demand = jb.MixedLogit([[1, 2]], RootPrice(2.0))
+        >>> print(np.round(jb.shares(jb.Market(demand, [1, 1], [0, 1]), [2, 2]), 3))
+        [0.101 0.273]
     """
 
     needs_positive_prices: ClassVar[bool] = True
@@ -56,7 +59,16 @@ def _parameter(name: str, value: ArrayLike) -> Any:
 
 
 class LinearPrice(AbstractPriceUtility):
-    """−α p. `alpha` is a scalar, (S,) or (S, J); positive means that people dislike paying."""
+    """−α p. `alpha` is a scalar, (S,) or (S, J); positive means that people dislike paying.
+
+    Args:
+        alpha: the utility of a unit of money.
+
+    Examples:
+        >>> demand = jb.MixedLogit([[1, 2]], jb.LinearPrice(1))
+        >>> print(np.round(jb.shares(jb.Market(demand, [1, 1], [0, 1]), [2, 2]), 3))
+        [0.155 0.422]
+    """
 
     alpha: Float[Array, "..."]
     needs_positive_prices: ClassVar[bool] = False
@@ -73,7 +85,16 @@ class LinearPrice(AbstractPriceUtility):
 
 
 class LogPrice(AbstractPriceUtility):
-    """−α log p. Profit has a maximum only where α exceeds 1."""
+    """−α log p. Profit has a maximum only where α exceeds 1.
+
+    Args:
+        alpha: a scalar, (S,) or (S, J).
+
+    Examples:
+        >>> demand = jb.MixedLogit([[1, 2]], jb.LogPrice(3))
+        >>> print(np.round(jb.shares(jb.Market(demand, [1, 1], [0, 1]), [2, 2]), 3))
+        [0.15  0.408]
+    """
 
     alpha: Float[Array, "..."]
 
@@ -85,7 +106,17 @@ class LogPrice(AbstractPriceUtility):
 
 
 class LogIncomePrice(AbstractPriceUtility):
-    """α log(1 − p / income), and −∞ from p = income on: BLP's form, relative to not buying."""
+    """α log(1 − p / income), and −∞ from p = income on: BLP's form, relative to not buying.
+
+    Args:
+        alpha: a scalar, (S,) or (S, J).
+        income: each draw's income, in the units of price.
+
+    Examples:
+        >>> demand = jb.MixedLogit([[1, 2]], jb.LogIncomePrice(4, income=10))
+        >>> print(np.round(jb.shares(jb.Market(demand, [1, 1], [0, 1]), [2, 2]), 3))
+        [0.217 0.589]
+    """
 
     alpha: Float[Array, "..."]
     income: Float[Array, "..."]

@@ -19,7 +19,18 @@ from jaxbertrand.support.limits import check_dense
 
 
 class FactoredUtility(KeepsPrecision, eqx.Module):
-    """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed in blocks of draws."""
+    """utility[s, j] = mean[j] + tastes[s] · characteristics[j], formed in blocks of draws.
+
+    Args:
+        mean: (J,), the mean utility of each product.
+        tastes: (S, K), the coefficients of each draw.
+        characteristics: (J, K).
+
+    Examples:
+        >>> print(jb.FactoredUtility([1, 2], [[-1], [1]], [[0.5], [1]]).dense())
+        [[0.5 1. ]
+         [1.5 3. ]]
+    """
 
     mean: Float[Array, " J"]
     tastes: Float[Array, "S K"]

@@ -54,6 +54,11 @@ class Fit(Printable):
     """The last parameters at which every market was solved, and how they were reached.
 
     `start` holds the prices or mean utilities at those parameters, if the fit was given a start.
+
+    Examples:
+        >>> result = jb.fit(lambda x: (x - 3) ** 2, 0.0, progress=False)
+        >>> print(result.converged, result.reason)
+        True gradient
     """
 
     parameters: Any
@@ -175,6 +180,14 @@ def fit(
         fixed: what to hold: a prefix of the parameter tree, with booleans or boolean arrays.
         batch_size, key: draw this many markets for each step, without replacement.
         gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
+        parameters: where to start.
+        max_steps: the most steps of the optimiser.
+        progress: whether to show a progress bar.
+
+    Examples:
+        >>> result = jb.fit(lambda x: (x - 3) ** 2, 0.0, progress=False)
+        >>> print(np.round(result.parameters, 3))
+        3.0
     """
     inputs.check_count("max_steps", max_steps, least=0)
     template = Template.parse(parameters, fixed)

@@ -25,6 +25,11 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         instruments: (N, M), the exogenous regressors among them.
         absorb: labels (N,) of a fixed effect, or a tuple of several.
         weights: the (M, M) weighting matrix; by default that of two-stage least squares.
+
+    Examples:
+        >>> x = np.array([[1.0], [2], [3]])
+        >>> print(np.round(jb.LinearIV(x, x).coefficients(np.array([2.0, 4, 6])), 3))
+        [2.]
     """
 
     regressors: Float[Array, "N K"]
@@ -110,13 +115,34 @@ def _inverse_mean_square(rows: Float[Array, "N M"]) -> Float[Array, "M M"]:
 
 
 def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) -> Float[Array, ""]:
-    """N ḡᵀ W ḡ, where ḡ is the mean of the rows of `moments`. This is PyBLP's scale."""
+    """N ḡᵀ W ḡ, where ḡ is the mean of the rows of `moments`. This is PyBLP's scale.
+
+    Args:
+        moments: (N, M), a row for each observation.
+        weights: the (M, M) weighting matrix.
+
+    Examples:
+        >>> moments = np.array([[1.0, 0], [0, 2], [-1, 1]])
+        >>> print(np.round(jb.gmm_objective(moments, np.eye(2)), 3))
+        3.0
+    """
     mean = jnp.mean(moments, axis=0)
     return len(moments) * dot(mean, dot(weights, mean))
 
 
 def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Float[Array, "M M"]:
-    """S = Σ g gᵀ / N, over rows or over sums by cluster. Its inverse is the efficient weighting."""
+    """S = Σ g gᵀ / N, over rows or over sums by cluster. Its inverse is the efficient weighting.
+
+    Args:
+        moments: (N, M), a row for each observation.
+        clusters: a label for each row, if errors are clustered.
+
+    Examples:
+        >>> moments = np.array([[1.0, 0], [0, 2], [-1, 1]])
+        >>> print(np.round(jb.moment_covariance(moments), 3))
+        [[ 0.667 -0.333]
+         [-0.333  1.667]]
+    """
     sums = _by_cluster(moments, clusters)
     return dot(sums.T, sums) / len(moments)
 
@@ -140,6 +166,17 @@ def sandwich_covariance(
     `moments(estimates)` gives a row for each observation: instruments times residuals, or the
     scores of any loss. `estimates` is a tree of the free parameters, and the result follows the
     order of `jax.flatten_util.ravel_pytree`. `weights` defaults to the identity.
+
+    Args:
+        moments: a function from the estimates to their (N, M) moments.
+        estimates: a tree of the free parameters.
+        weights: the (M, M) weighting matrix; by default the identity.
+        clusters: a label for each row, if errors are clustered.
+
+    Examples:
+        >>> data = np.array([[1.0], [2], [6]])
+        >>> print(np.round(jb.sandwich_covariance(lambda mean: data - mean, 3.0), 3))
+        [[1.556]]
     """
     vector, unravel = ravel_estimates(estimates)
 

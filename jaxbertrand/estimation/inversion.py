@@ -32,6 +32,17 @@ class Inversion(inputs.KeepsPrecision, eqx.Module):
     """Mean utilities (δ), and for each market whether they were found and in how many steps.
 
     Where they were not found, their derivatives are NaN.
+
+    Attributes:
+        mean_utilities: δ, by product.
+        converged: whether they reproduce the shares.
+        steps: the number of steps.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.invert_shares(market.demand, [2, 3, 3], [0.2, 0.1, 0.1])
+        >>> print(found.converged)
+        True
     """
 
     mean_utilities: Float[Array, " J"]
@@ -63,6 +74,20 @@ def invert_shares(
     shares are right to 1e-13 (1e-5 in float32), or as near as the rounding of large utilities
     allows. It has never converged if they are off by more than 2e-8 (4e-4). Derivatives are
     implicit.
+
+    Args:
+        demand: demand without the mean utilities.
+        prices: one for each product.
+        shares: the observed shares.
+        available: which products are sold; by default all.
+        start: mean utilities to start from; by default the plain logit's.
+        max_steps: the most steps.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.invert_shares(market.demand, [2, 3, 3], [0.2, 0.1, 0.1])
+        >>> print(np.round(found.mean_utilities, 3))
+        [0.363 0.901 0.45 ]
     """
     if not isinstance(demand, MixedLogit):
         raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")

@@ -25,6 +25,17 @@ class Interval(Printable, eqx.Module):
 
     `failures` counts the bootstrap draws that were left out because a market failed, and `level`
     is the interval's coverage.
+
+    Attributes:
+        estimate, standard_error: in the shape of the result.
+        lower, upper: the ends of the interval.
+        failures: the number of draws that were left out.
+        level: the coverage.
+
+    Examples:
+        >>> interval = jb.delta_method(lambda x: x**2, 3.0, [[0.01]])
+        >>> print(np.round(interval.standard_error, 3))
+        0.6
     """
 
     estimate: Any
@@ -54,6 +65,17 @@ def delta_method(
     `estimates` is a tree or a labelled series. A `covariance` with labels is matched to it by
     label. One without follows the order of `jax.flatten_util.ravel_pytree`, which sorts the keys of
     a dictionary.
+
+    Args:
+        function: takes the estimates, and returns a tree of arrays. It is traced.
+        estimates: a tree of arrays, or a labelled series.
+        covariance: that of the estimates.
+        level: the coverage of the interval.
+
+    Examples:
+        >>> interval = jb.delta_method(lambda x: x**2, 3.0, [[0.01]])
+        >>> print(np.round([interval.lower, interval.upper], 3))
+        [ 7.824 10.176]
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
 
@@ -101,6 +123,20 @@ def bootstrap(
     The first three arguments are those of `delta_method`, and up to `batch_size` draws run at once.
     A draw at which any solve or inversion fails is counted, warned of and left out. In an array of
     smooth results by market, only the entries of the markets that failed are left out.
+
+    Args:
+        function: takes the estimates, and returns a tree of arrays. It is traced.
+        estimates: a tree of arrays, or a labelled series.
+        covariance: that of the estimates.
+        key: a JAX random key.
+        draws: the number of draws.
+        level: the coverage of the interval.
+        batch_size: how many of them run at once.
+
+    Examples:
+        >>> interval = jb.bootstrap(lambda x: x**2, 3.0, [[0.01]], jax.random.key(0))
+        >>> print(f"{interval.standard_error:.1f}")
+        0.6
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
     inputs.check_count("draws", draws, least=2)

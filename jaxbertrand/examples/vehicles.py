@@ -32,6 +32,17 @@ def vehicle_market(
     "blp" has the income form, with the taste parameters of Morrow's example program and incomes
     from $50,000 up. "boyd_mellman" has lognormal tastes with invented parameters. The products do
     not depend on `model` or `draws`.
+
+    Args:
+        key: a JAX random key.
+        model: "blp" or "boyd_mellman".
+        products: the number of products.
+        firms: the number of firms.
+        draws: the number of consumers.
+
+    Examples:
+        >>> print(jb.vehicle_market(jax.random.key(0), products=20, firms=4, draws=10).demand.shape)
+        (10, 20)
     """
     if model not in ("blp", "boyd_mellman"):
         raise ValueError(f'model must be "blp" or "boyd_mellman", got {model!r}.')

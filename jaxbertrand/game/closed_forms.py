@@ -36,48 +36,137 @@ __all__ = [
 
 @dense_measure
 def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ."""
+    """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.lambda_(market, prices), 3))
+        [[-0.131  0.     0.   ]
+         [ 0.    -0.076  0.   ]
+         [ 0.     0.    -0.047]]
+    """
     first = substitution(market, prices)
     return jnp.diag(first.scale * first.response)
 
 
 @dense_measure
 def gamma(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Γ[j, k] = Σ L[j] L[k] D[k], plus the within-nest term if demand is nested."""
+    """Γ[j, k] = Σ L[j] L[k] D[k], plus the within-nest term if demand is nested.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.gamma(market, prices), 3))
+        [[-0.035 -0.011 -0.005]
+         [-0.011 -0.007 -0.007]
+         [-0.005 -0.007 -0.01 ]]
+    """
     first = substitution(market, prices)
     return first.scale[:, None] * first.gamma
 
 
 @dense_measure
 def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them."""
+    """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.omega(market, prices), 3))
+        [[0.271 0.087 0.   ]
+         [0.151 0.097 0.   ]
+         [0.    0.    0.216]]
+    """
     return _omega(market, substitution(market, prices))
 
 
 @dense_measure
 def phi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Φ[k, l] = Σ D[k] L[k] L[l] D[l]."""
+    """Φ[k, l] = Σ D[k] L[k] L[l] D[l].
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.phi(market, prices), 3))
+        [[0.035 0.011 0.005]
+         [0.011 0.007 0.005]
+         [0.005 0.005 0.007]]
+    """
     second = _second(market, prices)
     return second.first.scale[:, None] * second.phi
 
 
 @dense_measure
 def psi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Ψ[k, l] = Σ D[k] L[k] π[k] L[l] D[l]."""
+    """Ψ[k, l] = Σ D[k] L[k] π[k] L[l] D[l].
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.psi(market, prices), 3))
+        [[0.021 0.006 0.002]
+         [0.006 0.003 0.002]
+         [0.001 0.002 0.003]]
+    """
     second = _second(market, prices)
     return second.first.scale[:, None] * second.psi
 
 
 @dense_measure
 def chi(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """χ[k] = ½ Σ (D′[k] + D[k]²) L[k] (m[k] − π[k])."""
+    """χ[k] = ½ Σ (D′[k] + D[k]²) L[k] (m[k] − π[k]).
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.chi(market, prices), 3))
+        [0.074 0.049 0.026]
+    """
     second = _second(market, prices)
     return second.first.scale * (second.margins * second.bend - second.bend_recaptured) / 2
 
 
 @dense_measure
 def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Ξ = Λ − Γ − diag(m) Φ + diag(χ)."""
+    """Ξ = Λ − Γ − diag(m) Φ + diag(χ).
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.xi(market, prices), 3))
+        [[-0.074 -0.005 -0.001]
+         [-0.004 -0.028  0.   ]
+         [-0.002 -0.002 -0.023]]
+    """
     shares = accounts.retained(market)[:, None] * (lambda_(market, prices) - gamma(market, prices))
     margins = _second(market, prices).margins[:, None]
     return shares - margins * phi(market, prices) + jnp.diag(chi(market, prices))
@@ -85,7 +174,20 @@ def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 
 @dense_measure
 def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ."""
+    """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.gradient_jacobian(market, prices), 3))
+        [[-0.105  0.003  0.003]
+         [ 0.003 -0.051  0.004]
+         [-0.     0.002 -0.039]]
+    """
     own = xi(market, prices)
     jacobian = own + 2 * psi(market, prices) + accounts.profit_weights(market) * own.T
     return accounts.own_weights(market)[:, None] * jacobian
@@ -93,13 +195,39 @@ def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array
 
 @dense_measure
 def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Each firm's profit Hessian in the rows and columns of its products, and 0 elsewhere."""
+    """Each firm's profit Hessian in the rows and columns of its products, and 0 elsewhere.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.firm_hessians(market, prices), 3))
+        [[-0.105  0.003  0.   ]
+         [ 0.003 -0.051  0.   ]
+         [ 0.     0.    -0.039]]
+    """
     return jnp.where(accounts.same_group(market.owners.index), gradient_jacobian(market, prices), 0)
 
 
 @dense_measure
 def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Dζ, with [k, l] = ∂ζ[k]/∂p[l]."""
+    """Dζ, with [k, l] = ∂ζ[k]/∂p[l].
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.zeta_jacobian(market, prices), 3))
+        [[ 0.197  0.025  0.024]
+         [ 0.044  0.325  0.056]
+         [-0.002  0.053  0.173]]
+    """
     second = _second(market, prices)
     through_margins = _omega(market, second.first) * accounts.retained(market)[None]
     return _zeta_at_fixed_margins(market, second) + through_margins
@@ -107,7 +235,20 @@ def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J
 
 @dense_measure
 def eta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Dη, with [k, l] = ∂η[k]/∂p[l]."""
+    """Dη, with [k, l] = ∂η[k]/∂p[l].
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.closed_forms.eta_jacobian(market, prices), 3))
+        [[-0.119 -0.056  0.041]
+         [-0.138  0.243  0.069]
+         [-0.003  0.068 -0.055]]
+    """
     margins = eta_margins(market, evaluate(market, prices), bounded=False)
     return _eta_jacobian(market, prices, margins, ~market.available)
 

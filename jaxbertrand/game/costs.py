@@ -16,6 +16,13 @@ class AbstractCostCurve(KeepsPrecision, eqx.Module):
 
     Fields are scalars or (J,). Marginal costs come from autodiff. `implied_costs` needs the curve
     to be affine in `costs`.
+
+    Examples:
+        >>> class Quadratic(jb.AbstractCostCurve):
+        ...     def total(self, costs, quantities):
+        ...         return costs * quantities + quantities**2
+        >>> print(np.round(jb.solve(jb.example_market().replace(cost_curve=Quadratic())).prices, 3))
+        [2.684 2.982 3.792]
     """
 
     @abc.abstractmethod
@@ -32,7 +39,17 @@ class AbstractCostCurve(KeepsPrecision, eqx.Module):
 
 
 class LinearCosts(AbstractCostCurve):
-    """Marginal cost is `costs + slope * (q - at)`."""
+    """Marginal cost is `costs + slope * (q - at)`.
+
+    Args:
+        slope: the rise in marginal cost for each further unit.
+        at: the quantity at which marginal cost is `costs`.
+
+    Examples:
+        >>> result = jb.solve(jb.example_market().replace(cost_curve=jb.LinearCosts(2)))
+        >>> print(np.round(result.prices, 3))
+        [2.684 2.982 3.792]
+    """
 
     slope: Float[ArrayLike, " #J"]
     at: Float[ArrayLike, " #J"] = 0.0
@@ -44,7 +61,17 @@ class LinearCosts(AbstractCostCurve):
 
 
 class PowerCosts(AbstractCostCurve):
-    """Marginal cost is `costs * (q / at) ** elasticity`."""
+    """Marginal cost is `costs * (q / at) ** elasticity`.
+
+    Args:
+        elasticity: that of marginal cost in quantity, above −1.
+        at: the quantity at which marginal cost is `costs`.
+
+    Examples:
+        >>> curve = jb.PowerCosts(0.2, at=0.1)
+        >>> print(np.round(jb.solve(jb.example_market().replace(cost_curve=curve)).prices, 3))
+        [2.525 2.729 3.518]
+    """
 
     elasticity: Float[ArrayLike, " #J"]
     at: Float[ArrayLike, " #J"] = 1.0

@@ -58,6 +58,12 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         standard: a `Standard`, such as a limit on each firm's mean fuel use.
         consumer_costs: (S, J), or (S, 1) if products are alike in this. It is added to `costs`
             when draw s buys product j, as in insurance and lending.
+
+    Examples:
+        >>> demand = jb.MixedLogit([[1, 2]], jb.LinearPrice(1))
+        >>> market = jb.Market(demand, costs=[1, 1.5], firms=["A", "B"], tax_rate=0.2)
+        >>> print(np.round(jb.solve(market).prices, 3))
+        [2.386 3.073]
     """
 
     demand: MixedLogit

@@ -20,6 +20,11 @@ def ownership_matrix(
         firms: the firm of each product.
         weights: `{(f, g): w}` makes firm f value a unit of firm g's profit at w, which may be
             traced. Pairs that are left out are 1 within a firm and 0 between firms.
+
+    Examples:
+        >>> print(jb.ownership_matrix(["A", "B"], {("A", "B"): 0.25}))
+        [[1.   0.25]
+         [0.   1.  ]]
     """
     names, codes = factorize("firms", firms)
     alternative = "Where owners are whole firms, firms alone says so in O(J)."

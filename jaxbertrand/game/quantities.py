@@ -21,20 +21,53 @@ from jaxbertrand.support.inputs import check_finite, is_concrete, spread, to_dev
 
 @measure
 def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """Market shares, P[j] = Σ_s weights[s] L[s, j]. Under `spending` they are shares of that."""
+    """Market shares, P[j] = Σ_s weights[s] L[s, j]. Under `spending` they are shares of that.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.shares(market, prices), 3))
+        [0.127 0.074 0.062]
+    """
     return market_shares(market, prices)
 
 
 @measure
 def quantities(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The units sold: `size * shares`, and under `spending` that over the price."""
+    """The units sold: `size * shares`, and under `spending` that over the price.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.quantities(market, prices), 3))
+        [0.127 0.074 0.062]
+    """
     return market.size * sales(market, prices)[0]
 
 
 @measure
 def buyer_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The mean cost of serving each product's buyers: its marginal cost plus their
-    `consumer_costs`."""
+    `consumer_costs`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.buyer_costs(market, prices), 3))
+        [1.  1.5 2. ]
+    """
     sold, selection = sales(market, prices)
     costs = accounts.marginal_costs(market, sold) + (0 if selection is None else selection)
     return jnp.where(market.available, costs, 0)
@@ -45,6 +78,16 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Each product's profit: `quantities * (receipts - costs)`, after taxes, fines and credits.
 
     If credits are traded, their price is the one at which `prices` come nearest to an equilibrium.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.profits(market, prices), 3))
+        [0.189 0.099 0.103]
     """
     sold, selection = sales(market, prices)
     earned = accounts.product_profits(market, prices, sold, selection)
@@ -55,7 +98,18 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
 
 def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
-    """Profits by firm, in the order of `market.firm_labels`; padded to J if those are unknown."""
+    """Profits by firm, in the order of `market.firm_labels`; padded to J if those are unknown.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.firm_profits(market, prices), 3))
+        [0.288 0.103]
+    """
     totals = _firm_profits(market, prices)
     return totals if market.firm_labels is None else totals[: len(market.firm_labels)]
 
@@ -71,7 +125,18 @@ def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " 
 
 @measure
 def tax_revenue(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The tax collected on each product. A subsidy counts as negative."""
+    """The tax collected on each product. A subsidy counts as negative.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.tax_revenue(market, prices), 3))
+        [0. 0. 0.]
+    """
     wedge = jnp.where(market.available, prices - accounts.receipts(market, prices), 0)
     return wedge * market.size * sales(market, prices)[0]
 
@@ -82,19 +147,50 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
     Above every reservation price it takes its limit: the profit that the firm's other products
     earn from the richest consumer.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.zeta(market, prices), 3))
+        [1.491 1.332 1.672]
     """
     return evaluate(market, prices, "as needed").zeta
 
 
 @measure
 def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The BLP markups η = −(D̃Pᵀ)⁻¹P, after taxes. NaN if that system has no solution."""
+    """The BLP markups η = −(D̃Pᵀ)⁻¹P, after taxes. NaN if that system has no solution.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.eta(market, prices), 3))
+        [1.491 1.332 1.672]
+    """
     return eta_margins(market, evaluate(market, prices), bounded=False)
 
 
 @measure
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ)."""
+    """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ).
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.combined_gradient(market, [2, 3, 4]), 3))
+        [ 0.071 -0.008 -0.01 ]
+    """
     point = evaluate(market, prices, "as needed")
     weights = market.size * accounts.own_weights(market)
     return weights * point.response * (point.margins - point.zeta)
@@ -112,6 +208,12 @@ def implied_costs(
         prices: one for each product.
         shadow_costs: what the constraints add to each marginal cost, such as a standard's
             multiplier times `excess`. Prices cannot tell that from the cost itself.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.implied_costs(market, prices), 3))
+        [1.  1.5 2. ]
     """
     prices = parse_prices(market, prices)
     market = net_of_shadow_costs(market, prices, shadow_costs)
@@ -163,6 +265,15 @@ def natural_residual(market: Market, prices: Float[Array, " J"]) -> Float[Array,
     """p − clip(p + ∇̃π, 0, ς*), which is 0 at each solution of the variational formulation.
 
     It also vanishes wherever nobody buys, so most of its zeros are not equilibria.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.natural_residual(market, [2, 3, 4]), 3))
+        [-0.071  0.008  0.01 ]
     """
     low, high = accounts.bounds(market)
     high = jnp.minimum(high, highest_reservation_prices(market.demand))

@@ -26,6 +26,14 @@ def stack(markets: Iterable[Market]) -> Market:
 
     The markets may differ in their numbers of products, draws and firms. Padded products are
     unavailable and padded draws have no weight. All must use the same form of demand and cost.
+
+    Args:
+        markets: single markets, in any iterable.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(jb.stack([market, market.replace(unit_tax=0.1)]).costs.shape)
+        (2, 3)
     """
     markets = list(markets)
     if not markets:
@@ -157,6 +165,15 @@ def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
     """Spread the draws of one large market over `devices`, padding them to divide evenly.
 
     `solve`, its derivatives and the O(SJ) measures then work on all devices at once.
+
+    Args:
+        market: one market.
+        devices: such as `jax.devices()`.
+
+    Examples:
+        >>> market = jb.shard_draws(jb.example_market(), jax.devices())
+        >>> print(np.round(jb.solve(market).prices, 3))
+        [2.491 2.832 3.672]
     """
     check_single(market, "shard_draws", "To shard a batch, use solve_batch(batch, devices=...).")
     mesh = device_mesh(devices)

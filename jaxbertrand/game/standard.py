@@ -19,6 +19,11 @@ class Standard(inputs.KeepsPrecision, eqx.Module):
             at one price that each takes as given.
         fine: what a firm may pay for each unit of excess instead. With trading, it caps the price
             of a credit.
+
+    Examples:
+        >>> market = jb.example_market().replace(standard=jb.Standard([1, -1, -0.2]))
+        >>> print(np.round(jb.solve(market).multipliers, 3))
+        [0.22 0.22 0.  ]
     """
 
     excess: Float[Array, " J"]

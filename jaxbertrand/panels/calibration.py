@@ -39,6 +39,11 @@ class Calibration(Printable):
         fit: a table with a row for each target: what was `given`, and the `model`'s value.
         notes: each warning that the calibration gave.
         subnest_rho: the nesting parameter of the subnests, or None if there are none.
+
+    Examples:
+        >>> calibration = jb.calibrate(jb.example_sheet())
+        >>> print(np.round(calibration.panel.costs, 3))
+        [6.875 8.429 8.222]
     """
 
     panel: Panel
@@ -98,6 +103,11 @@ def calibrate(
         subnest_rho: the nesting parameter of a column subnesting_ids, if it is known.
         spending: whether shares are of spending. Demand is then CES: price enters as a log, and
             `alpha` is the elasticity of substitution less 1.
+
+    Examples:
+        >>> calibration = jb.calibrate(jb.example_sheet())
+        >>> print(np.round([calibration.alpha, calibration.outside_share], 3))
+        [0.4 0.4]
     """
     inputs.check_switch("spending", spending)
     price_term = "log(prices)" if spending else "prices"

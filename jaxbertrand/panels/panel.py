@@ -83,6 +83,12 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         source: the specification and estimates, if the panel came from tables or from PyBLP.
         record: the warnings given when it was built, and a calibration's fit, for reports.
         supply: the suppliers, if there are any. The markets' firms are then the retailers.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> merged = panel.replace(firms={"B": "A"})
+        >>> print(np.round(merged.solve().prices, 3))
+        [11.147 12.701 11.048]
     """
 
     markets: Market

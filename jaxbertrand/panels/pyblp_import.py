@@ -40,8 +40,12 @@ def from_pyblp(
     checked against PyBLP's.
 
     Args:
+        results: PyBLP's results.
         tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are in
             force when costs are recovered. `ownership` replaces any in the product data.
+
+    Examples:
+        >>> panel = jb.from_pyblp(problem.solve(sigma, pi))  # doctest: +SKIP
     """
     economy = _economy(results)
     model = _model(results, economy)
@@ -74,10 +78,15 @@ def interval_from_pyblp(
     standard errors are.
 
     Args:
+        results: PyBLP's results.
         function: takes the panel, and returns a tree of arrays. It is traced.
         key: with a random key the interval is from `bootstrap`, and without from `delta_method`.
         draws: the number of bootstrap draws. As in PyBLP, each is kept within the bounds.
         policies: the keywords of `from_pyblp`.
+        level: the coverage of the interval.
+
+    Examples:
+        >>> jb.interval_from_pyblp(lambda panel: panel.costs.mean(), results)  # doctest: +SKIP
     """
     if type(results).__name__ != "ProblemResults":
         raise TypeError(f"results must be PyBLP's ProblemResults, got {type(results).__name__}.")

@@ -56,6 +56,11 @@ class Specification:
         epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
         spending: whether shares are of spending, as in `MixedLogit`. A market's size is then its
             budget.
+
+    Examples:
+        >>> model = jb.Specification(jb.example_sheet(), linear=["prices"])
+        >>> print(np.round(model.panel(beta=[-0.4]).costs, 3))
+        [6.875 8.429 8.222]
     """
 
     def __init__(
@@ -351,7 +356,23 @@ def from_tables(
     consumer_costs: ArrayLike | None = None,
     shadow_costs: str | ArrayLike | None = None,
 ) -> Panel:
-    """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call."""
+    """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call.
+
+    Args:
+        products, agents, linear, random, demographics: as in `Specification`.
+        lognormal, nodes, columns, rc_types, epsilon_scale, spending: as in `Specification`.
+        beta: the coefficients of the linear terms.
+        sigma, pi: the spread of the random terms, and the effects of demographics on them.
+        rho, subnest_rho: the nesting parameters, if the table has nests or subnests.
+        delta, xi, costs, shadow_costs: as in `Specification.panel`.
+        tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs: the baseline's
+            own.
+
+    Examples:
+        >>> panel = jb.from_tables(jb.example_sheet(), linear="0 + prices", beta={"prices": -0.4})
+        >>> print(np.round(panel.costs, 3))
+        [6.875 8.429 8.222]
+    """
     policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
     policies |= {"capacities": capacities, "standard": standard, "consumer_costs": consumer_costs}
     known: dict[str, Any] = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}

@@ -70,6 +70,12 @@ def compare(
             name them if a rival buys a divested one.
         candidate: the products for the hypothetical monopolist test. By default it is all of them.
         currency: the unit of money to show. By default it is the one in the product table.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> merged = panel.replace(firms={"B": "A"})
+        >>> print(np.round(jb.compare(panel, merged).products.price_change.to_numpy(), 3))
+        [0.115 0.058 0.004]
     """
     baseline = as_panel("baseline", baseline)
     check_count("effort", effort)

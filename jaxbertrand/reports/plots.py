@@ -30,6 +30,12 @@ def price_changes(report: Report, ax: Any = None) -> Any:
     Args:
         report: from `compare`. The products whose prices change most are named.
         ax: the matplotlib axes to draw on; by default new ones.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> merged = panel.replace(firms={"B": "A"})
+        >>> print(jb.plots.price_changes(jb.compare(panel, merged)).get_ylabel())
+        Price change (%)
     """
     ax, columns, parties = _axes(ax), report._products, report._exhibits.tables["parties"]
     merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
@@ -78,6 +84,11 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) ->
     Args:
         solutions: one solution, or a mapping from names to several.
         ax: the matplotlib axes to draw on; by default new ones.
+
+    Examples:
+        >>> solution = jb.solve(jb.example_market(), history=True)
+        >>> print(jb.plots.convergence(solution).get_xlabel())
+        Step
     """
     named = solutions if isinstance(solutions, Mapping) else {"solution": solutions}
     ax = _axes(ax)
@@ -115,6 +126,12 @@ def profit_curve(
         ax: the matplotlib axes to draw on; by default new ones.
         name: what to call the product; by default its position.
         currency: the unit of money to show.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(jb.plots.profit_curve(market, prices, 0, name="a", currency="€").get_xlabel())
+        Price of a (€)
     """
     check_single(market, "profit_curve", "Use panel.market(id).")
     current = jnp.asarray(parse_prices(market, prices))

@@ -34,6 +34,12 @@ class Report(Printable):
         markets: price changes, surplus, profit, tax, HHI, status and verdict. `baseline_gap` is
             the largest relative gap between a baseline price and the observed one.
         notes: each warning that was given when the baseline was built, or in the comparison.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> merged = panel.replace(firms={"B": "A"})
+        >>> print(np.round(jb.compare(panel, merged).screens.guppi.to_numpy(), 3))
+        [0.134 0.074 0.   ]
     """
 
     products: Any

@@ -40,6 +40,12 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
     Args:
         baseline: the markets before the merger.
         counterfactual: the same markets with their new owners, and any new costs.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> merged = panel.replace(firms={"B": "A"})
+        >>> print(np.round(jb.merger_screens(panel, merged).upp.to_numpy(), 3))
+        [1.339 0.893 0.   ]
     """
     before, after = on_common_rows(
         as_panel("baseline", baseline), as_panel("counterfactual", counterfactual)
@@ -111,6 +117,11 @@ def hypothetical_monopolist(
         candidate: a list of product_ids, or True or False for each row.
         increase: the small but significant rise in price, as a fraction.
         verify: as in `compare`.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> print(jb.hypothetical_monopolist(panel, ["a", "b"]).passes.tolist())
+        [True]
     """
     panel = as_panel("panel", panel)
     inputs.check_values(

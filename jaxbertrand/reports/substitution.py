@@ -37,6 +37,11 @@ def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:
     Args:
         panel: the markets.
         prices: one for each row; by default the panel's. A `Market` has none of its own.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> print(np.round(jb.substitution_by_firm(panel).diversion[:3].to_numpy(), 3))
+        [0.5   0.375 0.125]
     """
     if prices is None and isinstance(panel, Market):
         raise ValueError("substitution_by_firm needs prices for a Market.")
@@ -89,6 +94,13 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
         panel: markets from `from_tables` or `from_pyblp`.
         characteristic: a column of numbers that the `linear` or `random` terms read.
         prices: one for each row; by default the panel's.
+
+    Examples:
+        >>> sheet = jb.example_sheet().assign(size=[1, 2, 4])
+        >>> panel = jb.from_tables(sheet, linear=["prices", "size"], beta=[-0.4, 0.5])
+        >>> result = jb.characteristic_elasticities(panel, "size")
+        >>> print(np.round(result.elasticity[:3].to_numpy(), 3))
+        [ 0.4 -0.3 -0.2]
     """
     if not isinstance(panel, Panel) or panel.source is None:
         raise TypeError("panel must come from from_tables or from_pyblp, which know its columns.")

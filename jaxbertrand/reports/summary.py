@@ -45,7 +45,7 @@ def verdicts(markets: Columns) -> Iterator[str]:
     rest = (flags == "ok") & ~proved
     counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
     line = ", ".join(f"{chosen.sum()} {name}" for name, chosen in counts.items())
-    yield f"Markets in Nash equilibrium on both sides: {line}."
+    yield f"Whether prices are a Nash equilibrium on both sides, by market: {line}."
     if "supplier_profit_before" in markets:
         yield UPSTREAM
     bounds = np.maximum(markets["gain_bound_before"], markets["gain_bound_after"])

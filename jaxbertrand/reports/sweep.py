@@ -36,6 +36,12 @@ class Sweep(Printable):
         table: a row for each `value` and market, with the calibrated parameters, the largest
             relative gap to a target, the report's flag and effects, and any `notes`. The flag is
             "uncalibrated" if that value could not be calibrated, and then the notes say why.
+
+    Examples:
+        >>> values = {"margins": [{"a": 0.25}, {"a": 0.35}]}
+        >>> result = jb.sweep(jb.example_sheet(), {"firms": {"B": "A"}}, values)
+        >>> print(np.round(result.table.alpha.to_numpy(), 3))
+        [0.5   0.357]
     """
 
     table: Any
@@ -78,6 +84,12 @@ def sweep(
         over: an argument of `calibrate` and its values, as in `{"market_elasticity": [-1, -2]}`.
         verify: as in `compare`.
         targets: the other arguments of `calibrate`.
+
+    Examples:
+        >>> values = {"margins": [{"a": 0.25}, {"a": 0.35}]}
+        >>> result = jb.sweep(jb.example_sheet(), {"firms": {"B": "A"}}, values)
+        >>> print(np.round(result.table.price_change.to_numpy(), 3))
+        [0.055 0.076]
     """
     if not isinstance(over, Mapping) or len(over) != 1 or next(iter(over)) not in _INPUTS:
         raise ValueError(f"over must map one of {_INPUTS} to its values, got {over!r}.")

@@ -50,6 +50,13 @@ class AcceleratedZeta(AbstractSolver):
 
     Args:
         memory: how many earlier steps are mixed in.
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> result = jb.solve(market, [2.5, 2.8, 3.7], solver=jb.AcceleratedZeta())
+        >>> print(np.round(result.prices, 3))
+        [2.491 2.832 3.672]
     """
 
     memory: int = eqx.field(default=5, static=True)

@@ -11,7 +11,12 @@ from jaxbertrand.game.market import Market
 
 
 class Step(NamedTuple):
-    """The next prices and state, any evaluations made on the way, and whether no step was found."""
+    """The next prices and state, any evaluations made on the way, and whether no step was found.
+
+    Examples:
+        >>> print(jb.Step(np.array([2.0, 3.0])).stuck)
+        False
+    """
 
     prices: Float[Array, " J"]
     state: Any = None
@@ -27,6 +32,13 @@ class AbstractSolver(eqx.Module):
     Args:
         min_share: leave alone the price of any product whose share is at most this.
         gradient_tol: stop as soon as no entry of the combined gradient exceeds this.
+
+    Examples:
+        >>> class Damped(jb.AbstractSolver):
+        ...     def step(self, market, point, state):
+        ...         return jb.Step(point.prices - 0.7 * point.residual)
+        >>> print(jb.solve(jb.example_market(), solver=Damped()).converged)
+        True
     """
 
     min_share: float | None = eqx.field(default=None, static=True, kw_only=True)

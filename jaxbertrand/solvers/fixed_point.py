@@ -9,7 +9,16 @@ from jaxbertrand.solvers.base import AbstractSolver, Step
 
 
 class ZetaFPI(AbstractSolver):
-    """p ← c + ζ(p), kept within the bounds. Reliable, and linearly convergent."""
+    """p ← c + ζ(p), kept within the bounds. Reliable, and linearly convergent.
+
+    Args:
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.ZetaFPI()).prices, 3))
+        [2.491 2.832 3.672]
+    """
 
     costly_steps: ClassVar[bool] = False
 
@@ -18,7 +27,16 @@ class ZetaFPI(AbstractSolver):
 
 
 class EtaFPI(AbstractSolver):
-    """p ← c + η(p), the BLP markup iteration. It can diverge even from next to an equilibrium."""
+    """p ← c + η(p), the BLP markup iteration. It can diverge even from next to an equilibrium.
+
+    Args:
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.EtaFPI()).prices, 3))
+        [2.491 2.832 3.672]
+    """
 
     _takes_constraints: ClassVar[bool] = False
 

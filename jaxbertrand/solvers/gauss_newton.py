@@ -18,6 +18,14 @@ class GaussNewton(AbstractSolver):
     """Minimise ‖p − c − ζ(p)‖² by conjugate gradients on the normal equations, with backtracking.
 
     Its steps are Newton's, reached through a system with the squared condition number.
+
+    Args:
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.GaussNewton()).prices, 3))
+        [2.491 2.832 3.672]
     """
 
     _takes_constraints: ClassVar[bool] = False

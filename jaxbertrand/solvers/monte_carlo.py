@@ -36,6 +36,14 @@ class Simulation(Printable):
         status: the outcome in each market.
         requested: the number of markets asked for.
         seed: the data of the key, by which a resumed run is recognised.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> def draw(key):
+        ...     return market.replace(costs=1 + jax.random.uniform(key, (3,)))
+        >>> run = jb.monte_carlo(draw, lambda _, s: s.prices, jax.random.key(0), 8, progress=False)
+        >>> print(run.summaries.shape)
+        (8, 3)
     """
 
     summaries: Any
@@ -83,9 +91,23 @@ def monte_carlo(
     functions are traced, and only the summaries are kept. An interrupt returns what is finished.
 
     Args:
+        make_market: takes a random key, and returns one market.
         summarise: takes a market and its solution, and returns a tree of arrays.
         chunk_size: about how many markets to solve between updates of the progress bar.
         resume: an earlier result with the same functions and key, to go on from.
+        key: a JAX random key.
+        count: the number of markets.
+        progress: whether to show a progress bar.
+        solver, rtol, max_steps: as in `solve`.
+        devices: as in `solve_batch`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> def draw(key):
+        ...     return market.replace(costs=1 + jax.random.uniform(key, (3,)))
+        >>> run = jb.monte_carlo(draw, lambda _, s: s.prices, jax.random.key(0), 8, progress=False)
+        >>> print(run.finished, run.failures)
+        8 0
     """
     check_count("count", count)
     check_count("chunk_size", chunk_size)

@@ -90,6 +90,12 @@ class ZetaNewton(_AbstractNewton):
             matrix, in O(SJ²)) or "differences".
         order: that of the differences: 1, 2 or 4.
         krylov_size: the most vectors that GMRES and the hookstep keep.
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.ZetaNewton()).prices, 3))
+        [2.491 2.832 3.672]
     """
 
     def _residual(self, market: Market, point: Conditions) -> Float[Array, " J"]:
@@ -100,7 +106,17 @@ class ZetaNewton(_AbstractNewton):
 
 
 class EtaNewton(_AbstractNewton):
-    """Newton's method on p − c − η(p). It takes the options of `ZetaNewton`."""
+    """Newton's method on p − c − η(p). It takes the options of `ZetaNewton`.
+
+    Args:
+        jacobian, order, krylov_size: as in `ZetaNewton`.
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.EtaNewton()).prices, 3))
+        [2.491 2.832 3.672]
+    """
 
     _takes_constraints: ClassVar[bool] = False
 
@@ -118,6 +134,13 @@ class GradientNewton(_AbstractNewton):
 
     Args:
         precondition: whether GMRES works on the system divided by Λ.
+        jacobian, order, krylov_size: as in `ZetaNewton`.
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.GradientNewton()).prices, 3))
+        [2.491 2.832 3.672]
     """
 
     precondition: bool = eqx.field(default=True, static=True)

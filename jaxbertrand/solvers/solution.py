@@ -56,6 +56,11 @@ class Solution(Printable, eqx.Module):
             then be another equilibrium than the nearest.
         constraints: what capacities and a standard do, or None if there are none. The properties
             give the same either way.
+
+    Examples:
+        >>> solution = jb.solve(jb.example_market())
+        >>> print(solution.converged, np.round(solution.shares, 3))
+        True [0.127 0.074 0.062]
     """
 
     prices: Float[Array, " J"]

@@ -105,6 +105,10 @@ def solve(
         rtol: the largest ζ residual relative to price or markup; 1e-10, or 1e-5 in float32.
         max_steps: the most price updates.
         history: whether to record each step in `solution.history`.
+
+    Examples:
+        >>> print(np.round(jb.solve(jb.example_market()).prices, 3))
+        [2.491 2.832 3.672]
     """
     check_single(market, "solve", "Use solve_batch.")
     options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history)
@@ -129,6 +133,14 @@ def solve_batch(
         batch: from `stack`, or from `jax.vmap` of a function that builds a market.
         initial_prices: (T, J), or a list with each market's own prices.
         devices: share the markets out among these, such as `jax.devices()`.
+        solver, rtol, max_steps, history: as in `solve`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> result = jb.solve_batch(jb.stack([market, market.replace(unit_tax=0.1)]))
+        >>> print(np.round(result.prices, 3))
+        [[2.491 2.832 3.672]
+         [2.577 2.956 3.773]]
     """
     check_market(batch, "batch")
     if batch.costs.ndim != 2:

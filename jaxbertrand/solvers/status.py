@@ -65,6 +65,14 @@ class Status(eqx.Module):
     """The outcome of one solve, or an array of outcomes. It prints as a sentence.
 
     Compare it with the constants, as in `solution.status == Status.RUNAWAY`, under `jit` too.
+
+    Attributes:
+        code: the outcome as an integer, which is 0 for `CONVERGED`.
+
+    Examples:
+        >>> status = jb.solve(jb.example_market()).status
+        >>> print(status.name, status == jb.Status.CONVERGED)
+        converged True
     """
 
     code: Int[Array, "..."]

@@ -21,6 +21,14 @@ class Tatonnement(AbstractSolver):
     """In each step, every firm in turn climbs to a local maximum of its profit.
 
     Nothing guarantees that this converges, and a step costs about as much as F solves.
+
+    Args:
+        min_share, gradient_tol: as in `AbstractSolver`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.solve(market, [2.5, 2.8, 3.7], solver=jb.Tatonnement()).prices, 3))
+        [2.491 2.832 3.672]
     """
 
     _takes_constraints: ClassVar[bool] = False

@@ -28,6 +28,11 @@ def save(object: Any, path: str | os.PathLike[str]) -> None:
         object: a `Market`, `Panel`, `Calibration`, solution, `Verdict` or `Report`.
         path: the file, which is replaced only once the new one is complete. If it ends in .csv,
             .xlsx or .html, a report is written in that form, for people and not for `load`.
+
+    Examples:
+        >>> jb.save(jb.example_market(), "market.jb")
+        >>> print(jb.load("market.jb").firms)
+        ['A' 'A' 'B']
     """
     if not isinstance(object, objects.SAVED):
         kinds = ", ".join(kind.__name__ for kind in objects.SAVED)
@@ -52,6 +57,11 @@ def load(path: str | os.PathLike[str]) -> Any:
 
     Args:
         path: the file. If it is truncated, foreign or from a newer release, the error says so.
+
+    Examples:
+        >>> jb.save(jb.example_market(), "market.jb")
+        >>> print(jb.load("market.jb").firms)
+        ['A' 'A' 'B']
     """
     with pathlib.Path(path).expanduser().open("rb") as file:
         zipped = file.read(2) == b"PK"

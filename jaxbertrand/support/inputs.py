@@ -17,7 +17,14 @@ _LARGE = 2**16
 
 
 class JaxBertrandWarning(UserWarning):
-    """A result or an input that deserves a second look."""
+    """A result or an input that deserves a second look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=jb.JaxBertrandWarning):
+        ...     print(jb.solve(jb.example_market()).converged)
+        True
+    """
 
 
 _notes: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("notes", default=())

@@ -11,6 +11,14 @@ def set_dense_limit(limit: float) -> float:
     """Allow dense J×J and S×J arrays of up to `limit` bytes, and return the limit before.
 
     The default is 2 GiB. A computation holds several arrays of the size that is checked.
+
+    Args:
+        limit: a number of bytes.
+
+    Examples:
+        >>> before = jb.set_dense_limit(8 * 2**30)
+        >>> print(jb.set_dense_limit(before) / 2**30)
+        8.0
     """
     global _limit
     if not limit > 0:

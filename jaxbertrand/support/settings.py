@@ -25,6 +25,9 @@ def configure(cache: bool | str | os.PathLike[str] = True) -> None:
     Args:
         cache: True for your own cache folder, a path for another folder, or False for no cache. In
             a folder that has other files or another owner, the cache gets a folder of its own.
+
+    Examples:
+        >>> jb.configure()  # doctest: +SKIP
     """
     from jax.experimental.compilation_cache import compilation_cache
 

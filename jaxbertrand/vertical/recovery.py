@@ -38,6 +38,12 @@ class VerticalCosts(Printable, eqx.Module):
             is 1 for a product that nobody bargains over.
         converged: whether margins were found.
         status: why the search for them stopped.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> result = jb.recover_vertical(market, [4, 4.5, 5.5], ["X", "Y", "Y"])
+        >>> print(np.round(result.total_costs, 3))
+        [1.503 1.716 2.169]
     """
 
     retail_margins: Float[Array, " J"]
@@ -82,6 +88,12 @@ def recover_vertical(
             they give the wholesale margins.
         wholesale_margins: wholesale price less the supplier's cost, in money.
         supplier_costs: the suppliers' marginal costs, if they are known.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> found = jb.recover_vertical(market, [4, 4.5, 5.5], ["X", "Y", "Y"], wholesale_margins=1)
+        >>> print(np.round(found.retailer_power, 3))
+        [0.539 0.591 0.631]
     """
     prices = parse_prices(market, prices)
     if market.cost_curve is not None:

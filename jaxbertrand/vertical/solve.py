@@ -36,6 +36,12 @@ class VerticalSolution(Printable, eqx.Module):
         status: why the solver stopped.
         steps: the number of updates.
         residual: the largest step that the conditions still ask for, relative to the price.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> solution = jb.solve_vertical(market, ["X", "Y", "Y"], 0.2, retailer_power=0.6)
+        >>> print(solution.verify().proved)
+        [ True  True]
     """
 
     prices: Float[Array, " J"]
@@ -142,6 +148,12 @@ def solve_vertical(
             the wholesale margins that go with them.
         rtol: as in `solve`.
         max_steps: as in `solve`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> solution = jb.solve_vertical(market, ["X", "Y", "Y"], 0.2, retailer_power=0.6)
+        >>> print(np.round(solution.wholesale_prices, 3))
+        [1.027 1.2   1.376]
     """
     chain = Chain.of(market, Supply.parse(market, suppliers, supplier_costs, retailer_power))
     start = (

@@ -1,0 +1,44 @@
+"""The merger command on the sample sheet, from the start of Python to the finished file."""
+
+import argparse
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+from bench.release import ROOT
+from bench.timing import print_header, print_machine, print_row
+
+COMMAND = "-m jaxbertrand merger docs/sample.csv --merge Alder Birch --market-elasticity -1"
+
+
+def seconds(arguments, folder):
+    began, environment = time.perf_counter(), os.environ | {"XDG_CACHE_HOME": folder}
+    subprocess.run(
+        [sys.executable, *arguments], cwd=ROOT, env=environment, check=True, capture_output=True
+    )
+    return time.perf_counter() - began
+
+
+def one_turn(suffix):
+    with tempfile.TemporaryDirectory() as folder:
+        arguments = [*COMMAND.split(), "--output", f"{folder}/report.{suffix}"]
+        imports = ["-c", "import jax, pandas, scipy.optimize"]
+        return [seconds(each, folder) for each in (arguments, arguments, imports)]
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--turns", type=int, default=3)
+    turns = parser.parse_args().turns
+    print_machine()
+    print_header("Output", "First run, s", "Later runs, s", "Importing JAX, pandas and SciPy, s")
+    for suffix in ("csv", "xlsx", "html"):
+        print_row(suffix, *np.median([one_turn(suffix) for _ in range(turns)], axis=0))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,87 @@
+"""What a standard and a supply chain cost, beside the plain solve of the same markets."""
+
+import functools
+import warnings
+
+import jax
+import numpy as np
+
+import jaxbertrand as jb
+from bench.timing import best_times, print_header, print_machine, print_row
+from jaxbertrand.examples import datasets
+
+
+def standards():
+    print_header(
+        "Demand", "Firms bound", "Steps", "Plain steps", "Time, ms", "Over the plain solve"
+    )
+    for model in ("blp", "boyd_mellman"):
+        market = jb.vehicle_market(jax.random.key(0), model)
+        plain, firms = jb.solve(market), np.asarray(market.firms)
+        # Without the standard, the first 20 firms would miss it, and the others would meet it.
+        use = -np.log(market.demand.utility.characteristics[:, 0])
+        mean = np.bincount(firms, plain.shares * use) / np.bincount(firms, plain.shares)
+        bound = market.replace(
+            standard=jb.Standard(use - mean[firms] + np.where(firms < 20, 0.05, -0.2))
+        )
+        solution = jb.solve(bound)
+        assert solution.converged
+        times = best_times(*(functools.partial(jb.solve, m) for m in (bound, market)))
+        count = np.unique(firms[solution.multipliers > 0]).size
+        print_row(model, count, solution.steps, plain.steps, 1e3 * times[0], times[0] / times[1])
+
+
+def supply_chains():
+    panel = jb.from_pyblp(datasets.pyblp_results("nevo"))
+    shop = panel.replace(firms=["shop"] * panel.firms.size)
+    merger = functools.partial(panel.replace(firms={2: 1}).solve)
+    print_header(
+        "Suppliers",
+        "Job",
+        "Converged",
+        "At the observed prices",
+        "Time, ms",
+        "Over the plain solve",
+        "Over a merger with no retailer",
+    )
+    for name, power in (("lead", None), ("bargain", 0.5)):
+        chain = shop.with_suppliers(panel.firms, retailer_power=power)
+        total = np.asarray(chain.costs) + np.asarray(chain.to_rows(chain.supply.costs))
+        jobs = {
+            "from observed prices": (chain, panel.prices),
+            "two suppliers merge": (chain.replace(suppliers={2: 1}), panel.prices),
+            "from costs": (chain, total),
+        }
+        for job, (markets, start) in jobs.items():
+            solution = markets.solve(start)
+            # The plain solve has the same retailer and start, and the wholesale prices as costs.
+            plain = shop.replace(
+                costs=np.where(np.isfinite(solution.wholesale_prices), solution.wholesale_prices, 0)
+            )
+            ours, theirs, other = best_times(
+                *(functools.partial(p.solve, start) for p in (markets, plain)), merger, repeats=3
+            )
+            gaps = panel.layout.products.to_slots(np.abs(solution.prices / panel.prices - 1)).max(
+                axis=1
+            )
+            print_row(
+                name,
+                job,
+                solution.converged.sum(),
+                np.sum(gaps < 1e-7),
+                1e3 * ours,
+                ours / theirs,
+                ours / other,
+            )
+
+
+def main():
+    jb.configure(cache=False)
+    warnings.simplefilter("ignore")
+    print_machine()
+    standards()
+    supply_chains()
+
+
+if __name__ == "__main__":
+    main()

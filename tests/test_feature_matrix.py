@@ -1,0 +1,108 @@
+"""Walk the table in docs/features.md."""
+
+import functools
+
+import jax
+import numpy as np
+import pytest
+
+import jaxbertrand as jb
+from bench.difficult import RootPrice
+from tests.helpers import ALPHA, COSTS, ROOT, base, close, differences
+
+LINES = (ROOT / "docs/features.md").read_text("utf-8").split("\n\n")[2].splitlines()
+HEADINGS, _, *ROWS = ([cell.strip() for cell in line.strip("|").split("|")] for line in LINES)
+
+
+def with_demand(**changes):
+    return base().replace(demand=base().demand.replace(**changes))
+
+
+MARKETS = {
+    "Taxes": lambda: base(tax_rate=0.2, unit_tax=0.1),
+    "Price bounds": lambda: base(max_prices=[9, 9, 9], min_prices=[2.6, 0, 0]),
+    "Income form": lambda: base(jb.LogIncomePrice(12, [12, 15, 20])),
+    "Own price form": lambda: base(RootPrice(3 * ALPHA)),
+    "Nests and subnests": lambda: with_demand(
+        nests=[0] * 3, rho=0.2, subnests=[0, 1, 1], subnest_rho=0.4
+    ),
+    "Spending shares": lambda: with_demand(price=jb.LogPrice([4, 3, 2.5]), spending=True),
+    "Ownership matrix": lambda: base(ownership=jb.ownership_matrix([0, 0, 1], {(0, 1): 0.3})),
+    "Cost curve": lambda: base(cost_curve=jb.LinearCosts(1)),
+    "Costs by consumer": lambda: base(consumer_costs=[[0], [0.2], [0.6]]),
+    "Capacities and standards": lambda: base(
+        capacities=[1, 1, 0.04], standard=jb.Standard([1, -1, -1])
+    ),
+    "Suppliers": base,
+}
+
+
+@functools.cache
+def panel_with(feature):
+    panel = jb.Panel.from_markets([MARKETS[feature]()] * 2, np.tile(COSTS + 1.5, 2))
+    if feature == "Suppliers":
+        return panel.replace(suppliers=["X", 0, "X"] * 2, supplier_costs=0.2)
+    return panel
+
+
+@functools.cache
+def report_of(feature):
+    panel = panel_with(feature)
+    return jb.compare(panel, panel.replace(costs=1.05 * np.asarray(panel.costs)))
+
+
+def batches(panel, report, folder):
+    close(panel.solve().prices[:3], panel.solve().prices[3:])
+    return True
+
+
+def derivatives(panel, report, folder):
+    def prices(scale):
+        return panel.replace(costs=scale * panel.costs).solve().prices
+
+    close(jax.jit(jax.jacfwd(prices))(1.0), differences(prices, 1.0), 1e-5, 1e-8)
+    return True
+
+
+def eta_solvers(panel, report, folder):
+    close(panel.solve(solver=jb.EtaFPI()).prices, report.products.price_before)
+    return True
+
+
+def saved_files(panel, report, folder):
+    jb.save(panel, folder / "panel.jb")
+    close(jb.load(folder / "panel.jb").solve().prices, report.products.price_before)
+    jb.save(solution := panel.solve(), folder / "solution.jb")
+    return str(jb.load(folder / "solution.jb")) == str(solution)
+
+
+def suppliers(power, panel, report, folder):
+    solution = jb.solve_vertical(panel.market(0), ["X", "Y", "Y"], 0.2, retailer_power=power)
+    retail = panel.market(0).replace(unit_tax=panel.market(0).unit_tax + solution.wholesale_prices)
+    close(jb.zeta(retail, solution.prices), jb.eta(retail, solution.prices), 1e-7)
+    return solution.converged and np.all(solution.wholesale_prices > 0.2)
+
+
+USES = {
+    "Batches": batches,
+    "Derivatives": derivatives,
+    "η solvers": eta_solvers,
+    "Verdicts": lambda panel, report, folder: np.all(report.markets.flag == "ok"),
+    "Proof": lambda panel, report, folder: report.markets.proved_after.all(),
+    "Welfare and reports": lambda panel, report, folder: np.all(report.markets.surplus_change < 0),
+    "Screens": lambda panel, report, folder: np.allclose(report.screens.upp, 0.05 * panel.costs),
+    "Saved files": saved_files,
+    "Leading suppliers": functools.partial(suppliers, None),
+    "Bargaining": functools.partial(suppliers, 0.6),
+}
+
+
+@pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
+def test_each_feature_with_each_use(row, tmp_path):
+    arguments = panel_with(row[0]), report_of(row[0]), tmp_path
+    for use, claim in zip(HEADINGS[1:], row[1:], strict=True):
+        if claim == "refused":
+            with pytest.raises(ValueError, match="cannot|not cover|not defined"):
+                USES[use](*arguments)
+        else:
+            assert bool(USES[use](*arguments)) == {"yes": True, "no bound": False}[claim], use
