@@ -38,7 +38,8 @@ class Game:
         """The firm's objective at each row of `prices`."""
         p, alpha = prices[:, None, :], self.alpha[:, None]
         if self.form == "income":
-            paid = alpha * np.log(np.maximum(1 - p / self.income[:, None], 0))
+            with np.errstate(divide="ignore"):
+                paid = alpha * np.log(np.maximum(1 - p / self.income[:, None], 0))
         else:
             paid = -alpha * (p if self.form == "linear" else np.log(p))
         utility = self.utility + paid

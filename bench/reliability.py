@@ -100,6 +100,17 @@ def judge_form(seeds, peer_markets):
     return words
 
 
+def follow_saddles(seeds):
+    """Where following deviations leads from the default's saddles, and the checker's word there."""
+    cases = [difficult_market(seed)[0] for seed in seeds]
+    batch = jb.stack(map(to_market, cases))
+    found = jb.follow_deviations(batch, batch.costs)
+    return [
+        (outcome, case.judge(np.asarray(prices)[: case.costs.size]))
+        for case, prices, outcome in zip(cases, found.prices, found.outcome, strict=True)
+    ]
+
+
 def print_outcomes(words, chosen, solved):
     """Every method that ran on all the `chosen` markets, from each kind of start."""
     print_header(
@@ -185,6 +196,10 @@ def main():
             f"\nSeeds that the default missed from {kind}:",
             seeds[solved & (words[kind, "default"] == "failed")],
         )
+    saddles, ends = seeds[words["costs", "default"] == "saddle"], collections.Counter()
+    for form in np.unique(saddles % len(FORMS)):
+        ends.update(follow_saddles(saddles[saddles % len(FORMS) == form]))
+    print("\nFollowing deviations from the default's saddles:", dict(ends))
     wrong = np.any([row == "wrong" for (_, name), row in words.items() if name in SOLVERS], axis=0)
     print("Seeds that one of ours got wrong:", seeds[wrong])
 

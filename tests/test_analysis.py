@@ -33,7 +33,9 @@ def test_the_gain_is_that_of_a_grid_search():
         close(verdict.deviation_gain[firm], profits.max() - jb.profits(market, BEATEN)[firm], 1e-4)
         close(verdict.deviation_prices[firm], grid[profits.argmax()], 1e-3)
     assert "Only a local equilibrium" in str(verdict)
-    assert "not proof" in str(jb.verify(market, [8.79885066, 8.79885066]))
+    assert "it is proved" in str(jb.verify(market, [8.79885066, 8.79885066]))
+    curved = market.replace(cost_curve=jb.LinearCosts(0.0))
+    assert "not proof" in str(jb.verify(curved, [8.79885066, 8.79885066]))
 
 
 def test_gains_among_more_firms_than_any_firm_has_products():

@@ -115,7 +115,7 @@ def check_agreement(native, market, prices, rtol):
     wanted_scale, wanted = jax.tree.map(lambda a: a[: prices.size], padded)
     live = market.available & (wanted.share != 0)
     assert not ours.share[market.available & ~live].any()
-    ours, wanted = np.array(ours)[:, live], np.array(wanted)[:, live]
+    ours, wanted = (np.array(jax.tree.leaves(sums))[:, live] for sums in (ours, wanted))
     assert np.array_equal(np.isnan(ours), np.isnan(wanted))
     # Beyond every income, prices are held a rounding error below one, and only ζ means anything.
     sold = np.asarray(SOLD(*padded_to_one_shape(market, prices)))[: prices.size][live]
@@ -179,11 +179,11 @@ market, prices = random_market(np.random.default_rng(0), "linear", "float64", 30
 run = kernel(sums._native)
 alone = run(market, prices)
 batch = jax.vmap(jax.vmap(run, (None, 0)), (None, 1))(market, np.tile(prices, (2, 3, 1)))
-assert np.all(np.array(batch.sums) == np.array(alone.sums)[:, None, None])
 wanted = kernel(sums._guarded)(market, prices)
-rescaled = np.array(alone.sums) * np.exp(alone.log_scale - wanted.log_scale)
-np.testing.assert_allclose(rescaled, wanted.sums, 1e-9, 1e-12)
-print(np.array(alone.sums).tobytes().hex())
+one, many, right = (np.array(jax.tree.leaves(x.sums)) for x in (alone, batch, wanted))
+assert np.all(many == one[:, None, None])
+np.testing.assert_allclose(one * np.exp(alone.log_scale - wanted.log_scale), right, 1e-9, 1e-12)
+print(one.tobytes().hex())
 """
     every, one = run_python("-c", program), run_python("-c", program, "one thread")
     assert every.returncode == 0, every.stderr

@@ -127,20 +127,14 @@ def test_a_report_counts_verdicts_and_can_follow_deviations():
 
 
 def test_following_deviations_leads_a_batch_off_its_saddles():
-    cases = [difficult_market(seed)[0] for seed in range(0, 3200, 4)]
-    with quietly():
-        solution = jb.solve_batch(jb.stack(map(to_market, cases)), max_steps=100)
-    saddles = [
-        (case, np.asarray(prices))
-        for case, prices, converged in zip(cases, solution.prices, solution.converged, strict=True)
-        if converged and case.judge(np.asarray(prices)[: case.costs.size]) == "saddle"
-    ]
-    batch = jb.stack(to_market(case) for case, _ in saddles)
-    found = jb.follow_deviations(
-        batch, np.array([p for _, p in saddles])[:, : batch.costs.shape[1]]
-    )
-    assert all(path[0].verdict.name == "saddle" for path in found.path)
-    assert "settled" in found.outcome
-    for (case, _), prices, outcome in zip(saddles, found.prices, found.outcome, strict=True):
-        if outcome == "settled":
-            assert case.judge(np.asarray(prices)[: case.costs.size]) == "equilibrium"
+    cases = [difficult_market(seed)[0] for seed in (228, 1316, 2292)]
+    batch = jb.stack(map(to_market, cases))
+    found = jb.follow_deviations(batch, batch.costs)
+
+    def judged(t, prices):
+        return cases[t].judge(np.asarray(prices)[: cases[t].costs.size])
+
+    for t, path in enumerate(found.path):
+        assert path[0].verdict.name == judged(t, path[0].prices) == "saddle"
+    assert list(found.outcome) == ["cycle", "settled", "cycle"]
+    assert judged(1, found.prices[1]) == "equilibrium"

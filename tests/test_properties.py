@@ -110,6 +110,12 @@ FIELDS = {
     "weights": [0.2, 0.3, 0.5],
     "nests": [0, 1, 1],
     "rho": 0.5,
+    "capacities": [0.1, np.inf, np.inf],
+    "standard": jb.Standard([1, -0.2, -1]),
+    "consumer_costs": UTILITY / 5,
+    "spending": True,
+    "subnests": [0, 0, 0],
+    "subnest_rho": 0.7,
 }
 
 
@@ -120,14 +126,17 @@ def test_changing_any_one_field_changes_the_report_or_is_refused(name):
         *inspect.signature(jb.MixedLogit).parameters,
     }
     market = base(nests=[0, 0, 1], rho=0.3)
+    if name.startswith("subnest"):
+        subnests = [0, 1, 0] if name == "subnests" else [0, 0, 0]
+        market = market.replace(demand=market.demand.replace(subnests=subnests, subnest_rho=0.5))
     if name in inspect.signature(jb.Market).parameters:
         changed = market.replace(**{name: FIELDS[name]})
     else:
-        change = {"rho": 0.3} if name == "nests" else {}
+        change = {"nests": {"rho": 0.3}, "subnests": {"subnest_rho": 0.5}}.get(name, {})
         changed = market.replace(demand=market.demand.replace(**{name: FIELDS[name]}, **change))
     assert abs(jb.solve(changed).profits.sum() / jb.solve(market).profits.sum() - 1) > 1e-3
-    if name in ("price", "weights"):
-        with pytest.raises(ValueError, match="not the same consumers"):
+    if name in ("price", "weights", "spending"):
+        with pytest.raises(ValueError, match="the same consumers"):
             jb.compare(market, changed, verify=False)
     else:
         row = jb.compare(market, changed, verify=False).markets.iloc[0]
