@@ -1,5 +1,6 @@
 """`python -m jaxbertrand`, which is also installed as `jaxbertrand`."""
 
+import gc
 import sys
 from collections.abc import Sequence
 
@@ -12,5 +13,14 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return merger.main(arguments[1:]) if list(arguments[:1]) == ["merger"] else demo.main(arguments)
 
 
+def run() -> None:
+    """The installed command. Python would spend a fifth of its time looking for garbage."""
+    gc.freeze()
+    gc.set_threshold(100_000)
+    code = main()
+    gc.freeze()
+    sys.exit(code)
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    run()

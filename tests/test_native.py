@@ -10,12 +10,14 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
+from bench import attack
 from bench.difficult import RootPrice
 from jaxbertrand.demand.choice import make_offer
 from jaxbertrand.game import sums
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.jacobian import native_products
 from jaxbertrand.native import call, library
+from jaxbertrand.proof import intervals, moves
 from jaxbertrand.support.axes import axis_names
 from tests.helpers import BASE_PRICES, COSTS, base, close, generated, run_python
 
@@ -242,3 +244,25 @@ print(jb.which_kernel(), jb.solve(market))
 """
     result = run_python("-c", program, cwd=tmp_path)
     assert "built from other source" in result.stdout and "Converged" in result.stdout
+
+
+@needs_native
+@pytest.mark.parametrize("form", range(3), ids=["linear", "log", "income"])
+def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
+    games = [attack.generate(seed)[0] for seed in range(form, 180, 3)]
+    markets = [game.market().replace(ownership=None) for game in games]
+    prices = np.array([np.clip(2.5 * game.costs, game.low, game.high) for game in games])
+    batch = jax.device_get(jb.stack(markets))
+    found = moves.split(batch, prices, batch.owners.index, 3, 1e-9)
+    kind, rows = moves.form_of(batch), found.moves.take(found.movable)
+    with np.errstate(all="ignore"):
+        for task in intervals.Task.both_ways(kind, rows, None):
+            wanted = intervals.extend(kind, task, task.start(), 100, 100)
+            finite = wanted.bound < 1e60
+            assert finite.mean() > 0.5
+            for level in range(3):
+                monkeypatch.setattr(call, "BEST_INSTRUCTIONS", level)
+                ours = intervals.native_extend(kind, task, task.start(), 100, 100)
+                assert ours.done.all() and np.all(ours.bound[~finite] >= 1e60)
+                close(ours.bound[finite], wanted.bound[finite], 1e-8, 1e-14)
+                close(ours.peak[finite], wanted.peak[finite], 1e-8)

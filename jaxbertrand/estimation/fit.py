@@ -3,27 +3,28 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxbertrand.estimation.inversion import Inversion
 from jaxbertrand.estimation.parameters import Template
-from jaxbertrand.estimation.updates import Answer, initial_state, next_update
+from jaxbertrand.estimation.updates import Answer, initial_state, lbfgs, next_update
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 
+if TYPE_CHECKING:
+    import optax
+
 _MOST_HALVINGS = 20
 _PATIENCE = 5
-_LBFGS = optax.lbfgs()
 
 Reason = Literal["gradient", "no_progress", "max_steps", "failed", "interrupted"]
 _REASONS = {
@@ -156,7 +157,7 @@ def _step(
 def fit(
     loss: Callable[..., Any],
     parameters: Any,
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     *,
     data: Any = None,
     start: Any = None,
@@ -192,7 +193,7 @@ def fit(
     inputs.check_count("max_steps", max_steps, least=0)
     template = Template.parse(parameters, fixed)
     free = np.asarray(template.pick(template.parameters))
-    optimizer, batches = optimizer or _LBFGS, _batches(data, start, batch_size, key)
+    optimizer, batches = optimizer or lbfgs(), _batches(data, start, batch_size, key)
     problem, state = (
         _Problem(loss, template, data, next(batches)),
         initial_state(optimizer, template, free),

@@ -7,18 +7,20 @@ the loss is evaluated at that point and the update is played again, which costs 
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Int
 
 from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support.compiling import program
+
+if TYPE_CHECKING:
+    import optax
 
 _PAGE = 32
 
@@ -26,7 +28,7 @@ Answer = tuple[Float[Any, ""], Float[Any, " P"]]
 
 
 def initial_state(
-    optimizer: optax.GradientTransformation, template: Template, point: Float[Any, " P"]
+    optimizer: "optax.GradientTransformation", template: Template, point: Float[Any, " P"]
 ) -> Any:
     """The optimiser's state, without the weak types that would cost a second compilation."""
     return jax.tree.map(
@@ -35,7 +37,7 @@ def initial_state(
 
 
 def next_update(
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     template: Template,
     state: Any,
     point: Float[Array, " P"],
@@ -63,14 +65,14 @@ def _is_weak(leaf: Any) -> bool:
 
 @eqx.filter_jit
 def _init(
-    optimizer: optax.GradientTransformation, template: Template, point: Float[Array, " P"]
+    optimizer: "optax.GradientTransformation", template: Template, point: Float[Array, " P"]
 ) -> Any:
     return optimizer.init(template.alone(point))
 
 
 @functools.partial(program, jit=eqx.filter_jit)
 def _play(
-    optimizer: optax.GradientTransformation,
+    optimizer: "optax.GradientTransformation",
     template: Template,
     state: Any,
     point: Float[Array, " P"],
@@ -93,6 +95,8 @@ def _play(
         )
 
     value, gradient = at[0], template.alone(at[1])
+    import optax
+
     with jax.numpy_dtype_promotion("standard"):  # optax's L-BFGS relies on it.
         update, state = optax.with_extra_args_support(optimizer).update(
             gradient,
@@ -103,3 +107,11 @@ def _play(
             value_fn=recorded_loss,
         )
     return template.pick(update).astype(point.dtype), state, questions[...], wanted[...]
+
+
+@functools.cache
+def lbfgs() -> "optax.GradientTransformation":
+    """The default optimiser. It is made once, so that every fit shares its compiled programs."""
+    import optax
+
+    return optax.lbfgs()

@@ -23,7 +23,7 @@ execute_process(
 
 # library.py takes the same hash, and so knows a library that was built from other source.
 set(hashes "")
-foreach(source handler.cc kernel.cc kernel.h simd.h)
+foreach(source handler.cc intervals.cc intervals.h kernel.cc kernel.h simd.h)
   file(SHA256 "${CMAKE_CURRENT_SOURCE_DIR}/${source}" hash)
   string(APPEND hashes ${hash})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${source})
@@ -36,8 +36,9 @@ target_compile_definitions(jaxbertrand_kernel PRIVATE SOURCE_HASH="${hash}")
 
 # The handler chooses among these when it runs, so one build serves every processor.
 function(add_kernel name instructions)
-  add_library(${name} OBJECT kernel.cc)
-  target_compile_definitions(${name} PRIVATE KERNEL=${name} INSTRUCTIONS="${instructions}")
+  add_library(${name} OBJECT kernel.cc intervals.cc)
+  target_compile_definitions(${name} PRIVATE
+    KERNEL=${name} Extend=${name}Extend INSTRUCTIONS="${instructions}")
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(jaxbertrand_kernel PRIVATE ${name})
 endfunction()

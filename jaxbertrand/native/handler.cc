@@ -12,6 +12,7 @@
 #include <utility>
 #include <vector>
 
+#include "intervals.h"
 #include "kernel.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -293,6 +294,18 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbertrand_sums, jaxbertrand::Handle,
                                   .Ret<xla::ffi::AnyBuffer>()
                                   .Attr<int32_t>("job")
                                   .Attr<int32_t>("level"));
+
+// Python calls this one directly, with NumPy's arrays. It is false if there was no memory.
+extern "C" bool jaxbertrand_extend(const jaxbertrand::Rows* rows, int32_t level) {
+  using namespace jaxbertrand;
+  struct alignas(kAlignment) Unit {
+    double numbers[kAlignment / sizeof(double)];
+  };
+  const int64_t units = kVectorsOfDraws * (rows->draws * sizeof(double) / kAlignment + 1);
+  const std::unique_ptr<Unit[]> scratch(new (std::nothrow) Unit[units]);
+  if (scratch) kKernels[std::min<size_t>(level, kKernels.size() - 1)]->extend(*rows, scratch.get());
+  return bool(scratch);
+}
 
 extern "C" const char* jaxbertrand_instructions() {
   return jaxbertrand::kKernels.back()->instructions;

@@ -5,6 +5,7 @@
 // and adds to each product's sums.
 #include "kernel.h"
 
+#include "intervals.h"
 #include "simd.h"
 
 // Unrolled, so that what is indexed by `u` can stay in registers.
@@ -340,6 +341,6 @@ void Run(const Task<T>& task, void* scratch) {
 
 }  // namespace
 
-extern const Kernel KERNEL = {INSTRUCTIONS, Run<float>, Run<double>};
+extern const Kernel KERNEL = {INSTRUCTIONS, Run<float>, Run<double>, Extend};
 
 }  // namespace jaxbertrand

@@ -40,10 +40,13 @@ constexpr int64_t ScratchSize(int64_t products, int64_t factors, int64_t firms) 
   return (3 * kWidestBlock + 7) * products + kWidestBlock * factors + 3 * kWidestBlock * firms;
 }
 
+struct Rows;  // See intervals.h.
+
 struct Kernel {
   const char* instructions;
   void (*run32)(const Task<float>&, void* scratch);
   void (*run64)(const Task<double>&, void* scratch);
+  void (*extend)(const Rows&, void* scratch);
 };
 
 // kernel.cc is compiled once for each of these.

@@ -7,13 +7,14 @@ import hashlib
 import os
 import pathlib
 import sys
+from typing import Any
 
 import jax
 
 TARGET = "jaxbertrand_sums"
 _FOLDER = pathlib.Path(__file__).parent
 _FILE = "libjaxbertrand_kernel.so"
-_SOURCES = ("handler.cc", "kernel.cc", "kernel.h", "simd.h")
+_SOURCES = ("handler.cc", "intervals.cc", "intervals.h", "kernel.cc", "kernel.h", "simd.h")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,11 +33,16 @@ def load() -> Kernel:
     choice = os.environ.get("JAXBERTRAND_KERNEL", "").strip().lower()
     if choice not in ("", "native", "jax"):
         raise ValueError(f"JAXBERTRAND_KERNEL is {choice!r}; expected 'jax', 'native' or nothing.")
-    return Kernel("jax", "JAXBERTRAND_KERNEL=jax is set") if choice == "jax" else _load()
+    return Kernel("jax", "JAXBERTRAND_KERNEL=jax is set") if choice == "jax" else _load()[0]
+
+
+def symbol(name: str) -> Any:
+    """A function of the library, which must have loaded."""
+    return getattr(_load()[1], name)
 
 
 @functools.cache
-def _load() -> Kernel:
+def _load() -> tuple[Kernel, ctypes.CDLL | None]:
     # In a checkout the source folder is imported, while the library is in the installed copy.
     folders = [_FOLDER, *(pathlib.Path(entry, "jaxbertrand", "native") for entry in sys.path)]
     fault = "the native one was not built; install again with a C++17 compiler (GCC or Clang)"
@@ -51,10 +57,9 @@ def _load() -> Kernel:
         except (OSError, AttributeError, RuntimeError) as error:
             fault = f"{path} could not be loaded ({error})"
         else:
-            return Kernel(
-                "native", f"it is built, and uses {_text(library, 'jaxbertrand_instructions')}"
-            )
-    return Kernel("jax", fault)
+            instructions = _text(library, "jaxbertrand_instructions")
+            return Kernel("native", f"it is built, and uses {instructions}"), library
+    return Kernel("jax", fault), None
 
 
 def _text(library: ctypes.CDLL, name: str) -> str:

@@ -86,9 +86,22 @@ struct Simd : Format<T> {
     return Exp2(capped - (shifted - kShifter)) * (V)((Bits)shifted << F::kMantissa);
   }
 
-  // log(1 + x) for x > −1. With 1 + x = 2^e m and s = (m − 1)/(m + 1), it is e log 2 + 2 atanh s.
-  static INLINE V Log1p(V x) {
-    const V y = 1 + x;
+  // 1 / x, within a few roundings, for a normal x.
+  static INLINE V Reciprocal(V x) {
+#if defined(__AVX512F__)  // Its division is slower than refining an estimate.
+    if constexpr (sizeof(T) == 8) {
+      const V estimate = _mm512_maskz_rcp14_pd(0xFF, x), error = 1 - x * estimate;
+      const V better = estimate + estimate * error;
+      return better + better * (error * error);
+    }
+#endif
+    return 1 / x;
+  }
+
+  static INLINE V Log1p(V x) { return Log(1 + x, x); }
+
+  // log y for y = 1 + x > 0. With y = 2^e m and s = (m − 1)/(m + 1), it is e log 2 + 2 atanh s.
+  static INLINE V Log(V y, V x) {
     const Bits biased = (Bits)(y * T(1.4142135623730951)) >> F::kMantissa;
     const V exponent = (V)((Bits)All(kShifter - F::kBias) + biased) - kShifter;
     const V m = (V)((Bits)y - (biased << F::kMantissa) + (Bits)All(1));

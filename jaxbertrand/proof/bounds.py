@@ -12,15 +12,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.mixed_logit import astype
 from jaxbertrand.game.market import Market
+from jaxbertrand.native import library
 from jaxbertrand.proof import ascent, intervals
 from jaxbertrand.proof.intervals import Cover, Task
 from jaxbertrand.proof.moves import Form, Moves, Obstacle, form_of, pooled, split
 from jaxbertrand.proof.spending import via_income_form
 from jaxbertrand.proof.tuning import tighten
 
-_INTERVALS = 100
+_INTERVALS, _TURNS = 100, 10
 _SEARCHES = 100  # Beyond so many, it pays to compile the general search.
-# NumPy is quicker than compiling up to this many draws times products. It takes so many at a time.
+# Without the native kernel, NumPy is quicker than compiling up to so many draws times products.
+# The others are how many are taken at a time.
 _NUMPY_CELLS, _BLOCK_CELLS, _CHUNK_CELLS = 2**16, 2**13, 2**17
 
 
@@ -70,7 +72,7 @@ def traced_bounds(
 
     covers = jax.lax.map(cover, ends)
     bound, peaks = _higher(*(jax.tree.map(lambda a, k=k: a[k], covers) for k in (0, 1)))
-    flat = movable & ~intervals.is_curved_down(form, moves)[:, 0]
+    flat = movable & ~task.curved[:, 0]
     bound, flat = _by_player(bound, flat, players, count)
     bound = jnp.where(obstacle == 0, bound, np.inf)
     settled = ~flat & (bound <= tolerance * jnp.abs(objective))
@@ -112,7 +114,8 @@ def concrete_bounds(
     result = Bounds(*map(np.array, Bounds.unknown(prices.astype(float), Obstacle.NONE, np)))
     compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
     form = Form.INCOME if markets.demand.spending else form_of(markets)
-    work = _Work(form, tolerance, effort, bool(compiled), _SEARCHES * may_search)
+    native = library.load().name == "native"
+    work = _Work(form, tolerance, effort, native, bool(compiled), _SEARCHES * may_search)
     positions, length = np.flatnonzero(wanted), max(1, _CHUNK_CELLS // (draws * products))
     for start in range(0, positions.size, length):
         chosen = positions[start : start + length]
@@ -131,6 +134,7 @@ class _Work:
     form: Form
     tolerance: float
     effort: int
+    native: bool
     compiled: bool
     searches: int
 
@@ -145,9 +149,10 @@ class _Work:
         movable, groups = movable & covered, players + count * np.arange(len(players))[:, None]
         bound, peaks, flat = np.zeros_like(prices), prices.copy(), np.zeros(prices.shape, bool)
         if movable.any():
-            rows = moves.take(movable)
-            bound[movable], peaks[movable] = self.maxima(rows, groups[movable])
-            flat[movable] = ~intervals.is_curved_down(self.form, rows)[:, 0]
+            bound[movable], peaks[movable], curved = self.maxima(
+                moves.take(movable), groups[movable]
+            )
+            flat[movable] = ~curved
         bound, flat = _by_player(np.where(covered, bound, np.inf), flat, players, count)
         negligible = self.tolerance * np.abs(objective)
         settled = ~flat & (bound <= negligible)
@@ -191,8 +196,7 @@ class _Work:
         if players:
             rows = jax.tree.map(lambda *a: np.concatenate(a), *players.values())
             places = np.repeat(np.arange(len(players)), [len(m.price) for m in players.values()])
-            bounds, peaks = self.maxima(rows, places, alone)
-            curved = intervals.is_curved_down(self.form, rows)
+            bounds, peaks, curved = self.maxima(rows, places, alone)
             for k, group in enumerate(players):
                 yield (
                     group,
@@ -201,31 +205,42 @@ class _Work:
                     peaks[places == k],
                 )
 
-    def maxima(self, moves: Moves, groups: np.ndarray, alone: bool = False) -> tuple[Any, Any]:
-        """A bound on each row's B, and where it is highest. `groups` are the players."""
-        count, draws = moves.chosen.shape
-        tasks = Task.both_ways(self.form, moves, np.ones((count, 1), bool) if alone else None)
-        covers = [Cover(*map(np.array, task.start())) for task in tasks]
-        compiled, length = self.compiled and not alone, max(1, _BLOCK_CELLS // draws)
-        extend, turns = (intervals.compiled_extend, 10) if compiled else (intervals.extend, 4)
-        for left in range(_INTERVALS * self.effort, 0, -turns):
-            # Once a player's bound is positive, it is not worth many intervals to lower it a
-            # little.
+    def maxima(self, moves: Moves, groups: np.ndarray, alone: bool = False) -> tuple[Any, ...]:
+        """Each row's bound, where B is highest, and if it curves down. `groups` are players."""
+        lone = np.ones((groups.size, 1), bool) if alone else None
+        tasks = Task.both_ways(self.form, jax.tree.map(np.ascontiguousarray, moves), lone)
+        covers = [task.start() for task in tasks]
+        extend = intervals.native_extend if self.native and not alone else self.extend_in_blocks
+        for left in range(_INTERVALS * self.effort, 0, -_TURNS):
+            # Once a player's bound is positive, lowering it a little is not worth many intervals.
             lost = np.bincount(groups, np.maximum(covers[0].height, covers[1].height)[:, 0])
-            allowed = np.maximum(
-                moves.allowed, (0.1 * lost / np.maximum(np.bincount(groups), 1))[groups, None]
-            )
-            for task, cover in zip(tasks, covers, strict=True):
-                task = task._replace(moves=moves._replace(allowed=allowed))
-                active = np.flatnonzero(~cover.done)
-                for start in range(0, active.size, length):
-                    rows = active[start : start + length]
-                    rows = np.resize(rows, length) if compiled else rows
-                    block, begun = jax.tree.map(lambda a, at=rows: a[at], (task, cover))
-                    with jax.enable_x64(True):
-                        found = extend(self.form, block, begun, turns, left)
-                    for whole, part in zip(cover, found, strict=True):
-                        whole[rows] = part
+            spare = (0.1 * lost / np.maximum(np.bincount(groups), 1))[groups, None]
+            eased = tasks[0].moves._replace(allowed=np.maximum(moves.allowed, spare))
+            covers = [
+                extend(self.form, task._replace(moves=eased), cover, _TURNS, left)
+                for task, cover in zip(tasks, covers, strict=True)
+            ]
             if all(cover.done.all() for cover in covers):
                 break
-        return _higher(*covers)
+        return *_higher(*covers), tasks[0].curved[:, 0]
+
+    def extend_in_blocks(
+        self, form: Form, task: Task, cover: Cover, turns: int, left: int
+    ) -> Cover:
+        """`extend` on the rows that are not done, as many at a time as fit in the cache."""
+        compiled = self.compiled and task.alone is None
+        extend = intervals.compiled_extend if compiled else intervals.extend
+        cover, length = (
+            Cover(*map(np.array, cover)),
+            max(1, _BLOCK_CELLS // task.moves.rest.shape[1]),
+        )
+        active = np.flatnonzero(~cover.done)
+        for start in range(0, active.size, length):
+            rows = active[start : start + length]
+            rows = np.resize(rows, length) if compiled else rows
+            block, begun = jax.tree.map(lambda a, at=rows: a[at], (task, cover))
+            with jax.enable_x64(True):
+                found = extend(form, block, begun, turns, left)
+            for whole, part in zip(cover, found, strict=True):
+                whole[rows] = part
+        return cover

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbertrand.native import intervals as native
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.proof.moves import Form, Moves, namespace, start_balance
 from jaxbertrand.support.compiling import program
@@ -45,24 +46,27 @@ class Task(NamedTuple):
     """Cover the prices up or down to `end`, starting with an interval of the length `first`.
 
     For a product that is `alone`, each interval measures from its own start, which is exact there.
+    It is `curved` if B'' is negative at the current price. Profit's Hessian is at most diag(B'').
     """
 
     moves: Moves
     end: Float[Any, "R 1"]
     first: Float[Any, "R 1"]
     alone: Bool[Any, "R 1"] | None
+    curved: Bool[Any, "R 1"]
 
     @classmethod
     def both_ways(cls, form: Form, moves: Moves, alone: Any) -> tuple["Task", "Task"]:
         xp = namespace(moves.price)
         # The bound over the first interval is about its length squared times B's convex part.
-        concave, convex, _ = _curvatures(form, moves)
+        concave, convex, response = _curvatures(form, moves)
         steep = convex / 8 + 1e-3 * xp.abs(concave)
         first = xp.sqrt(moves.allowed / xp.where(steep > 0, steep, np.inf))
         size = xp.maximum(xp.abs(moves.price), xp.abs(moves.cost / moves.slope))
         first = xp.where(first > 0, first, 1e-3 * xp.where(size > 0, size, 1))
         ends = xp.minimum(moves.low, moves.price), xp.maximum(moves.high, moves.price)
-        return cls(moves, ends[0], first, alone), cls(moves, ends[1], first, alone)
+        rest = first, alone, concave + convex < -1e-6 * response
+        return cls(moves, ends[0], *rest), cls(moves, ends[1], *rest)
 
     def start(self) -> Cover:
         price, zeros = self.moves.price, namespace(self.end).zeros_like(self.end)
@@ -87,6 +91,14 @@ def extend(form: Form, task: Task, cover: Cover, turns: Any, left: Any) -> Cover
 
 
 compiled_extend = program(extend, static_argnums=0)
+
+
+def native_extend(form: Form, task: Task, cover: Cover, turns: int, left: int) -> Cover:
+    """`extend` in the native kernel, for NumPy's float64 and a task with no product `alone`."""
+    m = task.moves
+    limits = np.hstack([m.slope, m.cost, m.price, m.allowed, m.rounding, task.end, task.first])
+    found = native.extend((form.value, turns, left), m[:9], _QUARTERS, limits, np.hstack(cover))
+    return Cover(*np.hsplit(found[:, :5], 5), found[:, 5:] > 0)  # type: ignore[call-arg]
 
 
 def _extend(form: Form, task: Task, cover: Cover, last: Any) -> Cover:
@@ -198,12 +210,6 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     coefficients = xp.concat([moves.mean(term) for term in terms], axis=-1)
     within = (np.matmul if xp is np else dot)(coefficients, _QUARTERS.astype(near.dtype))
     return within.max(axis=-1, keepdims=True) + room, moves.mean(onward) + room, value
-
-
-def is_curved_down(form: Form, moves: Moves) -> Bool[Any, "R 1"]:
-    """Whether B'' is negative at the current price. The Hessian of profit is at most diag(B'')."""
-    concave, convex, response = _curvatures(form, moves)
-    return concave + convex < -1e-6 * response
 
 
 def _curvatures(form: Form, moves: Moves) -> tuple[Any, Any, Any]:

@@ -222,7 +222,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
         xp.minimum(xp.maximum(low, floor), cap),
         cap,
         tolerance * xp.abs(objective) / products / 2,
-        8 * floats.eps * (magnitude + 16 + prices.shape[-1] ** 0.5),
+        floats.eps * (8 * magnitude + 128 + sum(chosen.shape[-2:])),
     )
     return Split(moves, movable[..., 0], products[..., 0] == 1, objective[..., 0], obstacle)
 
