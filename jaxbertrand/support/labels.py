@@ -102,8 +102,8 @@ def _key(label: Any) -> int:
     """A small whole number itself, and for any other label a hash far below those."""
     if (
         isinstance(label, int | float | np.number)
-        and label == label // 1
-        and -(2**31) < int(label) < 2**31
+        and -(2**31) < label.real < 2**31
+        and label == int(label)
     ):
         return int(label)
     return -(2**31) + zlib.crc32(str(label).encode("utf-8", "replace")) % (2**31 - 2**20)
