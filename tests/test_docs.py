@@ -18,7 +18,8 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_without_a_warning(page):
+def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {"__name__": "example"})
 
 

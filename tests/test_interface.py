@@ -65,7 +65,10 @@ def test_released_import_paths_work():
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    assert not [name for name in jb.__all__ if f"`{name}`" not in reference]
+    for name in jb.__all__:
+        members = getattr(getattr(jb, name), "__all__", None)
+        for listed in [f"{name}.{member}" for member in members] if members else [name]:
+            assert f"`{listed}`" in reference
 
 
 if __name__ == "__main__":
