@@ -165,7 +165,8 @@ def sandwich_covariance(
 
     `moments(estimates)` gives a row for each observation: instruments times residuals, or the
     scores of any loss. `estimates` is a tree of the free parameters, and the result follows the
-    order of `jax.flatten_util.ravel_pytree`. `weights` defaults to the identity.
+    order of `jax.flatten_util.ravel_pytree`. Each call compiles `moments`, so in a loop, call this
+    within one function that has `jax.jit`.
 
     Args:
         moments: a function from the estimates to their (N, M) moments.
