@@ -253,3 +253,15 @@ def test_bad_input_is_refused_by_name(market, arguments, message):
         jb.solve_vertical(
             base(**market), **{"suppliers": list("XYY"), "supplier_costs": 0.2} | arguments
         )
+
+
+def test_a_traced_power_out_of_range_fails_only_its_own_market():
+    def converged(power):
+        return jb.solve_vertical(base(), list("XYY"), 0.2, retailer_power=power).converged
+
+    assert jax.vmap(converged)(np.array([0.5, 1.5])).tolist() == [True, False]
+
+
+def test_a_supplier_that_is_a_retailer_written_as_text_gets_a_warning():
+    with pytest.warns(jb.JaxBertrandWarning, match="firms and suppliers"):
+        jb.solve_vertical(base(), ["0", "X", "X"], 0.2)

@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -27,8 +28,11 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
         check_market(market)
         shape, dtype = market.costs.shape, market.costs.dtype
         labels = Labels.parse("suppliers", suppliers, shape)
-        if market.owners.names is not None and labels.names is not None:
-            names = dict.fromkeys([*market.owners.names.tolist(), *labels.names.tolist()])
+        if inputs.is_concrete(market.owners, labels):
+            both = (
+                np.unique(x.ids) if x.names is None else x.names for x in (market.owners, labels)
+            )
+            names = dict.fromkeys(name for level in both for name in level.tolist())
             warn_about_lookalikes("firms and suppliers", label_array(list(names)))
         costs = inputs.spread("supplier_costs", costs, "one for each product", shape, dtype)
         inputs.check_finite("supplier_costs", costs)
@@ -36,6 +40,8 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
             power = inputs.spread("retailer_power", power, "one for each product", shape, dtype)
             expected = "a number above 0 and at most 1"
             inputs.check_values("retailer_power", power, lambda x: (x > 0) & (x <= 1), expected)
+            if not inputs.is_concrete(power):  # Out of range, it then fails its market.
+                power = jnp.where((power > 0) & (power <= 1), power, np.nan)
         return cls(
             labels, inputs.to_device(costs), None if power is None else inputs.to_device(power)
         )
