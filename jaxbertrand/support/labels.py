@@ -62,11 +62,8 @@ def lookalikes(names: np.ndarray) -> Iterator[tuple[int, str]]:
     if names.dtype.kind not in "OU":
         return
     seen: dict[str, Any] = {}
-    numbers = {str(name) for name in names.tolist() if isinstance(name, int)}
     for position, name in enumerate(names.tolist()):
-        if name in numbers:
-            yield position, f"the text {name!r} and the number {name} are read as two labels"
-        elif (
+        if (
             isinstance(name, str)
             and (key := _skeleton(name))
             and (twin := seen.setdefault(key, name)) is not name

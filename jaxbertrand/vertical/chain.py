@@ -34,6 +34,8 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
             )
             names = dict.fromkeys(name for level in both for name in level.tolist())
             warn_about_lookalikes("firms and suppliers", label_array(list(names)))
+            for name in (name for name in names if isinstance(name, int) and str(name) in names):
+                inputs.warn(f"In firms and suppliers, {name} and the text '{name}' are two labels.")
         costs = inputs.spread("supplier_costs", costs, "one for each product", shape, dtype)
         inputs.check_finite("supplier_costs", costs)
         if power is not None:
