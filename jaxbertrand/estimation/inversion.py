@@ -249,5 +249,7 @@ def _iterate(
         jnp.int32(-1),
     )
     last = jax.lax.while_loop(going, advance, first)
-    delta = jnp.where(jnp.isfinite(last.best), last.best, 0)
-    return delta, found(last), last.steps
+    # The next step is already known. If it is too small to do harm, it adds about two digits.
+    polish = jnp.abs(last.trial - last.best).max() < 100 * last.error
+    delta = jnp.where(found(last) & polish & (200 * last.error < loosest), last.trial, last.best)
+    return jnp.where(jnp.isfinite(delta), delta, 0), found(last), last.steps
