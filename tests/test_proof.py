@@ -138,3 +138,12 @@ def test_following_deviations_leads_a_batch_off_its_saddles():
         assert path[0].verdict.name == judged(t, path[0].prices) == "saddle"
     assert list(found.outcome) == ["cycle", "settled", "cycle"]
     assert judged(1, found.prices[1]) == "equilibrium"
+
+
+@pytest.mark.parametrize("cells", [0, 2**16], ids=["compiled", "numpy"])
+def test_the_proof_needs_no_native_kernel(cells, monkeypatch):
+    usual = jb.verify(duopoly().replace(firms=[0, 0]), BEATEN)
+    monkeypatch.setenv("JAXBERTRAND_KERNEL", "jax")
+    monkeypatch.setattr("jaxbertrand.proof.bounds._NUMPY_CELLS", cells)
+    close(jb.verify(duopoly().replace(firms=[0, 0]), BEATEN).gain_bound, usual.gain_bound, 1e-6)
+    assert jb.verify(base(), BASE_PRICES).proved.all()
