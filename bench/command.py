@@ -8,11 +8,13 @@ import tempfile
 import time
 
 import numpy as np
+import pandas as pd
 
 from bench.release import ROOT
 from bench.timing import print_header, print_machine, print_row
 
-COMMAND = "-m jaxbertrand merger docs/sample.csv --merge Alder Birch --market-elasticity -1"
+COMMAND = "-m jaxbertrand merger --merge Alder Birch --market-elasticity -1"
+SAMPLE = "docs/sample.csv"
 
 
 def seconds(arguments, folder):
@@ -23,9 +25,14 @@ def seconds(arguments, folder):
     return time.perf_counter() - began
 
 
-def one_turn(suffix):
+def one_turn(suffix, nested):
     with tempfile.TemporaryDirectory() as folder:
-        arguments = [*COMMAND.split(), "--output", f"{folder}/report.{suffix}"]
+        arguments, sheet = [*COMMAND.split(), "--output", f"{folder}/report.{suffix}"], SAMPLE
+        if nested:
+            table, sheet = pd.read_csv(SAMPLE, skiprows=1).iloc[:-1], f"{folder}/nested.csv"
+            table.assign(Nest=table.Product.str.contains("Cola")).to_csv(sheet, index=False)
+            arguments += ["--rho", "0.4"]
+        arguments.append(sheet)
         imports = ["-c", "import jax, pandas, scipy.optimize"]
         return [seconds(each, folder) for each in (arguments, arguments, imports)]
 
@@ -36,8 +43,9 @@ def main():
     turns = parser.parse_args().turns
     print_machine()
     print_header("Output", "First run, s", "Later runs, s", "Importing JAX, pandas and SciPy, s")
-    for suffix in ("csv", "xlsx", "html"):
-        print_row(suffix, *np.median([one_turn(suffix) for _ in range(turns)], axis=0))
+    for suffix, nested in (("csv", False), ("xlsx", False), ("html", False), ("html", True)):
+        times = np.median([one_turn(suffix, nested) for _ in range(turns)], axis=0)
+        print_row(suffix + ", with nests" * nested, *times)
 
 
 if __name__ == "__main__":

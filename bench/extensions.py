@@ -46,24 +46,25 @@ def supply_chains():
     )
     for name, power in (("lead", None), ("bargain", 0.5)):
         chain = shop.with_suppliers(panel.firms, retailer_power=power)
-        total = np.asarray(chain.costs) + np.asarray(chain.to_rows(chain.supply.costs))
+        merged, slots = chain.replace(suppliers={2: 1}), panel.layout.products.to_slots
+        arguments = chain.markets, slots(panel.firms), chain.supply.costs
         jobs = {
-            "from observed prices": (chain, panel.prices),
-            "two suppliers merge": (chain.replace(suppliers={2: 1}), panel.prices),
-            "from costs": (chain, total),
+            "from observed prices": chain.solve,
+            "two suppliers merge": merged.solve,
+            "from costs": functools.partial(jb.solve_vertical, *arguments, retailer_power=power),
         }
-        for job, (markets, start) in jobs.items():
-            solution = markets.solve(start)
+        for job, solve in jobs.items():
+            solution = solve()
+            prices, wholesale = (
+                values if values.ndim == 1 else panel.to_rows(values)
+                for values in (solution.prices, solution.wholesale_prices)
+            )
             # The plain solve has the same retailer and start, and the wholesale prices as costs.
-            plain = shop.replace(
-                costs=np.where(np.isfinite(solution.wholesale_prices), solution.wholesale_prices, 0)
-            )
-            ours, theirs, other = best_times(
-                *(functools.partial(p.solve, start) for p in (markets, plain)), merger, repeats=3
-            )
-            gaps = panel.layout.products.to_slots(np.abs(solution.prices / panel.prices - 1)).max(
-                axis=1
-            )
+            plain = shop.replace(costs=wholesale)
+            start = wholesale if job == "from costs" else panel.prices
+            plain_solve = functools.partial(plain.solve, start)
+            ours, theirs, other = best_times(solve, plain_solve, merger, repeats=3)
+            gaps = slots(np.abs(prices / panel.prices - 1)).max(axis=1)
             print_row(
                 name,
                 job,

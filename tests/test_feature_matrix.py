@@ -69,6 +69,15 @@ def eta_solvers(panel, report, folder):
     return True
 
 
+def reports(panel, report, folder):
+    report.to_html(folder / "report.html")
+    report.to_excel(folder / "report.xlsx")
+    jb.save(report, folder / "report.jb")
+    assert str(jb.load(folder / "report.jb")) == str(report)
+    assert str(report).count("does not cover") == (not report.markets.proved_after.all())
+    return np.all(report.markets.surplus_change < 0)
+
+
 def saved_files(panel, report, folder):
     jb.save(panel, folder / "panel.jb")
     close(jb.load(folder / "panel.jb").solve().prices, report.products.price_before)
@@ -89,7 +98,7 @@ USES = {
     "η solvers": eta_solvers,
     "Verdicts": lambda panel, report, folder: np.all(report.markets.flag == "ok"),
     "Proof": lambda panel, report, folder: report.markets.proved_after.all(),
-    "Welfare and reports": lambda panel, report, folder: np.all(report.markets.surplus_change < 0),
+    "Welfare and reports": reports,
     "Screens": lambda panel, report, folder: np.allclose(report.screens.upp, 0.05 * panel.costs),
     "Saved files": saved_files,
     "Leading suppliers": functools.partial(suppliers, None),

@@ -55,10 +55,13 @@ def verdicts(markets: Columns) -> Iterator[str]:
             f"In {where} that are unbeaten but not proved, no firm can gain more than "
             f"{amount(100 * bounded.max())}% of its profit."
         )
+    reasons = (
+        markets[f"unproved_because_{side}"][rest & np.isinf(markets[f"gain_bound_{side}"])]
+        for side in ("before", "after")
+    )
+    yield from sorted(set(np.concatenate(list(reasons))))
     for side in ("before", "after"):
-        unbounded = rest & np.isinf(markets[f"gain_bound_{side}"])
-        yield from sorted(set(markets[f"unproved_because_{side}"][unbounded]))
-        if (moved := np.nan_to_num(markets.get(f"moved_{side}", 0 * bounds)) > 1e-6).any():
+        if (moved := np.nan_to_num(markets.get(f"moved_{side}", [0])) > 1e-6).any():
             yield (
                 f"Following deviations moved the prices {side} the change in "
                 f"{counted(moved.sum(), 'market')} ({listing(markets['market_ids'][moved])}), by "
