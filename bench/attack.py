@@ -33,6 +33,8 @@ class Game:
     unit_tax: np.ndarray
     low: np.ndarray
     high: np.ndarray
+    nests: np.ndarray | None = None
+    rho: np.ndarray | None = None
 
     def payoff(self, prices, firm):
         """The firm's objective at each row of `prices`."""
@@ -43,6 +45,10 @@ class Game:
         else:
             paid = -alpha * (p if self.form == "linear" else np.log(p))
         utility = self.utility + paid
+        for nest, rho in enumerate(() if self.rho is None else self.rho):
+            scaled = utility[..., self.nests == nest] / (1 - rho)
+            inclusive = np.logaddexp.reduce(scaled, axis=2, keepdims=True)
+            utility[..., self.nests == nest] = scaled - rho * inclusive
         top = np.maximum(utility.max(axis=2, keepdims=True), max(self.outside, -1e300))
         odds = np.exp(utility - top)
         total = np.exp(self.outside - top) + odds.sum(axis=2, keepdims=True)
@@ -89,7 +95,14 @@ class Game:
         price = {"linear": jb.LinearPrice, "log": jb.LogPrice}.get(self.form)
         price = price(self.alpha) if price else jb.LogIncomePrice(self.alpha, self.income)
         return jb.Market(
-            jb.MixedLogit(self.utility, price, outside=self.outside, weights=self.weights),
+            jb.MixedLogit(
+                self.utility,
+                price,
+                outside=self.outside,
+                weights=self.weights,
+                nests=self.nests,
+                rho=self.rho,
+            ),
             self.costs,
             self.firms,
             ownership=self.stakes[self.firms][:, self.firms]
@@ -137,6 +150,16 @@ def generate(seed):
     return Game(form, *demand, costs, firms, stakes, *taxes, low, high), kind
 
 
+def generate_nested(seed):
+    """Nested logit with one draw, in three nests whose ρ can be near 1."""
+    rng, game = np.random.default_rng(seed), generate(3 * seed)[0]
+    game.utility, game.alpha, game.weights = game.utility[:1], game.alpha[:1], np.ones(1)
+    game.stakes, game.rate = np.eye(3), game.rate[game.firms]
+    game.nests = rng.permutation([0, 1, 2, *rng.choice(3, PRODUCTS - 3, p=[0.7, 0.3, 0])])
+    game.rho = 1 - 10 ** rng.uniform(-2, 0, 3)
+    return game, "nested logit"
+
+
 def solve_all(games, starts):
     solution = jax.device_get(
         jb.solve_batch(jb.stack(g.market() for g in games), starts, max_steps=300)
@@ -163,7 +186,7 @@ def to_a_hair(games, prices, rng):
     return found
 
 
-def attack(seeds):
+def attack(seeds, generate=generate):
     """A record for each firm: its kind, its bound, the gain found, and the verdict."""
     rng, batches, records = np.random.default_rng(0), collections.defaultdict(list), []
     for game, kind in map(generate, seeds):
@@ -196,7 +219,8 @@ def main():
     jb.configure(cache=False)
     warnings.simplefilter("ignore")
     print_machine()
-    firms = attack(range(options.first_seed, options.first_seed - options.firms // -3))
+    seeds = range(options.first_seed, options.first_seed - options.firms // -3)
+    firms = np.concatenate([attack(seeds), attack(seeds[::3], generate_nested)]).view(np.recarray)
     print_header(
         "Kind",
         "Firms",
@@ -207,7 +231,7 @@ def main():
         "Missed by `verify`",
         "Gain above bound",
     )
-    for kind in (*KINDS, "all"):
+    for kind in (*KINDS, "nested logit", "all"):
         some = firms[(firms.kind == kind) | (kind == "all")]
         beaten = some.gain > 1e-8 * some.profit
         counts = (

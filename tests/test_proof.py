@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from bench.attack import attack
+from bench.attack import attack, generate_nested
 from bench.difficult import RootPrice, difficult_market, to_market
 from jaxbertrand.analysis import verdict as verdicts
 from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, quietly, real
@@ -19,6 +19,23 @@ def test_no_gain_exceeds_its_bound_under_attack():
     assert np.all(firms.gain <= firms.bound) and np.all(firms.found <= firms.bound)
     assert firms.proved.sum() > 60 and np.sum(firms.gain > 1e-6 * firms.profit) > 40
     assert np.all(firms.gain[firms.proved] <= 1e-6 * firms.profit[firms.proved])
+
+
+def test_no_gain_exceeds_the_bound_of_nested_logit():
+    with quietly():
+        firms = attack(range(40), generate_nested)
+    assert np.all(firms.gain <= firms.bound) and np.all(firms.found <= firms.bound)
+    assert firms.proved.sum() > 40 and np.sum(firms.gain > 1e-6 * firms.profit) > 5
+
+
+def test_a_calibrated_nested_logit_is_proved_without_the_search(monkeypatch):
+    panel = jb.calibrate(jb.example_sheet().assign(nesting_ids=[0, 1, 0]), rho=0.6).panel
+    merged = panel.replace(firms={"B": "A"})
+    uneven = merged.replace(tax_rate=[0.1, 0, 0], firms=["A"] * 3).market(0)
+    assert "nests" in jb.verify(uneven, jb.solve(uneven).prices).reason
+    monkeypatch.setattr(verdicts, "search", None)
+    markets = jb.compare(panel, merged).markets
+    assert markets.proved_before.all() and markets.proved_after.all()
 
 
 @pytest.mark.parametrize("form", ["linear", "log", "income"])

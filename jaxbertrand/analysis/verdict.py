@@ -12,12 +12,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.analysis.lagrangian import Lagrangian
 from jaxbertrand.analysis.search import SMALLER, Findings, players_of, search
+from jaxbertrand.demand.mixed_logit import astype
 from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.inference import implied_unknowns
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.proof import nested
 from jaxbertrand.proof.bounds import Bounds, concrete_bounds, traced_bounds
 from jaxbertrand.proof.moves import Obstacle, fixed_obstacle
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals, stationary
@@ -145,7 +147,7 @@ _SENTENCES = {
 _UNCOVERED = {
     Obstacle.PRICE_FORM: "a price form of your own",
     Obstacle.COST_CURVE: "a cost curve",
-    Obstacle.NESTS: "nests",
+    Obstacle.NESTS: "nests, except one level with one draw and linear price, outside jit",
     Obstacle.NEGATIVE_WEIGHTS: "negative weights",
     Obstacle.PRICE_LOVERS: "a draw whose utility does not fall with price",
     Obstacle.CONSUMER_COSTS: "consumer_costs",
@@ -283,14 +285,18 @@ def _bounds(
             prices,
             jnp.asarray(players),
         )
-    if obstacle:
+    if obstacle and not nested.covers(market):
         return players, Bounds.unknown(np.asarray(prices), obstacle, np)
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
     batch, rows, setters = jax.tree.map(lift, (market, prices, players))
-    found = concrete_bounds(
-        batch, rows, setters, np.broadcast_to(wanted, len(rows)), tolerance, effort, may_search
-    )
+    if obstacle:
+        batch, rows = astype((batch, rows), np.dtype(float))
+        with np.errstate(all="ignore"):
+            found = nested.nested_bounds(batch, rows, setters, tolerance)
+    else:
+        wanted = np.broadcast_to(wanted, len(rows))
+        found = concrete_bounds(batch, rows, setters, wanted, tolerance, effort, may_search)
     return players, jax.tree.map(lambda a: a[0] if prices.ndim == 1 else a, found)
 
 
