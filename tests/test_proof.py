@@ -1,5 +1,6 @@
 """The bound on gains, against closed forms, dense grids and an independent global search."""
 
+import equinox as eqx
 import jax
 import numpy as np
 import pytest
@@ -125,6 +126,29 @@ def test_real_mergers_are_proved():
         )
     assert counts[[1, 3]].tolist() == [986, 118]
     assert counts[0] >= 0.97 * 986 and counts[2] >= 0.85 * 118
+
+
+@pytest.mark.parametrize("name", ["nevo", "petrin"])
+def test_more_effort_loses_no_proof(name):
+    _, panel, firms = real(name)
+    merged = panel.replace(firms=firms)
+    prices = merged.layout.products.to_slots(merged.solve().prices)
+    less, more = (np.asarray(jb.verify(merged.markets, prices, effort=n).proved) for n in (1, 3))
+    assert more[less].all() and (more.all() or more.sum() > less.sum())
+
+
+@pytest.mark.parametrize("unit", [1e-30, 1e30])
+def test_tightening_proves_the_same_firms_in_any_unit_of_money(unit):
+    _, panel, firms = real("nevo")
+    merged = panel.replace(firms=firms)
+    markets, prices = merged.markets, merged.layout.products.to_slots(merged.solve().prices)
+    rescaled = eqx.tree_at(
+        lambda m: (m.demand.price.alpha, m.costs),
+        markets,
+        (markets.demand.price.alpha / unit, markets.costs * unit),
+    )
+    expected = jb.verify(markets, prices).proved
+    np.testing.assert_array_equal(jb.verify(rescaled, unit * prices).proved, expected)
 
 
 def test_a_report_counts_verdicts_and_can_follow_deviations():

@@ -8,11 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from scipy.linalg import lapack
 
 from jaxbertrand.proof.moves import Form, Moves
-from jaxbertrand.proof.tuning import trial_prices
+from jaxbertrand.proof.tuning import odds_and_gains, trial_prices
 
-_STEPS = 60
+_STEPS, _CACHED_CELLS = 60, 2**15
 
 
 class Deviation(NamedTuple):
@@ -24,13 +25,25 @@ class Deviation(NamedTuple):
 
 
 class _Slopes(NamedTuple):
-    """At several price vectors: the gain, its derivatives, and the slope of demand, −λ."""
+    """At several price vectors: the gain, its derivatives, and the slope of demand, −λ.
+
+    The Hessian is `own_curvature` on the diagonal, plus `rising @ leaving.T` and its transpose.
+    """
 
     gain: Float[np.ndarray, " n"]
     gradient: Float[np.ndarray, "n M"]
-    hessian: Float[np.ndarray, "n M M"]
     response: Float[np.ndarray, "n M"]
     own_curvature: Float[np.ndarray, "n M"]
+    rising: Float[np.ndarray, "n M S"]
+    leaving: Float[np.ndarray, "n M S"]
+
+    def curvature(
+        self, k: int | np.integer, free: Bool[np.ndarray, " M"]
+    ) -> Float[np.ndarray, "M M"]:
+        """Minus the Hessian at vector k, over √λ on both sides. It is I where prices are held."""
+        scale = np.where(free, self.response[k] ** -0.5, 0)
+        half = self.rising[k] @ self.leaving[k].T * scale * -scale[:, None]
+        return half + half.T + np.diag(np.where(free, -self.own_curvature[k] * scale**2, 1))
 
 
 def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
@@ -43,7 +56,7 @@ def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviatio
     if form is Form.INCOME or not (smooth and here.response.min() > 1e-200):
         return None
     free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
-    curvatures, directions = np.linalg.eigh(_on(free, here.hessian[0] / root / root[:, None]))
+    curvatures, directions = np.linalg.eigh(-here.curvature(0, free))
     markup = moves.mean(moves.chosen)[:, 0] * moves.slope[:, 0] / here.response[0]
     starts = [peaks, *_starts(form, moves, markup)]
     if not (concave := bool(curvatures[-1] < 0)):
@@ -58,10 +71,10 @@ def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviatio
 def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
     """Single moves to another peak of profit, and common moves of all prices."""
     grid, price = trial_prices(form, moves, 14, 40), moves.price[:, 0]
-    odds = moves.odds(form, grid)[0]
-    gains = (moves.margin(grid) - moves.profit) * odds
-    gains -= (moves.margin(moves.price) - moves.profit) * moves.chosen
-    gains, grid = moves.mean(gains / (1 - moves.chosen + odds))[..., 0], grid[..., 0]
+    length, others = max(4, _CACHED_CELLS // moves.chosen.size), 1 - moves.chosen
+    parts = (odds_and_gains(form, moves, grid[k : k + length]) for k in range(0, len(grid), length))
+    gains = np.concatenate([gain / (others + odds) @ moves.weights[0] for odds, gain in parts])
+    grid = grid[..., 0]
     around = np.pad(gains, ((1, 1), (0, 0)), constant_values=-np.inf)
     near = np.isin(np.arange(len(grid)), (13, 14))[:, None] & (gains <= 0)
     others = np.where((gains > around[:-2]) & (gains >= around[2:]) & ~near, gains, -np.inf)
@@ -112,13 +125,12 @@ def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float
     limit = np.maximum(np.abs(pull), unit / 2)
     steps = np.clip(pull / np.maximum(-at.own_curvature / response, 0.1), -limit, limit)
     for k in np.flatnonzero(np.abs(steps / unit).max(axis=1) < 0.25):
-        root = np.sqrt(response[k])
-        curvature = -_on(free[k], at.hessian[k] / root / root[:, None])
-        try:
-            np.linalg.cholesky(curvature)
-        except np.linalg.LinAlgError:  # Newton's step would lead to a saddle.
+        root, curvature = np.sqrt(response[k]), at.curvature(k, free[k])
+        _, newton, indefinite = lapack.dposv(curvature, pull[k] * root)
+        if indefinite:  # Newton's step would lead to a saddle.
             curvature -= (2 * np.linalg.eigvalsh(curvature)[0] - 1e-9) * np.eye(root.size)
-        newton = np.linalg.solve(curvature, pull[k] * root) / root
+            newton = np.linalg.solve(curvature, pull[k] * root)
+        newton /= root
         steps[k] = newton / max(1, np.abs(newton / limit[k]).max())
     return steps
 
@@ -128,24 +140,19 @@ def _free(at: _Slopes, prices: np.ndarray, low: np.ndarray, high: np.ndarray) ->
     return ~held & (at.response > 1e-250)
 
 
-def _on(free: Bool[np.ndarray, "... M"], matrix: Float[np.ndarray, "... M M"]) -> np.ndarray:
-    """`matrix` in the free rows and columns, and −I elsewhere."""
-    return np.where(free[..., None] & free[..., None, :], matrix, -np.eye(free.shape[-1]))
-
-
 def _slopes(form: Form, moves: Moves, prices: Float[np.ndarray, "n M"]) -> _Slopes:
     odds, rate = moves.odds(form, prices[..., None])
-    weights, margins, slope = moves.weights[0], moves.margin(prices[..., None]), moves.slope[:, 0]
+    weights, margins = moves.weights[0], moves.margin(prices[..., None])
+    root, profit, before = np.sqrt(weights), moves.profit[:1], moves.margin(moves.price)
     sold = odds.sum(axis=1, keepdims=True)
-    total, before = sold + moves.rest[:1], moves.margin(moves.price) - moves.profit
-    gain = margins.mT @ odds - moves.profit[:1] * sold - np.sum(before * moves.chosen, axis=0)
-    gain /= total
-    chosen = odds / total
-    leaving = chosen * rate
-    lost = leaving * (margins - moves.profit[:1] - gain)
-    rising = moves.slope * chosen - lost
-    response = slope * (leaving @ weights)
-    own = np.vecdot(lost, rate * (weights + form.value * weights / moves.alpha)) - 2 * response
-    across = (rising * weights) @ leaving.mT
-    hessian = across + across.mT + own[..., None] * np.eye(slope.size)
-    return _Slopes(gain[:, 0] @ weights, rising @ weights, hessian, response, own)
+    total, now = sold + moves.rest[:1], before.T @ moves.chosen - profit * moves.chosen.sum(axis=0)
+    gain = (margins.mT @ odds - profit * sold - now) / total
+    # With the root of its weight in each draw's terms, their products need no more weighting.
+    chosen = np.multiply(odds, root / total, out=odds)
+    leaving, lost = chosen * rate, margins - (profit + gain)
+    lost *= leaving
+    rising = np.subtract(np.multiply(chosen, moves.slope, out=chosen), lost, out=chosen)
+    response = moves.slope[:, 0] * (leaving @ root)
+    lost *= rate if form is Form.LINEAR else rate * (1 + 1 / moves.alpha)
+    own = lost @ root - 2 * response
+    return _Slopes(gain[:, 0] @ weights, rising @ root, response, own, rising, leaving)

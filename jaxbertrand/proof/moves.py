@@ -77,7 +77,7 @@ class Moves(NamedTuple):
 
     def odds(self, form: Form, x: Any) -> tuple[Any, Any]:
         """Each draw's odds at the price x, and the rate at which they fall with it."""
-        utility, rate = _price_terms(form, self.alpha, self.income, x)
+        utility, rate = price_terms(form, self.alpha, self.income, x)
         return namespace(utility).exp(self.log_odds + utility), rate
 
     def mean(self, values: Any) -> Any:
@@ -93,7 +93,7 @@ def namespace(array: Any) -> Any:
     return array.__array_namespace__()
 
 
-def _price_terms(form: Form, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
+def price_terms(form: Form, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
     xp = namespace(x)
     if form is Form.LINEAR:
         return -alpha * x, alpha
@@ -177,7 +177,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     obstacle = xp.where(faults[0], codes[0], xp.where(faults[1], codes[1], codes[2]))
     alpha = xp.where(alpha > 0, alpha, 2)
 
-    paid, rate = _price_terms(form, alpha, income, price)
+    paid, rate = price_terms(form, alpha, income, price)
     utility, outside = xp.where(reached, utility, -np.inf), by_draw(demand.outside)
     log_sum, chosen, nothing = _choose(utility + paid, outside)
     earned = chosen * (slope * price - cost)
