@@ -12,7 +12,8 @@ import pytest
 import jaxbertrand as jb
 from bench.reference import DenseMarket
 from jaxbertrand.solvers import monte_carlo
-from tests.helpers import COSTS, base, close, differences, run_python, warns
+from jaxbertrand.support.compiling import program
+from tests.helpers import COSTS, base, close, differences, generated, run_python, warns
 
 KEY = jax.random.key(0)
 
@@ -157,3 +158,14 @@ def test_cuda_programs_have_no_host_callback_and_full_precision(name):
     assert "stablehlo.scatter" not in text or name == "newton"
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert products and all("HIGHEST" in line for line in products)
+
+
+def test_a_derivative_traced_for_the_cpu_is_not_reused_for_cuda():
+    market = generated("linear", draws=11)[1]  # No other test has traced this shape.
+
+    def gradient(costs):
+        return jax.grad(lambda c: jb.solve(market.replace(costs=c)).prices.sum())(costs)
+
+    program(gradient)(market.costs)
+    text = jax.export.export(jax.jit(gradient), platforms=["cuda"])(market.costs).mlir_module()
+    assert "stablehlo.scatter" not in text

@@ -1,9 +1,7 @@
 """Programs that compile quickly, since a first call is nearly all compilation."""
 
-import contextlib
-import contextvars
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,22 +29,13 @@ class Target(NamedTuple):
     exported: bool = False
 
 
-_target: contextvars.ContextVar[Target | None] = contextvars.ContextVar("target", default=None)
+# This is part of the key of JAX's caches, so a trace for one target is never reused for another.
+tracing_for = jax.make_user_context(None)
 
 
 def target() -> Target | None:
     """What the function being traced will be compiled for, or None if it could be anything."""
-    return _target.get()
-
-
-@contextlib.contextmanager
-def tracing_for(known: Target | None) -> Iterator[None]:
-    """Set `target`, for a trace that no other platform will reuse."""
-    token = _target.set(known)
-    try:
-        yield
-    finally:
-        _target.reset(token)
+    return tracing_for.value
 
 
 def runs_now(*arguments: Any) -> bool:
