@@ -81,7 +81,7 @@ def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[n
     scores, places = others.max(axis=0), np.arange(price.size)
     peaks = np.where(scores > -np.inf, grid[others.argmax(axis=0), places], price)
     even = np.maximum((moves.cost / moves.slope)[:, 0], 0 if form is Form.LOG else -np.inf)
-    slowest = moves.odds(form, moves.price)[1].min(axis=1)
+    slowest = moves.rate(form).min(axis=1)
     current = np.maximum(price - even, markup / 2)
     return [
         *(np.where(places == j, peaks, price) for j in np.argsort(-scores)[:2]),

@@ -215,7 +215,7 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
 def _curvatures(form: Form, moves: Moves) -> tuple[Any, Any, Any]:
     """The second derivatives of B's linear part and of its square, and a scale for them."""
     xp, chosen, t = namespace(moves.price), moves.chosen, moves.balance
-    rate = moves.odds(form, moves.price)[1]
+    rate = moves.rate(form)
     losing, leaving = (moves.margin(moves.price) - moves.profit) * rate, chosen * rate
     linear = leaving * (losing * (1 + form.value / moves.alpha) - 2 * moves.slope)
     square = (t * (moves.slope - losing) * chosen + leaving) ** 2 / (2 * t)

@@ -80,6 +80,10 @@ class Moves(NamedTuple):
         utility, rate = price_terms(form, self.alpha, self.income, x)
         return namespace(utility).exp(self.log_odds + utility), rate
 
+    def rate(self, form: Form) -> Any:
+        """That rate at the current price."""
+        return price_terms(form, self.alpha, self.income, self.price)[1]
+
     def mean(self, values: Any) -> Any:
         """The weighted sum over draws."""
         if isinstance(values, np.ndarray):

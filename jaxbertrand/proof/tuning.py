@@ -46,7 +46,7 @@ def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
 
 def trial_prices(form: Form, moves: Moves, below: int, above: int) -> Float[np.ndarray, "G M 1"]:
     """Rising prices that span each product's range, closest together near the current one."""
-    rate = moves.odds(form, moves.price)[1]
+    rate = moves.rate(form)
     sold = np.where(np.isfinite(moves.log_odds), rate, np.inf)
     widest = 1 / np.minimum(sold.min(axis=-1, keepdims=True), rate.max(axis=-1, keepdims=True))
     typical = moves.mean(moves.chosen) / moves.mean(moves.chosen * rate)
