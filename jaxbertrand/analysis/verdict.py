@@ -12,7 +12,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.analysis.lagrangian import Lagrangian
 from jaxbertrand.analysis.search import SMALLER, Findings, players_of, search
-from jaxbertrand.demand.mixed_logit import astype
 from jaxbertrand.game.calling import over_batch, parse_prices
 from jaxbertrand.game.conditions import evaluate
 from jaxbertrand.game.inference import implied_unknowns
@@ -290,13 +289,8 @@ def _bounds(
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
     batch, rows, setters = jax.tree.map(lift, (market, prices, players))
-    if obstacle:
-        batch, rows = astype((batch, rows), np.dtype(float))
-        with np.errstate(all="ignore"):
-            found = nested.nested_bounds(batch, rows, setters, tolerance)
-    else:
-        wanted = np.broadcast_to(wanted, len(rows))
-        found = concrete_bounds(batch, rows, setters, wanted, tolerance, effort, may_search)
+    wanted = np.broadcast_to(wanted, len(rows))
+    found = concrete_bounds(batch, rows, setters, wanted, tolerance, effort, may_search)
     return players, jax.tree.map(lambda a: a[0] if prices.ndim == 1 else a, found)
 
 

@@ -16,6 +16,7 @@ from jaxbertrand.native import library
 from jaxbertrand.proof import ascent, intervals
 from jaxbertrand.proof.intervals import Cover, Task
 from jaxbertrand.proof.moves import Form, Moves, Obstacle, form_of, pooled, split
+from jaxbertrand.proof.nested import nested_bounds
 from jaxbertrand.proof.spending import via_income_form
 from jaxbertrand.proof.tuning import tighten
 
@@ -52,6 +53,14 @@ class Bounds(NamedTuple):
         codes = xp.full(prices.shape[:-1], obstacle.value, "int32")
         return cls(zeros, zeros + np.inf, prices, never, prices, zeros, ~never, codes)
 
+    @classmethod
+    def before_search(
+        cls, prices: Any, objective: Any, bound: Any, peaks: Any, settled: Any, obstacle: Any
+    ) -> "Bounds":
+        return cls(
+            objective, bound, peaks, settled, prices.copy(), 0 * prices, settled | True, obstacle
+        )
+
 
 def traced_bounds(
     market: Market, prices: Float[Array, " J"], players: Array, tolerance: float, effort: int
@@ -76,7 +85,7 @@ def traced_bounds(
     bound, flat = _by_player(bound, flat, players, count)
     bound = jnp.where(obstacle == 0, bound, np.inf)
     settled = ~flat & (bound <= tolerance * jnp.abs(objective))
-    return Bounds(objective, bound, peaks, settled, prices, 0 * prices, settled | True, obstacle)
+    return Bounds.before_search(prices, objective, bound, peaks, settled, obstacle)
 
 
 def _most_players(market: Market) -> int:
@@ -114,8 +123,7 @@ def concrete_bounds(
     result = Bounds(*map(np.array, Bounds.unknown(prices.astype(float), Obstacle.NONE, np)))
     compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
     form = Form.INCOME if markets.demand.spending else form_of(markets)
-    native = library.load().name == "native"
-    work = _Work(form, tolerance, effort, native, bool(compiled), _SEARCHES * may_search)
+    work = _Work(form, tolerance, effort, bool(compiled), _SEARCHES * may_search)
     positions, length = np.flatnonzero(wanted), max(1, _CHUNK_CELLS // (draws * products))
     for start in range(0, positions.size, length):
         chosen = positions[start : start + length]
@@ -134,13 +142,16 @@ class _Work:
     form: Form
     tolerance: float
     effort: int
-    native: bool
     compiled: bool
     searches: int
 
     def bounds(self, markets: Market, prices: np.ndarray, players: np.ndarray) -> Bounds:
         if markets.demand.spending:
             return via_income_form(lambda *a: self.bounds(a[0], a[1], players), markets, prices)
+        if markets.demand.nests is not None:
+            objective, bound, obstacle = nested_bounds(markets, prices, players)
+            settled = bound <= self.tolerance * np.abs(objective)
+            return Bounds.before_search(prices, objective, bound, prices, settled, obstacle)
         count = players.max() + 1
         moves, movable, _, objective, obstacle = split(
             markets, prices, players, count, self.tolerance
@@ -156,9 +167,7 @@ class _Work:
         bound, flat = _by_player(np.where(covered, bound, np.inf), flat, players, count)
         negligible = self.tolerance * np.abs(objective)
         settled = ~flat & (bound <= negligible)
-        found = Bounds(
-            objective, bound, peaks, settled, prices.copy(), 0 * prices, flat | True, obstacle
-        )
+        found = Bounds.before_search(prices, objective, bound, peaks, settled, obstacle)
 
         def products_of(group: int, among: Any = True) -> tuple[int, np.ndarray]:
             return group // count, np.flatnonzero((groups[group // count] == group) & among)
@@ -210,7 +219,8 @@ class _Work:
         lone = np.ones((groups.size, 1), bool) if alone else None
         tasks = Task.both_ways(self.form, jax.tree.map(np.ascontiguousarray, moves), lone)
         covers = [task.start() for task in tasks]
-        extend = intervals.native_extend if self.native and not alone else self.extend_in_blocks
+        native = library.load().name == "native" and not alone
+        extend = intervals.native_extend if native else self.extend_in_blocks
         for left in range(_INTERVALS * self.effort, 0, -_TURNS):
             # Once a player's bound is positive, lowering it a little is not worth many intervals.
             lost = np.bincount(groups, np.maximum(covers[0].height, covers[1].height)[:, 0])

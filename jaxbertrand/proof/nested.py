@@ -5,7 +5,6 @@ from jaxtyping import Float, Int
 
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.game.market import Market
-from jaxbertrand.proof.bounds import Bounds
 from jaxbertrand.proof.moves import Obstacle, dense_utility, fixed_obstacle
 
 _BISECTIONS = 100
@@ -28,9 +27,11 @@ def nested_bounds(
     markets: Market,
     prices: Float[np.ndarray, "T J"],
     firms: Int[np.ndarray, "T J"],
-    tolerance: float,
-) -> Bounds:
-    """For a batch of NumPy arrays in float64. Bounds on prices are ignored, which is safe."""
+) -> tuple[Float[np.ndarray, "T J"], Float[np.ndarray, "T J"], Int[np.ndarray, " T"]]:
+    """The `objective`, `bound` and `obstacle` of `Bounds`, for a batch of NumPy arrays in float64.
+
+    Bounds on prices are ignored, which is safe.
+    """
     demand, nests, rows = markets.demand, markets.demand.nests, np.arange(len(prices))[:, None]
     assert nests is not None
     utility, weight = dense_utility(demand.utility)[:, 0], demand.weights
@@ -82,9 +83,7 @@ def nested_bounds(
     codes = Obstacle.NEGATIVE_WEIGHTS, Obstacle.PRICE_LOVERS, Obstacle.NESTS
     obstacle = np.select(faults, codes, Obstacle.NONE).astype("int32")
     objective, bound = (weight * values[rows, firms, 0] for values in (profit, gain))
-    bound = np.where(obstacle[:, None] == 0, bound, np.inf)
-    settled = bound <= tolerance * np.abs(objective)
-    return Bounds(objective, bound, prices, settled, prices, 0 * prices, settled | True, obstacle)
+    return objective, np.where(obstacle[:, None] == 0, bound, np.inf), obstacle
 
 
 def _others(logs: Float[np.ndarray, "T F H"]) -> Float[np.ndarray, "T F H"]:
