@@ -7,7 +7,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.linalg
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.estimation.parameters import ravel_estimates
@@ -228,6 +227,8 @@ def _codes(name: str, labels: Any, count: int) -> Int[np.ndarray, " N"]:
 def _check_rank(name: str, original: Array, columns: Array) -> None:
     """Name the first column that adds nothing to those before it."""
     if inputs.is_concrete(columns):
+        import scipy.linalg  # It is slow to import.
+
         left = np.abs(np.diagonal(scipy.linalg.qr(np.asarray(columns), mode="r")[0]))
         size = np.linalg.norm(original, axis=0)[: left.size]
         for column in np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)[:1]:

@@ -82,6 +82,8 @@ def _play(
     answered: Int[Any, ""],
 ) -> tuple[Float[Array, " P"], Any, Int[Array, ""], Float[Array, " P"]]:
     """The update and state, how often it asked for the loss, and where it first got no answer."""
+    import optax
+
     questions, wanted = jax.new_ref(jnp.int32(0)), jax.new_ref(point)
 
     def recorded_loss(tree: Any) -> Float[Array, ""]:
@@ -95,8 +97,6 @@ def _play(
         )
 
     value, gradient = at[0], template.alone(at[1])
-    import optax
-
     with jax.numpy_dtype_promotion("standard"):  # optax's L-BFGS relies on it.
         update, state = optax.with_extra_args_support(optimizer).update(
             gradient,

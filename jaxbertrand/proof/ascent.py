@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
-from scipy.linalg import lapack
 
 from jaxbertrand.proof.moves import Form, Moves
 from jaxbertrand.proof.tuning import odds_and_gains, trial_prices
@@ -49,11 +48,13 @@ class _Slopes(NamedTuple):
 def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
     """`peaks` are the prices at which each product's bound is highest."""
     price, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
-    here = _slopes(form, moves, price[None])
     # Profit can have narrow peaks where a draw's choice is all but certain on both sides of a
     # price.
     smooth = moves.rest.min() > 1e-3 and moves.odds(form, moves.low)[0].max() < 1e4
-    if form is Form.INCOME or not (smooth and here.response.min() > 1e-200):
+    if form is Form.INCOME or not smooth:
+        return None
+    here = _slopes(form, moves, price[None])
+    if not here.response.min() > 1e-200:
         return None
     free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
     curvatures, directions = np.linalg.eigh(-here.curvature(0, free))
@@ -120,6 +121,8 @@ def _ascend(
 
 
 def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[np.ndarray, "n M"]:
+    from scipy.linalg import lapack  # It is slow to import.
+
     response = np.where(free, at.response, 1)
     pull = np.where(free, at.gradient / response, 0)
     limit = np.maximum(np.abs(pull), unit / 2)
