@@ -15,7 +15,8 @@ from jaxbertrand.game.quantities import net_of_shadow_costs, stationary_costs
 from jaxbertrand.game.recovery import recover_costs
 from jaxbertrand.game.stacking import with_owners
 from jaxbertrand.panels.model import Model, Parameters, Source
-from jaxbertrand.panels.panel import Panel, firm_slots
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.failures import report_failures

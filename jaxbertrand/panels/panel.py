@@ -1,36 +1,32 @@
 """Many markets, addressed by the rows of a product table."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.analysis.equilibria import Continuation, follow
 from jaxbertrand.game.market import PER_PRODUCT, Market
-from jaxbertrand.game.ownership import ownership_matrix
 from jaxbertrand.game.stacking import stack, with_owners
-from jaxbertrand.game.standard import Standard
 from jaxbertrand.numerics.batching import device_mesh
-from jaxbertrand.panels import results
+from jaxbertrand.panels import results, slots
 from jaxbertrand.panels.model import Source
 from jaxbertrand.solvers.base import AbstractSolver
 from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
-from jaxbertrand.support.labelled import finder, suggestion
-from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
+from jaxbertrand.support.labelled import suggestion
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.vertical.chain import Chain, Supply
 from jaxbertrand.vertical.conditions import Problem
 from jaxbertrand.vertical.solve import VerticalSolution, solve_chain
 
-_SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
+firm_slots = slots.firm_slots  # It was released in this module.
 # These would take the retailers' own costs for all that they pay.
 _NEED_COSTS = {
     *("profits", "firm_profits", "markups", "zeta", "eta", "combined_gradient", "natural_residual"),
@@ -47,7 +43,7 @@ _CHANGES = (
     "capacities",
     "standard",
     "consumer_costs",
-    *_SUPPLY,
+    *slots.SUPPLY,
     *PER_PRODUCT,
 )
 
@@ -229,17 +225,19 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
 
             return with_products(self, changes.pop("products"), changes.keys()).replace(**changes)
         markets, prices = self.markets, self.prices
-        supply = self._new_supply({name: changes.pop(name) for name in _SUPPLY if name in changes})
+        supply = slots.new_supply(
+            self, {name: changes.pop(name) for name in slots.SUPPLY if name in changes}
+        )
         if "prices" in changes:
-            prices = inputs.to_device(self._column("prices", changes.pop("prices")))
+            prices = inputs.to_device(slots.column(self, "prices", changes.pop("prices")))
         if "utility_change" in changes:
-            markets = self._shift_utility(changes.pop("utility_change"))
-        slots = {k: self._to_slots(k, v) for k, v in changes.items() if k != "ownership"}
+            markets = slots.shift_utility(self, changes.pop("utility_change"))
+        given = {k: slots.to_slots(self, k, v) for k, v in changes.items() if k != "ownership"}
         if "ownership" in changes:
-            firms = slots["firms"].values if "firms" in slots else markets.firms
-            slots["ownership"] = self._ownership(changes["ownership"], firms)
+            firms = given["firms"].values if "firms" in given else markets.firms
+            given["ownership"] = slots.ownership(self, changes["ownership"], firms)
         return dataclasses.replace(
-            self, markets=markets.replace(**slots), prices=prices, supply=supply
+            self, markets=markets.replace(**given), prices=prices, supply=supply
         )
 
     def with_suppliers(
@@ -332,122 +330,9 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
                 "both levels and a verdict, and compare has the rest."
             )
 
-    def _new_supply(self, changes: dict[str, Any]) -> Supply | None:
-        if not changes or ("suppliers" in changes and changes["suppliers"] is None):
-            return None if changes else self.supply
-        if (old := self.supply) is None and not {"suppliers", "supplier_costs"} <= changes.keys():
-            raise ValueError("A panel without suppliers needs both suppliers and supplier_costs.")
-        values = (
-            dict(zip(_SUPPLY, (old.suppliers, old.costs, old.retailer_power), strict=True))
-            if old
-            else {}
-        )
-        values |= {k: self._to_slots(k, v) for k, v in changes.items() if k != "suppliers"}
-        if "suppliers" in changes:
-            labels = self._relabelled("suppliers", changes["suppliers"], self.suppliers)
-            values["suppliers"] = firm_slots(self.layout.products, labels, "suppliers")
-        return Supply.parse(self.markets, *map(values.get, _SUPPLY))
-
     def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
         return self.layout.products.to_slots(
-            self.prices if prices is None else self._column(name, prices)
-        )
-
-    def _column(self, name: str, values: Any) -> Any:
-        blank = {"min_prices": -np.inf, "max_prices": np.inf, "capacities": np.inf}.get(name)
-        return self.layout.column(name, values, self.prices.dtype, blank)
-
-    def _to_slots(self, name: str, values: Any) -> Any:
-        groups = self.layout.products
-        if name == "firms":
-            firms = firm_slots(groups, self._relabelled(name, values, self.firms))
-            if firms.names is not None:
-                known = self.markets.owners.names
-                warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
-            return firms
-        if name == "size":
-            return self.layout.by_market(name, values, self.prices.dtype)
-        if name == "available":
-            mask = self._column(name, True if values is None else values)
-            inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
-            return groups.weights_to_slots(mask) != 0
-        if name == "cost_curve":
-            return jax.tree.map_with_path(
-                lambda path, leaf: groups.to_slots(
-                    self._column(name + jax.tree_util.keystr(path), leaf)
-                ),
-                values,
-                is_leaf=lambda node: isinstance(node, list),
-            )
-        if values is None:
-            return None
-        if name == "standard":
-            return self._standard(values)
-        if name == "consumer_costs":
-            by_draw = self._by_draw(name, values)
-            return inputs.array_module(by_draw).broadcast_to(by_draw, self.markets.demand.shape)
-        values = self._column(name, values)
-        if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
-            inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
-        return groups.to_slots(values)
-
-    def _relabelled(self, name: str, values: Any, current: Any) -> Any:
-        if not isinstance(values, Mapping):
-            return self.layout.align(name, values)
-        firms = [] if current is None else current.tolist()
-        find = finder(name, list(dict.fromkeys(firms)))
-        for seller, buyer in values.items():
-            find(seller)
-            if buyer != seller and values.get(buyer, buyer) != buyer:
-                raise ValueError(
-                    f"{name} sends {seller!r} to {buyer!r}, and {buyer!r} on to {values[buyer]!r}. "
-                    "Name the final owner of each."
-                )
-        return [values.get(firm, firm) for firm in firms]
-
-    def _ownership(self, values: Any, firms: Any) -> Any:
-        if values is None:
-            return None
-        if isinstance(values, Mapping):
-            return ownership_matrix(firms, values)
-        groups = self.layout.products
-        matrix = inputs.numbers(
-            "ownership", self.layout.align("ownership", values), self.prices.dtype
-        )
-        shape = (self.layout.length, groups.rows.shape[1])
-        inputs.check_shape("ownership", matrix, "rows by the products of the largest market", shape)
-        matrix = inputs.array_module(matrix).where(groups.filled[groups.market], matrix, 0)
-        inputs.check_finite("ownership", matrix)
-        return groups.to_slots(matrix)
-
-    def _standard(self, given: Any) -> Any:
-        if not isinstance(given, Standard):
-            return given  # The market says what is wrong with it.
-        excess, fine = (
-            self.layout.products.to_slots(self._column("excess", given.excess)),
-            given.fine,
-        )
-        if isinstance(fine, Mapping) or np.ndim(fine):
-            fine = self.layout.by_market("fine", fine, self.prices.dtype)
-        return Standard(excess, given.trading, fine)
-
-    def _by_draw(self, name: str, values: Any) -> Float[Any, "T #S J"]:
-        """Numbers for each row, or for each row and draw, in the shape of utility."""
-        demand = self.markets.demand
-        if np.ndim(values) == 2 and np.shape(values)[1] > 1:
-            values = inputs.numbers(name, self.layout.align(name, values), demand.dtype)
-            inputs.check_shape(name, values, "rows by draws", (self.layout.length, demand.shape[1]))
-            inputs.check_finite(name, values)
-        else:
-            values = self._column(name, values)[:, None]
-        return self.layout.products.to_slots(values).swapaxes(1, 2)
-
-    def _shift_utility(self, change: Any) -> Market:
-        demand, change = self.markets.demand, self._by_draw("utility_change", change)
-        xp = inputs.array_module(demand, change)
-        utility = inputs.to_device(xp.asarray(demand.dense_utility()) + change)
-        return with_owners(
-            eqx.tree_at(lambda m: m.demand.utility, self.markets, utility), self.markets.owners
+            self.prices if prices is None else slots.column(self, name, prices)
         )
 
     def __repr__(self) -> str:
@@ -456,16 +341,3 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
             f"products and {draws} draws; {type(self.markets.demand.price).__name__})"
         )
-
-
-def firm_slots(groups: Groups, firms: Any, name: str = "firms") -> Labels:
-    """A column of firm labels, checked by row and laid out by market."""
-    concrete = isinstance(firms, np.ndarray) or inputs.is_concrete(firms)
-    firms = label_array(firms) if concrete else jnp.asarray(firms)
-    firms = firms[:, 0] if firms.shape == (groups.market.size, 1) else firms
-    inputs.check_shape(name, firms, "one label for each row", groups.market.shape)
-    if concrete and firms.dtype.kind not in "iu":
-        names, codes = factorize(name, firms)
-        coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
-        return coded.standing_for(names)
-    return Labels.parse("firms", firms[groups.rows], groups.rows.shape)

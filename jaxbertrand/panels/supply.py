@@ -7,7 +7,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.panels.assembly import invalidate
-from jaxbertrand.panels.panel import Panel, firm_slots
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.slots import firm_slots, to_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.vertical.chain import Supply
 from jaxbertrand.vertical.recovery import recover_vertical
@@ -21,7 +22,7 @@ def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel
             panel.markets,
             groups.to_slots(panel.prices),
             labels,
-            **{name: panel._to_slots(name, value) for name, value in known.items()},
+            **{name: to_slots(panel, name, value) for name, value in known.items()},
         )
         xp, total = inputs.array_module(found), found.total_costs
         if xp is np and (negative := np.sum(groups.to_rows(total) < 0)):

@@ -1,0 +1,159 @@
+"""Check what a user gives for each row of a panel, and lay it out by market and product."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.game.market import Market
+from jaxbertrand.game.ownership import ownership_matrix
+from jaxbertrand.game.stacking import with_owners
+from jaxbertrand.game.standard import Standard
+from jaxbertrand.support import inputs
+from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
+from jaxbertrand.tables.layout import Groups
+from jaxbertrand.vertical.chain import Supply
+
+if TYPE_CHECKING:
+    from jaxbertrand.panels.panel import Panel
+
+SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
+
+
+def column(panel: "Panel", name: str, values: Any) -> Any:
+    blank = {"min_prices": -np.inf, "max_prices": np.inf, "capacities": np.inf}.get(name)
+    return panel.layout.column(name, values, panel.prices.dtype, blank)
+
+
+def to_slots(panel: "Panel", name: str, values: Any) -> Any:
+    groups = panel.layout.products
+    if name == "firms":
+        firms = firm_slots(groups, _relabelled(panel, name, values, panel.firms))
+        if firms.names is not None:
+            known = panel.markets.owners.names
+            warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
+        return firms
+    if name == "size":
+        return panel.layout.by_market(name, values, panel.prices.dtype)
+    if name == "available":
+        mask = column(panel, name, True if values is None else values)
+        inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
+        return groups.weights_to_slots(mask) != 0
+    if name == "cost_curve":
+        return jax.tree.map_with_path(
+            lambda path, leaf: groups.to_slots(
+                column(panel, name + jax.tree_util.keystr(path), leaf)
+            ),
+            values,
+            is_leaf=lambda node: isinstance(node, list),
+        )
+    if values is None:
+        return None
+    if name == "standard":
+        return _standard(panel, values)
+    if name == "consumer_costs":
+        by_draw = _by_draw(panel, name, values)
+        return inputs.array_module(by_draw).broadcast_to(by_draw, panel.markets.demand.shape)
+    values = column(panel, name, values)
+    if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
+        inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
+    return groups.to_slots(values)
+
+
+def _relabelled(panel: "Panel", name: str, values: Any, current: Any) -> Any:
+    if not isinstance(values, Mapping):
+        return panel.layout.align(name, values)
+    firms = [] if current is None else current.tolist()
+    find = finder(name, list(dict.fromkeys(firms)))
+    for seller, buyer in values.items():
+        find(seller)
+        if buyer != seller and values.get(buyer, buyer) != buyer:
+            raise ValueError(
+                f"{name} sends {seller!r} to {buyer!r}, and {buyer!r} on to {values[buyer]!r}. "
+                "Name the final owner of each."
+            )
+    return [values.get(firm, firm) for firm in firms]
+
+
+def ownership(panel: "Panel", values: Any, firms: Any) -> Any:
+    if values is None:
+        return None
+    if isinstance(values, Mapping):
+        return ownership_matrix(firms, values)
+    groups = panel.layout.products
+    matrix = inputs.numbers(
+        "ownership", panel.layout.align("ownership", values), panel.prices.dtype
+    )
+    shape = (panel.layout.length, groups.rows.shape[1])
+    inputs.check_shape("ownership", matrix, "rows by the products of the largest market", shape)
+    matrix = inputs.array_module(matrix).where(groups.filled[groups.market], matrix, 0)
+    inputs.check_finite("ownership", matrix)
+    return groups.to_slots(matrix)
+
+
+def _standard(panel: "Panel", given: Any) -> Any:
+    if not isinstance(given, Standard):
+        return given  # The market says what is wrong with it.
+    excess, fine = (
+        panel.layout.products.to_slots(column(panel, "excess", given.excess)),
+        given.fine,
+    )
+    if isinstance(fine, Mapping) or np.ndim(fine):
+        fine = panel.layout.by_market("fine", fine, panel.prices.dtype)
+    return Standard(excess, given.trading, fine)
+
+
+def _by_draw(panel: "Panel", name: str, values: Any) -> Float[Any, "T #S J"]:
+    """Numbers for each row, or for each row and draw, in the shape of utility."""
+    demand = panel.markets.demand
+    if np.ndim(values) == 2 and np.shape(values)[1] > 1:
+        values = inputs.numbers(name, panel.layout.align(name, values), demand.dtype)
+        inputs.check_shape(name, values, "rows by draws", (panel.layout.length, demand.shape[1]))
+        inputs.check_finite(name, values)
+    else:
+        values = column(panel, name, values)[:, None]
+    return panel.layout.products.to_slots(values).swapaxes(1, 2)
+
+
+def shift_utility(panel: "Panel", change: Any) -> Market:
+    demand, change = panel.markets.demand, _by_draw(panel, "utility_change", change)
+    xp = inputs.array_module(demand, change)
+    utility = inputs.to_device(xp.asarray(demand.dense_utility()) + change)
+    return with_owners(
+        eqx.tree_at(lambda m: m.demand.utility, panel.markets, utility), panel.markets.owners
+    )
+
+
+def new_supply(panel: "Panel", changes: dict[str, Any]) -> Supply | None:
+    if not changes or ("suppliers" in changes and changes["suppliers"] is None):
+        return None if changes else panel.supply
+    if (old := panel.supply) is None and not {"suppliers", "supplier_costs"} <= changes.keys():
+        raise ValueError("A panel without suppliers needs both suppliers and supplier_costs.")
+    values = (
+        dict(zip(SUPPLY, (old.suppliers, old.costs, old.retailer_power), strict=True))
+        if old
+        else {}
+    )
+    values |= {k: to_slots(panel, k, v) for k, v in changes.items() if k != "suppliers"}
+    if "suppliers" in changes:
+        labels = _relabelled(panel, "suppliers", changes["suppliers"], panel.suppliers)
+        values["suppliers"] = firm_slots(panel.layout.products, labels, "suppliers")
+    return Supply.parse(panel.markets, *map(values.get, SUPPLY))
+
+
+def firm_slots(groups: Groups, firms: Any, name: str = "firms") -> Labels:
+    """A column of firm labels, checked by row and laid out by market."""
+    concrete = isinstance(firms, np.ndarray) or inputs.is_concrete(firms)
+    firms = label_array(firms) if concrete else jnp.asarray(firms)
+    firms = firms[:, 0] if firms.shape == (groups.market.size, 1) else firms
+    inputs.check_shape(name, firms, "one label for each row", groups.market.shape)
+    if concrete and firms.dtype.kind not in "iu":
+        names, codes = factorize(name, firms)
+        coded = Labels.parse("firms", codes[groups.rows], groups.rows.shape)
+        return coded.standing_for(names)
+    return Labels.parse("firms", firms[groups.rows], groups.rows.shape)
