@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import inspect
 import os
 import pathlib
 import subprocess
@@ -122,3 +123,14 @@ SMALL_COSTS = np.array([6.875, 8.42857143, 8.22222222])
 def small(products=SMALL, agents=None, **options):
     """Three single-product firms under logit, whose markups are 1 / (0.4 (1 − share))."""
     return jb.from_tables(products, agents, **{"linear": ["prices"], "beta": [-0.4], **options})
+
+
+def public_names(module=jb, prefix=""):
+    for name in module.__all__:
+        if inspect.ismodule(value := getattr(module, name)):
+            yield from public_names(value, f"{prefix}{name}.")
+        else:
+            yield prefix + name, value
+
+
+PUBLIC = dict(public_names())

@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 
 import jaxbertrand as jb
-from tests.helpers import ROOT
+from tests.helpers import PUBLIC, ROOT
 
 
 def parameters(name, function):
@@ -15,12 +15,9 @@ def parameters(name, function):
         yield f"{name}({place}: {p.name}{'' if p.default is p.empty else f'={p.default!r}'})"
 
 
-def record(module=jb, prefix=""):
-    for name in module.__all__:
-        value, name = getattr(module, name), prefix + name
-        if inspect.ismodule(value):
-            yield from record(value, f"{name}.")
-        elif not inspect.isclass(value):
+def record():
+    for name, value in PUBLIC.items():
+        if not inspect.isclass(value):
             yield from parameters(name, value)
         elif issubclass(value, Warning):
             yield name
@@ -65,10 +62,8 @@ def test_released_import_paths_work():
 
 def test_the_reference_lists_every_public_name():
     reference = (ROOT / "docs/api.md").read_text("utf-8")
-    for name in jb.__all__:
-        members = getattr(getattr(jb, name), "__all__", None)
-        for listed in [f"{name}.{member}" for member in members] if members else [name]:
-            assert f"`{listed}`" in reference
+    for name in PUBLIC:
+        assert f"`{name}`" in reference
 
 
 if __name__ == "__main__":

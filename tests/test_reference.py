@@ -9,14 +9,7 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-
-MODULES = {"": jb} | {f"{n}.": m for n in jb.__all__ if inspect.ismodule(m := getattr(jb, n))}
-PUBLIC = {
-    prefix + name: value
-    for prefix, module in MODULES.items()
-    for name in module.__all__
-    if not inspect.ismodule(value := getattr(module, name))
-}
+from tests.helpers import PUBLIC
 
 
 @pytest.mark.parametrize("name", PUBLIC)
