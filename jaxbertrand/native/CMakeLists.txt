@@ -10,6 +10,17 @@ set(CMAKE_CXX_STANDARD 17)
 set(CMAKE_CXX_STANDARD_REQUIRED ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
+
+# The kernel relies on IEEE arithmetic, whatever CXXFLAGS and LDFLAGS ask for. Given to the linker,
+# such flags would make the whole process flush tiny numbers to 0.
+string(TOUPPER "${CMAKE_BUILD_TYPE}" type)
+foreach(flags CXX_FLAGS CXX_FLAGS_${type} MODULE_LINKER_FLAGS MODULE_LINKER_FLAGS_${type})
+  string(REGEX REPLACE "-Ofast|-ffp-model=[a-z]+|-mdaz-ftz" "-O3" CMAKE_${flags} "${CMAKE_${flags}}")
+endforeach()
+set(ieee -fno-fast-math -fno-unsafe-math-optimizations -fno-associative-math -fno-reciprocal-math
+  -fno-finite-math-only -fsigned-zeros)
+add_link_options(${ieee})
+add_compile_options(${ieee})
 add_compile_options(-Wall -Wextra -ffp-contract=fast $<$<BOOL:${JAXBERTRAND_STRICT}>:-Werror>)
 if(JAXBERTRAND_SANITIZE)
   add_compile_options(-fsanitize=address,undefined -fno-sanitize-recover=all -O1 -g)

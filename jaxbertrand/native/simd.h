@@ -11,6 +11,13 @@
 #include <immintrin.h>
 #endif
 
+// Under these, a compiler may drop the tests for NaN and the sums that round to whole numbers.
+#if defined(__FAST_MATH__) || defined(__ASSOCIATIVE_MATH__) || defined(__RECIPROCAL_MATH__) || \
+    __FINITE_MATH_ONLY__ || __FLT_EVAL_METHOD__ == 2
+#error "The kernel needs IEEE arithmetic. Build it without -ffast-math and its kin."
+#endif
+static_assert(sizeof(1.0) == sizeof(double), "Build without -fsingle-precision-constant.");
+
 #define INLINE inline __attribute__((always_inline))
 
 namespace jaxbertrand {
