@@ -3,6 +3,7 @@
 import contextlib
 import os
 import pathlib
+import re
 import warnings
 import zlib
 
@@ -10,21 +11,22 @@ import jax
 
 from jaxbertrand.support.inputs import warn
 
-CACHE_BYTES = 2**29
-_CHECKED = ".checked"
+CACHE_BYTES, CACHE_ENTRIES = 2**29, 4000
+_FOLDER, _CHECKED = "jaxbertrand-programs", ".checked"
+_ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 
 
 def configure(cache: bool | str | os.PathLike[str] = True) -> None:
     """Turn on float64 and JAX's disk cache of compiled programs. Call it before anything else.
 
-    A later process then loads a program that an earlier one compiled. The cache holds at most 512
-    MiB, and only you can read or write it. If it is read-only, full or damaged, programs are simply
-    compiled again.
+    A later process then loads a program that an earlier one compiled. Each call cuts the cache back
+    to 512 MiB, and only you can read or write it. If it is read-only, full or damaged, programs are
+    simply compiled again.
 
     Args:
-        cache: True for your own cache folder, a path for another folder, or False for no cache. In
-            a folder that has other files or another owner, the cache gets a folder of its own.
+        cache: True for your own cache folder, False for no cache, or a path. The cache then gets a
+            folder of its own within that one, and nothing else there is touched.
 
     Examples:
         >>> jb.configure()  # doctest: +SKIP
@@ -37,17 +39,15 @@ def configure(cache: bool | str | os.PathLike[str] = True) -> None:
     folder = None
     if cache is not False:
         try:
-            folder = _private_folder(_default_folder() if cache is True else pathlib.Path(cache))
+            folder = _prepared(_default_folder() if cache is True else pathlib.Path(cache, _FOLDER))
         except OSError as error:
             warn(f"Compiled programs will not be kept between runs: {error}.")
     compilation_cache.reset_cache()
     jax.config.update("jax_compilation_cache_dir", folder and str(folder))
     if folder is None:
         return
-    _remove_damaged(folder)
-    # Keeping within the size needs a lock file, which a read-only folder cannot have.
-    limit = CACHE_BYTES if os.access(folder, os.W_OK) else -1
-    jax.config.update("jax_compilation_cache_max_size", limit)
+    # To keep to a size, JAX would wait for a lock and read the whole folder for each new program.
+    jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
@@ -58,41 +58,41 @@ def _default_folder() -> pathlib.Path:
     return platformdirs.user_cache_path("jaxbertrand")
 
 
-def _private_folder(folder: pathlib.Path) -> pathlib.Path:
-    """Whoever can write to the cache can make this process run any code."""
+def _prepared(folder: pathlib.Path) -> pathlib.Path:
+    """The folder, private and within its limits. Whoever can write to it can run any code here."""
     folder = folder.expanduser().absolute()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    ours = ("-cache", "-atime", ".lockfile", _CHECKED)
-    if not _is_owned(folder) or not all(path.name.endswith(ours) for path in folder.iterdir()):
-        folder /= "jaxbertrand-programs"
-        folder.mkdir(mode=0o700, exist_ok=True)
-    if not _is_owned(folder):
-        raise PermissionError(f"{folder} belongs to another user")
-    if (mode := folder.stat().st_mode) & 0o077:
-        folder.chmod(mode & 0o700)
-    for path in folder.iterdir():
-        if not _is_owned(path):
-            raise PermissionError(f"{path} belongs to another user")
+    _check_owner(folder, status := folder.stat())
+    if status.st_mode & 0o077:
+        folder.chmod(status.st_mode & 0o700)
+    entries = {}
+    for entry in os.scandir(folder):
+        with contextlib.suppress(FileNotFoundError):  # Another process may have just removed it.
+            _check_owner(entry.path, status := entry.stat())
+            if _ENTRY.fullmatch(entry.name):
+                entries[entry.name] = status
+    with contextlib.suppress(OSError):
+        _trim(folder, entries)
     return folder
 
 
-def _is_owned(path: pathlib.Path) -> bool:
-    with contextlib.suppress(FileNotFoundError):  # Another process may have just removed it.
-        return not hasattr(os, "geteuid") or path.stat().st_uid == os.geteuid()
-    return True
+def _check_owner(path: str | pathlib.Path, status: os.stat_result) -> None:
+    if hasattr(os, "geteuid") and status.st_uid != os.geteuid():
+        raise PermissionError(f"{path} belongs to another user")
 
 
-def _remove_damaged(folder: pathlib.Path) -> None:
-    """JAX never replaces an entry that it cannot read, so each new one is checked once."""
+def _trim(folder: pathlib.Path, entries: dict[str, os.stat_result]) -> None:
+    """Keep the entries that were used last. JAX never replaces one that it cannot read, so each new
+    one is checked once."""
     marker = folder / _CHECKED
-    with contextlib.suppress(OSError):
-        since = marker.stat().st_mtime_ns if marker.exists() else 0
-        marker.touch()
-        for entry in folder.glob("*-cache"):
-            used = entry.with_name(entry.name.removesuffix("-cache") + "-atime")
-            if not used.exists() or (entry.stat().st_mtime_ns >= since and not _is_whole(entry)):
-                entry.unlink()
-                used.unlink(missing_ok=True)
+    since = marker.stat().st_mtime_ns if marker.exists() else 0
+    marker.touch()
+    size, count = 0, 0
+    for name in sorted(entries, key=lambda n: -max(entries[n].st_atime, entries[n].st_mtime)):
+        size, count = size + entries[name].st_size, count + 1
+        kept = size <= CACHE_BYTES and count <= CACHE_ENTRIES
+        if not kept or (entries[name].st_mtime_ns >= since and not _is_whole(folder / name)):
+            (folder / name).unlink(missing_ok=True)
 
 
 def _is_whole(entry: pathlib.Path) -> bool:
