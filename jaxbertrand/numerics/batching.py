@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool
 
 from jaxbertrand.numerics.platforms import on_cpu
 from jaxbertrand.support.axes import repeat_last
+from jaxbertrand.support.meshes import on_each_device
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
 # slowest member. A problem that keeps it busy alone compiles faster and runs no slower that way.
@@ -62,6 +63,10 @@ def map_groups(
     function: Callable[[Any], Any], problems: Any, group: GroupSize, mesh: Mesh | None = None
 ) -> Any:
     """`vmap(function)(problems)`, at most `group` at a time, with an equal part on each device."""
+    return on_each_device(lambda part: _map(function, part, group, mesh), problems, split=True)
+
+
+def _map(function: Callable[[Any], Any], problems: Any, group: GroupSize, mesh: Mesh | None) -> Any:
     each = -(-jax.tree.leaves(problems)[0].shape[0] // (1 if mesh is None else mesh.size))
     sizes = [each if each <= size else even_part(each, size) for size in group]
     if sizes[0] == sizes[1]:

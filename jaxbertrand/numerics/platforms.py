@@ -13,8 +13,10 @@ import jax.numpy as jnp
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import PartitionSpec
 
 from jaxbertrand.support.compiling import Target, target, tracing_for
+from jaxbertrand.support.meshes import vary_alike, varying_axes
 
 AS_ACCELERATOR = False
 """Tests set this before anything is traced, to run an accelerator's programs on a CPU."""
@@ -75,7 +77,7 @@ def by_platform(implementations: Implementations, like: Any, *arguments: Any) ->
         return lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves)))
 
     shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(like))
-    results = _choice.bind(*leaves, functions=implementations.map(flat), shapes=shapes)
+    results = _choice.bind(*vary_alike(leaves), functions=implementations.map(flat), shapes=shapes)
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
@@ -105,7 +107,12 @@ def _run(*leaves: Any, **options: Any) -> Any:
 
 @_choice.def_abstract_eval
 def _shapes(*leaves: Any, functions: Implementations, shapes: Any) -> Any:
-    return [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
+    results = [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
+    varying = next(filter(varying_axes, leaves), None)
+    if varying is None:
+        return results
+    whole = varying.sharding.update(spec=PartitionSpec())
+    return [varying.update(r.shape, r.dtype, False, sharding=whole) for r in results]
 
 
 def _lower(cpu: bool, context: Any, *leaves: Any, functions: Implementations, shapes: Any) -> Any:
@@ -116,6 +123,11 @@ def _lower(cpu: bool, context: Any, *leaves: Any, functions: Implementations, sh
     function = (functions.on_cpu if cpu else functions.elsewhere) or functions.definition
     if cpu and functions.native and not exported:
         function = functions.native
+    # Inside a `shard_map`, the loops of an implementation need not know which values vary.
+    plain = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
+    context = (
+        context.replace(avals_in=plain) if any(map(varying_axes, context.avals_in)) else context
+    )
     with tracing_for(Target(cpu, exported)):
         return mlir.lower_fun(lambda *leaves: function(*leaves))(context, *leaves)
 

@@ -35,6 +35,7 @@ from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.solvers.stopping import Judge, QuickJudge, default_rtol, relative_residuals
 from jaxbertrand.support import inputs
 from jaxbertrand.support.compiling import program, runs_now
+from jaxbertrand.support.meshes import on_each_device
 from jaxbertrand.support.progress import waiting
 
 MAX_STEPS = 2000
@@ -314,7 +315,9 @@ def _solve(
     markets: Market, start: Any, options: Options, rows: Any, mesh: Mesh | None, complete: bool
 ) -> tuple[Solution, Bool[Array, "..."] | None]:
     if markets.costs.ndim == 1:
-        return _solve_one(markets, start, options, complete)
+        return on_each_device(
+            lambda one: _solve_one(*one, complete), (markets, start, options), split=False
+        )
     group = solves_at_once(markets, options)
     solution, unfinished = map_groups(
         lambda one: _solve_one(one[0], one[1], options, complete), (markets, start), group, mesh
