@@ -3,6 +3,7 @@
 import argparse
 import collections
 import dataclasses
+import functools
 import warnings
 
 import jax
@@ -10,9 +11,13 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.timing import print_header, print_machine, print_row
+from jaxbertrand.analysis.first_order import first_order
 
 FORMS = ("linear", "log", "income")
 KINDS = ("plain", "narrow peaks", "tiny alpha", "rare rich draws", "beaten by a hair")
+FEATURES = (
+    *("one draw", "capacities", "a standard", "a fine", "trading", "spending shares", "suppliers"),
+)
 DRAWS, PRODUCTS = 8, 6
 
 
@@ -35,9 +40,46 @@ class Game:
     high: np.ndarray
     nests: np.ndarray | None = None
     rho: np.ndarray | None = None
+    spending: bool = False
+    capacities: np.ndarray | None = None
+    excess: np.ndarray | None = None
+    fine: float = np.inf
+    trading: bool = False
+    credit_price: float = 0.0
+    suppliers: np.ndarray | None = None
+    supplier_costs: np.ndarray | float = 0.0
+    wholesale: np.ndarray | float = 0.0
+    dtype: type = np.float64
 
     def payoff(self, prices, firm):
-        """The firm's objective at each row of `prices`."""
+        """The firm's objective at each row of `prices`, whether or not it may set them."""
+        sold, own = self.quantities(prices), self.firms == firm
+        margins = prices / (1 + self.rate) - self.unit_tax - self.costs - self.wholesale
+        payoff = sold * margins @ self.stakes[firm, self.firms]
+        if self.suppliers is not None:
+            payoff += sold @ ((self.wholesale - self.supplier_costs) * (self.suppliers == firm))
+        if self.excess is not None and self.trading:
+            payoff -= self.credit_price * (sold @ (own * self.excess))
+        elif self.excess is not None and self.fine < np.inf:
+            payoff -= self.fine * np.maximum(sold @ (own * self.excess), 0)
+        return np.nan_to_num(payoff, nan=-np.inf)
+
+    def overrun(self, prices, firm):
+        """By what part the firm exceeds its worst hard limit, at each row of `prices`."""
+        sold, own, worst = self.quantities(prices), self.firms == firm, np.zeros(len(prices))
+        if self.capacities is not None:
+            worst = np.maximum(worst, (own * sold / self.capacities).max(axis=1) - 1)
+        if self.excess is not None and self.fine == np.inf and not self.trading:
+            net, gross = sold @ (own * self.excess), sold @ np.abs(own * self.excess)
+            worst = np.maximum(worst, net / np.where(gross > 0, gross, 1))
+        return worst
+
+    def allowed_payoff(self, prices, firm):
+        limited = self.capacities is not None or self.excess is not None
+        broken = limited and self.overrun(prices, firm) > 0
+        return np.where(broken, -np.inf, self.payoff(prices, firm))
+
+    def quantities(self, prices):
         p, alpha = prices[:, None, :], self.alpha[:, None]
         if self.form == "income":
             with np.errstate(divide="ignore"):
@@ -53,12 +95,14 @@ class Game:
         odds = np.exp(utility - top)
         total = np.exp(self.outside - top) + odds.sum(axis=2, keepdims=True)
         shares = self.weights @ (odds / np.where(total > 0, total, 1))
-        margins = prices / (1 + self.rate) - self.unit_tax - self.costs
-        return np.nan_to_num(shares * margins @ self.stakes[firm, self.firms], nan=-np.inf)
+        return shares / prices if self.spending else shares
 
     def best_gain(self, prices, firm, rng):
         """Grids along each price, random points, and a narrowing random search from the best."""
-        own, even = self.firms == firm, (self.costs + self.unit_tax) * (1 + self.rate)
+        own, even = (
+            self.firms == firm,
+            (self.costs + self.unit_tax + self.wholesale) * (1 + self.rate),
+        )
         scale = np.abs(even).mean()
 
         def feasible(points):
@@ -74,7 +118,7 @@ class Game:
         mixed = lines[rng.integers(len(lines), size=(600, PRODUCTS)), np.arange(PRODUCTS)]
         mixed = np.where(rng.random(mixed.shape) < 0.3, prices, mixed)
         groups = [feasible(points) for points in (*single, lines, mixed[:300], mixed[300:])]
-        values = [self.payoff(points, firm) for points in groups]
+        values = [self.allowed_payoff(points, firm) for points in groups]
         starts = [g[v.argmax()] for g, v in zip(groups, values, strict=True)]
         away = np.abs(groups[0] - prices).max(axis=1) > 0.5 * np.abs(prices - even)[own].max()
         starts += [groups[0][np.where(away, values[0], -np.inf).argmax()], feasible(prices)]
@@ -84,17 +128,22 @@ class Game:
             spread = radius * (np.abs(best - even) + 1e-4 * scale)[:, None]
             trials = feasible(best[:, None] + spread * shocks)
             winners = (
-                self.payoff(trials.reshape(-1, PRODUCTS), firm).reshape(len(best), -1).argmax(1)
+                self.allowed_payoff(trials.reshape(-1, PRODUCTS), firm)
+                .reshape(len(best), -1)
+                .argmax(1)
             )
             best = trials[np.arange(len(best)), winners]
             radius *= np.where(winners > 0, 0.9, 0.4)[:, None, None]
-        exact = self.payoff(np.vstack([best, prices]).astype(np.longdouble), firm)
-        return float(exact[:-1].max() - exact[-1]), float(exact[-1])
+        (now,) = self.payoff(prices[None].astype(np.longdouble), firm)
+        return float(self.allowed_payoff(best.astype(np.longdouble), firm).max() - now), float(now)
 
     def market(self):
         price = {"linear": jb.LinearPrice, "log": jb.LogPrice}.get(self.form)
         price = price(self.alpha) if price else jb.LogIncomePrice(self.alpha, self.income)
-        return jb.Market(
+        standard = (
+            None if self.excess is None else jb.Standard(self.excess, self.trading, self.fine)
+        )
+        market = jb.Market(
             jb.MixedLogit(
                 self.utility,
                 price,
@@ -102,6 +151,7 @@ class Game:
                 weights=self.weights,
                 nests=self.nests,
                 rho=self.rho,
+                spending=self.spending,
             ),
             self.costs,
             self.firms,
@@ -112,7 +162,16 @@ class Game:
             unit_tax=self.unit_tax,
             min_prices=self.low,
             max_prices=self.high,
+            capacities=self.capacities,
+            standard=standard,
         )
+        return jax.tree.map(lambda a: a.astype(self.dtype) if a.dtype == float else a, market)
+
+    def in_float32(self):
+        """The game whose numbers are those that float32 holds."""
+        numbers = {k: v for k, v in vars(self).items() if np.asarray(v).dtype == float}
+        rounded = {k: np.asarray(v, np.float32).astype(float)[()] for k, v in numbers.items()}
+        return dataclasses.replace(self, **rounded, dtype=np.float32)
 
 
 def generate(seed):
@@ -160,6 +219,35 @@ def generate_nested(seed):
     return game, "nested logit"
 
 
+def generate_feature(feature, seed, form=None, single=False):
+    """A market with one of the `FEATURES`, in float32 if `single`. Limits are set so that most
+    bind, and some cannot be met."""
+    form = "log" if feature == "spending shares" else form or FORMS[seed % 3]
+    rng, game = np.random.default_rng(seed), generate(3 * seed + FORMS.index(form))[0]
+    if feature != "one draw" or seed % 2:
+        game.stakes = np.eye(3)
+    if feature == "one draw" or rng.random() < 0.3:
+        game.utility, game.alpha, game.income = (
+            np.repeat(a[-1:], DRAWS, axis=0) for a in (game.utility, game.alpha, game.income)
+        )
+    game.spending = feature == "spending shares"
+    if feature == "capacities":
+        sold = game.quantities(np.clip(2 * game.costs, game.low, game.high)[None])[0]
+        limited = (rng.random(PRODUCTS) < 0.5) & (sold > 1e-20)
+        game.capacities = np.where(limited, sold * rng.uniform(0.2, 1.5, PRODUCTS), np.inf)
+    if feature in ("a standard", "a fine", "trading"):
+        game.excess, game.trading = rng.normal(0, 1, PRODUCTS), feature == "trading"
+        lasts = np.append(np.flatnonzero(np.diff(game.firms)), PRODUCTS - 1)
+        game.excess[lasts] = np.where(rng.random(3) < 0.9, -1, 1) * np.abs(game.excess[lasts])
+        if feature == "a fine" or (game.trading and rng.random() < 0.5):
+            game.fine = 10 ** rng.uniform(-1.5, 3)
+    if feature == "suppliers":  # The labels 0 and 1 are those of retailers too.
+        game.suppliers, game.supplier_costs = rng.choice([0, 1, 7], PRODUCTS), game.costs / 2
+        game.costs, game.outside = game.costs / 2, 0.0
+    game = game.in_float32() if single else game
+    return game, "float32" if single else feature
+
+
 def solve_all(games, starts):
     solution = jax.device_get(
         jb.solve_batch(jb.stack(g.market() for g in games), starts, max_steps=300)
@@ -186,6 +274,51 @@ def to_a_hair(games, prices, rng):
     return found
 
 
+def judge_prices(games, kinds, rng):
+    """Prices on, near and off the equilibrium, and the verdict on them."""
+    prices, converged = solve_all(games, None)
+    fallback = [np.clip(2 * g.costs, g.low, g.high) for g in games]
+    prices = np.where(converged[:, None], prices, fallback)
+    if hairs := [t for t, kind in enumerate(kinds) if kind == KINDS[-1] and converged[t]]:
+        prices[hairs] = to_a_hair([games[t] for t in hairs], prices[hairs], rng)
+    plain = kinds[0] in (*KINDS, "nested logit")
+    for t in np.flatnonzero(rng.random(len(games)) < (0.15 if plain else 0.5)):
+        distance = 10 ** rng.uniform(-4 if plain else -9, -0.5)
+        moved = prices[t] * (1 + distance * rng.uniform(-1, 1, PRODUCTS))
+        prices[t] = np.clip(moved, games[t].low, games[t].high)
+    batch, prices = jb.stack(game.market() for game in games), prices.astype(games[0].dtype)
+    if games[0].trading:  # A deviating firm takes as given the price that the package reports.
+        credits = np.asarray(first_order(batch, prices, None).effects.multipliers)
+        for game, price in zip(games, credits[:, 0], strict=True):
+            game.credit_price = float(price)
+    return prices, jb.verify(batch, prices)
+
+
+def judge_chains(games, rng):
+    """The same under bargaining, where a solve that is cut short gives the other prices."""
+    suppliers, costs = (
+        np.array([getattr(g, k) for g in games]) for k in ("suppliers", "supplier_costs")
+    )
+    batch, steps = (
+        jb.stack(game.market() for game in games),
+        rng.choice([3, 8, 300, 300], len(games)),
+    )
+    solutions = [
+        jb.solve_vertical(batch, suppliers, costs, retailer_power=0.6, max_steps=int(most))
+        for most in (3, 8, 300)
+    ]
+
+    def chosen(*options):
+        return np.array(options)[np.searchsorted([3, 8, 300], steps), np.arange(len(games))]
+
+    prices = chosen(*(solution.prices for solution in solutions))
+    for game, wholesale in zip(
+        games, chosen(*(s.wholesale_prices for s in solutions)), strict=True
+    ):
+        game.wholesale = wholesale.astype(float)
+    return prices, jax.tree.map(chosen, *(solution.verify() for solution in solutions))
+
+
 def attack(seeds, generate=generate):
     """A record for each firm: its kind, its bound, the gain found, and the verdict."""
     rng, batches, records = np.random.default_rng(0), collections.defaultdict(list), []
@@ -193,22 +326,22 @@ def attack(seeds, generate=generate):
         batches[game.form, np.triu(game.stakes, 1).any()].append((game, kind))
     for batch in batches.values():
         games, kinds = zip(*batch, strict=True)
-        prices, converged = solve_all(games, None)
-        prices = np.where(
-            converged[:, None], prices, [np.clip(2 * g.costs, g.low, g.high) for g in games]
-        )
-        if hairs := [t for t, kind in enumerate(kinds) if kind == KINDS[-1] and converged[t]]:
-            prices[hairs] = to_a_hair([games[t] for t in hairs], prices[hairs], rng)
-        # The bound holds at any prices, so some are moved off the equilibrium.
-        for t in np.flatnonzero(rng.random(len(games)) < 0.15):
-            moved = prices[t] * (1 + 10 ** rng.uniform(-4, -0.5) * rng.uniform(-1, 1, PRODUCTS))
-            prices[t] = np.clip(moved, games[t].low, games[t].high)
-        verdict = jax.device_get(jb.verify(jb.stack(game.market() for game in games), prices))
+        chains = games[0].suppliers is not None
+        prices, verdict = judge_chains(games, rng) if chains else judge_prices(games, kinds, rng)
+        prices, verdict = prices.astype(float), jax.device_get(verdict)
         for t, firm in np.ndindex(len(games), 3):
             gain, profit = games[t].best_gain(prices[t], firm, rng)
+            (overrun,) = games[t].overrun(prices[t][None], firm)
             ours = verdict.proved[t, firm], verdict.deviation_gain[t, firm]
-            records.append((kinds[t], verdict.gain_bound[t, firm], gain, abs(profit), *ours))
-    return np.rec.fromrecords(records, names="kind,bound,gain,profit,proved,found")
+            bound = float(verdict.gain_bound[t, firm])
+            records.append((kinds[t], bound, gain, abs(profit), overrun, *ours))
+    return np.rec.fromrecords(records, names="kind,bound,gain,profit,overrun,proved,found")
+
+
+def false_proofs(firms):
+    """The firms that gain more than their bound, or are proved though beaten or over a limit."""
+    over = firms.overrun > np.where(firms.kind == "float32", 1e-5, 1e-8)
+    return (firms.gain > firms.bound) | (firms.proved & (over | (firms.gain > 1e-6 * firms.profit)))
 
 
 def main():
@@ -220,7 +353,13 @@ def main():
     warnings.simplefilter("ignore")
     print_machine()
     seeds = range(options.first_seed, options.first_seed - options.firms // -3)
-    firms = np.concatenate([attack(seeds), attack(seeds[::3], generate_nested)]).view(np.recarray)
+    parts = [attack(seeds), attack(seeds[::3], generate_nested)]
+    for feature in FEATURES:
+        for single, count in ((False, len(seeds) // 10), (True, len(seeds) // 30)):
+            parts.append(
+                attack(seeds[:count], functools.partial(generate_feature, feature, single=single))
+            )
+    firms = np.concatenate(parts).view(np.recarray)
     print_header(
         "Kind",
         "Firms",
@@ -229,9 +368,9 @@ def main():
         "Beaten",
         "By under 0.01%",
         "Missed by `verify`",
-        "Gain above bound",
+        "False bounds or proofs",
     )
-    for kind in (*KINDS, "nested logit", "all"):
+    for kind in (*KINDS, "nested logit", *FEATURES, "float32", "all"):
         some = firms[(firms.kind == kind) | (kind == "all")]
         beaten = some.gain > 1e-8 * some.profit
         counts = (
@@ -239,13 +378,10 @@ def main():
             some.proved,
             beaten,
             beaten & (some.gain < 1e-4 * some.profit),
+            beaten & (some.found == 0),
         )
-        print_row(
-            kind,
-            len(some),
-            *map(np.sum, (*counts, beaten & (some.found == 0), some.gain > some.bound)),
-        )
-    raise SystemExit(int(np.any(firms.gain > firms.bound)))
+        print_row(kind, len(some), *map(np.sum, (*counts, false_proofs(some))))
+    raise SystemExit(int(false_proofs(firms).any()))
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ from jaxbertrand.demand.choice import choose, make_offer
 from jaxbertrand.game import accounts, constraints
 from jaxbertrand.game.conditions import Conditions, evaluate, sales
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.quantities import net_profits
 from jaxbertrand.game.standard import Standard
 from jaxbertrand.game.sums import prepared
 from jaxbertrand.numerics.arrays import dot, ratio
@@ -36,13 +37,14 @@ class Problem(NamedTuple):
     products: Int[Array, " M"]
     weights: Float[Array, " M"]
 
+    def payoff(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
+        return self._outcome(prices)[0]
+
     def objective(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
         """The player's payoff, and −∞ where it breaks a constraint that has no fine."""
-        market, (sold, selection) = self.market, sales(self.market, prices)
-        earned = accounts.product_profits(market, prices, sold, selection)
+        market, (payoff, sold) = self.market, self._outcome(prices)
         if not market.constrained:
-            return jnp.sum(self.weights * earned)
-        payoff = jnp.sum(self.weights * (earned - constraints.payments(market, sold, None)[0]))
+            return payoff
         violations = (
             jnp.where(limit.ceiling == jnp.inf, limit.violation(market.size * sold), 0)
             for limit in constraints.limits(market)
@@ -53,6 +55,10 @@ class Problem(NamedTuple):
         return jnp.where(
             excess < 100 * default_rtol(prices.dtype), payoff - excess * stake, -jnp.inf
         )
+
+    def _outcome(self, prices: Float[Array, " M"]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
+        sold, selection = sales(self.market, prices)
+        return jnp.sum(self.weights * net_profits(self.market, prices, sold, selection, ())), sold
 
 
 def can_fold_rivals(market: Market) -> bool:

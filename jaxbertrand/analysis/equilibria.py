@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxbertrand.analysis.first_order import FirstOrder
 from jaxbertrand.analysis.scan import break_even, markup_range
 from jaxbertrand.analysis.verdict import Verdict, judge, verify
 from jaxbertrand.game.calling import check_market, check_single, parse_prices
@@ -173,9 +174,8 @@ def follow_deviations(
     check_market(market)
     options = Options.parse(market.costs.dtype, solver)
 
-    def solve(starts: Float[np.ndarray, "... J"]) -> tuple[Any, Solution]:
-        solution = solve_as_needed(market, to_device(starts), options)
-        return solution.prices, solution
+    def solve(starts: Float[np.ndarray, "... J"]) -> Solution:
+        return solve_as_needed(market, to_device(starts), options)
 
     return follow(market, parse_prices(market, prices), solve, solver is None, max_rounds)
 
@@ -207,12 +207,12 @@ class _Trail:
 def follow(
     markets: Market,
     start: Float[Any, "... J"],
-    solve: Callable[[Any], tuple[Any, Solution]],
+    solve: Callable[[Any], Solution],
     trusted: bool,
     max_rounds: int,
     effort: int = 1,
 ) -> Continuation:
-    """All markets take their rounds together. `solve` gives prices in the shape of its start, and
+    """All markets take their rounds together. `solve` gives results in the shape of its start, and
     if it is `trusted`, those at which it converges are stationary."""
     _check_concrete(markets, "follow_deviations")
     check_count("max_rounds", max_rounds)
@@ -223,13 +223,15 @@ def follow(
     ]:
         for t in going:
             prices[t] = trails[t].untried.pop()
-        found, solution = jax.device_get(solve(prices))
-        prices, new = np.array(found), np.zeros(prices.shape[:-1], bool)
+        solution = jax.device_get(solve(prices))
+        prices, new = np.array(solution.prices), np.zeros(prices.shape[:-1], bool)
         for t in going:
             trails[t].failed |= not solution.converged[t]
             seen = any(_same(costs[t], point.prices, prices[t]) for point in trails[t].path)
             new[t] = solution.converged[t] and not seen
-        known = (solution.converged, solution.residual) if trusted else None
+        known = (
+            FirstOrder(solution.converged, solution.residual, solution.profits) if trusted else None
+        )
         verdict = judge(markets, prices, known, wanted=new, effort=effort)
         for t in (t for t in going if new[t] or not trails[t].path):
             one = jax.tree.map(lambda a, t=t: to_device(np.asarray(a)[t]), verdict)

@@ -60,7 +60,6 @@ class Findings(NamedTuple):
 
     prices: Float[Any, "... J"]
     gain: Float[Any, "... J"]
-    objective: Float[Any, "... J"]
     concave: Bool[Any, "... J"]
 
 
@@ -125,7 +124,7 @@ def _examine(market: Market, given: Any, width: int) -> Findings:
     implementations = Implementations(
         functools.partial(examine, players), functools.partial(examine, None)
     )
-    like = Findings(given[0], given[0], given[0], given[1])
+    like = Findings(given[0], given[0], given[1])
     return by_platform(implementations, like, *jax.lax.stop_gradient((market, given)))
 
 
@@ -139,8 +138,7 @@ def _examine_one(market: Market, given: Any, width: int, at_once: int | None) ->
         own = (players == player) & market.available
         problem = problem_of(market, prices, own, width)
         better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
-        current = problem.objective(problem.prices)
-        results = value - current, current, is_concave(problem, point, given[3])
+        results = value - problem.payoff(problem.prices), is_concave(problem, point, given[3])
         return prices.at[problem.products].set(better), *(
             jnp.broadcast_to(x, own.shape) for x in results
         )
@@ -162,6 +160,6 @@ def _examine_one(market: Market, given: Any, width: int, at_once: int | None) ->
 
     zeros = jnp.zeros_like(prices)
     found = jax.lax.fori_loop(
-        0, -(-jnp.sum(active < none) // count), examine_next, (prices, zeros, zeros, zeros == 0)
+        0, -(-jnp.sum(active < none) // count), examine_next, (prices, zeros, zeros == 0)
     )
     return Findings(*found)

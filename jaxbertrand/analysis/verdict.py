@@ -1,6 +1,5 @@
 """Whether prices are an equilibrium, as far as conditions, a bound and a search can tell."""
 
-import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,26 +9,29 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.analysis.lagrangian import Lagrangian
+from jaxbertrand.analysis.first_order import FirstOrder, first_order
 from jaxbertrand.analysis.search import SMALLER, Findings, players_of, search
-from jaxbertrand.game.calling import over_batch, parse_prices
-from jaxbertrand.game.conditions import evaluate
-from jaxbertrand.game.inference import implied_unknowns
+from jaxbertrand.game.calling import parse_prices
+from jaxbertrand.game.constraints import Multipliers, taxed
 from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.batching import only_if
-from jaxbertrand.proof import nested
-from jaxbertrand.proof.bounds import Bounds, concrete_bounds, traced_bounds
-from jaxbertrand.proof.moves import Obstacle, fixed_obstacle
-from jaxbertrand.solvers.stopping import default_rtol, relative_residuals, stationary
+from jaxbertrand.proof.bounds import all_bounds
+from jaxbertrand.proof.moves import PROOF_RTOL, Obstacle
+from jaxbertrand.proof.premises import (
+    Lagrangian,
+    Proof,
+    accounts_in_float64,
+    in_float64,
+    player_totals,
+    prove,
+)
+from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program, runs_now
+from jaxbertrand.support.compiling import runs_now
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import Labels
 from jaxbertrand.support.limits import check_dense
 from jaxbertrand.support.progress import waiting
-
-PROOF_RTOL = 1e-6
 
 
 class Verdict(Printable, eqx.Module):
@@ -50,7 +52,8 @@ class Verdict(Printable, eqx.Module):
         gain_bound: for each firm, in units of profit: no prices whatever gain more. It is infinite
             where no bound is known, and `reason` says why.
         relative_bound: that bound over the firm's profit.
-        proved: for each firm, whether `gain_bound` is at most 1e-6 of its profit.
+        proved: for each firm, whether `gain_bound` is at most 1e-6 of its profit. It never is for
+            a firm whose prices break its bounds, a capacity or a standard that has no fine.
 
     Examples:
         >>> market = jb.example_market()
@@ -90,12 +93,13 @@ class Verdict(Printable, eqx.Module):
     def reason(self) -> Any:
         """Why some firm is not proved, or "" if all are; an array for a batch."""
         unproved = ~np.atleast_1d(self.proved).all(axis=-1)
+        beaten = (np.atleast_1d(self.proved) | (np.asarray(self.deviation_gain) > 0)).all(axis=-1)
         infinite = np.isinf(np.atleast_1d(self.gain_bound)).any(axis=-1)
         codes = np.asarray(self._obstacle)
         sentences = [f"The bound does not cover {what}." for what in _UNCOVERED.values()]
         reasons = np.select(
-            [*(codes == code for code in _UNCOVERED), infinite, unproved],
-            [*sentences, _INFINITE, _LOOSE],
+            [*(codes == code for code in _UNCOVERED), infinite, unproved & beaten, unproved],
+            [*sentences, _INFINITE, "Some firm gains from other prices.", _LOOSE],
             "",
         )
         return reasons.astype(object)[()]
@@ -151,11 +155,13 @@ _UNCOVERED = {
     Obstacle.PRICE_LOVERS: "a draw whose utility does not fall with price",
     Obstacle.CONSUMER_COSTS: "consumer_costs",
     Obstacle.SPENDING: "spending shares, unless price enters as a log",
+    Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
+    Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
 }
 _INFINITE = (
     "No finite bound was found for some firm. That happens if it has nearly all of some draw, if a "
-    "price cut could multiply its odds without limit, or under log price with an alpha of 1 or "
-    "less."
+    "price cut could multiply its odds without limit, under log price with an alpha of 1 or less, "
+    "or if its profit could not be computed."
 )
 UPSTREAM = (
     "This covers the retail game at these wholesale prices. Upstream, only first-order conditions "
@@ -192,138 +198,114 @@ def verify(
     """
     prices = parse_prices(market, prices)
     inputs.check_count("effort", effort)
-    return judge(market, prices, _stationary(market, prices, rtol), effort=effort)
-
-
-def _stationary(market: Market, prices: Float[Any, "... J"], rtol: float | None) -> tuple[Any, Any]:
-    default = 1e-7 if prices.dtype.itemsize > 4 else 1e-3
-    return _stationarity(market, prices, default if rtol is None else rtol)
-
-
-@program
-def _stationarity(market: Market, prices: Float[Array, "... J"], rtol: Any) -> tuple[Array, Array]:
-    def one(market: Market, prices: Float[Array, " J"]) -> tuple[Array, Array]:
-        point = evaluate(market, implied_unknowns(market, jnp.where(market.available, prices, 0)))
-        moving, residual = maxima(~stationary(point, rtol), relative_residuals(point))
-        return ~moving, residual
-
-    return over_batch(one, *jax.lax.stop_gradient((market, prices)), light=True)
+    return judge(market, prices, first_order(market, prices, rtol), effort=effort)
 
 
 def judge(
     market: Market,
     prices: Float[Any, "... J"],
-    known: tuple[Bool[Any, "..."], Float[Any, "..."]] | None,
+    known: FirstOrder | None,
     wanted: Bool[np.ndarray, " T"] | bool = True,
     effort: int = 1,
+    exact: Market | None = None,
 ) -> Verdict:
-    """`verify`, for the `wanted` markets. Stationarity and the residual may be `known` already."""
-    is_stationary, residual = known or _stationary(market, prices, None)
-    game = relaxed = market
-    multipliers: tuple[Array, ...] = ()
-    if market.constrained:
-        lagrangian = Lagrangian.of(market, prices)
-        game, relaxed, multipliers = lagrangian.game, lagrangian.relaxed, lagrangian.multipliers
+    """`verify`, for the `wanted` markets. What a solve found may be `known` already.
+
+    If the accounts of `market` were computed from others, `exact` has them computed in float64.
+    """
+    if known is None or (market.constrained and known.effects is None):
+        first = first_order(market, prices, None)
+        known = first if known is None else first._replace(stationary=known.stationary)
     *batch, draws, products = market.demand.shape
-    owners = market.owners
+    owners, players = market.owners, players_of(market)
     firms = int(np.max(np.asarray(owners.index))) + 1 if inputs.is_concrete(owners) else products
     for shape in ((draws, products), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, SMALLER)
-    least = 10 * default_rtol(prices.dtype)
-    with waiting("bounding gains"):
-        players, bounds = _bounds(
-            relaxed, prices, wanted, min(least, PROOF_RTOL), effort, not game.constrained
-        )
 
-    xp = inputs.array_module(bounds, market.size, market.available)
+    game, multipliers = _with_credits_as_tax(market, known)
+    least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
+    xp = jnp if traced else np
+    if traced:
+        market, prices, exact = jax.lax.stop_gradient((market, prices, exact))
+    exact, at = exact or accounts_in_float64(market), in_float64(prices)
+    lagrangian = Lagrangian.of(exact, known.effects)
+    with waiting("bounding gains"), np.errstate(all="ignore"):
+        relaxed = exact if lagrangian is None else lagrangian.relaxed(exact)
+        tolerance = min(least, PROOF_RTOL)
+        bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not game.constrained)
+        payoff = player_totals(market, xp.asarray(known.profits))
+        proof = prove(exact, at, bounds, lagrangian, payoff)
+
     size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
-    found = Findings(bounds.prices, size * bounds.gain, size * bounds.objective, bounds.concave)
-    left = available & ~bounds.settled & np.broadcast_to(wanted, batch)[..., None]
-    if xp is not np or left.any():
+    found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
+    settled = bounds.settled & proof.proved if game.constrained else bounds.settled
+    left = available & ~settled & np.broadcast_to(wanted, batch)[..., None]
+    if traced or left.any():
         with waiting("searching for deviations"):
             arguments = game, prices, left, bounds.peaks.astype(prices.dtype), multipliers
             searched = (
-                search(*arguments) if xp is np else only_if(left.any(), lambda: search(*arguments))
+                only_if(left.any(), lambda: search(*arguments)) if traced else search(*arguments)
             )
-        found = Findings(*(xp.where(left, *pair) for pair in zip(searched, found, strict=True)))
-    bound, excused = size * bounds.bound, 0
-    if market.constrained:
-        excused = xp.asarray(lagrangian.slack)
-        found, bound = found._replace(objective=xp.asarray(lagrangian.payoff)), bound + excused
-    # A constraint that is slack by the rounding of the prices allows a gain of that size.
-    gains = available & (
-        found.gain
-        > least * xp.abs(found.objective)
-        + xp.where(xp.asarray(is_stationary)[..., None], excused, 0)
-    )
+        pairs = zip(searched, found, strict=True)
+        found = Findings(*(xp.where(left, new, old.astype(new.dtype)) for new, old in pairs))
+    is_stationary = xp.asarray(known.stationary)
+    if market.constrained:  # Prices that miss a limit by their rounding allow a gain of that size.
+        least = xp.where(is_stationary[..., None], max(least, PROOF_RTOL), least)
+    gains = available & (found.gain > least * xp.abs(payoff))
     found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)
-    bound = xp.where(available, bound, 0)
-    fields = _by_firm(found, bound, players, owners, prices, firms)
-    fields |= {"stationary": is_stationary, "residual": residual, "_obstacle": bounds.obstacle}
-    fields["locally_optimal"] = xp.asarray(is_stationary) & fields["concave"].all(axis=-1)
+    fields = _by_firm(found, proof, payoff, players, owners, prices, firms)
+    fields |= {"stationary": is_stationary, "residual": known.residual, "_obstacle": proof.obstacle}
+    fields["locally_optimal"] = is_stationary & fields["concave"].all(axis=-1)
     return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
 
 
-def _bounds(
-    market: Market,
-    prices: Float[Any, "... J"],
-    wanted: Any,
-    tolerance: float,
-    effort: int,
-    may_search: bool,
-) -> tuple[Int[Any, "... J"], Bounds]:
-    """Who sets each price, and the bounds."""
-    players, obstacle = players_of(market), fixed_obstacle(market)
-    if not runs_now(market, prices):
-        market, prices = jax.lax.stop_gradient((market, prices))
-        if obstacle:
-            return players, Bounds.unknown(prices, obstacle, jnp)
-        return players, over_batch(
-            functools.partial(traced_bounds, tolerance=tolerance, effort=effort),
-            market,
-            prices,
-            jnp.asarray(players),
-        )
-    if obstacle and not nested.covers(market):
-        return players, Bounds.unknown(np.asarray(prices), obstacle, np)
-    # A single market is a batch of one here.
-    lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
-    batch, rows, setters = jax.tree.map(lift, (market, prices, players))
-    wanted = np.broadcast_to(wanted, len(rows))
-    found = concrete_bounds(batch, rows, setters, wanted, tolerance, effort, may_search)
-    return players, jax.tree.map(lambda a: a[0] if prices.ndim == 1 else a, found)
+def _with_credits_as_tax(market: Market, known: FirstOrder) -> tuple[Market, Multipliers]:
+    """The market with the constraints that a deviating firm must keep, and their multipliers."""
+    if market.standard is None or not market.standard.trading or known.effects is None:
+        return market, known.multipliers
+    credits = inputs.as_array(known.effects.multipliers) * inputs.as_array(market.standard.excess)
+    return taxed(market, credits, capacities=market.capacities), known.multipliers[1:]
 
 
 def _by_firm(
-    found: Findings, bound: Any, player: Any, owners: Labels, prices: Any, firms: int
+    found: Findings,
+    proof: Proof,
+    payoff: Float[Any, "... J"],
+    player: Int[Any, "... J"],
+    owners: Labels,
+    prices: Float[Any, "... J"],
+    firms: int,
 ) -> dict[str, Any]:
     """Give each firm the result of its player that gains most, and its players' largest bound."""
-    xp, dtype = inputs.array_module(found, owners, prices), prices.dtype
+    xp, dtype = inputs.array_module(found, proof, owners, prices), prices.dtype
     index = xp.asarray(owners.index)[..., None, :]
     owned = index == np.arange(firms, dtype=index.dtype).reshape(*[1] * (index.ndim - 2), -1, 1)
 
     def largest(values: Any) -> Any:
         return xp.where(owned, values[..., None, :], 0).max(axis=-1)
 
+    def every(holds: Any) -> Any:
+        return (holds[..., None, :] | ~owned).all(axis=-1)
+
     def relative(values: Any) -> Any:
-        profit = xp.abs(found.objective)
-        return xp.where(
-            profit > 0, values / xp.where(profit > 0, profit, 1), xp.where(values > 0, np.inf, 0)
-        )
+        profit = xp.abs(payoff).astype(values.dtype)
+        finite = (profit > 0) & (profit < np.inf)
+        unbounded = xp.where(values == 0, 0, np.inf).astype(values.dtype)
+        return xp.where(finite, values / xp.where(finite, profit, 1), unbounded)
 
     best = xp.where(owned, found.gain[..., None, :], -1).argmax(axis=-1)
     leader = xp.take_along_axis(xp.asarray(player), best, axis=-1)[..., None]
     deviates = owned & (player[..., None, :] == leader) & (found.gain[..., None, :] > 0)
     gain = largest(found.gain)
     with np.errstate(over="ignore", invalid="ignore"):
-        bound = bound * (1 + 2 * np.finfo(dtype).eps)  # The cast must not round it down.
+        bound = proof.bound * (1 + 2 * float(np.finfo(dtype).eps))  # The cast must not lower it.
         numbers = {
             "deviation_gain": gain,
             "relative_gain": xp.where(
                 gain > 0, xp.take_along_axis(relative(found.gain), best, -1), 0
             ),
             "deviation_prices": xp.where(
-                deviates, *(xp.asarray(p)[..., None, :] for p in (found.prices, prices))
+                deviates, *(xp.asarray(p, dtype)[..., None, :] for p in (found.prices, prices))
             ),
             "gain_bound": largest(bound),
             "relative_bound": largest(relative(bound)),
@@ -331,6 +313,6 @@ def _by_firm(
         numbers = {name: values.astype(dtype) for name, values in numbers.items()}
     return numbers | {
         "deviation_found": deviates.any(axis=(-2, -1)),
-        "concave": (found.concave[..., None, :] | ~owned).all(axis=-1),
-        "proved": numbers["relative_bound"] <= PROOF_RTOL,
+        "concave": every(found.concave),
+        "proved": every(proof.proved),
     }

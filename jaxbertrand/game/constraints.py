@@ -8,6 +8,7 @@ import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.market import Market
@@ -47,9 +48,9 @@ class Limit(NamedTuple):
     def can_be_exceeded(self) -> Bool[Array, " J"]:
         return self.any(self.usage > 0)
 
-    @property
-    def can_be_met(self) -> Bool[Array, " J"]:
-        return self.any(self.usage < 0) | (self.allowance > 0) | ~self.can_be_exceeded
+    def is_broken(self, quantities: Float[Array, " J"], rtol: Any) -> Bool[Array, " J"]:
+        """Where a limit that has no fine is exceeded by more than `rtol`."""
+        return (self.ceiling == jnp.inf) & (self.violation(quantities) > rtol)
 
     def sides(
         self, quantities: Float[Array, " J"]
@@ -122,7 +123,9 @@ def shadow_costs(market: Market, multipliers: Multipliers) -> Float[Array, " J"]
 def taxed(market: Market, shadow_costs: Any, **kept: Any) -> Market:
     """`market` with a tax in place of its constraints, other than those that are `kept`."""
     xp, market = array_module(market.unit_tax, shadow_costs), copy.copy(market)
-    tax = to_device(xp.asarray(market.unit_tax) + xp.asarray(shadow_costs, market.unit_tax.dtype))
+    tax = xp.asarray(market.unit_tax) + xp.asarray(shadow_costs, market.unit_tax.dtype)
+    # A market of NumPy arrays may be in float64 where JAX is not.
+    tax = tax if isinstance(market.unit_tax, np.ndarray) else to_device(tax)
     vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
     return market
 

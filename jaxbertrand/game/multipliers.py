@@ -5,16 +5,18 @@ their next step. That is Newton's step with each product's own slope of demand a
 O(J). The targets of the prices then move with the multipliers.
 """
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts, constraints
 from jaxbertrand.game.constraints import Limit
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import ratio
+from jaxbertrand.numerics.groups import group_maxima, to_members
 
 if TYPE_CHECKING:
     from jaxbertrand.game.conditions import Conditions
@@ -79,9 +81,36 @@ def _wanted(
     wanted = (
         multiplier + (limit.violation(quantities) + limit.total(slopes * point.residual)) / response
     )
-    fined = ~limit.can_be_met & (limit.ceiling < jnp.inf)
-    beyond = jnp.where(fined, 2 * jax.lax.stop_gradient(limit.ceiling), 0)
-    return jnp.where(limit.can_be_exceeded & limit.can_be_met, wanted, beyond)
+    finable = limit.ceiling < jnp.inf
+    fine = 2 * jax.lax.stop_gradient(jnp.where(finable, limit.ceiling, 0))
+    beyond = jnp.where(finable, fine, _to_withdraw(market, point, limit, multiplier))
+    wanted = jnp.where(_leaves_room(market, limit), wanted, beyond)
+    return jnp.where(limit.can_be_exceeded, wanted, 0)
+
+
+def _leaves_room(market: Market, limit: Limit) -> Bool[Array, " J"]:
+    """Whether the limit can be kept while a product that uses it is sold."""
+    on_sale = market.min_prices < highest_reservation_prices(market.demand)
+    return limit.any((limit.usage < 0) & on_sale) | (limit.allowance > 0)
+
+
+def _to_withdraw(
+    market: Market, point: "Conditions", limit: Limit, multiplier: Float[Array, " J"]
+) -> Any:
+    """The least multiplier that prices out every product which uses the limit, or else 0."""
+    if market.demand.price.reservation_price() is None or limit.groups is None:
+        return 0
+    edge, using = highest_reservation_prices(market.demand), limit.usage > 0
+    possible = ~limit.any(using & ((edge == jnp.inf) | (market.max_prices < edge)))
+    # Just beyond the edge, so that the prices arrive there and do not only approach it.
+    beyond = jnp.where(possible & using, edge, 0) * (1 + jnp.finfo(edge.dtype).eps ** 0.4)
+    needed = multiplier + ratio(beyond - point.target, (1 + market.tax_rate) * limit.usage)
+    needed = jnp.where(possible & using, needed, 0)
+    most = to_members(group_maxima(needed, limit.groups, limit.most_groups), limit.groups)
+    decides = needed == most  # The maximum itself carries no derivatives.
+    return ratio(
+        limit.total(jnp.where(decides, needed, 0)), limit.total(decides.astype(most.dtype))
+    )
 
 
 def is_infeasible(market: Market, point: "Conditions", failed: Bool[Array, ""]) -> Bool[Array, ""]:
@@ -89,8 +118,12 @@ def is_infeasible(market: Market, point: "Conditions", failed: Bool[Array, ""]) 
     count, hopeless = market.costs.size, jnp.bool_(False)
     low, high = accounts.bounds(market)
     prices, quantities = point.prices[:count], market.size * point.shares[:count]
+    # A share that has underflowed is still a sale.
+    edge, sold = highest_reservation_prices(market.demand), point.own_markup[:count] > 0
     for limit in constraints.limits(market):
-        could_help = ((limit.usage > 0) & (prices < high)) | ((limit.usage < 0) & (prices > low))
-        stuck = failed & ~limit.any(could_help) & (limit.violation(quantities) > 1e-6)
-        hopeless |= jnp.any((limit.ceiling == jnp.inf) & (~limit.can_be_met | stuck))
+        using = limit.usage > 0
+        could_help = (using & (prices < high)) | ((limit.usage < 0) & (prices > low))
+        stays = limit.any(using & sold & ((edge == jnp.inf) | (high < edge)))
+        hopeless |= jnp.any((limit.ceiling == jnp.inf) & stays & ~_leaves_room(market, limit))
+        hopeless |= jnp.any(failed & ~limit.any(could_help) & limit.is_broken(quantities, 1e-6))
     return hopeless

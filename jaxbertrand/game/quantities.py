@@ -89,11 +89,23 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         >>> print(np.round(jb.profits(market, prices), 3))
         [0.189 0.099 0.103]
     """
-    sold, selection = sales(market, prices)
+    trading = market.standard is not None and market.standard.trading
+    multipliers = implied_multipliers(market, prices) if trading else ()
+    return net_profits(market, prices, *sales(market, prices), multipliers)
+
+
+def net_profits(
+    market: Market,
+    prices: Float[Array, " J"],
+    sold: Float[Array, " J"],
+    selection: Any,
+    multipliers: constraints.Multipliers,
+) -> Float[Array, " J"]:
+    """The payoff of the game, by product. Only traded credits need the `multipliers`."""
     earned = accounts.product_profits(market, prices, sold, selection)
     if market.standard is None:
         return earned
-    shadow = implied_multipliers(market, prices) if market.standard.trading else None
+    shadow = multipliers if market.standard.trading else None
     return earned - sum(constraints.payments(market, sold, shadow))
 
 

@@ -103,8 +103,9 @@ class March {
     if constexpr (kForm == Form::kLog) distance = S::All(x), rate = d.alpha * (1 / x);
     if constexpr (kForm == Form::kIncome) {
       distance = x < d.income ? d.income - x : d.income, rate = d.alpha / distance;
-      const V left = distance / d.income;
-      utility = x < d.income ? d.alpha * S::Log(left, left - 1) : S::All(-kInfinity);
+      const V inverse = 1 / d.income;
+      utility = d.alpha * S::Log(distance * inverse, -x * inverse);
+      utility = x < d.income ? utility : S::All(-kInfinity);
     }
     const V odds = S::Exp(d.log_odds + utility);
     return {odds < S::kCeiling ? odds : S::All(kNan), rate, Margin(x) - d.profit, distance};

@@ -302,9 +302,10 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         self._refuse_suppliers("follow_deviations")
         options, groups = Options.parse(self.prices.dtype, solver), self.layout.products
 
-        def solve(start: Float[Any, "T J"]) -> tuple[Any, Solution]:
+        def solve(start: Float[Any, "T J"]) -> Solution:
             solution = self._solve(start, options, None)
-            return groups.to_slots(solution.prices), solution
+            prices, profits = map(groups.to_slots, (solution.prices, solution.profits))
+            return dataclasses.replace(solution, prices=prices, profits=profits)
 
         start = self._start("prices", prices)
         found = follow(self.markets, start, solve, solver is None, max_rounds, effort)

@@ -2,23 +2,35 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxbertrand.demand.mixed_logit import astype
+from jaxbertrand.game.calling import over_batch
 from jaxbertrand.game.market import Market
 from jaxbertrand.native import library
-from jaxbertrand.proof import ascent, intervals
+from jaxbertrand.proof import ascent, intervals, nested
 from jaxbertrand.proof.intervals import Cover, Task
-from jaxbertrand.proof.moves import Form, Moves, Obstacle, form_of, pooled, split
-from jaxbertrand.proof.nested import nested_bounds
+from jaxbertrand.proof.logit import logit_bound
+from jaxbertrand.proof.moves import (
+    Bounds,
+    Form,
+    Moves,
+    Obstacle,
+    fixed_obstacle,
+    form_of,
+    pooled,
+    split,
+)
 from jaxbertrand.proof.spending import via_income_form
 from jaxbertrand.proof.tuning import tighten
+from jaxbertrand.support.compiling import runs_now
 
 _INTERVALS, _TURNS = 100, 10
 _SEARCHES = 100  # Beyond so many, it pays to compile the general search.
@@ -27,52 +39,49 @@ _SEARCHES = 100  # Beyond so many, it pays to compile the general search.
 _NUMPY_CELLS, _BLOCK_CELLS, _CHUNK_CELLS = 2**16, 2**13, 2**17
 
 
-class Bounds(NamedTuple):
-    """Results by product. Those of a player stand at each of its products, for one consumer.
+def all_bounds(
+    market: Market,
+    prices: Float[Any, "... J"],
+    players: Int[Any, "... J"],
+    wanted: Any,
+    tolerance: float,
+    effort: int,
+    may_search: bool,
+) -> Bounds:
+    """One market or a batch, of which all but the demand is in float64 if it can be.
 
-    Attributes:
-        objective: what the player earns.
-        bound: the most that it could gain.
-        peaks: the price at which the product's part of the bound is highest.
-        settled: whether the rest needs no further search.
-        prices, gain, concave: as a search gives them, where it is settled.
+    `tolerance` is the part of profit that is no gain, and only the `wanted` markets need a bound.
     """
-
-    objective: Float[Any, "... J"]
-    bound: Float[Any, "... J"]
-    peaks: Float[Any, "... J"]
-    settled: Bool[Any, "... J"]
-    prices: Float[Any, "... J"]
-    gain: Float[Any, "... J"]
-    concave: Bool[Any, "... J"]
-    obstacle: Int[Any, "..."]
-
-    @classmethod
-    def unknown(cls, prices: Any, obstacle: Obstacle, xp: Any) -> "Bounds":
-        zeros, never = xp.zeros_like(prices), xp.zeros(prices.shape, bool)
-        codes = xp.full(prices.shape[:-1], obstacle.value, "int32")
-        return cls(zeros, zeros + np.inf, prices, never, prices, zeros, ~never, codes)
-
-    @classmethod
-    def before_search(
-        cls, prices: Any, objective: Any, bound: Any, peaks: Any, settled: Any, obstacle: Any
-    ) -> "Bounds":
-        return cls(
-            objective, bound, peaks, settled, prices.copy(), 0 * prices, settled | True, obstacle
-        )
+    obstacle = fixed_obstacle(market)
+    if not runs_now(market, prices):
+        obstacle = obstacle or (Obstacle.NONE if prices.dtype.itemsize > 4 else Obstacle.FLOAT32)
+        if obstacle:
+            return Bounds.unknown(jnp.asarray(prices), obstacle, jnp)
+        one = functools.partial(_traced_bounds, tolerance=tolerance, effort=effort)
+        given = jax.tree.map(jnp.asarray, (astype(market, prices.dtype), prices, players))
+        return over_batch(one, *given)
+    if obstacle and not nested.covers(market):
+        return Bounds.unknown(prices, obstacle, np)
+    # A single market is a batch of one here.
+    lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
+    batch, rows, setters = jax.tree.map(lift, (market, prices, players))
+    wanted = np.broadcast_to(wanted, len(rows))
+    found = _concrete_bounds(batch, rows, setters, wanted, tolerance, effort, may_search)
+    return jax.tree.map(lambda a: a[0] if prices.ndim == 1 else a, found)
 
 
-def traced_bounds(
+def _traced_bounds(
     market: Market, prices: Float[Array, " J"], players: Array, tolerance: float, effort: int
 ) -> Bounds:
     """The first bound for one market."""
     if market.demand.spending:
         return via_income_form(
-            lambda *a: traced_bounds(a[0], a[1], players, tolerance, effort), market, prices
+            lambda *a: _traced_bounds(a[0], a[1], players, tolerance, effort), market, prices
         )
     form, count = form_of(market), _most_players(market)
-    moves, movable, alone, objective, obstacle = split(market, prices, players, count, tolerance)
-    task, upward = Task.both_ways(form, moves, alone[:, None])
+    parts = split(market, prices, players, count, tolerance)
+    moves, movable = parts.moves, parts.movable
+    task, upward = Task.both_ways(form, moves, parts.alone[:, None])
     ends = jnp.where(movable[None, :, None], jnp.stack([task.end, upward.end]), moves.price[None])
 
     def cover(end: Array) -> Cover:
@@ -83,9 +92,19 @@ def traced_bounds(
     bound, peaks = _higher(*(jax.tree.map(lambda a, k=k: a[k], covers) for k in (0, 1)))
     flat = movable & ~task.curved[:, 0]
     bound, flat = _by_player(bound, flat, players, count)
-    bound = jnp.where(obstacle == 0, bound, np.inf)
-    settled = ~flat & (bound <= tolerance * jnp.abs(objective))
-    return Bounds.before_search(prices, objective, bound, peaks, settled, obstacle)
+
+    def total(values: Float[Array, "J S"]) -> Float[Array, "J S"]:
+        values, finite = jnp.where(movable[:, None], values, 0), jnp.isfinite(values)
+        unknown = pooled((movable[:, None] & ~finite).astype(values.dtype), players, count) > 0
+        return jnp.where(unknown, np.inf, pooled(jnp.where(finite, values, 0), players, count))
+
+    by_draw, negligible = (
+        logit_bound(form, moves, total, tolerance),
+        tolerance * abs(parts.objective),
+    )
+    settled = (parts.obstacle == 0) & ((~flat & (bound <= negligible)) | (by_draw <= negligible))
+    bound = jnp.where(parts.obstacle == 0, jnp.fmin(bound, by_draw), np.inf)
+    return parts.bounds(prices, bound, peaks, settled)
 
 
 def _most_players(market: Market) -> int:
@@ -106,7 +125,7 @@ def _by_player(bound: Any, flat: Any, players: Any, count: int) -> tuple[Any, An
     return xp.where(sums[..., 1] > 0, np.inf, sums[..., 0]), sums[..., 2] > 0
 
 
-def concrete_bounds(
+def _concrete_bounds(
     markets: Market,
     prices: np.ndarray,
     players: np.ndarray,
@@ -120,7 +139,7 @@ def concrete_bounds(
     Where the first bound fails, it is tightened, and if that fails too, a short search may follow.
     """
     draws, products = markets.demand.shape[1:]
-    result = Bounds(*map(np.array, Bounds.unknown(prices.astype(float), Obstacle.NONE, np)))
+    result = Bounds.unknown(prices.astype(float), Obstacle.NONE, np)
     compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
     form = Form.INCOME if markets.demand.spending else form_of(markets)
     work = _Work(form, tolerance, effort, bool(compiled), _SEARCHES * may_search)
@@ -149,15 +168,15 @@ class _Work:
         if markets.demand.spending:
             return via_income_form(lambda *a: self.bounds(a[0], a[1], players), markets, prices)
         if markets.demand.nests is not None:
-            objective, bound, obstacle = nested_bounds(markets, prices, players)
-            settled = bound <= self.tolerance * np.abs(objective)
-            return Bounds.before_search(prices, objective, bound, prices, settled, obstacle)
+            return nested.nested_bounds(markets, prices, players, self.tolerance)
         count = players.max() + 1
-        moves, movable, _, objective, obstacle = split(
-            markets, prices, players, count, self.tolerance
+        parts = split(markets, prices, players, count, self.tolerance)
+        moves, objective = parts.moves, parts.objective
+        covered = (parts.obstacle == 0)[:, None] & np.isfinite(objective)
+        movable, groups = (
+            parts.movable & covered,
+            players + count * np.arange(len(players))[:, None],
         )
-        covered = (obstacle == 0)[:, None] & np.isfinite(objective)
-        movable, groups = movable & covered, players + count * np.arange(len(players))[:, None]
         bound, peaks, flat = np.zeros_like(prices), prices.copy(), np.zeros(prices.shape, bool)
         if movable.any():
             bound[movable], peaks[movable], curved = self.maxima(
@@ -167,7 +186,11 @@ class _Work:
         bound, flat = _by_player(np.where(covered, bound, np.inf), flat, players, count)
         negligible = self.tolerance * np.abs(objective)
         settled = ~flat & (bound <= negligible)
-        found = Bounds.before_search(prices, objective, bound, peaks, settled, obstacle)
+        if (rows := movable & ~settled).any():
+            by_draw = self.by_draw(moves.take(rows), groups[rows], groups.max() + 1)[groups]
+            np.fmin(bound, by_draw, out=bound)
+            settled |= by_draw <= negligible
+        found = parts.bounds(prices, bound, peaks, settled)
 
         def products_of(group: int, among: Any = True) -> tuple[int, np.ndarray]:
             return group // count, np.flatnonzero((groups[group // count] == group) & among)
@@ -177,7 +200,7 @@ class _Work:
         }
         for group, less, curved in self.tightened({g: moves.take(at) for g, at in own.items()}):
             at = products_of(group)
-            bound[at] = np.minimum(bound[at], less)
+            bound[at] = np.fmin(bound[at], less)
             settled[at] |= (less <= negligible[at]) & curved
         for group in [group for group, at in own.items() if not settled[at].all()][: self.searches]:
             at, self.searches = products_of(group), self.searches - 1
@@ -185,6 +208,19 @@ class _Work:
                 if deviation := ascent.search(self.form, moves.take(own[group]), peaks[own[group]]):
                     found.prices[own[group]], found.gain[at], found.concave[at] = deviation
                     settled[at] = True
+        return found
+
+    def by_draw(self, moves: Moves, groups: np.ndarray, count: int) -> Float[np.ndarray, " count"]:
+        """The `logit_bound` of each player, or ∞ if it has no rows."""
+        order = np.argsort(groups, kind="stable")
+        _, firsts, places = np.unique(groups[order], return_index=True, return_inverse=True)
+        found = np.full(count, np.inf)
+        found[groups[order]] = logit_bound(
+            self.form,
+            moves.take(order),
+            lambda values: np.add.reduceat(values, firsts)[places],
+            self.tolerance,
+        )
         return found
 
     def tightened(self, players: dict[int, Moves]) -> Iterator[tuple[int, float, bool]]:

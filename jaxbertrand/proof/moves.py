@@ -11,6 +11,9 @@ from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.game.market import Market
 from jaxbertrand.numerics.arrays import dot
 
+PROOF_RTOL = 1e-6
+"""A firm is proved to be at its best if it cannot gain more than this part of its profit."""
+
 
 class Form(enum.Enum):
     """Odds fall with price x at the rate α / b, where the distance b has this slope in x."""
@@ -34,6 +37,50 @@ class Obstacle(enum.IntEnum):
     PRICE_LOVERS = 5
     CONSUMER_COSTS = 6
     SPENDING = 7
+    INFEASIBLE = 8
+    FLOAT32 = 9
+
+
+class Bounds(NamedTuple):
+    """Results by product. Those of a player stand at each of its products, for one consumer.
+
+    Attributes:
+        objective: what the player earns.
+        shares, rounding: the units of the product that are sold, and their relative error.
+        bound: the most that the player could gain.
+        peaks: the price at which the product's part of the bound is highest.
+        settled: whether the rest needs no further search.
+        prices, gain, concave: as a search gives them, where it is settled.
+    """
+
+    objective: Float[Any, "... J"]
+    shares: Float[Any, "... J"]
+    rounding: Float[Any, "... J"]
+    bound: Float[Any, "... J"]
+    peaks: Float[Any, "... J"]
+    settled: Bool[Any, "... J"]
+    prices: Float[Any, "... J"]
+    gain: Float[Any, "... J"]
+    concave: Bool[Any, "... J"]
+    obstacle: Int[Any, "..."]
+
+    @classmethod
+    def unknown(cls, prices: Any, obstacle: Obstacle, xp: Any) -> "Bounds":
+        def filled(value: Any, dtype: Any = prices.dtype) -> Any:
+            return xp.full(prices.shape, value, dtype)
+
+        return cls(
+            objective=filled(0),
+            shares=filled(0),
+            rounding=filled(0),
+            bound=filled(np.inf),
+            peaks=prices.copy(),
+            settled=filled(False, bool),
+            prices=prices.copy(),
+            gain=filled(0),
+            concave=filled(True, bool),
+            obstacle=xp.full(prices.shape[:-1], obstacle.value, "int32"),
+        )
 
 
 class Moves(NamedTuple):
@@ -104,7 +151,9 @@ def price_terms(form: Form, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
     if form is Form.LOG:
         return -alpha * xp.log(x), alpha / x
     room = xp.where(x < income, income - x, income)
-    return xp.where(x < income, alpha * xp.log(room / income), -np.inf), alpha / room
+    # This is −log(1 − x / income), and loses no digits either near 0 or near the income.
+    loss = xp.sign(x) * xp.log1p(xp.abs(x) / xp.minimum(room, income))
+    return xp.where(x < income, -alpha * loss, -np.inf), alpha / room
 
 
 def form_of(market: Market) -> Form:
@@ -132,6 +181,19 @@ class Split(NamedTuple):
     alone: Bool[Any, "... J"]
     objective: Float[Any, "... J"]
     obstacle: Int[Any, "..."]
+
+    def bounds(self, prices: Any, bound: Any, peaks: Any, settled: Any) -> Bounds:
+        """The results before any search."""
+        moves = self.moves
+        return Bounds.unknown(prices, Obstacle.NONE, namespace(prices))._replace(
+            objective=self.objective,
+            shares=moves.mean(moves.chosen)[..., 0],
+            rounding=moves.rounding[..., 0],
+            bound=bound,
+            peaks=peaks,
+            settled=settled,
+            obstacle=self.obstacle,
+        )
 
 
 def pooled(values: Float[Any, "... J n"], players: Int[Any, "... J"], count: int) -> Any:
@@ -185,11 +247,11 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     utility, outside = xp.where(reached, utility, -np.inf), by_draw(demand.outside)
     log_sum, chosen, nothing = _choose(utility + paid, outside)
     earned = chosen * (slope * price - cost)
+    turnover = xp.where(available, xp.abs(slope * price) + xp.abs(cost), 0)
     if market.ownership is None:
-        profit, worst = (
-            total(earned),
-            total(xp.where(available, xp.minimum(slope * cap - cost, 0), 0)),
-        )
+        profit = total(earned)
+        worst = total(xp.where(available, xp.minimum(slope * cap - cost, 0), 0))
+        largest = xp.minimum(total(turnover), turnover.max(axis=-2, keepdims=True))
     else:
         others = (
             market.ownership * available.mT / xp.where(market.available, stakes, 1)[..., None, :]
@@ -201,6 +263,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
             others * (slope * price - cost).mT,
         )
         worst = xp.where(available.mT, margins, 0).min(axis=-1, keepdims=True, initial=0)
+        largest = (xp.abs(others) * turnover.mT).max(axis=-1, keepdims=True)
 
     # The difference from 1 would lose digits for a player that has nearly all of a draw.
     own = xp.where(movable, chosen, 0)
@@ -218,6 +281,8 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     low = _lowest_price(form, alpha, income, slope, cost + worst, reached)
     magnitude = xp.abs(utility) + xp.abs(paid) + xp.abs(log_sum)
     magnitude = xp.where(chosen > floats.tiny, magnitude, 0).max(axis=-1, keepdims=True)
+    # Rounding in the margin of any product that counts reaches this one through π.
+    magnitude += largest / xp.where(turnover > 0, turnover, np.inf)
     alpha, income, weights = (xp.broadcast_to(a, chosen.shape) for a in (alpha, income, weights))
     moves = Moves(
         xp.where(reached, utility - log_sum, -np.inf),

@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.game.market import Market
-from jaxbertrand.proof.moves import Obstacle, dense_utility, fixed_obstacle
+from jaxbertrand.proof.moves import Bounds, Obstacle, dense_utility, fixed_obstacle
 
 _BISECTIONS = 100
 
@@ -27,8 +27,9 @@ def nested_bounds(
     markets: Market,
     prices: Float[np.ndarray, "T J"],
     firms: Int[np.ndarray, "T J"],
-) -> tuple[Float[np.ndarray, "T J"], Float[np.ndarray, "T J"], Int[np.ndarray, " T"]]:
-    """The `objective`, `bound` and `obstacle` of `Bounds`, for a batch of NumPy arrays in float64.
+    tolerance: float,
+) -> Bounds:
+    """The bounds for a batch of NumPy arrays in float64.
 
     Bounds on prices are ignored, which is safe.
     """
@@ -83,7 +84,15 @@ def nested_bounds(
     codes = Obstacle.NEGATIVE_WEIGHTS, Obstacle.PRICE_LOVERS, Obstacle.NESTS
     obstacle = np.select(faults, codes, Obstacle.NONE).astype("int32")
     objective, bound = (weight * values[rows, firms, 0] for values in (profit, gain))
-    return objective, np.where(obstacle[:, None] == 0, bound, np.inf), obstacle
+    bound = np.where(obstacle[:, None] == 0, bound, np.inf)
+    return Bounds.unknown(prices, Obstacle.NONE, np)._replace(
+        objective=objective,
+        shares=weight * np.where(sold, shares, 0),
+        rounding=np.broadcast_to(rounding[:, 0], prices.shape),
+        bound=bound,
+        settled=bound <= tolerance * np.abs(objective),
+        obstacle=obstacle,
+    )
 
 
 def _others(logs: Float[np.ndarray, "T F H"]) -> Float[np.ndarray, "T F H"]:

@@ -44,6 +44,7 @@ def via_income_form(
     found = bounds_of(equivalent, 0 * prices)
     return found._replace(
         bound=xp.where(covered, found.bound, np.inf),
+        shares=found.shares / prices,
         settled=covered & found.settled,
         peaks=prices / xp.maximum(1 - found.peaks, 1e-6),
         prices=prices,

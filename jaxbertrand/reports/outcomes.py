@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbertrand.analysis.first_order import FirstOrder
 from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import buyer_costs
@@ -68,8 +69,10 @@ def solve_panel(
     if (restarted := panel.market_ids[solution.restarted]).size:
         warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
     if not follow:
-        known = (solution.converged, solution.residual) if solver is None else None
-        slots = groups.to_slots(solution.prices)
+        slots, profits = map(groups.to_slots, (solution.prices, solution.profits))
+        known = (
+            FirstOrder(solution.converged, solution.residual, profits) if solver is None else None
+        )
         verdict = judge(panel.markets, slots, known, solution.converged, effort) if verify else None
         return _tabulate(panel, solution, verdict)
 

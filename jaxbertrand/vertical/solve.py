@@ -8,10 +8,11 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.analysis.verdict import Verdict, verify
+from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game import constraints
 from jaxbertrand.game.calling import parse_prices
 from jaxbertrand.game.market import Market
+from jaxbertrand.proof.premises import accounts_in_float64, in_float64
 from jaxbertrand.solvers.solution import warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options
 from jaxbertrand.solvers.status import Code, Status
@@ -79,29 +80,18 @@ class VerticalSolution(Printable, eqx.Module):
         A retailer that is also a supplier counts its margins on its rivals' sales. The verdict says
         nothing of whether a supplier could gain from a large change in its prices.
         """
-        chain, prices, retail, wholesale = self._game
-        xp, market = inputs.array_module(self._game), chain.market
-        retail, wholesale = xp.asarray(retail), xp.asarray(wholesale)
-        market = constraints.taxed(market, xp.asarray(chain.supply.costs) + wholesale)
-        if chain.linked:
-            if market.cost_curve is not None or market.consumer_costs is not None:
-                raise ValueError(
-                    "The verdict does not cover a retailer that is also a supplier together with a "
-                    "cost_curve or consumer_costs."
-                )
-            # Rivals' prices are held, so a margin on their sales is a weight on their profits.
-            firms, suppliers = (
-                xp.asarray(x.index) for x in (market.owners, chain.supply.suppliers)
-            )
-            weights = (firms[..., None] == firms[..., None, :]).astype(retail.dtype)
-            if market.ownership is not None:
-                weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
-            stake = (wholesale / xp.where(retail == 0, 1, retail))[..., None, :]
-            supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
-            market = constraints.taxed(
-                market, 0, ownership=inputs.to_device(weights + xp.where(supplies, stake, 0))
-            )
-        return dataclasses.replace(verify(market, prices, effort=effort), _retail_only=True)
+        inputs.check_count("effort", effort)
+        chain, prices, _, margins = self._game
+        wholesale = inputs.as_array(chain.supply.costs) + inputs.as_array(margins)
+        exact = _retail_game(
+            chain,
+            accounts_in_float64(chain.market),
+            in_float64((prices, wholesale, chain.supply.costs)),
+        )
+        market = _retail_game(chain, chain.market, (prices, wholesale, chain.supply.costs))
+        return dataclasses.replace(
+            judge(market, prices, None, True, effort, exact), _retail_only=True
+        )
 
     def _describe(self) -> Sequence[Block]:
         steps = np.asarray(self.steps)
@@ -117,6 +107,34 @@ class VerticalSolution(Printable, eqx.Module):
                 {"product": np.arange(self.prices.size), **dict(zip(names, columns, strict=True))}
             )
         return blocks
+
+
+def _retail_game(chain: Chain, market: Market, given: tuple[Any, Any, Any]) -> Market:
+    """The retailers' market, given retail prices, wholesale prices and the suppliers' costs."""
+    xp = inputs.array_module(market.costs, given)
+    prices, wholesale, costs = map(xp.asarray, given)
+    market = constraints.taxed(market, wholesale)
+    if not chain.linked:
+        return market
+    if market.cost_curve is not None or market.consumer_costs is not None:
+        raise ValueError(
+            "The verdict does not cover a retailer that is also a supplier together with a "
+            "cost_curve or consumer_costs."
+        )
+    # Rivals' prices are held, so a margin on their sales is a weight on their profits.
+    firms, suppliers = (xp.asarray(x.index) for x in (market.owners, chain.supply.suppliers))
+    weights = (firms[..., None] == firms[..., None, :]).astype(prices.dtype)
+    if market.ownership is not None:
+        weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
+    retail = prices / (1 + xp.asarray(market.tax_rate)) - xp.asarray(market.unit_tax)
+    retail, margins = retail - xp.asarray(market.costs), wholesale - costs
+    stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
+    supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
+    ownership = weights + xp.where(supplies, stake[..., None, :], 0)
+    on_host = isinstance(market.costs, np.ndarray)
+    return constraints.taxed(
+        market, 0, ownership=ownership if on_host else inputs.to_device(ownership)
+    )
 
 
 _CONVERGED = "the conditions of both levels hold. For the retail prices, run this result's verify()"
