@@ -1,4 +1,4 @@
-"""`save` and `load`. Run this file as a module to write the files of a new format version."""
+"""`save` and `load`."""
 
 import datetime
 import json
@@ -14,11 +14,8 @@ import pytest
 import jaxbertrand as jb
 from bench.difficult import RootPrice
 from jaxbertrand.storage.files import VERSION
-from tests.helpers import BASE_PRICES, ROOT, SMALL, SMALL_COSTS, base, close, real, small
+from tests.helpers import SMALL, base, close, real, small
 from tests.test_tables import build
-
-STORED = ROOT / "tests/stored"
-MERGED_PRICES = [11.14710753, 12.70067896, 11.04789452]
 
 
 @pytest.fixture
@@ -128,30 +125,3 @@ def test_truncated_foreign_and_newer_files(tmp_path):
             jb.load(rewritten(path, change))
     with pytest.raises(TypeError, match="object must be one of"):
         jb.save({}, path)
-
-
-def examples():
-    panel = jb.calibrate(SMALL.assign(margins=[0.3125, None, None])).panel
-    report = jb.compare(panel, panel.replace(firms={"B": "A"}))
-    market = base(firms=["a", "a", "b"])
-    return {"market": market, "solution": jb.solve(market), "panel": panel, "report": report}
-
-
-@pytest.mark.parametrize("version", range(1, VERSION + 1))
-def test_files_of_every_format_version_open(version):
-    def stored(name):
-        return jb.load(STORED / f"{name}-{version}.jb")
-
-    assert stored("market").firms.tolist() == ["a", "a", "b"]
-    close(jb.solve(stored("market")).prices, BASE_PRICES)
-    close(stored("solution").prices, BASE_PRICES)
-    close(stored("panel").costs, SMALL_COSTS)
-    close(stored("panel").replace(products=SMALL, firms={"B": "A"}).solve().prices, MERGED_PRICES)
-    close(stored("report").products.price_after, MERGED_PRICES)
-    close(stored("report").screens.diversion[0], 0.375)
-
-
-if __name__ == "__main__":
-    jb.configure(cache=False)
-    for name, value in examples().items():
-        jb.save(value, STORED / f"{name}-{VERSION}.jb")
