@@ -1,51 +1,30 @@
 """The text of a specification: formulas, lists of terms, and the labels of their columns."""
 
-import ast
 import contextlib
 import dataclasses
-import keyword
+import functools
 import re
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
 
+from jaxbertrand.tables.arithmetic import Refused
+from jaxbertrand.tables.factors import QUOTED, Outline, outline, quote
 from jaxbertrand.tables.frames import Table
 
 INCOME_TERM = "log(1 - prices/income)"
 """The one term that mixes the two tables. In a formula it stands as a variable of this name."""
 
 Variables = Mapping[str, np.ndarray]
-# formulaic makes any quoted name safe for Python but a keyword, so a keyword gets this suffix.
-_SUFFIX = "§"
-_KEYWORDS = re.compile(rf"`({'|'.join(keyword.kwlist)})`")
-_NAMES = re.compile(r"""'[^']*'|"[^"]*"|`([^`]+)`|(?<![\w.])([^\W\d]\w*)(?![\w.]| *[(=](?!=))""")
-_HARMLESS_CALLS = {
-    "I",
-    "C",
-    "log",
-    "log1p",
-    "log10",
-    "exp",
-    "sqrt",
-    "abs",
-    "center",
-    "scale",
-    "poly",
-}
-_HARMLESS_NODES = (
-    *(ast.Expression, ast.Name, ast.Load, ast.keyword, ast.List, ast.Tuple),
-    *(ast.BinOp, ast.UnaryOp, ast.Compare, ast.operator, ast.unaryop, ast.cmpop),
-)
+_LONGEST_LOADED = 100_000
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Formula:
     """The columns that the argument called `name` asks for, in the order that it asks for them.
 
-    One that is not `trusted` came from a file, and is run only if it is plain arithmetic.
+    One that is not `trusted` came from a file, and is held to a list of functions and a budget.
     """
 
     name: str
@@ -69,99 +48,40 @@ class Formula:
             raise ValueError(f"{name} repeats a term: {list(terms)}.")
         return cls(name, " + ".join(["0", *(_list_item(term, table) for term in terms)]))
 
+    @functools.cached_property
+    def outline(self) -> Outline:
+        with self.explaining_errors():
+            if not self.trusted and len(self.text) > _LONGEST_LOADED:
+                raise Refused(f"it is longer than {_LONGEST_LOADED:,} characters")
+            return outline(self.text)
+
     @property
     def variables(self) -> list[str]:
         """The names of the columns that the formula reads."""
-        found = (quoted or plain for quoted, plain in _NAMES.findall(self.text))
-        return [name for name in dict.fromkeys(found) if name not in ("", "True", "False")]
+        factors = self.outline.factors.values()
+        return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
-    def is_category(self, variable: str) -> bool:
-        """Whether the formula itself treats a variable as labels."""
-        return bool(
-            re.search(
-                rf"\bC\( *`?{re.escape(variable)}`? *[,)]|\b{re.escape(variable)} *== *['\"]",
-                self.text,
-            )
-        )
+    @property
+    def categories(self) -> set[str]:
+        """The variables that the formula itself treats as labels."""
+        return {name for factor in self.outline.factors.values() for name in factor.categories}
 
-    def encoder(self, reference: Variables, length: int) -> "Encoder":
-        """What turns variables into columns, with the categories and scales of `reference`."""
-        return Encoder(self, reference, length)
-
-
-class Encoder:
-    """A formula that has seen its data. `labels` and `reads` describe each of its columns."""
-
-    def __init__(self, formula: Formula, reference: Variables, length: int) -> None:
-        self._formula, self._spec = formula, None
-        self.labels: list[str] = []
-        self.reads: list[set[str]] = []
-        self._order: list[int] = []
-        if formula.text == "0":
-            return
-        import formulaic
-
-        text = _KEYWORDS.sub(rf"`\1{_SUFFIX}`", formula.text)
-        if not formula.trusted:
-            _check_harmless(formula.name, text)
-        self._spec = self._apply(text, reference, length).model_spec
-        # Lower-order terms claim their categories first, but columns follow the written order.
-        written = list(formulaic.Formula(text, _ordering="none"))
-        if not formula.text.startswith("0 + "):
-            written.sort(key=lambda term: term != "1")
-        for term in written:
-            for column in self._spec.term_indices[term]:
-                self._order.append(column)
-                self.labels.append(_shown(self._spec.column_names[column].replace(_SUFFIX, "")))
-                factors = " ".join(map(_quoted, term.factors)).replace(_SUFFIX, "")
-                self.reads.append(set(Formula("", factors).variables))
-
-    def __call__(self, variables: Variables, length: int) -> Float[np.ndarray, "N K"]:
-        if self._spec is None:
-            return np.zeros((length, 0))
-        return np.asarray(self._apply(self._spec, variables, length), float)[:, self._order]
-
-    def _apply(self, spec: Any, variables: Variables, length: int) -> Any:
-        import formulaic
-        import pandas as pd
-
-        aliases = {name + _SUFFIX: variables[name] for name in variables if keyword.iskeyword(name)}
-        frame = pd.DataFrame({**variables, **aliases}, index=range(length))
+    @contextlib.contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        shown = self.text if len(self.text) < 300 else f"{self.text[:300]}..."
+        subject = f"Cannot evaluate {self.name}, {shown!r}"
         try:
-            with np.errstate(all="ignore"), warnings.catch_warnings():
-                warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-                return formulaic.model_matrix(
-                    spec, frame, context={}, output="numpy", na_action="ignore"
-                )
-        except (formulaic.errors.FormulaicError, Warning, ValueError, SyntaxError) as error:
-            cause = str(error).splitlines()[0]
+            yield
+        except Refused as error:
             raise ValueError(
-                f"Cannot evaluate {self._formula.name}, {self._formula.text!r}: {cause}"
+                f"{subject}: this panel came from a file, and {error}. If you trust the formula, "
+                "build the panel with from_tables."
             ) from None
-
-
-def _check_harmless(name: str, text: str) -> None:
-    """Refuse a formula that could do anything but compute columns. Parsing it runs nothing."""
-    import formulaic
-
-    def is_harmless(node: ast.AST) -> bool:
-        if isinstance(node, ast.Call | ast.Attribute):
-            called = node.func if isinstance(node, ast.Call) else node
-            return ast.unparse(called).removeprefix("np.") in _HARMLESS_CALLS
-        if isinstance(node, ast.Constant):
-            return "`" not in str(node.value) and "_quoted_" not in str(node.value)
-        return isinstance(node, _HARMLESS_NODES)
-
-    for factor in (factor for term in formulaic.Formula(text) for factor in term.factors):
-        if factor.eval_method.value == "python":
-            code = re.sub(r"`[^`'\"\\#]*`", "_quoted_", factor.expr)
-            with contextlib.suppress(SyntaxError):
-                if all(map(is_harmless, ast.walk(ast.parse(code, mode="eval")))):
-                    continue
-            raise ValueError(
-                f"This panel came from a file, and its {name} term {factor.expr!r} is more than "
-                "arithmetic, so it is not run. If you trust it, build the panel with from_tables."
-            )
+        except MemoryError:
+            raise
+        except Exception as error:  # The functions that a formula calls can raise anything.
+            cause = "it is nested too deeply." if isinstance(error, RecursionError) else str(error)
+            raise ValueError(f"{subject}: {cause.partition(chr(10))[0] or repr(error)}") from None
 
 
 def normal_label(label: Any, table: Table | None = None) -> str:
@@ -178,9 +98,9 @@ def normal_label(label: Any, table: Table | None = None) -> str:
 
 
 def _split(text: str, operator: str) -> list[str]:
-    """`text`, cut at each single `operator` outside brackets."""
+    """`text`, cut at each single `operator` outside brackets and quotes."""
     parts, depth = [""], 0
-    for token in re.findall(r"`[^`]*`|\*\*|.", text):
+    for token in re.findall(rf"(?<!\w)(?:{QUOTED})|\*\*|.", text, re.DOTALL):
         depth += (token in "([") - (token in ")]")
         if token == operator and depth == 0:
             parts.append("")
@@ -194,23 +114,21 @@ def _unwrap(factor: str) -> str:
 
 
 def _balanced(text: str) -> bool:
-    return bool(np.all(np.cumsum([(c == "(") - (c == ")") for c in text]) >= 0))
+    return bool(np.all(np.cumsum([(c == "(") - (c == ")") for c in re.sub(QUOTED, "", text)]) >= 0))
 
 
-def _shown(column: str) -> str:
+def shown_label(column: str) -> str:
+    """The label for a column that formulaic named."""
     if column == "Intercept":
         return "1"
     return ":".join(map(_unwrap, _split(column, ":"))).replace("`", "")
 
 
-def _quoted(factor: Any) -> str:
-    return f"`{factor.expr}`" if factor.eval_method.value == "lookup" else factor.expr
-
-
 def _name_income_term(text: str, table: Table) -> str:
-    prices, income = (f"(?:{name}|{re.escape(table.title(name))})" for name in ("prices", "income"))
+    prices, income = (f"`?(?:{n}|{re.escape(table.title(n))})`?" for n in ("prices", "income"))
     inner = rf" *1 *- *{prices} */ *{income} *"
-    return re.sub(rf"log\((?:{inner}|I\({inner}\))\)", f"`{INCOME_TERM}`", text)
+    pattern = rf"({QUOTED})|(?:np\.)?log\((?:{inner}|I\({inner}\))\)"
+    return re.sub(pattern, lambda found: found[1] or quote(INCOME_TERM), text)
 
 
 def _list_item(term: str, table: Table) -> str:
@@ -219,20 +137,20 @@ def _list_item(term: str, table: Table) -> str:
     if term == "1":
         return term
     if table.has(term):
-        return f"`{term}`"
+        return quote(term)
     if len(factors := _split(term, ":")) > 1:
         return ":".join(_list_item(factor, table) for factor in factors)
     # A column's name need not be one that Python could read.
     for pattern in (r"(- *)(.+)()", r"(-? *1 */ *)(.+)()", r"(-? *log\( *)(.+?)( *\))"):
         if (simple := re.fullmatch(pattern, term)) and table.has(simple[2]):
-            return f"I({simple[1]}`{simple[2]}`{simple[3]})"
-    term = _name_income_term(term, table).replace("^", "**")
+            return f"I({simple[1]}{quote(simple[2])}{simple[3]})"
+    term = re.sub(rf"({QUOTED})|\^", lambda found: found[1] or "**", _name_income_term(term, table))
     if re.fullmatch(r"[\w ]+", term):
-        return f"`{term}`"
+        return quote(term)
     whole_call = re.fullmatch(r"\w+\((.*)\)", term)
     return (
         term
-        if (whole_call and _balanced(whole_call[1])) or term == f"`{INCOME_TERM}`"
+        if (whole_call and _balanced(whole_call[1])) or term == quote(INCOME_TERM)
         else f"I({term})"
     )
 

@@ -9,7 +9,8 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.formulas import INCOME_TERM, Encoder, Formula, Variables
+from jaxbertrand.tables.encoder import Encoder
+from jaxbertrand.tables.formulas import INCOME_TERM, Formula, Variables
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Groups
 
@@ -43,8 +44,8 @@ class Terms:
         formula = Formula.parse(name, terms, table)
         return cls(formula, _read_variables(formula, table))
 
-    def read(self, table: Table) -> Design:
-        """The columns for the rows of `table`."""
+    def read(self, table: Table, earlier: Design | None = None) -> Design:
+        """The columns for the rows of `table`. A loaded formula must reproduce `earlier` ones."""
         if not self.readable:
             raise ValueError(
                 "PyBLP's labels do not describe the columns of an interaction of two categories, "
@@ -52,36 +53,62 @@ class Terms:
             )
         variables = _read_variables(self.formula, table)
         reference = self.reference or variables
-        encode = self.formula.encoder(
-            reference, max(map(len, reference.values()), default=table.length)
-        )
+        length = max(map(len, reference.values()), default=table.length)
+        encode = Encoder(self.formula, reference, length)
         observed = encode(variables, table.length)
         _check_finite(table, encode, observed)
-        constant, loading = observed.copy(), np.zeros_like(observed)
-        forms: dict[str, Any] = {}
-        for moving in (
-            {n for n in variables if table.is_price(n)},
-            variables.keys() & {INCOME_TERM},
-        ):
-            columns = [k for k, read in enumerate(encode.reads) if read & moving]
-            if not columns:
-                continue
+        prices = table.numbers("prices")
+        design = _design(encode, variables, observed, prices, table)
+        if earlier is not None and not self.formula.trusted:
+            self._check_against(earlier, encode, table)
+        data = {table.title(name): variables[name] for name in variables if name != INCOME_TERM}
+        return design._replace(data=data | {table.title("prices"): prices})
 
-            def at(trial: np.ndarray, moving: Any = moving, columns: Any = columns) -> np.ndarray:
-                return encode({**variables, **dict.fromkeys(moving, trial)}, table.length)[
-                    :, columns
-                ]
+    def _check_against(self, earlier: Design, encode: Encoder, table: Table) -> None:
+        """ξ is what the saved columns left, so other columns would shift utility without a word."""
+        length, width = earlier.constant.shape
+        agrees = len(encode.labels) == width
+        data = {table.title(header): column for header, column in earlier.data.items()}
+        data[INCOME_TERM] = np.zeros(length)
+        titles = {name: table.title(name) for name in self.formula.variables}
+        if agrees and self.reference and {*titles.values(), table.title("prices")} <= data.keys():
+            variables = {name: data[title] for name, title in titles.items()}
+            prices = data[table.title("prices")]
+            again = _design(encode, variables, encode(variables, length), prices, table)
+            old, new = (np.array([d.constant, d.loading]) for d in (earlier, again))
+            agrees = np.allclose(new, old, 1e-5, 1e-5 * np.abs(old).max((0, 1)))
+        if not agrees:
+            raise ValueError(
+                f"This panel came from a file, and its {self.formula.name} formula does not give "
+                "the columns that were saved with it. Build the panel again with from_tables."
+            )
 
-            labels = [encode.labels[k] for k in columns]
-            scales = {LogIncomePrice: lambda x: x} if INCOME_TERM in moving else PRICE_SCALES
-            part = split_by_price(labels, at, table.numbers("prices"), scales)
-            for label in forms.keys() & part.forms.keys():
-                raise _unrepresentable(label)
-            constant[:, columns], loading[:, columns] = part.constant, part.loading
-            forms |= part.forms
-        data = {table.title(name): variables[name] for name in variables.keys() - {INCOME_TERM}}
-        data[table.title("prices")] = table.numbers("prices")
-        return Design(encode.labels, constant, loading, forms, data)
+
+def _design(
+    encode: Encoder,
+    variables: Variables,
+    observed: Float[np.ndarray, "N K"],
+    prices: Float[np.ndarray, " N"],
+    table: Table,
+) -> Design:
+    constant, loading = observed.copy(), np.zeros_like(observed)
+    forms: dict[str, Any] = {}
+    for moving in ({n for n in variables if table.is_price(n)}, variables.keys() & {INCOME_TERM}):
+        columns = [k for k, read in enumerate(encode.reads) if read & moving]
+        if not columns:
+            continue
+
+        def at(trial: np.ndarray, moving: Any = moving, columns: Any = columns) -> np.ndarray:
+            return encode({**variables, **dict.fromkeys(moving, trial)}, len(prices))[:, columns]
+
+        labels = [encode.labels[k] for k in columns]
+        scales = {LogIncomePrice: lambda x: x} if INCOME_TERM in moving else PRICE_SCALES
+        part = split_by_price(labels, at, prices, scales)
+        if twice := forms.keys() & part.forms.keys():
+            raise _unrepresentable(min(twice))
+        constant[:, columns], loading[:, columns] = part.constant, part.loading
+        forms |= part.forms
+    return Design(encode.labels, constant, loading, forms)
 
 
 def split_by_price(
@@ -91,6 +118,7 @@ def split_by_price(
     scales: dict[Any, Callable[[Any], Any]] = PRICE_SCALES,
 ) -> Design:
     """Find how each column depends on its row's price, by evaluating it `at` trial prices."""
+    prices = prices.astype(float)  # In float32, rounding would hide every form.
     unit = np.full(prices.shape, np.abs(prices).mean() or 1.0)
     # Uneven trials expose a column that depends on the prices of other rows, such as their mean.
     uneven = np.where(prices > 0, prices, unit) * (1.5 + np.sin(np.arange(prices.size)))
@@ -152,7 +180,7 @@ def read_demographics(
         shared | {k: v[:, j] for k, v in by_product.items()}
         for j in range(width if by_product else 1)
     ]
-    encode = formula.encoder(layers[0], agents.length)
+    encode = Encoder(formula, layers[0], agents.length)
     values = np.stack([encode(layer, agents.length) for layer in layers], axis=-1)
     values = np.where(needed[:, None] if by_product else True, values, 0)
     _check_finite(agents, encode, values.sum(axis=-1))
@@ -167,7 +195,7 @@ def cells_by_product(agents: Table, groups: Groups, products: Groups) -> Bool[np
 
 
 def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str, np.ndarray]:
-    variables = {}
+    variables, categories = {}, formula.categories
     for name in (name for name in formula.variables if name not in skip):
         if name == INCOME_TERM:
             variables[name] = np.zeros(table.length)
@@ -180,7 +208,7 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
                 f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
                 f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
             )
-        elif formula.is_category(name) or (table.holds_words(name) and not table.is_price(name)):
+        elif name in categories or (table.holds_words(name) and not table.is_price(name)):
             names, codes = table.labels(name)
             variables[name] = np.array(names.tolist())[codes]
         else:
@@ -191,7 +219,7 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
 def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
     for row, k in np.argwhere(~np.isfinite(values))[:1]:
         raise table.fault(
-            min(encode.reads[k]),
+            min(encode.reads[k], default="prices"),
             row,
             f"the term {encode.labels[k]!r} is {values[row, k]}; a log needs a positive number, "
             "and a ratio a divisor that is not 0",

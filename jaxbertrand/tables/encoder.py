@@ -1,0 +1,192 @@
+"""Turn a formula's factors into columns.
+
+formulaic expands the operators between factors, and codes categories and interactions. It is given
+only stand-ins for the factors and then their values, so it has nothing to evaluate.
+"""
+
+import math
+import re
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.tables.arithmetic import Budget, Evaluator, Refused
+from jaxbertrand.tables.formulas import Formula, Variables, shown_label
+
+_MOST_TERMS, _MOST_FACTORS = 2500, 6
+"""Limits on a formula from a file: its terms once multiplied out, and the factors in one."""
+
+
+class Encoder:
+    """A formula that has seen its data. `labels` and `reads` describe each of its columns.
+
+    Its categories and scales are those of `reference`.
+    """
+
+    def __init__(self, formula: Formula, reference: Variables, length: int) -> None:
+        self._formula, self._spec = formula, None
+        self.labels: list[str] = []
+        self.reads: list[set[str]] = []
+        self._order: list[int] = []
+        self._states: dict[Any, Any] = {}
+        if formula.text == "0":
+            return
+        import formulaic
+
+        factors = {factor.text: factor for factor in formula.outline.factors.values()}
+        with formula.explaining_errors():
+            self._terms = _terms(formula)
+        used = (f.expr for term in self._terms for f in term.factors if f.expr in factors)
+        self._trees = {text: factors[text].tree for text in used}
+        # Lower-order terms claim their categories first, but columns follow the written order.
+        by_degree = formulaic.SimpleFormula(self._terms, _ordering="degree")
+        self._spec = self._apply(by_degree, reference, length).model_spec
+        written = self._terms
+        if not formula.text.startswith("0 + "):
+            written = sorted(written, key=lambda term: term.degree > 0)
+        indices, names = self._spec.term_indices, self._spec.column_names
+        for term in written:
+            reads = {
+                v for f in term.factors if f.expr in factors for v in factors[f.expr].variables
+            }
+            for column in indices[term]:
+                self._order.append(column)
+                self.labels.append(shown_label(names[column]))
+                self.reads.append(reads)
+
+    def __call__(self, variables: Variables, length: int) -> Float[np.ndarray, "N K"]:
+        if self._spec is None:
+            return np.zeros((length, 0))
+        matrix = self._apply(self._spec, variables, length)
+        with self._formula.explaining_errors():
+            if np.iscomplexobj(matrix) or np.ndim(matrix) != 2 or len(matrix) != length:
+                raise ValueError("each term must give a real number for each row.")
+            return np.asarray(matrix, float)[:, self._order]
+
+    def _apply(self, spec: Any, variables: Variables, length: int) -> Any:
+        import formulaic
+        import pandas as pd
+
+        budget = Budget(unlimited=self._formula.trusted)
+        with (
+            self._formula.explaining_errors(),
+            np.errstate(all="ignore"),
+            warnings.catch_warnings(),
+        ):
+            warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
+            frame = pd.DataFrame(dict(variables), index=range(length))
+            evaluate = Evaluator(frame, self._states, budget)
+            values = {text: evaluate(tree) for text, tree in self._trees.items()}
+            if not budget.unlimited:
+                self._pay_for_columns(values, length, budget)
+            return formulaic.model_matrix(
+                spec, frame[[]], context=values, output="numpy", na_action="ignore"
+            )
+
+    def _pay_for_columns(self, values: dict[str, Any], length: int, budget: Budget) -> None:
+        known = {} if self._spec is None else self._spec.encoder_state
+        sizes = {}
+        for text, value in values.items():
+            _, state = known.get(text, (None, {}))
+            sizes[text] = _size(text, value, state.get("categories", ()), length)
+        for term in self._terms:
+            parts = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
+            columns = math.prod(part.columns for part in parts)
+            budget.spend(max(length, 16 * sum(part.label for part in parts)), columns)
+
+
+class _Size(NamedTuple):
+    """Bounds on the columns that a factor makes, and on the length of their labels."""
+
+    columns: int
+    label: int
+
+
+def _size(text: str, value: Any, known: Any, length: int) -> _Size:
+    import pandas as pd
+
+    metadata = getattr(value, "__formulaic_metadata__", None)
+    data = getattr(value, "__wrapped__", value)
+    if isinstance(data, dict):  # a spline's columns
+        return _Size(len(data), len(text))
+    if isinstance(data, str) or np.shape(data)[:1] not in ((), (length,)):
+        raise ValueError(f"{text} must give a value for each row.")
+    if np.ndim(data) == 2:
+        return _Size(np.shape(data)[1], len(text))
+    if metadata is None and not isinstance(data, pd.Series) and np.asarray(data).dtype.kind in "OU":
+        raise ValueError(f"{text} gives text, which needs C() around it.")
+    if metadata is None and np.asarray(data).dtype.kind != "O" and data is not None:
+        return _Size(1, len(text))
+    # A list of levels or contrasts has at most one entry for each comma.
+    levels = {*known, *pd.unique(pd.Series(data))}
+    longest = max(map(len, map(str, levels)), default=0)
+    return _Size(max(len(levels), text.count(",") + 1, 2), 2 * len(text) + longest)
+
+
+def _terms(formula: Formula) -> list[Any]:
+    """The terms in the written order, with each factor to be looked up by its text."""
+    from formulaic.errors import FormulaicError
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import Factor, Term
+
+    parser, factors = DefaultFormulaParser(), formula.outline.factors
+
+    def named(factor: Any) -> Any:
+        if factor.expr not in factors:
+            return factor
+        return Factor(factors[factor.expr].text, eval_method="lookup")
+
+    try:
+        if not formula.trusted:
+            _check_expansion(parser.get_ast(formula.outline.text))
+        terms = parser.get_terms(formula.outline.text).root
+    except FormulaicError as error:
+        cause = re.sub(r"\bf\d+\b", lambda name: factors[name[0]].text.strip("`"), str(error))
+        raise ValueError(cause) from None
+    return [Term(map(named, term.factors)) for term in terms]
+
+
+class _Expansion(NamedTuple):
+    """Bounds on the terms that a part of a formula stands for, and on the factors in each."""
+
+    terms: int = 1
+    factors: int = 1
+
+
+def _check_expansion(tree: Any) -> None:
+    """Refuse a formula before it is multiplied out. A long sum is too deep for recursion."""
+    nodes = [tree]
+    for node in nodes:
+        nodes += getattr(node, "args", ())
+    found: dict[int, _Expansion] = {}
+    work = 0
+    for node in reversed(nodes):
+        parts = [found[id(argument)] for argument in getattr(node, "args", ())]
+        size = _expansion(node, *parts) if len(parts) == 2 else next(iter(parts), _Expansion())
+        found[id(node)], work = size, work + size.terms
+        if size.terms > _MOST_TERMS or work > _MOST_TERMS**2 // 2:
+            raise Refused(f"it multiplies out to more than {_MOST_TERMS:,} terms")
+        if size.factors > _MOST_FACTORS:
+            raise Refused(f"one of its terms has more than {_MOST_FACTORS} factors")
+
+
+def _expansion(node: Any, left: _Expansion, right: _Expansion) -> _Expansion:
+    total, product = left.terms + right.terms, left.terms * right.terms
+    match node.operator.symbol:
+        case "+" | "-":
+            return _Expansion(total, max(left.factors, right.factors))
+        case ":":
+            return _Expansion(product, left.factors + right.factors)
+        case "*":
+            return _Expansion(total + product, left.factors + right.factors)
+        case "/":
+            return _Expansion(total, left.terms * left.factors + right.factors)
+        case "in":
+            return _Expansion(total, right.terms * right.factors + left.factors)
+    exponent = getattr(node.args[1], "token", "")
+    if not exponent.isdigit():
+        raise ValueError("the power of a sum of terms must be a whole number.")
+    power = min(int(exponent), _MOST_FACTORS + 1)
+    return _Expansion(left.terms**power, left.factors * power)
