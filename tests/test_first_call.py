@@ -3,6 +3,7 @@
 import json
 import pickle
 import time
+import zlib
 
 import jax
 import pytest
@@ -124,9 +125,10 @@ settings.CACHE_BYTES = 10_000
 jb.configure(folder)
 for n in range(1, 12):
     jax.jit(lambda x: np.sin(n) * x)(np.ones(n))
-assert 0 < sum(path.stat().st_size for path in folder.glob("*-cache")) <= 10_000
+jb.configure(folder)
+assert 0 < sum(path.stat().st_size for path in folder.glob("*/*-cache")) <= 10_000
 with warnings.catch_warnings(record=True) as caught:
-    jb.configure(folder / ".checked" / "below a file")
+    jb.configure(next(folder.glob("*/.checked")) / "below a file")
 assert "will not be kept" in str(caught[0].message)
 for code in (errno.ENOSPC, errno.EROFS):
     def refuse(*arguments):
@@ -140,6 +142,29 @@ for code in (errno.ENOSPC, errno.EROFS):
     assert result.returncode == 0, result.stderr
     with pytest.raises(TypeError, match="cache must be"):
         jb.configure(cache=None)
+
+
+def test_the_cache_leaves_other_entries_alone_and_never_scans_or_waits(tmp_path):
+    theirs = [tmp_path / f"jit_f-{n:064x}-cache" for n in range(50)]
+    for entry in theirs:
+        entry.write_text("from JAX's own cache")
+    (ours := tmp_path / "jaxbertrand-programs").mkdir()
+    for n in range(10_000):
+        (ours / f"jit_g-{n:064x}-cache").write_bytes(zlib.compress(b"a program"))
+    program = f"""
+import sys, jax
+import jaxbertrand as jb
+jb.configure({str(tmp_path)!r})
+seen = []
+sys.addaudithook(lambda event, given: seen.append((event, str(given))))
+assert jax.jit(lambda x: x + 1)(1) == 2
+here = [(event, given) for event, given in seen if "jaxbertrand-programs" in given]
+assert 0 < len(here) < 20 and not any("dir" in e and "mk" not in e or "lock" in g for e, g in here)
+"""
+    result = run_python("-c", program)
+    assert result.returncode == 0, result.stderr
+    assert all(entry.read_text() == "from JAX's own cache" for entry in theirs)
+    assert len(list(ours.glob("*-cache"))) <= 4010
 
 
 def test_a_long_wait_shows_its_stage(monkeypatch, capsys):

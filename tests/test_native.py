@@ -2,6 +2,7 @@
 
 import os
 import shutil
+import subprocess
 
 import equinox as eqx
 import jax
@@ -266,3 +267,13 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
                 assert ours.done.all() and np.all(ours.bound[~finite] >= 1e60)
                 close(ours.bound[finite], wanted.bound[finite], 1e-8, 1e-14)
                 close(ours.peak[finite], wanted.peak[finite], 1e-8)
+
+
+def test_the_kernel_keeps_ieee_arithmetic_whatever_it_was_built_with():
+    assert jb.which_kernel().name == "native"
+    assert np.float64(1e-310) * 2 > 0  # Loading it has not made the process flush tiny numbers.
+    source = library._FOLDER / "simd.h"
+    for flag in ("-ffast-math", "-ffinite-math-only", "-funsafe-math-optimizations"):
+        if compiler := shutil.which("g++"):
+            built = subprocess.run([compiler, flag, "-E", "-xc++", source], capture_output=True)
+            assert built.returncode != 0 and b"#error" in built.stderr

@@ -1,12 +1,14 @@
 """The bound on gains, against closed forms, dense grids and an independent global search."""
 
+import functools
+
 import equinox as eqx
 import jax
 import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from bench.attack import attack, generate_nested
+from bench.attack import FEATURES, attack, false_proofs, generate_feature, generate_nested
 from bench.difficult import RootPrice, difficult_market, to_market
 from jaxbertrand.analysis import verdict as verdicts
 from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, quietly, real
@@ -188,3 +190,88 @@ def test_the_proof_needs_no_native_kernel(cells, monkeypatch):
     monkeypatch.setattr("jaxbertrand.proof.bounds._NUMPY_CELLS", cells)
     close(jb.verify(duopoly().replace(firms=[0, 0]), BEATEN).gain_bound, usual.gain_bound, 1e-6)
     assert jb.verify(base(), BASE_PRICES).proved.all()
+
+
+def goods(price=None, costs=(1, 1, 1), firms=(0, 0, 1), **options):
+    demand = jb.MixedLogit([[1, 2, 1.5]], price or jb.LinearPrice(1))
+    return jb.Market(demand, costs, firms, **options)
+
+
+@pytest.mark.parametrize("feature", FEATURES)
+def test_no_feature_gives_a_false_proof(feature):
+    with quietly():
+        firms = attack(range(12), functools.partial(generate_feature, feature, form="linear"))
+    assert firms.proved.sum() >= 3 and not false_proofs(firms).any()
+
+
+def test_float32_gives_no_false_proof_under_a_fine():
+    generate = functools.partial(generate_feature, "a fine", form="linear", single=True)
+    with quietly():
+        firms = attack(range(12), generate)
+    assert np.isfinite(firms.bound).any() and not false_proofs(firms).any()
+
+
+@pytest.mark.parametrize("cut, gain", [(1e-3, 0.0166), (1e-7, 1.66e-6)])
+def test_a_fine_that_is_paid_counts_in_the_bound(cut, gain):
+    market = goods(standard=jb.Standard([-1, 1, -1], fine=100))
+    prices = jb.solve(market).prices
+    assert jb.verify(market, prices).proved.all()
+    verdict = jb.verify(market, prices - np.array([0, cut, 0]))
+    assert not verdict.proved[0] and verdict.gain_bound[0] >= 0.995 * gain
+    close(verdict.deviation_gain[0], gain, 0.02)
+
+
+def test_prices_that_break_a_hard_limit_are_neither_stationary_nor_proved():
+    market = goods(standard=jb.Standard([1, 1, -1]))
+    with quietly():
+        solution = jb.solve(market)
+    verdict = jb.verify(market, solution.prices)
+    assert solution.status == jb.Status.INFEASIBLE
+    assert not verdict.stationary and not verdict.proved[0] and "Nash" not in str(verdict)
+
+
+def test_a_bound_that_is_nan_proves_nothing():
+    market = goods(jb.LogPrice(3), capacities=[0.05, np.inf, np.inf])
+    verdict = jb.verify(market, [0, 2, 2])
+    assert not verdict.proved.any() and np.all(verdict.gain_bound == np.inf)
+
+
+def test_a_standard_can_be_met_by_pricing_a_product_out():
+    market = goods(jb.LogIncomePrice(4, 10), (12, 1, 1), standard=jb.Standard([1, 0, -1]))
+    solution = jb.solve(market)
+    assert solution.converged and solution.shares[0] == 0
+    without = goods(jb.LogIncomePrice(4, 10), available=[False, True, True])
+    close(solution.prices[1:], jb.solve(without).prices[1:])
+
+
+def test_a_firm_that_is_priced_out_is_proved():
+    market = goods(jb.LogIncomePrice(4, 10), (1, 1, 12))
+    assert jb.verify(market, jb.solve(market).prices).proved.all()
+
+
+def test_the_income_form_keeps_its_digits_when_income_is_huge():
+    market = goods(jb.LogIncomePrice(1e13, 1e13), firms=(0, 1, 1))
+    prices, linear = np.array([2.11, 2.71, 2.71]), goods(firms=(0, 1, 1))
+    gain = jb.verify(linear, prices).deviation_gain
+    assert gain.max() > 2.9e-4 and np.all(jb.verify(market, prices).gain_bound >= gain * (1 - 1e-9))
+
+
+def test_every_plain_logit_equilibrium_is_proved():
+    sheet = {
+        "firm_ids": list("AABB"),
+        "prices": [10, 9, 12, 11],
+        "shares": [0.14, 0.14, 0.43, 0.24],
+        "margins": [0.25, None, None, None],
+    }
+    merged = jb.calibrate(sheet).panel.replace(firms={"B": "A"}).market(0)
+    assert jb.verify(merged, jb.solve(merged).prices).proved.all()
+    rng = np.random.default_rng(0)
+    batch = jb.stack(
+        jb.Market(
+            jb.MixedLogit(rng.normal(mean, 3, (1, 6)), jb.LinearPrice(rng.lognormal())),
+            rng.lognormal(size=6),
+            rng.integers(0, 1 + n % 3, 6),
+        )
+        for n, mean in enumerate(np.linspace(-5, 25, 40))
+    )
+    assert jb.verify(batch, jb.solve_batch(batch).prices).proved.all()

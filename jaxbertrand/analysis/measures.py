@@ -73,6 +73,7 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
         lost, gained = (lost - first.weighted.sum(axis=1) / each) / each, gained / each[None]
     own = jnp.eye(prices.size, dtype=bool)
     ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
+    ratios = jnp.where((first.sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)
     return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
@@ -92,7 +93,9 @@ def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """
     receipts = accounts.receipts(market, prices)
     margins = receipts - buyer_costs(market, prices)
-    return jnp.where(market.available, ratio(margins, receipts), 0)
+    return jnp.where(
+        market.available, jnp.where(receipts == 0, jnp.nan, ratio(margins, receipts)), 0
+    )
 
 
 @measure
@@ -111,7 +114,8 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
     """
     shares = market_shares(market, prices)
     by_firm = group_sums(shares, market.owners.index, market.owners.count)
-    return 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
+    index = 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
+    return jnp.where(shares.sum() == 0, jnp.nan, index)
 
 
 @dense_measure

@@ -13,6 +13,7 @@ from jaxbertrand.demand.nests import Nests, parse_rho
 from jaxbertrand.demand.price import AbstractPriceUtility
 from jaxbertrand.demand.utilities import FactoredUtility, TransposedUtility
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment, as_given, is_pandas
 
 
 class MixedLogit(inputs.KeepsPrecision, eqx.Module):
@@ -77,7 +78,8 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
                 f"{type(price).__name__}."
             )
         dtype = inputs.float_dtype(utility, outside, weights, *jax.tree.leaves(price))
-        self.utility = _parse_utility(utility, dtype)
+        align = Alignment.of(utility) if isinstance(utility, FactoredUtility) else Alignment()
+        self.utility = _parse_utility(align("utility", utility, "SJ"), dtype)
         draws, products = self.utility.shape
         leaves = jax.tree.leaves_with_path(price, is_leaf=_is_list)
         by_draw = {jax.tree_util.keystr(path).lstrip("."): np.shape(leaf) for path, leaf in leaves}
@@ -85,7 +87,10 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         if (draws,) not in by_draw.values():
             for name, shape in by_draw.items():
                 blame_transposed((draws, products), name, shape, "draw")
-        self.price = _parse_price(price, draws, products, dtype)
+        self.price = _parse_price(_matched(price, align), draws, products, dtype)
+        outside, weights = align("outside", outside, "S"), align("weights", weights, "S")
+        nests, subnests = align("nests", nests, "J"), align("subnests", subnests, "J")
+        align.keep_in(self)
 
         outside = inputs.spread("outside", outside, "one for each draw", (draws,), dtype)
         inputs.check_values("outside", outside, lambda u: u < np.inf, "a finite number or -inf")
@@ -138,7 +143,18 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
                 raise ValueError("New nests need their subnests and subnest_rho, or subnests=None.")
             if "nests" not in changes:
                 kept |= {"subnests": inner, "subnest_rho": inner.rho}
-        return on_mesh(MixedLogit(**{**kept, **changes}), self.mesh)
+        align, axes = Alignment.of(self), self.AXES | {"nests": "J", "subnests": "J"}
+        if "utility" in changes and np.shape(changes["utility"]) != self.shape:
+            return on_mesh(MixedLogit(**kept | changes), self.mesh)
+        changes = {name: align(name, value, axes.get(name, "")) for name, value in changes.items()}
+        if isinstance(price := changes.get("price"), AbstractPriceUtility):
+            changes["price"] = _matched(price, align)
+        plain: dict[str, Any] = {
+            name: np.asarray(v) if is_pandas(v) and name in axes else v
+            for name, v in changes.items()
+        }
+        align.keep_in(demand := MixedLogit(**kept | plain))
+        return on_mesh(demand, self.mesh)
 
     def dense_utility(self) -> Float[Array, "S J"]:
         """The utility matrix, expanded if it is factored."""
@@ -208,6 +224,15 @@ def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
         return utility
     inputs.check_values("utility", utility, lambda u: u < np.inf, "a finite number or -inf")
     return inputs.to_device(utility)
+
+
+def _matched(price: AbstractPriceUtility, align: Alignment) -> AbstractPriceUtility:
+    def match(path: Any, leaf: Any) -> Any:
+        name = jax.tree_util.keystr(path).lstrip(".")
+        leaf = align(name, as_given(price, name, leaf), "SJ")
+        return np.asarray(leaf) if is_pandas(leaf) else leaf
+
+    return jax.tree.map_with_path(match, price, is_leaf=_is_list)
 
 
 def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> AbstractPriceUtility:

@@ -16,6 +16,7 @@ from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncom
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment, is_pandas
 
 __all__ = ["blp_1995", "blp_2004", "boyd_mellman", "nevo", "petrin"]
 
@@ -137,6 +138,7 @@ def petrin(
         (27, 2)
     """
     model = _Model(characteristics, draws, quality)
+    income = np.asarray(given) if is_pandas(given := model.align("income", income, "S")) else income
     steps, edges = jnp.asarray(alphas), jnp.asarray(thresholds)
     inputs.check_shape("alphas", steps, "one more than there are thresholds", (edges.size + 1,))
     inputs.check_values("thresholds", edges, lambda t: t == np.sort(t), "rising thresholds")
@@ -222,6 +224,9 @@ class _Model:
     """The checked arguments that all models share."""
 
     def __init__(self, characteristics: Any, draws: Draws, quality: Any, extra: int = 2) -> None:
+        self.align = Alignment()
+        characteristics = self.align("characteristics", characteristics, "JK")
+        quality = self.align("quality", quality, "J")
         self.characteristics = inputs.numbers("characteristics", characteristics)
         if self.characteristics.ndim != 2:
             raise ValueError(
@@ -244,6 +249,7 @@ class _Model:
 
     def vector(self, name: str, value: Any) -> Float[Array, "1 K"]:
         meaning = "one for each characteristic"
+        value = self.align(name, value, "K")
         return inputs.spread(name, value, meaning, (self.count,), self.dtype)[None]
 
     def normal(self, name: str, mean: Any, deviation: Any) -> Float[Array, "S K"]:
@@ -255,6 +261,8 @@ class _Model:
     def observed(self, demographics: Any, pi: Any, rows: int) -> Any:
         if demographics is None and pi is None:
             return 0
+        demographics = self.align("demographics", demographics, "SD")
+        pi = self.align("pi", pi, "KD" if rows == self.count else "RD")
         traits, effects = inputs.numbers("demographics", demographics), inputs.numbers("pi", pi)
         inputs.check_shape(
             "demographics",
@@ -268,6 +276,7 @@ class _Model:
     def correlated(
         self, beta: Any, sigma: Any, demographics: Any, pi: Any
     ) -> tuple[Array, Array, Array]:
+        sigma = self.align("sigma", sigma, "RR")
         size, root = self.count + 2, inputs.numbers("sigma", sigma, self.dtype)
         inputs.check_shape(
             "sigma", root, "characteristics, price and outside good", (size,), (size, size)
@@ -278,4 +287,5 @@ class _Model:
 
     def demand(self, tastes: Array, price: AbstractPriceUtility, outside: Any) -> MixedLogit:
         utility = FactoredUtility(self.quality, tastes, self.characteristics)
+        self.align.keep_in(utility)
         return MixedLogit(utility, price, outside=outside, weights=self.draws.weights)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
+from jaxbertrand.support.alignment import keep_labelled
 from jaxbertrand.support.inputs import (
     KeepsPrecision,
     check_finite,
@@ -75,6 +76,7 @@ class LinearPrice(AbstractPriceUtility):
 
     def __init__(self, alpha: ArrayLike) -> None:
         self.alpha = _parameter("alpha", alpha)
+        keep_labelled(self, alpha=alpha)
 
     def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
         return -self.alpha * price
@@ -100,6 +102,7 @@ class LogPrice(AbstractPriceUtility):
 
     def __init__(self, alpha: ArrayLike) -> None:
         self.alpha = _parameter("alpha", alpha)
+        keep_labelled(self, alpha=alpha)
 
     def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:
         return -self.alpha * jnp.log(price)
@@ -125,6 +128,7 @@ class LogIncomePrice(AbstractPriceUtility):
     def __init__(self, alpha: ArrayLike, income: ArrayLike) -> None:
         self.alpha = _parameter("alpha", alpha)
         self.income = _parameter("income", income)
+        keep_labelled(self, alpha=alpha, income=income)
         check_values("income", numbers("income", income), lambda y: y > 0, "a positive number")
 
     def value(self, price: Float[Array, "J #S"]) -> Float[Array, "J #S"]:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.inputs import (
     KeepsPrecision,
     check_finite,
@@ -40,6 +41,9 @@ class FactoredUtility(KeepsPrecision, eqx.Module):
 
     def __init__(self, mean: ArrayLike, tastes: ArrayLike, characteristics: ArrayLike) -> None:
         given = {"mean": mean, "tastes": tastes, "characteristics": characteristics}
+        align = Alignment()
+        given = {name: align(name, value, self.AXES[name]) for name, value in given.items()}
+        align.keep_in(self)
         dtype = float_dtype(*given.values())
         arrays = {name: numbers(name, value, dtype) for name, value in given.items()}
         if arrays["tastes"].ndim != 2:

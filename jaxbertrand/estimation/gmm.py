@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxbertrand.estimation.parameters import ravel_estimates
 from jaxbertrand.numerics.arrays import dot, norm, ratio
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.labels import factorize
 
@@ -44,7 +45,11 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         absorb: Any = None,
         weights: ArrayLike | None = None,
     ) -> None:
-        x, z = _matrix("regressors", regressors), _matrix("instruments", instruments)
+        align = Alignment()
+        x = _matrix("regressors", align("regressors", regressors, "NK"))
+        z = _matrix("instruments", align("instruments", instruments, "NM"))
+        weights = align("weights", weights, "MM")
+        align.keep_in(self)
         inputs.check_shape(
             "instruments", z, "a row for each row of regressors", (len(x), z.shape[1])
         )
@@ -54,7 +59,7 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
                 f"{x.shape[1]} regressors."
             )
         effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
-        codes = [_codes("absorb", labels, len(x)) for labels in effects]
+        codes = [_codes("absorb", align("absorb", labels, "N"), len(x)) for labels in effects]
         self._effects = tuple(
             (inputs.to_device(c), inputs.to_device(np.bincount(c).astype(x.dtype))) for c in codes
         )
@@ -74,7 +79,10 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         self, y: Float[Array, " N"], coefficients: Array | None = None
     ) -> Float[Array, " N"]:
         """y less the fixed effects and the fit, by default at the best coefficients."""
-        coefficients = self.coefficients(y) if coefficients is None else coefficients
+        if coefficients is None:
+            coefficients = self.coefficients(y)
+        coefficients = Alignment.of(self)("coefficients", coefficients, "K")
+        coefficients = inputs.numbers("coefficients", coefficients, self.regressors.dtype)
         return _demean(self._effects, self._check(y)) - dot(self.regressors, coefficients)
 
     def moments(
@@ -88,7 +96,7 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         return gmm_objective(self.moments(y), self.weights)
 
     def _check(self, y: Any) -> Float[Array, " N"]:
-        y = inputs.numbers("y", y, self.regressors.dtype)
+        y = inputs.numbers("y", Alignment.of(self)("y", y, "N"), self.regressors.dtype)
         inputs.check_shape("y", y, "one for each row of regressors", self.regressors.shape[:1])
         return inputs.to_device(y)
 
@@ -125,6 +133,9 @@ def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) ->
         >>> print(np.round(jb.gmm_objective(moments, np.eye(2)), 3))
         3.0
     """
+    align = Alignment()
+    moments = inputs.numbers("moments", align("moments", moments, "NM"))
+    weights = inputs.numbers("weights", align("weights", weights, "MM"))
     mean = jnp.mean(moments, axis=0)
     return len(moments) * dot(mean, dot(weights, mean))
 
@@ -142,7 +153,9 @@ def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Flo
         [[ 0.667 -0.333]
          [-0.333  1.667]]
     """
-    sums = _by_cluster(moments, clusters)
+    align = Alignment()
+    moments = inputs.numbers("moments", align("moments", moments, "N"))
+    sums = _by_cluster(moments, align("clusters", clusters, "N"))
     return dot(sums.T, sums) / len(moments)
 
 
@@ -196,6 +209,9 @@ def sandwich_covariance(
         )
     if inputs.is_concrete(jacobian) and np.isfinite(jacobian).all():
         _check_rank("The Jacobian of the moments", jacobian, jacobian)
+    align = Alignment()
+    rows, clusters = align("moments", rows, "N"), align("clusters", clusters, "N")
+    weights = None if weights is None else inputs.numbers("weights", weights)
     return _sandwich(jacobian, weights, _by_cluster(rows, clusters), len(rows))
 
 

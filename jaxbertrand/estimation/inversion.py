@@ -20,6 +20,7 @@ from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.numerics.platforms import Implementations, by_platform, once_target_is_known
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.failures import report_failures
@@ -92,10 +93,10 @@ def invert_shares(
     if not isinstance(demand, MixedLogit):
         raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
     inputs.check_count("max_steps", max_steps, least=0)
-    shape = (*demand.shape[:-2], demand.shape[-1])
+    shape, align = (*demand.shape[:-2], demand.shape[-1]), Alignment.of(demand)
 
     def parse(name: str, value: Any) -> Any:
-        array = inputs.numbers(name, value, demand.dtype)
+        array = inputs.numbers(name, align.by_product(name, value), demand.dtype)
         inputs.check_shape(name, array, "one for each product", shape)
         inputs.check_finite(name, array)
         return array

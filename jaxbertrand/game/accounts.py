@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.game import constraints
-from jaxbertrand.game.market import Market
+from jaxbertrand.game.market import Market, RetailMarket
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.support.labels import rank
@@ -35,6 +35,7 @@ def per_unit(market: Market, prices: Float[Array, " J"]) -> Any:
 
 def marginal_costs(market: Market, shares: Float[Array, " J"]) -> Float[Array, " J"]:
     """The cost of one more unit, if `shares` units are sold to each consumer."""
+    _check_costs_are_whole(market)
     if market.cost_curve is None:
         return market.costs
     return market.cost_curve.marginal(market.costs, market.size * shares)
@@ -45,6 +46,7 @@ def product_profits(
 ) -> Float[Array, " J"]:
     """Receipts less variable costs, before fines and credits, if `shares` units are sold to each
     consumer. `selection` is the mean of the buyers' `consumer_costs`."""
+    _check_costs_are_whole(market)
     quantities = market.size * shares
     if market.cost_curve is None:
         profits = (receipts(market, prices) - market.costs) * quantities
@@ -54,6 +56,14 @@ def product_profits(
     if selection is not None:
         profits -= selection * quantities
     return jnp.where(market.available & (quantities != 0), profits, 0)
+
+
+def _check_costs_are_whole(market: Market) -> None:
+    if isinstance(market, RetailMarket):
+        raise ValueError(
+            "A measure that needs costs does not cover a panel with suppliers. Its solution has "
+            "the profits of both levels and a verdict, and compare has the rest."
+        )
 
 
 def bounds(market: Market) -> tuple[Float[Array, " J"], Float[Array, " J"]]:

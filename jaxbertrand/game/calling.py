@@ -13,6 +13,7 @@ from jaxbertrand.game.market import Market
 from jaxbertrand.native import call
 from jaxbertrand.numerics.batching import GroupSize, group_size, map_groups
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.compiling import program
 from jaxbertrand.support.limits import check_dense
 
@@ -40,12 +41,17 @@ def check_single(market: Any, caller: str, instead: str) -> None:
 def parse_prices(market: Market, prices: Any, name: str = "prices") -> Float[Array, "... J"]:
     """Check that there is a finite price for each available product."""
     check_market(market)
-    array = inputs.numbers(name, prices, market.costs.dtype)
+    array = inputs.numbers(name, in_order(market, name, prices), market.costs.dtype)
     inputs.check_shape(name, array, "one for each product", market.costs.shape)
     if inputs.is_concrete(market.available):
         absent = ~np.asarray(market.available)
         inputs.check_values(name, array, lambda p: np.isfinite(p) | absent, "a finite number")
     return inputs.to_device(array)
+
+
+def in_order(market: Market, name: str, values: Any) -> Any:
+    """An entry for each product, matched to the market's products if both have labels."""
+    return Alignment.of(market).by_product(name, values)
 
 
 def check_matrices(market: Market, what: str) -> None:
@@ -126,3 +132,4 @@ def check_comparable(before: Any, after: Any) -> None:
             f"after has demand of shape {after.demand.shape}; expected {before.demand.shape}, as "
             "before has. Express entry and exit through available."
         )
+    Alignment.of(before).join(Alignment.of(after), "after", "before")

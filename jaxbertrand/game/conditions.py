@@ -199,7 +199,10 @@ def eta_margins(market: Market, point: Conditions, bounded: bool = True) -> Floa
     pinned = point.pinned if bounded else ~market.available
     native = None if native_obstacle(market) else functools.partial(_eta, False)
     implementations = Implementations(functools.partial(_eta, True), native=native)
-    return by_platform(implementations, point.prices, market, point, pinned)
+    margins = by_platform(implementations, point.prices, market, point, pinned)
+    # A product that is chosen, but whose buyers ignore its price, has no finite markup.
+    unresponsive = ~pinned & (point.scaled_response == 0) & ~jnp.isfinite(point.zeta)
+    return margins if bounded else jnp.where(unresponsive.any(), np.nan, margins)
 
 
 def _eta(

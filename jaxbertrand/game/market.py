@@ -1,5 +1,7 @@
 """The description of a market: demand, costs, owners and policies."""
 
+import copy
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +16,7 @@ from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.game.costs import AbstractCostCurve
 from jaxbertrand.game.standard import Standard, parse_standard
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels
 
 # The value of each per-product policy when it is not given, and the rule its entries follow.
@@ -105,7 +108,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     ) -> None:
         if not isinstance(demand, MixedLogit):
             raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
-        dtype = inputs.float_dtype(demand.weights, costs)
+        dtype, align = inputs.float_dtype(demand.weights, costs), Alignment.of(demand)
+        costs, firms = align.by_product("costs", costs), align.by_product("firms", firms)
+        available = align.by_product("available", available)
+        capacities = align.by_product("capacities", capacities)
+        ownership = align("ownership", ownership, "JJ")
+        consumer_costs = align("consumer_costs", consumer_costs, "SJ")
+        align.keep_in(self)
         demand = demand if dtype == demand.dtype else astype(demand, dtype)
         if consumer_costs is not None or demand._costs is not None:
             demand = with_costs(demand, _parse_consumer_costs(consumer_costs, demand))
@@ -116,29 +125,29 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         if costs.shape != shape:
             blame_transposed(demand.shape, "costs", costs.shape, "product")
         inputs.check_shape("costs", costs, "one for each product", shape)
-        inputs.check_finite("costs", costs)
+        self.available = _parse_available(available, shape)
+        check_unless_failed("costs", costs, self.available, np.isfinite, "a finite number")
         self.costs = inputs.to_device(costs)
         self.owners = Labels.parse("firms", firms, shape)
-        self.available = _parse_available(available, shape)
         self.ownership = _parse_ownership(ownership, self.available, dtype)
-        self.cost_curve = _parse_cost_curve(cost_curve, shape, dtype)
+        self.cost_curve = _parse_cost_curve(cost_curve, shape, dtype, align)
         self.capacities = _parse_capacities(capacities, shape, dtype)
-        self.standard = parse_standard(standard, shape, dtype)
+        self.standard = parse_standard(standard, shape, dtype, align)
         if self.constrained and ownership is not None:
             raise ValueError(
                 "An ownership matrix cannot go with capacities or a standard, since it does not "
                 "say who bears a constraint. Use firms alone."
             )
 
-        floors = _parse_policy("min_prices", min_prices, shape, dtype)
-        caps = _parse_policy("max_prices", max_prices, shape, dtype)
+        floors = _parse_policy("min_prices", min_prices, shape, dtype, align)
+        caps = _parse_policy("max_prices", max_prices, shape, dtype, align)
         if inputs.is_concrete(caps):
             inputs.check_values(
                 "min_prices", floors, lambda p: p <= np.asarray(caps), "at most max_prices"
             )
         self.min_prices, self.max_prices = inputs.to_device(floors), inputs.to_device(caps)
-        self.unit_tax = inputs.to_device(_parse_policy("unit_tax", unit_tax, shape, dtype))
-        self.tax_rate = inputs.to_device(_parse_policy("tax_rate", tax_rate, shape, dtype))
+        self.unit_tax = inputs.to_device(_parse_policy("unit_tax", unit_tax, shape, dtype, align))
+        self.tax_rate = inputs.to_device(_parse_policy("tax_rate", tax_rate, shape, dtype, align))
 
         size = inputs.spread("size", size, "one for each market", shape[:-1], dtype)
         inputs.check_values("size", size, lambda n: np.isfinite(n) & (n > 0), "a positive number")
@@ -176,12 +185,16 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             )
         arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "firms"}
         arguments.update(changes)
-        firms = arguments.pop("firms", self.owners)
+        align = Alignment.of(self)
+        if isinstance(demand := arguments["demand"], MixedLogit):
+            arguments["demand"] = copy.copy(demand)
+            align.join(Alignment.of(demand), "demand", "the market").keep_in(arguments["demand"])
+        firms = align.by_product("firms", arguments.pop("firms", self.owners))
         if "demand" not in changes:  # Parsed labels tell the constructor that it has warned before.
             firms = Labels.parse("firms", firms, self.costs.shape)
         elif "firms" not in changes:
             firms = self.firms
-        market = Market(firms=firms, **arguments)
+        market = type(self)(firms=firms, **arguments)
         # A merger keeps its baseline's number of slots for firms, and so its programs.
         if "firms" not in changes:
             object.__setattr__(market, "owners", self.owners)
@@ -190,8 +203,32 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         return market
 
 
-def _parse_policy(name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+class RetailMarket(Market):
+    """The retailers of a supply chain, whose `costs` lack the wholesale price. Whatever needs
+    margins refuses it, however it is called."""
+
+
+def recast(market: Market, kind: type[Market]) -> Market:
+    """`market` as a `RetailMarket`, or the reverse."""
+    other = object.__new__(kind)
+    vars(other).update(vars(market))
+    return other
+
+
+def check_unless_failed(
+    name: str, values: Any, available: Any, holds: Callable[[Any], Any], expected: str
+) -> None:
+    """As `check_values`. In a batch, a market may be NaN throughout, as a failed recovery gives."""
+    if inputs.is_concrete(values, available):
+        failed = (np.isnan(np.asarray(values)) | ~np.asarray(available)).all(axis=-1, keepdims=True)
+        inputs.check_values(name, values, lambda v: holds(v) | (failed & (v.ndim > 1)), expected)
+
+
+def _parse_policy(
+    name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment
+) -> Any:
     default, holds, expected = _POLICIES[name]
+    value = align.by_product(name, value)
     array = inputs.spread(
         name, default if value is None else value, "one for each product", shape, dtype
     )
@@ -260,7 +297,7 @@ def _parse_consumer_costs(costs: Any, demand: MixedLogit) -> Array | None:
     return inputs.to_device(array)
 
 
-def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype) -> Any:
+def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment) -> Any:
     if not isinstance(curve, AbstractCostCurve | None):
         raise TypeError(
             f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
@@ -268,7 +305,9 @@ def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype) -> An
 
     def parse(path: Any, leaf: Any) -> Array:
         name = f"cost_curve{jax.tree_util.keystr(path)}"
-        array = inputs.spread(name, leaf, "one for each product", shape, dtype)
+        array = inputs.spread(
+            name, align.by_product(name, leaf), "one for each product", shape, dtype
+        )
         inputs.check_finite(name, array)
         return inputs.to_device(array)
 

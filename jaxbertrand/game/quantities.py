@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.game import accounts, constraints
-from jaxbertrand.game.calling import measure, parse_prices
+from jaxbertrand.game.calling import in_order, measure, parse_prices
 from jaxbertrand.game.conditions import eta_margins, evaluate, market_shares, sales
 from jaxbertrand.game.inference import implied_multipliers
 from jaxbertrand.game.market import Market
-from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.game.recovery import recover_costs, warn_about_costs
 from jaxbertrand.numerics.groups import group_sums
+from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.support.inputs import check_finite, is_concrete, spread, to_device, warn
 
 
@@ -174,6 +175,7 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
 
 @measure
+@keeping_failures_apart
 def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The BLP markups η = −(D̃Pᵀ)⁻¹P, after taxes. NaN if that system has no solution.
 
@@ -213,7 +215,8 @@ def implied_costs(
 ) -> Float[Array, " J"]:
     """The `costs` at which `prices` are stationary: receipts less η. Bounds are ignored.
 
-    Outside `jit` it warns of any firm whose profit then has a minimum or a saddle at `prices`.
+    They are NaN in a market where there are none. Outside `jit` it warns of negative ones, and of
+    any firm whose profit then has a minimum or a saddle at `prices`.
 
     Args:
         market: one market or a batch. Its own `costs` play no part.
@@ -228,8 +231,10 @@ def implied_costs(
         [1.  1.5 2. ]
     """
     prices = parse_prices(market, prices)
-    market = net_of_shadow_costs(market, prices, shadow_costs)
-    return to_device(recover_costs(market, prices, None, stationary_costs, directly=False))
+    market = net_of_shadow_costs(market, prices, in_order(market, "shadow_costs", shadow_costs))
+    costs = recover_costs(market, prices, None, stationary_costs, directly=False)
+    warn_about_costs("implied costs", costs, market.available, prices)
+    return to_device(costs)
 
 
 def net_of_shadow_costs(market: Market, prices: Float[Array, "... J"], shadow_costs: Any) -> Market:
@@ -257,6 +262,7 @@ def _may_bind(market: Market, prices: Float[Array, " J"]) -> Bool[Array, ""]:
 
 
 @measure
+@keeping_failures_apart
 def stationary_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """`implied_costs` without its warnings, and with no regard to constraints."""
     # The old costs play no part, not even through a NaN placeholder.

@@ -78,6 +78,30 @@ def recover_costs(
     return costs.reshape(market.costs.shape)
 
 
+Namer = Callable[[Bool[np.ndarray, "... J"]], Sequence[str]]
+"""The names of the products that a mask picks."""
+
+
+def by_position(mask: Bool[np.ndarray, "... J"]) -> list[str]:
+    places = np.argwhere(mask).tolist()
+    return [f"product {at[-1]}" + f" of market {at[0]}" * (len(at) > 1) for at in places]
+
+
+def warn_about_costs(
+    what: str, costs: Float[Any, "... J"], available: Any, prices: Any, names: Namer = by_position
+) -> None:
+    """Outside `jit`, name the products whose recovered costs are negative."""
+    if not inputs.is_concrete(costs, available, prices):
+        return
+    costs, available = np.asarray(costs), np.asarray(available)
+    rounding = np.finfo(costs.dtype).eps ** 0.6 * np.abs(np.asarray(prices))
+    if (negative := available & (costs < -rounding)).any():
+        inputs.warn(
+            f"{negative.sum()} of {available.sum()} {what} are negative "
+            f"({listing(names(negative))}): the estimated margins there exceed the prices."
+        )
+
+
 def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Float[np.ndarray, " J"]:
     """The margins from (I − Ω̃) η = −Λ⁻¹P, or NaN if that system is singular."""
     weights, index = market.demand.weights * choices.draw_scale, market.owners.index

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 
 
 class Standard(inputs.KeepsPrecision, eqx.Module):
@@ -37,14 +38,17 @@ class Standard(inputs.KeepsPrecision, eqx.Module):
         self.excess, self.trading, self.fine = excess, bool(trading), fine  # type: ignore[assignment]
 
 
-def parse_standard(standard: Any, shape: tuple[int, ...], dtype: np.dtype) -> Standard | None:
+def parse_standard(
+    standard: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment
+) -> Standard | None:
     if standard is None:
         return None
     if not isinstance(standard, Standard):
         raise TypeError(
             f"standard must be such as Standard(excess), got {type(standard).__name__}."
         )
-    excess = inputs.spread("excess", standard.excess, "one for each product", shape, dtype)
+    excess = align.by_product("excess", standard.excess)
+    excess = inputs.spread("excess", excess, "one for each product", shape, dtype)
     inputs.check_finite("excess", excess)
     fine = inputs.spread("fine", standard.fine, "one for each market", shape[:-1], dtype)
     inputs.check_values("fine", fine, lambda f: f >= 0, "at least 0, or inf for no fine")

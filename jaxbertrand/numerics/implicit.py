@@ -168,3 +168,24 @@ def _one_with_tangent_of(value: Array) -> Array:
 
 
 _one_with_tangent_of.defjvp(lambda value, tangent: (_one_with_tangent_of(*value), tangent[0]))
+
+
+def keeping_failures_apart(function: Callable[..., Array]) -> Callable[..., Array]:
+    """`function` of one market, with no gradient where its result is not finite.
+
+    A caller that masks such a market out then gets no NaN in what it shares with other markets.
+    """
+
+    @eqx.filter_custom_jvp
+    def guarded(arguments: tuple[Any, ...]) -> Array:
+        return function(*arguments)
+
+    @guarded.def_jvp
+    def guarded_jvp(primals: tuple[Any], tangents: tuple[Any]) -> tuple[Array, Array]:
+        moving = jax.tree.map(lambda t: t is not None, tangents[0], is_leaf=lambda t: t is None)
+        varied, held = eqx.partition(primals[0], moving)
+        result, respond = jax.linearize(lambda v: function(*eqx.combine(v, held)), varied)
+        finite = jnp.isfinite(result).all()
+        return result, respond(jax.tree.map(lambda t: jnp.where(finite, t, 0), tangents[0]))
+
+    return functools.wraps(function)(lambda *arguments: guarded(arguments))

@@ -12,7 +12,7 @@ from jaxtyping import Bool, Float
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.game.market import Market, warn_about_price_lovers
 from jaxbertrand.game.quantities import net_of_shadow_costs, stationary_costs
-from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.game.recovery import Namer, recover_costs, warn_about_costs
 from jaxbertrand.game.stacking import with_owners
 from jaxbertrand.panels.model import Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel
@@ -52,18 +52,19 @@ def assemble(
     markets = Market(demand, zeros, firm_slots(groups, model.firms), available=groups.filled)
     warn_about_price_lovers(markets)
     prices = inputs.to_device(inputs.numbers("prices", model.prices, dtype))
+    xi = inputs.array_module(failed, xi).where(failed[groups.market], np.nan, xi)
     panel = Panel(markets, prices, model.layout, inputs.to_device(xi))
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
     recovered = {"xi": panel.xi} if inverted else {}
     if costs is None:
-        panel = _with_implied_costs(invalidate(panel, failed), failed, shadow_costs)
+        panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)
         recovered["costs"] = panel.costs
     elif shadow_costs is not None:
         raise ValueError(
             "shadow_costs serve only to recover costs, so give them or costs, not both."
         )
     else:
-        panel = invalidate(panel.replace(costs=costs), failed)
+        panel = _invalidate(panel.replace(costs=costs), failed)
     return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
 
 
@@ -78,25 +79,27 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
     xp = inputs.array_module(costs)
     failed = ~xp.isfinite(costs).all(axis=1)
     report_failures(failed)
-    markets = panel.markets.replace(costs=xp.where(failed[:, None], 0, costs))
-    panel = invalidate(dataclasses.replace(panel, markets=markets), failed)
+    markets = panel.markets.replace(costs=xp.where(failed[:, None], np.nan, costs))
+    panel = dataclasses.replace(panel, markets=markets)
     if not inputs.is_concrete(costs):
         return panel
     if (unexplained := np.asarray(failed) & ~np.asarray(known)).any():
         inputs.warn(
             f"No costs make the observed prices stationary in {unexplained.sum()} markets: "
-            f"{listing(panel.market_ids[unexplained])}. Solving them will fail. Check that demand "
+            f"{listing(panel.market_ids[unexplained])}. Their costs are NaN. Check that demand "
             "there falls with price."
         )
-    if (negative := np.flatnonzero(np.asarray(panel.costs) < 0)).size:
-        inputs.warn(
-            f"{negative.size} of {panel.layout.length} implied costs are negative (rows "
-            f"{listing(negative)}): the estimated markups there exceed the prices."
-        )
+    warn_about_costs("implied costs", markets.costs, markets.available, prices, namer(panel))
     return panel
 
 
-def invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
+def namer(panel: Panel) -> Namer:
+    """Names products as the table does."""
+    layout = panel.layout
+    return lambda mask: [f"row {row}" for row in np.flatnonzero(layout.products.to_rows(mask))]
+
+
+def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
     """Give markets that could not be built NaN utilities, so that nothing in them looks solved."""
     if inputs.is_concrete(failed) and not failed.any():
         return panel

@@ -68,12 +68,20 @@ def warn_if_refitted(before: Panel, after: Panel, found: Int[np.ndarray, " N"]) 
     for name, data, current in (("xi", "shares", after.xi), ("costs", "prices", after.costs)):
         seen = getattr(before.source.model, data), getattr(after.source.model, data)
         fitted = after.source.recovered.get(name)
-        if fitted is None or seen[0] is None or not np.array_equal(fitted, np.asarray(current)):
+        if (
+            fitted is None
+            or seen[0] is None
+            or not np.array_equal(fitted, np.asarray(current), equal_nan=True)
+        ):
             continue
         first = np.asarray(before.source.recovered.get(name, getattr(before, name)))
         rtol = np.finfo(first.dtype).eps ** 0.4
         moved = ~np.isclose(
-            first[found[shared]], np.asarray(fitted)[shared], rtol, rtol * np.abs(first).mean()
+            first[found[shared]],
+            np.asarray(fitted)[shared],
+            rtol,
+            rtol * np.abs(np.nan_to_num(first)).mean(),
+            True,
         )
         other_data = market[~np.isclose(seen[0][found[shared]], seen[1][shared], 1e-9, 0)]
         if (markets := np.setdiff1d(market[moved], other_data)).size:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.analysis.equilibria import Continuation, follow
-from jaxbertrand.game.market import PER_PRODUCT, Market
+from jaxbertrand.game.market import PER_PRODUCT, Market, RetailMarket, recast
 from jaxbertrand.game.stacking import stack, with_owners
 from jaxbertrand.numerics.batching import device_mesh
 from jaxbertrand.panels import results, slots
@@ -27,11 +27,6 @@ from jaxbertrand.vertical.conditions import Problem
 from jaxbertrand.vertical.solve import VerticalSolution, solve_chain
 
 firm_slots = slots.firm_slots  # It was released in this module.
-# These would take the retailers' own costs for all that they pay.
-_NEED_COSTS = {
-    *("profits", "firm_profits", "markups", "zeta", "eta", "combined_gradient", "natural_residual"),
-    *("implied_costs", "buyer_costs", "passthrough", "compensating_cost_reductions", "verify"),
-}
 _CHANGES = (
     "products",
     "firms",
@@ -186,11 +181,10 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     ) -> tuple[results.By, Any]:
         if by is not None and by not in get_args(results.By):
             raise ValueError(f"by must be one of {get_args(results.By)}, got {by!r}.")
-        if (name := getattr(getattr(function, "func", function), "__name__", "")) in _NEED_COSTS:
-            self._refuse_suppliers(name)
+        markets = self.markets if self.supply is None else recast(self.markets, RetailMarket)
         prices = self._start("prices", prices)
-        result = function(self.markets, prices)
-        by = by or results.runs_over(function, result, self.markets, prices)
+        result = function(markets, prices)
+        by = by or results.runs_over(function, result, markets, prices)
         if by == "market":
             return by, result
         result = self.to_rows(result) if by == "product" else result

@@ -59,10 +59,28 @@ def to_slots(panel: "Panel", name: str, values: Any) -> Any:
     if name == "consumer_costs":
         by_draw = _by_draw(panel, name, values)
         return inputs.array_module(by_draw).broadcast_to(by_draw, panel.markets.demand.shape)
+    if name in ("costs", "supplier_costs", "retailer_power"):
+        return _unless_failed(panel, name, values)
     values = column(panel, name, values)
     if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
         inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
     return groups.to_slots(values)
+
+
+def _unless_failed(panel: "Panel", name: str, values: Any) -> Float[Any, "T J"]:
+    """Numbers that may be NaN in the markets whose costs could not be recovered."""
+    layout = panel.layout
+    values = layout.column(name, values, panel.prices.dtype, blank=np.nan)
+    slots = layout.products.to_slots(values)
+    if inputs.is_concrete(values):
+        unknown = np.isnan(slots)
+        failed = unknown.all(axis=1) & ~unknown.all()
+        if inputs.is_concrete(panel.markets.costs):
+            failed |= np.isnan(np.asarray(panel.markets.costs)).any(axis=1) & unknown.any(axis=1)
+        excused = failed[layout.products.market]
+        inputs.check_values(name, values, lambda v: np.isfinite(v) | excused, "a finite number")
+        return np.where(failed[:, None], np.nan, slots)
+    return slots
 
 
 def _relabelled(panel: "Panel", name: str, values: Any, current: Any) -> Any:

@@ -6,33 +6,27 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxbertrand.panels.assembly import invalidate
+from jaxbertrand.panels.assembly import namer
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots, to_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.vertical.chain import Supply
-from jaxbertrand.vertical.recovery import recover_vertical
+from jaxbertrand.vertical.recovery import recover
 
 
 def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel:
     groups = panel.layout.products
     labels = firm_slots(groups, panel.layout.align("suppliers", suppliers), "suppliers")
     with inputs.collect_warnings() as notes:
-        found = recover_vertical(
+        found = recover(
             panel.markets,
             groups.to_slots(panel.prices),
             labels,
+            namer(panel),
             **{name: to_slots(panel, name, value) for name, value in known.items()},
         )
-        xp, total = inputs.array_module(found), found.total_costs
-        if xp is np and (negative := np.sum(groups.to_rows(total) < 0)):
-            inputs.warn(
-                f"{negative} of {panel.layout.length} total costs are negative: the margins of the "
-                "two levels together exceed the price."
-            )
-    upstream = total if found.supplier_costs is None else found.supplier_costs
-    upstream, total = (xp.nan_to_num(xp.asarray(costs)) for costs in (upstream, total))
-    power = None if found.retailer_power is None else xp.nan_to_num(found.retailer_power, nan=1)
+    total, power = inputs.as_array(found.total_costs), found.retailer_power
+    upstream = total if found.supplier_costs is None else inputs.as_array(found.supplier_costs)
     panel = dataclasses.replace(
         panel,
         markets=panel.markets.replace(costs=total - upstream),
@@ -44,7 +38,7 @@ def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel
         panel = dataclasses.replace(
             panel, source=dataclasses.replace(panel.source, recovered=recovered)
         )
-    return invalidate(panel, ~xp.asarray(found.converged))
+    return panel
 
 
 def supply_by_row(panel: Panel, rows: Int[np.ndarray, " N"]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         yield "Market size", f"{_span(markets.size, ',.0f')}, the outside good included."
 
     recovered = panel.source is not None and np.array_equal(
-        panel.source.recovered.get("costs", np.nan), panel.costs
+        panel.source.recovered.get("costs", np.nan), panel.costs, equal_nan=True
     )
     origin = "those at which observed prices are an equilibrium" if recovered else "as given"
     curve = "are constant" if markets.cost_curve is None else "depend on quantity"
@@ -127,14 +127,14 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
             )
     if before.supply is not None and after.supply is not None:
         for name in ("costs", "retailer_power"):
-            if not np.array_equal(getattr(before.supply, name), getattr(after.supply, name)):
+            if not _same(getattr(before.supply, name), getattr(after.supply, name)):
                 yield "Change of supply", f"The suppliers have other {name.replace('_', ' ')}."
     for title, rows in (("Entry", has & ~had), ("Exit", had & ~has)):
         if rows.any():
             yield title, f"It concerns {_products(before, rows)}."
     for name, title in {"costs": "Marginal cost", **_POLICIES}.items():
         first, second = (groups.to_rows(getattr(side, name)) for side in (old, new))
-        if not (rows := had & has & (first != second)).any():
+        if not (rows := had & has & ~np.isclose(first, second, 0, 0, equal_nan=True)).any():
             continue
         if name == "costs" and np.all(first[rows] > 0):
             change = f"changes by {_span(second[rows] / first[rows] - 1, '+.1%')}"
@@ -149,5 +149,7 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
     yield "Held fixed", "Nothing else changes: there is no other entry, redesign or coordination."
 
 
-def _same(first: np.ndarray, second: np.ndarray) -> bool:
+def _same(first: Any, second: Any) -> bool:
+    if first is None or second is None:
+        return first is second
     return np.array_equal(first, second, equal_nan=True)

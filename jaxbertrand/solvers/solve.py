@@ -316,7 +316,9 @@ def _solve(
 ) -> tuple[Solution, Bool[Array, "..."] | None]:
     if markets.costs.ndim == 1:
         return on_each_device(
-            lambda one: _solve_one(*one, complete), (markets, start, options), split=False
+            lambda one: _solve_one(**one, complete=complete),
+            {"market": markets, "start": start, "options": options},
+            split=False,
         )
     group = solves_at_once(markets, options)
     solution, unfinished = map_groups(

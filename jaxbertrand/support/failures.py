@@ -3,11 +3,14 @@
 A function of prices need not show a failure: a count or a threshold has neither a NaN value nor a
 NaN slope. So each traced solve leaves its outcome in the program under a name, which costs nothing.
 `watch_failures` runs the program and gathers those outcomes.
+
+JAX has no public way to do this. So this file reads what it can from the shapes in a program, takes
+few parameters of its primitives, and raises if any is not as expected.
 """
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,8 +22,12 @@ from jaxbertrand.support.inputs import warn
 
 _NAME = "jaxbertrand_failed"
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
+_OPAQUE = {"shard_map", "custom_vmap_call", "custom_linear_solve"}
 
-_Outcome = tuple[list[Any], Bool[Array, ""]]
+
+class _Outcome(NamedTuple):
+    results: list[Any]
+    failed: Bool[Array, ""]
 
 
 def report_failures(outcomes: Any, success: int = 0) -> None:
@@ -31,9 +38,30 @@ def report_failures(outcomes: Any, success: int = 0) -> None:
 
 def watch_failures(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Bool[Array, ""]]:
     """`function(*arguments)`, and whether any market failed in it."""
+    _check_that_marks_are_kept()
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
     results, failed = _run(program, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results), failed
+
+
+@functools.cache
+def _check_that_marks_are_kept() -> None:
+    probe = jax.make_jaxpr(jax.jit(lambda outcomes: jax.lax.map(report_failures, outcomes)))
+    if not any(map(_has_mark, probe(jax.ShapeDtypeStruct((2,), "int32")).eqns)):
+        raise _unknown("checkpoint_name")
+
+
+def _unknown(what: str) -> Exception:
+    return NotImplementedError(
+        f"Markets that fail cannot be counted, since jaxbertrand does not know the form of {what} "
+        f"in JAX {jax.__version__}. Upgrade jaxbertrand, or move the solve out of it."
+    )
+
+
+def _parameter(equation: core.JaxprEqn, name: str) -> Any:
+    if name not in equation.params:
+        raise _unknown(equation.primitive.name)
+    return equation.params[name]
 
 
 def largest_array(program: Any) -> int:
@@ -50,12 +78,16 @@ def _inner_programs(equation: core.JaxprEqn) -> list[Any]:
 
 def _has_mark(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name == "name":
-        return equation.params["name"] == _NAME
+        return _parameter(equation, "name") == _NAME
     return any(_has_mark(inner) for program in _inner_programs(equation) for inner in program.eqns)
 
 
+def _plain(program: Any) -> core.Jaxpr:
+    return getattr(program, "jaxpr", program)
+
+
 def _run(program: Any, *arguments: Any) -> _Outcome:
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr, constants = _plain(program), getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -69,7 +101,7 @@ def _run(program: Any, *arguments: Any) -> _Outcome:
         else:
             results = _run_plain(equation, read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
-    return read(jaxpr.outvars), failed
+    return _Outcome(read(jaxpr.outvars), failed)
 
 
 def _run_plain(equation: core.JaxprEqn, arguments: list[Any]) -> list[Any]:
@@ -91,49 +123,62 @@ def _debug_info() -> Any:
 
 
 def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
-    kind, options = equation.primitive.name, equation.params
+    kind, inner = equation.primitive.name, _inner_programs(equation)
     if kind == "name":
-        return arguments, jnp.any(arguments[0])
+        return _Outcome(arguments, jnp.any(arguments[0]))
     if kind in _CALLS:
-        return _run(_inner_programs(equation)[0], *arguments)
+        return _run(inner[0], *arguments)
     if kind == "cond":
-        branches = [functools.partial(_run, branch) for branch in options["branches"]]
+        branches = [functools.partial(_run, branch) for branch in inner]
         return jax.lax.switch(arguments[0], branches, *arguments[1:])
     if kind == "while":
-        return _run_while(options, arguments)
-    if kind == "scan" and "num_carry" in options:
-        return _run_scan(options, arguments)
+        return _run_while(equation, arguments)
+    if kind == "scan":
+        return _run_scan(equation, arguments)
+    if kind not in _OPAQUE:
+        raise _unknown(kind)
     warn(f"Markets that fail inside {kind} are counted only if they leave a NaN value or slope.")
-    return _run_plain(equation, arguments), jnp.bool_(False)
+    return _Outcome(_run_plain(equation, arguments), jnp.bool_(False))
 
 
-def _run_while(options: dict[str, Any], arguments: list[Any]) -> _Outcome:
-    first, second = options["cond_nconsts"], options["cond_nconsts"] + options["body_nconsts"]
+def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
+    """The arguments are the constants of the condition, those of the body, and the carry."""
+    condition, step = (_parameter(equation, name) for name in ("cond_jaxpr", "body_jaxpr"))
+    carried = len(equation.outvars)
+    first, second = len(_plain(condition).invars) - carried, len(arguments) - carried
 
     def going(carry: _Outcome) -> Any:
-        return _run(options["cond_jaxpr"], *arguments[:first], *carry[0])[0][0]
+        return _run(condition, *arguments[:first], *carry.results).results[0]
 
     def body(carry: _Outcome) -> _Outcome:
-        results, failed = _run(options["body_jaxpr"], *arguments[first:second], *carry[0])
+        results, failed = _run(step, *arguments[first:second], *carry.results)
         # Under `vmap`, each member of the batch has a condition of its own.
         go = going(carry)
         masks = (go.reshape(go.shape + (1,) * (jnp.ndim(new) - go.ndim)) for new in results)
-        return list(map(jnp.where, masks, results, carry[0])), failed | carry[1]
+        return _Outcome(list(map(jnp.where, masks, results, carry.results)), failed | carry.failed)
 
-    return jax.lax.while_loop(
-        lambda c: going(c).any(), body, (arguments[second:], jnp.bool_(False))
-    )
+    start = _Outcome(arguments[second:], jnp.bool_(False))
+    return jax.lax.while_loop(lambda carry: going(carry).any(), body, start)
 
 
-def _run_scan(options: dict[str, Any], arguments: list[Any]) -> _Outcome:
-    fixed, carried = options["num_consts"], options["num_carry"]
+def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
+    """The arguments are constants, the carry, and rows. Only rows have a further axis outside."""
+    (step,) = _inner_programs(equation)
+
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        extra = [a.aval.ndim - b.aval.ndim for a, b in zip(outer, inner, strict=False)]
+        if len(outer) != len(inner) or extra != sorted(extra) or not set(extra) <= {0, 1}:
+            raise _unknown("scan")
+        return extra.count(0)
+
+    carried = unstacked(equation.outvars, _plain(step).outvars)
+    fixed = unstacked(equation.invars, _plain(step).invars) - carried
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-        results, failed = _run(options["jaxpr"], *arguments[:fixed], *carry, *row)
+        results, failed = _run(step, *arguments[:fixed], *carry, *row)
         return results[:carried], (results[carried:], failed)
 
     start, rows = arguments[fixed : fixed + carried], arguments[fixed + carried :]
-    carry, (stacked, failed) = jax.lax.scan(
-        body, start, rows, options["length"], options["reverse"]
-    )
-    return carry + stacked, failed.any()
+    length, reverse = (_parameter(equation, name) for name in ("length", "reverse"))
+    carry, (stacked, failed) = jax.lax.scan(body, start, rows, length, reverse)
+    return _Outcome(carry + stacked, failed.any())

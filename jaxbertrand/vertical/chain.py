@@ -8,8 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.game.calling import check_market
-from jaxbertrand.game.market import Market
+from jaxbertrand.game.market import Market, check_unless_failed, recast
 from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels, label_array, warn_about_lookalikes
 from jaxbertrand.support.limits import check_dense
 
@@ -27,7 +28,9 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
     def parse(cls, market: Market, suppliers: Any, costs: Any, power: Any) -> "Supply":
         check_market(market)
         shape, dtype = market.costs.shape, market.costs.dtype
-        labels = Labels.parse("suppliers", suppliers, shape)
+        align = Alignment.of(market).by_product
+        costs, power = align("supplier_costs", costs), align("retailer_power", power)
+        labels = Labels.parse("suppliers", align("suppliers", suppliers), shape)
         if inputs.is_concrete(market.owners, labels):
             both = (
                 np.unique(x.ids) if x.names is None else x.names for x in (market.owners, labels)
@@ -37,11 +40,15 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
             for name in (name for name in names if isinstance(name, int) and str(name) in names):
                 inputs.warn(f"In firms and suppliers, {name} and the text '{name}' are two labels.")
         costs = inputs.spread("supplier_costs", costs, "one for each product", shape, dtype)
-        inputs.check_finite("supplier_costs", costs)
+        check_unless_failed(
+            "supplier_costs", costs, market.available, np.isfinite, "a finite number"
+        )
         if power is not None:
             power = inputs.spread("retailer_power", power, "one for each product", shape, dtype)
             expected = "a number above 0 and at most 1"
-            inputs.check_values("retailer_power", power, lambda x: (x > 0) & (x <= 1), expected)
+            check_unless_failed(
+                "retailer_power", power, market.available, lambda x: (x > 0) & (x <= 1), expected
+            )
             if not inputs.is_concrete(power):  # Out of range, it then fails its market.
                 power = jnp.where((power > 0) & (power <= 1), power, np.nan)
         return cls(
@@ -78,7 +85,7 @@ class Chain(inputs.KeepsPrecision, eqx.Module):
         same = xp.asarray(market.owners.keys)[..., None] == xp.asarray(labels.keys)[..., None, :]
         upstream = xp.where(same, xp.asarray(labels.index)[..., None, :], -1).max(axis=-1)
         linked = xp is not np or bool((upstream >= 0).any())
-        return cls(market, supply, inputs.to_device(upstream), count, linked)
+        return cls(recast(market, Market), supply, inputs.to_device(upstream), count, linked)
 
     @property
     def integrated(self) -> Bool[Any, "... J"]:

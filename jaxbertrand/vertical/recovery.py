@@ -9,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbertrand.game.calling import over_batch, parse_prices
+from jaxbertrand.game.calling import in_order, over_batch, parse_prices
 from jaxbertrand.game.market import Market
+from jaxbertrand.game.recovery import Namer, by_position, warn_about_costs
 from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.solvers.solution import warn_if_failed
 from jaxbertrand.solvers.solve import Options
@@ -95,18 +96,38 @@ def recover_vertical(
         >>> print(np.round(found.retailer_power, 3))
         [0.539 0.591 0.631]
     """
-    prices = parse_prices(market, prices)
+    return recover(
+        market,
+        parse_prices(market, prices),
+        suppliers,
+        by_position,
+        retailer_power,
+        wholesale_prices=wholesale_prices,
+        wholesale_margins=wholesale_margins,
+        supplier_costs=supplier_costs,
+    )
+
+
+def recover(
+    market: Market,
+    prices: Float[Any, "... J"],
+    suppliers: Any,
+    names: Namer,
+    retailer_power: Any,
+    **given: Any,
+) -> VerticalCosts:
+    """`recover_vertical`, with the `names` by which warnings know products."""
     if market.cost_curve is not None:
         raise ValueError(
             "recover_vertical cannot go with a cost_curve, since it finds total costs."
         )
-    market = market.replace(min_prices=None, max_prices=None)
-    given = {
-        "wholesale_prices": wholesale_prices,
-        "wholesale_margins": wholesale_margins,
-        "supplier_costs": supplier_costs,
-    }
-    wholesale, margins, costs = (_parse(name, value, prices) for name, value in given.items())
+    market = market.replace(
+        costs=np.zeros(prices.shape, prices.dtype), min_prices=None, max_prices=None
+    )
+    wholesale, margins, costs = (
+        _parse(name, in_order(market, name, given[name]), prices)
+        for name in ("wholesale_prices", "wholesale_margins", "supplier_costs")
+    )
     if wholesale is not None and costs is not None:
         if margins is not None:
             raise ValueError(
@@ -146,8 +167,17 @@ def recover_vertical(
             else inputs.to_device(xp.where(converged[..., None], values, np.nan))
         )
 
-    numbers = map(if_found, (retail, found.margins, found.first, costs, power))
-    return VerticalCosts(*numbers, inputs.to_device(converged), status)  # type: ignore[call-arg]
+    total, costs = if_found(found.first), if_found(costs)
+    warn_about_costs("total costs", total, market.available, prices, names)
+    if costs is not None and inputs.is_concrete(total, costs):
+        warn_about_costs("suppliers' costs", costs, market.available, prices, names)
+        # Where the total is negative, that has been said.
+        own = np.where(np.asarray(total) < 0, 0, np.asarray(total) - np.asarray(costs))
+        warn_about_costs("retailers' own costs", own, market.available, prices, names)
+    margins = map(if_found, (retail, found.margins))
+    return VerticalCosts(
+        *margins, total, costs, if_found(power), inputs.to_device(converged), status
+    )  # type: ignore[call-arg]
 
 
 def _parse(name: str, value: Any, like: Float[Array, "... J"]) -> Any:
