@@ -73,7 +73,7 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
-from jaxbertrand.storage.files import load, save
+from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.support.settings import configure

@@ -5,6 +5,7 @@ import sys
 
 _MOVED = {
     "game.vehicles": "examples.vehicles",
+    "storage.files": "storage.archive",
     "tables.assembly": "panels.assembly",
     "tables.datasets": "examples.datasets",
     "tables.panel": "panels.panel",

@@ -1,148 +1,202 @@
-"""The package's own objects as JSON. Only the classes that are listed here can be rebuilt."""
+"""Objects as a tree of JSON and back, by the schema. Arrays are kept beside the tree."""
 
+import contextlib
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxbertrand.analysis.verdict import Verdict
-from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.demand.nests import Nests
-from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
-from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.game.constraints import ConstraintEffects
-from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.standard import Standard
-from jaxbertrand.panels.calibration import Calibration
-from jaxbertrand.panels.model import Agents, Model, Parameters, Source
-from jaxbertrand.panels.panel import Panel, Record
-from jaxbertrand.reports.exhibits import Exhibits
-from jaxbertrand.reports.report import Report
-from jaxbertrand.solvers.solution import History, Solution
-from jaxbertrand.solvers.status import Status
-from jaxbertrand.storage import values
-from jaxbertrand.support import axes
-from jaxbertrand.support.labels import Labels
-from jaxbertrand.tables.formulas import Formula
-from jaxbertrand.tables.frames import write_table
-from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.tables.terms import Design, Terms
-from jaxbertrand.vertical.chain import Chain, Supply
-from jaxbertrand.vertical.recovery import VerticalCosts
-from jaxbertrand.vertical.solve import VerticalSolution
+from jaxbertrand.storage import consistency, schema, values
+from jaxbertrand.storage.schema import REQUIRED, SCHEMA, Entry
+from jaxbertrand.storage.values import Unknown
+from jaxbertrand.support import inputs
 
-SAVED = (Market, Panel, Solution, VerticalSolution, VerticalCosts, Verdict, Report, Calibration)
-# The names of these classes and of their fields are part of the format.
-_CLASSES: dict[str, Any] = {
-    kind.__name__: kind
-    for kind in (
-        *SAVED,
-        *(MixedLogit, Nests, FactoredUtility, LinearPrice, LogPrice, LogIncomePrice, Labels),
-        *(Standard, ConstraintEffects, Supply, Chain),
-        *(LinearCosts, PowerCosts, Status, History, Exhibits, Record, Layout, Groups),
-        *(Source, Model, Parameters, Agents, Design, Terms, Formula, dict),
-    )
-}
+_BYTES_A_LABEL = 32
 
 
 class UnknownClass(ValueError):
     """A file needs a class of the user's own, which has not been defined."""
 
 
-def encode(value: Any, arrays: list[np.ndarray]) -> Any:
-    def inner(part: Any) -> Any:
-        return encode(part, arrays)
+class Allowance:
+    """The bytes that loading may still unpack and build."""
 
-    if any(value is kind for kind in _CLASSES.values()):
-        return {"class": value.__name__}
-    if (plain := values.encode(value, inner, arrays)) is not NotImplemented:
-        return plain
-    ours = _CLASSES.get(name := type(value).__name__) is type(value)
-    if not ours and not isinstance(value, AbstractPriceUtility | AbstractCostCurve):
-        raise TypeError(f"Cannot save the {name} {value!r}. If it is a label, make it text.")
-    fields = {key: inner(field) for key, field in _fields(value).items()}
-    return {"object" if ours else "own object": [name, fields]}
+    def __init__(self, file_size: int) -> None:
+        self._left = self._total = 10 * file_size + 2**26
+
+    def spend(self, size: int) -> None:
+        self._left -= size
+        if self._left < 0:
+            raise ValueError(f"it unpacks to far more than its size, over {self._total:,} bytes")
 
 
-def _fields(value: Any) -> dict[str, Any]:
-    if isinstance(value, Report):
-        return {"exhibits": value._exhibits.complete(), "notes": value.notes}
-    if isinstance(value, Labels):
-        return vars(value)
-    if isinstance(value, tuple):
-        return value._asdict()  # type: ignore[attr-defined]
-    fields = {field.name: getattr(value, field.name) for field in dataclasses.fields(value)}
-    # Devices belong to one process, and a table of the user's kind follows from its columns.
-    return fields | {MixedLogit: {"mesh": None}, Calibration: {"fit": None}}.get(type(value), {})
+class _Walk:
+    """`trail` has the fields that lead to the value in hand, and so to one that raised."""
+
+    def __init__(self) -> None:
+        self.trail: list[str] = []
+
+    @contextlib.contextmanager
+    def _inside(self, name: str, field: str) -> Iterator[None]:
+        self.trail.append(f"{name}.{field}")
+        yield
+        self.trail.pop()
 
 
-def decode(node: Any, array: Any) -> Any:
-    def inner(part: Any) -> Any:
-        return decode(part, array)
+class Writer(_Walk):
+    def __init__(self) -> None:
+        super().__init__()
+        self.arrays: list[np.ndarray] = []
+        self._names = {entry.kind: name for name, entry in SCHEMA.items()}
 
-    if not isinstance(node, dict):
-        return node
-    ((kind, content),) = node.items()
-    if kind == "class":
-        return _CLASSES[content]
-    if kind not in ("object", "own object"):
-        return values.decode(kind, content, inner, array)
-    name, fields = content[0], {key: inner(field) for key, field in content[1].items()}
-    return _build(_CLASSES[name] if kind == "object" else _own_class(name, fields), fields)
+    def __call__(self, value: Any) -> Any:
+        if value is None or type(value) in (bool, int):
+            return value
+        if type(value) is str:
+            return values.checked_text(value)
+        if isinstance(value, type) and (value is dict or value in self._names):
+            return {"class": self._names.get(value, "dict")}
+        if name := self._names.get(type(value)):
+            return {"object": self._object(name, SCHEMA[name], value)}
+        if isinstance(value, schema.OWN) and _is_own(type(value)):
+            return {"own object": self._object(type(value).__name__, _own(type(value)), value)}
+        if type(value) in (list, tuple):
+            return {type(value).__name__: list(map(self, value))}
+        if isinstance(value, Mapping):
+            return {"dict": [[self(key), self(entry)] for key, entry in value.items()]}
+        if isinstance(value, np.ndarray) and value.dtype == object:
+            return {"objects": [list(value.shape), list(map(self, value.flat))]}
+        if values.is_plain_array(value):
+            self.arrays.append(np.asarray(value))
+            kind = "jax" if isinstance(value, jax.Array) else "numpy"
+            return {"scalar" if isinstance(value, np.generic) else kind: len(self.arrays) - 1}
+        kind, content = values.take_apart(value)
+        return {kind: content if isinstance(content, str) else list(map(self, content))}
+
+    def _object(self, name: str, entry: Entry, value: Any) -> list[Any]:
+        if missing := unsaved_attributes(entry, value):
+            raise TypeError(f"the format has no place for {name}.{min(missing)}")
+        written = {}
+        for key, field in entry.fields.items():
+            with self._inside(name, key):
+                content = field.write(getattr(value, field.attribute))
+                if type(content) is not type(field.default) or content != field.default:
+                    written[key] = self(content)
+        return [name, written]
 
 
-def _build(kind: Any, fields: dict[str, Any]) -> Any:
-    if kind is Report:
-        return Report._of(**fields)
-    if kind is Formula:
-        fields["trusted"] = False
-    if kind is Calibration:
-        fields["fit"] = write_table(fields["_fit"], fields["panel"].layout.backend)
-    if not dataclasses.is_dataclass(kind):
-        return kind(**fields)
-    # Constructors check what a user gives, and take neither a batch nor a market that failed.
-    built: Any = object.__new__(kind)  # type: ignore[arg-type]
-    if set(fields) != {field.name for field in dataclasses.fields(kind)}:
-        raise ValueError(f"its {type(built).__name__} has the fields {sorted(fields)}")
-    vars(built).update(fields)
-    if kind is Market:
-        _check_market(built)
-    return built
+class Reader(_Walk):
+    """`array` gives an array by its number, and `to_device` makes one JAX's."""
+
+    def __init__(
+        self,
+        array: Callable[[int], np.ndarray],
+        allowance: Allowance,
+        to_device: Callable[[np.ndarray], Any],
+    ) -> None:
+        super().__init__()
+        self._array, self._allowance, self._to_device = array, allowance, to_device
+        self.used: set[int] = set()
+
+    def __call__(self, node: Any) -> Any:
+        if node is None or isinstance(node, int | str):
+            return node
+        ((kind, content),) = node.items()
+        match kind, content:
+            case "jax" | "numpy" | "scalar", int():
+                if content in self.used:
+                    raise ValueError(f"it names array {content} twice")
+                self.used.add(content)
+                array = self._array(content)
+                if kind == "scalar":
+                    return array.reshape(())[()]
+                return self._to_device(array) if kind == "jax" else array
+            case "class", str():
+                return dict if content == "dict" else _entry(content).kind
+            case "object", [str(name), dict(fields)]:
+                return self._object(name, _entry(name), fields)
+            case "own object", [str(name), dict(fields)]:
+                return self._object(name, _own(_own_class(name, fields)), fields)
+            case "list" | "tuple", list():
+                return (list if kind == "list" else tuple)(map(self, content))
+            case "dict", list():
+                return {self(key): self(entry) for key, entry in content}
+            case "objects", [list(shape), list(cells)]:
+                self._allowance.spend(values.array_cost(shape, np.dtype(object)))
+                return np.fromiter(map(self, cells), object, len(cells)).reshape(shape)
+            case _, str():
+                return values.put_together(kind, content)
+            case _, list():
+                parts = list(map(self, content))
+                self._allowance.spend(_BYTES_A_LABEL * values.count_labels(kind, parts))
+                return values.put_together(kind, parts)
+        raise ValueError(f"its {kind[:80]!r} is malformed")
+
+    def _object(self, name: str, entry: Entry, nodes: dict[str, Any]) -> Any:
+        if unknown := nodes.keys() - entry.fields.keys():
+            raise Unknown(f"a field {name}.{min(unknown)[:80]}")
+        saved = {}
+        for key, field in entry.fields.items():
+            with self._inside(name, key):
+                if key not in nodes and field.default is REQUIRED:
+                    raise ValueError("it is missing")
+                saved[key] = self(nodes[key]) if key in nodes else field.default
+                if not isinstance(saved[key], field.type):
+                    raise TypeError(f"it cannot be of the type {type(saved[key]).__name__}")
+        entry.check(saved)
+        attributes = {f.attribute: f.read(saved[key]) for key, f in entry.fields.items()}
+        attributes |= {key: derive(saved) for key, derive in entry.derived.items()}
+        if issubclass(entry.kind, tuple):
+            return entry.kind(**attributes)
+        # Constructors check what a user gives, and take neither a batch nor a market that failed.
+        built: Any = object.__new__(entry.kind)
+        vars(built).update(attributes)
+        if name == "Market":
+            consistency.shapes(built)
+        return built
 
 
-def _own_class(name: str, fields: dict[str, Any]) -> Any:
+def to_device(array: np.ndarray) -> jax.Array:
+    """This warns if JAX is about to cut float64."""
+    return inputs.to_device(inputs.numbers("array", array) if array.dtype == np.float64 else array)
+
+
+def unsaved_attributes(entry: Entry, value: Any) -> set[str]:
+    """The fields of an object that its entry in the schema does not account for."""
+    if dataclasses.is_dataclass(value):
+        held = {field.name for field in dataclasses.fields(value)}
+    else:
+        held = set(value._fields if isinstance(value, tuple) else vars(value))
+    return held - {field.attribute for field in entry.fields.values()} - entry.derived.keys()
+
+
+def _entry(name: str) -> Entry:
+    if name not in SCHEMA:
+        raise Unknown(f"a class {name[:80]}")
+    return SCHEMA[name]
+
+
+def _is_own(kind: type) -> bool:
+    return not kind.__module__.startswith("jaxbertrand.")
+
+
+def _own(kind: type) -> Entry:
+    return Entry(kind, schema.fields(**{field.name: object for field in dataclasses.fields(kind)}))
+
+
+def _own_class(name: str, fields: Mapping[str, Any]) -> type:
     """The latest class of that name and those fields that this process has defined."""
 
-    def family(parent: Any) -> Iterator[Any]:
+    def family(parent: type) -> Iterator[type]:
         for child in parent.__subclasses__():
             yield from (child, *family(child))
 
-    for kind in reversed([*family(AbstractPriceUtility), *family(AbstractCostCurve)]):
-        if kind.__name__ == name and {f.name for f in dataclasses.fields(kind)} == set(fields):
+    for kind in reversed([kind for parent in schema.OWN for kind in family(parent)]):
+        if kind.__name__ == name and _is_own(kind) and _own(kind).fields.keys() == fields.keys():
             return kind
     raise UnknownClass(
         f"The file uses a class of your own, {name}, with the fields {', '.join(fields)}. A file "
         "holds no code, so define or import that class before you load it."
     )
-
-
-def _check_market(market: Market) -> None:
-    """Compiled code trusts these shapes and positions."""
-    *batch, draws, products = market.demand.shape
-    lengths = {"T": [*batch], "S": [draws, 1], "J": [products, 1]}
-    leaves = jax.tree.leaves(market)
-    for leaf, letters in zip(leaves, axes.axis_names(market, len(batch)), strict=True):
-        if any(n not in lengths.get(x, [n]) for x, n in zip(letters, leaf.shape, strict=True)):
-            raise ValueError("its arrays do not fit together")
-    nests = market.demand.nests
-    positions = [(market.owners.index, market.owners.count)]
-    positions += [] if nests is None else [(n.index, n.rho.shape[-1]) for n in nests.levels]
-    for index, count in positions:
-        if (
-            index.shape != (*batch, products)
-            or not 0 <= np.min(at := np.asarray(index)) <= at.max() < count
-        ):
-            raise ValueError("its firms or nests are out of range")

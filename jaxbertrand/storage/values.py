@@ -1,124 +1,148 @@
-"""Plain values, labels and arrays as JSON, with the large numbers kept beside it."""
+"""Labels and indexes as the simpler values that they are made of.
+
+A value may have several forms. The one that is written is the first from which an equal value
+comes back, so a value that no form keeps is refused, and never changed.
+"""
 
 import base64
+import contextlib
 import datetime
 import decimal
 import importlib.util
+import io
+import math
+import re
+import reprlib
 import uuid
-from collections.abc import Callable
-from typing import Any
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import narwhals as nw
 import numpy as np
 
-from jaxbertrand.support import inputs
+from jaxbertrand.storage import indexes
 
-Convert = Callable[[Any], Any]
 
-_AS_TEXT: dict[str, tuple[type, Convert, Convert]] = {
-    "float": (float, repr, float),
-    "datetime": (datetime.datetime, datetime.datetime.isoformat, datetime.datetime.fromisoformat),
-    "date": (datetime.date, datetime.date.isoformat, datetime.date.fromisoformat),
-    "time": (datetime.time, datetime.time.isoformat, datetime.time.fromisoformat),
-    "decimal": (decimal.Decimal, str, decimal.Decimal),
-    "uuid": (uuid.UUID, str, uuid.UUID),
-    "bytes": (bytes, lambda b: base64.b64encode(b).decode(), base64.b64decode),
+class Unknown(ValueError):
+    """A file has something that this release does not know. The message names it."""
+
+
+class _Text(NamedTuple):
+    type: type
+    write: Callable[[Any], str]
+    read: Callable[[str], Any]
+
+
+def _decimal(text: str) -> decimal.Decimal:
+    if abs((number := decimal.Decimal(text)).adjusted()) > 4000:
+        raise ValueError("a decimal is too large or too small")
+    return number
+
+
+def _backend(name: str) -> nw.Implementation:
+    backend = nw.Implementation(name)
+    return backend if importlib.util.find_spec(backend.value) else nw.Implementation.PANDAS
+
+
+def _iso(kind: Any) -> _Text:
+    return _Text(kind, kind.isoformat, kind.fromisoformat)
+
+
+_AS_TEXT = {
+    "float": _Text(float, repr, float),
+    "datetime": _iso(datetime.datetime),
+    "date": _iso(datetime.date),
+    "time": _iso(datetime.time),
+    "decimal": _Text(decimal.Decimal, str, _decimal),
+    "uuid": _Text(uuid.UUID, str, uuid.UUID),
+    "bytes": _Text(bytes, lambda b: base64.b64encode(b).decode(), base64.b64decode),
+    "backend": _Text(nw.Implementation, lambda backend: backend.value, _backend),
 }
-_CONTAINERS = {"list": list, "tuple": tuple}
 
 
-def encode(value: Any, inner: Convert, arrays: list[np.ndarray]) -> Any:
-    """JSON for `value`, or NotImplemented. Each array of numbers is added to `arrays`."""
-    if value is None or type(value) in (bool, int, str):
-        return value
-    if isinstance(value, np.ndarray) and value.dtype == object:
-        return {"objects": [list(value.shape), list(map(inner, value.flat))]}
-    if isinstance(value, jax.Array | np.ndarray | np.generic):
-        arrays.append(np.asarray(value))
-        kind = "jax" if isinstance(value, jax.Array) else "numpy"
-        return {"scalar" if isinstance(value, np.generic) else kind: len(arrays) - 1}
-    for name, (kind_, write, _) in _AS_TEXT.items():
-        if type(value) is kind_:
-            return {name: write(value)}
-    if type(value) in _CONTAINERS.values():
-        return {type(value).__name__: list(map(inner, value))}
-    if isinstance(value, dict):
-        return {"dict": [[inner(key), inner(entry)] for key, entry in value.items()]}
-    if isinstance(value, nw.Implementation):
-        return {"backend": value.value}
-    return _encode_pandas(value, inner) if "pandas" in type(value).__module__ else NotImplemented
+def _zoned(local: Any, zone: str | None, offset: datetime.timedelta | None, fold: int) -> Any:
+    return local.replace(tzinfo=zone and indexes.time_zone(zone, offset), fold=fold)
 
 
-def decode(kind: str, content: Any, inner: Convert, array: Callable[[int], np.ndarray]) -> Any:
-    """The value that `encode` wrote as `{kind: content}`."""
-    if kind == "objects":
-        return np.fromiter(map(inner, content[1]), object, len(content[1])).reshape(content[0])
-    if kind == "jax":
-        values = array(content)
-        return inputs.to_device(
-            inputs.numbers("array", values) if values.dtype.kind == "f" else values
-        )
-    if kind in ("numpy", "scalar"):
-        return array(content)[()] if kind == "scalar" else array(content)
-    if kind in _AS_TEXT:
-        return _AS_TEXT[kind][2](content)
-    if kind in _CONTAINERS:
-        return _CONTAINERS[kind](map(inner, content))
-    if kind == "dict":
-        return {inner(key): inner(entry) for key, entry in content}
-    if kind == "backend":
-        backend = nw.Implementation(content)
-        return backend if importlib.util.find_spec(backend.value) else nw.Implementation.PANDAS
-    return _decode_pandas(kind, list(map(inner, content)))
+_BUILDERS: dict[str, Callable[..., Any]] = {
+    "timedelta": datetime.timedelta,
+    "zoned": _zoned,
+    "strings": lambda cells: np.asarray(cells, object).astype("T"),
+    **indexes.BUILDERS,
+}
 
 
-def _encode_pandas(value: Any, inner: Convert) -> Any:
-    import pandas as pd
-
-    parts: dict[str, Any]
-    if isinstance(value, pd.RangeIndex):
-        parts = {"range index": [value.start, value.stop, value.step, value.name]}
-    elif isinstance(value, pd.MultiIndex):
-        parts = {"multi-index": list(map(value.get_level_values, range(value.nlevels)))}
-    elif isinstance(value, pd.CategoricalIndex):
-        parts = {"categorical index": [value.codes, value.categories, value.ordered, value.name]}
-    elif isinstance(value, pd.Index):
-        plain = isinstance(value.dtype, np.dtype)
-        parts = {"index": [value.to_numpy(None if plain else object), str(value.dtype), value.name]}
-    elif isinstance(value, pd.Timestamp):
-        parts = {"timestamp": [value.isoformat(), value.tz and str(value.tz), value.unit]}
-    elif isinstance(value, pd.Period):
-        parts = {"period": [value.ordinal, value.freqstr]}
-    elif isinstance(value, pd.Interval):
-        parts = {"interval": [value.left, value.right, value.closed]}
-    elif value is pd.NA or value is pd.NaT:
-        return None
-    else:
-        return NotImplemented
-    return {kind: list(map(inner, content)) for kind, content in parts.items()}
+def take_apart(value: Any) -> tuple[str, str | list[Any]]:
+    """The name of a form, and its text or its parts."""
+    for kind, content in _forms(value):
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            if indexes.same(put_together(kind, content), value):
+                return kind, content
+    dtype = f" of dtype {value.dtype}" if hasattr(value, "dtype") else ""
+    raise TypeError(
+        f"no file can keep the {type(value).__name__}{dtype}, {reprlib.repr(value)}. If it is a "
+        "label or an index, make it text"
+    )
 
 
-def _decode_pandas(kind: str, parts: list[Any]) -> Any:
-    import pandas as pd
+def _forms(value: Any) -> Iterator[tuple[str, Any]]:
+    for name, text in _AS_TEXT.items():
+        if type(value) is text.type:
+            yield name, text.write(value)
+    if type(value) in (datetime.datetime, datetime.time):
+        zone = value.tzinfo and str(value.tzinfo)
+        yield "zoned", [value.replace(tzinfo=None, fold=0), zone, value.utcoffset(), value.fold]
+    elif type(value) is datetime.timedelta:
+        yield "timedelta", [value.days, value.seconds, value.microseconds]
+    elif isinstance(value, np.ndarray) and value.dtype.kind == "T":
+        yield "strings", [value.astype(object)]
+    elif type(value).__module__.startswith("pandas"):
+        yield from indexes.forms(value)
 
-    def timestamp(text: str, zone: str | None, unit: Any) -> Any:
-        moment = pd.Timestamp(text).as_unit(unit)
-        return moment.tz_convert(zone) if zone else moment
 
-    def index(values: np.ndarray, dtype: str, name: Any) -> Any:
-        return pd.Index(values, dtype=dtype, name=name, tupleize_cols=False)
+def put_together(kind: str, content: str | list[Any]) -> Any:
+    if isinstance(content, str) and kind in _AS_TEXT:
+        return _AS_TEXT[kind].read(content)
+    if isinstance(content, list) and kind in _BUILDERS:
+        return _BUILDERS[kind](*content)
+    raise Unknown(f"a value of the kind {kind[:80]!r}")
 
-    def categorical(codes: np.ndarray, categories: Any, ordered: bool, name: Any) -> Any:
-        return pd.CategoricalIndex(pd.Categorical.from_codes(codes, categories, ordered), name=name)
 
-    builders: dict[str, Callable[..., Any]] = {
-        "range index": lambda start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
-        "multi-index": lambda *levels: pd.MultiIndex.from_arrays(levels),
-        "categorical index": categorical,
-        "index": index,
-        "timestamp": timestamp,
-        "period": lambda ordinal, frequency: pd.Period(ordinal=ordinal, freq=frequency),
-        "interval": pd.Interval,
-    }
-    return builders[kind](*parts)
+def count_labels(kind: str, parts: list[Any]) -> int:
+    """The labels that `put_together` will have to handle. A range counts in full."""
+    if kind == "range index":
+        return len(range(*parts[:3]))
+    inner = (part for p in parts for part in (p if isinstance(p, list | tuple) else [p]))
+    return sum(int(getattr(part, "size", 1)) for part in inner)
+
+
+def array_cost(shape: Sequence[int], dtype: np.dtype) -> int:
+    """Bytes. An empty axis or dtype takes none, but a loop over the array would take time."""
+    if len(shape) > 32 or not all(isinstance(n, int) and n >= 0 for n in shape):
+        raise ValueError("an array has no proper shape")
+    return math.prod(max(n, 1) for n in shape) * max(dtype.itemsize, 8)
+
+
+def is_plain_array(value: Any) -> bool:
+    """Whether a `.npy` file keeps all there is to `value`."""
+    if not isinstance(value, jax.Array | np.ndarray | np.generic) or np.ma.is_masked(value):
+        return False
+    if not isinstance(value.dtype, np.dtype) or value.dtype.hasobject or value.dtype.kind == "T":
+        return False
+    if isinstance(value, str | bytes):  # NumPy drops nulls from the end of text.
+        return np.asarray(value)[()] == value and len(np.asarray(value)[()]) == len(value)
+    if value.dtype.kind != "V":
+        return value.dtype.isbuiltin != 2
+    with warnings.catch_warnings(action="ignore"):
+        np.save(file := io.BytesIO(), np.zeros(0, value.dtype))
+    file.seek(0)
+    plain = np.lib.format.read_magic(file) == (1, 0)
+    return plain and np.lib.format.read_array_header_1_0(file)[-1] == value.dtype
+
+
+def checked_text(text: str) -> str:
+    if not text.isascii() and re.search("[\ud800-\udbff][\udc00-\udfff]", text):
+        raise TypeError(f"JSON would join the surrogates in the text {text!a}")
+    return text

@@ -97,7 +97,7 @@ def outline(formula: str) -> Outline:
 
 
 def _brackets(tokens: list[str]) -> tuple[dict[int, int], set[int]]:
-    """The position after each opening bracket's partner, and the brackets that hold a comparison."""
+    """The position after each opening bracket's partner, and those that hold a comparison."""
     ends, compares, opened = {}, set(), []
     for position, token in enumerate(tokens):
         if token in _OPENING:

@@ -13,7 +13,7 @@ import pytest
 
 import jaxbertrand as jb
 from bench.difficult import RootPrice
-from jaxbertrand.storage.files import VERSION
+from jaxbertrand.storage.archive import VERSION
 from tests.helpers import SMALL, base, close, real, small
 from tests.test_tables import build
 

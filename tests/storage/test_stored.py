@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.storage.objects import _CLASSES
+from jaxbertrand.storage.schema import SCHEMA
 from tests.helpers import BASE_PRICES, SMALL, SMALL_COSTS, close
 from tests.storage.stored import FOLDER, outcome
 
@@ -65,4 +65,4 @@ def test_the_small_examples_give_their_known_values():
 
 def test_every_class_that_can_be_saved_is_in_some_file():
     manifests = "".join(zipfile.ZipFile(path).read("manifest.json").decode() for path in FILES)
-    assert set(re.findall(r'"object": \["(\w+)"', manifests)) == set(_CLASSES) - {"dict"}
+    assert set(re.findall(r'"object": \["(\w+)"', manifests)) == set(SCHEMA)

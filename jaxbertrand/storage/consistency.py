@@ -1,0 +1,86 @@
+"""Checks that the parts of a loaded object fit together, since compiled code trusts them.
+
+Each takes the fields by their names in a file. None asks that a number be finite: a market that
+failed has NaN for its costs.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxbertrand.support import axes
+
+Saved = Mapping[str, Any]
+
+
+def shapes(market: Any) -> None:
+    """Unlike the others, this takes the object, whose classes name the axes of their arrays."""
+    *batch, draws, products = market.demand.shape
+    lengths = {"T": [*batch], "S": [draws, 1], "J": [products, 1]}
+    leaves = jax.tree.leaves(market)
+    for leaf, letters in zip(leaves, axes.axis_names(market, len(batch)), strict=True):
+        if any(n not in lengths.get(x, [n]) for x, n in zip(letters, leaf.shape, strict=True)):
+            raise ValueError("its arrays do not fit together")
+    levels = () if market.demand.nests is None else market.demand.nests.levels
+    by_product = market.costs, market.owners.index, *(level.index for level in levels)
+    if any(array.shape != (*batch, products) for array in by_product):
+        raise ValueError("its arrays do not fit together")
+
+
+def labels(saved: Saved) -> None:
+    shape = saved["ids"].shape
+    _positions(saved["index"], min(saved["slots"] or shape[-1], shape[-1]), shape)
+    if saved["names"] is not None:
+        _positions(saved["ids"], len(saved["names"]), shape)
+
+
+def nests(saved: Saved) -> None:
+    *batch, count = saved["rho"].shape
+    _positions(saved["index"], count, (*batch, saved["index"].shape[-1]))
+
+
+def chain(saved: Saved) -> None:
+    shape = saved["market"].costs.shape
+    if saved["count"] > shape[-1]:
+        raise ValueError("it has more suppliers than products")
+    _positions(np.asarray(saved["upstream"]) + 1, saved["count"] + 1, shape)
+
+
+def groups(saved: Saved) -> None:
+    (length,), (markets, width) = saved["market"].shape, saved["rows"].shape
+    _positions(saved["market"], markets, (length,))
+    _positions(saved["slot"], width, (length,))
+    _positions(saved["rows"], length, (markets, width))
+    _positions(saved["counts"], width + 1, (markets,))
+
+
+def model(saved: Saved) -> None:
+    for design in (saved["linear"], saved["random"]):
+        shape = len(saved["prices"]), len(design.labels)
+        if not design.constant.shape == design.loading.shape == shape:
+            raise ValueError("its terms do not fit its products")
+
+
+def exhibits(saved: Saved) -> None:
+    for columns in saved["tables"].values():
+        if not isinstance(columns, str):
+            table(columns)
+
+
+def table(columns: Saved) -> None:
+    """A dataframe would repeat a lone value, however long, in every row."""
+    found = {c.shape if isinstance(c, np.ndarray | jax.Array) else () for c in columns.values()}
+    if len(found) > 1 or any(len(shape) != 1 for shape in found):
+        raise ValueError("the columns of a table differ in length")
+
+
+def _positions(index: Any, count: int, shape: tuple[int, ...]) -> None:
+    index = np.asarray(index)
+    if (
+        index.dtype.kind not in "iu"
+        or index.shape != shape
+        or ((index < 0) | (index >= count)).any()
+    ):
+        raise ValueError("its positions are out of range")

@@ -1,0 +1,334 @@
+"""The saved format: each class by its name in a file, with the names and types of its fields.
+
+The names in quotes and the keywords of `fields` are the format, and never change. All else is how
+today's code maps to them. docs/saving.md says how to rename or add a field or a class.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import narwhals as nw
+import numpy as np
+
+from jaxbertrand.analysis.verdict import Verdict
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.demand.utilities import FactoredUtility
+from jaxbertrand.game.constraints import ConstraintEffects
+from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
+from jaxbertrand.game.market import Market
+from jaxbertrand.game.standard import Standard
+from jaxbertrand.panels.calibration import Calibration
+from jaxbertrand.panels.model import Agents, Model, Parameters, Source
+from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.reports.exhibits import Exhibits
+from jaxbertrand.reports.report import Report
+from jaxbertrand.solvers.solution import History, Solution
+from jaxbertrand.solvers.status import Status
+from jaxbertrand.storage import consistency
+from jaxbertrand.support.labels import Labels
+from jaxbertrand.tables.formulas import Formula
+from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.terms import Design, Terms
+from jaxbertrand.vertical.chain import Chain, Supply
+from jaxbertrand.vertical.recovery import VerticalCosts
+from jaxbertrand.vertical.solve import VerticalSolution
+
+REQUIRED: Any = dataclasses.MISSING
+
+
+class Field(NamedTuple):
+    """A field in a file. One with nothing to say but its type is written as that type alone.
+
+    Attributes:
+        attribute: what the class calls it, if that differs.
+        default: what a file without it gets. It is left out of a file while it has this value.
+        write, read: conversions from the attribute to the file, and back.
+    """
+
+    type: Any
+    attribute: str = ""
+    default: Any = REQUIRED
+    write: Callable[[Any], Any] = lambda value: value
+    read: Callable[[Any], Any] = lambda value: value
+
+
+@dataclasses.dataclass
+class Entry:
+    """A class in a file.
+
+    Attributes:
+        check: raises if the fields, by their names in the file, do not fit together.
+        derived: the attributes that are not saved, each as a function of those fields.
+    """
+
+    kind: type
+    fields: dict[str, Field]
+    check: Callable[[Any], None] = lambda saved: None
+    derived: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
+
+
+def fields(**types: Any) -> dict[str, Field]:
+    given = {name: t if isinstance(t, Field) else Field(t) for name, t in types.items()}
+    return {name: f._replace(attribute=f.attribute or name) for name, f in given.items()}
+
+
+Array: Any = jax.Array | np.ndarray
+Numbers: Any = Array | np.generic | float | int
+Backend: Any = nw.Implementation | type | None
+Sequence: Any = tuple | list
+
+SAVED = (Market, Panel, Solution, VerticalSolution, VerticalCosts, Verdict, Report, Calibration)
+"""The classes that a whole file may hold."""
+
+OWN = (AbstractPriceUtility, AbstractCostCurve)
+"""A user's subclass of one of these is saved under its own name, with its own fields."""
+
+SCHEMA = {
+    "Market": Entry(
+        Market,
+        fields(
+            demand=MixedLogit,
+            costs=Array,
+            owners=Labels,
+            ownership=Array | None,
+            available=Array,
+            min_prices=Array,
+            max_prices=Array,
+            unit_tax=Array,
+            tax_rate=Array,
+            size=Numbers,
+            cost_curve=AbstractCostCurve | None,
+            capacities=Array | None,
+            standard=Standard | None,
+        ),
+    ),
+    "MixedLogit": Entry(
+        MixedLogit,
+        fields(
+            utility=Array | FactoredUtility,
+            price=AbstractPriceUtility,
+            outside=Array,
+            weights=Array,
+            nests=Nests | None,
+            mesh=Field(type(None), write=lambda mesh: None),  # Devices belong to one process.
+            spending=bool,
+            _costs=Array | None,
+        ),
+    ),
+    "FactoredUtility": Entry(
+        FactoredUtility, fields(mean=Array, tastes=Array, characteristics=Array)
+    ),
+    "Nests": Entry(Nests, fields(index=Array, rho=Array, inner=Nests | None), consistency.nests),
+    "LinearPrice": Entry(LinearPrice, fields(alpha=Numbers)),
+    "LogPrice": Entry(LogPrice, fields(alpha=Numbers)),
+    "LogIncomePrice": Entry(LogIncomePrice, fields(alpha=Numbers, income=Numbers)),
+    "LinearCosts": Entry(LinearCosts, fields(slope=Numbers, at=Numbers)),
+    "PowerCosts": Entry(PowerCosts, fields(elasticity=Numbers, at=Numbers)),
+    "Standard": Entry(Standard, fields(excess=Array, trading=bool, fine=Numbers)),
+    "Labels": Entry(
+        Labels,
+        fields(ids=Array, index=Array, names=np.ndarray | None, slots=int | None, keys=Array),
+        consistency.labels,
+    ),
+    "Supply": Entry(Supply, fields(suppliers=Labels, costs=Array, retailer_power=Array | None)),
+    "Chain": Entry(
+        Chain,
+        fields(market=Market, supply=Supply, upstream=Array, count=int, linked=bool),
+        consistency.chain,
+    ),
+    "Status": Entry(Status, fields(code=Numbers)),
+    "History": Entry(History, fields(prices=Array, residual=Array, gradient=Array)),
+    "ConstraintEffects": Entry(
+        ConstraintEffects,
+        fields(
+            shadow_costs=Array | None,
+            capacity_costs=Array | None,
+            multipliers=Array | None,
+            fines=Array | None,
+            credit_payments=Array | None,
+        ),
+    ),
+    "Solution": Entry(
+        Solution,
+        fields(
+            prices=Array,
+            shares=Array,
+            profits=Array,
+            converged=Numbers,
+            status=Status,
+            steps=Numbers,
+            evaluations=Numbers,
+            residual=Numbers,
+            priced_out=Array,
+            at_floor=Array,
+            at_cap=Array,
+            history=History | None,
+            attempts=Numbers,
+            restarted=Numbers,
+            constraints=ConstraintEffects | None,
+            _unravelled=Array | None,
+        ),
+    ),
+    "VerticalSolution": Entry(
+        VerticalSolution,
+        fields(
+            prices=Array,
+            wholesale_prices=Array,
+            shares=Array,
+            retailer_profits=Array,
+            supplier_profits=Array,
+            converged=Numbers,
+            status=Status,
+            steps=Numbers,
+            residual=Numbers,
+            _game=tuple,
+        ),
+    ),
+    "VerticalCosts": Entry(
+        VerticalCosts,
+        fields(
+            retail_margins=Array,
+            wholesale_margins=Array,
+            total_costs=Array,
+            supplier_costs=Array | None,
+            retailer_power=Array | None,
+            converged=Numbers,
+            status=Status,
+        ),
+    ),
+    "Verdict": Entry(
+        Verdict,
+        fields(
+            stationary=Numbers,
+            locally_optimal=Numbers,
+            deviation_found=Numbers,
+            deviation_gain=Array,
+            relative_gain=Array,
+            deviation_prices=Array,
+            concave=Array,
+            residual=Numbers,
+            owners=Labels,
+            gain_bound=Numbers,
+            relative_bound=Numbers,
+            proved=Numbers,
+            _obstacle=Numbers,
+            _retail_only=bool,
+        ),
+    ),
+    "Panel": Entry(
+        Panel,
+        fields(
+            markets=Market,
+            prices=Array,
+            layout=Layout,
+            xi=Array | None,
+            source=Source | None,
+            record=Record,
+            supply=Supply | None,
+        ),
+    ),
+    "Record": Entry(Record, fields(notes=Sequence, fit=dict | None)),
+    "Layout": Entry(
+        Layout,
+        fields(
+            products=Groups,
+            draws=Array,
+            market_ids=Array,
+            product_ids=Array | None,
+            backend=Backend,
+            index=object,
+            agents=Array | None,
+            currency=str,
+        ),
+    ),
+    "Groups": Entry(
+        Groups, fields(market=Array, slot=Array, rows=Array, counts=Array), consistency.groups
+    ),
+    "Source": Entry(Source, fields(model=Model, parameters=Parameters, recovered=dict)),
+    "Model": Entry(
+        Model,
+        fields(
+            layout=Layout,
+            firms=Array,
+            prices=Array,
+            shares=Array | None,
+            linear=Design,
+            random=Design,
+            agents=Agents,
+            rc_types=Sequence,
+            epsilon_scale=Numbers,
+            nests=Sequence | None,
+            terms=Sequence,
+            renamed=Mapping,
+            observed=bool,
+            subnests=Sequence | None,
+            spending=bool,
+        ),
+        consistency.model,
+    ),
+    "Parameters": Entry(
+        Parameters,
+        fields(beta=Array, sigma=Array, pi=Array, rho=Array | None, subnest_rho=Array | None),
+    ),
+    "Agents": Entry(
+        Agents,
+        fields(
+            weights=Array,
+            nodes=Array,
+            demographics=Array,
+            income=Array | None,
+            availability=Array | None,
+        ),
+    ),
+    "Design": Entry(
+        Design, fields(labels=Sequence, constant=Array, loading=Array, forms=dict, data=dict)
+    ),
+    "Terms": Entry(Terms, fields(formula=Formula, reference=dict | None, readable=bool)),
+    "Formula": Entry(
+        Formula, fields(name=str, text=str, trusted=Field(bool, read=lambda claim: False))
+    ),
+    "Calibration": Entry(
+        Calibration,
+        fields(
+            panel=Panel,
+            alpha=Numbers,
+            rho=Numbers,
+            outside_share=Numbers,
+            fit=Field(type(None), write=lambda table: None),
+            notes=Sequence,
+            _fit=dict,
+            subnest_rho=Numbers | None,
+        ),
+        lambda saved: consistency.table(saved["_fit"]),
+        {"fit": lambda saved: write_table(saved["_fit"], saved["panel"].layout.backend)},
+    ),
+    "Report": Entry(
+        Report,
+        fields(exhibits=Field(Exhibits, "_exhibits", write=Exhibits.complete), notes=Sequence),
+        derived={
+            "products": lambda saved: saved["exhibits"].table("products"),
+            "firms": lambda saved: saved["exhibits"].table("firms"),
+            "markets": lambda saved: saved["exhibits"].table("markets"),
+            "_products": lambda saved: saved["exhibits"].columns("products"),
+            "_markets": lambda saved: saved["exhibits"].columns("markets"),
+        },
+    ),
+    "Exhibits": Entry(
+        Exhibits,
+        fields(
+            tables=dict,
+            backend=Backend,
+            index=object,
+            currency=str,
+            per_buyer=bool | np.bool_,
+            case=type(None),
+            notes=Sequence,
+        ),
+        consistency.exhibits,
+    ),
+}
