@@ -46,6 +46,7 @@ def test_the_interface_is_as_recorded():
 
 def test_released_import_paths_work():
     from jaxbertrand.game.vehicles import vehicle_market
+    from jaxbertrand.storage.files import load, save
     from jaxbertrand.tables.panel import Panel
     from jaxbertrand.tables.report import Report, compare
 
@@ -57,6 +58,7 @@ def test_released_import_paths_work():
         jb.Report,
         jb.compare,
     )
+    assert (load, save) == (jb.load, jb.save)
     assert "blp" in datasets.NAMES and jb.tables.specification.from_tables is jb.from_tables
 
 

@@ -56,11 +56,12 @@ def groups(saved: Saved) -> None:
     _positions(saved["counts"], width + 1, (markets,))
 
 
-def model(saved: Saved) -> None:
-    for design in (saved["linear"], saved["random"]):
-        shape = len(saved["prices"]), len(design.labels)
-        if not design.constant.shape == design.loading.shape == shape:
-            raise ValueError("its terms do not fit its products")
+def design(saved: Saved) -> None:
+    shape = len(saved["constant"]), len(saved["labels"])
+    if not saved["constant"].shape == saved["loading"].shape == shape:
+        raise ValueError("its columns do not fit their labels")
+    for name, column in saved["data"].items():
+        table({name: column})
 
 
 def exhibits(saved: Saved) -> None:

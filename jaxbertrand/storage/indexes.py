@@ -73,8 +73,11 @@ def same(first: Any, second: Any) -> bool:
         levels = map(same, first.levels, second.levels)
         return all(levels) and all(map(np.array_equal, first.codes, second.codes))
     dtypes = [(x.dtype, str(x.dtype), getattr(x, "freq", None)) for x in (first, second)]
-    # An index of objects holds the very labels that it was given, which `equals` may not compare.
-    return dtypes[0] == dtypes[1] and (first.dtype == object or first.equals(second))
+    if dtypes[0] != dtypes[1] or len(first) != len(second):
+        return False
+    if first.dtype == object:  # `equals` would take 1 for 1.0, and None for NaN.
+        return all(a is b or repr(a) == repr(b) for a, b in zip(first, second, strict=True))
+    return first.equals(second)
 
 
 def time_zone(name: str, offset: datetime.timedelta | None = None) -> Any:

@@ -269,7 +269,6 @@ SCHEMA = {
             subnests=Sequence | None,
             spending=bool,
         ),
-        consistency.model,
     ),
     "Parameters": Entry(
         Parameters,
@@ -286,9 +285,15 @@ SCHEMA = {
         ),
     ),
     "Design": Entry(
-        Design, fields(labels=Sequence, constant=Array, loading=Array, forms=dict, data=dict)
+        Design,
+        fields(labels=Sequence, constant=Array, loading=Array, forms=dict, data=dict),
+        consistency.design,
     ),
-    "Terms": Entry(Terms, fields(formula=Formula, reference=dict | None, readable=bool)),
+    "Terms": Entry(
+        Terms,
+        fields(formula=Formula, reference=dict | None, readable=bool),
+        lambda saved: consistency.table(saved["reference"] or {}),
+    ),
     "Formula": Entry(
         Formula, fields(name=str, text=str, trusted=Field(bool, read=lambda claim: False))
     ),

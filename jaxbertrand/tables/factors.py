@@ -14,7 +14,7 @@ from typing import NamedTuple
 QUOTED = r"""`(?:[^`]|``)++`|'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 """A name in backticks, in which a backtick is doubled, or a text constant."""
 
-_TOKEN = re.compile(rf"{QUOTED}|%in%|[\w.]+|.", re.DOTALL)
+_TOKEN = re.compile(rf"""{QUOTED}|[`'"].*|%in%|[\w.]+|.""", re.DOTALL)
 _OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%", "(", ")", "[", "]"}
 _OPENING, _CLOSING = {"(", "[", "{"}, {")", "]", "}"}
 _NAMESPACES = ("np", "contr")
@@ -108,8 +108,8 @@ def _brackets(tokens: list[str]) -> tuple[dict[int, int], set[int]]:
             ends[opened.pop()] = position + 1
         elif token in ("=", "<", ">") and opened:
             compares.add(opened[-1])
-        elif token in ("`", "'", '"'):
-            raise ValueError(f"a {token} is never closed.")
+        elif token[0] in "`'\"" and not re.fullmatch(QUOTED, token, re.DOTALL):
+            raise ValueError(f"a {token[0]} is never closed.")
     if opened:
         raise ValueError(f"a {tokens[opened[-1]]} is never closed.")
     return ends, compares

@@ -121,7 +121,9 @@ def shown_label(column: str) -> str:
     """The label for a column that formulaic named."""
     if column == "Intercept":
         return "1"
-    return ":".join(map(_unwrap, _split(column, ":"))).replace("`", "")
+    if len(column) < 2000:  # Splitting can take quadratic time.
+        column = ":".join(map(_unwrap, _split(column, ":")))
+    return column.replace("`", "")
 
 
 def _name_income_term(text: str, table: Table) -> str:

@@ -94,11 +94,12 @@ def hostile_formulas():
         ("C(x) + C(-x) + C(2*x) + C(3*x) + C(4*x)", work),
         ("C(0 * x, levels=x)", "computed levels"),
         (":".join(f"poly(x + {k}, 99)" for k in range(5)), work),
-        ("I(" + "+".join(["poly(x, 1) * x"] * 99) + ")", work),
+        ("I(" + "+".join(["poly(x, 1) * center(x)"] * 99) + ")", work),
         ("*".join(f"I(x + {k})" for k in range(40)), "factors"),
         ("(" + "+".join(f"I(x + {k})" for k in range(99)) + ")**6", "terms"),
         ("x**999999999", "factors"),
         ("I(" + "-" * 9999 + "x)", "nested"),
+        ("I(" + "\\'" * 49_000, "never closed"),
         ("x + " * 10**5 + "x", "characters"),
     ]
 

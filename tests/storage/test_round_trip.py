@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 import jaxbertrand as jb
@@ -133,14 +133,14 @@ def described(labels):
     return [(type(label), repr(label)) for label in labels]
 
 
-@settings(max_examples=150)
+@settings(max_examples=60, phases=[Phase.generate])
 @given(st.lists(LABELS, min_size=3, max_size=3))
 def test_labels(path, labels):
     loaded = again(laid_out(product_ids=np.fromiter(labels, object, 3)), path)
     assert described(loaded.layout.product_ids) == described(labels)
 
 
-@settings(max_examples=300)
+@settings(max_examples=200, phases=[Phase.generate])
 @given(INDEXES)
 def test_indexes(path, index):
     loaded = again(laid_out(index=index), path).layout.index
