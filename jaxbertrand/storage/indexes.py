@@ -201,7 +201,7 @@ def _frequency(text: str) -> str:
     return text
 
 
-_BUILDERS: dict[str, Callable[..., Any]] = {
+_BUILDERS: dict[str, Any] = {
     "range index": lambda pd, start, stop, step, name: pd.RangeIndex(start, stop, step, name=name),
     "multi-index": lambda pd, *levels: pd.MultiIndex.from_arrays(list(map(_flat, levels))),
     "coded multi-index": lambda pd, levels, codes, names: pd.MultiIndex(

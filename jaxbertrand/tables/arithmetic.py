@@ -232,7 +232,7 @@ class Evaluator:
             return self._budget.spend(0)
         width = 1
         if name not in ("center", "scale", "standardize"):
-            counts = [given.get("df") or 0, given.get("degree", 3), np.size(given.get("knots"))]
+            counts = [given.get("df") or 0, given.get("degree", 3), np.size(given.get("knots", ()))]
             if not all(isinstance(count, int) for count in counts):
                 raise ValueError(f"{name} needs whole numbers for its degree and its df.")
             if (width := sum(map(abs, counts))) > _WIDEST_BASIS:
