@@ -168,7 +168,7 @@ def unsaved_attributes(entry: Entry, value: Any) -> set[str]:
     if dataclasses.is_dataclass(value):
         held = {field.name for field in dataclasses.fields(value)}
     else:
-        held = set(value._fields if isinstance(value, tuple) else vars(value))
+        held = set(getattr(value, "_fields", None) or vars(value))
     return held - {field.attribute for field in entry.fields.values()} - entry.derived.keys()
 
 
@@ -189,7 +189,7 @@ def _own(kind: type) -> Entry:
 def _own_class(name: str, fields: Mapping[str, Any]) -> type:
     """The latest class of that name and those fields that this process has defined."""
 
-    def family(parent: type) -> Iterator[type]:
+    def family(parent: Any) -> Iterator[type]:
         for child in parent.__subclasses__():
             yield from (child, *family(child))
 

@@ -61,9 +61,12 @@ class Formula:
         factors = self.outline.factors.values()
         return list(dict.fromkeys(name for factor in factors for name in factor.variables))
 
-    @property
-    def categories(self) -> set[str]:
-        """The variables that the formula itself treats as labels."""
+    def is_category(self, variable: str) -> bool:
+        """Whether the formula itself treats a variable as labels."""
+        return variable in self._categories
+
+    @functools.cached_property
+    def _categories(self) -> set[str]:
         return {name for factor in self.outline.factors.values() for name in factor.categories}
 
     @contextlib.contextmanager

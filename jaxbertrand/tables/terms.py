@@ -195,7 +195,7 @@ def cells_by_product(agents: Table, groups: Groups, products: Groups) -> Bool[np
 
 
 def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str, np.ndarray]:
-    variables, categories = {}, formula.categories
+    variables = {}
     for name in (name for name in formula.variables if name not in skip):
         if name == INCOME_TERM:
             variables[name] = np.zeros(table.length)
@@ -208,7 +208,7 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
                 f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
                 f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
             )
-        elif name in categories or (table.holds_words(name) and not table.is_price(name)):
+        elif formula.is_category(name) or (table.holds_words(name) and not table.is_price(name)):
             names, codes = table.labels(name)
             variables[name] = np.array(names.tolist())[codes]
         else:
