@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
+from jaxbertrand.support.messages import Argument, Message
+
 _LARGE = 2**16
 
 
@@ -41,12 +43,19 @@ def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
         _notes.reset(token)
 
 
-def warn(message: str) -> None:
-    """Warn at the line of the user's code that led here."""
-    repeated = any(message in notes for notes in _notes.get())  # One call may read an input twice.
+def note(*parts: str | Argument) -> None:
+    """Record, for the report, a reading that is too usual to warn of."""
+    message = Message(*parts)
     for notes in _notes.get():
         if message not in notes:
             notes.append(message)
+
+
+def warn(*parts: str | Argument) -> None:
+    """Warn at the line of the user's code that led here."""
+    message = str(Message(*parts))
+    repeated = any(message in notes for notes in _notes.get())  # One call may read an input twice.
+    note(*parts)
     if repeated:
         return
     frame, level = inspect.currentframe(), 1

@@ -24,6 +24,19 @@ from jaxbertrand.tables.numerals import is_numeral, read_numerals
 
 Renames = Mapping[str, str | Sequence[str]]
 
+FILE_ROW = "file_row"
+"""The name of an index that has each row's number in a file. An added row's is negative."""
+
+
+def row_name(index: Any, row: int, product: Any = None) -> str:
+    """A row as its user knows it: by its product, and by its place in the file or the table."""
+    label = row if index is None else index[row]
+    if getattr(index, "name", None) == FILE_ROW:
+        place = "an added row" if str(label).startswith("-") else f"row {label}"
+    else:
+        place = f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
+    return place if is_blank(product) else f"{product!r} ({place})"
+
 
 def series_index(values: Any) -> Any:
     """The index of a pandas series or frame, and None for anything else."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import jax
@@ -12,9 +12,10 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
+from jaxbertrand.support.display import listing
 from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import is_blank
-from jaxbertrand.tables.frames import series_index
+from jaxbertrand.tables.frames import row_name, series_index
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -98,6 +99,14 @@ class Layout:
     def product_names(self) -> np.ndarray:
         """The products' ids, or else their row numbers."""
         return np.arange(self.length) if self.product_ids is None else self.product_ids
+
+    def row_names(self, rows: Iterable[Any]) -> str:
+        """The first few of these rows for a message, as in "'Elm Cola' (row 16), 'Fir' (row 17)".
+
+        Rows from a file have the numbers that a spreadsheet gives them.
+        """
+        ids = [None] * self.length if self.product_ids is None else self.product_ids.tolist()
+        return listing([row_name(self.index, row, ids[row]) for row in rows])
 
     def _keys(self) -> list[tuple[int, Any]]:
         ids = np.asarray(self.product_ids).tolist()
