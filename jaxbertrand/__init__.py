@@ -77,6 +77,7 @@ from jaxbertrand.storage.files import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.limits import set_dense_limit
 from jaxbertrand.support.settings import configure
+from jaxbertrand.tables.sheets import read_sheet
 from jaxbertrand.vertical.recovery import VerticalCosts, recover_vertical
 from jaxbertrand.vertical.solve import VerticalSolution, solve_vertical
 
@@ -166,6 +167,7 @@ __all__ = [
     "plots",
     "profits",
     "quantities",
+    "read_sheet",
     "recover_vertical",
     "sandwich_covariance",
     "save",

@@ -2,17 +2,17 @@
 
 import argparse
 import dataclasses
-import itertools
 import pathlib
 import re
+import shlex
 import sys
-import unicodedata
 import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
 import numpy as np
 
+from jaxbertrand.commands import spellings
 from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports import headings
@@ -21,18 +21,23 @@ from jaxbertrand.reports.report import Report
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.messages import Argument, reword
 from jaxbertrand.support.settings import configure
 from jaxbertrand.tables import files
 from jaxbertrand.tables.frames import Table
-from jaxbertrand.tables.headers import SHEET_HEADERS
+from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.numerals import read_numerals
 from jaxbertrand.tables.sheets import read_sheet
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
-_COLUMNS = (
-    "market_ids firm_ids product_ids nesting_ids subnesting_ids prices shares quantities "
-    "market_size margins"
-)
+_COLUMNS = (*LABELS, "prices", *SALES, "market_size", "margins")
+_WORDS = {
+    "products": "The file",
+    "columns": "--column",
+    "margins": "--margin",
+    "diversions": "--diversion",
+}
+"""What the command calls an argument of the library, if that is not its name as a flag."""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -55,8 +60,8 @@ def _parser() -> _Parser:
     limit = f"{files.MOST_BYTES >> 20} MiB, or {files.MOST_UNPACKED_BYTES >> 20} MiB unpacked"
     parser.add_argument(
         "file",
-        help="CSV, TSV or xlsx, with the columns Product, Firm, Price, Share or Quantity, and "
-        f"Margin, and perhaps Market, Nest and Subnest; at most {limit}",
+        help="CSV, TSV, xlsx or Stata, with the columns Product, Firm, Price, Share or Quantity or "
+        f"Revenue, and Margin, and perhaps Market, Nest and Subnest; at most {limit}",
     )
 
     def repeated(group: Any, flag: str, count: Any, names: Any, meaning: str) -> None:
@@ -90,10 +95,26 @@ def _parser() -> _Parser:
         "--follow-deviations", action="store_true", help="go on from prices that a firm can beat"
     )
     reading = parser.add_argument_group("reading the file, where that is ambiguous")
-    repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {_COLUMNS}")
+    repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {' '.join(_COLUMNS)}")
     reading.add_argument("--sheet", help="the sheet of a workbook")
     reading.add_argument("--encoding", help="such as cp1250")
     reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a . or a ,")
+    rows = parser.add_argument_group(
+        "what the rows are", 'A ROW is a product, a firm, a market, or such as "row 7".'
+    )
+    for flag, meaning in {
+        "--small-firms": "it is many small firms, as Others may be",
+        "--keep": "it looks like a total, and is none",
+        "--leave-out": "it is no product",
+    }.items():
+        rows.add_argument(flag, action="extend", nargs="+", metavar="ROW", help=meaning)
+    rows.add_argument(
+        "--rest",
+        choices=("outside", "small-firms"),
+        help="who has the part of 100%% that the shares lack: non-buyers, or other sellers",
+    )
+    repeated(rows, "--same-firm", "+", "FIRM", "these spellings are one firm")
+    repeated(rows, "--different-firms", "+", "FIRM", "these look alike, and are not one firm")
     return parser
 
 
@@ -111,8 +132,8 @@ def main(arguments: Sequence[str]) -> int:
             for path in options.output:
                 _write(report, path, options)
     except (ValueError, OSError) as error:
-        causes = [str(error), *(note for note in notes if "--encoding" in note)]
-        print(f"Error: {_in_options(' '.join(causes))}", file=sys.stderr)
+        # How the file was read may be the cause, as when a name is in another code page.
+        print(" Note: ".join([f"Error: {_in_flags(error)}", *notes[:3]]), file=sys.stderr)
         return 2
     print(_printable(f"{report}\n\n{_prices(report)}"))
     if options.output:
@@ -134,18 +155,33 @@ def _check(options: argparse.Namespace) -> None:
         if path.exists() and source.exists() and path.samefile(source):
             raise ValueError(f"--output {path} would replace the file that is read.")
     for name, _ in options.column:
-        finder("--column", _COLUMNS.split())(name)
+        finder("--column", _COLUMNS)(name)
 
 
 def _simulate(options: argparse.Namespace, notes: list[str]) -> Report:
     columns = dict(options.column)
-    with inputs.collect_warnings(notes):
-        reading = {name: getattr(options, name) for name in ("sheet", "encoding", "decimal")}
-        sheet = read_sheet(options.file, columns, **reading)
-        table = Table("products", sheet, columns)
-        table.labels("firm_ids")
-        used = [*_COLUMNS.split(), *itertools.chain(*SHEET_HEADERS.values())]
-        if unused := table.unused(used):
+    with inputs.collect_warnings(notes, _in_flags):
+        table = Table.of_sheet(
+            read_sheet(
+                options.file,
+                columns,
+                sheet=options.sheet,
+                encoding=options.encoding,
+                decimal=options.decimal,
+                keep=[*(options.keep or ()), *(options.small_firms or ())],
+                leave_out=options.leave_out,
+            ),
+            columns,
+        )
+        firms = spellings.one_spelling(table, options.same_firm)
+        deals = [
+            [firms[spellings.find_label("--merge", name, list(firms))] for name in deal]
+            for deal in options.merge
+        ]
+        spellings.check_parties(table, firms, deals, options.different_firms)
+        owners = [firms[label] for label in table.texts("firm_ids")]
+        sheet = table.edited(np.arange(table.length), {"firm_ids": owners}).native
+        if unused := table.unused(_COLUMNS):
             inputs.warn(f"These columns are not used: {listing(unused, 10)}. See --column.")
         configure()
         calibration = calibrate(
@@ -159,10 +195,12 @@ def _simulate(options: argparse.Namespace, notes: list[str]) -> Report:
             spread=options.spread,
             spending=options.spending,
             columns=columns,
+            small_firms=options.small_firms,
+            rest=options.rest and options.rest.replace("-", "_"),
         )
         panel = calibration.panel
-        merged, parties = _merge(panel, options)
-    record = dataclasses.replace(panel.record, notes=tuple(map(_in_options, notes)))
+        merged, parties = _merge(panel, deals, firms, options)
+    record = dataclasses.replace(panel.record, notes=tuple(notes))
     candidate = options.candidate and [_product(panel, "--candidate", p) for p in options.candidate]
     return compare(
         dataclasses.replace(panel, record=record),
@@ -183,18 +221,22 @@ def _targets(flag: str, given: Sequence[Sequence[str]]) -> dict[Any, float] | No
         raise ValueError(f"In {flag}, {error}.") from None
 
 
-def _merge(panel: Panel, options: argparse.Namespace) -> tuple[Panel, list[str]]:
-    """The panel after the deal, and the merging firms."""
+def _merge(
+    panel: Panel, deals: list[list[str]], spelled: dict[str, str], options: argparse.Namespace
+) -> tuple[Panel, list[str]]:
+    """The panel after the deals, and the merging firms. `spelled` has each label's firm."""
     firms = panel.firms.astype(object)
-    deals = [[_label("--merge", name, panel.firms) for name in deal] for deal in options.merge]
     parties = [firm for deal in deals for firm in deal]
+    if gone := [firm for firm in parties if firm not in firms]:
+        raise ValueError(f"{gone[0]!r} cannot both merge and be many small firms.")
     for firm in (firm for firm in parties if parties.count(firm) > 1):
         raise ValueError(f"--merge names {firm!r} twice; give each merger's firms once, together.")
     for buyer, *bought in deals:
         firms[np.isin(panel.firms, bought)] = buyer
     for product, buyer in options.divest:
         rows = panel.layout.product_names == _product(panel, "--divest", product)
-        buyer = _label("--divest", buyer, panel.firms, may_be_new=True)
+        buyer = spellings.find_label("--divest", buyer, list(spelled), may_be_new=True)
+        buyer = spelled.get(buyer, buyer)
         if not np.isin(panel.firms[rows], parties).all() or buyer in parties:
             raise ValueError(
                 f"--divest {product} {buyer} must sell a party's product to another firm."
@@ -208,22 +250,7 @@ def _merge(panel: Panel, options: argparse.Namespace) -> tuple[Panel, list[str]]
 def _product(panel: Panel, flag: str, name: str) -> str:
     if panel.layout.product_ids is None:
         raise ValueError(f"{flag} needs a column Product, or --column product_ids HEADER.")
-    return _label(flag, name, panel.layout.product_ids)
-
-
-def _label(flag: str, name: str, labels: np.ndarray, may_be_new: bool = False) -> str:
-    """The label that `name` is, or else the only one that it is but for case and spaces."""
-
-    def loose(text: str) -> str:
-        return " ".join(unicodedata.normalize("NFKC", text).casefold().split())
-
-    known = list(dict.fromkeys(labels.tolist()))
-    if len(alike := [label for label in known if loose(label) == loose(name)]) == 1:
-        return alike[0]
-    if name not in known and may_be_new:
-        inputs.warn(f"{name!r} is not in the file, so it is a new firm.")
-        return name
-    return known[finder(flag, known)(name)]
+    return spellings.find_label(flag, name, panel.layout.product_ids.tolist())
 
 
 def _write(report: Report, path: str, options: argparse.Namespace) -> None:
@@ -248,16 +275,18 @@ def _prices(report: Report) -> str:
     return as_text([table])
 
 
-def _in_options(message: str) -> str:
-    """A message of the library on one line, with the command's names for its arguments."""
-    message = re.sub(r"columns=\{'(\w+)': ([^,}]+)[^}]*\}", r"--column \1 \2", message)
-    message = re.sub(
-        r"\b(market_elasticity|outside_share|subnest_rho)\b",
-        lambda m: f"--{m[0].replace('_', '-')}",
-        message,
-    )
-    message = re.sub(r"^products\b(?= column| has| row)", "The file", message)
-    return _printable(" ".join(message.split()))
+def _in_flags(said: str | Exception) -> str:
+    """A message of the library on one line, with the command's flags for its arguments."""
+    return _printable(" ".join(reword(said, _flag).split()))
+
+
+def _flag(argument: Argument) -> str:
+    flag, value = _WORDS.get(argument.name, f"--{argument.name.replace('_', '-')}"), argument.value
+    if value is None or value is True:
+        return flag
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {shlex.join(pair)}" for pair in value.items())
+    return f"{flag} {shlex.join(value if isinstance(value, list) else [value.replace('_', '-')])}"
 
 
 def _printable(text: str) -> str:

@@ -33,6 +33,7 @@ class Observed:
         diversions: [j, k] is from j to k, and [j, j] from j to the outside good.
         outside_share: NaN if it is to be found.
         spending: whether shares are of spending, and price enters utility as a log.
+        small: the products that are many small firms.
     """
 
     prices: Float[np.ndarray, " J"]
@@ -48,6 +49,7 @@ class Observed:
     elasticity: float
     outside_share: float
     spending: bool
+    small: Bool[np.ndarray, " J"]
 
     @property
     def targets(self) -> Float[np.ndarray, " J+J*J+1"]:
@@ -65,11 +67,14 @@ class Observed:
         shares = self.shares * (1 - outside_share)
         spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.paid)
         delta = self._invert(shares, spread, rho)
-        slopes = -alpha * self._respond(delta + spread, rho, self.weights * self.sensitivity)[1]
+        weighted, slopes = self._respond(delta + spread, rho, self.weights * self.sensitivity)
+        # A firm with no share has the slope λ, as it takes nothing from its own products.
+        slopes, own = -alpha * slopes, -alpha * weighted / (1 - rho[1])
         if self.spending:  # From here on, these are quantities and their slopes.
             slopes = (slopes - np.diag(shares)) / np.outer(self.prices, self.prices)
-            shares = shares / self.prices
+            own, shares = (own - shares) / self.prices**2, shares / self.prices
         markups = np.linalg.solve(self.ownership * slopes.T, -shares)
+        markups = np.where(self.small, -shares / own, markups)
         diversions = -slopes.T / np.diag(slopes)[:, None]
         np.fill_diagonal(diversions, -diversions.sum(axis=1))
         elasticity = slopes.sum(axis=0) @ self.prices / shares.sum()
@@ -127,6 +132,7 @@ class Estimate(NamedTuple):
     Attributes:
         undetermined: those that could move without changing any target.
         rival: other values that meet the targets as well, if the search came across any.
+        sway: the most that each moves if one target is 1% higher. For α it is relative.
     """
 
     values: Float[np.ndarray, " 3+T"]
@@ -134,6 +140,7 @@ class Estimate(NamedTuple):
     at_bound: Bool[np.ndarray, " 3+T"]
     rival: Float[np.ndarray, " 3+T"] | None
     converged: bool
+    sway: Float[np.ndarray, " 3+T"]
 
 
 def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
@@ -174,7 +181,11 @@ def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
     undetermined[free] = np.linalg.norm(directions[strengths < 1e-6], axis=0) > 1e-4
     at_bound[free] = np.minimum(best.x - low, high - best.x) < 1e-6
     rival = ties[0] if ties else None
-    return Estimate(problem.values(best.x), undetermined, at_bound, rival, best.success)
+    sway = np.zeros(free.size)
+    sway[free] = 0.01 * np.abs(np.linalg.pinv(best.jac)).max(axis=1)
+    # The search nears a nesting parameter of 0, but never reaches it.
+    values = problem.values(np.where(at_bound[free] & (best.x < 1e-6) & (low == 0), 0, best.x))
+    return Estimate(values, undetermined, at_bound, rival, best.success, sway)
 
 
 class _Problem:

@@ -10,6 +10,7 @@ from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.support.display import listing
+from jaxbertrand.tables.small_firms import are_small
 
 _FORMS: dict[Any, str] = {
     LinearPrice: "−α × price",
@@ -41,6 +42,10 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     demand, draws = markets.demand, panel.layout.draws.max()
     stakes = "" if markets.ownership is None else ", weighted by the ownership matrix"
     yield "Competition", f"Firms set prices at once, each for its own profit{stakes} (Bertrand)."
+
+    if (small := are_small(panel.firms)).any():
+        rule = "Each has too small a share to add to its markup or to HHI"
+        yield "Small firms", f"Many small firms sell {_products(panel, small)}. {rule}."
 
     if panel.supply is not None:
         power = panel.supply.retailer_power
@@ -83,7 +88,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     yield "Costs", f"Marginal costs {curve}, and are {origin}. Fixed costs are left out."
     for name, title in _POLICIES.items():
         values = groups.to_rows(getattr(markets, name))
-        if (on := np.isfinite(values) & ((values != 0) | name.endswith("prices"))).any():
+        if (on := np.isfinite(values) & (~small if name.endswith("prices") else values != 0)).any():
             yield title, f"It is {_span(values[on])} for {_products(panel, on)}."
     if markets.consumer_costs is not None:
         yield "Selection", f"Costs differ by consumer, by {_span(markets.consumer_costs)}."
@@ -134,7 +139,8 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
             yield title, f"It concerns {_products(before, rows)}."
     for name, title in {"costs": "Marginal cost", **_POLICIES}.items():
         first, second = (groups.to_rows(getattr(side, name)) for side in (old, new))
-        if not (rows := had & has & (first != second)).any():
+        free = ~are_small(before.firms) if name.endswith("prices") else True
+        if not (rows := had & has & free & (first != second)).any():
             continue
         if name == "costs" and np.all(first[rows] > 0):
             change = f"changes by {_span(second[rows] / first[rows] - 1, '+.1%')}"

@@ -35,6 +35,7 @@ from jaxbertrand.solvers.solve import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
+from jaxbertrand.tables.small_firms import MANY, are_small
 
 _ZERO = ("shadow_cost", "multiplier", "fine", "credit_payment")
 
@@ -84,6 +85,11 @@ def compare(
     with collect_warnings() as notes:
         panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
+        if (sold := np.flatnonzero(np.not_equal(*(are_small(p.firms) for p in panels)))).size:
+            raise ValueError(
+                f"A row of {MANY} cannot buy or be bought: {panels[0].layout.row_names(sold)}. "
+                "Give the firm in question a row of its own."
+            )
         parties = find_parties(*panels, parties)
         chosen = candidate_rows(panels[0], candidate)
         sides = []

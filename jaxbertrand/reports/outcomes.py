@@ -10,10 +10,12 @@ from jaxbertrand.analysis.first_order import FirstOrder
 from jaxbertrand.analysis.verdict import Verdict, judge
 from jaxbertrand.game.market import Market
 from jaxbertrand.game.quantities import buyer_costs
+from jaxbertrand.panels.fringe import with_fringe_priced
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
+from jaxbertrand.tables.small_firms import MANY, are_small
 
 Columns = dict[str, np.ndarray]
 _TOTALS = ("fine", "retailer_profit", "supplier_profit")
@@ -58,6 +60,7 @@ def solve_panel(
     panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
 ) -> Outcome:
     """If deviations are to be followed, a market in which they do not settle keeps its prices."""
+    panel = with_fringe_priced(panel)
     solution, groups = panel.solve(solver=solver), panel.layout.products
     if panel.supply is not None:
         if follow:
@@ -133,7 +136,7 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         numbers |= {"fine": solution.fines, "credit_payment": solution.credit_payments}
     if panel.markets.consumer_costs is not None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
-    labels, notes = {"firm": panel.firms}, {"unavailable": ~available}
+    labels, notes = {"firm": panel.firms}, {"unavailable": ~available, MANY: are_small(panel.firms)}
     if panel.suppliers is None:
         notes |= {"fixed": solution.at_floor & solution.at_cap, **jax.device_get(solution._notes())}
     else:
@@ -158,9 +161,10 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
 
 
 def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.ndarray, " T"]:
-    """The HHI that the panel's firms would have with these shares."""
+    """The HHI that the panel's firms would have with these shares. Small firms add nothing."""
     groups = panel.layout.products
     by_firm = np.zeros(groups.rows.shape)
-    np.add.at(by_firm, (groups.market, groups.to_rows(panel.markets.owners.index)), shares)
-    totals = by_firm.sum(axis=1, keepdims=True)
+    places = groups.market, groups.to_rows(panel.markets.owners.index)
+    np.add.at(by_firm, places, shares * ~are_small(panel.firms))
+    totals = np.bincount(groups.market, shares)[:, None]
     return 10_000 * np.sum((by_firm / np.where(totals == 0, 1, totals)) ** 2, axis=1)

@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.labelled import finder
-from jaxbertrand.support.labels import factorize
+from jaxbertrand.support.labels import as_list, factorize
 
 SIDES = ("before", "after")
 _LABELS = ("market_ids", "firm_ids", "flag")
@@ -20,7 +20,7 @@ def find_parties(before: Panel, after: Panel, named: Any) -> set[Any]:
     firms = _holders(before)
     if named is None:
         return set(firms[_with_other_stakes(before, after)].tolist())
-    named = [named] if isinstance(named, str) or not np.iterable(named) else list(named)
+    named = as_list(named)
     list(map(finder("parties", list(dict.fromkeys(firms.tolist()))), named))
     return set(named)
 

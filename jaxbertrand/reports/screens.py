@@ -20,6 +20,7 @@ from jaxbertrand.support.compiling import program
 from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import label_array
 from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.small_firms import are_small
 
 INCREASE = 0.05
 
@@ -71,7 +72,9 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     names = "price", "margin", "diversion", "guppi", "upp"
     numbers = solved.prices, *map(groups.to_rows, found)
     columns |= {k: np.where(known, v, np.nan) for k, v in zip(names, numbers, strict=True)}
-    held = groups.to_slots(known & (solved.products["note"] != "")).any(axis=1)[groups.market]
+    small = are_small(before.firms)
+    bound = known & ~small & (solved.products["note"] != "")
+    held = small | groups.to_slots(bound).any(axis=1)[groups.market]
     costs = np.asarray(before.costs)
     saving = np.where(known & ~held, costs - groups.to_rows(needed), np.nan)
     rate = saving / np.where(costs > 0, costs, np.nan)
@@ -140,6 +143,8 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)
         for name in ("min_prices", "max_prices")
     }
+    bought = chosen & are_small(panel.firms)  # Their price is held only while they are many.
+    bounds["min_prices"][bought], bounds["max_prices"][bought] = -np.inf, np.inf
     if panel.markets.standard is not None:
         raise ValueError(
             "The hypothetical monopolist test does not cover a standard, which applies to whole "

@@ -13,7 +13,7 @@ _WARNINGS = {
     "failed": "no prices were found. They are left out below; see the status columns.",
     "beaten": (
         "prices are not stationary, or some firm gains by deviating. They are kept apart below; "
-        "see the verdict columns, or pass follow_deviations=True."
+        "see the verdict columns, or follow the deviations."
     ),
 }
 _FURTHER_TOTALS = {

@@ -1,8 +1,10 @@
 """How the effects of a change depend on an uncertain input of the calibration."""
 
+import contextlib
 import dataclasses
+import os
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,7 +80,7 @@ def sweep(
     """Calibrate at each value of one input, make the same change, and tabulate its effects.
 
     Args:
-        products: the table for `calibrate`.
+        products: the table or the path for `calibrate`.
         change: the arguments of `Panel.replace`, such as `{"firms": {"B": "A"}}`, or a function
             from a calibrated panel to the changed one.
         over: an argument of `calibrate` and its values, as in `{"market_elasticity": [-1, -2]}`.
@@ -98,14 +100,15 @@ def sweep(
         raise ValueError(f"Give {name} once, in over, as a list of values.")
     rows: list[dict[str, Any]] = []
     errors = []
+    warned: list[str] = []
     for value in values:
         shown = {"value": value if np.isscalar(value) else str(value)}
-        with warnings.catch_warnings(), waiting(f"{name} = {value}"):
-            warnings.simplefilter("ignore", inputs.JaxBertrandWarning)  # They are kept as notes.
+        with _holding_warnings(warned), waiting(f"{name} = {value}"):
             try:
                 calibration = calibrate(products, **targets, **{name: value})
             except ValueError as error:
                 errors.append(error)
+                warned.append(str(error))
                 blank = dict.fromkeys(_NUMBERS, np.nan) | {"notes": str(error)}
                 rows.append(shown | {"market_ids": None, "flag": "uncalibrated"} | blank)
                 continue
@@ -131,7 +134,22 @@ def sweep(
             )
     if len(errors) == len(values):
         raise errors[0]
-    for note in dict.fromkeys(row["notes"] for row in rows if row["notes"]):
+    for note in dict.fromkeys(warned):
         inputs.warn(f"At some values of {name}: {note}")
     columns = {key: label_array([row[key] for row in rows]) for key in rows[0]}
-    return Sweep(write_table(columns, Table("products", products, {}).backend), name, columns)
+    is_path = isinstance(products, str | os.PathLike)
+    backend = None if is_path else Table("products", products, {}).backend
+    return Sweep(write_table(columns, backend), name, columns)
+
+
+@contextlib.contextmanager
+def _holding_warnings(held: list[str]) -> Iterator[None]:
+    """Put our warnings in `held`, so that each is given once however many values raise it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", inputs.JaxBertrandWarning)
+        yield
+    for warning in caught:
+        if warning.category is inputs.JaxBertrandWarning:
+            held.append(str(warning.message))
+        else:
+            warnings.warn(warning.message, stacklevel=2)

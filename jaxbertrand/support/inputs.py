@@ -6,7 +6,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -29,39 +29,47 @@ class JaxBertrandWarning(UserWarning):
     """
 
 
-_notes: contextvars.ContextVar[tuple[list[str], ...]] = contextvars.ContextVar("notes", default=())
+class _Collector(NamedTuple):
+    notes: list[str]
+    wording: Callable[[Message], str]
+
+
+_collectors: contextvars.ContextVar[tuple[_Collector, ...]] = contextvars.ContextVar(
+    "collectors", default=()
+)
 
 
 @contextlib.contextmanager
-def collect_warnings(notes: list[str] | None = None) -> Iterator[list[str]]:
+def collect_warnings(
+    notes: list[str] | None = None, wording: Callable[[Message], str] = str
+) -> Iterator[list[str]]:
     """Keep a copy of each of our warnings, whatever the user's filters do with it."""
     notes = [] if notes is None else notes
-    token = _notes.set((*_notes.get(), notes))
+    token = _collectors.set((*_collectors.get(), _Collector(notes, wording)))
     try:
         yield notes
     finally:
-        _notes.reset(token)
+        _collectors.reset(token)
 
 
 def note(*parts: str | Argument) -> None:
     """Record, for the report, a reading that is too usual to warn of."""
-    message = Message(*parts)
-    for notes in _notes.get():
-        if message not in notes:
-            notes.append(message)
+    for collector in _collectors.get():
+        if (text := collector.wording(Message(*parts))) not in collector.notes:
+            collector.notes.append(text)
 
 
 def warn(*parts: str | Argument) -> None:
     """Warn at the line of the user's code that led here."""
-    message = str(Message(*parts))
-    repeated = any(message in notes for notes in _notes.get())  # One call may read an input twice.
-    note(*parts)
-    if repeated:
+    message = Message(*parts)
+    repeated = any(c.wording(message) in c.notes for c in _collectors.get())
+    note(message)
+    if repeated:  # One call may read an input twice.
         return
     frame, level = inspect.currentframe(), 1
     while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, JaxBertrandWarning, stacklevel=level)
+    warnings.warn(str(message), JaxBertrandWarning, stacklevel=level)
 
 
 def is_concrete(*trees: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.messages import Argument, refusal
 
 Entries = dict[tuple[Any, ...], Any]
 """Values by their labels: one label in a vector, and two in a matrix."""
@@ -42,17 +43,18 @@ def as_vector(given: Entries) -> Entries:
 
 
 def finder(
-    name: str, labels: Sequence[Any], normal: Callable[[Any], Any] = lambda label: label
+    name: str | Argument, labels: Sequence[Any], normal: Callable[[Any], Any] = lambda label: label
 ) -> Callable[[Any], int]:
     """A function from a label to its position in `labels`, once both are made `normal`."""
     positions = {normal(label): position for position, label in enumerate(labels)}
 
     def find(label: Any) -> int:
         if normal(label) not in positions:
-            raise ValueError(
-                f"{name} has the label {label!r}; expected one of "
+            raise refusal(
+                name,
+                f" has the label {label!r}; expected one of "
                 f"{listing([repr(known) for known in labels], 12) or 'none'}."
-                f"{suggestion(label, labels)}"
+                f"{suggestion(label, labels)}",
             )
         return positions[normal(label)]
 

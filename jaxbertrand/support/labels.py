@@ -1,5 +1,6 @@
 """Labels of any type, as integers that JAX can trace."""
 
+import os
 import re
 import unicodedata
 import zlib
@@ -11,10 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
 
 _FEWEST_SLOTS = 64
 _LEGAL_FORMS = {"ag", "co", "company", "corp", "corporation", "gmbh", "inc", "llc", "ltd", "plc"}
+_FILLERS = {
+    *_LEGAL_FORMS,
+    *("the", "and", "group", "holding", "holdings", "limited", "incorporated"),
+    *("sa", "se", "nv", "bv", "ab", "as", "oy", "kg", "lp", "spa", "srl", "sarl", "pty"),
+}
 
 
 def is_blank(label: Any) -> bool:
@@ -25,6 +32,13 @@ def is_blank(label: Any) -> bool:
         return label is None or bool(label != label)
     except TypeError:  # pandas' NA refuses to be a boolean
         return True
+
+
+def as_list(labels: Any) -> list[Any]:
+    """None, one label or several, as a list."""
+    if labels is None:
+        return []
+    return [labels] if isinstance(labels, str) or not np.iterable(labels) else list(labels)
 
 
 def label_array(labels: Any) -> np.ndarray:
@@ -61,18 +75,63 @@ def lookalikes(names: np.ndarray) -> Iterator[tuple[int, str]]:
     """The position of each distinct label that looks like an earlier one, and a sentence on it."""
     if names.dtype.kind not in "OU":
         return
+    texts = {k: name for k, name in enumerate(names.tolist()) if isinstance(name, str)}
     seen: dict[str, Any] = {}
-    for position, name in enumerate(names.tolist()):
-        if (
-            isinstance(name, str)
-            and (key := _skeleton(name))
-            and (twin := seen.setdefault(key, name)) is not name
-        ):
+    # Cola (a) is like Cola, but not like Cola (b), so labels without a mark come first.
+    for position, name in sorted(texts.items(), key=lambda item: unmarked(item[1]) != item[1]):
+        if not (key := _skeleton(name)):
+            continue
+        twin = seen.get(_skeleton(unmarked(name))) or seen.setdefault(key, name)
+        if twin is not name:
             cause = "case" if name.casefold() == twin.casefold() else "spelling"
+            cause = "a footnote mark" if unmarked(name) == unmarked(twin) else cause
             yield (
                 position,
                 f"{name!r} and {twin!r} differ only in {cause}, and are read as two labels",
             )
+
+
+def may_be_one_firm(first: str, second: str) -> bool:
+    """Whether two names differ only in form, in words added to one of them, or by a slip.
+
+    It errs towards yes, but names that are numbered or lettered, as Firm A and Firm B, differ.
+    """
+    if _skeleton(unmarked(first)) == _skeleton(unmarked(second)) != "":
+        return True
+    short, long = sorted(map(_words, (first, second)), key=lambda words: len("".join(words)))
+    ours, theirs = "".join(short), "".join(long)
+    if ours == theirs or (len(ours) > 1 and set(short) <= set(long)):
+        return bool(ours)
+    endings = [
+        re.search(r"(\d+|(?<=[a-z\W_])[A-Z]|(?<=[\W_])[a-z]|\b[IVX]+)$", n) for n in (first, second)
+    ]
+    if all(endings) and len({ending[0].casefold() for ending in endings if ending}) > 1:
+        return False
+    if len(ours) >= 4 and theirs.startswith(ours):
+        return True
+    slips = (len(theirs) >= 4 and not ours.isdigit()) + (len(ours) >= 9)
+    return _within_slips(ours[:100], theirs[:100], slips)
+
+
+def _words(name: str) -> list[str]:
+    """The words of a firm's name that tell it from others, without accents."""
+    text = unicodedata.normalize("NFKD", re.sub("[™®©]", "", unmarked(name))).casefold()
+    words = re.findall(
+        r"[^\W_]+", "".join(c for c in text if not unicodedata.combining(c) and c != ".")
+    )
+    return [word for word in words if word not in _FILLERS] or words
+
+
+def _within_slips(first: str, second: str, slips: int) -> bool:
+    """Whether so many letters added, dropped, changed or swapped turn one into the other."""
+    same = len(os.path.commonprefix([first, second]))
+    first, second = first[same:], second[same:]
+    if first == second or not slips:
+        return first == second
+    rests = [(first[1:], second), (first, second[1:]), (first[1:], second[1:])]
+    if first[:2] == second[1::-1]:
+        rests.append((first[2:], second[2:]))
+    return any(_within_slips(*rest, slips - 1) for rest in rests)
 
 
 def _skeleton(label: str) -> str:

@@ -1,23 +1,21 @@
-"""The cells of a CSV file or a workbook, however it was saved."""
+"""The cells of a file, the limits on them, and text files however they were saved."""
 
 import codecs
 import csv
-import datetime
+import dataclasses
+import functools
 import io
 import pathlib
 import re
 import unicodedata
-import warnings
-import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.messages import Argument, refusal
 
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_CELLS = 10 * 2**20, 50 * 2**20, 2_000_000
-
-Rows = list[list[Any]]
-"""A list of cells for each row of the file. A cell is text, which may be empty, or a number."""
+MOST_COLUMNS, _LONGEST_CELL, _MOST_TOP_CELLS = 2**14, 2**15, 20_000
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -29,6 +27,51 @@ _MARKS = {
 _CODE_PAGES = [
     f"cp{n}" for n in (1252, 1250, 1251, 1253, 1254, 1255, 1256, 1257, 932, 936, 949, 950)
 ]
+
+
+class TooLarge(ValueError):
+    def __init__(self, cause: str) -> None:
+        super().__init__(f"The file is too large: it {cause}.")
+
+
+def check_cells(count: int) -> None:
+    if count > MOST_CELLS:
+        raise TooLarge(f"has a table of more than {MOST_CELLS:,} cells")
+
+
+@dataclasses.dataclass
+class Grid:
+    """The cells that have text or a number, by their row's number and their column's position.
+
+    Nothing is built for empty ones, however far apart the others are.
+    """
+
+    rows: dict[int, dict[int, Any]] = dataclasses.field(default_factory=dict)
+    hidden_rows: set[int] = dataclasses.field(default_factory=set)
+    hidden_columns: list[range] = dataclasses.field(default_factory=list)
+    _cells: int = 0
+    _characters: int = 0
+
+    def add(self, line: int, cells: dict[int, Any]) -> None:
+        if not (filled := {column: cell for column, cell in cells.items() if cell != ""}):
+            return
+        if line in self.rows:
+            raise ValueError(f"row {line} comes twice")
+        self.rows[line] = filled
+        self._cells += len(filled)
+        # A file may store a text once, and use it in every cell.
+        self._characters += sum(len(cell) for cell in filled.values() if isinstance(cell, str))
+        check_cells(self._cells)
+        if self._characters > MOST_UNPACKED_BYTES:
+            raise TooLarge(f"has more than {MOST_UNPACKED_BYTES >> 20} MiB of text in its cells")
+
+    def has_top(self, rows: int) -> bool:
+        """Whether enough has been read to look for headers in the first `rows`."""
+        return len(self.rows) >= rows or self._cells > _MOST_TOP_CELLS
+
+
+Source = Callable[[int | None], Grid]
+"""Reads about so many rows of a sheet, or all of them."""
 
 
 def read_bytes(path: pathlib.Path) -> bytes:
@@ -48,10 +91,6 @@ def read_bytes(path: pathlib.Path) -> bytes:
     return content
 
 
-def is_workbook(content: bytes) -> bool:
-    return content.startswith(b"PK\x03\x04")
-
-
 def decode(content: bytes, encoding: str | None) -> str:
     """Text in the `encoding` given, or else the one that the file marks or seems to have."""
     marked = next((name for mark, name in _MARKS.items() if content.startswith(mark)), None)
@@ -61,9 +100,12 @@ def decode(content: bytes, encoding: str | None) -> str:
     except LookupError:
         raise ValueError(f"There is no encoding {encoding!r}; try one such as cp1252.") from None
     except UnicodeError:
-        raise ValueError(f"The file is not {encoding} text. Name it with --encoding.") from None
+        cause = f"The file is not {encoding} text. Name its encoding with "
+        raise refusal(cause, Argument("encoding"), ".") from None
     if re.search("[\x00-\x08\x0e-\x19]", text):
-        raise ValueError("The file is neither text nor a workbook. Save it as CSV or .xlsx.")
+        raise ValueError(
+            "The file is neither text nor a workbook nor Stata's. Save it as CSV or .xlsx."
+        )
     return text
 
 
@@ -92,74 +134,44 @@ def _guess_encoding(content: bytes) -> str:
         words = b" ".join(re.findall(rb"[^,;\t\r\n]*[\x80-\xff][^,;\t\r\n]*", content[: 2**16]))
         best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else encoding
-    warn(f"The file is not UTF-8, and is read as {encoding}. If names look wrong, pass --encoding.")
+    warn(
+        f"The file is not UTF-8, and is read as {encoding}. If names look wrong, pass ",
+        Argument("encoding"),
+        ".",
+    )
     return encoding
 
 
-def split_text(text: str) -> Iterator[tuple[str, Rows]]:
-    """The rows under each delimiter that the text could have."""
-    declared = re.match(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', text)
-    text = text[declared.end() :] if declared else text
-    for delimiter in declared[1] if declared else "\t;,|":
-        if delimiter in text:
-            lines = io.StringIO(text, newline="")
-            reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-            try:
-                yield delimiter, [[_tidy(cell) for cell in row] for row in reader]
-            except csv.Error as error:
-                raise ValueError(f"Line {reader.line_num} is not CSV: {error}.") from None
+def split_text(text: str) -> dict[str, Source]:
+    """The cells under each delimiter that the text could have."""
+    declared = re.match(r'"?sep=(.)"?[,;\t]*(\r\n?|\n)', text)
+    text = text[declared.end() :] if declared else text  # A spreadsheet does not show that line.
+    delimiters = declared[1] if declared else "\t;,|"
+    return {mark: functools.partial(_split, text, mark) for mark in delimiters if mark in text}
 
 
-def _tidy(cell: str) -> str:
+def _split(text: str, delimiter: str, most_rows: int | None) -> Grid:
+    grid = Grid()
+    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for line, cells in enumerate(reader, 1):
+            if len(cells) > MOST_COLUMNS:
+                raise TooLarge(f"has more than {MOST_COLUMNS:,} columns")
+            if any(cells):
+                grid.add(line, {k: tidy(cell) for k, cell in enumerate(cells) if cell})
+            if most_rows is not None and grid.has_top(most_rows):
+                break
+    except csv.Error as error:
+        raise ValueError(f"Line {reader.line_num} is not CSV: {error}.") from None
+    return grid
+
+
+def tidy(cell: str) -> str:
     """Without spaces around it, or what Excel's users add to keep a cell as text."""
+    if len(cell) > _LONGEST_CELL:
+        raise TooLarge(f"has a cell of more than {_LONGEST_CELL:,} characters")
     cell = re.sub("[\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell)).strip()
     return re.sub(r'^="(.*)"$', r"\1", re.sub(r"^'(?=[\d=+\-@][^']*$)", "", cell))
-
-
-def read_workbook(content: bytes) -> dict[str, Rows]:
-    """The rows of each sheet."""
-    import openpyxl
-
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            unpacked = sum(entry.file_size for entry in archive.infolist())
-        if unpacked > MOST_UNPACKED_BYTES:
-            raise OverflowError(f"it unpacks to more than {MOST_UNPACKED_BYTES >> 20} MiB")
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # openpyxl remarks on styles that it does not know.
-            values, formulas = (
-                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                for only in (True, False)
-            )
-            return {s.title: _sheet_rows(s, formulas[s.title]) for s in values.worksheets}
-    except OverflowError as error:
-        raise ValueError(f"The workbook is too large: {error}.") from None
-    except Exception as error:  # A damaged file can make the parsers raise anything.
-        raise ValueError(f"The file is damaged, or is no .xlsx workbook ({error}).") from None
-
-
-def _sheet_rows(values: Any, formulas: Any) -> Rows:
-    rows, count = [], 0
-    for sheet in (values, formulas):
-        sheet.reset_dimensions()  # The size that a sheet claims may be wrong.
-    for cells, sources in zip(values.iter_rows(), formulas.iter_rows(), strict=True):
-        if (count := count + max(len(cells), 1)) > MOST_CELLS:
-            raise OverflowError(f"a sheet spans more than {MOST_CELLS:,} cells")
-        rows.append(list(map(_value, cells, sources)))
-    return rows
-
-
-def _value(cell: Any, source: Any) -> Any:
-    value = cell.value
-    if value is None:
-        uncomputed = source.data_type == "f" and cell.data_type != "str"
-        return "(a formula with no saved value; open and save the workbook)" if uncomputed else ""
-    if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(" 00:00:00")
-    if isinstance(value, bool) or not isinstance(value, int | float):
-        return _tidy(str(value))
-    unit = re.search(r"[$€£¥%]", re.sub(r'\[\$(?=[^\]])|"%"|\\%', "", cell.number_format))
-    return Formatted(value, unit[0]) if unit else value
 
 
 class Formatted(float):

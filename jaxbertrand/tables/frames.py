@@ -17,15 +17,19 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labelled import suggestion
-from jaxbertrand.support.labels import factorize, is_blank, label_array, lookalikes
-from jaxbertrand.tables.headers import AmbiguousHeader, Headers
-from jaxbertrand.tables.numerals import is_numeral, read_numerals
+from jaxbertrand.support.labelled import finder, suggestion
+from jaxbertrand.support.labels import as_list, factorize, is_blank, label_array, lookalikes
+from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.tables.headers import SALES_HEADERS, SHEET_HEADERS, AmbiguousHeader, Headers
+from jaxbertrand.tables.numerals import has_mark, is_numeral, read_numerals, readings
 
 Renames = Mapping[str, str | Sequence[str]]
 
 FILE_ROW = "file_row"
 """The name of an index that has each row's number in a file. An added row's is negative."""
+NOTES, UNITS, KEPT = "notes", "units", "kept_rows"
+"""The `attrs` of a table from a file: its warnings, what its columns' numbers were written with,
+and the rows that are known to be no totals."""
 
 
 def row_name(index: Any, row: int, product: Any = None) -> str:
@@ -44,12 +48,6 @@ def series_index(values: Any) -> Any:
     return nw.maybe_get_index(native) if isinstance(native, nw.Series | nw.DataFrame) else None
 
 
-class Sheet(dict[str, list[Any]]):
-    """Columns from a file. `lines` has the number that each row has there."""
-
-    lines: Sequence[int]
-
-
 class Table:
     """A dataframe, a mapping of columns or a NumPy record array, read with precise errors.
 
@@ -61,7 +59,7 @@ class Table:
         self.name = name
         self.renamed = {k: v if isinstance(v, str) else " and ".join(v) for k, v in renamed.items()}
         self.backend: Any = dict
-        self.lines = table.lines if isinstance(table, Sheet) else None
+        self.native, self.renames = table, renamed
         if isinstance(table, np.ndarray) and table.dtype.names:
             # PyBLP's own record arrays keep an empty field for what was not given.
             table = {
@@ -86,13 +84,46 @@ class Table:
                 raise ValueError(
                     f"{name} column {key!r} has {length} rows; expected {self.length}."
                 )
+        self.from_file = getattr(self.index, "name", None) == FILE_ROW
+        self.attrs = getattr(table, "attrs", {}) if self.from_file else {}
         for level, key in enumerate(getattr(self.index, "names", ())):
-            if isinstance(key, str):
+            if isinstance(key, str) and not self.from_file:
                 self.columns.setdefault(key.strip(), self.index.get_level_values(level).tolist())
         self.headers = Headers(name, self.columns)
         for key, parts in renamed.items():
             if not isinstance(parts, str) and all(map(self.has, parts)):
                 self._add(self.renamed[key], self._joined(parts))
+
+    @classmethod
+    def of_sheet(cls, products: Any, renamed: Renames) -> "Table":
+        """A table for calibration, in which such headers as Product and Revenue have a meaning."""
+        table, found = cls("products", products, renamed), dict(renamed)
+        for name, headers in (SHEET_HEADERS | SALES_HEADERS).items():
+            for header in headers:
+                is_open = name not in found and not table.has(name)
+                if is_open and table.has(header) and table.title(header) not in found.values():
+                    found[name] = table.title(header)
+        return cls("products", products, found)
+
+    def edited(
+        self, rows: Int[np.ndarray, " M"], changes: Mapping[str, Any] | None = None
+    ) -> "Table":
+        """A table of the same kind with these `rows`, and with new values in some columns.
+
+        A row that comes a second time is an added one, and gets an index of its own.
+        """
+        columns = {title: _as_array(self.columns[title])[rows] for title in self.columns}
+        columns |= {self.title(name): label_array(new) for name, new in (changes or {}).items()}
+        index = None if self.index is None else self.index[rows]
+        if index is not None and (added := len(rows) - len(set(rows.tolist()))):
+            import pandas as pd
+
+            labels = [*index[:-added], *range(-1, -added - 1, -1)]
+            index = pd.Index(labels, name=FILE_ROW if self.from_file else None, tupleize_cols=False)
+        native = write_table(columns, self.backend, index)
+        if self.from_file:
+            native.attrs = dict(self.attrs)
+        return Table(self.name, native, self.renames)
 
     def _add(self, title: str, values: Any) -> None:
         self.columns = self.columns | {title: values}
@@ -141,6 +172,12 @@ class Table:
         wanted = self.renamed.get(column, column if column in self.columns else numbered)
         return self.headers.find(wanted) or wanted
 
+    def titles(self, column: str) -> list[str]:
+        """The headers that make up a column: none, one, or the several of a compound label."""
+        parts = self.renames.get(column, column)
+        names = [column] if isinstance(parts, str) else parts
+        return [self.title(name) for name in names if self.has(name)]
+
     def is_price(self, column: str) -> bool:
         return self.title(column) == self.title("prices")
 
@@ -156,23 +193,73 @@ class Table:
         return [title for title in self.columns if title not in taken]
 
     def row_name(self, row: int) -> str:
-        if self.lines is not None:
-            return f"row {self.lines[row]}"
-        label = row if self.index is None else self.index[row]
-        return f"row {row}" if str(label) == str(row) else f"row {row} (index {label})"
+        return row_name(self.index, row)
 
-    def fault(self, column: str, row: Any, cause: str) -> ValueError:
-        return ValueError(
-            f"{self.name} column {self.title(column)!r}, {self.row_name(row)}: {cause}."
+    @functools.cached_property
+    def product_texts(self) -> list[str]:
+        """Each row's product as text, which is empty if that is not known."""
+        with contextlib.suppress(ValueError):
+            return self.texts("product_ids")
+        return [""] * self.length
+
+    def row_names(self, rows: Iterable[Any]) -> str:
+        """As `Layout.row_names`, for a table that is not laid out yet."""
+        return listing([row_name(self.index, row, self.product_texts[row]) for row in rows])
+
+    def row_span(self, rows: Sequence[int]) -> str:
+        """Such as "row 2", "rows 2 to 9" or "rows 2, 5"."""
+        numbers = list(self.index[rows] if self.from_file else rows)
+        if len(numbers) > 2 and numbers[-1] - numbers[0] == len(numbers) - 1:
+            return f"rows {numbers[0]} to {numbers[-1]}"
+        return f"row{'s' * (len(numbers) > 1)} {listing(numbers)}"
+
+    def handle(self, row: int) -> str:
+        """What a user can call this row and no other, for `rows_called`."""
+        name = self.product_texts[row]
+        return name if name and self._called[name] == [row] else self.row_span([row])
+
+    @functools.cached_property
+    def _called(self) -> dict[str, list[int]]:
+        called: dict[str, list[int]] = {}
+        for column in filter(self.has, ("product_ids", "firm_ids", "market_ids")):
+            groups: dict[str, list[int]] = {}
+            for row, text in enumerate(self.texts(column)):
+                groups.setdefault(text, []).append(row)
+            called |= {text: rows for text, rows in groups.items() if text and text not in called}
+        numbers = self.index if self.from_file else range(self.length)
+        return called | {f"row {number}": [row] for row, number in enumerate(numbers)}
+
+    def rows_called(self, argument: str, names: Any) -> Bool[np.ndarray, " N"]:
+        """The rows with these names: products, firms, markets, or numbers as in "row 7"."""
+        chosen = np.zeros(self.length, bool)
+        for name in as_list(names):
+            text = spelling(name)
+            text = text if text in self._called or not text.isdigit() else f"row {text}"
+            if text not in self._called:
+                finder(Argument(argument), list(self._called))(text)
+            chosen[self._called[text]] = True
+        return chosen
+
+    def remark(self, column: str, row: Any, *cause: str | Argument) -> Message:
+        """A sentence on one cell."""
+        product = self.product_texts[row] if self.from_file and column != "product_ids" else ""
+        place = row_name(self.index, row, product)
+        return Message(
+            Argument(self.name), f" column {self.title(column)!r}, {place}: ", *cause, "."
         )
+
+    def fault(self, column: str, row: Any, *cause: str | Argument) -> ValueError:
+        return ValueError(self.remark(column, row, *cause))
 
     def _cells(self, column: str) -> np.ndarray:
         if not self.has(column):
-            raise ValueError(
-                f"{self.name} has no column {self.title(column)!r}."
+            raise refusal(
+                Argument(self.name),
+                f" has no column {self.title(column)!r}."
                 f"{suggestion(self.title(column), self.columns)} Its columns are "
-                f"{listing(list(self.columns), 12)}. To use another name, pass "
-                f"columns={{{column!r}: name}}."
+                f"{listing(list(self.columns), 12)}. To use another name, pass ",
+                Argument("columns", {column: "HEADER"}),
+                ".",
             )
         return _as_array(self.columns[self.title(column)])
 
@@ -195,12 +282,29 @@ class Table:
             raise self.fault(column, row, f"the cell is {cause}; expected a finite number")
         return values
 
+    def legible(self, column: str) -> Float[np.ndarray, " N"]:
+        """A column's numbers, with NaN for each cell that is none. It refuses nothing."""
+        with contextlib.suppress(ValueError):
+            values = self._numbers(column)[0].astype(float)
+            return np.where(np.isfinite(values), values, np.nan)
+        cells = list(map(readings, self.texts(column)))
+        mark = next((next(iter(cell)) for cell in cells if len(cell) == 1), ".")
+        values = np.array([cell.get(mark, np.nan) for cell in cells])
+        return np.where(np.isfinite(values), values, np.nan)
+
+    def cells(self, column: str) -> list[Any]:
+        return self._values(column).tolist()
+
+    def texts(self, column: str) -> list[str]:
+        """A column as it looks on the page, with empty text for a blank."""
+        return ["" if is_blank(cell) else spelling(cell) for cell in self.cells(column)]
+
     def unit(self, column: str) -> str:
         """The currency or the "%" that a column's cells are written with, if any."""
         return self._numbers(column)[1]
 
     def _numbers(self, column: str) -> tuple[Float[np.ndarray, " N"], str]:
-        values, unit = self._values(column), ""
+        values, unit = self._values(column), self.attrs.get(UNITS, {}).get(self.title(column), "")
         if values.dtype.kind not in "biuf":
             cells = (values if values.dtype == object else values.astype(str)).tolist()
             cells = [np.nan if is_blank(cell) else cell for cell in cells]
@@ -209,6 +313,12 @@ class Table:
                 row: str(cell) for row, cell in enumerate(cells) if not isinstance(cell, kinds)
             }
             read, unit = read_numerals(texts, functools.partial(self.fault, column))
+            if marked := [f"{t!r} in {self.row_name(k)}" for k, t in texts.items() if has_mark(t)]:
+                warn(
+                    Argument(self.name),
+                    f" column {self.title(column)!r} has footnote marks, which are no part of its "
+                    f"numbers: {listing(marked)}.",
+                )
             values = np.array([read.get(row, cell) for row, cell in enumerate(cells)], float)
             for row in np.flatnonzero((unit == "%") & (np.abs(values) > 1)):
                 if row not in texts:
@@ -234,7 +344,7 @@ class Table:
                 cells = _as_array(values)
                 if cells.dtype.kind not in "biuf":  # Its first cell rules out most text at once.
                     read_numerals({0: str(cells[0])}, lambda *_: ValueError())
-                found[title] = Table(self.name, {"it": cells}, {})._numbers("it")[0].astype(float)
+                found[title] = Table(self.name, {title: cells}, {})._numbers(title)[0].astype(float)
         return found
 
     def numbered(self, name: str) -> "Table | None":
@@ -289,7 +399,7 @@ class Table:
                 cause = f"{name!r} and {twin!r} differ only in type or spaces or in Unicode form"
                 raise self.fault(column, np.argmax(codes == code), f"{cause}; write them alike")
         for code, sentence in lookalikes(names):
-            warn(str(self.fault(column, np.argmax(codes == code), sentence)))
+            warn(self.remark(column, np.argmax(codes == code), sentence))
         return names, codes
 
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.support.labels import label_array
+from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Table, spelling
 from jaxbertrand.tables.headers import plain
 from jaxbertrand.tables.layout import Groups
@@ -45,10 +46,12 @@ def fill_in_markets(
 def _refuse_hidden_markets(table: Table, used: Collection[str]) -> None:
     for title in table.unused(used):
         if _MARKET_WORDS.search(plain(title)) and table.varies(title):
-            raise ValueError(
-                f"{table.name} has no column 'market_ids', but its column {title!r} may divide it "
-                f"into markets. If so, pass columns={{'market_ids': {title!r}}}. If not, drop that "
-                "column, or add market_ids."
+            raise refusal(
+                Argument(table.name),
+                f" has no column 'market_ids', but its column {title!r} may divide it into "
+                "markets. If so, pass ",
+                Argument("columns", {"market_ids": title}),
+                ". If not, drop that column, or add market_ids.",
             )
 
 

@@ -5,10 +5,16 @@ import unicodedata
 from collections.abc import Callable, Mapping
 from typing import NamedTuple
 
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.support.footnotes import SIGNS, unmarked
+
 Fault = Callable[[int, str], ValueError]
 """Makes the error for a row, from its cause."""
 
 _CELL = re.compile(r"([+-]?) *(\D*?) *([+-]?)([.,]?\d(?:[\d.,' ]*\d)?\.?)([eE][+-]?\d+)? *(\D*)")
+_LONGEST = 400
 _CURRENCY_CODES = {"USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "CNY", "SEK", "NOK", "DKK"}
 
 
@@ -62,8 +68,38 @@ def readings(text: str) -> dict[str, float]:
     return _parse(text).readings
 
 
+def has_mark(text: str) -> bool:
+    """Whether a number has a footnote mark."""
+    return unmarked(text) != text.strip() or bool(re.search(f"[{SIGNS}]", text))
+
+
+def last_place(values: Float[np.ndarray, " N"]) -> float:
+    """The unit of the last digit that the numbers use, such as 0.01 or 1000. Blanks have no say."""
+    values = np.abs(values[np.isfinite(values) & (values != 0)]).astype(float)
+    noise = 1.2e-7 if is_single(values) and np.any(values % 1) else 1e-13
+    for power in range(int(np.log10(values.max(initial=1))), -16, -1):
+        if np.all(np.abs(values - values.round(-power)) <= noise * values):
+            return 10.0**power
+    return 0.0
+
+
+def is_single(values: Float[np.ndarray, " N"]) -> bool:
+    """Whether the numbers are, or once were, float32."""
+    with np.errstate(over="ignore"):
+        return bool(np.all(values == values.astype(np.float32)))
+
+
 def _parse(text: str) -> _Numeral:
-    text = unicodedata.normalize("NFKC", text).replace("−", "-").replace("’", "'").strip()
+    # A mark may also stand between a number and its unit. Any that is left would become a digit.
+    text = re.sub(rf"(?<=\d)[{SIGNS}]{{1,8}}(?=\s?[%$€£¥]$)", "", unmarked(text[: _LONGEST + 1]))
+    if len(text) > _LONGEST or re.search(f"[{SIGNS}]", text):
+        return _Numeral({}, "")
+    text = (
+        re.sub(r"\s+", " ", unicodedata.normalize("NFKC", text))
+        .replace("−", "-")
+        .replace("’", "'")
+        .strip()
+    )
     if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
         return _Numeral(dict.fromkeys(".,", float(text)), "")
     if not (match := _CELL.fullmatch(re.sub(r"^\((.+)\)$", r"-\1", text))):

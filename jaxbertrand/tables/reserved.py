@@ -6,6 +6,7 @@ from typing import Any
 
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labelled import suggestion
+from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Table
 
 _READ = {
@@ -18,6 +19,7 @@ _READ = {
         "prices",
         "shares",
         "quantities",
+        "revenues",
         "market_size",
         "margins",
         "ownership",
@@ -63,9 +65,10 @@ def check_columns(products: Table, agents: Table | None, variables: Collection[s
             )
         if not any(table.has(key) or table.has(f"{key}0") for table in tables):
             titles = [column for table in tables for column in table.columns]
-            raise ValueError(
-                f"columns maps {key!r} to {title!r}, but no table has a column {title!r}."
-                f"{suggestion(title, titles)}"
+            raise refusal(
+                Argument("columns"),
+                f" maps {key!r} to {title!r}, but no table has a column {title!r}."
+                f"{suggestion(title, titles)}",
             )
     for table in tables:
         for column in table.unused(variables):
@@ -105,6 +108,7 @@ def warn_about_unused(
     for name, cure in cures.items():
         if products.has(name) and name not in used:
             warn(
-                f"products has a column {products.title(name)!r}, which is not used. {cure} to use "
-                "it, or drop it."
+                Argument("products"),
+                f" has a column {products.title(name)!r}, which is not used. {cure} to use "
+                "it, or drop it.",
             )

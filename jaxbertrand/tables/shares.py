@@ -4,10 +4,14 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.messages import Argument
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.numerals import is_single
 
-_UNSOLD = "so no mean utility reproduces it; drop products that did not sell"
+UNSOLD = "so no mean utility reproduces it; drop products that did not sell"
+SINGLE_NOISE = 1e-6
+"""How far from 1 the sum of inside shares may be if they were computed in float32."""
 
 
 def has_quantities(products: Table) -> bool:
@@ -17,9 +21,7 @@ def has_quantities(products: Table) -> bool:
 
 def read_quantities(products: Table, spending: bool) -> Float[np.ndarray, " N"]:
     """The units sold, or under `spending` the money spent on them."""
-    return products.positive("quantities", _UNSOLD) * (
-        products.numbers("prices") if spending else 1
-    )
+    return products.positive("quantities", UNSOLD) * (products.numbers("prices") if spending else 1)
 
 
 def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
@@ -43,7 +45,7 @@ def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
 
 def read_fractions(products: Table, layout: Layout) -> Float[np.ndarray, " N"]:
     """The column of shares. It is in percent if every market has a share above 1."""
-    shares = products.positive("shares", _UNSOLD)
+    shares = products.positive("shares", UNSOLD)
     slots = layout.products.weights_to_slots(shares)
     above = slots.max(axis=1) > 1
     is_percent = above.any() if "%" in products.title("shares") else above.all()
@@ -58,11 +60,15 @@ def from_percent(
     if table.unit(column) == "%":
         return values
     if look_like_percent and "%" not in title:
-        warn(f"{table.name} column {title!r} has numbers above 1, so it is read as percent.")
+        warn(
+            Argument(table.name),
+            f" column {title!r} has numbers above 1, so it is read as percent.",
+        )
     elif "%" in title and np.nanmax(values, initial=0) <= 1:
         warn(
-            f"{table.name} column {title!r} has no number above 1, so it is read as fractions, "
-            "with 0.3 for 30%. If 0.3 means 0.3%, divide the column by 100."
+            Argument(table.name),
+            f" column {title!r} has no number above 1, so it is read as fractions, "
+            "with 0.3 for 30%. If 0.3 means 0.3%, divide the column by 100.",
         )
     return values / 100 if look_like_percent else values
 
@@ -86,7 +92,10 @@ def read_shares(
         column, shares = "shares", read_fractions(products, layout)
         cure = "If they are in percent, divide them by 100. For inside shares, use calibrate"
     slots, mass = layout.products.weights_to_slots(shares), weights.sum(axis=1)
-    for t in np.flatnonzero(slots.sum(axis=1) >= np.minimum(mass, 1) * (1 - 1e-12))[:1]:
+    noise = SINGLE_NOISE if is_single(shares) else 1e-12
+    for t in np.flatnonzero(slots.sum(axis=1, dtype=float) >= np.minimum(mass, 1) * (1 - noise))[
+        :1
+    ]:
         limit = "1" if mass[t] > 1 - 1e-9 else f"the agents' total weight, {mass[t]:g}"
         cause = (
             f"the shares of market {layout.market_ids[t]} sum to {slots[t].sum():.6g}; expected "

@@ -1,28 +1,29 @@
-"""Find the product table in a file: below its title, and without its empty rows and totals."""
+"""Find the product table in a file, below its title and above its footnotes, and read it."""
 
+import contextlib
 import itertools
-import math
+import os
 import pathlib
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.footnotes import unmarked
+from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.labelled import finder
-from jaxbertrand.tables import files
-from jaxbertrand.tables.frames import Sheet, Table
-from jaxbertrand.tables.headers import SHEET_HEADERS, plain
+from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.tables import files, stata
+from jaxbertrand.tables.frames import FILE_ROW, NOTES, UNITS, Renames, Table
+from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.numerals import readings
+from jaxbertrand.tables.totals import without_totals
+from jaxbertrand.tables.workbooks import Workbook
 
 _MOST_TITLE_ROWS = 100
-_TOTAL = re.compile(
-    r"(.*\b)?((sub|grand)?totals?|totale|totaal|sum|summe|somme|gesamt\w*)(\b.*)?|all( \w+)?", re.I
-)
-_UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.]+", re.I)
-_LABELS = ("market_ids", "firm_ids", *SHEET_HEADERS)
-
-Renames = Mapping[str, str]
+_UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.…]+", re.I)
 
 
 class _Row(NamedTuple):
@@ -30,179 +31,253 @@ class _Row(NamedTuple):
     cells: dict[str, Any]
 
 
+class _Found(NamedTuple):
+    """A table whose headers are in the row `top`. A text file's has a `delimiter`."""
+
+    source: files.Source
+    top: int
+    delimiter: str | None = None
+
+
 def read_sheet(
-    path: str | pathlib.Path,
-    columns: Renames,
+    path: str | os.PathLike[str],
+    columns: Renames | None = None,
     *,
     sheet: str | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
-) -> Sheet:
-    """The table of products in a CSV file or a workbook. Labels are text."""
-    content = files.read_bytes(pathlib.Path(path))
-    if files.is_workbook(content):
-        if encoding is not None:
-            raise ValueError(f"{path} is a workbook, so --encoding does not apply.")
-        grids, delimiter = files.read_workbook(content), None
-        if sheet is not None:
-            finder("--sheet", list(grids))(sheet)
-            grids = {sheet: grids[sheet]}
-        found = _with_headers(grids.items(), columns)
-        if len(found) > 1:
-            raise ValueError(f"Sheets {listing(list(found))} each have a table. Pass --sheet.")
-    else:
-        if sheet is not None:
-            raise ValueError(f"{path} is not a workbook, so --sheet does not apply.")
+    keep: Sequence[Any] = (),
+    leave_out: Sequence[Any] = (),
+) -> Any:
+    """The products in a CSV file, an .xlsx workbook or a Stata file, as a pandas table.
+
+    Labels are text, and percentages become fractions. Titles, footnotes and totals are left out,
+    with a warning. The index has each row's number in the file, which later messages use.
+
+    Args:
+        columns: other names for columns, as in `calibrate`, which needs them again.
+        sheet: which sheet of a workbook, if several have a table.
+        encoding: such as "cp1250", for a text file that is not Unicode.
+        decimal: "." or ",", if the file's own numbers do not settle it.
+        keep, leave_out: as in `calibrate`.
+
+    Examples:
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "sheet.csv")
+        ...     _ = path.write_text("Product;Firm;Price;Share\\na;A;2,40;60%\\nb;B;2,10;40%")
+        ...     print(jb.read_sheet(path).Share.to_dict())
+        {2: 0.6, 3: 0.4}
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(f"path must be the name of a file, got {type(path).__name__}.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal is {decimal!r}; expected '.' or ','.")
+    columns = columns or {}
+    with collect_warnings(wording=lambda message: message) as notes:
+        found = _find_table(pathlib.Path(path).expanduser(), columns, sheet, encoding)
+        grid = found.source(None)
+        headers = _headers(grid, found.top)
+        table = _headed(list(headers.values()), columns)
+        labels = [title for name in LABELS for title in table.titles(name)]
+        rows = _body(grid, found, headers)
+        numbers = [title for title in table.columns if title not in labels]
+        _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
+        for title in numbers:
+            _show_units(rows, title)
+        table = Table.of_sheet(_as_frame(rows, labels), columns)
+        products = _with_numbers(without_totals(table, keep, leave_out), numbers)
+        _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
+    products.attrs[NOTES] = tuple(notes)
+    return products
+
+
+def _find_table(
+    path: pathlib.Path, columns: Renames, sheet: str | None, encoding: str | None
+) -> _Found:
+    content = files.read_bytes(path)
+    is_workbook, is_stata = content.startswith(b"PK\x03\x04"), stata.is_stata(content)
+    if encoding is not None and (is_workbook or is_stata):
+        raise refusal(f"{path} is not a text file, so ", Argument("encoding"), " does not apply.")
+    if sheet is not None and not is_workbook:
+        raise refusal(f"{path} is not a workbook, so ", Argument("sheet"), " does not apply.")
+    if is_stata:
+        grid = stata.read_stata(content)
+        return _with_headers({"": lambda _: grid}, columns)[""]
+    if not is_workbook:
         found = _with_headers(files.split_text(files.decode(content, encoding)), columns)
         delimiter = next(iter(found))
-    grid, top = next(iter(found.values()))
-    rows = _body(grid, top, in_text=delimiter is not None)
-    table = _as_table([_Row(0, dict.fromkeys(rows[0].cells, ""))], columns)
-    names = [*_LABELS, *(header for headers in SHEET_HEADERS.values() for header in headers)]
-    labels = [table.title(name) for name in names if table.has(name)]
-    numbers = [title for title in table.columns if title not in labels]
-    _settle_numbers(rows, numbers, decimal, "." if delimiter in (",", None) else None)
-    for row, title in itertools.product(rows, labels):
-        if not isinstance(cell := row.cells[title], str):
-            row.cells[title] = str(int(cell)) if cell == int(cell) else str(cell)
-    rows = _products_only(rows, labels, table)
-    for title in numbers:
-        _show_units(rows, title)
-    return _as_sheet(rows)
+        return found[delimiter]._replace(delimiter=delimiter)
+    book = Workbook(content)
+    if sheet is not None:
+        finder(Argument("sheet"), list(book.sheets))(sheet)
+        return _with_headers({sheet: book.sheets[sheet]}, columns)[sheet]
+    found = _with_headers(book.sheets, columns)
+    chosen, *others = [name for name in found if name not in book.hidden] or found
+    if others:
+        raise refusal(
+            f"Sheets {listing(list(found))} each have a table. Pass ", Argument("sheet"), "."
+        )
+    if hidden := [repr(name) for name in found if name in book.hidden]:
+        warn(f"The sheet {chosen!r} is read. These have a table and are hidden: {listing(hidden)}.")
+    return found[chosen]
 
 
-def _as_sheet(rows: Sequence[_Row]) -> Sheet:
-    sheet = Sheet({title: [row.cells[title] for row in rows] for title in rows[0].cells})
-    sheet.lines = [row.line for row in rows]
-    return sheet
+def _headed(headers: Sequence[str], columns: Renames) -> Table:
+    return Table.of_sheet({header: [""] for header in headers}, columns)
 
 
-def _as_table(rows: Sequence[_Row], columns: Renames) -> Table:
-    return Table("The file", _as_sheet(rows), columns)
-
-
-def _with_headers(
-    grids: Iterable[tuple[str, files.Rows]], columns: Renames
-) -> dict[str, tuple[files.Rows, int]]:
-    """Each grid that has a row of headers, and the position of that row."""
-    found, nearest = {}, (0, [""])
-    for name, grid in grids:
-        for top, row in enumerate(grid[:_MOST_TITLE_ROWS]):
-            if not (headers := [cell for cell in row if isinstance(cell, str) and cell]):
+def _with_headers(sources: Mapping[str, files.Source], columns: Renames) -> dict[str, _Found]:
+    """Each source that has a row of headers near its top."""
+    found: dict[str, _Found] = {}
+    nearest: list[str] = []
+    best = 0
+    for name, source in sources.items():
+        for top, row in itertools.islice(source(_MOST_TITLE_ROWS).rows.items(), _MOST_TITLE_ROWS):
+            if not (headers := [_title(cell) for cell in row.values() if isinstance(cell, str)]):
                 continue
-            table = _as_table([_Row(0, dict.fromkeys(headers, ""))], columns)
-            has = table.has("prices"), table.has("shares") or table.has("quantities")
-            if all(has):
-                found[name] = grid, top
+            table = _headed(headers, columns)
+            has = table.has("prices") + any(map(table.has, SALES))
+            if has == 2:
+                found[name] = _Found(source, top)
                 break
-            nearest = max(nearest, (100 * sum(has) + len(headers), headers), key=lambda n: n[0])
+            if (score := 100 * has + len(headers)) > best:
+                best, nearest = score, headers
     if not found:
-        seen = f" The nearest has {listing(list(map(repr, nearest[1])), 8)}." if nearest[0] else ""
-        raise ValueError(
-            f"No row has the headers Price and Share (or Quantity).{seen} For other headers, pass "
-            "--column prices NAME or --column shares NAME."
+        seen = f" The nearest has {listing(list(map(repr, nearest)), 8)}." if nearest else ""
+        raise refusal(
+            f"No row has the headers Price and one of Share, Quantity and Revenue.{seen} For "
+            "other headers, pass ",
+            Argument("columns", {"prices": "HEADER"}),
+            ", and likewise for shares, quantities or revenues.",
         )
     return found
 
 
-def _body(grid: files.Rows, top: int, in_text: bool) -> list[_Row]:
-    """The rows below the headers that have anything in them."""
-    headers = {k: " ".join(str(cell).split()) for k, cell in enumerate(grid[top]) if cell != ""}
-    titles = list(headers.values())
-    for title in (title for title in titles if titles.count(title) > 1):
-        raise ValueError(f"Two columns have the header {title!r}; rename one.")
-    rows, beside = [], []
-    for line, cells in enumerate(grid[top + 1 :], top + 2):
-        if stray := [
-            c for k, c in enumerate(cells) if c != "" and k > min(headers) and k not in headers
-        ]:
-            if in_text:
+def _title(cell: Any) -> str:
+    return " ".join(str(cell)[:200].replace("\ufeff", "").split())
+
+
+def _headers(grid: files.Grid, top: int) -> dict[int, str]:
+    headers = {column: _title(cell) for column, cell in grid.rows[top].items()}
+    seen: dict[str, int] = {}
+    for column, title in headers.items():
+        if seen.setdefault(title, column) != column:
+            raise ValueError(f"Two columns have the header {title!r}; rename one.")
+    return headers
+
+
+def _body(grid: files.Grid, found: _Found, headers: dict[int, str]) -> list[_Row]:
+    """The rows below the headers, but for repeated headers and the text below the table."""
+    files.check_cells(len(grid.rows) * len(headers))
+    rows, beside, first = [], [], min(headers)
+    for line, cells in grid.rows.items():
+        if line <= found.top or cells == grid.rows[found.top]:
+            continue
+        if stray := [cell for k, cell in cells.items() if k > first and k not in headers]:
+            if found.delimiter:
                 raise ValueError(
                     f"Row {line} has the cell {stray[0]!r} under no header. If a number or a name "
                     "has the delimiter in it, put it in quotes."
                 )
             beside.append(line)
-        row = _Row(
-            line, {title: cells[k] if k < len(cells) else "" for k, title in headers.items()}
-        )
-        if any(cell != "" for cell in row.cells.values()) and list(row.cells.values()) != titles:
-            rows.append(row)
+        if not headers.keys().isdisjoint(cells):
+            rows.append(_Row(line, {title: cells.get(k, "") for k, title in headers.items()}))
     if beside:
         warn(f"Cells under no header are left out, in rows {listing(beside)}.")
+    below = []
+    while rows and _is_text(rows[-1]):
+        below.append(rows.pop().line)
+    if below:
+        warn(f"The text below the table is left out, in rows {listing(below[::-1])}.")
     if not rows:
         raise ValueError("The file has headers, but no products below them.")
     return rows
+
+
+def _is_text(row: _Row) -> bool:
+    """Whether a row is one cell, or is a footnote: its mark, and then its words."""
+    first, *others = (str(cell) for cell in row.cells.values() if cell != "")
+    is_footnote = unmarked(f"x{first.split()[0]}") == "x" or first.endswith(":")
+    return not others or (is_footnote and not any(map(readings, others)))
 
 
 def _settle_numbers(
     rows: Sequence[_Row], titles: Sequence[str], given: str | None, usual: str | None
 ) -> None:
     """Rewrite cells such as "1.234" by the file's decimal mark, and "n/a" as blank."""
-    places = [(row, title) for row in rows for title in titles]
-    texts = {c: readings(c) for row, title in places if isinstance(c := row.cells[title], str)}
+    places = [(row, title) for row in rows for title in titles if isinstance(row.cells[title], str)]
+    texts = {cell: readings(cell) for cell in {row.cells[title] for row, title in places}}
     marks = {next(iter(values)) for values in texts.values() if len(values) == 1}
     mark = given or (marks.pop() if len(marks) == 1 else None if marks else usual)
     for row, title in places:
         cell = row.cells[title]
-        if isinstance(cell, str) and _UNKNOWN.fullmatch(cell):
+        if not texts[cell] and _UNKNOWN.fullmatch(unmarked(cell)):
             row.cells[title] = ""
-        elif isinstance(cell, str) and given and list(texts[cell]) not in ([], [given], [".", ","]):
+        elif given and list(texts[cell]) not in ([], [given], [".", ","]):
             raise ValueError(f"Row {row.line} has {cell!r}, whose decimal mark is not {given!r}.")
-        elif isinstance(cell, str) and len(set(texts[cell].values())) > 1:
+        elif len(set(texts[cell].values())) > 1:
             if mark is None:
-                raise ValueError(
+                raise refusal(
                     f"Row {row.line} has {cell!r} under {title!r}, which could be "
-                    f"{texts[cell]['.']:g} or {texts[cell][',']:g}. Pass --decimal . or --decimal ,"
+                    f"{texts[cell]['.']:g} or {texts[cell][',']:g}. Pass ",
+                    *(Argument("decimal", "."), " or ", Argument("decimal", ",")),
                 )
-            whole = mark not in cell
-            row.cells[title] = re.sub(r"([.,])(\d+)", r"\2" if whole else r"\1\g<2>0", cell)
+            whole = mark not in unmarked(cell)
+            row.cells[title] = re.sub(r"([.,])(\d{3})", r"\2" if whole else r"\1\g<2>0", cell)
 
 
 def _show_units(rows: Sequence[_Row], title: str) -> None:
     """Write a workbook's numbers with their format's unit, if the whole column has the same."""
-    filled = [row for row in rows if row.cells[title] != ""]
+    filled = [row for row in rows if not isinstance(row.cells[title], str)]
     if len(units := {getattr(row.cells[title], "unit", "") for row in filled}) == 1 and any(units):
         (unit,) = units
-        for row in filled:  # With an exponent, the text can be read in only one way.
-            row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.16e}{unit}"
+        texts = (cell for row in rows if isinstance(cell := row.cells[title], str) and cell)
+        if all(unit in text and "," not in text or not readings(text) for text in texts):
+            for row in filled:  # With an exponent, the text can be read in only one way.
+                row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.14e}{unit}"
 
 
-def _products_only(rows: list[_Row], labels: Sequence[str], table: Table) -> list[_Row]:
-    """`rows` without totals, and without the lines of text below the last product."""
-    sales = table.title("shares" if table.has("shares") else "quantities")
-    names = [title for title in labels if plain(title) not in ("market", "market_id", "market_ids")]
-    last = max((k for k, row in enumerate(rows) if _filled(row) > 1), default=0)
-    left_out = [f"{row.line} (text below the table)" for row in rows[last + 1 :]]
-    kept: list[_Row] = []
-    sums, marks = [0.0, 0.0], []  # since the first row, and since the last total
-    for row in rows[: last + 1]:
-        marks += list(found) if len(found := _readings(row.cells[sales])) == 1 else []
-        value = found.get(marks[0] if marks else ".", math.nan)
-        adds_up = len(kept) > 1 and any(abs(value - total) <= 0.02 * total for total in sums)
-        priced = row.cells[table.title("prices")] != ""
-        texts = [row.cells[title] for title in names]
-        unnamed = all(text == "" or _TOTAL.fullmatch(text) for text in texts)
-        called_total = any(_TOTAL.fullmatch(row.cells[title]) for title in labels)
-        # A firm may be called Total, but then it has a price, and its sales are not the others'
-        # sum.
-        if (unnamed and adds_up and (called_total or not priced or names)) or (
-            called_total and not priced and (unnamed or adds_up)
-        ):
-            left_out.append(f"{row.line} (a total)")
-            sums[1] = 0.0
-        else:
-            kept.append(row)
-            sums = [total + value for total in sums]
-    if left_out:
-        warn(f"These rows of the file are not products, and are left out: {listing(left_out)}.")
-    if not kept:
-        raise ValueError("The file has headers, but no products below them.")
-    return kept
+def _as_frame(rows: Sequence[_Row], labels: Sequence[str]) -> Any:
+    import pandas as pd
+
+    cells = {title: [row.cells[title] for row in rows] for title in rows[0].cells}
+    for title in labels:
+        cells[title] = [
+            str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell)
+            for cell in cells[title]
+        ]
+    return pd.DataFrame(cells, pd.Index([row.line for row in rows], name=FILE_ROW), dtype=object)
 
 
-def _filled(row: _Row) -> int:
-    return sum(cell != "" for cell in row.cells.values())
+def _with_numbers(table: Table, titles: Sequence[str]) -> Any:
+    """The table with floats in each column that has only numbers. Codes such as 007 stay text."""
+    frame, units = table.native.copy(), {}
+    for title in titles:
+        if not any(isinstance(cell, str) and re.fullmatch(r"0\d+", cell) for cell in frame[title]):
+            with contextlib.suppress(ValueError):  # Whoever needs the column will say why not.
+                frame[title] = table.numbers(title, needed=np.zeros(table.length, bool))
+                units[title] = table.unit(title)
+    frame.attrs[UNITS] = units
+    return frame
 
 
-def _readings(cell: Any) -> dict[str, float]:
-    return readings(cell) if isinstance(cell, str) else dict.fromkeys(".,", float(cell))
+def _warn_about_hidden(table: Table, grid: files.Grid, headers: dict[int, str]) -> None:
+    if rows := [row for row, line in enumerate(table.index) if line in grid.hidden_rows]:
+        warn(
+            "These rows are hidden or filtered out in the workbook, and are read all the same: "
+            f"{table.row_names(rows)}. To drop one, pass ",
+            Argument("leave_out", [table.handle(rows[0])]),
+            ".",
+        )
+    read = {
+        title
+        for name in (*LABELS, *SALES, "prices", "margins", "market_size")
+        for title in table.titles(name)
+    }
+    if hidden := [
+        repr(title)
+        for column, title in headers.items()
+        if title in read and any(column in span for span in grid.hidden_columns)
+    ]:
+        warn(f"These columns are hidden, and are read all the same: {listing(hidden)}.")

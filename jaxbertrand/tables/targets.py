@@ -7,13 +7,17 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.labelled import entries, finder
+from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.sales import Sales
 
 OUTSIDE = "outside"
+OUTSIDE_SHARE, ELASTICITY = Argument("outside_share"), Argument("market_elasticity")
+_SMALL_FIRMS = Argument("rest", "small_firms")
 
 
 def by_market(name: str, values: Any, layout: Layout) -> Float[np.ndarray, " T"]:
@@ -28,53 +32,52 @@ def read_elasticities(given: Any, layout: Layout) -> Float[np.ndarray, " T"]:
     """Market elasticities. They are quoted with either sign, and demand falls with price."""
     values = by_market("market_elasticity", given, layout)
     for value in values[(values == 0) | np.isinf(values)][:1]:
-        raise ValueError(f"market_elasticity is {value:g}; expected a negative number such as -1.")
+        raise refusal(ELASTICITY, f" is {value:g}; expected a negative number such as -1.")
     return -np.abs(values)
 
 
 def read_market_shares(
-    products: Table, layout: Layout, outside_share: Any, spending: bool
+    products: Table, layout: Layout, sales: Sales, outside_share: Any, rest: str | None
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
     """Inside shares, and each market's outside share, which is NaN if it is not known."""
     groups, outside = layout.products, by_market("outside_share", outside_share, layout)
     for value in outside[(outside <= 0) | (outside >= 1)][:1]:
-        raise ValueError(
-            f"outside_share is {value:g}; expected a fraction between 0 and 1, such as 0.4."
+        raise refusal(
+            OUTSIDE_SHARE, f" is {value:g}; expected a fraction between 0 and 1, such as 0.4."
         )
-    counted = observed.has_quantities(products)
-    if not counted:
-        shares = observed.read_fractions(products, layout)
-    elif products.has("market_size"):
-        shares = observed.read_quantities(products, spending)
-        shares = shares / observed.read_sizes(products, layout)[groups.market]
-    else:
-        shares = observed.read_quantities(products, spending)
-        shares = shares / np.bincount(groups.market, shares)[groups.market]
-    totals = np.bincount(groups.market, shares)
-    left = 1 - totals
-    slack = 1e-7 if counted else np.clip(groups.counts * _rounding(shares), 1e-7, 0.02) + 1e-12
-    stated = (left > 1e-7) & (np.abs(left - outside) < 1e-9)
+    totals = np.bincount(groups.market, sales.shares)
+    left, noise = 1 - totals, observed.SINGLE_NOISE
+    slack = np.clip(groups.counts * sales.place / 2, 0, 0.02) + noise
+    stated = (left > noise) & ((np.abs(left - outside) < noise) | (rest == OUTSIDE))
     inside = (np.abs(left) <= slack) & ~stated
     for t in np.flatnonzero(~inside & ((left < 0) | (np.abs(left - outside) > slack)))[:1]:
-        expected = (
-            f"1, or 1 less its outside_share of {outside[t]:g}" if left[t] > 0 else "1 or less"
+        expected = Message(
+            *("1, or 1 less its ", OUTSIDE_SHARE, f" of {outside[t]:g}. "),
+            *("If the rest is other sellers', pass ", _SMALL_FIRMS),
         )
-        cause = f"the shares of market {layout.market_ids[t]} sum to {totals[t]:.6g}"
-        column = "quantities" if counted else "shares"
-        raise products.fault(column, groups.rows[t, 0], f"{cause}; expected {expected}")
-    if (rounded := np.flatnonzero(inside & (left > 1e-7) & np.isnan(outside))).size:
+        if left[t] < 0:
+            expected = Message(
+                "1 or less. If a row is a total, name it with ", Argument("leave_out")
+            )
+        cause = f"the shares of market {layout.market_ids[t]} sum to {totals[t]:.6g}; expected "
+        raise products.fault(sales.column, groups.rows[t, 0], cause, expected)
+    if (rounded := np.flatnonzero(inside & (left > noise) & np.isnan(outside))).size:
         warn(
             f"The shares of markets {listing(layout.market_ids[rounded])} sum to just under 1, so "
             f"they are read as rounded inside shares. If the rest, {left[rounded[0]]:.6g}, is the "
-            "outside good's, pass it as outside_share."
+            "outside good's, pass it as ",
+            *(OUTSIDE_SHARE, "."),
         )
-    return shares / totals[groups.market], np.where(inside, outside, left)
-
-
-def _rounding(shares: Float[np.ndarray, " N"]) -> float:
-    """Half a unit of the last decimal place that the shares use."""
-    exact = (n for n in range(1, 9) if np.allclose(shares, shares.round(n), 0, 1e-12))
-    return 0.5 * 10.0 ** -next(exact, 9)
+    short = np.flatnonzero(~inside & np.isnan(outside))
+    if short.size and rest is None and sales.column == "shares":
+        where = f" in market {layout.market_ids[short[0]]}" * (len(totals) > 1)
+        (warn if products.from_file else note)(
+            f"The shares sum to {totals[short[0]]:.1%}{where}, so the other {left[short[0]]:.1%} "
+            "are read as people who buy none of these products. If they buy from other sellers, "
+            "pass ",
+            *(_SMALL_FIRMS, "."),
+        )
+    return sales.shares / totals[groups.market], np.where(inside, outside, left)
 
 
 def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarray, " N"]:
@@ -100,7 +103,9 @@ def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarra
         raise TypeError("margins must be a mapping from products, such as {'a': 0.3}.")
     for key, margin in (given or {}).items():
         if not 0 < margin < 1:
-            raise ValueError(f"margins[{key!r}] is {margin}; expected a fraction, such as 0.3.")
+            raise refusal(
+                Argument("margins"), f" for {key!r} is {margin}; expected a fraction, such as 0.3."
+            )
         for _, (row,) in _rows("margins", key if isinstance(key, tuple) else (key,), 1, layout):
             margins[row] = margin
     return margins
@@ -135,14 +140,16 @@ def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]
             matrix, np.where(np.isin(np.diag(matrix), (-1, 0)), np.nan, np.diag(matrix))
         )
         for value in matrix[(matrix <= 0) | (matrix >= 1)][:1]:
-            raise ValueError(
-                f"diversions has {value:g} in market {market}; expected a fraction between 0 and "
-                "1, such as 0.3. Leave an unknown one out, or blank."
+            raise refusal(
+                Argument("diversions"),
+                f" has {value:g} in market {market}; expected a fraction between 0 and "
+                "1, such as 0.3. Leave an unknown one out, or blank.",
             )
         if np.nansum(matrix, axis=1).max() > 1.02:
-            raise ValueError(
-                f"diversions from one product sum to more than 1 in market {market}. Entry [j, k] "
-                "must be the part of j's lost sales that goes to k."
+            raise refusal(
+                Argument("diversions"),
+                f" from one product sum to more than 1 in market {market}. Entry [j, k] "
+                "must be the part of j's lost sales that goes to k.",
             )
     return matrices
 
@@ -156,11 +163,13 @@ def _rows(
         form = "product" if count == 1 else "from, to"
         raise ValueError(f"{name} has the key {key!r}; expected ({form}) or (market, {form}).")
     names, groups = layout.product_names.tolist(), layout.products
-    list(map(finder(name, list(dict.fromkeys(names))), key[-count:]))
+    list(map(finder(Argument(name), list(dict.fromkeys(names))), key[-count:]))
     everywhere = len(key) == count
     markets = range(len(groups.counts)) if everywhere else [layout.position(key[0])]
     rows = {t: {names[row]: row for row in groups.rows[t]} for t in markets}
     found = [t for t in markets if set(key[-count:]) <= set(rows[t])]
     if not found:
-        raise ValueError(f"{name} has the key {key!r}, but no such market has those products.")
+        raise refusal(
+            Argument(name), f" has the key {key!r}, but no such market has those products."
+        )
     return ((t, [rows[t][product] for product in key[-count:]]) for t in found)

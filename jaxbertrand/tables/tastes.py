@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.numerics.quadrature import product_rule
-from jaxbertrand.support import inputs
+from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Table
 
 _LEVELS = {0: 1, 1: 41, 2: 25, 3: 15, 4: 9}
@@ -30,9 +30,8 @@ class Tastes:
     def of(cls, spread: float | Mapping[str, float] | None, products: Table) -> "Tastes":
         given = {"prices": spread or 0} if not isinstance(spread, Mapping) else spread
         for term, value in given.items():
-            inputs.check_values(
-                f"spread[{term!r}]", value, lambda s: (s >= 0) & (s < np.inf), "at least 0"
-            )
+            if not 0 <= value < np.inf:
+                raise refusal(Argument("spread"), f" for {term!r} is {value}; expected at least 0.")
             if term != "1":
                 products.numbers(term)
         varying = {"prices" if products.is_price(k) else k: v for k, v in given.items() if v}

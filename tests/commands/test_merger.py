@@ -1,14 +1,13 @@
 """`jaxbertrand merger`, on one small sheet saved in many ways."""
 
-import zipfile
-
 import openpyxl
 import pandas as pd
 import pytest
 
 from jaxbertrand.__main__ import main
-from jaxbertrand.tables import files
+from jaxbertrand.support.labels import may_be_one_firm
 from tests.helpers import close, run_python
+from tests.tables.samples import UNITS
 
 AFTER = [11.14710753, 12.70067896, 11.04789452]
 PLAIN = "Product,Firm,Price,Share,Margin\na,A,10,0.2,0.3125\nb,B,12,0.3,\nCafé,C,11,0.1,\n"
@@ -114,7 +113,7 @@ def test_savings_divestitures_and_targets(run):
         (b"\xd0\xcf\x11\xe0", "", "old .xls"),
         (PLAIN.replace("Price", "Cost").encode(), "", "The nearest has 'Product', 'Firm', 'Cost'"),
         (PLAIN.replace("Firm", "Maker").encode(), "", "--column firm_ids"),
-        (PLAIN.replace("12", "twelve").encode(), "", "'Price', row 3: 'twelve' is text"),
+        (PLAIN.replace("12", "twelve").encode(), "", "'b' (row 3): 'twelve' is text"),
         (PLAIN.replace("10,", "10,5,").encode(), "", "Row 2 has the cell '0.3125' under no header"),
         (PLAIN.replace("Margin", "Share").encode(), "", "Two columns have the header 'Share'"),
         (PLAIN.replace("0.3125", "").encode(), "", "Give at least one margin"),
@@ -132,18 +131,82 @@ def test_bad_input_gives_one_line(run, content, options, message):
     assert message in run(content, *options.split())
 
 
-def test_large_files_are_refused(run, tmp_path):
-    assert "the limit is 10 MiB" in run(b"x" * (files.MOST_BYTES + 1))
-    workbook().save(path := tmp_path / "packed.xlsx")
-    with zipfile.ZipFile(path, "a", zipfile.ZIP_DEFLATED) as archive:
-        archive.writestr("xl/padding.xml", b" " * files.MOST_UNPACKED_BYTES)
-    assert "unpacks to more than 50 MiB" in run(path.read_bytes())
-
-
 def test_the_command_in_a_new_process(tmp_path):
     (source := tmp_path / "sheet.csv").write_bytes(FORMS["german excel"])
     arguments = "-m", "jaxbertrand", "merger", str(source), "--merge", "A", "B", "--output"
     result = run_python(*arguments, str(tmp_path / "memo.html"), PYTHONIOENCODING="ascii")
     assert (result.returncode, result.stderr) == (0, "") and "+11.47%" in result.stdout
-    assert "8 (a total)" in (tmp_path / "memo.html").read_text("utf-8")
+    assert "(row 8) adds up rows 4, 6, 7" in (tmp_path / "memo.html").read_text("utf-8")
     assert "would replace the file" in run_python(*arguments, str(source)).stderr
+
+
+SAMPLE = UNITS.to_csv(index=False)
+DEAL = {"merge": ("Alder", "Birch", "--market-elasticity", "-1")}
+
+
+@pytest.mark.parametrize(
+    "spelling",
+    [
+        "BIRCH",
+        "Birch*",
+        "Birch¹",
+        "Birch (a)",
+        "Bïrch",
+        "Bi rch",
+        "Birch Inc.",
+        "The Birch Co",
+        "Birch UK",
+        "Brich",
+        "Birh",
+        "Вirch",
+    ],
+)
+def test_a_label_like_a_partys_stops_the_command(run, spelling):
+    error = run(SAMPLE.replace("Orange,Birch", f"Orange,{spelling}").encode(), **DEAL)
+    assert f"{spelling!r}, of 'Birch Orange' (row 5), looks like the merging party 'Birch'" in error
+    assert "--same-firm Birch" in error and "--different-firms Birch" in error
+
+
+def test_either_answer_about_a_label_goes_on(run):
+    content = SAMPLE.replace("Lemon,Alder", "Lemon,ALDER").encode()
+    run(content, "--same-firm", "Alder", "ALDER", **DEAL)
+    assert all(figure in run.printed for figure in ("+7.07%", "+1,288", "-80,332"))
+    assert run(content, "--different-firms", "Alder", "ALDER", **DEAL).firm_after[1] == "ALDER"
+    assert f"+{2 * 19 * 23}" in run.printed
+    run(SAMPLE.replace(",Birch,", ",Birch¹,").encode(), **DEAL)
+    assert "+7.07%" in run.printed
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "Firm A|Firm B",
+        "Firm 1|Firm 10",
+        "Brand1|Brand2",
+        "FirmA|FirmB",
+        "A|B",
+        "1|11",
+        "Elm|Elk",
+        "Alder|Cedar",
+        "Elm Inc|Fir Inc",
+    ],
+)
+def test_names_that_differ_on_purpose(names):
+    assert not may_be_one_firm(*names.split("|"))
+
+
+def test_notes_name_flags_and_leave_the_users_text_alone(run):
+    sheet = b"Product,Firm,Price,Share,Margin\na,A,10,28%,40%\nb,B,12,23%,\noutside_share,Others,11,49%,\n"
+    run(sheet, "--market-elasticity", "-1")
+    assert (
+        "'outside_share' (row 4). If it is many small firms, pass --small-firms Others"
+        in run.printed
+    )
+    run(sheet, "--market-elasticity", "-1", "--small-firms", "Others")
+    assert "1,313" in run.printed
+    short = sheet[: sheet.index(b"outside_share")]
+    run(short)
+    assert "pass --rest small-firms" in run.printed
+    assert len(run(short, "--rest", "small-firms", "--outside-share", "0.4")) == 3
+    assert "1,313" in run.printed
+    assert "--rho is 2" in run(sheet, "--rho", "2")

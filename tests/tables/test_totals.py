@@ -1,0 +1,140 @@
+"""A row that adds up others is never a product in silence, and no product is lost in silence."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import jaxbertrand as jb
+from tests.helpers import close, quietly
+from tests.tables.samples import SHARES, UNITS, calibrated, effects, said, with_rows
+from tests.test_tables import polars
+
+NAMES = SHARES.Product.tolist()
+
+
+def products(calibration):
+    return calibration.panel.layout.product_ids.tolist()
+
+
+@pytest.mark.parametrize("table", [UNITS, SHARES], ids=["units", "shares"])
+@pytest.mark.parametrize("at", [0, 2, None])
+@pytest.mark.parametrize(
+    "row",
+    [
+        ("Alder total", "Alder", 2.34, 0.28),
+        ("Zwischensumme", "Alder", None, 0.28),
+        ("Alder 合計", None, 2.3, 0.28),
+        ("Sous-total*", "Alder", 4.6, 0.28),
+        ("Alder", "Alder", 2.34, 0.28),
+        (None, "Alder", 2.34, 0.28),
+        ("Alder", None, None, 0.28),
+        ("Elm total", "Elm", 1.7, 0.15),
+        ("Soft drinks", None, 2.23, 1),
+        ("Итого", None, None, 1.01),
+    ],
+    ids=str,
+)
+def test_a_total_is_left_out_with_a_note(table, at, row):
+    scale = 1e6 if table is UNITS else 1
+    calibration = calibrated(with_rows(table, (*row[:3], row[3] * scale), at=at))
+    assert products(calibration) == NAMES and "are left out" in said(calibration)
+    close(calibration.panel.costs, calibrated(table).panel.costs)
+
+
+@pytest.mark.parametrize("kind", [pd.DataFrame, polars, lambda table: table.to_dict("list")])
+def test_subtotals_and_their_total_give_the_samples_result(kind):
+    sums = UNITS.groupby("Firm").agg({"Price": "mean", "Quantity": "sum"})
+    rows = [(f"{firm} total", firm, *numbers) for firm, *numbers in sums.itertuples()]
+    table = with_rows(UNITS, *rows, ("Market", "Market", 2.23, 1e6))
+    with pytest.raises(ValueError, match="'Market' .row 13. adds up rows 0 to 7"):
+        calibrated(kind(table))
+    assert effects(calibrated(kind(table), leave_out="Market")) == (7.07, 1288, 80332)
+
+
+@pytest.mark.parametrize(
+    ("row", "at"),
+    [
+        (("Kokku", "Alder", 2.34, 280000), 2),
+        (("Portfolio", "Alder", 2.3, 280000), None),
+        (("Parties", "Both", 2.29, 510000), 4),
+        (("Everything", "Industry", 2.23, 1000000), 0),
+    ],
+    ids=str,
+)
+def test_a_total_with_no_telling_name_is_asked_about(row, at):
+    table = with_rows(UNITS, row, at=at)
+    with pytest.raises(ValueError, match=rf"leave_out=\['{row[0]}'\].*keep=\['{row[0]}'\]"):
+        calibrated(table)
+    assert products(calibrated(table, leave_out=[row[0]])) == NAMES
+    assert row[0] in products(calibrated(table, keep=[row[0]]))
+    # Shares that sum to more than 1 settle it.
+    assert products(calibrated(with_rows(SHARES, (*row[:3], row[3] / 1e6), at=at))) == NAMES
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_rounded_subtotals_are_found_among_generated_products(seed):
+    rng = np.random.default_rng(seed)
+    firms = np.repeat([*"ABCDE"], rng.integers(2, 6, 5))
+    sales, prices = rng.uniform(20, 300, firms.size), rng.uniform(1, 5, firms.size)
+    clean = pd.DataFrame({"Product": [f"p{k}" for k in range(firms.size)], "Firm": firms})
+    clean = clean.assign(Price=prices.round(2), Quantity=sales.round())
+    assert len(products(calibrated(clean, outside_share=0.3))) == len(clean)
+    own = firms == "C"
+    row = "x", "C", round(np.average(prices[own], weights=sales[own]), 2), round(sales[own].sum())
+    with pytest.raises(ValueError, match="look like totals: 'x'"):
+        calibrated(with_rows(clean, row), outside_share=0.3)
+
+
+def test_a_product_that_happens_to_equal_a_sum_is_kept():
+    calibration = calibrated(with_rows(UNITS, ("Alder Zero", "Alder", 2.9, 280000)))
+    assert products(calibration)[-1] == "Alder Zero"
+    assert "could be totals, but are kept: 'Alder Zero' (row 8)" in said(calibration)
+    for name, firm in (("Elm Total", "Elm"), ("Total", "Fir"), ("Fuel", "Total")):
+        table = SHARES.copy()
+        table.loc[7, ["Product", "Firm"]] = name, firm
+        assert products(jb.calibrate(table, market_elasticity=-1))[-1] == name
+
+
+def regions(*names, column="Quantity"):
+    """Generated markets. One whose name has a + is the sum of those so named, and is called X."""
+    rng = np.random.default_rng(0)
+    sales = {name: rng.uniform(100, 900, 8) for name in "NSEW"}
+    tables = []
+    for name in names:
+        sold = sum(sales[part] for part in name.split("+"))
+        sold = sold.round() if column == "Quantity" else (sold / sold.sum()).round(3)
+        market = "X" if "+" in name else name
+        tables.append(SHARES.drop(columns="Share").assign(Market=market, **{column: sold}))
+    return pd.concat(tables, ignore_index=True)
+
+
+@pytest.mark.parametrize(
+    "names", [("N", "S", "N+S"), ("N+S+E", "N", "S", "E"), ("N", "S", "E", "W", "N+E")], ids=str
+)
+def test_a_market_that_adds_up_others(names):
+    table, real = regions(*names), sorted(name for name in names if "+" not in name)
+    with pytest.raises(ValueError, match="the market 'X' .* adds up 'N'"):
+        calibrated(table)
+    assert calibrated(table, leave_out=["X"]).panel.market_ids.tolist() == real
+    assert "X" in calibrated(table, keep=["X"]).panel.market_ids
+    for column in ("Quantity", "Share"):
+        named = calibrated(regions(*names, column=column).replace({"X": "Gesamt"}))
+        assert named.panel.market_ids.tolist() == real and "'Gesamt'" in said(named)
+    assert "'X' (rows" in said(calibrated(regions(*names, column="Share")))
+    assert "total" not in said(calibrated(regions(*"NSEW", column="Share")))
+
+
+def test_totals_of_each_market_and_of_all():
+    table = regions("N", "S")[["Product", "Firm", "Price", "Quantity", "Market", "Margin"]]
+    sums = table.groupby("Market").Quantity.sum()
+    rows = [("Total", None, None, sums[market], market) for market in "NS"]
+    assert products(calibrated(with_rows(table, *rows, (None, None, 2.2, sums.sum())))) == 2 * NAMES
+
+
+def test_a_file_is_settled_once(tmp_path):
+    with_rows(UNITS, ("Kokku", "Alder", 2.34, 280000)).to_csv(path := tmp_path / "a", index=False)
+    with quietly():
+        sheet = jb.read_sheet(path, keep=["row 10"])
+    assert products(calibrated(sheet))[-1] == "Kokku"
+    with pytest.raises(ValueError, match="keep has the label 'Koku'.*Did you mean 'Kokku'"):
+        jb.read_sheet(path, keep=["Koku"])
