@@ -392,7 +392,7 @@ def _warn_about_doubts(estimate: Estimate, layout: Layout) -> None:
             *(OUTSIDE_SHARE, "."),
         )
     outside, sway = estimate.values[SHARED:], estimate.sway * ~estimate.at_bound
-    near_limit = (np.minimum(outside, 1 - outside) < _NEAR_LIMIT) & (sway[SHARED:] > 0)
+    near_limit = (np.minimum(outside, 1 - outside) < _NEAR_LIMIT) & (sway[SHARED:] > 0.01)
     if (loose := np.flatnonzero(near_limit | (sway[SHARED:] > _MUCH_SWAY))).size:
         t = loose[near_limit[loose].argmax()]
         where = f" in market {layout.market_ids[t]}" * (outside.size > 1)

@@ -164,7 +164,9 @@ class _Rows:
             return _Evidence.WEAK
         prices, weights = prices[known], weights[known]
         weighted = np.average(prices, weights=weights), 1 / np.average(1 / prices, weights=weights)
-        slack = max(self.price_place / 2, min(last_place(price[None]) / 2, 0.003 * price)) * 1.001
+        # The parts' prices are rounded too, and a total's may have fewer digits than theirs.
+        coarse = min(max(self.price_place, last_place(price[None]) / 2), 0.01 * price)
+        slack = 1.001 * max(self.price_place / 2, coarse)
         is_mean = np.abs(np.array([*weighted, prices.mean(), prices.sum()]) - price).min() <= slack
         if is_mean and np.ptp(prices) > 2 * slack:
             return _Evidence.STRONG
@@ -298,7 +300,7 @@ class _Search:
         is_mean, gap = price == _Evidence.STRONG, abs(self.sales[parts.rows].sum() - value)
         is_exact = gap <= 1e-6 * value
         if excess == 0:  # The shares leave no room for a total, unless they were made to.
-            suspect = name.total or (is_exact and is_mean and not parts.is_run)
+            suspect = not parts.is_run and (name.total or (is_exact and is_mean))
             return _Evidence.WEAK if suspect else _Evidence.NONE
         if name.anonymous and (price or (name.total and not parts.is_run)):
             return _Evidence.CERTAIN
@@ -311,7 +313,8 @@ class _Search:
             return _Evidence.STRONG
         if parts.is_run and accidents > 2:
             return _Evidence.NONE
-        if is_mean or (excess > 0 and price and not parts.is_run):
+        is_market = len(parts.rows) >= max(self.counts[rows.markets[row],] - 1, 4)
+        if is_mean or (price and (is_market or (excess > 0 and not parts.is_run))):
             return _Evidence.STRONG
         if parts.is_run:
             return _Evidence.WEAK if price and is_exact else _Evidence.NONE

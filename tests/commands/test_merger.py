@@ -196,7 +196,8 @@ def test_names_that_differ_on_purpose(names):
 
 
 def test_notes_name_flags_and_leave_the_users_text_alone(run):
-    sheet = b"Product,Firm,Price,Share,Margin\na,A,10,28%,40%\nb,B,12,23%,\noutside_share,Others,11,49%,\n"
+    sheet = b"Product,Firm,Price,Share,Margin\na,A,10,28%,40%\nb,B,12,23%,\n"
+    sheet += b"outside_share,Others,11,49%,\n"
     run(sheet, "--market-elasticity", "-1")
     assert (
         "'outside_share' (row 4). If it is many small firms, pass --small-firms Others"

@@ -25,7 +25,6 @@ def products(calibration):
         ("Zwischensumme", "Alder", None, 0.28),
         ("Alder 合計", None, 2.3, 0.28),
         ("Sous-total*", "Alder", 4.6, 0.28),
-        ("Alder", "Alder", 2.34, 0.28),
         (None, "Alder", 2.34, 0.28),
         ("Alder", None, None, 0.28),
         ("Elm total", "Elm", 1.7, 0.15),
@@ -55,9 +54,10 @@ def test_subtotals_and_their_total_give_the_samples_result(kind):
     ("row", "at"),
     [
         (("Kokku", "Alder", 2.34, 280000), 2),
+        (("Alder", "Alder", 2.34, 280000), 0),
         (("Portfolio", "Alder", 2.3, 280000), None),
         (("Parties", "Both", 2.29, 510000), 4),
-        (("Everything", "Industry", 2.23, 1000000), 0),
+        (("Everything", "Industry", 2.22, 1000000), 0),
     ],
     ids=str,
 )
