@@ -69,7 +69,7 @@ def check_parties(
         rows = [row for row, text in enumerate(labels) if text == label]
         pair = shlex.join([firms[party], label])
         sentences.append(
-            f"The firm {label!r}, of {table.row_names(rows)}, looks like the merging party "
+            f"The firm {label!r}, of {table.list_rows(rows)}, looks like the merging party "
             f"{party!r}. If they are one firm, pass --same-firm {pair}. If not, pass "
             f"--different-firms {pair}."
         )

@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.game import closed_forms, quantities
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.support.display import listing
 from jaxbertrand.tables.small_firms import MANY, are_small
 
 _MOST_ROUNDS = 50
@@ -38,7 +39,7 @@ def with_fringe_priced(panel: Panel) -> Panel:
         raise ValueError(
             f"A row of {MANY} cannot have bounds on its price, and its market cannot have "
             "capacities, a standard, costs that vary or suppliers: "
-            f"{panel.layout.row_names(np.flatnonzero(small))}. List those firms one by one."
+            f"{listing(panel.layout.row_names(np.flatnonzero(small)))}. List those firms one by one."
         )
     tolerance = 1e4 * np.finfo(held.dtype).eps if held.itemsize > 4 else 1e-5
     for _ in range(_MOST_ROUNDS):

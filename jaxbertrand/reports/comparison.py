@@ -87,8 +87,8 @@ def compare(
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
         if (sold := np.flatnonzero(np.not_equal(*(are_small(p.firms) for p in panels)))).size:
             raise ValueError(
-                f"A row of {MANY} cannot buy or be bought: {panels[0].layout.row_names(sold)}. "
-                "Give the firm in question a row of its own."
+                f"A row of {MANY} cannot buy or be bought: "
+                f"{listing(panels[0].layout.row_names(sold))}. Give that firm a row of its own."
             )
         parties = find_parties(*panels, parties)
         chosen = candidate_rows(panels[0], candidate)

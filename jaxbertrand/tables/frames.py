@@ -202,8 +202,8 @@ class Table:
             return self.texts("product_ids")
         return [""] * self.length
 
-    def row_names(self, rows: Iterable[Any]) -> str:
-        """As `Layout.row_names`, for a table that is not laid out yet."""
+    def list_rows(self, rows: Iterable[Any]) -> str:
+        """The first few rows, named as by `Layout.row_names`."""
         return listing([row_name(self.index, row, self.product_texts[row]) for row in rows])
 
     def row_span(self, rows: Sequence[int]) -> str:

@@ -12,7 +12,6 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
-from jaxbertrand.support.display import listing
 from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import is_blank
 from jaxbertrand.tables.frames import row_name, series_index
@@ -100,13 +99,13 @@ class Layout:
         """The products' ids, or else their row numbers."""
         return np.arange(self.length) if self.product_ids is None else self.product_ids
 
-    def row_names(self, rows: Iterable[Any]) -> str:
-        """The first few of these rows for a message, as in "'Elm Cola' (row 16), 'Fir' (row 17)".
+    def row_names(self, rows: Iterable[Any]) -> list[str]:
+        """What a message calls each of these rows, such as "'Elm Cola' (row 16)".
 
         Rows from a file have the numbers that a spreadsheet gives them.
         """
         ids = [None] * self.length if self.product_ids is None else self.product_ids.tolist()
-        return listing([row_name(self.index, row, ids[row]) for row in rows])
+        return [row_name(self.index, row, ids[row]) for row in rows]
 
     def _keys(self) -> list[tuple[int, Any]]:
         ids = np.asarray(self.product_ids).tolist()

@@ -76,7 +76,7 @@ def _is_complete(products: Table, column: str) -> bool:
     if (gaps := np.flatnonzero(~(products.legible(column) > 0))).size:
         warn(
             f"The column {products.title(column)!r} is not used, since it has no positive number "
-            f"for {products.row_names(gaps)}."
+            f"for {products.list_rows(gaps)}."
         )
     return not gaps.size
 
@@ -143,6 +143,6 @@ def _check_agreement(
         used = column if column == "shares" and not products.has("market_size") else other
         warn(
             f"The columns {products.title(column)!r} and {products.title(other)!r} disagree, most "
-            f"of all for {layout.row_names([gaps.argmax()])}. Shares follow "
+            f"of all for {products.list_rows([gaps.argmax()])}. Shares follow "
             f"{products.title(used)!r}."
         )

@@ -266,7 +266,7 @@ def _warn_about_hidden(table: Table, grid: files.Grid, headers: dict[int, str]) 
     if rows := [row for row, line in enumerate(table.index) if line in grid.hidden_rows]:
         warn(
             "These rows are hidden or filtered out in the workbook, and are read all the same: "
-            f"{table.row_names(rows)}. To drop one, pass ",
+            f"{table.list_rows(rows)}. To drop one, pass ",
             Argument("leave_out", [table.handle(rows[0])]),
             ".",
         )

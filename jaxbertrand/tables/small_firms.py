@@ -68,7 +68,7 @@ def _ask_about_others(table: Table) -> None:
     if rows := [row for row, name in enumerate(names) if name in doubtful]:
         warn(
             f"{names[rows[0]]!r} is read as one firm, which raises HHI and its markup: "
-            f"{table.row_names(rows)}. If it is {MANY}, pass ",
+            f"{table.list_rows(rows)}. If it is {MANY}, pass ",
             *(Argument("small_firms", sorted(doubtful)), "."),
         )
 
@@ -78,14 +78,14 @@ def _mark(table: Table, small: Bool[np.ndarray, " N"]) -> Table:
     firms, texts = table.cells("firm_ids"), table.texts("firm_ids")
     for row in rows[~are_small(np.array(texts, object))[rows]]:
         firms[row] = f"{texts[row] or table.product_texts[row] or REST} ({MANY})"
-    note(f"These rows are each {MANY}, which add nothing to HHI: {table.row_names(rows)}.")
+    note(f"These rows are each {MANY}, which add nothing to HHI: {table.list_rows(rows)}.")
     prices = table.cells("prices")
     if unpriced := [row for row in rows if is_blank(prices[row])]:
         market = fill_in_markets(table, None, table.columns)[0].labels("market_ids")[1]
         means = _mean_prices(table, market)
         for row in unpriced:
             prices[row] = _written(table, "prices", means[market[row]])
-        warn(f"These have no price, and get their market's mean: {table.row_names(unpriced)}.")
+        warn(f"These have no price, and get their market's mean: {table.list_rows(unpriced)}.")
     return table.edited(np.arange(table.length), {"firm_ids": firms, "prices": prices})
 
 

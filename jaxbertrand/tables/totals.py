@@ -57,9 +57,9 @@ def without_totals(table: Table, keep: Any = (), leave_out: Any = ()) -> Table:
     """`table` without its totals and the rows to `leave_out`. A row to `keep` is never a total."""
     kept, dropped = table.rows_called("keep", keep), table.rows_called("leave_out", leave_out)
     if (both := np.flatnonzero(kept & dropped)).size:
-        raise ValueError(f"{table.row_names(both)} cannot be both kept and left out.")
+        raise ValueError(f"{table.list_rows(both)} cannot be both kept and left out.")
     if dropped.any():
-        warn(f"These rows are left out, as you asked: {table.row_names(np.flatnonzero(dropped))}.")
+        warn(f"These rows are left out, as you asked: {table.list_rows(np.flatnonzero(dropped))}.")
     if KEPT in table.attrs:
         kept |= np.isin(table.index, table.attrs[KEPT]) & ~dropped
     rows = _Rows.of(table, dropped)
@@ -349,7 +349,7 @@ class _Search:
                 best = _Evidence.WEAK
         if not best:
             return None
-        return _Finding(best, [row], table.row_names([row]), table.handle(row), reason)
+        return _Finding(best, [row], table.list_rows([row]), table.handle(row), reason)
 
 
 def _total_rows(rows: _Rows, kept: Bool[np.ndarray, " N"]) -> list[_Finding]:

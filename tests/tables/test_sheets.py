@@ -39,7 +39,13 @@ def test_a_path_or_its_table_serves_calibrate_and_sweep():
         assert effects(calibration)[:2] == RESULT[:2] and "(row 11)" in said(calibration)
         assert calibration.panel.layout.currency == "$"
     layout = calibrated(sheet[sheet.Firm != "Cedar"]).panel.layout
-    assert layout.row_names([0, 5]) == "'Alder Cola' (row 3), 'Elm Cola' (row 10)"
+    assert layout.row_names([0, 5]) == ["'Alder Cola' (row 3)", "'Elm Cola' (row 10)"]
+    assert "are negative" in (
+        note := said(
+            calibrated(sheet.assign(Margin=None), market_elasticity=-0.3, outside_share=0.5)
+        )
+    )
+    assert "'Alder Cola' (row 3)" in note
     with quietly():
         swept = jb.sweep(PATH, {"firms": {"Birch": "Alder"}}, {"market_elasticity": [-1]})
     close(swept.table.alpha, calibrated(SHARES).alpha)
