@@ -39,14 +39,14 @@ def with_fringe_priced(panel: Panel) -> Panel:
         raise ValueError(
             f"A row of {MANY} cannot have bounds on its price, and its market cannot have "
             "capacities, a standard, costs that vary or suppliers: "
-            f"{listing(panel.layout.row_names(np.flatnonzero(small)))}. List those firms one by one."
+            f"{listing(panel.layout.row_names(np.flatnonzero(small)))}. List its firms."
         )
-    tolerance = 1e4 * np.finfo(held.dtype).eps if held.itemsize > 4 else 1e-5
+    tolerance = 1e-9 if held.itemsize > 4 else 1e-4
     for _ in range(_MOST_ROUNDS):
         solution = panel.solve()
         best = _best_prices(panel, np.asarray(solution.prices))
         moves = small & np.asarray(solution.converged)[groups.market] & np.isfinite(best)
-        if np.allclose(best[moves], held[moves], tolerance**0.8, 0):
+        if np.allclose(best[moves], held[moves], tolerance, 0):
             return panel
         panel = held_at(panel, moves, held := np.where(moves, best, held))
     raise ValueError(f"The price of the {MANY} did not settle. List those firms one by one.")

@@ -1,5 +1,6 @@
 """Numbers as people type them, such as "$1,234.50", "2,8" and "20%"."""
 
+import functools
 import re
 import unicodedata
 from collections.abc import Callable, Mapping
@@ -14,6 +15,7 @@ Fault = Callable[[int, str], ValueError]
 """Makes the error for a row, from its cause."""
 
 _CELL = re.compile(r"([+-]?) *(\D*?) *([+-]?)([.,]?\d(?:[\d.,' ]*\d)?\.?)([eE][+-]?\d+)? *(\D*)")
+_PLAIN = re.compile(r"[0-9]+")
 _LONGEST = 400
 _CURRENCY_CODES = {"USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "CNY", "SEK", "NOK", "DKK"}
 
@@ -89,7 +91,10 @@ def is_single(values: Float[np.ndarray, " N"]) -> bool:
         return bool(np.all(values == values.astype(np.float32)))
 
 
+@functools.lru_cache(2**14)
 def _parse(text: str) -> _Numeral:
+    if _PLAIN.fullmatch(text):
+        return _Numeral(dict.fromkeys(".,", float(text)), "")
     # A mark may also stand between a number and its unit. Any that is left would become a digit.
     text = re.sub(rf"(?<=\d)[{SIGNS}]{{1,8}}(?=\s?[%$€£¥]$)", "", unmarked(text[: _LONGEST + 1]))
     if len(text) > _LONGEST or re.search(f"[{SIGNS}]", text):

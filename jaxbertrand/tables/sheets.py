@@ -16,7 +16,7 @@ from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import files, stata
-from jaxbertrand.tables.frames import FILE_ROW, NOTES, UNITS, Renames, Table
+from jaxbertrand.tables.frames import FILE_ROW, KEPT, NOTES, UNITS, Renames, Table
 from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.totals import without_totals
@@ -89,6 +89,7 @@ def read_sheet(
         products = _with_numbers(without_totals(table, keep, leave_out), numbers)
         _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
     products.attrs[NOTES] = tuple(notes)
+    products.attrs[KEPT] = tuple(table.index[table.rows_called("keep", keep)].tolist())
     return products
 
 

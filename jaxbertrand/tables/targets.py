@@ -59,6 +59,8 @@ def read_market_shares(
             expected = Message(
                 "1 or less. If a row is a total, name it with ", Argument("leave_out")
             )
+        if totals[t] > 4 and sales.column == "shares":
+            expected = Message("1 or less. If they are amounts, call them Quantity or Revenue")
         cause = f"the shares of market {layout.market_ids[t]} sum to {totals[t]:.6g}; expected "
         raise products.fault(sales.column, groups.rows[t, 0], cause, expected)
     if (rounded := np.flatnonzero(inside & (left > noise) & np.isnan(outside))).size:

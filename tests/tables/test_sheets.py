@@ -51,6 +51,14 @@ def test_a_path_or_its_table_serves_calibrate_and_sweep():
     close(swept.table.alpha, calibrated(SHARES).alpha)
 
 
+def test_a_saved_panel_keeps_the_files_rows_and_notes(tmp_path):
+    jb.save(calibration := calibrated(PATH, leave_out=["Elm"], rest="small_firms"), tmp_path / "a")
+    loaded = jb.load(tmp_path / "a")
+    assert loaded.notes == calibration.notes
+    names = ["'Dogwood Ginger' (row 9)", "'Other sellers' (an added row)"]
+    assert loaded.panel.layout.row_names([6, 7]) == names
+
+
 def test_a_row_has_the_number_that_a_spreadsheet_shows(tmp_path):
     text = 'sep=;\r\n"A title\nof two lines"\r\n\r\nFirm;Price;Share\r\nA;1;0,5\r\n\r\nB;2;0,5\r\n'
     (tmp_path / "a.csv").write_bytes(text.encode())

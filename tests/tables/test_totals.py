@@ -55,6 +55,8 @@ def test_subtotals_and_their_total_give_the_samples_result(kind):
     [
         (("Kokku", "Alder", 2.34, 280000), 2),
         (("Alder", "Alder", 2.34, 280000), 0),
+        (("Alder + Birch", "Deal", 2.29, 510000), None),
+        (("Deal", "Deal", 2.29, 510000), None),
         (("Portfolio", "Alder", 2.3, 280000), None),
         (("Parties", "Both", 2.29, 510000), 4),
         (("Everything", "Industry", 2.22, 1000000), 0),
@@ -83,6 +85,13 @@ def test_rounded_subtotals_are_found_among_generated_products(seed):
     row = "x", "C", round(np.average(prices[own], weights=sales[own]), 2), round(sales[own].sum())
     with pytest.raises(ValueError, match="look like totals: 'x'"):
         calibrated(with_rows(clean, row), outside_share=0.3)
+
+
+def test_subtotals_by_a_column_of_the_users_own_and_of_one_product():
+    table = with_rows(UNITS.assign(Type=[*"clcocttc"]), ("Dark", "Mixed", 2.12, 680000, None, "c"))
+    with pytest.raises(ValueError, match="'Dark' .row 8. adds up rows 0, 2, 4, 7"):
+        calibrated(table)
+    assert "adds up row 7" in said(calibrated(with_rows(UNITS, ("Kokku", "Elm", 1.7, 150000))))
 
 
 def test_a_product_that_happens_to_equal_a_sum_is_kept():
