@@ -55,7 +55,7 @@ def test_subtotals_and_their_total_give_the_samples_result(kind):
     [
         (("Kokku", "Alder", 2.34, 280000), 2),
         (("Alder", "Alder", 2.34, 280000), 0),
-        (("Alder + Birch", "Deal", 2.29, 510000), None),
+        (("Alder and Birch", "Deal", 2.29, 510000), None),
         (("Deal", "Deal", 2.29, 510000), None),
         (("Portfolio", "Alder", 2.3, 280000), None),
         (("Parties", "Both", 2.29, 510000), 4),
@@ -83,6 +83,9 @@ def test_rounded_subtotals_are_found_among_generated_products(seed):
     assert len(products(calibrated(clean, outside_share=0.3))) == len(clean)
     own = firms == "C"
     row = "x", "C", round(np.average(prices[own], weights=sales[own]), 2), round(sales[own].sum())
+    if np.ptp(prices[own]) < 0.02:  # At the one price that the firm has, it could be a product.
+        assert "are kept: 'x'" in said(calibrated(with_rows(clean, row), outside_share=0.3))
+        return
     with pytest.raises(ValueError, match="look like totals: 'x'"):
         calibrated(with_rows(clean, row), outside_share=0.3)
 
