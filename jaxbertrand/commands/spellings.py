@@ -70,8 +70,8 @@ def check_parties(
         pair = shlex.join([firms[party], label])
         sentences.append(
             f"The firm {label!r}, of {table.list_rows(rows)}, looks like the merging party "
-            f"{party!r}. If they are one firm, pass --same-firm {pair}. If not, pass "
-            f"--different-firms {pair}."
+            f"{party!r}. Pass --same-firm {pair} if they are one firm, or "
+            f"--different-firms {pair} if not."
         )
     if sentences:
         raise ValueError(" ".join(sentences))

@@ -102,6 +102,7 @@ def decode(content: bytes, encoding: str | None) -> str:
     except UnicodeError:
         cause = f"The file is not {encoding} text. Name its encoding with "
         raise refusal(cause, Argument("encoding"), ".") from None
+    text = re.sub(r'\x00(?<!\x00\x00)\x00*+(?=[ ",;|\t\r\n])', "", text)  # It pads a field.
     if re.search("[\x00-\x08\x0e-\x19]", text):
         raise ValueError(
             "The file is neither text nor a workbook nor Stata's. Save it as CSV or .xlsx."

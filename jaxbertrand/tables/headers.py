@@ -51,7 +51,8 @@ def plain(header: str) -> str:
 
 def currency(header: str) -> str:
     """The unit that a header ends in, such as the $ of "Price ($)"."""
-    found = re.search(r"\s[(\[](.+)[)\]]\s*$|\(?([$€£])\)?\s*$", unmarked(header))
+    header = unicodedata.normalize("NFKC", unmarked(header))
+    found = re.search(r"\s[(\[](.+)[)\]]\s*$|\(?([$€£])\)?\s*$", header)
     return (found[1] or found[2]).strip() if found else ""
 
 

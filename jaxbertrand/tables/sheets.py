@@ -81,6 +81,7 @@ def read_sheet(
         table = _headed(list(headers.values()), columns)
         labels = [title for name in LABELS for title in table.titles(name)]
         rows = _body(grid, found, headers)
+        rows = _without_units(rows, labels)
         numbers = [title for title in table.columns if title not in labels]
         _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
         for title in numbers:
@@ -194,6 +195,17 @@ def _body(grid: files.Grid, found: _Found, headers: dict[int, str]) -> list[_Row
     if not rows:
         raise ValueError("The file has headers, but no products below them.")
     return rows
+
+
+def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
+    """`rows` without a first one that has no name and no number, as one of units has."""
+    first, *others = rows
+    filled = {title: str(cell) for title, cell in first.cells.items() if cell != ""}
+    if not others or filled.keys() & labels or any(map(readings, filled.values())):
+        return rows
+    units = listing([f"{unit!r} under {title!r}" for title, unit in filled.items()])
+    warn(f"Row {first.line} seems to have units. It is left out, and scales no number: {units}.")
+    return others
 
 
 def _is_text(row: _Row) -> bool:

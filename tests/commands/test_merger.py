@@ -25,6 +25,8 @@ FORMS = {
     "german excel": GERMAN.encode("cp1252"),
     "total with a mean price": (PLAIN + "Total,,11.2,0.6,\n").encode(),
     "total with no name": (PLAIN + ",,,0.6,\n").encode(),
+    "a row of units": PLAIN.replace("\n", "\n,,$,of 1,\n", 1).encode(),
+    "padded fields": PLAIN.replace("a,A", "a\0\0,A").encode(),
     "a firm called Total": PLAIN.replace(",C,", ",Total,").encode(),
     "headers in capitals": PLAIN.replace("Price,Share", " PRICE ($), share").encode(),
 }
