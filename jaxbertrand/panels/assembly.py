@@ -96,7 +96,7 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
 def namer(panel: Panel) -> Namer:
     """Names products as the table does."""
     layout = panel.layout
-    return lambda mask: [f"row {row}" for row in np.flatnonzero(layout.products.to_rows(mask))]
+    return lambda mask: layout.row_names(np.flatnonzero(layout.products.to_rows(mask)))
 
 
 def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
