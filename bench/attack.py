@@ -11,7 +11,7 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.timing import print_header, print_machine, print_row
-from jaxbertrand.analysis.first_order import first_order
+from jaxbertrand.verdicts.first_order import first_order
 
 FORMS = ("linear", "log", "income")
 KINDS = ("plain", "narrow peaks", "tiny alpha", "rare rich draws", "beaten by a hair")

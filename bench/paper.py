@@ -9,7 +9,7 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.timing import best_time, print_header, print_machine, print_row, timed
-from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.games.bertrand import evaluate
 from jaxbertrand.numerics.arnoldi import arnoldi
 
 MODELS = ("boyd_mellman", "blp")

@@ -1,23 +1,7 @@
 """Bertrand-Nash equilibrium prices under mixed logit demand, after Morrow and Skerlos."""
 
 from jaxbertrand import _moved
-from jaxbertrand.analysis.equilibria import (
-    Continuation,
-    Equilibrium,
-    find_equilibria,
-    follow_deviations,
-)
-from jaxbertrand.analysis.measures import (
-    compensating_cost_reductions,
-    diversion_ratios,
-    elasticities,
-    hhi,
-    markups,
-    passthrough,
-    upward_pricing_pressure,
-)
-from jaxbertrand.analysis.verdict import Verdict, verify
-from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
+from jaxbertrand.backend.settings import configure
 from jaxbertrand.demand import draws, models
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
@@ -33,11 +17,23 @@ from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
 from jaxbertrand.examples.small import example_market, example_sheet
 from jaxbertrand.examples.vehicles import vehicle_market
-from jaxbertrand.game import closed_forms
-from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.ownership import ownership_matrix
-from jaxbertrand.game.quantities import (
+from jaxbertrand.games import closed_forms
+from jaxbertrand.games.sums import which_kernel
+from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import ownership_matrix
+from jaxbertrand.market.stacking import shard_draws, stack
+from jaxbertrand.market.standard import Standard
+from jaxbertrand.measures.competition import (
+    compensating_cost_reductions,
+    diversion_ratios,
+    elasticities,
+    hhi,
+    markups,
+    passthrough,
+    upward_pricing_pressure,
+)
+from jaxbertrand.measures.quantities import (
     buyer_costs,
     combined_gradient,
     eta,
@@ -50,9 +46,7 @@ from jaxbertrand.game.quantities import (
     tax_revenue,
     zeta,
 )
-from jaxbertrand.game.stacking import shard_draws, stack
-from jaxbertrand.game.standard import Standard
-from jaxbertrand.game.sums import which_kernel
+from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.panels.calibration import Calibration, calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.pyblp_import import from_pyblp, interval_from_pyblp
@@ -63,8 +57,8 @@ from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import hypothetical_monopolist, merger_screens
 from jaxbertrand.reports.substitution import characteristic_elasticities, substitution_by_firm
 from jaxbertrand.reports.sweep import Sweep, sweep
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
-from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.fixed_point import EtaFPI, ZetaFPI
 from jaxbertrand.solvers.gauss_newton import GaussNewton
 from jaxbertrand.solvers.monte_carlo import Simulation, monte_carlo
@@ -75,11 +69,17 @@ from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
 from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
-from jaxbertrand.support.limits import set_dense_limit
-from jaxbertrand.support.settings import configure
+from jaxbertrand.support.memory import set_dense_limit
 from jaxbertrand.tables.sheets import read_sheet
+from jaxbertrand.verdicts.equilibria import (
+    Continuation,
+    Equilibrium,
+    find_equilibria,
+    follow_deviations,
+)
+from jaxbertrand.verdicts.verdict import Verdict, verify
+from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_vertical
 from jaxbertrand.vertical.recovery import VerticalCosts, recover_vertical
-from jaxbertrand.vertical.solve import VerticalSolution, solve_vertical
 
 _moved.keep_released_paths()
 

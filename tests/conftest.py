@@ -6,8 +6,7 @@ import tempfile
 import jax
 from hypothesis import HealthCheck, settings
 
-from jaxbertrand.numerics import platforms
-from jaxbertrand.support import compiling
+from jaxbertrand.backend import compiling, platforms
 
 # The suite is nearly all compilation of small programs, and these flags cut that to a third. XLA
 # aborts on a flag that it does not know, so they are tried first. XLA_FLAGS="" turns them off.

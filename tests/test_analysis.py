@@ -6,10 +6,10 @@ import pytest
 import scipy.integrate
 
 import jaxbertrand as jb
-from jaxbertrand.analysis.scan import _gains
-from jaxbertrand.demand.choice import choose, make_offer
-from jaxbertrand.game.conditions import evaluate
-from jaxbertrand.game.recovery import scaled_hessian
+from jaxbertrand.demand.choice import choice_set, choose
+from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.measures.cost_recovery import scaled_hessian
+from jaxbertrand.verdicts.scan import _gains
 from tests.helpers import (
     BASE_PRICES,
     COSTS,
@@ -278,7 +278,7 @@ def test_the_quick_hessian_is_that_of_the_players_objective(form, nests):
     stakes, own = np.array([1, 0.8, -0.3]), np.array([0, 1])
     expected = jax.hessian(lambda p: stakes @ jb.profits(market, p))(BASE_PRICES)[:2, :2]
     choices = jax.device_get(
-        choose(market.demand, make_offer(market.demand, BASE_PRICES, market.available))
+        choose(market.demand, choice_set(market.demand, BASE_PRICES, market.available))
     )
     margins = np.asarray(jb.markups(market, BASE_PRICES) * BASE_PRICES / (1 + market.tax_rate))
     ours = scaled_hessian(jax.device_get(market), choices, margins, np.full(3, 2.0), own, stakes)

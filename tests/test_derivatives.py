@@ -65,8 +65,8 @@ def test_second_derivatives_through_a_batch_do_not_follow_the_search():
         return (jb.solve_batch(batch.replace(costs=x * batch.costs), starts).prices ** 2).sum()
 
     plain, step = jax.jit(function), 1e-3
-    bend = (plain(1 + step) - 2 * plain(1.0) + plain(1 - step)) / step**2
-    close(jax.jit(jax.hessian(function))(1.0), bend, 1e-4)
+    convexity = (plain(1 + step) - 2 * plain(1.0) + plain(1 - step)) / step**2
+    close(jax.jit(jax.hessian(function))(1.0), convexity, 1e-4)
 
 
 def test_a_fixed_price_moves_with_its_bound():

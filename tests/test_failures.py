@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.support import failures
+from jaxbertrand.backend import failures
 from tests.helpers import ALPHA, BASE_PRICES, COSTS, SMALL, SMALL_COSTS, base, close, quietly, warns
 
 TWO = pd.concat([SMALL.assign(on=1.0), SMALL.assign(market_ids=2, on=0.0)], ignore_index=True)

@@ -9,8 +9,9 @@ import jax
 import pytest
 
 import jaxbertrand as jb
+from jaxbertrand.backend import compiling
 from jaxbertrand.solvers import solve
-from jaxbertrand.support import compiling, progress
+from jaxbertrand.support import progress
 from tests.helpers import COSTS, base, close, real, run_python
 
 COUNTING = """
@@ -119,7 +120,7 @@ def test_the_cache_is_bounded_and_harmless_when_it_cannot_be_written(tmp_path):
     program = f"""
 import errno, pathlib, warnings, jax, numpy as np
 import jaxbertrand as jb
-from jaxbertrand.support import settings
+from jaxbertrand.backend import settings
 folder = pathlib.Path({str(tmp_path)!r})
 settings.CACHE_BYTES = 10_000
 jb.configure(folder)

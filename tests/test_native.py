@@ -13,13 +13,14 @@ import pytest
 import jaxbertrand as jb
 from bench import attack
 from bench.difficult import RootPrice
-from jaxbertrand.demand.choice import make_offer
-from jaxbertrand.game import sums
-from jaxbertrand.game.conditions import evaluate
-from jaxbertrand.game.jacobian import native_products
-from jaxbertrand.native import call, library
-from jaxbertrand.proof import intervals, moves
+from jaxbertrand.backend.native import library
+from jaxbertrand.demand import native_call
+from jaxbertrand.demand.choice import choice_set
+from jaxbertrand.games import sums
+from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.native_jacobian import native_products
 from jaxbertrand.support.axes import axis_names
+from jaxbertrand.verdicts.proof import intervals, moves
 from tests.helpers import BASE_PRICES, COSTS, base, close, generated, run_python
 
 needs_native = pytest.mark.skipif(jb.which_kernel().name != "native", reason=str(jb.which_kernel()))
@@ -69,8 +70,8 @@ def random_market(rng, form, dtype, draws, products, hazard):
 
 def kernel(implementation):
     def run(market, prices):
-        offer = make_offer(market.demand, prices, market.available)
-        return implementation(market, offer, prices - market.costs, np.True_)
+        on_sale = choice_set(market.demand, prices, market.available)
+        return implementation(market, on_sale, prices - market.costs, np.True_)
 
     return jax.jit(run)
 
@@ -99,7 +100,7 @@ def padded_to_one_shape(market, prices):
 
 
 DEFINITION = kernel(sums._guarded)
-SOLD = kernel(lambda market, offer, *_: offer.sold)
+SOLD = kernel(lambda market, on_sale, *_: on_sale.sold)
 FORMS = [
     "linear",
     "scalar",
@@ -132,7 +133,7 @@ def check_agreement(native, market, prices, rtol):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("level", [0, 1, 2], ids=["baseline", "avx2", "avx512"])
 def test_the_kernels_agree_to_rounding(level, dtype, monkeypatch):
-    monkeypatch.setattr(call, "BEST_INSTRUCTIONS", level)
+    monkeypatch.setattr(native_call, "BEST_INSTRUCTIONS", level)
     rng, native = np.random.default_rng(level), kernel(sums._native)
     # Every remainder of the widest vector, in draws and in products.
     shapes = [(16 * (k % 4) + k + 1, 16 * (k % 2) + 16 - k) for k in range(16)]
@@ -236,7 +237,7 @@ def test_a_user_can_ask_which_kernel_runs_and_why(monkeypatch):
 @needs_native
 def test_a_library_built_from_other_source_is_refused(tmp_path):
     shutil.copytree(os.path.dirname(jb.__file__), tmp_path / "jaxbertrand")
-    with open(tmp_path / "jaxbertrand/native/kernel.cc", "a") as source:
+    with open(tmp_path / "jaxbertrand/backend/native/kernel.cc", "a") as source:
         source.write("// edited\n")
     program = """
 import jaxbertrand as jb
@@ -262,7 +263,7 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
             finite = wanted.bound < 1e60
             assert finite.mean() > 0.5
             for level in range(3):
-                monkeypatch.setattr(call, "BEST_INSTRUCTIONS", level)
+                monkeypatch.setattr(native_call, "BEST_INSTRUCTIONS", level)
                 ours = intervals.native_extend(kind, task, task.start(), 100, 100)
                 assert ours.done.all() and np.all(ours.bound[~finite] >= 1e60)
                 close(ours.bound[finite], wanted.bound[finite], 1e-8, 1e-14)

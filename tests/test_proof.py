@@ -10,7 +10,7 @@ import pytest
 import jaxbertrand as jb
 from bench.attack import FEATURES, attack, false_proofs, generate_feature, generate_nested
 from bench.difficult import RootPrice, difficult_market, to_market
-from jaxbertrand.analysis import verdict as verdicts
+from jaxbertrand.verdicts import verdict as verdicts
 from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, quietly, real
 
 BEATEN = [1.59524749, 7.33686191]
@@ -187,7 +187,7 @@ def test_following_deviations_leads_a_batch_off_its_saddles():
 def test_the_proof_needs_no_native_kernel(cells, monkeypatch):
     usual = jb.verify(duopoly().replace(firms=[0, 0]), BEATEN)
     monkeypatch.setenv("JAXBERTRAND_KERNEL", "jax")
-    monkeypatch.setattr("jaxbertrand.proof.bounds._NUMPY_CELLS", cells)
+    monkeypatch.setattr("jaxbertrand.verdicts.proof.bounds._NUMPY_CELLS", cells)
     close(jb.verify(duopoly().replace(firms=[0, 0]), BEATEN).gain_bound, usual.gain_bound, 1e-6)
     assert jb.verify(base(), BASE_PRICES).proved.all()
 

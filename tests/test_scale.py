@@ -11,8 +11,8 @@ import pytest
 
 import jaxbertrand as jb
 from bench.reference import DenseMarket
+from jaxbertrand.backend.compiling import program
 from jaxbertrand.solvers import monte_carlo
-from jaxbertrand.support.compiling import program
 from tests.helpers import COSTS, base, close, differences, generated, run_python, warns
 
 KEY = jax.random.key(0)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.game.conditions import evaluate
+from jaxbertrand.games.bertrand import evaluate
 from tests.helpers import (
     ALPHA,
     BASE_PRICES,

@@ -9,17 +9,17 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 
-from jaxbertrand.analysis.measures import hhi
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.settings import configure
 from jaxbertrand.examples import datasets
 from jaxbertrand.examples.vehicles import vehicle_market
-from jaxbertrand.game.sums import which_kernel
+from jaxbertrand.games.sums import which_kernel
+from jaxbertrand.measures.competition import hhi
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.pyblp_import import from_pyblp
 from jaxbertrand.reports.comparison import compare
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import as_text
 from jaxbertrand.support.progress import waiting
-from jaxbertrand.support.settings import configure
 
 
 def main(arguments: Sequence[str]) -> int:

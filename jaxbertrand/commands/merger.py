@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from jaxbertrand.backend.settings import configure
 from jaxbertrand.commands import spellings
 from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
@@ -20,9 +21,8 @@ from jaxbertrand.reports.comparison import compare
 from jaxbertrand.reports.report import Report
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import as_text, listing
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.messages import Argument, reword
-from jaxbertrand.support.settings import configure
 from jaxbertrand.tables import files
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.headers import LABELS, SALES

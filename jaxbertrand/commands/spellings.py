@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Sequence
 
 from jaxbertrand.support import inputs
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.footnotes import unmarked
-from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import may_be_one_firm
 from jaxbertrand.tables.frames import Table
 

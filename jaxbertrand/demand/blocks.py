@@ -11,14 +11,14 @@ import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 from jaxtyping import Array, Float
 
+from jaxbertrand.backend.batching import ACCELERATOR_CELLS, even_part
+from jaxbertrand.backend.compiling import target
+from jaxbertrand.backend.platforms import on_cpu
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.numerics.arrays import shift_from
-from jaxbertrand.numerics.batching import ACCELERATOR_CELLS, even_part
 from jaxbertrand.numerics.exponential import capped_exp
-from jaxbertrand.numerics.platforms import on_cpu
 from jaxbertrand.support import axes
-from jaxbertrand.support.compiling import target
 from jaxbertrand.support.inputs import array_module
 
 _CPU_CELLS = 2**18

@@ -11,15 +11,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxbertrand.backend.platforms import in_row_order
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.nests import WithinNest
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
 from jaxbertrand.numerics.exponential import capped_exp, ceiling
-from jaxbertrand.numerics.platforms import in_row_order
 
 
-class Offer(NamedTuple):
+class ChoiceSet(NamedTuple):
     """The prices at which the kernel looks at each product.
 
     A product that is `priced_out` is looked at just below the highest reservation price, and kept
@@ -76,15 +76,15 @@ def next_reservation_prices(demand: MixedLogit, prices: Float[Array, " J"]) -> F
     return jax.lax.map(lowest, jnp.arange(prices.size))
 
 
-def make_offer(
+def choice_set(
     demand: MixedLogit, prices: Float[Array, " J"], available: Bool[Array, " J"]
-) -> Offer:
+) -> ChoiceSet:
     """Decide which products are sold, and give the rest prices inside the utility's domain."""
     edge = jax.lax.stop_gradient(highest_reservation_prices(demand))
     edge = edge * (1 - 4 * jnp.finfo(edge.dtype).eps)
     priced_out = available & (prices >= edge) & (edge < jnp.inf)
     prices = jnp.where(available, jnp.where(priced_out, edge, prices), jnp.minimum(1, edge / 2))
-    return Offer(prices, available & ~priced_out, priced_out)
+    return ChoiceSet(prices, available & ~priced_out, priced_out)
 
 
 def price_utility(
@@ -104,16 +104,16 @@ def price_utility(
     return tuple(jnp.atleast_2d(term).astype(demand.dtype) for term in terms)
 
 
-def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
+def choose(demand: MixedLogit, on_sale: ChoiceSet, guarded: bool = True) -> Choices:
     """Everyone's choice among the products on offer.
 
     Unless `guarded`, the passes that keep `exp` in range are skipped, and a draw for which they
     were needed gets NaN.
     """
-    terms = price_utility(demand, offer.prices[:, None])
+    terms = price_utility(demand, on_sale.prices[:, None])
     if demand.price.reservation_price() is not None:
         # At the edge these terms are huge and cancel in the limit, but not in floating point.
-        edge = offer.priced_out[:, None]
+        edge = on_sale.priced_out[:, None]
         terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
     stored = (
         demand.utility if isinstance(demand.utility, eqx.Module) else in_row_order(demand.utility)
@@ -121,16 +121,16 @@ def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
     utility, slope, curvature = stored.T + terms[0], terms[1], terms[2]
     within_nest = None
     if demand.nests is not None:
-        within_nest = demand.nests.choose(utility, offer.sold)
+        within_nest = demand.nests.choose(utility, on_sale.sold)
         kept = 1 - demand.nests.product_rho[:, None]
         utility, slope, curvature = within_nest.utility, slope / kept, curvature / kept
 
-    best, log_scale = jnp.zeros_like(demand.outside), jnp.zeros_like(offer.prices)
+    best, log_scale = jnp.zeros_like(demand.outside), jnp.zeros_like(on_sale.prices)
     if guarded:
-        best, log_scale = _shifts(demand, utility, offer.sold)
+        best, log_scale = _shifts(demand, utility, on_sale.sold)
     # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.
     odds = in_row_order(capped_exp(utility - best[None] - log_scale[:, None]))
-    product_scale = jnp.where(offer.sold, capped_exp(log_scale), 0)
+    product_scale = jnp.where(on_sale.sold, capped_exp(log_scale), 0)
     total = capped_exp(demand.outside - best) + dot(product_scale, odds)
     draw_scale = ratio(1, total) if guarded else 1 / jnp.where(is_moderate(total), total, jnp.nan)
     log_sum = best + safe_log(total)
@@ -139,12 +139,12 @@ def choose(demand: MixedLogit, offer: Offer, guarded: bool = True) -> Choices:
     )
 
 
-def inclusive_value(demand: MixedLogit, offer: Offer) -> Float[Array, " S"]:
+def inclusive_value(demand: MixedLogit, on_sale: ChoiceSet) -> Float[Array, " S"]:
     """The log of each draw's sum of odds, without the outside good."""
-    utility = demand.utility.T + price_utility(demand, offer.prices[:, None])[0]
+    utility = demand.utility.T + price_utility(demand, on_sale.prices[:, None])[0]
     if demand.nests is not None:
-        utility = demand.nests.choose(utility, offer.sold).utility
-    utility = jnp.where(offer.sold[:, None], utility, -jnp.inf)
+        utility = demand.nests.choose(utility, on_sale.sold).utility
+    utility = jnp.where(on_sale.sold[:, None], utility, -jnp.inf)
     best = shift_from(utility.max(axis=0))
     return best + safe_log(capped_exp(utility - best[None]).sum(axis=0))
 

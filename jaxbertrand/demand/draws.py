@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.numerics.quadrature import product_rule
 from jaxbertrand.support import inputs
-from jaxbertrand.support.limits import check_dense
+from jaxbertrand.support.memory import check_dense
 
 __all__ = ["Draws", "gauss_hermite", "halton", "importance", "monte_carlo", "sobol"]
 

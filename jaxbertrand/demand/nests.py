@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import safe_log, shift_from
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
+from jaxbertrand.support.entries import as_vector, entries
 from jaxbertrand.support.inputs import (
     check_shape,
     check_values,
@@ -18,7 +19,6 @@ from jaxbertrand.support.inputs import (
     spread,
     to_device,
 )
-from jaxbertrand.support.labelled import as_vector, entries
 from jaxbertrand.support.labels import Labels, factorize, label_array, rank
 
 

@@ -16,7 +16,7 @@ from jaxbertrand.support.inputs import (
     numbers,
     to_device,
 )
-from jaxbertrand.support.limits import check_dense
+from jaxbertrand.support.memory import check_dense
 
 
 class FactoredUtility(KeepsPrecision, eqx.Module):

@@ -12,12 +12,12 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
+from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimation.inversion import Inversion
 from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.estimation.updates import Answer, initial_state, lbfgs, next_update
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 
 if TYPE_CHECKING:

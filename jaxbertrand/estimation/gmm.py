@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimation.parameters import ravel_estimates
 from jaxbertrand.numerics.arrays import dot, norm, ratio
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.labels import factorize
 
 

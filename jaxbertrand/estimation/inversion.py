@@ -8,22 +8,22 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxbertrand.backend.batching import map_groups
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.failures import report_failures
+from jaxbertrand.backend.platforms import Implementations, by_platform, once_target_is_known
+from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
-from jaxbertrand.demand.choice import Offer, choose, make_offer
+from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
-from jaxbertrand.game.calling import markets_at_once
-from jaxbertrand.native import call
+from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
-from jaxbertrand.numerics.batching import map_groups
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.platforms import Implementations, by_platform, once_target_is_known
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.failures import report_failures
 
 MAX_STEPS = 1000
 _MEMORY = 8
@@ -141,18 +141,20 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     return Inversion(root.x, root.found, root.report)
 
 
-def _shares(demand: MixedLogit, offer: Offer, delta: Float[Array, " J"], active: Any) -> ScaledSums:
-    def block_shares(block: MixedLogit, offer: Offer, delta: Array) -> ScaledSums:
+def _shares(
+    demand: MixedLogit, on_sale: ChoiceSet, delta: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    def block_shares(block: MixedLogit, on_sale: ChoiceSet, delta: Array) -> ScaledSums:
         utility = TransposedUtility(block.utility.T + delta[:, None])
-        choices = choose(eqx.tree_at(lambda d: d.utility, block, utility), offer)
+        choices = choose(eqx.tree_at(lambda d: d.utility, block, utility), on_sale)
         return ScaledSums(choices.log_scale, dot(choices.odds, block.weights * choices.draw_scale))
 
-    return sum_draws(block_shares, demand, offer, delta)
+    return sum_draws(block_shares, demand, on_sale, delta)
 
 
-def _native_shares(demand: MixedLogit, offer: Offer, delta: Array, active: Any) -> ScaledSums:
+def _native_shares(demand: MixedLogit, on_sale: ChoiceSet, delta: Array, active: Any) -> ScaledSums:
     margins, firms = np.zeros(delta.shape, delta.dtype), np.zeros(delta.shape, "int32")
-    return ScaledSums(*call.run(demand, offer, margins, firms, active, delta)[:2])  # type: ignore[arg-type]
+    return ScaledSums(*native_call.run(demand, on_sale, margins, firms, active, delta)[:2])  # type: ignore[arg-type]
 
 
 def _excess(
@@ -160,18 +162,18 @@ def _excess(
 ) -> Float[Array, " J"]:
     """Predicted less observed log shares, times 1 − ρ so that a step by it is a contraction."""
     demand, prices, shares, available = observed
-    offer = make_offer(demand, prices, available)
+    on_sale = choice_set(demand, prices, available)
 
-    native = None if call.obstacle(demand) else _native_shares
+    native = None if native_call.obstacle(demand) else _native_shares
     like = ScaledSums(delta, delta)
     log_scale, predicted = by_platform(
-        Implementations(_shares, None, native), like, demand, offer, delta, active
+        Implementations(_shares, None, native), like, demand, on_sale, delta, active
     )
     excess = log_scale + jnp.log(
         jnp.where(available, predicted, 1) / jnp.where(available, shares, 1)
     )
     damping = 1 if demand.nests is None else 1 - demand.nests.product_rho
-    return jnp.where(available, jnp.where(offer.sold, damping * excess, jnp.nan), delta)
+    return jnp.where(available, jnp.where(on_sale.sold, damping * excess, jnp.nan), delta)
 
 
 class _Search(NamedTuple):
@@ -194,7 +196,7 @@ def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
 def _iterate(
     observed: Observation, start: Array | None, max_steps: Any
 ) -> tuple[Array, Array, Array]:
-    if call.obstacle(observed.demand):
+    if native_call.obstacle(observed.demand):
         observed = observed._replace(demand=prepare(observed.demand))
     available, ones = observed.available, jnp.ones_like(observed.prices)
     if start is None:

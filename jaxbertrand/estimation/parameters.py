@@ -11,7 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int
 
 from jaxbertrand.support import inputs
-from jaxbertrand.support.labelled import as_vector, entries
+from jaxbertrand.support.entries import as_vector, entries
 
 
 def ravel_estimates(estimates: Any) -> tuple[Float[Array, " P"], Callable[[Array], Any]]:

@@ -10,14 +10,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxbertrand.backend.batching import ACCELERATOR_CELLS, GroupSize, map_groups
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.failures import largest_array, watch_failures
 from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.numerics.batching import ACCELERATOR_CELLS, GroupSize, map_groups
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.support.failures import largest_array, watch_failures
-from jaxbertrand.support.labelled import entries, finder
+from jaxbertrand.support.entries import entries, finder
 
 
 class Interval(Printable, eqx.Module):

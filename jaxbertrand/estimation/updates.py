@@ -15,9 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimation.parameters import Template
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.support.compiling import program
 
 if TYPE_CHECKING:
     import optax

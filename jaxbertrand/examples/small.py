@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
-from jaxbertrand.game.market import Market
+from jaxbertrand.market.market import Market
 
 
 def example_market() -> Market:

@@ -10,7 +10,7 @@ from jaxtyping import PRNGKeyArray
 
 from jaxbertrand.demand import models
 from jaxbertrand.demand.draws import Draws, monte_carlo
-from jaxbertrand.game.market import Market
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support.inputs import check_count
 

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbertrand.numerics.platforms import on_cpu
+from jaxbertrand.backend.platforms import on_cpu
 
 # The [5/5] Padé approximant of 2ʳ is q(r) / q(−r) with these coefficients. It is right to 1e-15
 # for |r| ≤ ½.

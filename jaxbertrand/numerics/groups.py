@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.backend.platforms import on_cpu, tuned_for_accelerator
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.numerics.platforms import on_cpu, tuned_for_accelerator
 
 _MOST_COMPARED = 128
 

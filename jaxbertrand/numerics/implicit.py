@@ -9,9 +9,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.numerics.batching import only_if
+from jaxbertrand.backend.batching import only_if
+from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.linear import Operator, solve_checked
-from jaxbertrand.numerics.platforms import Implementations, by_platform
 
 
 class Root(NamedTuple):

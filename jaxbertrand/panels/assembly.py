@@ -9,17 +9,17 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.game.market import Market, warn_about_price_lovers
-from jaxbertrand.game.quantities import net_of_shadow_costs, stationary_costs
-from jaxbertrand.game.recovery import Namer, recover_costs, warn_about_costs
-from jaxbertrand.game.stacking import with_owners
+from jaxbertrand.market.market import Market, warn_about_price_lovers
+from jaxbertrand.market.stacking import with_owners
+from jaxbertrand.measures.cost_recovery import Namer, recover_costs, warn_about_costs
+from jaxbertrand.measures.quantities import net_of_shadow_costs, stationary_costs
 from jaxbertrand.panels.model import Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.failures import report_failures
 
 
 def assemble(

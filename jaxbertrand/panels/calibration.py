@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.estimation.calibration import SHARED, Observed, Rho
+from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
 from jaxbertrand.panels.fringe import held_at
 from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO, best_fit, tabulate_fit
 from jaxbertrand.panels.panel import Panel, Record
 from jaxbertrand.panels.specification import from_tables
-from jaxbertrand.support import inputs, limits
+from jaxbertrand.support import inputs, memory
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.support.messages import Argument, refusal
@@ -286,7 +286,7 @@ def _observe(
     spending: bool,
 ) -> list[Observed]:
     groups = layout.products
-    limits.check_dense(
+    memory.check_dense(
         "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
     )
     prices = table.positive("prices", "as a margin needs").astype(float)

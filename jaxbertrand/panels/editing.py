@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.demand.mixed_logit import with_costs
-from jaxbertrand.game.market import PER_PRODUCT
-from jaxbertrand.game.stacking import take_in_batch
-from jaxbertrand.game.standard import Standard
+from jaxbertrand.market.market import PER_PRODUCT
+from jaxbertrand.market.stacking import take_in_batch
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.model import Model, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row

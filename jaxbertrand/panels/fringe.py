@@ -7,7 +7,8 @@ held at that markup, and is set anew when the markup or the cost changes.
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.game import closed_forms, quantities
+from jaxbertrand.games import closed_forms
+from jaxbertrand.measures import quantities
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support.display import listing
 from jaxbertrand.tables.small_firms import MANY, are_small

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxbertrand.estimation.calibration import SHARED, Estimate, Observed, Rho, fit_targets
+from jaxbertrand.estimation.target_fitting import SHARED, Estimate, Observed, Rho, fit_targets
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.messages import Argument, Message, refusal

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.stacking import take_in_batch, with_owners
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs

@@ -22,7 +22,7 @@ from jaxbertrand.estimation.inversion import (
 )
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
-from jaxbertrand.support.limits import check_dense
+from jaxbertrand.support.memory import check_dense
 from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.terms import PRICE_SCALES, Design, Terms, price_form

@@ -9,22 +9,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxbertrand.analysis.equilibria import Continuation, follow
-from jaxbertrand.game.market import PER_PRODUCT, Market, RetailMarket, recast
-from jaxbertrand.game.stacking import stack, with_owners
-from jaxbertrand.numerics.batching import device_mesh
+from jaxbertrand.backend.batching import device_mesh
+from jaxbertrand.games.vertical import Problem
+from jaxbertrand.market.chain import Chain, Supply
+from jaxbertrand.market.market import PER_PRODUCT, Market, RetailMarket, recast
+from jaxbertrand.market.stacking import stack, with_owners
 from jaxbertrand.panels import results, slots
 from jaxbertrand.panels.model import Source
-from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
-from jaxbertrand.support.labelled import suggestion
+from jaxbertrand.support.entries import suggestion
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.vertical.chain import Chain, Supply
-from jaxbertrand.vertical.conditions import Problem
-from jaxbertrand.vertical.solve import VerticalSolution, solve_chain
+from jaxbertrand.verdicts.equilibria import Continuation, follow
+from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_chain
 
 firm_slots = slots.firm_slots  # It was released in this module.
 _CHANGES = (

@@ -14,7 +14,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
 from jaxbertrand.examples.datasets import quiet_pyblp
-from jaxbertrand.game.recovery import local_choices
+from jaxbertrand.measures.cost_recovery import local_choices
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.model import Agents, Model, Parameters
 from jaxbertrand.panels.panel import Panel, Record

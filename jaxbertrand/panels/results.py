@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.analysis.welfare import consumer_surplus
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import firm_profits, implied_costs
-from jaxbertrand.game.stacking import take_in_batch
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.stacking import take_in_batch
+from jaxbertrand.measures.quantities import firm_profits, implied_costs
+from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.layout import Layout
 

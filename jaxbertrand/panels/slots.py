@@ -9,15 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.ownership import ownership_matrix
-from jaxbertrand.game.stacking import with_owners
-from jaxbertrand.game.standard import Standard
+from jaxbertrand.market.chain import Supply
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import ownership_matrix
+from jaxbertrand.market.stacking import with_owners
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
 from jaxbertrand.tables.layout import Groups
-from jaxbertrand.vertical.chain import Supply
 
 if TYPE_CHECKING:
     from jaxbertrand.panels.panel import Panel

@@ -11,12 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbertrand.demand.nests import check_order, parse_rho, parse_subnest_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
 from jaxbertrand.estimation.inversion import Inversion
-from jaxbertrand.game.standard import Standard
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.model import RC_TYPES, Agents, Model, Parameters
 from jaxbertrand.panels.panel import Panel, Record
 from jaxbertrand.support import inputs
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.tables import reading, reserved
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label

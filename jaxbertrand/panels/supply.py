@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
+from jaxbertrand.market.chain import Supply
 from jaxbertrand.panels.assembly import namer
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots, to_slots
 from jaxbertrand.support import inputs
-from jaxbertrand.vertical.chain import Supply
 from jaxbertrand.vertical.recovery import recover
 
 

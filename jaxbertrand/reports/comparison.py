@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.analysis.consumers import other_consumers
-from jaxbertrand.analysis.welfare import compensating_variation, consumer_surplus
-from jaxbertrand.game.market import Market
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures.consumers import other_consumers
+from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.exhibits import Case, Exhibits
@@ -30,7 +30,7 @@ from jaxbertrand.reports.parties import (
 )
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import candidate_rows
-from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.solve import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn

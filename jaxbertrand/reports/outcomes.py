@@ -6,16 +6,16 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.analysis.first_order import FirstOrder
-from jaxbertrand.analysis.verdict import Verdict, judge
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import buyer_costs
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.panels.fringe import with_fringe_priced
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.small_firms import MANY, are_small
+from jaxbertrand.verdicts.first_order import FirstOrder
+from jaxbertrand.verdicts.verdict import Verdict, judge
 
 Columns = dict[str, np.ndarray]
 _TOTALS = ("fine", "retailer_profit", "supplier_profit")

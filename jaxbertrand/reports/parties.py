@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list, factorize
 
 SIDES = ("before", "after")

@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxbertrand.analysis.scan import break_even, markup_range
-from jaxbertrand.game import accounts
-from jaxbertrand.game.calling import check_single, parse_prices
-from jaxbertrand.game.conditions import evaluate
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import profits
+from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import check_single, parse_prices
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures.quantities import profits
 from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report
 from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.verdicts.scan import break_even, markup_range
 
 __all__ = ["convergence", "price_changes", "profit_curve"]
 

@@ -9,7 +9,7 @@ from jaxbertrand.reports import html, spreadsheets, summary
 from jaxbertrand.reports.exhibits import NAMES, Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.writing import replacing
 
 Path = str | os.PathLike[str]

@@ -6,18 +6,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.analysis import measures
-from jaxbertrand.game import accounts
-from jaxbertrand.game.calling import check_matrices, over_batch
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import stationary_costs
-from jaxbertrand.game.recovery import recover_costs
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import check_matrices, over_batch
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures import competition
+from jaxbertrand.measures.cost_recovery import recover_costs
+from jaxbertrand.measures.quantities import stationary_costs
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, solve_panel
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.small_firms import are_small
@@ -60,7 +60,7 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     before._refuse_suppliers("A merger screen")
     check_matrices(before.markets, "merger_screens")
     for side in (before, after):
-        measures.check_margins_are_plain(side.markets, "A merger screen")
+        competition.check_margins_are_plain(side.markets, "A merger screen")
     owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets.ownership)
     found = _screens(before.markets, owned, after.markets, solved.slots)
     needed = recover_costs(owned, solved.slots, None, stationary_costs, True, checked=False)
@@ -89,12 +89,12 @@ def _screens(
 
     def one(before: Market, owned: Market, after: Market, prices: Float[Array, " J"]) -> Any:
         gained = accounts.profit_weights(owned) - accounts.profit_weights(before)
-        gross = measures.upward_pricing_pressure(before, owned, prices)
+        gross = competition.upward_pricing_pressure(before, owned, prices)
         return (
-            measures.markups(before, prices),
-            jnp.sum(gained * measures.diversion_ratios(before, prices), axis=1),
+            competition.markups(before, prices),
+            jnp.sum(gained * competition.diversion_ratios(before, prices), axis=1),
             gross / accounts.receipts(before, prices),
-            measures.upward_pricing_pressure(before, after, prices),
+            competition.upward_pricing_pressure(before, after, prices),
         )
 
     return over_batch(one, before, owned, after, prices)

@@ -9,19 +9,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxbertrand.analysis import measures
+from jaxbertrand.backend.compiling import program
 from jaxbertrand.demand.choice import make_offer, price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
-from jaxbertrand.game.calling import check_matrices, over_batch
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.quantities import quantities
+from jaxbertrand.market.calling import check_matrices, over_batch
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures import competition
+from jaxbertrand.measures.quantities import quantities
 from jaxbertrand.panels import results
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, as_panel
-from jaxbertrand.support.compiling import program
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.labels import factorize
 from jaxbertrand.tables.frames import Table, write_table
 
@@ -75,7 +75,8 @@ def substitution_columns(panel: Panel, prices: Any) -> tuple[Columns, Columns]:
 @program
 def _substitution(markets: Market, prices: Float[Array, "T J"]) -> list[Float[Array, "T J ..."]]:
     return [
-        f(markets, prices) for f in (quantities, measures.elasticities, measures.diversion_ratios)
+        f(markets, prices)
+        for f in (quantities, competition.elasticities, competition.diversion_ratios)
     ]
 
 
@@ -110,7 +111,7 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
     table = Table("products", data, model.renamed)
     if table.is_price(characteristic):
         return write_table(
-            _by_pair(panel, "elasticity", panel.measure(measures.elasticities, prices)),
+            _by_pair(panel, "elasticity", panel.measure(competition.elasticities, prices)),
             panel.layout.backend,
         )
     title = table.title(characteristic)
@@ -157,7 +158,7 @@ def _in_utility(
             market,
             (now - move, price, offer.sold),
         )
-        found = measures.elasticities(stand_in, jnp.ones_like(prices))
+        found = competition.elasticities(stand_in, jnp.ones_like(prices))
         return found + jnp.diag(offer.sold.astype(found.dtype)) if market.demand.spending else found
 
     return over_batch(one, markets, prices, higher, lower)

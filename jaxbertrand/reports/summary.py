@@ -4,10 +4,10 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from jaxbertrand.analysis.verdict import UPSTREAM
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.display import Block, counted, listing
+from jaxbertrand.verdicts.verdict import UPSTREAM
 
 _WARNINGS = {
     "failed": "no prices were found. They are left out below; see the status columns.",

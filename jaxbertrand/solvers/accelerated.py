@@ -6,18 +6,18 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.backend.batching import only_if
 from jaxbertrand.demand.choice import next_reservation_prices
-from jaxbertrand.game.accounts import project
-from jaxbertrand.game.conditions import Conditions, evaluate
-from jaxbertrand.game.constraints import padded, unknowns
-from jaxbertrand.game.market import Market
+from jaxbertrand.games.bertrand import Conditions, evaluate
+from jaxbertrand.games.limits import padded, unknowns
+from jaxbertrand.market.accounts import project
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
-from jaxbertrand.numerics.batching import only_if
 from jaxbertrand.solvers import plans
-from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
-from jaxbertrand.solvers.loop import Run, iterate, starting_prices
+from jaxbertrand.solvers.driver import Run, iterate, starting_prices
 from jaxbertrand.solvers.step_control import StepControl, common_part
 from jaxbertrand.support.inputs import check_count
 

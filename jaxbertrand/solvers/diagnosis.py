@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.game import accounts
-from jaxbertrand.game.conditions import Conditions, evaluate
-from jaxbertrand.game.constraints import padded
-from jaxbertrand.game.market import Market
+from jaxbertrand.games.bertrand import Conditions, evaluate
+from jaxbertrand.games.limits import padded
+from jaxbertrand.market import accounts
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import maxima
-from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import (
     Judge,
@@ -123,7 +123,7 @@ class ThoroughJudge(Judge):
         unsettled, movable = ~stationary(point, self.rtol), ~frozen(point, self.min_share)
         far_off = (relative_residuals(point) > 1e-2) & movable
         growth = jnp.where(point.pinned, 0, jnp.abs(point.prices)) / progress.reference
-        rising = (point.pull >= 0) & (point.prices >= 0.99 * progress.peak)
+        rising = (point.ascent >= 0) & (point.prices >= 0.99 * progress.peak)
         broken, gradient, moving, moving_freely, held_back, far, deserted, gone, going = maxima(
             ~jnp.isfinite(point.residual + point.shares),
             jnp.abs(point.gradient),

@@ -2,10 +2,10 @@
 
 from typing import ClassVar
 
-from jaxbertrand.game.accounts import project
-from jaxbertrand.game.conditions import Conditions, eta_target
-from jaxbertrand.game.market import Market
-from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.games.bertrand import Conditions, eta_target
+from jaxbertrand.market.accounts import project
+from jaxbertrand.market.market import Market
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 
 
 class ZetaFPI(AbstractSolver):

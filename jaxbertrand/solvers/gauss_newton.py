@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbertrand.game.conditions import Conditions, evaluate
-from jaxbertrand.game.market import Market
+from jaxbertrand.games.bertrand import Conditions, evaluate
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import norm, ratio
-from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 
 _MOST_HALVINGS = 30
 

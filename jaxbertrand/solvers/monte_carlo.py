@@ -14,14 +14,14 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 from tqdm import tqdm
 
-from jaxbertrand.game.calling import check_single
-from jaxbertrand.game.market import Market
-from jaxbertrand.numerics.batching import GroupSize, device_mesh, group_size, map_groups
-from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.backend.batching import GroupSize, device_mesh, group_size, map_groups
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.market.calling import check_single
+from jaxbertrand.market.market import Market
+from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_one
 from jaxbertrand.solvers.status import Status
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, warn
 

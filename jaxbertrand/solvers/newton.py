@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbertrand.game import closed_forms
-from jaxbertrand.game.conditions import Conditions, eta_target, evaluate
-from jaxbertrand.game.market import Market
+from jaxbertrand.games import closed_forms
+from jaxbertrand.games.bertrand import Conditions, eta_target, evaluate
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import dot, norm, ratio, select
 from jaxbertrand.numerics.differences import differenced
 from jaxbertrand.numerics.linear import Operator
 from jaxbertrand.numerics.trust_region import Region, newton_step
-from jaxbertrand.solvers.base import AbstractSolver, Step
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.support.inputs import check_count
 
 _JACOBIANS = ("autodiff", "closed_form", "differences")

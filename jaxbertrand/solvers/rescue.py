@@ -8,15 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.game.conditions import Conditions, conditions
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.sums import prepared
+from jaxbertrand.backend.batching import any_in_group, only_if
+from jaxbertrand.backend.platforms import Implementations, by_platform
+from jaxbertrand.games.bertrand import Conditions, conditions
+from jaxbertrand.games.sums import prepared
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import select
-from jaxbertrand.numerics.batching import any_in_group, only_if
-from jaxbertrand.numerics.platforms import Implementations, by_platform
-from jaxbertrand.solvers.base import AbstractSolver
+from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.diagnosis import ThoroughJudge, is_isolated, nearly_all_markup
-from jaxbertrand.solvers.loop import Run, iterate
+from jaxbertrand.solvers.driver import Run, iterate
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import relative_residuals
 

@@ -7,10 +7,10 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.game.constraints import ConstraintEffects
+from jaxbertrand.backend.failures import report_failures
+from jaxbertrand.games.limits import ConstraintEffects
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
-from jaxbertrand.support.failures import report_failures
 from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
 
 RESTARTED = (

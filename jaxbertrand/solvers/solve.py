@@ -12,30 +12,31 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.game import accounts, constraints, multipliers
-from jaxbertrand.game.calling import check_market, check_single, markets_at_once, parse_prices
-from jaxbertrand.game.conditions import Conditions, conditions, evaluate
-from jaxbertrand.game.constraints import ConstraintEffects
-from jaxbertrand.game.jacobian import has_native_products, native_products
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.selection import unravelled
-from jaxbertrand.game.sums import prepared
+from jaxbertrand.backend.batching import GroupSize, device_mesh, map_groups
+from jaxbertrand.backend.compiling import program, runs_now
+from jaxbertrand.backend.meshes import on_each_device
+from jaxbertrand.backend.platforms import once_target_is_known
+from jaxbertrand.games import constrained, limits
+from jaxbertrand.games.bertrand import Conditions, conditions, evaluate
+from jaxbertrand.games.limits import ConstraintEffects
+from jaxbertrand.games.native_jacobian import has_native_products, native_products
+from jaxbertrand.games.selection import unravelled
+from jaxbertrand.games.sums import prepared
+from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import check_market, check_single, markets_at_once, parse_prices
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import maxima
-from jaxbertrand.numerics.batching import GroupSize, device_mesh, map_groups
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import Root, implicit_root
-from jaxbertrand.numerics.platforms import once_target_is_known
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
-from jaxbertrand.solvers.base import AbstractSolver, Step
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
-from jaxbertrand.solvers.loop import Run, iterate, starting_prices
+from jaxbertrand.solvers.driver import Run, iterate, starting_prices
 from jaxbertrand.solvers.rescue import Outcome, needs_rescue, rescue
 from jaxbertrand.solvers.solution import Solution, warn_about
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.solvers.stopping import Judge, QuickJudge, default_rtol, relative_residuals
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program, runs_now
-from jaxbertrand.support.meshes import on_each_device
 from jaxbertrand.support.progress import waiting
 
 MAX_STEPS = 2000
@@ -183,7 +184,7 @@ def _outputs(market: Market, unknowns: Float[Array, " n"], point: Conditions) ->
     prices, sold = unknowns[:count], point.shares[:count]
     profits = accounts.product_profits(market, prices, sold, point.selection)
     if market.constrained:
-        effects = constraints.effects(market, sold, constraints.separate(market, unknowns)[1])
+        effects = limits.effects(market, sold, limits.separate(market, unknowns)[1])
         profits -= effects.fines + effects.credit_payments
     return _Outputs(sold * accounts.per_unit(market, prices), profits, effects)
 
@@ -198,7 +199,7 @@ def _search(market: Market, settings: tuple[Array | None, Options], complete: bo
     start, options = settings
     solver, limits = options.solver, (options.rtol, options.max_steps)
     solver._check(market)
-    start = constraints.unknowns(market, starting_prices(market, start))
+    start = limits.unknowns(market, starting_prices(market, start))
     unstarted = Run.before(market, start, options.history_length)
     run = once_target_is_known(_first_attempt, unstarted, market, solver, unstarted, *limits)
     point = conditions(market, run.evaluation)
@@ -226,11 +227,13 @@ def _root(market: Market, point: Conditions, outcome: Outcome, unfinished: Array
     if unfinished is not None:  # It will be replaced, and a NaN would stop `debug_nans` first.
         residual = jnp.where(unfinished, 0, residual)
     if market.constrained:
-        hopeless = multipliers.is_infeasible(market, point, run.status != Code.CONVERGED.value)
+        hopeless = constrained.is_infeasible(market, point, run.status != Code.CONVERGED.value)
         run = run._replace(status=jnp.where(hopeless, np.int32(Code.INFEASIBLE), run.status))
     converged, count = run.status == Code.CONVERGED.value, market.costs.size
     prices = jnp.where(
-        converged & point.pinned, accounts.project(market, point.prices + point.pull), point.prices
+        converged & point.pinned,
+        accounts.project(market, point.prices + point.ascent),
+        point.prices,
     )
     outputs = _outputs(market, prices, point)
     # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.game.accounts import pool
-from jaxbertrand.game.conditions import Conditions
-from jaxbertrand.game.constraints import padded
-from jaxbertrand.game.market import Market
+from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.games.limits import padded
+from jaxbertrand.market.accounts import pool
+from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import ratio
 
 _PATIENCE = 4

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.game.conditions import Conditions
-from jaxbertrand.game.sums import Guards
+from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.games.sums import Guards
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.status import Code
 

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxbertrand.game.conditions import Conditions
-from jaxbertrand.game.market import Market
+from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.market.market import Market
+from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.accelerated import climb
-from jaxbertrand.solvers.base import AbstractSolver, Step
-from jaxbertrand.solvers.loop import hold
+from jaxbertrand.solvers.driver import hold
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
 

@@ -12,15 +12,15 @@ import jax
 import narwhals as nw
 import numpy as np
 
-from jaxbertrand.analysis.verdict import Verdict
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.game.constraints import ConstraintEffects
-from jaxbertrand.game.costs import AbstractCostCurve, LinearCosts, PowerCosts
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.standard import Standard
+from jaxbertrand.games.limits import ConstraintEffects
+from jaxbertrand.market.chain import Chain, Supply
+from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.calibration import Calibration
 from jaxbertrand.panels.model import Agents, Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel, Record
@@ -34,9 +34,9 @@ from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.terms import Design, Terms
-from jaxbertrand.vertical.chain import Chain, Supply
+from jaxbertrand.verdicts.verdict import Verdict
+from jaxbertrand.vertical.equilibrium import VerticalSolution
 from jaxbertrand.vertical.recovery import VerticalCosts
-from jaxbertrand.vertical.solve import VerticalSolution
 
 REQUIRED: Any = dataclasses.MISSING
 

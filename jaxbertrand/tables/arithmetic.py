@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbertrand.support import limits
+from jaxbertrand.support import memory
 from jaxbertrand.tables.factors import column_name
 
 _OPERATORS: dict[type, Callable[..., Any]] = {
@@ -92,7 +92,7 @@ class Budget:
 
     def spend(self, rows: int, columns: int = 1) -> None:
         self._spent += max(rows, columns, _LEAST_COST) * columns
-        if not self.unlimited and not limits.fits((8, self._spent), np.dtype(float)):
+        if not self.unlimited and not memory.fits((8, self._spent), np.dtype(float)):
             raise Refused("it takes more work than jaxbertrand.set_dense_limit allows")
 
 

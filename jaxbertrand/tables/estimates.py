@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.labelled import Entries, as_vector, entries, finder
+from jaxbertrand.support.entries import Entries, as_vector, entries, finder
 from jaxbertrand.tables.formulas import normal_label
 from jaxbertrand.tables.frames import Table
 

@@ -16,8 +16,8 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.support.display import listing
+from jaxbertrand.support.entries import finder, suggestion
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labelled import finder, suggestion
 from jaxbertrand.support.labels import as_list, factorize, is_blank, label_array, lookalikes
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables.headers import SALES_HEADERS, SHEET_HEADERS, AmbiguousHeader, Headers

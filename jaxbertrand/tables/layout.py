@@ -12,7 +12,7 @@ from jaxtyping import Bool, Int, Shaped
 
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
-from jaxbertrand.support.labelled import finder
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import is_blank
 from jaxbertrand.tables.frames import row_name, series_index
 

@@ -4,8 +4,8 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labelled import suggestion
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Table
 

@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbertrand.support.display import listing
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
-from jaxbertrand.support.labelled import finder
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import files, stata
 from jaxbertrand.tables.frames import FILE_ROW, KEPT, NOTES, UNITS, Renames, Table

@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.support.display import listing
+from jaxbertrand.support.entries import entries, finder
 from jaxbertrand.support.inputs import note, warn
-from jaxbertrand.support.labelled import entries, finder
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table

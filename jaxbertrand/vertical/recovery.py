@@ -9,20 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbertrand.game.calling import in_order, over_batch, parse_prices
-from jaxbertrand.game.market import Market
-from jaxbertrand.game.recovery import Namer, by_position, warn_about_costs
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.games.bargaining import gains_from_trade
+from jaxbertrand.games.vertical import Problem
+from jaxbertrand.market.calling import in_order, over_batch, parse_prices
+from jaxbertrand.market.chain import Chain, Supply
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures.cost_recovery import Namer, by_position, warn_about_costs
 from jaxbertrand.numerics.arrays import ratio
+from jaxbertrand.solvers.chain_method import find
 from jaxbertrand.solvers.solution import warn_if_failed
 from jaxbertrand.solvers.solve import Options
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
-from jaxbertrand.support.compiling import program
 from jaxbertrand.support.display import Block, Printable
-from jaxbertrand.vertical.bargaining import gains_from_trade
-from jaxbertrand.vertical.chain import Chain, Supply
-from jaxbertrand.vertical.conditions import Problem
-from jaxbertrand.vertical.search import find
 
 
 class VerticalCosts(Printable, eqx.Module):

@@ -1,1 +1,0 @@
-"""What to make of prices: verdicts, other equilibria, welfare and merger measures."""

@@ -1,0 +1,99 @@
+"""Put a market's demand in the form that the compiled kernel reads."""
+
+import enum
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.backend.native import library
+from jaxbertrand.demand.choice import ChoiceSet
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.demand.utilities import FactoredUtility
+
+BEST_INSTRUCTIONS = 2
+"""The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
+
+
+class Job(enum.IntEnum):
+    """As `Job` in kernel.h."""
+
+    SUMS = 0
+    FORWARD = 1
+    TRANSPOSED = 2
+
+
+class Direction(NamedTuple):
+    """A change in prices, `vector / exp(log_scale)`, of which firms keep the part `retained`."""
+
+    job: Job
+    retained: Float[Array, " J"]
+    vector: Float[Array, " J"]
+    log_scale: Float[Array, " J"]
+
+
+def obstacle(demand: MixedLogit) -> str | None:
+    """Why the native kernel cannot take `demand`, or None if it can."""
+    if type(demand.price) not in (LinearPrice, LogPrice, LogIncomePrice):
+        return f"the native one does not know {type(demand.price).__name__}"
+    if demand.nests is not None:
+        return "the native one does not cover nests"
+    if demand._costs is not None:
+        return "the native one does not cover consumer_costs"
+    if demand.mesh is not None:
+        return "the draws are sharded"
+    return None if (kernel := library.load()).name == "native" else kernel.reason
+
+
+def run(
+    demand: MixedLogit,
+    on_sale: ChoiceSet,
+    margins: Float[Array, " J"],
+    firms: Int[Array, " J"],
+    active: Bool[Any, ""],
+    shift: Float[Array, " J"] | None = None,
+    direction: Direction | None = None,
+) -> tuple[Float[Array, " J"], ...]:
+    """The log of each product's scale, and then its sums. They are 0 unless `active`.
+
+    Without a `direction` they are the five `Sums`. With one they are the share, and the product
+    that `game.jacobian` describes. `shift` is added to each product's utility.
+    """
+    (draws, products), dtype, price = demand.shape, demand.dtype, demand.price
+    zeros, absent = np.zeros(products, dtype), np.zeros((0, 0), dtype)
+    if isinstance(utility := demand.utility, FactoredUtility):
+        mean = utility.mean if shift is None else utility.mean + shift
+        utilities: Any = absent, mean, utility.tastes, utility.characteristics
+    else:
+        factors = np.zeros((draws, 0), dtype), np.zeros((products, 0), dtype)
+        utilities = demand.dense_utility(), zeros if shift is None else shift, *factors
+    alpha, income = (_matrix(getattr(price, name, absent), dtype) for name in ("alpha", "income"))
+
+    # Log price is linear in log p, and the chain rule does the rest.
+    logarithmic, prices = isinstance(price, LogPrice), on_sale.prices
+    job, retained, vector, log_scale = direction or (Job.SUMS, margins, margins, margins)
+    if logarithmic:
+        retained, vector = (retained * prices, vector / prices) if direction else (margins, margins)
+    call = jax.ffi.ffi_call(
+        library.TARGET, jax.ShapeDtypeStruct((6, products), dtype), vmap_method="expand_dims"
+    )
+    result = call(
+        *(*utilities, alpha, income, demand.outside, demand.weights),
+        *(jnp.log(prices) if logarithmic else prices, margins, retained, vector, log_scale),
+        *(firms, on_sale.sold | on_sale.priced_out, on_sale.sold, active),
+        job=np.int32(job),
+        level=np.int32(BEST_INSTRUCTIONS),
+    )
+    scale, share, response, recaptured, convexity, convex_recaptured = jnp.unstack(result)
+    if logarithmic:
+        convexity = (convexity - response) / prices / prices
+        convex_recaptured = (convex_recaptured - recaptured) / prices / prices
+        response, recaptured = response / prices, recaptured / prices
+    return scale, share, response, recaptured, convexity, convex_recaptured
+
+
+def _matrix(parameter: Any, dtype: np.dtype) -> Float[Array, "#S #J"]:
+    return parameter.astype(dtype).reshape(parameter.shape + (1,) * (2 - parameter.ndim))

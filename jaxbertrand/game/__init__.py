@@ -1,1 +1,0 @@
-"""The pricing game: markets, profits and first-order conditions."""

@@ -1,0 +1,98 @@
+"""What each side gains from having a product on offer, at given retail prices, in O(SJ)."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from jaxbertrand.demand.choice import Choices, choice_set, choose
+from jaxbertrand.market import accounts
+from jaxbertrand.market.chain import Chain
+from jaxbertrand.market.market import Market
+from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.groups import group_sums, to_members
+
+
+def gains_from_trade(
+    chain: Chain,
+    prices: Float[Array, " J"],
+    retail: Float[Array, " J"],
+    wholesale: Float[Array, " J"],
+) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
+    """The retailer's and the supplier's, for each unit of the product, from the margins at each
+    level: its own margin, less what they would earn from its buyers without it."""
+    market, suppliers = chain.market, chain.supply.suppliers.index
+    on_sale = choice_set(market.demand, prices, market.available)
+    choices, each = choose(market.demand, on_sale), accounts.per_unit(market, on_sale.prices)
+    chosen, weights = choices.probabilities, market.demand.weights
+    sold, supplied = (chosen * (margins / each)[:, None] for margins in (retail, wholesale))
+    spare = jnp.where(chain.upstream < 0, chain.count, chain.upstream)
+
+    def earnings(nests: Any) -> Float[Array, "2 J S"]:
+        """What each product's retailer and supplier earn from a draw, within its group."""
+
+        def total(values: Array, held_by: Int[Array, " J"], wanted: Int[Array, " J"]) -> Array:
+            groups, index = (1, 0) if nests is None else (nests.rho.size, nests.index)
+            sums = group_sums(values, held_by * groups + index, (chain.count + 1) * groups)
+            return to_members(sums, wanted * groups + index)
+
+        retailer, supplier = (
+            accounts.pool(market, sold, nests=nests),
+            total(supplied, suppliers, suppliers),
+        )
+        if chain.linked:
+            retailer += total(supplied, suppliers, spare)
+            supplier += total(sold, spare, suppliers)
+        return jnp.stack([retailer, supplier])
+
+    inner, recaptured = jnp.stack([sold, supplied]), jnp.zeros((), prices.dtype)
+    for nests, growth in _growth_without(market, choices):
+        outer = earnings(nests)
+        recaptured, inner = recaptured + growth[None] * (outer - inner), outer
+    lost = ratio(dot(recaptured, weights), (dot(chosen, weights) / each)[None])
+    return retail - lost[0], wholesale - lost[1]
+
+
+def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Float[Array, "J S"]]]:
+    """For each level of nests and then the whole choice: how much more likely a product becomes if
+    j is withdrawn, when the smallest group that holds both is at that level."""
+    demand, chosen = market.demand, choices.probabilities
+    levels: list[tuple[Any, Any, Array, Any]] = []
+    if demand.nests is not None and choices.within_nest is not None:
+        for nests, level in zip(demand.nests.levels, choices.within_nest.levels, strict=True):
+            levels.append(
+                (nests, 1 - to_members(nests.rho, nests.index)[:, None], level.conditional, 0)
+            )
+    finite = jnp.isfinite(demand.outside)
+    nothing = jnp.where(finite, jnp.exp(jnp.where(finite, demand.outside - choices.log_sum, 0)), 0)
+    levels.append((None, 1, chosen, nothing[None]))
+
+    def within(values: Array, nests: Any) -> Array:
+        if nests is None:
+            return values.sum(axis=0, keepdims=True)
+        return to_members(group_sums(values, nests.index, nests.rho.size), nests.index)
+
+    # `shrunk` is the log of the factor on the odds of j's branch, in units of utility.
+    gone, shrunk, below, steps = jnp.ones(chosen.shape, bool), jnp.zeros_like(chosen), False, []
+    for nests, scale, conditional, outside in levels:
+        branch = conditional if below is False else within(conditional, below)
+        # The difference from 1 would lose digits for a branch that has nearly all of its group.
+        others = outside + within(jnp.where(branch > 0.6, 0, conditional), nests)
+        others = jnp.where(branch > 0.6, others, 1 - branch)
+        change = jnp.where(gone, -1, jnp.expm1(shrunk / scale))
+        left = others + jnp.where(gone, 0, branch * jnp.exp(shrunk / scale))
+        small = branch < 0.5
+        log_total = jnp.where(
+            small,
+            jnp.log1p(jnp.where(small, branch * change, 0)),
+            jnp.log(jnp.where(left > 0, left, 1)),
+        )
+        steps.append((nests, others > 0, log_total, shrunk / scale))
+        gone, shrunk, below = left == 0, scale * log_total, nests
+    above = jnp.zeros_like(chosen)
+    growths = []
+    for nests, has_others, log_total, log_factor in reversed(steps):
+        growths.append((nests, jnp.where(has_others, jnp.expm1(above - log_total), 0)))
+        above += log_factor - log_total
+    return reversed(growths)

@@ -1,0 +1,234 @@
+"""The sums over draws behind the first-order conditions: the one step that costs O(SJ)."""
+
+import functools
+from typing import Any, Literal, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.backend.batching import any_in_group
+from jaxbertrand.backend.native import library
+from jaxbertrand.backend.platforms import Implementations, by_platform, tuned_for_accelerator
+from jaxbertrand.demand import native_call
+from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
+from jaxbertrand.demand.choice import Choices, ChoiceSet, choose, is_moderate, over_draws
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import check_market
+from jaxbertrand.market.market import Market
+from jaxbertrand.numerics.arrays import dot, select, totals
+
+Guards = Literal["always", "as needed", "optional"]
+
+
+class Sums(NamedTuple):
+    """Weighted sums over draws. With probability L, slope D, convexity B = D² + D′ and recapture π:"""
+
+    share: Float[Array, " J"]  # L, the paper's P
+    response: Float[Array, " J"]  # L D, the paper's λ
+    recaptured: Float[Array, " J"]  # L D π, the paper's Γ̃ᵀ(p − c)
+    convexity: Float[Array, " J"]  # L B
+    convex_recaptured: Float[Array, " J"]  # L B π
+    serving: Float[Array, " J"] | None = None  # L times consumer_costs, which π then includes
+
+    @classmethod
+    def filled(cls, market: Market, value: Any) -> "Sums":
+        """The sums that `market` has, each with this value."""
+        return cls(*[value] * (5 if market.consumer_costs is None else 6))
+
+
+def which_kernel(market: Market | None = None) -> library.Kernel:
+    """Which kernel does the sums over draws on the default device, and why.
+
+    The result has a `name`, "native" or "jax", and prints as a sentence. With a `market` or a
+    batch, it is the answer for that market.
+
+    Args:
+        market: a market or a batch, if the question is about one.
+
+    Examples:
+        >>> print(jb.which_kernel(jb.example_market().replace(ownership=np.eye(3))).name)
+        jax
+    """
+    if market is not None:
+        check_market(market)
+    if (platform := jax.default_backend()) != "cpu":
+        return library.Kernel("jax", f"the native one is for CPUs, and the device is a {platform}")
+    if market is not None and (reason := native_obstacle(market)):
+        return library.Kernel("jax", reason)
+    return library.load()
+
+
+def native_obstacle(market: Market) -> str | None:
+    """Why the native kernel cannot take `market`, or None if it can."""
+    if market.ownership is not None:
+        return "the native one does not cover an ownership matrix"
+    return native_call.obstacle(market.demand)
+
+
+def prepared(market: Market) -> Market:
+    """`market`, laid out once for the many passes of a loop. The native kernel needs nothing."""
+    if native_obstacle(market) is None:
+        return market
+    return eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
+
+
+def scaled_sums(
+    market: Market,
+    on_sale: ChoiceSet,
+    margins: Float[Array, " J"],
+    guards: Guards = "always",
+    active: Bool[Any, ""] = np.True_,
+) -> ScaledSums:
+    """Each product's `Sums`, on a scale of its own.
+
+    Under spending shares, L is the quantity bought, and D the slope of its log.
+
+    Args:
+        guards: when the JAX kernel guards against overflow. "as needed" takes longer to compile
+            and runs a third faster on a CPU, where a branch is cheap. "optional" is the same there,
+            but on an accelerator it gives NaN wherever guards were needed.
+        active: False if the result will be dropped, as for a market of a batch that is done.
+    """
+    implementations = Implementations(
+        _guarded,
+        None if guards == "always" else _guarded_as_needed,
+        None if native_obstacle(market) else _native,
+        _unguarded_or_nan if guards == "optional" else None,
+    )
+    like = ScaledSums(margins, Sums.filled(market, margins))
+    if not market.demand.spending:
+        return by_platform(implementations, like, market, on_sale, margins, active)
+    p = on_sale.prices
+    log_scale, sums = by_platform(implementations, like, market, on_sale, margins / p, active)
+    quantity = sums.share / p
+    response = (sums.response - quantity) / p
+    convexity = (sums.convexity - 2 * response) / p
+    return ScaledSums(
+        log_scale, sums._replace(share=quantity, response=response, convexity=convexity)
+    )
+
+
+def _native(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    log_scale, *sums = native_call.run(market.demand, on_sale, margins, market.owners.index, active)
+    return ScaledSums(log_scale, Sums(*sums))
+
+
+def _guarded(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    return sum_draws(functools.partial(_block_sums, True), market.demand, market, on_sale, margins)
+
+
+def _unguarded(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"]
+) -> tuple[ScaledSums, Bool[Array, " J"]]:
+    """The sums, and the products for which they can be trusted."""
+    sums = sum_draws(
+        functools.partial(_block_sums, False), market.demand, market, on_sale, margins
+    ).sums
+    in_range = is_moderate(sums.share) & jnp.isfinite(sums.recaptured) & ~on_sale.priced_out
+    return ScaledSums(jnp.zeros_like(margins), sums), in_range | ~market.available
+
+
+def _unguarded_or_nan(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    (log_scale, sums), trusted = _unguarded(market, on_sale, margins)
+    return ScaledSums(
+        log_scale, sums._replace(recaptured=jnp.where(trusted, sums.recaptured, np.nan))
+    )
+
+
+def _guarded_as_needed(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    result, trusted = _unguarded(market, on_sale, margins)
+    trusted = trusted.all() | ~active
+    return jax.lax.cond(
+        any_in_group(~trusted),
+        lambda: select(trusted, result, _guarded(market, on_sale, margins, active)),
+        lambda: result,
+    )
+
+
+def _block_sums(
+    guarded: bool,
+    block: MixedLogit,
+    market: Market,
+    on_sale: ChoiceSet,
+    margins: Float[Array, " J"],
+) -> ScaledSums:
+    choices = choose(block, on_sale, guarded)
+    weights = block.weights * choices.draw_scale
+    add_up = _in_one_pass if tuned_for_accelerator() else _by_products
+    if block._costs is None:
+        return ScaledSums(
+            choices.log_scale, add_up(choices, *recapture(market, choices, margins), weights)
+        )
+    costs = block._costs.T
+    pooled, scale = recapture(market, choices, margins, costs)
+    sums = add_up(choices, pooled * scale[None] + costs, jnp.ones_like(scale), weights)
+    return ScaledSums(choices.log_scale, sums._replace(serving=dot(choices.odds * costs, weights)))
+
+
+def _by_products(
+    choices: Choices,
+    pooled: Float[Array, "J S"],
+    scale: Float[Array, " S"],
+    weights: Float[Array, " S"],
+) -> Sums:
+    """Each sum as a matrix-vector product, which is what a CPU does fastest."""
+    odds, slope, convexity = choices.odds, choices.slope, choices.slope**2 + choices.curvature
+    return Sums(
+        share=dot(odds, weights),
+        response=over_draws(odds, slope, weights),
+        recaptured=over_draws(odds * pooled, slope, weights * scale),
+        convexity=over_draws(odds, convexity, weights),
+        convex_recaptured=over_draws(odds * pooled, convexity, weights * scale),
+    )
+
+
+def _in_one_pass(
+    choices: Choices,
+    pooled: Float[Array, "J S"],
+    scale: Float[Array, " S"],
+    weights: Float[Array, " S"],
+) -> Sums:
+    """The same in one reduction, for which a GPU needs one launch and no other S×J array."""
+    chosen, slope = choices.odds * weights[None], choices.slope
+    kept, convexity = chosen * pooled * scale[None], slope**2 + choices.curvature
+    return Sums(*totals(chosen, chosen * slope, kept * slope, chosen * convexity, kept * convexity))
+
+
+def recapture(
+    market: Market,
+    choices: Choices,
+    margins: Float[Array, " J"],
+    costs: Float[Array, "J S"] | None = None,
+) -> tuple[Float[Array, "J S"], Float[Array, " S"]]:
+    """The margin that product j's owner expects from a consumer s who reconsiders it (π).
+
+    It comes as two factors, so that the one for each draw can join the weights. `costs` are
+    taken off the margins draw by draw.
+    """
+
+    def earned(chosen: Array, scale: Any = 1, nests: Nests | None = None) -> Float[Array, "J S"]:
+        if costs is None:
+            return accounts.pool(market, chosen, scale * margins, nests)
+        net = chosen * (margins[:, None] - costs)
+        return accounts.pool(market, net, scale * jnp.ones_like(margins), nests)
+
+    pooled = earned(choices.odds, choices.product_scale)
+    if (within := choices.within_nest) is None or market.demand.nests is None:
+        return pooled, choices.draw_scale
+    expected = within.leaving * pooled * choices.draw_scale[None]
+    for nests, level in zip(market.demand.nests.levels, within.levels, strict=True):
+        expected += level.weight * earned(level.conditional, nests=nests)
+    return expected, jnp.ones_like(choices.draw_scale)

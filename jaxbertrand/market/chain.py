@@ -1,0 +1,113 @@
+"""Who supplies each product, at what cost, and how its wholesale price is set."""
+
+from typing import Any, ClassVar
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.market.calling import check_market
+from jaxbertrand.market.market import Market, check_unless_failed, recast
+from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
+from jaxbertrand.support.labels import Labels, label_array, warn_about_lookalikes
+from jaxbertrand.support.memory import check_dense
+
+
+class Supply(inputs.KeepsPrecision, eqx.Module):
+    """Each product's supplier and its cost. Without a `retailer_power`, suppliers lead."""
+
+    suppliers: Labels
+    costs: Float[Array, " J"]
+    retailer_power: Float[Array, " J"] | None
+
+    AXES: ClassVar[dict[str, str]] = dict.fromkeys(("suppliers", "costs", "retailer_power"), "J")
+
+    @classmethod
+    def parse(cls, market: Market, suppliers: Any, costs: Any, power: Any) -> "Supply":
+        check_market(market)
+        shape, dtype = market.costs.shape, market.costs.dtype
+        align = Alignment.of(market).by_product
+        costs, power = align("supplier_costs", costs), align("retailer_power", power)
+        labels = Labels.parse("suppliers", align("suppliers", suppliers), shape)
+        if inputs.is_concrete(market.owners, labels):
+            both = (
+                np.unique(x.ids) if x.names is None else x.names for x in (market.owners, labels)
+            )
+            names = dict.fromkeys(name for level in both for name in level.tolist())
+            warn_about_lookalikes("firms and suppliers", label_array(list(names)))
+            for name in (name for name in names if isinstance(name, int) and str(name) in names):
+                inputs.warn(f"In firms and suppliers, {name} and the text '{name}' are two labels.")
+        costs = inputs.spread("supplier_costs", costs, "one for each product", shape, dtype)
+        check_unless_failed(
+            "supplier_costs", costs, market.available, np.isfinite, "a finite number"
+        )
+        if power is not None:
+            power = inputs.spread("retailer_power", power, "one for each product", shape, dtype)
+            expected = "a number above 0 and at most 1"
+            check_unless_failed(
+                "retailer_power", power, market.available, lambda x: (x > 0) & (x <= 1), expected
+            )
+            if not inputs.is_concrete(power):  # Out of range, it then fails its market.
+                power = jnp.where((power > 0) & (power <= 1), power, np.nan)
+        return cls(
+            labels, inputs.to_device(costs), None if power is None else inputs.to_device(power)
+        )
+
+
+class Chain(inputs.KeepsPrecision, eqx.Module):
+    """A retail market and its supply.
+
+    Attributes:
+        upstream: for each product, its retailer's position among the suppliers, or −1.
+        count: a bound on the number of suppliers.
+        linked: False if it is known that no retailer is a supplier.
+    """
+
+    market: Market
+    supply: Supply
+    upstream: Int[Array, " J"]
+    count: int = eqx.field(static=True)
+    linked: bool = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, market: Market, supply: Supply, held: bool = False) -> "Chain":
+        """`held` says that wholesale prices will be given, and not set by either rule."""
+        _refuse_unsupported(market, supply, held)
+        *batch, draws, products = market.demand.shape
+        labels, known = supply.suppliers, inputs.is_concrete(supply.suppliers)
+        count = int(np.max(np.asarray(labels.index))) + 1 if known else products
+        check_dense(
+            "solve_vertical", (count, draws, products), market.costs.dtype, "Use fewer draws."
+        )
+        xp = inputs.array_module(market.owners, labels)
+        same = xp.asarray(market.owners.keys)[..., None] == xp.asarray(labels.keys)[..., None, :]
+        upstream = xp.where(same, xp.asarray(labels.index)[..., None, :], -1).max(axis=-1)
+        linked = xp is not np or bool((upstream >= 0).any())
+        return cls(recast(market, Market), supply, inputs.to_device(upstream), count, linked)
+
+    @property
+    def integrated(self) -> Bool[Any, "... J"]:
+        """The products whose supplier is their retailer."""
+        return inputs.as_array(self.upstream) == inputs.as_array(self.supply.suppliers.index)
+
+
+def _refuse_unsupported(market: Market, supply: Supply, held: bool) -> None:
+    if market.constrained:
+        raise ValueError("A supply chain cannot go with capacities or a standard.")
+    if held:
+        return
+    if supply.retailer_power is not None:
+        if market.cost_curve is not None or market.consumer_costs is not None:
+            raise ValueError(
+                "Bargaining (retailer_power) cannot go with a cost_curve or consumer_costs. Those "
+                "work when suppliers lead."
+            )
+        return
+    bounds = market.min_prices, market.max_prices
+    if inputs.is_concrete(bounds) and np.isfinite(np.asarray(bounds)).any():
+        raise ValueError(
+            "Leading suppliers cannot go with min_prices or max_prices, since a retail price that "
+            "cannot rise puts no limit on the wholesale one. They work with retailer_power."
+        )

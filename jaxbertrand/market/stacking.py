@@ -1,0 +1,185 @@
+"""Pad markets of different sizes into one batch, and spread one market's draws over devices."""
+
+import copy
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec
+from jaxtyping import Int
+
+from jaxbertrand.backend.batching import device_mesh
+from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
+from jaxbertrand.demand.mixed_logit import on_mesh
+from jaxbertrand.market.calling import check_single
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.standard import Standard
+from jaxbertrand.support import axes
+from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
+from jaxbertrand.support.labels import Labels
+
+
+def stack(markets: Iterable[Market]) -> Market:
+    """One `Market` with a leading axis, for `solve_batch`.
+
+    The markets may differ in their numbers of products, draws and firms. Padded products are
+    unavailable and padded draws have no weight. All must use the same form of demand and cost.
+
+    Args:
+        markets: single markets, in any iterable.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(jb.stack([market, market.replace(unit_tax=0.1)]).costs.shape)
+        (2, 3)
+    """
+    markets = list(markets)
+    if not markets:
+        raise ValueError("markets is empty; expected at least one Market to stack.")
+    for market in markets:
+        check_single(market, "stack", "Pass the single markets.")
+    if any(market.ownership is not None for market in markets):
+        markets = [_with_ownership(market) for market in markets]
+    markets = _with_common_policies(markets)
+    slots = max(market.owners.count for market in markets)
+    markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
+    structure: Any = jax.tree.structure(markets[0])
+    for position, market in enumerate(markets):
+        if structure != jax.tree.structure(market):
+            raise ValueError(
+                f"markets[{position}] has {_form(market)}, but markets[0] has {_form(markets[0])}. "
+                "A batch needs one form; solve each form in a batch of its own."
+            )
+    draws, products = np.array([market.demand.shape for market in markets]).T
+    batch = _pad_and_stack(markets, {"S": draws.max(), "J": products.max()})
+    xp = array_module(batch.demand.weights, batch.available)
+    weights = xp.where(np.arange(draws.max()) < draws[:, None], batch.demand.weights, 0)
+    available = batch.available & (np.arange(products.max()) < products[:, None])
+    batch = eqx.tree_at(lambda m: (m.demand.weights, m.available), batch, (weights, available))
+    batch = _with_labels(jax.tree.map(to_device, batch), markets)
+    return with_owners(batch, batch.owners.with_slots(slots if slots < products.max() else None))
+
+
+def _form(market: Market) -> str:
+    demand = market.demand
+    parts = [type(demand.price).__name__, "no nests" if demand.nests is None else "nests"]
+    parts.append("dense utility" if eqx.is_array(demand.utility) else "factored utility")
+    parts.append(type(market.cost_curve).__name__ if market.cost_curve else "constant costs")
+    parts += ["subnests"] * (demand.nests is not None and demand.nests.inner is not None)
+    parts += ["spending shares"] * demand.spending
+    parts += ["credit trading"] * (market.standard is not None and market.standard.trading)
+    return ", ".join(parts)
+
+
+def _with_ownership(market: Market) -> Market:
+    if market.ownership is not None:
+        return market
+    index = array_module(market.owners).asarray(market.owners.index)
+    return market.replace(ownership=index[:, None] == index)
+
+
+def _with_common_policies(markets: list[Market]) -> list[Market]:
+    """Give markets that lack a constraint or costs by consumer one that changes nothing."""
+    trading = any(market.standard is not None and market.standard.trading for market in markets)
+    neutral: dict[str, Callable[[Market], Any]] = {
+        "capacities": lambda market: np.inf,
+        "standard": lambda market: Standard(0.0, trading),
+        "consumer_costs": lambda market: np.zeros(market.demand.shape),
+    }
+    for name, value in neutral.items():
+        if any(getattr(market, name) is not None for market in markets):
+            markets = [
+                m.replace(**{name: value(m)}) if getattr(m, name) is None else m for m in markets
+            ]
+    return markets
+
+
+def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market:
+    dtype = float_dtype(*(market.costs for market in markets))
+
+    def combine(names: Sequence[str], arrays: Sequence[Any]) -> Any:
+        xp, letters = array_module(arrays), max(names, key=len)
+        arrays = [xp.asarray(a).reshape(a.shape + (1,) * (len(letters) - a.ndim)) for a in arrays]
+        shape = [lengths.get(x) or max(a.shape[i] for a in arrays) for i, x in enumerate(letters)]
+        # Characteristics (K) are summed over, so they are padded with zeros instead of copies.
+        mode = "constant" if "K" in letters else "edge"
+
+        def pad(array: Any) -> Any:
+            for axis, length in enumerate(shape):
+                if array.shape[axis] < length:
+                    widths = [(0, 0)] * array.ndim
+                    widths[axis] = (0, length - array.shape[axis])
+                    array = xp.pad(array, widths, mode if letters[axis] == "K" else "edge")
+            return array
+
+        stacked = xp.stack([pad(array) for array in arrays])
+        return stacked.astype(dtype) if eqx.is_inexact_array(stacked) else stacked
+
+    names = zip(*map(axes.axis_names, markets), strict=True)
+    leaves = zip(*map(jax.tree.leaves, markets), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(markets[0]), map(combine, names, leaves))
+
+
+def _with_labels(batch: Market, markets: Sequence[Market]) -> Market:
+    """Recode text labels, which each market numbered on its own, in one common list."""
+    if all(market.owners.names is None for market in markets) or not is_concrete(batch.owners):
+        return batch
+    firms = np.empty(batch.costs.shape, object)
+    for row, market in zip(firms, markets, strict=True):
+        row[:] = np.asarray(market.firms)[axes.padded_positions(market.costs.size, row.size)]
+    return with_owners(batch, Labels.parse("firms", firms, firms.shape))
+
+
+def with_owners(market: Market, owners: Labels) -> Market:
+    """`market` with labels that keep their names, which `eqx.tree_at` would drop."""
+    market = copy.copy(market)
+    object.__setattr__(market, "owners", owners)
+    return market
+
+
+def pad_products(market: Market, length: int) -> Market:
+    """`market` with unavailable products added, up to `length`."""
+    products = market.costs.size
+    padded = axes.pad(market, "J", products, length)
+    available = padded.available & (np.arange(length) < products)
+    return eqx.tree_at(lambda m: m.available, padded, available)
+
+
+def take_in_batch(batch: Market, letter: str, positions: Int[np.ndarray, "T n"]) -> Market:
+    """Each market with its own choice of products (J) or draws (S). Firms lose their names."""
+    length = batch.demand.shape[1 + "SJ".index(letter)]
+    leaves, structure = jax.tree.flatten(batch)
+    for k, letters in enumerate(axes.axis_names(batch, batch_axes=1)):
+        xp = array_module(leaves[k])
+        for axis, name in enumerate(letters):
+            if name == letter and leaves[k].shape[axis] == length:
+                others = [other for other in range(1, leaves[k].ndim) if other != axis]
+                chosen = np.expand_dims(positions, others)
+                leaves[k] = xp.take_along_axis(xp.asarray(leaves[k]), chosen, axis)
+    return jax.tree.unflatten(structure, list(map(to_device, leaves)))
+
+
+def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
+    """Spread the draws of one large market over `devices`, padding them to divide evenly.
+
+    `solve`, its derivatives and the O(SJ) measures then work on all devices at once.
+
+    Args:
+        market: one market.
+        devices: such as `jax.devices()`.
+
+    Examples:
+        >>> market = jb.shard_draws(jb.example_market(), jax.devices())
+        >>> print(np.round(jb.solve(market).prices, 3))
+        [2.491 2.832 3.672]
+    """
+    check_single(market, "shard_draws", "To shard a batch, use solve_batch(batch, devices=...).")
+    mesh = device_mesh(devices)
+    rows, shared = split_by_draws(
+        pad_to_blocks(on_mesh(market.demand, mesh), cpu=devices[0].platform == "cpu")
+    )
+    rows = jax.device_put(rows, NamedSharding(mesh, PartitionSpec("devices")))
+    sharded = eqx.tree_at(lambda m: m.demand, market, eqx.combine(rows, shared))
+    return with_owners(sharded, market.owners)

@@ -1,0 +1,1 @@
+"""Quantities, costs, concentration and welfare at given prices."""

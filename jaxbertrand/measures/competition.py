@@ -1,0 +1,213 @@
+"""The usual measures of competition at given prices. Each takes one market or a batch."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.games.bertrand import evaluate, market_shares, sales
+from jaxbertrand.games.matrices import substitution
+from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import (
+    check_comparable,
+    check_matrices,
+    dense_measure,
+    measure,
+    over_batch,
+    parse_prices,
+)
+from jaxbertrand.market.market import Market
+from jaxbertrand.measures.quantities import buyer_costs, stationary_costs
+from jaxbertrand.numerics.arrays import dense_jacobian, ratio
+from jaxbertrand.numerics.groups import group_sums
+from jaxbertrand.solvers.implied_unknowns import implied_unknowns
+
+
+@dense_measure
+def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """[j, k] is ∂ log quantity[j] / ∂ log p[k], and 0 if either product is not sold.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.elasticities(market, prices), 3))
+        [[-1.871  0.255  0.159]
+         [ 0.384 -2.614  0.362]
+         [ 0.221  0.335 -2.196]]
+    """
+    first = substitution(market, prices)
+    slopes = ratio(jnp.diag(first.response) - first.gamma, first.weighted.sum(axis=1)[:, None])
+    found = slopes * jnp.where(first.sold, prices, 0)[None]
+    if market.demand.spending:
+        found -= jnp.eye(prices.size, dtype=found.dtype)
+    return jnp.where(first.sold[:, None], found, 0)
+
+
+@dense_measure
+def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """[j, k] is the part of j's lost sales that go to k when j's price rises.
+
+    As in PyBLP, the diagonal is the part that goes to the outside good, so each row sums to 1.
+    Sales are in units, also under `spending`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.diversion_ratios(market, prices), 3))
+        [[0.822 0.12  0.058]
+         [0.167 0.726 0.107]
+         [0.148 0.198 0.654]]
+    """
+    first = substitution(market, prices)
+    lost, gained = first.response - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
+    if market.demand.spending:
+        each = accounts.per_unit(market, prices)
+        lost, gained = (lost - first.weighted.sum(axis=1) / each) / each, gained / each[None]
+    own = jnp.eye(prices.size, dtype=bool)
+    ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
+    ratios = jnp.where((first.sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)
+    return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
+
+
+@measure
+def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.markups(market, prices), 3))
+        [0.598 0.47  0.455]
+    """
+    receipts = accounts.receipts(market, prices)
+    margins = receipts - buyer_costs(market, prices)
+    return jnp.where(
+        market.available, jnp.where(receipts == 0, jnp.nan, ratio(margins, receipts)), 0
+    )
+
+
+@measure
+def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
+    """10,000 times the sum of the firms' squared shares of all sales, or of all `spending`.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.hhi(market, prices), 3))
+        6401.328
+    """
+    shares = market_shares(market, prices)
+    by_firm = group_sums(shares, market.owners.index, market.owners.count)
+    index = 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
+    return jnp.where(shares.sum() == 0, jnp.nan, index)
+
+
+@dense_measure
+def passthrough(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
+    """[j, k] is dp[j]/dc[k], as all firms reprice. `prices` should be an equilibrium.
+
+    Args:
+        market: one market or a batch.
+        prices: one for each product.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(np.round(jb.passthrough(market, prices), 3))
+        [[ 0.902 -0.064  0.031]
+         [-0.166  1.341  0.081]
+         [-0.013  0.086  0.953]]
+    """
+    unknowns = implied_unknowns(market, prices)
+
+    def residual(unknowns: Float[Array, " n"], costs: Float[Array, " J"]) -> Float[Array, " n"]:
+        return evaluate(eqx.tree_at(lambda m: m.costs, market, costs), unknowns).residual
+
+    by_unknowns = dense_jacobian(lambda x: residual(x, market.costs), unknowns)
+    by_costs = dense_jacobian(lambda c: residual(unknowns, c), market.costs)
+    return -jnp.linalg.solve(by_unknowns, by_costs)[: prices.size]
+
+
+def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) -> Float[Array, " J"]:
+    """The value of the sales that product j diverts to its new partners, net of efficiencies.
+
+    UPP[j] = Σ_k (after's − before's ownership)[j, k] · diversion[j, k] · margin[k] − saving[j],
+    at the `prices` before the change, with the margins after it, and in the units of costs.
+
+    Args:
+        before: the market or batch before the change.
+        after: the same after it.
+        prices: those before the change.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> merged = market.replace(firms=["A", "A", "A"])
+        >>> print(np.round(jb.upward_pricing_pressure(market, merged, prices), 3))
+        [0.096 0.179 0.485]
+    """
+    check_comparable(before, after)
+    for market in (before, after):
+        check_margins_are_plain(market, "upward_pricing_pressure")
+    check_matrices(before, "upward_pricing_pressure")
+    return _pressure(before, after, parse_prices(before, prices))
+
+
+def check_margins_are_plain(market: Market, what: str) -> None:
+    """Raise if a diverted sale is worth something other than its price less one cost."""
+    if market.constrained or market.consumer_costs is not None:
+        raise ValueError(
+            f"{what} is not defined with capacities, a standard or consumer_costs, under which a "
+            "margin is not what a diverted sale earns. Solve the counterfactual instead."
+        )
+
+
+@program
+def _pressure(
+    before: Market, after: Market, prices: Float[Array, "... J"]
+) -> Float[Array, "... J"]:
+    def one(before: Market, after: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+        shares = sales(before, prices)[0]
+        old, new = (accounts.marginal_costs(market, shares) for market in (before, after))
+        gained = accounts.profit_weights(after) - accounts.profit_weights(before)
+        margins = jnp.where(after.available, accounts.receipts(after, prices) - new, 0)
+        diverted = jnp.sum(gained * diversion_ratios(before, prices) * margins[None], axis=1)
+        return jnp.where(before.available & after.available, diverted - (old - new), 0)
+
+    return over_batch(one, before, after, prices)
+
+
+@measure
+def compensating_cost_reductions(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The cuts in `costs` that keep the pre-merger `prices` stationary in the merged `market`.
+
+    Args:
+        market: the merged market or batch, at its old costs.
+        prices: those before the merger.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> merged = market.replace(firms=["A", "A", "A"])
+        >>> print(np.round(jb.compensating_cost_reductions(merged, prices), 3))
+        [0.16  0.265 0.561]
+    """
+    if market.constrained:
+        check_margins_are_plain(market, "compensating_cost_reductions")
+    return market.costs - stationary_costs(market, prices)

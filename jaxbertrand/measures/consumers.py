@@ -1,0 +1,160 @@
+"""Whether two markets have the same consumers, without which welfare cannot be compared."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Bool
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.market.calling import check_comparable, check_market
+from jaxbertrand.market.market import Market
+from jaxbertrand.support import inputs
+
+
+def other_consumers(before: Market, after: Market, weighted: bool) -> Bool[Any, "... S"]:
+    """The draws that differ between the markets in a way that money cannot measure.
+
+    Where values are concrete, such a draw raises an error that says why.
+    """
+    _check_forms(before, after)
+    counted = inputs.as_array(before.demand.weights) != 0
+    differs: Any = np.zeros(counted.shape, bool)
+    for unlike, cause in _differences(before, after, weighted):
+        if inputs.is_concrete(unlike) and unlike.any():
+            *market, draw = np.argwhere(unlike)[0]
+            place = f"draw {draw}" + (f" of the market at position {market[0]}" if market else "")
+            raise ValueError(f"Welfare cannot be compared: {place} {cause}")
+        differs = differs | unlike
+    return differs
+
+
+def has_closed_form(demand: MixedLogit) -> bool:
+    """Whether surplus is the log-sum over α, for a draw that has one α."""
+    return isinstance(demand.price, LogPrice if demand.spending else LinearPrice)
+
+
+def has_income_effects(demand: MixedLogit) -> bool:
+    return isinstance(demand.price, LogIncomePrice) and not demand.spending
+
+
+def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
+    """The draws for whom a unit of money is worth one amount of utility, whatever they buy.
+
+    Under spending shares, that goes for a percent of their budget.
+    """
+    demand = market.demand
+    if not has_closed_form(demand):
+        return np.zeros(demand.weights.shape, bool)
+    alpha, sold = (
+        _by_product(market, demand.price.alpha),  # type: ignore[attr-defined]
+        inputs.as_array(market.available)[..., None, :],
+    )
+    if alpha.shape[-1] == 1:
+        return np.ones(demand.weights.shape, bool)
+    xp = inputs.array_module(alpha, sold)
+    highest, lowest = (xp.where(sold, k * alpha, -np.inf).max(axis=-1) for k in (1, -1))
+    return xp.broadcast_to(_alike(highest, -lowest), demand.weights.shape)
+
+
+def _check_forms(before: Market, after: Market) -> None:
+    check_market(before, "before")
+    check_market(after, "after")
+    old, new = before.demand, after.demand
+    if type(old.price) is not type(new.price) or old.spending != new.spending:
+        raise ValueError(
+            "before and after have different price utilities or kinds of share; expected the same "
+            "consumers."
+        )
+    if old.shape[:-1] != new.shape[:-1]:
+        raise ValueError(
+            f"after has demand of shape {new.shape} and before of shape {old.shape}; expected the "
+            "same consumers, and so the same number of draws."
+        )
+    if has_income_effects(old):
+        check_comparable(before, after)  # Each product keeps its shock, so it must keep its place.
+        if max(leaf.ndim for leaf in jax.tree.leaves((old.price, new.price))) > old.weights.ndim:
+            raise ValueError("Compensating variation needs one alpha and one income for each draw.")
+
+
+def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tuple[Any, str]]:
+    old, new = before.demand, after.demand
+    counted = inputs.as_array(old.weights) != 0
+    if weighted:
+        yield (
+            ~_alike(old.weights, new.weights),
+            "has another weight after the change, so the two sides are not the same consumers. "
+            "Use the same weights, or by_consumer=True in compensating_variation.",
+        )
+    income_form = has_income_effects(old)
+    for (path, first), second in zip(
+        jax.tree.leaves_with_path(old.price), jax.tree.leaves(new.price), strict=True
+    ):
+        name = jax.tree_util.keystr(path).lstrip(".")
+        if not (income_form and name == "income"):
+            yield (
+                counted & ~_same_parameter(before, first, after, second),
+                f"has another {name} after the change, so the two sides are not the same "
+                "consumers: money is worth something else to them. Keep the same draws in the same "
+                "order. For a change in income, use LogIncomePrice.",
+            )
+    if income_form:
+        yield (
+            counted & ~_same_nests(before, after)[..., None],
+            "has other nests or another rho after the change. With income effects the two sides "
+            "must be the same consumers, with the same shocks.",
+        )
+    else:
+        valued = has_marginal_utility(before) & has_marginal_utility(after)
+        yield (
+            counted & ~valued & ~_alike(old.outside, new.outside),
+            "has another outside utility after the change. Only LinearPrice with one alpha a draw, "
+            "LogIncomePrice, and LogPrice with spending shares say what that is worth in money.",
+        )
+
+
+def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> Bool[Any, "... S"]:
+    """A parameter by product may change with a product, but not for every product at once."""
+    first, second = _by_product(before, first), _by_product(after, second)
+    old, new = (inputs.as_array(market.available)[..., None, :] for market in (before, after))
+    if old.shape == new.shape:
+        shared = old & new
+        return (_alike(first, second) & shared).any(axis=-1) | (
+            ~shared.any(axis=-1) & _alike(first, second).any(axis=-1)
+        )
+    return _alike(first[..., :, None], second[..., None, :]).any(axis=(-2, -1))
+
+
+def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
+    def together(market: Market) -> Any:
+        """The ρ of the smallest group that holds each pair of products, or 0."""
+        if (nests := market.demand.nests) is None:
+            return np.zeros((*market.costs.shape, 1), market.costs.dtype)
+        xp, closeness = inputs.array_module(nests), 0
+        for level in nests.levels:
+            index = xp.asarray(level.index)
+            rho = xp.take_along_axis(xp.asarray(level.rho), index, axis=-1)[..., None]
+            closeness = xp.maximum(closeness, (index[..., :, None] == index[..., None, :]) * rho)
+        return closeness
+
+    if before.demand.nests is None and after.demand.nests is None:
+        return np.ones(before.size.shape, bool)
+    sold = inputs.as_array(before.available) | inputs.as_array(after.available)
+    matters = sold[..., :, None] & sold[..., None, :]
+    return (_alike(together(before), together(after)) | ~matters).all(axis=(-2, -1))
+
+
+def _by_product(market: Market, parameter: Any) -> Any:
+    """A parameter of the price utility, shaped (..., #S, #J)."""
+    missing = market.demand.weights.ndim + 1 - parameter.ndim
+    return inputs.as_array(parameter).reshape(parameter.shape + (1,) * missing)
+
+
+def _alike(first: Any, second: Any) -> Bool[Any, "..."]:
+    """Equal but for rounding. NaN, which marks a market that failed, is no difference."""
+    xp = inputs.array_module(first, second)
+    first, second = xp.asarray(first), xp.asarray(second)
+    rtol = 1e-10 if min(first.dtype.itemsize, second.dtype.itemsize) > 4 else 1e-5
+    return xp.isclose(first, second, rtol, 0) | xp.isnan(first) | xp.isnan(second)

@@ -1,0 +1,161 @@
+"""A search for one player's deviations that compiles nothing, for linear and log price.
+
+It starts where the general search does, and also where the bound is highest. It gives up unless
+profit is smooth and every ascent settles, and the general search then takes over.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbertrand.verdicts.proof.moves import Form, Moves
+from jaxbertrand.verdicts.proof.tuning import odds_and_gains, trial_prices
+
+_STEPS, _CACHED_CELLS = 60, 2**15
+
+
+class Deviation(NamedTuple):
+    """The best prices found, their gain for one consumer, and whether profit is concave now."""
+
+    prices: Float[np.ndarray, " M"]
+    gain: float
+    concave: bool
+
+
+class _Slopes(NamedTuple):
+    """At several price vectors: the gain, its derivatives, and the slope of demand, −λ.
+
+    The Hessian is `own_curvature` on the diagonal, plus `rising @ leaving.T` and its transpose.
+    """
+
+    gain: Float[np.ndarray, " n"]
+    gradient: Float[np.ndarray, "n M"]
+    response: Float[np.ndarray, "n M"]
+    own_curvature: Float[np.ndarray, "n M"]
+    rising: Float[np.ndarray, "n M S"]
+    leaving: Float[np.ndarray, "n M S"]
+
+    def curvature(
+        self, k: int | np.integer, free: Bool[np.ndarray, " M"]
+    ) -> Float[np.ndarray, "M M"]:
+        """Minus the Hessian at vector k, over √λ on both sides. It is I where prices are held."""
+        scale = np.where(free, self.response[k] ** -0.5, 0)
+        half = self.rising[k] @ self.leaving[k].T * scale * -scale[:, None]
+        return half + half.T + np.diag(np.where(free, -self.own_curvature[k] * scale**2, 1))
+
+
+def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
+    """`peaks` are the prices at which each product's bound is highest."""
+    price, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
+    # Profit can have narrow peaks where a draw's choice is all but certain on both sides of a
+    # price.
+    smooth = moves.rest.min() > 1e-3 and moves.odds(form, moves.low)[0].max() < 1e4
+    if form is Form.INCOME or not smooth:
+        return None
+    here = _slopes(form, moves, price[None])
+    if not here.response.min() > 1e-200:
+        return None
+    free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
+    curvatures, directions = np.linalg.eigh(-here.curvature(0, free))
+    markup = moves.mean(moves.chosen)[:, 0] * moves.slope[:, 0] / here.response[0]
+    starts = [peaks, *_starts(form, moves, markup)]
+    if not (concave := bool(curvatures[-1] < 0)):
+        uphill = directions[:, -1] / root
+        starts += [price + sign * uphill / np.abs(uphill / markup).max() for sign in (0.1, -0.1)]
+    at_peak = concave and np.abs(_step(here, free[None], markup[None]) / markup).max() < 1e-7
+    starts += [] if at_peak else [price]
+    found = _ascend(form, moves, np.unique(np.clip(starts, low, high), axis=0), markup, at_peak)
+    return found and Deviation(*found, concave)
+
+
+def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
+    """Single moves to another peak of profit, and common moves of all prices."""
+    grid, price = trial_prices(form, moves, 14, 40), moves.price[:, 0]
+    length, others = max(4, _CACHED_CELLS // moves.chosen.size), 1 - moves.chosen
+    parts = (odds_and_gains(form, moves, grid[k : k + length]) for k in range(0, len(grid), length))
+    gains = np.concatenate([gain / (others + odds) @ moves.weights[0] for odds, gain in parts])
+    grid = grid[..., 0]
+    around = np.pad(gains, ((1, 1), (0, 0)), constant_values=-np.inf)
+    near = np.isin(np.arange(len(grid)), (13, 14))[:, None] & (gains <= 0)
+    others = np.where((gains > around[:-2]) & (gains >= around[2:]) & ~near, gains, -np.inf)
+    scores, places = others.max(axis=0), np.arange(price.size)
+    peaks = np.where(scores > -np.inf, grid[others.argmax(axis=0), places], price)
+    even = np.maximum((moves.cost / moves.slope)[:, 0], 0 if form is Form.LOG else -np.inf)
+    slowest = moves.rate(form).min(axis=1)
+    current = np.maximum(price - even, markup / 2)
+    return [
+        *(np.where(places == j, peaks, price) for j in np.argsort(-scores)[:2]),
+        peaks,
+        even + current * (1 + 0.2 * np.sin(2.4 * places + 1)),
+        moves.low[:, 0],
+        even + 4 * current,
+        even + 5 * np.maximum(current, 1 / slowest),
+    ]
+
+
+def _ascend(
+    form: Form, moves: Moves, prices: Float[np.ndarray, "n M"], markup: np.ndarray, at_peak: bool
+) -> tuple[Float[np.ndarray, " M"], float] | None:
+    """ζ steps, and Newton's once those are short, from each row of `prices`."""
+    current, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
+    best = current, 0.0
+    origin, reached = prices, np.full(len(prices), -np.inf)
+    for _ in range(_STEPS):
+        at = _slopes(form, moves, prices)
+        if not np.isfinite(at.gain).all():
+            return None
+        best = max(best, (prices[at.gain.argmax()], at.gain.max()), key=lambda found: found[1])
+        unit = np.maximum(np.abs(moves.margin(prices.T) / moves.slope).T, markup)
+        ahead = np.clip(prices + _step(at, _free(at, prices, low, high), unit), low, high)
+        # A step that lost profit is shortened.
+        lost = at.gain < reached - moves.allowed.sum()
+        ahead = np.where(lost[:, None], origin + (prices - origin) / 3, ahead)
+        origin, reached = np.where(lost[:, None], origin, prices), np.where(lost, reached, at.gain)
+        home = at_peak & (np.abs((ahead - current) / unit).max(axis=1) < 1e-2) & (at.gain <= 0)
+        going = lost | ~(home | (np.abs((ahead - prices) / unit).max(axis=1) < 1e-6))
+        if not going.any():
+            return best
+        prices, origin, reached = ahead[going], origin[going], reached[going]
+    return None
+
+
+def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[np.ndarray, "n M"]:
+    from scipy.linalg import lapack  # It is slow to import.
+
+    response = np.where(free, at.response, 1)
+    ascent = np.where(free, at.gradient / response, 0)
+    limit = np.maximum(np.abs(ascent), unit / 2)
+    steps = np.clip(ascent / np.maximum(-at.own_curvature / response, 0.1), -limit, limit)
+    for k in np.flatnonzero(np.abs(steps / unit).max(axis=1) < 0.25):
+        root, curvature = np.sqrt(response[k]), at.curvature(k, free[k])
+        _, newton, indefinite = lapack.dposv(curvature, ascent[k] * root)
+        if indefinite:  # Newton's step would lead to a saddle.
+            curvature -= (2 * np.linalg.eigvalsh(curvature)[0] - 1e-9) * np.eye(root.size)
+            newton = np.linalg.solve(curvature, ascent[k] * root)
+        newton /= root
+        steps[k] = newton / max(1, np.abs(newton / limit[k]).max())
+    return steps
+
+
+def _free(at: _Slopes, prices: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    held = ((prices <= low) & (at.gradient < 0)) | ((prices >= high) & (at.gradient > 0))
+    return ~held & (at.response > 1e-250)
+
+
+def _slopes(form: Form, moves: Moves, prices: Float[np.ndarray, "n M"]) -> _Slopes:
+    odds, rate = moves.odds(form, prices[..., None])
+    weights, margins = moves.weights[0], moves.margin(prices[..., None])
+    root, profit, before = np.sqrt(weights), moves.profit[:1], moves.margin(moves.price)
+    sold = odds.sum(axis=1, keepdims=True)
+    total, now = sold + moves.rest[:1], before.T @ moves.chosen - profit * moves.chosen.sum(axis=0)
+    gain = (margins.mT @ odds - profit * sold - now) / total
+    # With the root of its weight in each draw's terms, their products need no more weighting.
+    chosen = np.multiply(odds, root / total, out=odds)
+    leaving, lost = chosen * rate, margins - (profit + gain)
+    lost *= leaving
+    rising = np.subtract(np.multiply(chosen, moves.slope, out=chosen), lost, out=chosen)
+    response = moves.slope[:, 0] * (leaving @ root)
+    lost *= rate if form is Form.LINEAR else rate * (1 + 1 / moves.alpha)
+    own = lost @ root - 2 * response
+    return _Slopes(gain[:, 0] @ weights, rising @ root, response, own, rising, leaving)

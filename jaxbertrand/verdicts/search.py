@@ -1,0 +1,166 @@
+"""The general search for deviations, which takes any market and any JAX transformation."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.backend.batching import group_size, map_groups
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.platforms import Implementations, by_platform
+from jaxbertrand.games import limits
+from jaxbertrand.games.bertrand import Conditions, evaluate
+from jaxbertrand.market import accounts
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.stacking import pad_products
+from jaxbertrand.support import inputs
+from jaxbertrand.support.memory import check_dense
+from jaxbertrand.verdicts.best_response import best_found, can_fold_rivals, is_concave, problem_of
+from jaxbertrand.verdicts.scan import best_single_moves, break_even, lowest_prices, markup_range
+
+SMALLER = "Verify a smaller market, or check stationarity with combined_gradient."
+_STARTS, _MOST_PLAYERS = 8, 8
+
+
+def search(
+    market: Market,
+    prices: Float[Any, "... J"],
+    wanted: Bool[Any, "... J"],
+    peaks: Float[Any, "... J"],
+    multipliers: limits.Multipliers,
+) -> "Findings":
+    """Examine the players of the `wanted` products. One of each player's starts is `peaks`."""
+    *batch, _, products = market.demand.shape
+    width = products
+    if inputs.is_concrete(market.owners, market.available):
+        index, available = np.atleast_2d(market.owners.index, market.available)
+        width = max(
+            np.bincount(row, counted).max() for row, counted in zip(index, available, strict=True)
+        )
+    # Sizes are rounded up, so that similar markets share one compiled program.
+    length = products if batch or products <= 16 or market.demand.mesh else -(-products // 32) * 32
+    width = (
+        min(length, max(16, 2 ** int(np.ceil(np.log2(width)))))
+        if can_fold_rivals(market)
+        else length
+    )
+    check_dense("verify", (width, width), prices.dtype, SMALLER)
+    given = prices, wanted, peaks, multipliers
+    if length == products:
+        return _examine(market, given, width)
+    padded = jax.tree.map(lambda a: inputs.array_module(a).pad(a, (0, length - products)), given)
+    found = _examine(pad_products(market, length), padded, width)
+    return jax.tree.map(lambda a: inputs.as_array(a)[:products], found)
+
+
+class Findings(NamedTuple):
+    """Results by product. Those of a player stand at each of its products."""
+
+    prices: Float[Any, "... J"]
+    gain: Float[Any, "... J"]
+    concave: Bool[Any, "... J"]
+
+
+def players_of(market: Market) -> Int[Any, "... J"]:
+    """A number for whoever sets each price."""
+    if market.ownership is None:
+        return inputs.as_array(market.owners.index)
+    return inputs.as_array(_first_alike(market.ownership, market.available, market.owners.index))
+
+
+@program
+def _first_alike(ownership: Array, available: Array, firms: Array) -> Int[Array, "... J"]:
+    """For each product, the first one of its firm that has the same row of `ownership`."""
+    if firms.ndim > 1:
+        return jax.lax.map(lambda one: _first_alike(*one), (ownership, available, firms))
+    rows = jnp.where(available[None], ownership, 0)
+    return jax.lax.map(
+        lambda one: jnp.argmax(one[1] & (rows == one[0][None]).all(axis=1)),
+        (rows, accounts.same_group(firms)),
+    ).astype(jnp.int32)
+
+
+def _starts(market: Market, point: Conditions, peaks: Float[Array, " J"]) -> Any:
+    """A function from a player's products to the prices from which it will climb."""
+    moves, gains = best_single_moves(market, point)
+    base, (least, most) = break_even(market, point), markup_range(market, point)
+    prices, places = point.prices, jnp.arange(point.prices.size)
+    # Uneven, because a symmetric start would stay on a symmetric saddle.
+    nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
+    markup = jnp.maximum(prices - base, least)
+    common = [
+        peaks,
+        base + markup * nudge,
+        lowest_prices(market, point) + least,
+        base + jnp.minimum(4 * markup, most),
+        base + most / 10,
+    ]
+
+    def starts(own: Bool[Array, " J"]) -> Float[Array, "n J"]:
+        scores = jnp.where(own, gains, -jnp.inf)
+        first = places == scores.argmax()
+        second = places == jnp.where(first, -jnp.inf, scores).argmax()
+        chosen = [mask & (scores > -jnp.inf) for mask in (first, second, own)]
+        return jnp.stack([jnp.where(mask, moves, prices) for mask in chosen] + common)
+
+    return starts
+
+
+@functools.partial(program, static_argnames="width")
+def _examine(market: Market, given: Any, width: int) -> Findings:
+    """A CPU takes one market, player and start at a time, and an accelerator as many as fit."""
+    draws, products = market.demand.shape[-2:]
+    cells = draws * max(products, _STARTS * width) + products * width
+    players = min(group_size(cells).accelerator, market.owners.count, _MOST_PLAYERS)
+
+    def examine(players: int | None, market: Market, given: Any) -> Findings:
+        if market.costs.ndim == 1:
+            return _examine_one(market, given, width, players)
+        group = group_size(cells * (players or 1), uneven=True)
+        return map_groups(lambda one: examine(players, *one), (market, given), group)
+
+    implementations = Implementations(
+        functools.partial(examine, players), functools.partial(examine, None)
+    )
+    like = Findings(given[0], given[0], given[1])
+    return by_platform(implementations, like, *jax.lax.stop_gradient((market, given)))
+
+
+def _examine_one(market: Market, given: Any, width: int, at_once: int | None) -> Findings:
+    prices, wanted = jnp.where(market.available, given[0], 0), given[1] & market.available
+    relaxed = limits.relaxed(market, given[3]) if market.constrained else market
+    point, players = evaluate(relaxed, prices), jnp.asarray(players_of(market))
+    starts_for = _starts(relaxed, point, given[2])
+
+    def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
+        own = (players == player) & market.available
+        problem = problem_of(market, prices, own, width)
+        better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
+        results = value - problem.payoff(problem.prices), is_concave(problem, point, given[3])
+        return prices.at[problem.products].set(better), *(
+            jnp.broadcast_to(x, own.shape) for x in results
+        )
+
+    none, count = prices.size, at_once or 1
+    active = jnp.unique(jnp.where(wanted, players, none), size=none + count, fill_value=none)
+
+    def examine_next(turn: Int[Array, ""], found: tuple[Array, ...]) -> tuple[Array, ...]:
+        chosen = jax.lax.dynamic_slice_in_dim(active, turn * count, count)
+        # Spare places in the last turn repeat its first player.
+        chosen = jnp.where(chosen == none, chosen[0], chosen)
+        results = jax.vmap(examine)(chosen) if at_once else [r[None] for r in examine(chosen[0])]
+        own = (chosen[:, None] == players[None]) & market.available[None]
+        rows = own.argmax(axis=0)[None]
+        return tuple(
+            jnp.where(own.any(axis=0), jnp.take_along_axis(new, rows, 0)[0], old)
+            for new, old in zip(results, found, strict=True)
+        )
+
+    zeros = jnp.zeros_like(prices)
+    found = jax.lax.fori_loop(
+        0, -(-jnp.sum(active < none) // count), examine_next, (prices, zeros, zeros == 0)
+    )
+    return Findings(*found)

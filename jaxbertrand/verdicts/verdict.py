@@ -1,0 +1,318 @@
+"""Whether prices are an equilibrium, as far as conditions, a bound and a search can tell."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxbertrand.backend.batching import only_if
+from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.games.limits import Multipliers, taxed
+from jaxbertrand.market.calling import parse_prices
+from jaxbertrand.market.market import Market
+from jaxbertrand.solvers.stopping import default_rtol
+from jaxbertrand.support import inputs
+from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.labels import Labels
+from jaxbertrand.support.memory import check_dense
+from jaxbertrand.support.progress import waiting
+from jaxbertrand.verdicts.first_order import FirstOrder, first_order
+from jaxbertrand.verdicts.proof.bounds import all_bounds
+from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Obstacle
+from jaxbertrand.verdicts.proof.premises import (
+    Lagrangian,
+    Proof,
+    accounts_in_float64,
+    in_float64,
+    player_totals,
+    prove,
+)
+from jaxbertrand.verdicts.search import SMALLER, Findings, players_of, search
+
+
+class Verdict(Printable, eqx.Module):
+    """What `verify` found. In a batch, every field has a leading axis.
+
+    Results by firm follow `market.firm_labels`. If firms are traced, they are padded to J entries.
+
+    Attributes:
+        stationary: whether the first-order conditions hold.
+        locally_optimal: whether, besides, every firm's profit is at a local maximum.
+        deviation_found: whether some firm can gain. Without a proof, False means only that the
+            search found no way.
+        deviation_gain: the largest gain found for each firm, in units of profit, or 0.
+        relative_gain: that gain over the firm's profit.
+        deviation_prices: for each firm, all prices after its deviation.
+        concave: whether each firm's Hessian is negative definite, which matters if stationary.
+        residual: the largest ζ residual, relative to its product's price or markup.
+        gain_bound: for each firm, in units of profit: no prices whatever gain more. It is infinite
+            where no bound is known, and `reason` says why.
+        relative_bound: that bound over the firm's profit.
+        proved: for each firm, whether `gain_bound` is at most 1e-6 of its profit. It never is for
+            a firm whose prices break its bounds, a capacity or a standard that has no fine.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(jb.verify(market, [2, 2, 3]).name)
+        not stationary
+    """
+
+    stationary: Bool[Array, ""]
+    locally_optimal: Bool[Array, ""]
+    deviation_found: Bool[Array, ""]
+    deviation_gain: Float[Array, " F"]
+    relative_gain: Float[Array, " F"]
+    deviation_prices: Float[Array, "F J"]
+    concave: Bool[Array, " F"]
+    residual: Float[Array, ""]
+    owners: Labels
+    gain_bound: Float[Array, " F"] | float = np.inf
+    relative_bound: Float[Array, " F"] | float = np.inf
+    proved: Bool[Array, " F"] | bool = False
+    _obstacle: Int[Array, ""] | int = 0
+    _retail_only: bool = eqx.field(default=False, static=True)
+
+    __repr__ = Printable.__repr__
+
+    @property
+    def name(self) -> Any:
+        """ "not stationary", "saddle", "beaten" or "no deviation found"; an array for a batch."""
+        faults = (
+            ~np.asarray(self.stationary),
+            ~np.asarray(self.locally_optimal),
+            np.asarray(self.deviation_found),
+        )
+        names = np.select(faults, ["not stationary", "saddle", "beaten"], "no deviation found")
+        return names.astype(object)[()]
+
+    @property
+    def reason(self) -> Any:
+        """Why some firm is not proved, or "" if all are; an array for a batch."""
+        unproved = ~np.atleast_1d(self.proved).all(axis=-1)
+        beaten = (np.atleast_1d(self.proved) | (np.asarray(self.deviation_gain) > 0)).all(axis=-1)
+        infinite = np.isinf(np.atleast_1d(self.gain_bound)).any(axis=-1)
+        codes = np.asarray(self._obstacle)
+        sentences = [f"The bound does not cover {what}." for what in _UNCOVERED.values()]
+        reasons = np.select(
+            [*(codes == code for code in _UNCOVERED), infinite, unproved & beaten, unproved],
+            [*sentences, _INFINITE, "Some firm gains from other prices.", _LOOSE],
+            "",
+        )
+        return reasons.astype(object)[()]
+
+    def _describe(self) -> Sequence[Block]:
+        names, proved = np.asarray(self.name), np.atleast_1d(self.proved)
+        names = np.where((names == "no deviation found") & proved.all(axis=-1), "proved", names)
+        reasons = sorted(set(np.asarray(self.reason)[names == "no deviation found"].ravel()))
+        reasons += [UPSTREAM] * self._retail_only
+        if names.ndim:
+            groups = {name: np.flatnonzero(names == name) for name in _SENTENCES}
+            return [
+                f"{len(at)} of {names.size} ({listing(at)}): {_SENTENCES[name]}"
+                for name, at in groups.items()
+                if at.size
+            ] + reasons
+        blocks: list[Block] = [_SENTENCES[str(names)], *reasons]
+        gains, relative, most = (
+            np.broadcast_to(field, np.shape(self.deviation_gain))
+            for field in (self.deviation_gain, self.relative_gain, self.relative_bound)
+        )
+        shown = [f for f in np.argsort(-relative) if gains[f] > 0 or PROOF_RTOL < most[f] < np.inf]
+        if shown:
+            table: dict[str, Any] = {
+                "firm": np.asarray(self.owners.distinct)[shown],
+                "gain": gains[shown],
+            }
+            table["of profit"] = [f"{share:.2%}" for share in relative[shown]]
+            blocks.append(table | {"at most": [f"{100 * share:.3g}%" for share in most[shown]]})
+        return blocks
+
+
+_SENTENCES = {
+    "not stationary": "Not an equilibrium: prices are not stationary.",
+    "saddle": (
+        "Not an equilibrium: prices are stationary, but some firm's profit is not at a maximum."
+    ),
+    "beaten": "Only a local equilibrium: some firm gains from a large price change.",
+    "proved": (
+        "A Nash equilibrium, with no profitable deviation: it is proved that no prices raise a "
+        "firm's profit by more than a millionth."
+    ),
+    "no deviation found": (
+        "A local equilibrium, and the search found no profitable deviation. That is evidence, "
+        "not proof."
+    ),
+}
+_UNCOVERED = {
+    Obstacle.PRICE_FORM: "a price form of your own",
+    Obstacle.COST_CURVE: "a cost curve",
+    Obstacle.NESTS: "nests, except one level with one draw and linear price, outside jit",
+    Obstacle.NEGATIVE_WEIGHTS: "negative weights",
+    Obstacle.PRICE_LOVERS: "a draw whose utility does not fall with price",
+    Obstacle.CONSUMER_COSTS: "consumer_costs",
+    Obstacle.SPENDING: "spending shares, unless price enters as a log",
+    Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
+    Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
+}
+_INFINITE = (
+    "No finite bound was found for some firm. That happens if it has nearly all of some draw, if a "
+    "price cut could multiply its odds without limit, under log price with an alpha of 1 or less, "
+    "or if its profit could not be computed."
+)
+UPSTREAM = (
+    "This covers the retail game at these wholesale prices. Upstream, only first-order conditions "
+    "were checked: not that they are a maximum, nor that a supplier cannot gain by a large move."
+)
+_LOOSE = "The bound is too loose for some firm. A higher effort may tighten it."
+
+
+def verify(
+    market: Market, prices: ArrayLike, *, rtol: float | None = None, effort: int = 1
+) -> Verdict:
+    """Test the first- and second-order conditions, and prove or refute that no firm can gain.
+
+    A bound on each firm's gain comes first. The firms that it does not clear are searched: each
+    price moves alone over a wide grid, and then the firm climbs from several starts. Every gain is
+    confirmed by recomputing profit. With an ownership matrix, a player is a set of one firm's
+    products with equal rows, and gains are in that player's weighted objective.
+
+    A deviation must keep the firm's own capacities and standard, or pay its fine. Rivals serve
+    whoever comes to them, and the price of a traded credit stays as it is.
+
+    Args:
+        market: one market or a batch.
+        prices: the prices to judge.
+        rtol: the ζ residual that counts as stationary; 1e-7, or 1e-3 in float32.
+        effort: the budget of work for tightening a bound that fails at first, such as 3. Under
+            `jit` it only allows the first bound more intervals.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> prices = jb.solve(market).prices
+        >>> print(jb.verify(market, prices).proved)
+        [ True  True]
+    """
+    prices = parse_prices(market, prices)
+    inputs.check_count("effort", effort)
+    return judge(market, prices, first_order(market, prices, rtol), effort=effort)
+
+
+def judge(
+    market: Market,
+    prices: Float[Any, "... J"],
+    known: FirstOrder | None,
+    wanted: Bool[np.ndarray, " T"] | bool = True,
+    effort: int = 1,
+    exact: Market | None = None,
+) -> Verdict:
+    """`verify`, for the `wanted` markets. What a solve found may be `known` already.
+
+    If the accounts of `market` were computed from others, `exact` has them computed in float64.
+    """
+    if known is None or (market.constrained and known.effects is None):
+        first = first_order(market, prices, None)
+        known = first if known is None else first._replace(stationary=known.stationary)
+    *batch, draws, products = market.demand.shape
+    owners, players = market.owners, players_of(market)
+    firms = int(np.max(np.asarray(owners.index))) + 1 if inputs.is_concrete(owners) else products
+    for shape in ((draws, products), (*batch, firms, products)):
+        check_dense("verify", shape, prices.dtype, SMALLER)
+
+    game, multipliers = _with_credits_as_tax(market, known)
+    least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
+    xp = jnp if traced else np
+    if traced:
+        market, prices, exact = jax.lax.stop_gradient((market, prices, exact))
+    exact, at = exact or accounts_in_float64(market), in_float64(prices)
+    lagrangian = Lagrangian.of(exact, known.effects)
+    with waiting("bounding gains"), np.errstate(all="ignore"):
+        relaxed = exact if lagrangian is None else lagrangian.relaxed(exact)
+        tolerance = min(least, PROOF_RTOL)
+        bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not game.constrained)
+        payoff = player_totals(market, xp.asarray(known.profits))
+        proof = prove(exact, at, bounds, lagrangian, payoff)
+
+    size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
+    found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
+    settled = bounds.settled & proof.proved if game.constrained else bounds.settled
+    left = available & ~settled & np.broadcast_to(wanted, batch)[..., None]
+    if traced or left.any():
+        with waiting("searching for deviations"):
+            arguments = game, prices, left, bounds.peaks.astype(prices.dtype), multipliers
+            searched = (
+                only_if(left.any(), lambda: search(*arguments)) if traced else search(*arguments)
+            )
+        pairs = zip(searched, found, strict=True)
+        found = Findings(*(xp.where(left, new, old.astype(new.dtype)) for new, old in pairs))
+    is_stationary = xp.asarray(known.stationary)
+    if market.constrained:  # Prices that miss a limit by their rounding allow a gain of that size.
+        least = xp.where(is_stationary[..., None], max(least, PROOF_RTOL), least)
+    gains = available & (found.gain > least * xp.abs(payoff))
+    found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)
+    fields = _by_firm(found, proof, payoff, players, owners, prices, firms)
+    fields |= {"stationary": is_stationary, "residual": known.residual, "_obstacle": proof.obstacle}
+    fields["locally_optimal"] = is_stationary & fields["concave"].all(axis=-1)
+    return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
+
+
+def _with_credits_as_tax(market: Market, known: FirstOrder) -> tuple[Market, Multipliers]:
+    """The market with the constraints that a deviating firm must keep, and their multipliers."""
+    if market.standard is None or not market.standard.trading or known.effects is None:
+        return market, known.multipliers
+    credits = inputs.as_array(known.effects.multipliers) * inputs.as_array(market.standard.excess)
+    return taxed(market, credits, capacities=market.capacities), known.multipliers[1:]
+
+
+def _by_firm(
+    found: Findings,
+    proof: Proof,
+    payoff: Float[Any, "... J"],
+    player: Int[Any, "... J"],
+    owners: Labels,
+    prices: Float[Any, "... J"],
+    firms: int,
+) -> dict[str, Any]:
+    """Give each firm the result of its player that gains most, and its players' largest bound."""
+    xp, dtype = inputs.array_module(found, proof, owners, prices), prices.dtype
+    index = xp.asarray(owners.index)[..., None, :]
+    owned = index == np.arange(firms, dtype=index.dtype).reshape(*[1] * (index.ndim - 2), -1, 1)
+
+    def largest(values: Any) -> Any:
+        return xp.where(owned, values[..., None, :], 0).max(axis=-1)
+
+    def every(holds: Any) -> Any:
+        return (holds[..., None, :] | ~owned).all(axis=-1)
+
+    def relative(values: Any) -> Any:
+        profit = xp.abs(payoff).astype(values.dtype)
+        finite = (profit > 0) & (profit < np.inf)
+        unbounded = xp.where(values == 0, 0, np.inf).astype(values.dtype)
+        return xp.where(finite, values / xp.where(finite, profit, 1), unbounded)
+
+    best = xp.where(owned, found.gain[..., None, :], -1).argmax(axis=-1)
+    leader = xp.take_along_axis(xp.asarray(player), best, axis=-1)[..., None]
+    deviates = owned & (player[..., None, :] == leader) & (found.gain[..., None, :] > 0)
+    gain = largest(found.gain)
+    with np.errstate(over="ignore", invalid="ignore"):
+        bound = proof.bound * (1 + 2 * float(np.finfo(dtype).eps))  # The cast must not lower it.
+        numbers = {
+            "deviation_gain": gain,
+            "relative_gain": xp.where(
+                gain > 0, xp.take_along_axis(relative(found.gain), best, -1), 0
+            ),
+            "deviation_prices": xp.where(
+                deviates, *(xp.asarray(p, dtype)[..., None, :] for p in (found.prices, prices))
+            ),
+            "gain_bound": largest(bound),
+            "relative_bound": largest(relative(bound)),
+        }
+        numbers = {name: values.astype(dtype) for name, values in numbers.items()}
+    return numbers | {
+        "deviation_found": deviates.any(axis=(-2, -1)),
+        "concave": every(found.concave),
+        "proved": every(proof.proved),
+    }
