@@ -1,6 +1,7 @@
 """The paper's comparison of methods, on generated 993-product markets."""
 
 import argparse
+import functools
 import warnings
 
 import jax
@@ -9,7 +10,7 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.timing import best_time, print_header, print_machine, print_row, timed
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.numerics.arnoldi import arnoldi
 
 MODELS = ("boyd_mellman", "blp")
@@ -58,8 +59,8 @@ def compare_methods(market, answer, trials):
 def compare_linear_solves(market, start):
     @jax.jit
     def iterations(prices):
-        gradient, product = jax.linearize(lambda p: evaluate(market, p).gradient, prices)
-        slopes = jnp.abs(evaluate(market, prices).response)
+        gradient, product = jax.linearize(lambda p: Bertrand(market).at(p).gradient, prices)
+        slopes = jnp.abs(Bertrand(market).at(prices).response)
         rtol = (
             1e-8 * jnp.linalg.norm(gradient) / (slopes.max() * jnp.linalg.norm(gradient / slopes))
         )
@@ -72,14 +73,16 @@ def compare_linear_solves(market, start):
             *iterations(start)
         )
     )
-    print_header("ZetaNewton's products", "Steps", "Seconds")
+    print_header("ZetaNewton's options", "Steps", "First call, s", "Seconds")
     choices = {name: jb.ZetaNewton(jacobian=name) for name in ("autodiff", "closed_form")}
     choices |= {
         f"differences, order {k}": jb.ZetaNewton(jacobian="differences", order=k) for k in (1, 2, 4)
     }
+    choices["autodiff, Householder GMRES"] = jb.ZetaNewton(gmres="householder")
+    jax.clear_caches()
     for name, solver in choices.items():
-        seconds = best_time(lambda s=solver: jb.solve(market, start, solver=s), repeats=1)
-        print_row(name, jb.solve(market, start, solver=solver).steps, seconds)
+        solution, first = timed(solve := functools.partial(jb.solve, market, start, solver=solver))
+        print_row(name, solution.steps, first, best_time(solve, repeats=5))
 
 
 def compare_sample_sizes(model):

@@ -1,6 +1,7 @@
 """An earlier revision of the package, to run beside the current one."""
 
 import atexit
+import compileall
 import functools
 import importlib
 import io
@@ -11,7 +12,7 @@ import sys
 import tarfile
 import tempfile
 
-LAST_RELEASE = "4cbc578"
+LAST_RELEASE = "4b397d5"  # version 0.1.0
 ROOT = pathlib.Path(__file__).parent.parent
 
 
@@ -20,19 +21,27 @@ def add_option(parser):
         "--release",
         nargs="?",
         const=LAST_RELEASE,
-        help="also run this git revision, by default the last release",
+        help="also run a git revision or a folder with a built copy; by default the last release",
     )
 
 
 @functools.cache
 def checkout(revision):
-    """A folder that holds the package as it was at `revision`."""
-    folder = tempfile.mkdtemp()
+    """A folder that holds the package as it was at `revision`, with its native kernel."""
+    folder = pathlib.Path(tempfile.mkdtemp())
     atexit.register(shutil.rmtree, folder)
-    archive = subprocess.check_output(["git", "archive", revision, "jaxbertrand"], cwd=ROOT)
-    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-        files.extractall(folder, filter="data")
-    return folder
+    if (built := pathlib.Path(revision, "jaxbertrand")).is_dir():
+        shutil.copytree(built, folder / "jaxbertrand")
+    else:
+        archive = subprocess.check_output(["git", "archive", revision], cwd=ROOT)
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder / "source", filter="data")
+        install = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target"]
+        subprocess.check_call([*install, folder, folder / "source"])
+    for library in folder.glob("jaxbertrand/**/library.py"):  # XLA knows each kernel by this name.
+        library.write_text(library.read_text().replace('TARGET = "', 'TARGET = "earlier_'))
+    compileall.compile_dir(folder / "jaxbertrand", quiet=1)
+    return str(folder)
 
 
 @functools.cache
@@ -47,7 +56,10 @@ def load(revision):
     current = take()
     sys.path.insert(0, checkout(revision))
     try:
-        return importlib.import_module("jaxbertrand")
+        package = importlib.import_module("jaxbertrand")
+        if hasattr(package, "which_kernel"):
+            print(f"Version {package.__version__}: {package.which_kernel()}", file=sys.stderr)
+        return package
     finally:
         sys.path.pop(0)
         take()

@@ -33,12 +33,12 @@ from jaxbertrand.measures.competition import (
     passthrough,
     upward_pricing_pressure,
 )
+from jaxbertrand.measures.cost_recovery import implied_costs
 from jaxbertrand.measures.quantities import (
     buyer_costs,
     combined_gradient,
     eta,
     firm_profits,
-    implied_costs,
     natural_residual,
     profits,
     quantities,
@@ -83,7 +83,7 @@ from jaxbertrand.vertical.recovery import VerticalCosts, recover_vertical
 
 _moved.keep_released_paths()
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AbstractCostCurve",

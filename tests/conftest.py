@@ -1,3 +1,4 @@
+import gc
 import os
 import subprocess
 import sys
@@ -19,6 +20,9 @@ if "XLA_FLAGS" not in os.environ:
     tried = subprocess.run(probe, env={**os.environ, "XLA_FLAGS": QUICK}, capture_output=True)
     os.environ["XLA_FLAGS"] = QUICK if tried.returncode == 0 else ""
 jax.config.update("jax_enable_x64", True)
+# The rest is tracing, which need not record its stacks or collect its garbage so often.
+jax.config.update("jax_traceback_in_locations_limit", 0)
+gc.set_threshold(50_000, 20, 100)
 os.environ.setdefault("MPLBACKEND", "Agg")
 os.environ["XDG_CACHE_HOME"] = (_cache := tempfile.TemporaryDirectory()).name
 if os.environ["XLA_FLAGS"]:

@@ -7,8 +7,8 @@ import scipy.integrate
 
 import jaxbertrand as jb
 from jaxbertrand.demand.choice import choice_set, choose
-from jaxbertrand.games.bertrand import evaluate
-from jaxbertrand.measures.cost_recovery import scaled_hessian
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.curvature import scaled_hessian
 from jaxbertrand.verdicts.scan import _gains
 from tests.helpers import (
     BASE_PRICES,
@@ -115,7 +115,7 @@ def test_policies_in_the_scan_and_the_verdict(name):
         ]
         for row in grid
     ]
-    close(jax.jit(lambda m, p: _gains(m, evaluate(m, p), grid))(market, BASE_PRICES), changes)
+    close(jax.jit(lambda m, p: _gains(m, Bertrand(m).at(p), grid))(market, BASE_PRICES), changes)
     prices = jb.solve(market).prices
     assert jb.verify(market, prices).name == "no deviation found"
     verdict = jb.verify(market, prices * np.array([1, 1, 1.5]))

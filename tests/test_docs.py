@@ -23,12 +23,28 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
     exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {"__name__": "example"})
 
 
+# The test makes these edits, so that the notebooks themselves stay as a reader would run them.
+SMALLER = {
+    "convergence": {"products = 993": "products = 60", ", jb.EtaFPI, jb.ZetaNewton]": "]"},
+    "design": {"points = 201": "points = 41"},
+    "estimation": {"= 200, 100": "= 30, 25"},
+    "fuel_standard": {"compare(panel, policy)": "compare(panel, policy, verify=False)"},
+    "gpu": {"0, 4000,": "0, 40,", "in range(1000)": "in range(4)"},
+    "merger": {"NEVO_PRODUCTS_LOCATION)": "NEVO_PRODUCTS_LOCATION).iloc[:48]"},
+    "nevo_gmm": {"optax.lbfgs(memory_size=100)": "optax.sgd(1e-6)", '": 500': '": 2'},
+}
+
+
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_show_their_plots(path, monkeypatch):
-    monkeypatch.setenv("JAXBERTRAND_QUICK", "1")
+    monkeypatch.setattr("jaxbertrand.configure", lambda cache=True: None)
     cells = [cell for cell in nbformat.read(path, 4).cells if cell.cell_type == "code"]
+    program = "\n".join(cell.source for cell in cells)
+    for full, small in SMALLER.get(path.stem, {}).items():
+        assert full in program
+        program = program.replace(full, small)
     with quietly():
-        exec("\n".join(cell.source for cell in cells), {"__name__": "notebook"})
+        exec(program, {"__name__": "notebook"})
     assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
 
 

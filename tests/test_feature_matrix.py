@@ -23,7 +23,10 @@ MARKETS = {
     "Price bounds": lambda: base(max_prices=[9, 9, 9], min_prices=[2.6, 0, 0]),
     "Income form": lambda: base(jb.LogIncomePrice(12, [12, 15, 20])),
     "Own price form": lambda: base(RootPrice(3 * ALPHA)),
-    "Nests and subnests": lambda: with_demand(
+    "Plain nested logit": lambda: base(
+        jb.LinearPrice([1.0]), [[1, 2, 1.5]], [1.0], nests=[0, 1, 0], rho=0.4
+    ),
+    "Nests with random tastes, or subnests": lambda: with_demand(
         nests=[0] * 3, rho=0.2, subnests=[0, 1, 1], subnest_rho=0.4
     ),
     "Spending shares": lambda: with_demand(price=jb.LogPrice([4, 3, 2.5]), spending=True),
@@ -39,9 +42,19 @@ MARKETS = {
 
 @functools.cache
 def panel_with(feature):
-    panel = jb.Panel.from_markets([MARKETS[feature]()] * 2, np.tile(COSTS + 1.5, 2))
+    return panel_of(feature, markets_with(feature))
+
+
+def markets_with(feature):
+    first = MARKETS[feature]()
+    demand = first.demand.replace(utility=first.demand.utility[::-1] + 0.2)
+    return [first, first.replace(demand=demand, costs=COSTS * [1.2, 0.9, 1.1], size=1.5)]
+
+
+def panel_of(feature, markets):
+    panel = jb.Panel.from_markets(markets, np.tile(COSTS + 1.5, len(markets)))
     if feature == "Suppliers":
-        return panel.replace(suppliers=["X", 0, "X"] * 2, supplier_costs=0.2)
+        return panel.replace(suppliers=["X", 0, "X"] * len(markets), supplier_costs=0.2)
     return panel
 
 
@@ -51,9 +64,12 @@ def report_of(feature):
     return jb.compare(panel, panel.replace(costs=1.05 * np.asarray(panel.costs)))
 
 
-def batches(panel, report, folder):
-    close(panel.solve().prices[:3], panel.solve().prices[3:])
-    return True
+def batches(panel, report, folder, feature):
+    """Each market has the same prices beside the other as beside a copy of itself."""
+    together = np.reshape(panel.solve().prices, (2, 3))
+    for prices, market in zip(together, markets_with(feature), strict=True):
+        close(np.tile(prices, 2), panel_of(feature, [market] * 2).solve().prices)
+    return np.abs(together[0] - together[1]).max() > 0.1
 
 
 def derivatives(panel, report, folder):
@@ -93,7 +109,6 @@ def suppliers(power, panel, report, folder):
 
 
 USES = {
-    "Batches": batches,
     "Derivatives": derivatives,
     "η solvers": eta_solvers,
     "Verdicts": lambda panel, report, folder: np.all(report.markets.flag == "ok"),
@@ -109,9 +124,10 @@ USES = {
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
 def test_each_feature_with_each_use(row, tmp_path):
     arguments = panel_with(row[0]), report_of(row[0]), tmp_path
+    uses = USES | {"Batches": functools.partial(batches, feature=row[0])}
     for use, claim in zip(HEADINGS[1:], row[1:], strict=True):
         if claim == "refused":
             with pytest.raises(ValueError, match="cannot|not cover|not defined"):
-                USES[use](*arguments)
+                uses[use](*arguments)
         else:
-            assert bool(USES[use](*arguments)) == {"yes": True, "no bound": False}[claim], use
+            assert bool(uses[use](*arguments)) == {"yes": True, "no bound": False}[claim], use

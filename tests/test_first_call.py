@@ -10,7 +10,7 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.backend import compiling
-from jaxbertrand.solvers import solve
+from jaxbertrand.solvers import attempts
 from jaxbertrand.support import progress
 from tests.helpers import COSTS, base, close, real, run_python
 
@@ -69,9 +69,9 @@ def test_tables_add_only_the_share_inversion(tmp_path):
 
 
 def test_the_rescue_is_compiled_only_when_needed_and_jit_gives_the_same(monkeypatch):
-    calls, program = [], solve._solve
+    calls, program = [], attempts._solve
     monkeypatch.setattr(
-        solve, "_solve", lambda *a, **k: calls.append(k["complete"]) or program(*a, **k)
+        attempts, "_solve", lambda *a, **k: calls.append(k["complete"]) or program(*a, **k)
     )
     ordinary, creeping = base(), base(outside=-5000.0, firms=[0, 0, 0])
     eager = jb.solve(ordinary, COSTS), jb.solve(creeping, COSTS)

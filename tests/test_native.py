@@ -14,10 +14,9 @@ import jaxbertrand as jb
 from bench import attack
 from bench.difficult import RootPrice
 from jaxbertrand.backend.native import library
-from jaxbertrand.demand import native_call
 from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.games import sums
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.native_jacobian import native_products
 from jaxbertrand.support.axes import axis_names
 from jaxbertrand.verdicts.proof import intervals, moves
@@ -133,7 +132,7 @@ def check_agreement(native, market, prices, rtol):
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("level", [0, 1, 2], ids=["baseline", "avx2", "avx512"])
 def test_the_kernels_agree_to_rounding(level, dtype, monkeypatch):
-    monkeypatch.setattr(native_call, "BEST_INSTRUCTIONS", level)
+    monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
     rng, native = np.random.default_rng(level), kernel(sums._native)
     # Every remainder of the widest vector, in draws and in products.
     shapes = [(16 * (k % 4) + k + 1, 16 * (k % 2) + 16 - k) for k in range(16)]
@@ -163,8 +162,11 @@ def test_native_jacobian_products_are_those_of_autodiff(form):
 
     @jax.jit
     def matrices(market, prices):
-        both = (jax.vmap(native_products(market, prices, t))(jnp.eye(5)) for t in (False, True))
-        return *both, jax.jacfwd(lambda p: evaluate(market, p).residual)(prices)
+        both = (
+            jax.vmap(native_products(market, Bertrand(market).at(prices), t))(jnp.eye(5))
+            for t in (False, True)
+        )
+        return *both, jax.jacfwd(lambda p: Bertrand(market).at(p).residual)(prices)
 
     forward, backward, expected = matrices(market, prices)
     close([forward.T, backward], [expected] * 2, 1e-9, 1e-11)
@@ -263,7 +265,7 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
             finite = wanted.bound < 1e60
             assert finite.mean() > 0.5
             for level in range(3):
-                monkeypatch.setattr(native_call, "BEST_INSTRUCTIONS", level)
+                monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
                 ours = intervals.native_extend(kind, task, task.start(), 100, 100)
                 assert ours.done.all() and np.all(ours.bound[~finite] >= 1e60)
                 close(ours.bound[finite], wanted.bound[finite], 1e-8, 1e-14)

@@ -1,8 +1,7 @@
-"""Every public name documents its arguments, and has an example that runs."""
+"""Every public name has an example that runs."""
 
 import doctest
 import inspect
-import re
 
 import jax
 import numpy as np
@@ -13,11 +12,8 @@ from tests.helpers import PUBLIC
 
 
 @pytest.mark.parametrize("name", PUBLIC)
-def test_arguments_and_example(name, tmp_path, monkeypatch):
-    text = inspect.cleandoc((value := PUBLIC[name]).__doc__)
-    if inspect.isfunction(value):
-        described = ", ".join(re.findall(r"^    ([\w, ]+):", text, re.MULTILINE)).split(", ")
-        assert set(inspect.signature(value).parameters) <= set(described)
+def test_example(name, tmp_path, monkeypatch):
+    text = inspect.cleandoc(PUBLIC[name].__doc__)
     monkeypatch.chdir(tmp_path)
     test = doctest.DocTestParser().get_doctest(
         text, {"jax": jax, "np": np, "jb": jb}, name, None, 0

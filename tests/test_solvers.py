@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.bertrand import Bertrand
 from tests.helpers import (
     ALPHA,
     BASE_PRICES,
@@ -58,7 +58,7 @@ def test_jacobian_products_agree(solver):
 
     @jax.jit
     def products(prices, direction):
-        point = evaluate(market, prices)
+        point = Bertrand(market).at(prices)
         choices = [solver(), solver(jacobian="closed_form")]
         choices += [solver(jacobian="differences", order=order) for order in (1, 2, 4)]
         return [choice._linearize(market, point)[1](direction) for choice in choices]
@@ -228,3 +228,16 @@ def test_a_solution_says_when_it_came_from_a_restart():
     close(solution.prices, 8.79885066)
     with warns("after a restart"):
         assert "restart" in str(jb.compare(duopoly(), duopoly(), solver=FromAbove(), verify=False))
+
+
+@pytest.mark.parametrize("gmres, calls", [("jax", True), ("householder", False)])
+def test_newton_steps_come_from_jax_unless_householder_is_asked_for(gmres, calls, monkeypatch):
+    seen, real = [], jax.scipy.sparse.linalg.gmres
+    monkeypatch.setattr(
+        jax.scipy.sparse.linalg, "gmres", lambda *a, **k: seen.append(1) or real(*a, **k)
+    )
+    solver = jb.ZetaNewton(krylov_size=7, gmres=gmres)
+    close(jb.solve(base(), [3, 3, 3], solver=solver).prices, BASE_PRICES)
+    assert bool(seen) == calls
+    with pytest.raises(ValueError, match="gmres must be one of"):
+        jb.ZetaNewton(gmres="scipy")

@@ -14,9 +14,6 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 
-BEST_INSTRUCTIONS = 2
-"""The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
-
 
 class Job(enum.IntEnum):
     """As `Job` in kernel.h."""
@@ -85,7 +82,7 @@ def run(
         *(jnp.log(prices) if logarithmic else prices, margins, retained, vector, log_scale),
         *(firms, on_sale.sold | on_sale.priced_out, on_sale.sold, active),
         job=np.int32(job),
-        level=np.int32(BEST_INSTRUCTIONS),
+        level=np.int32(library.BEST_INSTRUCTIONS),
     )
     scale, share, response, recaptured, convexity, convex_recaptured = jnp.unstack(result)
     if logarithmic:

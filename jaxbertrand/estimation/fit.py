@@ -95,7 +95,7 @@ class _Trial(NamedTuple):
     sound: Bool[Array, ""]
 
 
-class _Problem(NamedTuple):
+class _Objective(NamedTuple):
     """A loss on the markets in `rows`, or on all. Fits that share one share its compilation."""
 
     loss: Callable[..., Any]
@@ -118,7 +118,7 @@ class _Problem(NamedTuple):
 
 
 @functools.partial(program, jit=eqx.filter_jit)
-def _evaluate(problem: _Problem, free: Float[Any, " P"], start: Any) -> _Trial:
+def _evaluate(problem: _Objective, free: Float[Any, " P"], start: Any) -> _Trial:
     (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
         free, start
     )
@@ -126,12 +126,12 @@ def _evaluate(problem: _Problem, free: Float[Any, " P"], start: Any) -> _Trial:
 
 
 def _step(
-    problem: _Problem, rows: Any, optimizer: Any, state: Any, at: _Trial
+    problem: _Objective, rows: Any, optimizer: Any, state: Any, at: _Trial
 ) -> tuple[_Trial, Any, int]:
     """The next trial, on the markets in `rows`; the next state; and the failures on the way."""
     trials: list[_Trial] = []
 
-    def attempt(problem: _Problem, free: Float[Any, " P"]) -> _Trial:
+    def attempt(problem: _Objective, free: Float[Any, " P"]) -> _Trial:
         trials.append(_evaluate(problem, free, at.start))
         return trials[-1]
 
@@ -195,7 +195,7 @@ def fit(
     free = np.asarray(template.pick(template.parameters))
     optimizer, batches = optimizer or lbfgs(), _batches(data, start, batch_size, key)
     problem, state = (
-        _Problem(loss, template, data, next(batches)),
+        _Objective(loss, template, data, next(batches)),
         initial_state(optimizer, template, free),
     )
     at = _evaluate(problem, free, None if start is None else inputs.numbers("start", start))

@@ -3,7 +3,6 @@
 from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -17,10 +16,13 @@ from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
 from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
+from jaxbertrand.games.sums import Guards
 from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
 from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
+from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.display import listing
@@ -176,14 +178,66 @@ def _excess(
     return jnp.where(available, jnp.where(on_sale.sold, damping * excess, jnp.nan), delta)
 
 
-class _Search(NamedTuple):
-    trial: Float[Array, " J"]
-    best: Float[Array, " J"]
-    best_step: Float[Array, " J"]
+class _Point(NamedTuple):
+    delta: Float[Array, " J"]
+    step: Float[Array, " J"]
     error: Float[Array, ""]
+
+
+class _Contraction(NamedTuple):
+    observed: Observation
+
+    def evaluate(self, x: Float[Array, " J"], guards: Guards, active: Any) -> _Point:
+        step = -_excess(self.observed, x, active)
+        return _Point(x, step, jnp.abs(step).max())
+
+    def conditions(self, evaluation: _Point) -> _Point:
+        return evaluation
+
+
+class _Mixing(NamedTuple):
+    """`reach` is how far a mixed step may lead from the plain one."""
+
     mixer: Anderson
     reach: Float[Array, ""]
-    steps: Int[Array, ""]
+
+
+def _mix(point: _Point, state: _Mixing, run: Run, kept: Bool[Array, ""]) -> Step:
+    mixed = state.mixer.mix(point.delta, point.step, jnp.ones_like(point.delta))
+    stretch = jnp.maximum(jnp.abs(mixed - point.step).max(), jnp.finfo(mixed.dtype).eps)
+    move = point.step + (mixed - point.step) * jnp.minimum(1, state.reach / stretch)
+    ahead = _Mixing(state.mixer.remember(point.delta, point.step), 1.5 * state.reach)
+    best = run.evaluation
+    back = _Mixing(state.mixer.forget(jnp.bool_(True)), jnp.abs(point.delta - best.delta).max() / 4)
+    return Step(
+        jnp.where(kept, point.delta + move, best.delta + best.step), select(kept, ahead, back)
+    )
+
+
+class _TakesBack(Judge):
+    """A plain step never raises the error much, so a mixed one that does is not kept.
+
+    `rtol` is the loosest tolerance, `error` the last that was kept, and `kept` how many in a row.
+    """
+
+    error: Float[Array, ""]
+    kept: Int[Array, ""]
+
+    def __call__(self, point: _Point, steps: Int[Array, ""], stuck: Any) -> Ruling:
+        floor = 1e-13 if point.delta.dtype.itemsize > 4 else 1e-5
+        # Large utilities round coarsely, but that excuses no visible error in the shares.
+        rounding = 4 * jnp.finfo(point.delta.dtype).eps * jnp.abs(point.delta).max()
+        keep = (self.kept <= 1) | (point.error <= 1.5 * self.error)
+        status = first_status(
+            (
+                keep & (point.error <= jnp.minimum(jnp.maximum(floor, rounding), self.rtol)),
+                Code.CONVERGED,
+            ),
+            (keep & jnp.isnan(point.error), Code.NONFINITE),
+            (steps >= self.max_steps, Code.MAX_STEPS),
+        )
+        error, kept = jnp.where(keep, point.error, self.error), jnp.where(keep, self.kept + 1, 0)
+        return Ruling(status, keep, _TakesBack(self.rtol, self.max_steps, error, kept))
 
 
 def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
@@ -207,52 +261,15 @@ def _iterate(
     nests = observed.demand.nests
     loosest = eps**0.5 * (1 if nests is None else 1 - nests.levels[0].rho.max())
 
-    def found(search: _Search) -> Bool[Array, ""]:
-        floor = 1e-13 if start.dtype.itemsize > 4 else 1e-5
-        # Large utilities round coarsely, but that excuses no visible error in the shares.
-        rounding = jnp.maximum(floor, 4 * eps * jnp.abs(search.best).max())
-        return search.error <= jnp.minimum(rounding, loosest)
-
-    def advance(search: _Search) -> _Search:
-        step = -_excess(observed, search.trial, going(search))
-        error = jnp.abs(step).max()
-        mixed = search.mixer.mix(search.trial, step, ones)
-        stretch = jnp.abs(mixed - step).max()
-        move = step + (mixed - step) * jnp.minimum(1, search.reach / jnp.maximum(stretch, eps))
-        mixer = search.mixer.remember(search.trial, step)
-        ahead = _Search(
-            search.trial + move,
-            search.trial,
-            step,
-            error,
-            mixer,
-            1.5 * search.reach,
-            search.steps + 1,
-        )
-        # A plain step never raises the error much, so a mixed one that does is taken back.
-        back = search._replace(
-            trial=search.best + search.best_step,
-            mixer=search.mixer.forget(jnp.bool_(True)),
-            reach=jnp.abs(search.trial - search.best).max() / 4,
-            steps=search.steps + 1,
-        )
-        was_plain = search.mixer.count <= 1
-        return select(was_plain | (error <= 1.5 * search.error), ahead, back)
-
-    def going(search: _Search) -> Bool[Array, ""]:
-        return ~found(search) & ~jnp.isnan(search.error) & (search.steps < max_steps)
-
-    first = _Search(
-        start,
-        start,
-        0 * ones,
-        ones[0] * jnp.inf,
-        Anderson.empty(start, _MEMORY),
-        2 * ones[0],
-        jnp.int32(-1),
+    far = ones[0] * jnp.inf
+    first = Step(start, _Mixing(Anderson.empty(start, _MEMORY), 2 * ones[0]))
+    judge, run = (
+        _TakesBack(loosest, max_steps, far, jnp.int32(0)),
+        Run(_Point(start, 0 * ones, far)),
     )
-    last = jax.lax.while_loop(going, advance, first)
+    run, following, _ = iterate(_Contraction(observed), _mix, judge, first, run)
+    best, found = run.evaluation, run.has(Code.CONVERGED)
     # The next step is already known. If it is too small to do harm, it adds about two digits.
-    polish = jnp.abs(last.trial - last.best).max() < 100 * last.error
-    delta = jnp.where(found(last) & polish & (200 * last.error < loosest), last.trial, last.best)
-    return jnp.where(jnp.isfinite(delta), delta, 0), found(last), last.steps
+    polish = jnp.abs(following.prices - best.delta).max() < 100 * best.error
+    delta = jnp.where(found & polish & (200 * best.error < loosest), following.prices, best.delta)
+    return jnp.where(jnp.isfinite(delta), delta, 0), found, run.steps

@@ -1,5 +1,7 @@
 """The paper's closed-form matrices, each as `f(market, prices)` and per consumer (`size` = 1).
 
+Numbers in brackets are those of its equations.
+
 With L a draw's choice probabilities, D its utility slopes, m the margins and π[k] the profit that
 k's owner makes from it, Σ below is the weighted sum over draws. Taxes and ownership matrices are
 included. Second derivatives need plain logit in quantities, and constant costs; autodiff, which the
@@ -11,8 +13,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.games.bertrand import Conditions, eta_margins, evaluate
-from jaxbertrand.games.matrices import Substitution, substitution
+from jaxbertrand.demand.choice import choice_set, choose
+from jaxbertrand.demand.dense import Derivatives
+from jaxbertrand.games.bertrand import Bertrand, eta
+from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import recapture
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import dense_measure
@@ -36,7 +40,7 @@ __all__ = [
 
 @dense_measure
 def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ.
+    """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ (9).
 
     Args:
         market: one market or a batch.
@@ -50,8 +54,8 @@ def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
          [ 0.    -0.076  0.   ]
          [ 0.     0.    -0.047]]
     """
-    first = substitution(market, prices)
-    return jnp.diag(first.scale * first.response)
+    first = derivatives(market, prices)
+    return jnp.diag(first.scale * first.lambda_)
 
 
 @dense_measure
@@ -70,13 +74,13 @@ def gamma(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
          [-0.011 -0.007 -0.007]
          [-0.005 -0.007 -0.01 ]]
     """
-    first = substitution(market, prices)
+    first = derivatives(market, prices)
     return first.scale[:, None] * first.gamma
 
 
 @dense_measure
 def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them.
+    """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them (12).
 
     Args:
         market: one market or a batch.
@@ -90,7 +94,7 @@ def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
          [0.151 0.097 0.   ]
          [0.    0.    0.216]]
     """
-    return _omega(market, substitution(market, prices))
+    return _omega(market, derivatives(market, prices))
 
 
 @dense_measure
@@ -174,7 +178,7 @@ def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 
 @dense_measure
 def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
-    """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ.
+    """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ (24).
 
     Args:
         market: one market or a batch.
@@ -249,8 +253,16 @@ def eta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J 
          [-0.138  0.243  0.069]
          [-0.003  0.068 -0.055]]
     """
-    margins = eta_margins(market, evaluate(market, prices), bounded=False)
+    game = Bertrand(market)
+    margins = game.implied_margins(game.at(prices))
     return _eta_jacobian(market, prices, margins, ~market.available)
+
+
+def derivatives(market: Market, prices: Float[Array, " J"]) -> Derivatives:
+    """The decomposition DP = Λ − Γ, in O(SJ²)."""
+    demand = market.demand
+    choices = choose(demand, choice_set(demand, prices, market.available))
+    return Derivatives(choices, demand.weights, demand.nests, market.available)
 
 
 def zeta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
@@ -264,7 +276,7 @@ def zeta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J
 
 def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
     """The Jacobian of `prices - eta_target`."""
-    slopes = _eta_jacobian(market, point.prices, eta_margins(market, point), point.pinned)
+    slopes = _eta_jacobian(market, point.prices, eta(market, point, point.pinned), point.pinned)
     return (
         jnp.eye(point.prices.size, dtype=slopes.dtype) - slopes / accounts.retained(market)[:, None]
     )
@@ -273,14 +285,15 @@ def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J 
 def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Λ⁻¹Dλ, which turns the Jacobian of the ζ residual into that of the gradient."""
     second = _second(market, prices)
-    own = jnp.diag(jnp.where(second.first.sold, second.convexity, 0))
-    return ratio(own - second.phi, second.first.response[:, None])
+    own = jnp.diag(jnp.where(second.sold, second.convexity, 0))
+    return ratio(own - second.phi, second.first.lambda_[:, None])
 
 
 class _Second(NamedTuple):
-    """Second-order sums, with rows scaled as in `Substitution`."""
+    """Second-order sums, with rows scaled as in `Derivatives`."""
 
-    first: Substitution
+    first: Derivatives
+    sold: Bool[Array, " J"]
     margins: Float[Array, " J"]
     phi: Float[Array, "J J"]
     psi: Float[Array, "J J"]
@@ -299,7 +312,7 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
         )
     if margins is None:
         margins = jnp.where(market.available, accounts.receipts(market, prices) - market.costs, 0)
-    first = substitution(market, prices)
+    first = derivatives(market, prices)
     choices = first.choices
     pooled, scale = recapture(market, choices, margins)
     recaptured = pooled * scale[None]
@@ -307,6 +320,7 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
     convexity = first.weighted * (choices.slope**2 + choices.curvature)
     return _Second(
         first=first,
+        sold=choice_set(market.demand, prices, market.available).sold,
         margins=margins,
         phi=dot(leaving, arriving.T),
         psi=dot(leaving * recaptured, arriving.T),
@@ -315,23 +329,23 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
     )
 
 
-def _omega(market: Market, first: Substitution) -> Float[Array, "J J"]:
-    return accounts.profit_weights(market) * ratio(first.gamma_transposed, first.response[:, None])
+def _omega(market: Market, first: Derivatives) -> Float[Array, "J J"]:
+    return accounts.profit_weights(market) * ratio(first.gamma_transposed, first.lambda_[:, None])
 
 
 def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:
     """Dζ without the part that comes from prices moving the margins."""
-    first, retained = second.first, jnp.where(second.first.sold, accounts.retained(market), 0)
-    own_markup = -retained * ratio(first.weighted.sum(axis=1), first.response)
+    first, retained = second.first, jnp.where(second.sold, accounts.retained(market), 0)
+    own_markup = -retained * ratio(first.shares, first.lambda_)
     zeta = dot(_omega(market, first), second.margins) + own_markup
     own = jnp.where(
-        first.sold,
-        second.convex_recaptured - zeta * second.convexity - retained * first.response,
+        second.sold,
+        second.convex_recaptured - zeta * second.convexity - retained * first.lambda_,
         0,
     )
     cross = (zeta[:, None] + accounts.profit_weights(market) * second.margins[None]) * second.phi
     total = jnp.diag(own) + cross + retained[:, None] * first.gamma - 2 * second.psi
-    return ratio(total, first.response[:, None])
+    return ratio(total, first.lambda_[:, None])
 
 
 def _eta_jacobian(

@@ -1,64 +1,199 @@
-"""Join the constraints to the first-order conditions, as one complementarity problem.
+"""Bertrand competition under capacities or a standard, as one complementarity problem.
 
-Each multiplier's target is the value at which its constraint would just hold, once prices had taken
-their next step. That is Newton's step with each product's own slope of demand alone, so it costs
-O(J). The targets of the prices then move with the multipliers.
+Each constraint has a multiplier, which acts on prices as a tax on each unit. Its target is the
+value at which the constraint would just hold, once prices had taken their next step. That is
+Newton's step with each product's own slope of demand alone, so it costs O(J). The targets of the
+prices then move with the multipliers.
 """
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.demand.choice import highest_reservation_prices
-from jaxbertrand.games import limits
-from jaxbertrand.games.limits import Limit
+from jaxbertrand.games.base import Columns, ToRows
+from jaxbertrand.games.bertrand import Bertrand, Evaluation
+from jaxbertrand.games.limits import (
+    ConstraintEffects,
+    Limit,
+    Multipliers,
+    Relaxation,
+    effects,
+    limits_of,
+    payments,
+    shadow_costs,
+)
+from jaxbertrand.games.pricing import Conditions, Outcome, PricingGame, Unknowns
+from jaxbertrand.games.sums import Guards
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.numerics.groups import group_maxima, to_members
-
-if TYPE_CHECKING:
-    from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.support.inputs import as_array
 
 
-def joined(market: Market, point: "Conditions", unknowns: Float[Array, " n"]) -> "Conditions":
-    """The conditions of all `unknowns`, from those of the prices at the current multipliers."""
-    limits, (_, multipliers) = limits.limits(market), limits.separate(market, unknowns)
-    copies, parts = jnp.unstack(unknowns.reshape(len(limits) + 1, -1))[1:], []
-    low, high = accounts.bounds(market)
-    for limit, multiplier, copy in zip(limits, multipliers, copies, strict=True):
-        wanted = _wanted(market, point, limit, multiplier)
-        at_floor, at_cap = wanted <= 0, wanted >= limit.ceiling
-        target = jnp.where(at_floor, 0, jnp.where(at_cap, limit.ceiling, wanted))
-        shift = (1 + market.tax_rate) * limit.usage * (target - multiplier)
-        uphill = point.prices + point.ascent + shift
-        point = point._replace(
-            target=point.target + shift,
-            ascent=point.ascent + shift,
-            residual=point.prices - accounts.project(market, uphill),
-            at_floor=uphill <= low,
-            at_cap=uphill >= high,
+class Constrained(PricingGame):
+    """The unknowns are the prices, and then J multipliers for each of the `limits`."""
+
+    feature = "capacities or a standard"
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        return limits_of(self.market)
+
+    @property
+    def size(self) -> int:
+        kinds = (self.market.standard is not None) + (self.market.capacities is not None)
+        return (1 + kinds) * self.market.costs.shape[-1]
+
+    def unknowns(self, x: Float[Array, " n"]) -> Unknowns:
+        copies = self._copies(x)
+        means = {name: limit.mean(copies[name]) for name, limit in self.limits.items()}
+        return Unknowns(self.by_product(x), means)
+
+    def _copies(self, x: Float[Array, " n"]) -> Multipliers:
+        """Each product's own copy of its group's multiplier. They agree at a solution."""
+        _, *rows = jnp.unstack(x.reshape(-1, self.market.costs.size))
+        return dict(zip(self.limits, rows, strict=True))
+
+    def bounds(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        low, high = accounts.bounds(self.market)
+        return self.vector(low), jnp.concatenate([high, *(k.ceiling for k in self.limits.values())])
+
+    def relaxed(self, multipliers: Multipliers) -> Bertrand:
+        return Bertrand(accounts.taxed(self.market, shadow_costs(self.market, multipliers)))
+
+    def evaluate(
+        self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
+    ) -> Evaluation:
+        prices, multipliers = self.unknowns(x)
+        return self.relaxed(multipliers).evaluate(prices, guards, active)._replace(x=x)
+
+    def unevaluated(self, x: Float[Array, " n"]) -> Evaluation:
+        return Bertrand(self.market).unevaluated(x)
+
+    def conditions(self, evaluation: Evaluation) -> Conditions:
+        prices, multipliers = self.unknowns(evaluation.x)
+        point = self.relaxed(multipliers).conditions(evaluation._replace(x=prices))
+        selection, point, parts = point.selection, point._replace(selection=None), []
+        copies = self._copies(evaluation.x)
+        for name, limit in self.limits.items():
+            point, part = _joined(self.market, point, limit, multipliers[name], copies[name])
+            parts.append(part)
+        whole = jax.tree.map(lambda *a: jnp.concatenate(a), point, *parts)
+        return whole._replace(selection=selection)
+
+    def is_infeasible(self, point: Conditions, failed: Bool[Array, ""]) -> Bool[Array, ""]:
+        """A constraint can never be met, or a solve that `failed` was held back by bounds."""
+        market, hopeless = self.market, jnp.bool_(False)
+        (low, high), edge = accounts.bounds(market), highest_reservation_prices(market.demand)
+        prices, quantities = (
+            self.by_product(point.prices),
+            market.size * self.by_product(point.shares),
         )
-        blank = jax.tree.map(jnp.zeros_like, point._replace(selection=None))
-        parts.append(
-            blank._replace(
-                prices=copy,
-                own_markup=_typical(point, limit),
-                target=target,
-                ascent=wanted - copy,
-                residual=copy - target,
-                diagonal=jnp.ones_like(copy),
-                at_floor=at_floor,
-                at_cap=at_cap,
-            )
+        # A share that has underflowed is still a sale.
+        sold = self.by_product(point.own_markup) > 0
+        for limit in self.limits.values():
+            using = limit.usage > 0
+            could_help = (using & (prices < high)) | ((limit.usage < 0) & (prices > low))
+            stays = limit.any(using & sold & ((edge == jnp.inf) | (high < edge)))
+            hopeless |= jnp.any((limit.ceiling == jnp.inf) & stays & ~_leaves_room(market, limit))
+            hopeless |= jnp.any(failed & ~limit.any(could_help) & limit.is_broken(quantities, 1e-6))
+        return hopeless
+
+    @property
+    def prices_determine_payoffs(self) -> bool:
+        return self.market.standard is None or not self.market.standard.trading
+
+    def profits(
+        self,
+        x: Float[Array, " n"],
+        sold: Float[Array, " J"],
+        selection: Any = None,
+        solved: bool = False,
+    ) -> Float[Array, " J"]:
+        paid = payments(self.market, sold, self.unknowns(x).multipliers, solved)
+        return super().profits(x, sold, selection) - (paid.fines + paid.credits)
+
+    def outcome(self, x: Float[Array, " n"], point: Conditions) -> Outcome:
+        sold = self.by_product(point.shares)
+        return Outcome(
+            sold * accounts.per_unit(self.market, self.by_product(x)),
+            self.profits(x, sold, point.selection, solved=True),
+            effects(self.market, sold, self.unknowns(x).multipliers),
         )
-    whole = jax.tree.map(lambda *a: jnp.concatenate(a), point._replace(selection=None), *parts)
-    return whole._replace(selection=point.selection)
+
+    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+        numbers = {"shadow_cost": solution.shadow_costs}
+        if self.market.standard is not None:
+            numbers |= {"multiplier": solution.multipliers, "fine": solution.fines}
+            numbers["credit_payment"] = solution.credit_payments
+        return super().columns(solution, to_rows)._replace(numbers=numbers)
+
+    def implied_margins(self, point: Conditions) -> Float[Array, " J"]:
+        """Prices cannot tell a cost from a shadow cost, so these are net of both."""
+        return Bertrand(self.market).implied_margins(jax.tree.map(self.by_product, point))
+
+    def relaxation(self, found: ConstraintEffects) -> Relaxation:
+        return Relaxation.at(self.market, found)
+
+    def for_deviations(self, found: ConstraintEffects) -> PricingGame:
+        """The price of a traded credit is then a tax."""
+        market = self.market
+        if market.standard is None or not market.standard.trading:
+            return self
+        credits = as_array(found.multipliers) * as_array(market.standard.excess)
+        market = accounts.taxed(market, credits, capacities=market.capacities)
+        return Constrained(market) if market.constrained else Bertrand(market)
+
+    def for_player(self, own: Bool[Array, " J"]) -> PricingGame:
+        """Rivals serve whoever comes to them."""
+        market = self.market
+        kept: dict[str, Any] = {}
+        if market.capacities is not None:
+            kept["capacities"] = jnp.where(own, market.capacities, jnp.inf)
+        if (standard := market.standard) is not None:
+            kept["standard"] = Standard(jnp.where(own, standard.excess, 0), False, standard.fine)
+        return Constrained(accounts.taxed(market, 0, **kept))
 
 
-def _typical(point: "Conditions", limit: Limit) -> Float[Array, " J"]:
+def _joined(
+    market: Market,
+    point: Conditions,
+    limit: Limit,
+    multiplier: Float[Array, " J"],
+    copy: Float[Array, " J"],
+) -> tuple[Conditions, Conditions]:
+    """The conditions of the prices once the multiplier is at its target, and the multiplier's."""
+    wanted, (low, high) = _wanted(market, point, limit, multiplier), accounts.bounds(market)
+    at_floor, at_cap = wanted <= 0, wanted >= limit.ceiling
+    target = jnp.where(at_floor, 0, jnp.where(at_cap, limit.ceiling, wanted))
+    shift = (1 + market.tax_rate) * limit.usage * (target - multiplier)
+    uphill = point.prices + point.ascent + shift
+    point = point._replace(
+        target=point.target + shift,
+        ascent=point.ascent + shift,
+        residual=point.prices - accounts.project(market, uphill),
+        at_floor=uphill <= low,
+        at_cap=uphill >= high,
+    )
+    return point, jax.tree.map(jnp.zeros_like, point)._replace(
+        prices=copy,
+        own_markup=_typical(point, limit),
+        target=target,
+        ascent=wanted - copy,
+        residual=copy - target,
+        diagonal=jnp.ones_like(copy),
+        at_floor=at_floor,
+        at_cap=at_cap,
+    )
+
+
+def _typical(point: Conditions, limit: Limit) -> Float[Array, " J"]:
     """The `own_markup` of a group's products, by which its multiplier is measured."""
     weights = jnp.abs(limit.usage)
     typical = ratio(limit.total(weights * point.own_markup), limit.total(weights))
@@ -66,7 +201,7 @@ def _typical(point: "Conditions", limit: Limit) -> Float[Array, " J"]:
 
 
 def _wanted(
-    market: Market, point: "Conditions", limit: Limit, multiplier: Float[Array, " J"]
+    market: Market, point: Conditions, limit: Limit, multiplier: Float[Array, " J"]
 ) -> Float[Array, " J"]:
     quantities = market.size * point.shares
     used, allowed = limit.sides(quantities)
@@ -96,7 +231,7 @@ def _leaves_room(market: Market, limit: Limit) -> Bool[Array, " J"]:
 
 
 def _to_withdraw(
-    market: Market, point: "Conditions", limit: Limit, multiplier: Float[Array, " J"]
+    market: Market, point: Conditions, limit: Limit, multiplier: Float[Array, " J"]
 ) -> Any:
     """The least multiplier that prices out every product which uses the limit, or else 0."""
     if market.demand.price.reservation_price() is None or limit.groups is None:
@@ -112,19 +247,3 @@ def _to_withdraw(
     return ratio(
         limit.total(jnp.where(decides, needed, 0)), limit.total(decides.astype(most.dtype))
     )
-
-
-def is_infeasible(market: Market, point: "Conditions", failed: Bool[Array, ""]) -> Bool[Array, ""]:
-    """Whether a constraint can never be met, or a solve that `failed` was held back by bounds."""
-    count, hopeless = market.costs.size, jnp.bool_(False)
-    low, high = accounts.bounds(market)
-    prices, quantities = point.prices[:count], market.size * point.shares[:count]
-    # A share that has underflowed is still a sale.
-    edge, sold = highest_reservation_prices(market.demand), point.own_markup[:count] > 0
-    for limit in limits.limits(market):
-        using = limit.usage > 0
-        could_help = (using & (prices < high)) | ((limit.usage < 0) & (prices > low))
-        stays = limit.any(using & sold & ((edge == jnp.inf) | (high < edge)))
-        hopeless |= jnp.any((limit.ceiling == jnp.inf) & stays & ~_leaves_room(market, limit))
-        hopeless |= jnp.any(failed & ~limit.any(could_help) & limit.is_broken(quantities, 1e-6))
-    return hopeless

@@ -1,20 +1,16 @@
-"""Constraints on quantities. Each has a multiplier, which acts on prices as a tax on each unit.
+"""Constraints on quantities: capacities and standards, what they cost, and their part in proofs."""
 
-A solve has the multipliers as unknowns after the prices: J of them for each kind of constraint, in
-money for each unit sold. The products of a group have copies of one multiplier.
-"""
-
-import copy
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.market.accounts import firm_totals, taxed
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
-from jaxbertrand.support.inputs import array_module, to_device
+from jaxbertrand.support.inputs import array_module
 
 _FARTHEST = 20
 
@@ -70,87 +66,56 @@ class Limit(NamedTuple):
         return jnp.where(known, jnp.clip(logs, -_FARTHEST, _FARTHEST), extreme)
 
 
-def limits(market: Market) -> list[Limit]:
-    """The market's standard and then its capacities, if it has them."""
-    found, zeros = [], jnp.zeros_like(market.costs)
+def limits_of(market: Market) -> dict[str, Limit]:
+    found, zeros = {}, jnp.zeros_like(market.costs)
     if (standard := market.standard) is not None:
         excess = jnp.where(market.available, standard.excess, 0)
         owners = market.owners
-        groups = (0 * owners.index, 1) if standard.trading else (owners.index, owners.count)
-        scale = to_members(group_maxima(jnp.abs(excess), *groups), groups[0])
+        groups, count = (0 * owners.index, 1) if standard.trading else (owners.index, owners.count)
+        scale = to_members(group_maxima(jnp.abs(excess), groups, count), groups)
         scale = jnp.where(scale > 0, scale, 1)
-        found.append(Limit(excess / scale, zeros, scale * standard.fine, scale, *groups))
+        found["standard"] = Limit(
+            excess / scale, zeros, scale * standard.fine, scale, groups, count
+        )
     if market.capacities is not None:
         limited = market.available & (market.capacities < jnp.inf)
         allowance = jnp.where(limited, market.capacities, 0)
-        found.append(Limit(limited.astype(zeros.dtype), allowance, zeros + jnp.inf))
+        found["capacities"] = Limit(limited.astype(zeros.dtype), allowance, zeros + jnp.inf)
     return found
 
 
-Multipliers = tuple[Float[Array, " J"], ...]
-"""One vector for each of a market's `limits`."""
+Multipliers = dict[str, Float[Array, " J"]]
+"""Those of each limit, in money for each unit sold. The products of a group have the same one."""
 
 
-def padded(
-    values: Float[Array, " J"], like: Float[Array, " n"], fill: Any = 0
-) -> Float[Array, " n"]:
-    """`values` by product, with `fill` for any multipliers that `like` has."""
-    extra = like.shape[-1] - values.size
-    return jnp.concatenate([values, jnp.full(extra, fill, values.dtype)]) if extra else values
+def shadow_costs(market: Market, multipliers: Multipliers) -> Any:
+    return sum(limit.usage * multipliers[name] for name, limit in limits_of(market).items())
 
 
-def unknowns(market: Market, prices: Float[Array, " J"]) -> Float[Array, " n"]:
-    """`prices`, and multipliers of 0."""
-    return (
-        jnp.concatenate([prices, *(0 * prices for _ in limits(market))])
-        if market.constrained
-        else prices
-    )
-
-
-def separate(
-    market: Market, unknowns: Float[Array, " n"]
-) -> tuple[Float[Array, " J"], Multipliers]:
-    """The prices and the multipliers."""
-    prices, *copies = jnp.unstack(unknowns.reshape(-1, market.costs.size))
-    return prices, tuple(k.mean(m) for k, m in zip(limits(market), copies, strict=True))
-
-
-def shadow_costs(market: Market, multipliers: Multipliers) -> Float[Array, " J"]:
-    return sum(k.usage * m for k, m in zip(limits(market), multipliers, strict=True))  # type: ignore[return-value]
-
-
-def taxed(market: Market, shadow_costs: Any, **kept: Any) -> Market:
-    """`market` with a tax in place of its constraints, other than those that are `kept`."""
-    xp, market = array_module(market.unit_tax, shadow_costs), copy.copy(market)
-    tax = xp.asarray(market.unit_tax) + xp.asarray(shadow_costs, market.unit_tax.dtype)
-    # A market of NumPy arrays may be in float64 where JAX is not.
-    tax = tax if isinstance(market.unit_tax, np.ndarray) else to_device(tax)
-    vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
-    return market
-
-
-def relaxed(market: Market, multipliers: Multipliers) -> Market:
-    """The market without constraints whose profits are the Lagrangian's, up to a constant."""
-    return taxed(market, shadow_costs(market, multipliers))
+class Payments(NamedTuple):
+    fines: Float[Array, " J"]
+    credits: Float[Array, " J"]
 
 
 def payments(
-    market: Market, shares: Float[Array, " J"], multipliers: Multipliers | None
-) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
-    """Each product's fines and its payments for credits. Only trading needs the `multipliers`."""
-    quantities, zeros = market.size * shares, jnp.zeros_like(shares)
+    market: Market, sold: Float[Array, " J"], multipliers: Multipliers, solved: bool
+) -> Payments:
+    """Where the multipliers are `solved` for, any shortfall below the fine is rounding.
+
+    That is always so for the price of a traded credit.
+    """
+    quantities, zeros = market.size * sold, jnp.zeros_like(sold)
     if market.standard is None:
-        return zeros, zeros
-    limit = limits(market)[0]
+        return Payments(zeros, zeros)
+    limit, multiplier = limits_of(market)["standard"], multipliers["standard"]
     used, allowed = limit.sides(quantities)
     rate = jnp.where((limit.ceiling < jnp.inf) & (used > allowed), limit.ceiling, 0)
-    if multipliers is not None:  # Below the fine, any shortfall is rounding.
-        rate = jnp.where(multipliers[0] >= limit.ceiling * (1 - 1e-6), rate, 0)
+    if solved or market.standard.trading:
+        rate = jnp.where(multiplier >= limit.ceiling * (1 - 1e-6), rate, 0)
     fines = rate * ratio(used - allowed, used) * jnp.maximum(limit.usage, 0) * quantities
-    if multipliers is None or not market.standard.trading:
-        return fines, zeros
-    return fines, multipliers[0] * limit.usage * quantities - fines
+    if not market.standard.trading:
+        return Payments(fines, zeros)
+    return Payments(fines, multiplier * limit.usage * quantities - fines)
 
 
 class ConstraintEffects(NamedTuple):
@@ -164,14 +129,81 @@ class ConstraintEffects(NamedTuple):
 
 
 def effects(
-    market: Market, shares: Float[Array, " J"], multipliers: Multipliers
+    market: Market, sold: Float[Array, " J"], multipliers: Multipliers
 ) -> ConstraintEffects:
-    zeros = jnp.zeros_like(shares)
+    zeros, limits = jnp.zeros_like(sold), limits_of(market)
+    by_excess = zeros
+    if "standard" in limits:
+        by_excess = jnp.where(
+            market.available, multipliers["standard"] / limits["standard"].scale, 0
+        )
     return ConstraintEffects(
         shadow_costs(market, multipliers),
-        zeros if market.capacities is None else multipliers[-1],
-        zeros
-        if market.standard is None
-        else jnp.where(market.available, multipliers[0] / limits(market)[0].scale, 0),
-        *payments(market, shares, multipliers),
+        multipliers.get("capacities", zeros),
+        by_excess,
+        *payments(market, sold, multipliers, solved=True),
     )
+
+
+class Gap(NamedTuple):
+    """By firm: its payoff less its profit in the relaxed market, the most that a deviation can gain
+    beyond what it gains there, and whether it keeps its hard limits."""
+
+    rebate: Any = 0
+    slack: Any = 0
+    kept: Any = True
+
+
+class Relaxation(NamedTuple):
+    """`market` with a tax in place of each constraint, in NumPy or JAX, for one market or a batch.
+
+    The taxes are multipliers, for each unit of excess and each unit of capacity. Any that lie
+    between 0 and the fine give a valid bound, so they need not be exact.
+    """
+
+    market: Market
+    standard: Any = None
+    capacity: Any = None
+
+    @classmethod
+    def at(cls, market: Market, effects: ConstraintEffects) -> "Relaxation":
+        xp, dtype = array_module(market.costs, effects), market.costs.dtype
+        standard = xp.asarray(effects.multipliers, dtype)
+        if market.standard is not None and not market.standard.trading:
+            standard = xp.minimum(standard, market.standard.fine[..., None])
+        capacity = xp.asarray(effects.capacity_costs, dtype)
+        return cls(market, xp.maximum(standard, 0), xp.maximum(capacity, 0))
+
+    @property
+    def relaxed(self) -> Market:
+        if self.standard is None:
+            return self.market
+        excess = 0 if self.market.standard is None else self.market.standard.excess
+        return taxed(self.market, self.standard * excess + self.capacity)
+
+    def gap(self, quantities: Float[Any, "... J"], rounding: Any, leeway: float) -> Gap:
+        """`quantities` have the relative error `rounding`, and may miss a limit by `leeway`."""
+        market, xp, gap = self.market, array_module(quantities), Gap()
+        if (standard := market.standard) is not None:
+            excess, fine = standard.excess * quantities, standard.fine[..., None]
+            terms = excess, xp.abs(excess), rounding * xp.abs(excess)
+            if (
+                standard.trading
+            ):  # Credits are paid for as a tax is, and the limit is the industry's.
+                over, gross, _ = (term.sum(axis=-1, keepdims=True) for term in terms)
+            else:
+                over, gross, error = (firm_totals(market, term) for term in terms)
+                rate, multiplier = xp.where(fine < np.inf, fine, 0), self.standard
+                slack = rate * xp.maximum(over + error, 0) - multiplier * (over - error)
+                gap = Gap(multiplier * over - rate * xp.maximum(over, 0), slack)
+            gap = gap._replace(kept=(fine < np.inf) | (over <= leeway * gross / 2))
+        if (capacities := market.capacities) is not None:
+            limited = market.available & (capacities < np.inf)
+            unused = xp.where(limited, capacities, 0) - (1 - rounding) * quantities
+            exceeded = limited & ~(quantities <= (1 + leeway) * capacities)
+            gap = Gap(
+                gap.rebate + firm_totals(market, self.capacity * quantities),
+                gap.slack + firm_totals(market, xp.where(limited, self.capacity * unused, 0)),
+                gap.kept & (firm_totals(market, 1.0 * exceeded) == 0),
+            )
+        return gap._replace(slack=xp.maximum(gap.slack, 0)) if market.constrained else gap

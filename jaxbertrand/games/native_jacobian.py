@@ -1,6 +1,6 @@
 """Products with the Jacobian of the ζ residual at stationary prices, by the native kernel.
 
-Autodiff of `evaluate` is their definition, and gives them wherever the native kernel does not run.
+Autodiff of the residual is their definition, and gives them wherever that kernel does not run.
 
 The residual is G / (r λ), where G is the profit gradient and r the part of a price that the firm
 keeps. Where G vanishes, its Jacobian is a diagonal less M / (r λ). With a = L D and
@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 
 from jaxbertrand.demand import native_call
 from jaxbertrand.demand.choice import choice_set
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import native_obstacle
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
@@ -24,13 +24,14 @@ from jaxbertrand.numerics.linear import Operator
 
 
 def has_native_products(market: Market) -> bool:
-    plain = market.cost_curve is None and not (market.constrained or market.demand.spending)
+    plain = market.cost_curve is None and not market.demand.spending
     return plain and native_obstacle(market) is None
 
 
-def native_products(market: Market, prices: Float[Array, " J"], transposed: bool) -> Operator:
-    """The product with the Jacobian at `prices`, or with its transpose."""
-    point, on_sale = evaluate(market, prices), choice_set(market.demand, prices, market.available)
+def native_products(market: Market, point: Conditions, transposed: bool) -> Operator:
+    """The product with the Jacobian at `point`, or with its transpose."""
+    prices = point.prices
+    on_sale = choice_set(market.demand, prices, market.available)
     retained = accounts.retained(market)
     sign = jnp.where(~point.pinned & (point.scaled_response > 0), -1, 1).astype(prices.dtype)
     rows = jnp.where(point.pinned, 0, ratio(sign, retained * point.scaled_response))

@@ -14,19 +14,27 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.backend.platforms import Implementations, by_platform, tuned_for_accelerator
 from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
-from jaxbertrand.demand.choice import Choices, ChoiceSet, choose, is_moderate, over_draws
+from jaxbertrand.demand.choice import (
+    Choices,
+    ChoiceSet,
+    choice_set,
+    choose,
+    is_moderate,
+    over_draws,
+)
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market
-from jaxbertrand.numerics.arrays import dot, select, totals
+from jaxbertrand.numerics.arrays import dot, ratio, select, totals
 
 Guards = Literal["always", "as needed", "optional"]
 
 
 class Sums(NamedTuple):
-    """Weighted sums over draws. With probability L, slope D, convexity B = D² + D′ and recapture π:"""
+    """Weighted sums over draws, of a draw's probability L, the slope D of its utility in price, the
+    convexity B = D² + D′ of its odds, and the margin π that the owner recaptures from it."""
 
     share: Float[Array, " J"]  # L, the paper's P
     response: Float[Array, " J"]  # L D, the paper's λ
@@ -34,6 +42,10 @@ class Sums(NamedTuple):
     convexity: Float[Array, " J"]  # L B
     convex_recaptured: Float[Array, " J"]  # L B π
     serving: Float[Array, " J"] | None = None  # L times consumer_costs, which π then includes
+
+    @property
+    def selection(self) -> Float[Array, " J"] | None:
+        return None if self.serving is None else ratio(self.serving, self.share)
 
     @classmethod
     def filled(cls, market: Market, value: Any) -> "Sums":
@@ -111,6 +123,30 @@ def scaled_sums(
     return ScaledSums(
         log_scale, sums._replace(share=quantity, response=response, convexity=convexity)
     )
+
+
+class Sales(NamedTuple):
+    """The units sold to each consumer, and the mean `consumer_costs` of the buyers, if any."""
+
+    sold: Float[Array, " J"]
+    selection: Float[Array, " J"] | None
+
+
+def sales(market: Market, prices: Float[Array, " J"]) -> Sales:
+    """The compiler drops the sums that this does not need."""
+    on_sale = choice_set(market.demand, prices, market.available)
+    log_scale, sums = scaled_sums(market, on_sale, jnp.zeros_like(prices))
+    return Sales(unscaled(on_sale, log_scale, sums.share), sums.selection)
+
+
+def market_shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """Shares of consumers, or of their spending."""
+    return sales(market, prices).sold * accounts.per_unit(market, prices)
+
+
+def unscaled(on_sale: ChoiceSet, log_scale: Array, values: Array) -> Float[Array, " J"]:
+    """One of the `scaled_sums` on its true scale, and 0 for a product that is not sold."""
+    return jnp.where(on_sale.sold, jnp.exp(jnp.where(on_sale.sold, log_scale, 0)) * values, 0)
 
 
 def _native(

@@ -1,9 +1,9 @@
-"""Both levels' first-order conditions, as a step that is 0 exactly where they hold.
+"""Suppliers who set or bargain over wholesale prices, and retailers who compete in retail ones.
 
-The unknowns are rows of J numbers: retail prices, wholesale margins and, if suppliers lead, a row
-for each supplier. That row is the adjoint y of the retail conditions F, with which the slope of the
-supplier's profit along the retail equilibrium is that of Π − y·F. Carrying it as an unknown needs
-neither the pass-through matrix nor a linear solve within a step.
+The conditions of both levels are a step that is 0 exactly where they hold. If suppliers lead, each
+has a row of unknowns of its own. That row is the adjoint y of the retail conditions F, with which
+the slope of the supplier's profit along the retail equilibrium is that of Π − y·F. Carrying it as
+an unknown needs neither the pass-through matrix nor a linear solve within a step.
 """
 
 import dataclasses
@@ -12,47 +12,33 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.games import limits
 from jaxbertrand.games.bargaining import gains_from_trade
-from jaxbertrand.games.bertrand import Conditions, evaluate, sales
+from jaxbertrand.games.base import Columns, Game, ToRows
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.pricing import Conditions
+from jaxbertrand.games.sums import Guards, sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.chain import Chain
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import ratio
-
-Unknowns = Float[Array, "rows J"]
-
-
-class Problem(eqx.Module):
-    """While `recovering`, retail prices are held at `prices`, and the retailers' costs are the
-    unknowns in their place. If wholesale `margins` are given, they are held."""
-
-    chain: Chain
-    prices: Float[Array, " J"] | None = None
-    margins: Float[Array, " J"] | None = None
-    recovering: Bool[Array, ""] | None = None
-
-    @property
-    def leading(self) -> bool:
-        return self.chain.supply.retailer_power is None and self.margins is None
-
-    @property
-    def rows(self) -> int:
-        return 2 + self.chain.count * self.leading
-
-    def at(self, unknowns: Unknowns) -> tuple[Chain, Float[Array, " J"]]:
-        """The chain and its retail prices."""
-        if self.recovering is None or self.prices is None:
-            return self.chain, unknowns[0]
-        costs = jnp.where(self.recovering, unknowns[0], self.chain.market.costs)
-        market = eqx.tree_at(lambda m: m.costs, self.chain.market, costs)
-        prices = jnp.where(self.recovering, self.prices, unknowns[0])
-        return dataclasses.replace(self.chain, market=market), prices
+from jaxbertrand.support import inputs
 
 
-class Outputs(NamedTuple):
+class ChainUnknowns(NamedTuple):
+    """While costs are recovered, the retailers' costs stand in the place of `prices`."""
+
+    prices: Float[Array, " J"]
+    margins: Float[Array, " J"]
+    adjoints: Float[Array, "F J"]
+
+    def vector(self) -> Float[Array, " n"]:
+        return jnp.concatenate([self.prices[None], self.margins[None], self.adjoints]).ravel()
+
+
+class ChainOutcome(NamedTuple):
     """By product. The retailer has all of an integrated product's profit."""
 
     shares: Float[Array, " J"]
@@ -61,15 +47,159 @@ class Outputs(NamedTuple):
     supplier_profits: Float[Array, " J"]
 
 
-class State(NamedTuple):
-    step: Unknowns
-    point: Conditions
-    outputs: Outputs
+class ChainConditions(NamedTuple):
+    """The step that the conditions ask for at x, and the sizes by which to judge it.
+
+    Attributes:
+        units: the size of the product's retail price or wholesale margin.
+        scale: the size of a change that matters: a markup, or the unknown if that is more.
+        markup: the retailer's `own_markup`.
+        free: whether no bound decides the product's retail price.
+    """
+
+    x: Float[Array, " n"]
+    step: Float[Array, " n"]
+    units: Float[Array, " n"]
+    scale: Float[Array, " n"]
+    markup: Float[Array, " n"]
+    free: Bool[Array, " n"]
+    outcome: ChainOutcome
+
+    @property
+    def residual(self) -> Float[Array, " n"]:
+        return -self.step
+
+
+class Vertical(Game):
+    """The game of a `Chain`, whose `market` is the retailers'.
+
+    Attributes:
+        prices: where a search starts, or where retail prices are held while `recovering`.
+        margins: wholesale margins that are given, and set by neither rule.
+    """
+
+    _chain: Chain
+    prices: Float[Array, " J"] | None
+    margins: Float[Array, " J"] | None
+    recovering: Bool[Any, ""] | None
+
+    feature = "suppliers"
+
+    def __init__(
+        self, chain: Chain, prices: Any = None, margins: Any = None, recovering: Any = None
+    ) -> None:
+        self.market, self._chain = chain.market, dataclasses.replace(chain, market=None)  # type: ignore[arg-type]
+        self.prices, self.margins, self.recovering = prices, margins, recovering
+
+    @property
+    def chain(self) -> Chain:
+        return dataclasses.replace(self._chain, market=self.market)
+
+    @property
+    def leading(self) -> bool:
+        return self._chain.supply.retailer_power is None and self.margins is None
+
+    @property
+    def rows(self) -> int:
+        """The number of unknowns for each product."""
+        return 2 + self._chain.count * self.leading
+
+    def unknowns(self, x: Float[Array, " n"]) -> ChainUnknowns:
+        rows = x.reshape(self.rows, -1)
+        return ChainUnknowns(rows[0], rows[1], rows[2:])
+
+    def start(self) -> tuple[ChainUnknowns, Float[Array, " J"]]:
+        """Where a search begins, and the retailers' costs at which their margins are 0 there."""
+        zeros = jnp.zeros_like(self.market.costs)
+        margins = zeros if self.margins is None else self.margins
+        market = retail_market(self.chain, margins)
+        prices = accounts.starting_prices(market, self.prices)
+        adjoints = jnp.zeros((self.rows - 2, zeros.size), zeros.dtype)
+        return ChainUnknowns(prices, margins, adjoints), accounts.receipts(market, prices)
+
+    def moved(self, x: Float[Array, " n"], move: Float[Array, " n"]) -> Float[Array, " n"]:
+        """x + `move`, with prices within their bounds and the utility's domain."""
+        now, then = self.unknowns(x), self.unknowns(x + move)
+        prices = then.prices
+        if self.market.demand.needs_positive_prices:
+            prices = jnp.maximum(prices, now.prices / 10)
+        prices = accounts.project(self.market, prices)
+        if self.recovering is not None:
+            prices = jnp.where(self.recovering, then.prices, prices)
+        return then._replace(prices=prices).vector()
+
+    def evaluate(
+        self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
+    ) -> ChainConditions:
+        unknowns = self.unknowns(x)
+        step, point, outcome = _step(self, unknowns)
+
+        def in_every_row(values: Array) -> Array:
+            return jnp.tile(values, self.rows)
+
+        margins = jnp.abs(unknowns.margins)
+        sizes = jnp.abs(unknowns._replace(prices=0 * margins).vector())
+        return ChainConditions(
+            x,
+            step.vector(),
+            in_every_row(jnp.maximum(point.units, margins)),
+            jnp.maximum(in_every_row(jnp.maximum(point.markup_units, margins)), sizes),
+            in_every_row(point.own_markup),
+            in_every_row(point.free),
+            outcome,
+        )
+
+    def unevaluated(self, x: Float[Array, " n"]) -> ChainConditions:
+        ones, outcome = jnp.ones_like(x), ChainOutcome(*[jnp.zeros_like(self.market.costs)] * 4)
+        return ChainConditions(x, np.inf * ones, ones, ones, ones, ones > 0, outcome)
+
+    def conditions(self, evaluation: ChainConditions) -> ChainConditions:
+        return evaluation
+
+    def outcome(self, x: Float[Array, " n"], point: ChainConditions) -> ChainOutcome:
+        return point.outcome
+
+    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+        chain, available = self.chain, to_rows(self.market.available)
+        numbers = {
+            "wholesale_price": np.where(available, solution.wholesale_prices, np.nan),
+            "retailer_profit": solution.retailer_profits,
+            "supplier_profit": solution.supplier_profits,
+        }
+        labels = {"supplier": to_rows(chain.supply.suppliers.values)}
+        return Columns(labels, numbers, {"integrated": to_rows(chain.integrated)})
+
+    def retail_game(self, prices: Any, wholesale: Any, supplier_costs: Any) -> Bertrand:
+        """The retailers' game at these `wholesale` prices, for one market or a batch. It is right
+        for deviations by one retailer from the retail `prices`."""
+        chain, xp = self.chain, inputs.array_module(self.market.costs, prices, wholesale)
+        prices, wholesale, costs = map(xp.asarray, (prices, wholesale, supplier_costs))
+        market = accounts.taxed(self.market, wholesale)
+        if not chain.linked:
+            return Bertrand(market)
+        if market.cost_curve is not None or market.consumer_costs is not None:
+            raise ValueError(
+                "The verdict does not cover a retailer that is also a supplier together with a "
+                "cost_curve or consumer_costs."
+            )
+        # Rivals' prices are held, so a margin on their sales is a weight on their profits.
+        firms, suppliers = (xp.asarray(x.index) for x in (market.owners, chain.supply.suppliers))
+        weights = (firms[..., None] == firms[..., None, :]).astype(prices.dtype)
+        if market.ownership is not None:
+            weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
+        retail = prices / (1 + xp.asarray(market.tax_rate)) - xp.asarray(market.unit_tax)
+        retail, margins = retail - xp.asarray(market.costs), wholesale - costs
+        stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
+        supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
+        ownership = weights + xp.where(supplies, stake[..., None, :], 0)
+        on_host = isinstance(market.costs, np.ndarray)
+        ownership = ownership if on_host else inputs.to_device(ownership)
+        return Bertrand(accounts.taxed(market, 0, ownership=ownership))
 
 
 def retail_market(chain: Chain, margins: Float[Any, "... J"]) -> Market:
     """The retailers' market, in which the wholesale price acts as a tax on each unit."""
-    return limits.taxed(chain.market, chain.supply.costs + margins)
+    return accounts.taxed(chain.market, chain.supply.costs + margins)
 
 
 def _supplied(chain: Chain) -> Bool[Array, "F J"]:
@@ -79,13 +209,13 @@ def _supplied(chain: Chain) -> Bool[Array, "F J"]:
 
 def _retail(
     chain: Chain, prices: Float[Array, " J"], margins: Float[Array, " J"]
-) -> tuple[Conditions, Outputs]:
+) -> tuple[Conditions, ChainOutcome]:
     """The retailers' conditions. One that is also a supplier counts its sales through rivals."""
     market = retail_market(chain, margins)
-    point = evaluate(market, prices)
+    point = Bertrand(market).at(prices)
     if chain.linked:
-        pull_back = jax.vjp(lambda p: sales(market, p)[0], prices)[1]
-        (slopes,) = jax.vmap(pull_back)(jnp.where(_supplied(chain), margins[None], 0))
+        transposed = jax.vjp(lambda p: sales(market, p).sold, prices)[1]
+        (slopes,) = jax.vmap(transposed)(jnp.where(_supplied(chain), margins[None], 0))
         own = jnp.arange(chain.count, dtype=chain.upstream.dtype)[:, None] == chain.upstream[None]
         upstream = jnp.where(own, slopes, 0).sum(axis=0)
         ascent = point.ascent + ratio(upstream, jnp.abs(point.response)) / accounts.retained(market)
@@ -96,7 +226,7 @@ def _retail(
             at_floor=prices + ascent <= low,
             at_cap=prices + ascent >= high,
         )
-    return point, Outputs(
+    return point, ChainOutcome(
         point.shares * accounts.per_unit(market, prices),
         point.margins,
         accounts.product_profits(market, prices, point.shares, point.selection),
@@ -104,16 +234,23 @@ def _retail(
     )
 
 
-def state_at(problem: Problem, unknowns: Unknowns) -> State:
-    (chain, prices), margins = problem.at(unknowns), unknowns[1]
-    retained, adjoints = accounts.retained(chain.market), unknowns[2:]
-    if problem.leading:
-        point, outputs, change, adjoints = _leading(chain, prices, margins, adjoints)
+def _step(
+    game: Vertical, unknowns: ChainUnknowns
+) -> tuple[ChainUnknowns, Conditions, ChainOutcome]:
+    """The step of each unknown, with the retailers' conditions and the outcome."""
+    chain, (prices, margins, adjoints) = game.chain, unknowns
+    if game.recovering is not None and game.prices is not None:
+        costs = jnp.where(game.recovering, prices, chain.market.costs)
+        chain = eqx.tree_at(lambda c: c.market.costs, chain, costs)
+        prices = jnp.where(game.recovering, game.prices, prices)
+    retained = accounts.retained(chain.market)
+    if game.leading:
+        point, outcome, change, adjoints = _leading(chain, prices, margins, adjoints)
     else:
-        point, outputs = _retail(chain, prices, margins)
+        point, outcome = _retail(chain, prices, margins)
     move = -point.residual / jnp.where(point.pinned, 1, _diagonal(point))
-    if problem.margins is not None:
-        change = problem.margins - margins
+    if game.margins is not None:
+        change = game.margins - margins
     elif (power := chain.supply.retailer_power) is not None:
         retailer, supplier = gains_from_trade(
             chain, prices, point.margins + retained * move, margins
@@ -124,10 +261,10 @@ def state_at(problem: Problem, unknowns: Unknowns) -> State:
         chain.integrated | ~chain.market.available | point.priced_out, -margins, change
     )
     move += jnp.where(point.pinned, 0, change / retained)
-    if problem.recovering is not None:
-        in_costs = jnp.where(chain.market.available, -retained * move, -unknowns[0])
-        move = jnp.where(problem.recovering, in_costs, move)
-    return State(jnp.concatenate([move[None], change[None], adjoints]), point, outputs)
+    if game.recovering is not None:
+        in_costs = jnp.where(chain.market.available, -retained * move, -unknowns.prices)
+        move = jnp.where(game.recovering, in_costs, move)
+    return ChainUnknowns(move, change, adjoints), point, outcome
 
 
 def _diagonal(point: Conditions) -> Float[Array, " J"]:
@@ -139,20 +276,20 @@ def _leading(
     prices: Float[Array, " J"],
     margins: Float[Array, " J"],
     adjoints: Float[Array, "F J"],
-) -> tuple[Conditions, Outputs, Float[Array, " J"], Float[Array, "F J"]]:
+) -> tuple[Conditions, ChainOutcome, Float[Array, " J"], Float[Array, "F J"]]:
     """The retail conditions, and the steps of the wholesale margins and of the adjoints.
 
     Each adjoint is kept over the slope of demand, which makes it a sum of money.
     """
 
     def parts(prices: Array, margins: Array) -> tuple[Any, Any]:
-        point, outputs = _retail(chain, prices, margins)
+        point, outcome = _retail(chain, prices, margins)
         profits = (
-            p / chain.market.size for p in (outputs.supplier_profits, outputs.retailer_profits)
+            p / chain.market.size for p in (outcome.supplier_profits, outcome.retailer_profits)
         )
-        return (point.residual, *profits), (point, outputs)
+        return (point.residual, *profits), (point, outcome)
 
-    _, pull_back, (point, outputs) = jax.vjp(parts, prices, margins, has_aux=True)
+    _, transposed, (point, outcome) = jax.vjp(parts, prices, margins, has_aux=True)
     response, retained, supplied = (
         jnp.abs(point.response),
         accounts.retained(chain.market),
@@ -164,10 +301,10 @@ def _leading(
         *(mask.astype(prices.dtype) for mask in (supplied, retails)),
     )
     by_prices, by_margins = (
-        ratio(slopes, response[None]) for slopes in jax.vmap(pull_back)(weights)
+        ratio(slopes, response[None]) for slopes in jax.vmap(transposed)(weights)
     )
     diagonal = _diagonal(point)
     steps = jnp.where(response[None] > 0, by_prices / diagonal[None], -adjoints)
     change = jnp.where(supplied, retained[None] * by_margins + steps, 0).sum(axis=0) * diagonal
     # A binding bound, which only a traced market can have here, leaves the supplier no best price.
-    return point, outputs, jnp.where(point.pinned & chain.market.available, jnp.nan, change), steps
+    return point, outcome, jnp.where(point.pinned & chain.market.available, jnp.nan, change), steps

@@ -1,15 +1,17 @@
 """Who gets what from a sale. Taxes, cost curves, fines and ownership each enter the game here."""
 
+import copy
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.games import limits
 from jaxbertrand.market.market import Market, RetailMarket
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import sums_at_members
+from jaxbertrand.support.inputs import array_module, to_device
 from jaxbertrand.support.labels import rank
 
 
@@ -33,12 +35,17 @@ def per_unit(market: Market, prices: Float[Array, " J"]) -> Any:
     return jnp.where(market.available, prices, 1) if market.demand.spending else 1
 
 
-def marginal_costs(market: Market, shares: Float[Array, " J"]) -> Float[Array, " J"]:
+def marginal_costs(market: Market, shares: Any) -> Float[Array, " J"]:
     """The cost of one more unit, if `shares` units are sold to each consumer."""
     _check_costs_are_whole(market)
     if market.cost_curve is None:
         return market.costs
     return market.cost_curve.marginal(market.costs, market.size * shares)
+
+
+def margins(market: Market, prices: Float[Array, " J"], sold: Any) -> Float[Array, " J"]:
+    """Receipts less marginal costs. Only a cost curve needs the units `sold` to each consumer."""
+    return jnp.where(market.available, receipts(market, prices) - marginal_costs(market, sold), 0)
 
 
 def product_profits(
@@ -74,16 +81,34 @@ def bounds(market: Market) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
     )
 
 
-def project(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """The nearest prices within the bounds. Unlike `jnp.clip`, a tie gives the bound's gradient.
+def clip(x: Float[Array, " n"], low: Array, high: Array) -> Float[Array, " n"]:
+    """Unlike in `jnp.clip`, a tie gives the bound's gradient."""
+    return jnp.where(x <= low, low, jnp.where(x >= high, high, x))
 
-    Any multipliers that follow the prices are kept within theirs.
-    """
-    low, high = bounds(market)
-    if prices.shape[-1] > low.size:
-        ceilings = (limit.ceiling for limit in limits.limits(market))
-        low, high = limits.padded(low, prices), jnp.concatenate([high, *ceilings])
-    return jnp.where(prices <= low, low, jnp.where(prices >= high, high, prices))
+
+def project(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    """The nearest prices within the bounds."""
+    return clip(prices, *bounds(market))
+
+
+def starting_prices(market: Market, prices: Float[Array, " J"] | None) -> Float[Array, " J"]:
+    """`prices`, or costs with taxes, moved within the bounds and the utility's domain."""
+    break_even = prices_for(market, market.costs)
+    prices = break_even if prices is None else prices
+    if market.demand.needs_positive_prices:
+        typical = jnp.where(market.available, jnp.abs(break_even), 0).max()
+        prices = jnp.where(prices <= 0, jnp.where(typical > 0, typical, 1), prices)
+    return jnp.where(market.available, project(market, prices), 0)
+
+
+def taxed(market: Market, tax: Any, **kept: Any) -> Market:
+    """`market` with a further `tax` on each unit, and only the constraints that are `kept`."""
+    xp, market = array_module(market.unit_tax, tax), copy.copy(market)
+    tax = xp.asarray(market.unit_tax) + xp.asarray(tax, market.unit_tax.dtype)
+    # A market of NumPy arrays may be in float64 where JAX is not.
+    tax = tax if isinstance(market.unit_tax, np.ndarray) else to_device(tax)
+    vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
+    return market
 
 
 def own_weights(market: Market) -> Float[Array, " J"]:
@@ -127,3 +152,25 @@ def pool(
             min(count * nests.rho.size, groups.size),
         )
     return sums_at_members(values, groups, count, scale)
+
+
+def firm_totals(market: Market, values: Float[Any, "... J"]) -> Float[Any, "... J"]:
+    """For each product, the sum over its firm's products."""
+    xp = array_module(market.owners, values)
+    index = xp.asarray(market.owners.index)
+    firms = np.arange(market.owners.count if xp is not np else index.max() + 1, dtype=index.dtype)
+    owned = index[..., None, :] == firms.reshape(*[1] * (index.ndim - 1), -1, 1)
+    return xp.take_along_axis(xp.where(owned, values[..., None, :], 0).sum(axis=-1), index, -1)
+
+
+def player_totals(
+    market: Market, values: Float[Any, "... J"], absolute: bool = False
+) -> Float[Any, "... J"]:
+    """For each product, the sum of `values` with its price setter's weights, or their sizes."""
+    if market.ownership is None:
+        return firm_totals(market, values)
+    xp = array_module(market.ownership, values)
+    weights = xp.abs(market.ownership) if absolute else xp.asarray(market.ownership)
+    return xp.where(
+        xp.asarray(market.available)[..., None, :], weights * values[..., None, :], 0
+    ).sum(-1)

@@ -14,30 +14,13 @@ from jaxbertrand.demand.choice import price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed, with_costs
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.market.costs import AbstractCostCurve
-from jaxbertrand.market.standard import Standard, parse_standard
+from jaxbertrand.market.policies import POLICIES, Setting
+from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels
 
-# The value of each per-product policy when it is not given, and the rule its entries follow.
-_POLICIES: dict[str, tuple[float, Any, str]] = {
-    "min_prices": (-np.inf, lambda p: p < np.inf, "a finite number, or -inf for no floor"),
-    "max_prices": (np.inf, lambda p: p > -np.inf, "a finite number, or inf for no cap"),
-    "unit_tax": (0.0, np.isfinite, "a finite number"),
-    "tax_rate": (0.0, lambda rate: np.isfinite(rate) & (rate > -1), "a finite rate above -1"),
-}
-PER_PRODUCT = ("costs", "available", *_POLICIES)
-_ARGUMENTS = (
-    "demand",
-    "firms",
-    "ownership",
-    "size",
-    "cost_curve",
-    "capacities",
-    "standard",
-    "consumer_costs",
-    *PER_PRODUCT,
-)
+_ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
 
 
 class Market(inputs.KeepsPrecision, eqx.Module):
@@ -84,8 +67,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     standard: Standard | None
 
     AXES: ClassVar[dict[str, str]] = {
-        "ownership": "JJ",
-        **dict.fromkeys(("owners", "cost_curve", "capacities", *PER_PRODUCT), "J"),
+        **dict.fromkeys(("costs", "owners", "available"), "J"),
+        **{name: policy.axes for name, policy in POLICIES.items()},
     }
 
     def __init__(
@@ -106,52 +89,39 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         standard: Standard | None = None,
         consumer_costs: ArrayLike | None = None,
     ) -> None:
+        given = locals()
         if not isinstance(demand, MixedLogit):
             raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
         dtype, align = inputs.float_dtype(demand.weights, costs), Alignment.of(demand)
-        costs, firms = align.by_product("costs", costs), align.by_product("firms", firms)
-        available = align.by_product("available", available)
-        capacities = align.by_product("capacities", capacities)
-        ownership = align("ownership", ownership, "JJ")
-        consumer_costs = align("consumer_costs", consumer_costs, "SJ")
         align.keep_in(self)
         demand = demand if dtype == demand.dtype else astype(demand, dtype)
-        if consumer_costs is not None or demand._costs is not None:
-            demand = with_costs(demand, _parse_consumer_costs(consumer_costs, demand))
-        self.demand = demand
         shape = (*demand.shape[:-2], demand.shape[-1])
 
-        costs = inputs.numbers("costs", costs, dtype)
+        costs = inputs.numbers("costs", align.by_product("costs", costs), dtype)
         if costs.shape != shape:
             blame_transposed(demand.shape, "costs", costs.shape, "product")
         inputs.check_shape("costs", costs, "one for each product", shape)
-        self.available = _parse_available(available, shape)
+        self.owners = Labels.parse("firms", align.by_product("firms", firms), shape)
+        self.available = _parse_available(align.by_product("available", available), shape)
         check_unless_failed("costs", costs, self.available, np.isfinite, "a finite number")
         self.costs = inputs.to_device(costs)
-        self.owners = Labels.parse("firms", firms, shape)
-        self.ownership = _parse_ownership(ownership, self.available, dtype)
-        self.cost_curve = _parse_cost_curve(cost_curve, shape, dtype, align)
-        self.capacities = _parse_capacities(capacities, shape, dtype)
-        self.standard = parse_standard(standard, shape, dtype, align)
+
+        setting = Setting(demand, self.available, align)
+        policies = {
+            name: policy.parse(name, given[name], setting) for name, policy in POLICIES.items()
+        }
+        by_consumer = policies.pop("consumer_costs")
+        self.demand = demand if by_consumer is demand._costs else with_costs(demand, by_consumer)
+        vars(self).update(policies)
         if self.constrained and ownership is not None:
             raise ValueError(
                 "An ownership matrix cannot go with capacities or a standard, since it does not "
                 "say who bears a constraint. Use firms alone."
             )
-
-        floors = _parse_policy("min_prices", min_prices, shape, dtype, align)
-        caps = _parse_policy("max_prices", max_prices, shape, dtype, align)
-        if inputs.is_concrete(caps):
+        if inputs.is_concrete(caps := self.max_prices):
             inputs.check_values(
-                "min_prices", floors, lambda p: p <= np.asarray(caps), "at most max_prices"
+                "min_prices", self.min_prices, lambda p: p <= np.asarray(caps), "at most max_prices"
             )
-        self.min_prices, self.max_prices = inputs.to_device(floors), inputs.to_device(caps)
-        self.unit_tax = inputs.to_device(_parse_policy("unit_tax", unit_tax, shape, dtype, align))
-        self.tax_rate = inputs.to_device(_parse_policy("tax_rate", tax_rate, shape, dtype, align))
-
-        size = inputs.spread("size", size, "one for each market", shape[:-1], dtype)
-        inputs.check_values("size", size, lambda n: np.isfinite(n) & (n > 0), "a positive number")
-        self.size = inputs.to_device(size)
         if not isinstance(firms, Labels):
             warn_about_price_lovers(self)
 
@@ -176,8 +146,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
 
     def replace(self, **changes: Any) -> "Market":
         """A copy with some of the constructor's arguments changed, checked as they are there."""
-        for name in changes.keys() - set(_ARGUMENTS):
-            raise TypeError(f"Market has no argument {name!r}; expected one of {_ARGUMENTS}.")
+        if unknown := [name for name in changes if name not in _ARGUMENTS]:
+            raise TypeError(f"Market has no argument {unknown[0]!r}; expected one of {_ARGUMENTS}.")
         if "firms" in changes and "ownership" not in changes and self.ownership is not None:
             raise ValueError(
                 "New firms would change no price, because this market has an ownership matrix. "
@@ -224,18 +194,6 @@ def check_unless_failed(
         inputs.check_values(name, values, lambda v: holds(v) | (failed & (v.ndim > 1)), expected)
 
 
-def _parse_policy(
-    name: str, value: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment
-) -> Any:
-    default, holds, expected = _POLICIES[name]
-    value = align.by_product(name, value)
-    array = inputs.spread(
-        name, default if value is None else value, "one for each product", shape, dtype
-    )
-    inputs.check_values(name, array, holds, expected)
-    return array
-
-
 def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"]:
     xp = inputs.array_module(available)
     mask = np.ones(shape, bool) if available is None else xp.asarray(available)
@@ -247,71 +205,6 @@ def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"
     if isinstance(available, jax.Array) and (available.dtype, available.shape) == (bool, shape):
         return available
     return inputs.to_device(xp.broadcast_to(mask.astype(bool), shape))
-
-
-def _parse_ownership(ownership: Any, available: Array, dtype: np.dtype) -> Array | None:
-    if ownership is None:
-        return None
-    matrix = inputs.numbers("ownership", ownership, dtype)
-    shape = (*available.shape, available.shape[-1])
-    inputs.check_shape("ownership", matrix, "products by products", shape)
-    inputs.check_finite("ownership", matrix)
-    if inputs.is_concrete(matrix, available):
-        values = np.asarray(matrix)
-        for *market, row in np.argwhere(np.asarray(available) & (values.diagonal(0, -2, -1) <= 0)):
-            fault = (
-                "has no positive diagonal entry" if values[*market, row].any() else "is all zero"
-            )
-            raise ValueError(
-                f"ownership row {row}{f' of market {market[0]}' if market else ''} {fault}; "
-                "whoever sets a price must put a positive weight on that product's own profit."
-            )
-    return inputs.to_device(matrix)
-
-
-def _parse_capacities(capacities: Any, shape: tuple[int, ...], dtype: np.dtype) -> Array | None:
-    if capacities is None:
-        return None
-    array = inputs.spread("capacities", capacities, "one for each product", shape, dtype)
-    expected = "a positive number, or inf for no limit; for none at all, use available"
-    inputs.check_values("capacities", array, lambda q: q > 0, expected)
-    return inputs.to_device(array)
-
-
-def _parse_consumer_costs(costs: Any, demand: MixedLogit) -> Array | None:
-    if costs is None:
-        return None
-    if demand.spending:
-        raise ValueError("consumer_costs cannot go with spending shares.")
-    array, (*batch, draws, products) = (
-        inputs.numbers("consumer_costs", costs, demand.dtype),
-        demand.shape,
-    )
-    if array.shape == (draws,) and draws != products:
-        array = array[:, None]
-    shapes = [(*lead, draws, last) for lead in (batch, ()) for last in (products, 1)]
-    inputs.check_shape("consumer_costs", array, "draws by products", *shapes)
-    inputs.check_finite("consumer_costs", array)
-    if array.shape != demand.shape:
-        array = inputs.array_module(array).broadcast_to(array, demand.shape)
-    return inputs.to_device(array)
-
-
-def _parse_cost_curve(curve: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment) -> Any:
-    if not isinstance(curve, AbstractCostCurve | None):
-        raise TypeError(
-            f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
-        )
-
-    def parse(path: Any, leaf: Any) -> Array:
-        name = f"cost_curve{jax.tree_util.keystr(path)}"
-        array = inputs.spread(
-            name, align.by_product(name, leaf), "one for each product", shape, dtype
-        )
-        inputs.check_finite(name, array)
-        return inputs.to_device(array)
-
-    return jax.tree.map_with_path(parse, curve, is_leaf=lambda node: isinstance(node, list))
 
 
 def warn_about_price_lovers(market: Market) -> None:

@@ -1,7 +1,7 @@
 """Pad markets of different sizes into one batch, and spread one market's draws over devices."""
 
 import copy
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -15,6 +15,7 @@ from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.market.calling import check_single
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.policies import POLICIES
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
@@ -82,16 +83,13 @@ def _with_ownership(market: Market) -> Market:
 
 def _with_common_policies(markets: list[Market]) -> list[Market]:
     """Give markets that lack a constraint or costs by consumer one that changes nothing."""
-    trading = any(market.standard is not None and market.standard.trading for market in markets)
-    neutral: dict[str, Callable[[Market], Any]] = {
-        "capacities": lambda market: np.inf,
-        "standard": lambda market: Standard(0.0, trading),
-        "consumer_costs": lambda market: np.zeros(market.demand.shape),
-    }
+    neutral = {name: p.neutral for name, p in POLICIES.items() if p.neutral is not None}
+    if any(market.standard is not None and market.standard.trading for market in markets):
+        neutral["standard"] = Standard(0.0, trading=True)
     for name, value in neutral.items():
         if any(getattr(market, name) is not None for market in markets):
             markets = [
-                m.replace(**{name: value(m)}) if getattr(m, name) is None else m for m in markets
+                m.replace(**{name: value}) if getattr(m, name) is None else m for m in markets
             ]
     return markets
 

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.support import inputs
-from jaxbertrand.support.alignment import Alignment
 
 
 class Standard(inputs.KeepsPrecision, eqx.Module):
@@ -36,20 +35,3 @@ class Standard(inputs.KeepsPrecision, eqx.Module):
     def __init__(self, excess: ArrayLike, trading: bool = False, fine: Any = np.inf) -> None:
         inputs.check_switch("trading", trading)
         self.excess, self.trading, self.fine = excess, bool(trading), fine  # type: ignore[assignment]
-
-
-def parse_standard(
-    standard: Any, shape: tuple[int, ...], dtype: np.dtype, align: Alignment
-) -> Standard | None:
-    if standard is None:
-        return None
-    if not isinstance(standard, Standard):
-        raise TypeError(
-            f"standard must be such as Standard(excess), got {type(standard).__name__}."
-        )
-    excess = align.by_product("excess", standard.excess)
-    excess = inputs.spread("excess", excess, "one for each product", shape, dtype)
-    inputs.check_finite("excess", excess)
-    fine = inputs.spread("fine", standard.fine, "one for each market", shape[:-1], dtype)
-    inputs.check_values("fine", fine, lambda f: f >= 0, "at least 0, or inf for no fine")
-    return Standard(inputs.to_device(excess), standard.trading, inputs.to_device(fine))

@@ -1,12 +1,16 @@
 """The usual measures of competition at given prices. Each takes one market or a batch."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.games.bertrand import evaluate, market_shares, sales
-from jaxbertrand.games.matrices import substitution
+from jaxbertrand.demand.choice import choice_set
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.closed_forms import derivatives
+from jaxbertrand.games.sums import market_shares, sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import (
     check_comparable,
@@ -17,10 +21,12 @@ from jaxbertrand.market.calling import (
     parse_prices,
 )
 from jaxbertrand.market.market import Market
-from jaxbertrand.measures.quantities import buyer_costs, stationary_costs
+from jaxbertrand.measures.cost_recovery import stationary_costs
+from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
+from jaxbertrand.support.inputs import array_module
 
 
 @dense_measure
@@ -39,12 +45,15 @@ def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J 
          [ 0.384 -2.614  0.362]
          [ 0.221  0.335 -2.196]]
     """
-    first = substitution(market, prices)
-    slopes = ratio(jnp.diag(first.response) - first.gamma, first.weighted.sum(axis=1)[:, None])
-    found = slopes * jnp.where(first.sold, prices, 0)[None]
+    first, sold = (
+        derivatives(market, prices),
+        choice_set(market.demand, prices, market.available).sold,
+    )
+    slopes = ratio(first.jacobian, first.shares[:, None])
+    found = slopes * jnp.where(sold, prices, 0)[None]
     if market.demand.spending:
         found -= jnp.eye(prices.size, dtype=found.dtype)
-    return jnp.where(first.sold[:, None], found, 0)
+    return jnp.where(sold[:, None], found, 0)
 
 
 @dense_measure
@@ -66,14 +75,17 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
          [0.167 0.726 0.107]
          [0.148 0.198 0.654]]
     """
-    first = substitution(market, prices)
-    lost, gained = first.response - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
+    first, sold = (
+        derivatives(market, prices),
+        choice_set(market.demand, prices, market.available).sold,
+    )
+    lost, gained = first.lambda_ - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
     if market.demand.spending:
         each = accounts.per_unit(market, prices)
-        lost, gained = (lost - first.weighted.sum(axis=1) / each) / each, gained / each[None]
+        lost, gained = (lost - first.shares / each) / each, gained / each[None]
     own = jnp.eye(prices.size, dtype=bool)
     ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
-    ratios = jnp.where((first.sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)
+    ratios = jnp.where((sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)
     return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
@@ -113,9 +125,14 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
         6401.328
     """
     shares = market_shares(market, prices)
-    by_firm = group_sums(shares, market.owners.index, market.owners.count)
-    index = 10_000 * jnp.sum(ratio(by_firm, shares.sum()) ** 2)
-    return jnp.where(shares.sum() == 0, jnp.nan, index)
+    return herfindahl(group_sums(shares, market.owners.index, market.owners.count), shares.sum())
+
+
+def herfindahl(sales: Float[Any, "... F"], total: Float[Any, "..."]) -> Float[Any, "..."]:
+    """The HHI of firms with these sales, in NumPy or JAX. It is NaN if nothing is sold."""
+    xp = array_module(sales)
+    index = 10_000 * xp.sum((sales / xp.where(total == 0, 1, total)[..., None]) ** 2, axis=-1)
+    return xp.where(total == 0, xp.nan, index)
 
 
 @dense_measure
@@ -134,14 +151,14 @@ def passthrough(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J
          [-0.166  1.341  0.081]
          [-0.013  0.086  0.953]]
     """
-    unknowns = implied_unknowns(market, prices)
+    unknowns = implied_unknowns(game_of(market), prices)
 
     def residual(unknowns: Float[Array, " n"], costs: Float[Array, " J"]) -> Float[Array, " n"]:
-        return evaluate(eqx.tree_at(lambda m: m.costs, market, costs), unknowns).residual
+        return game_of(eqx.tree_at(lambda m: m.costs, market, costs)).at(unknowns).residual
 
     by_unknowns = dense_jacobian(lambda x: residual(x, market.costs), unknowns)
     by_costs = dense_jacobian(lambda c: residual(unknowns, c), market.costs)
-    return -jnp.linalg.solve(by_unknowns, by_costs)[: prices.size]
+    return game_of(market).by_product(-jnp.linalg.solve(by_unknowns, by_costs))
 
 
 def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) -> Float[Array, " J"]:
@@ -183,7 +200,7 @@ def _pressure(
     before: Market, after: Market, prices: Float[Array, "... J"]
 ) -> Float[Array, "... J"]:
     def one(before: Market, after: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-        shares = sales(before, prices)[0]
+        shares = sales(before, prices).sold
         old, new = (accounts.marginal_costs(market, shares) for market in (before, after))
         gained = accounts.profit_weights(after) - accounts.profit_weights(before)
         margins = jnp.where(after.available, accounts.receipts(after, prices) - new, 0)

@@ -16,6 +16,11 @@ def dot(a: Any, b: Any) -> Float[Array, "..."]:
     return jnp.matmul(a, b, precision="highest")
 
 
+def matmul(a: Any, b: Any) -> Any:
+    """As `dot`, but NumPy's arrays stay NumPy's."""
+    return a @ b if isinstance(a, np.ndarray) and isinstance(b, np.ndarray) else dot(a, b)
+
+
 def ratio(a: Any, b: Any) -> Float[Array, "..."]:
     """`a / b`, and 0 with a zero gradient where `b` is 0."""
     return jnp.where(b == 0, 0, a / jnp.where(b == 0, 1, b))

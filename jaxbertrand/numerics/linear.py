@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,18 @@ RESTART = 40
 Operator = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
 
+class _Search(NamedTuple):
+    """`square` is that of the residual's norm, and `images` are the operator's of `directions`."""
+
+    taken: Any
+    square: Float[Array, ""]
+    x: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    direction: Float[Array, " n"]
+    directions: Float[Array, "m n"]
+    images: Float[Array, "m n"]
+
+
 def gmres(
     operator: Operator, rhs: Float[Array, " n"], rtol: Any, restart: int, cycles: int
 ) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
@@ -27,30 +39,56 @@ def gmres(
     """
     size, rows = norm(rhs), np.arange(min(restart, rhs.size), dtype="int32")[:, None]
 
-    def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, error, x, residual, direction, directions, images = carry
-        row, image = count % len(rows), operator(direction)
-        overlap = jnp.where(rows[:, 0] < row, dot(images, image), 0)
-        direction, image = direction - dot(overlap, directions), image - dot(overlap, images)
-        square, along = totals(image * image, image * residual)
+    def improve(now: _Search) -> _Search:
+        row, image = now.taken % len(rows), operator(now.direction)
+        overlap = jnp.where(rows[:, 0] < row, dot(now.images, image), 0)
+        direction = now.direction - dot(overlap, now.directions)
+        image = image - dot(overlap, now.images)
+        square, along = totals(image * image, image * now.residual)
         direction, image = (ratio(v, jnp.sqrt(square)) for v in (direction, image))
         length = ratio(along, jnp.sqrt(square))
-        residual = residual - length * image
+        residual = now.residual - length * image
         (left,) = totals(residual * residual)
         # If the residual has hardly changed, it would add nothing new to the directions.
-        following = jnp.where((left < 0.81 * error) | (row + 1 == len(rows)), residual, image)
-        directions, images = (
-            jnp.where(rows == row, direction, directions),
-            jnp.where(rows == row, image, images),
+        following = jnp.where((left < 0.81 * now.square) | (row + 1 == len(rows)), residual, image)
+        return _Search(
+            now.taken + 1,
+            left,
+            now.x + length * direction,
+            residual,
+            following,
+            jnp.where(rows == row, direction, now.directions),
+            jnp.where(rows == row, image, now.images),
         )
-        return count + 1, left, x + length * direction, residual, following, directions, images
 
-    def going(carry: tuple[Array, ...]) -> Array:
-        return (carry[1] > rtol**2) & (carry[0] < restart * cycles)
+    def going(now: _Search) -> Array:
+        return (now.square > rtol**2) & (now.taken < restart * cycles)
 
     unit, blank = ratio(rhs, size), jnp.zeros((len(rows), rhs.size), rhs.dtype)
-    start = np.int32(0), jnp.sign(size), jnp.zeros_like(rhs), unit, unit, blank, blank
-    x = jax.lax.while_loop(going, improve, start)[2]  # type: ignore[arg-type]
+    start = _Search(np.int32(0), jnp.sign(size), jnp.zeros_like(rhs), unit, unit, blank, blank)
+    x = jax.lax.while_loop(going, improve, start).x
+    return size * x, rhs - size * operator(x)
+
+
+def jax_gmres(
+    operator: Operator, rhs: Float[Array, " n"], rtol: Any, restart: int, cycles: int
+) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+    """As `gmres`, by `jax.scipy.sparse.linalg`, which claims success unless its answer is NaN."""
+
+    def opaque(v: Float[Array, " n"]) -> Float[Array, " n"]:
+        """JAX would transpose the operator, which is slow, and fails for finite differences."""
+        return jax.lax.custom_linear_solve(lambda u: u, v, lambda _, u: operator(u), lambda _, u: u)
+
+    size = norm(rhs)  # JAX takes a vector that is shorter than ε for 0.
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        x, _ = jax.scipy.sparse.linalg.gmres(
+            opaque,
+            ratio(rhs, size),
+            tol=rtol,
+            restart=restart,
+            maxiter=cycles,
+            solve_method="incremental",
+        )
     return size * x, rhs - size * operator(x)
 
 

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.numerics.arnoldi import arnoldi
 from jaxbertrand.numerics.arrays import norm, ratio
 from jaxbertrand.numerics.hookstep import Hook
-from jaxbertrand.numerics.linear import Operator, gmres
+from jaxbertrand.numerics.linear import Operator, jax_gmres
 
 _SUFFICIENT = 1e-4
 _LOOSEST_FORCING = 0.1
@@ -48,15 +48,19 @@ def newton_step(
     region: Region,
     krylov_size: int,
     row_scale: Float[Array, " n"] | None = None,
+    householder: bool = False,
 ) -> tuple[Trial, Region]:
     """Look for a step from `x` that lowers ‖function‖, and update the region.
 
-    With a left preconditioner, `value` and `jacobian` are those of `function / row_scale`.
+    The step is that of JAX's GMRES if its true residual is smaller and it stays in the region.
+    Otherwise, and always if `householder`, it is the hookstep (31) on a basis of our own, since
+    JAX hides its own. With a left preconditioner, `value` and `jacobian` are those of
+    `function / row_scale`.
     """
     eps = jnp.finfo(x.dtype).eps
     scale = jnp.ones_like(x) if row_scale is None else row_scale
     size = norm(scale * value)
-    # The paper's tolerance, under which the unpreconditioned system meets the forcing term.
+    # The paper's tolerance (28), under which the unpreconditioned system meets the forcing term.
     rtol = jnp.maximum(region.forcing * ratio(size, scale.max() * norm(value)), 100 * eps)
 
     def attempt(step: Array, fall: Array, evaluations: Any) -> Trial:
@@ -67,13 +71,17 @@ def newton_step(
         agreement = jnp.where(after < 4 * eps * norm(scale * x), 1, agreement)
         return Trial(step, gain, jnp.nan_to_num(agreement, nan=-1), jnp.int32(evaluations + 1))
 
-    step, miss = gmres(jacobian, -value, rtol, restart=krylov_size, cycles=2)
-    shortfall = ratio(norm(scale * miss), size)
-    trial = jax.lax.cond(
-        (norm(step) <= region.radius) & (shortfall < 1),
-        lambda: attempt(step, size * jnp.sqrt(1 - shortfall**2), 0),
-        lambda: Trial(jnp.full_like(x, jnp.inf), 0 * size, -jnp.ones_like(size), jnp.int32(0)),
-    )
+    def by_gmres() -> Trial:
+        step, miss = jax_gmres(jacobian, -value, rtol, restart=krylov_size, cycles=2)
+        shortfall = ratio(norm(scale * miss), size)
+        return jax.lax.cond(
+            (norm(step) <= region.radius) & (shortfall < 1),
+            lambda: attempt(step, size * jnp.sqrt(1 - shortfall**2), 0),
+            lambda: untried,
+        )
+
+    untried = Trial(jnp.full_like(x, jnp.inf), 0 * size, -jnp.ones_like(size), jnp.int32(0))
+    trial = untried if householder else by_gmres()
 
     def hook_until_accepted() -> Trial:
         hook = Hook.from_krylov(arnoldi(jacobian, -value, krylov_size, rtol), row_scale)
@@ -88,7 +96,11 @@ def newton_step(
 
         return jax.lax.while_loop(worth_trying, shrink, trial)
 
-    trial = jax.lax.cond(trial.accepted, lambda: trial, hook_until_accepted)
+    trial = (
+        hook_until_accepted()
+        if householder
+        else jax.lax.cond(trial.accepted, lambda: trial, hook_until_accepted)
+    )
     length = norm(trial.step)
     radius = jnp.where(trial.evaluations > 1, length, region.radius)
     radius = jnp.where(trial.agreement > 0.5, jnp.maximum(radius, 3 * length), radius)

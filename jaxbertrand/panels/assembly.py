@@ -13,8 +13,12 @@ from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.market.market import Market, warn_about_price_lovers
 from jaxbertrand.market.stacking import with_owners
-from jaxbertrand.measures.cost_recovery import Namer, recover_costs, warn_about_costs
-from jaxbertrand.measures.quantities import net_of_shadow_costs, stationary_costs
+from jaxbertrand.measures.cost_recovery import (
+    net_of_shadow_costs,
+    recover_costs,
+    warn_about_costs,
+)
+from jaxbertrand.panels.contents import namer
 from jaxbertrand.panels.model import Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
@@ -73,9 +77,7 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
     to_slots = panel.layout.products.to_slots
     prices, shadow_costs = jax.tree.map(to_slots, (panel.prices, shadow_costs))
     markets = net_of_shadow_costs(panel.markets, prices, shadow_costs)
-    costs = inputs.as_array(
-        recover_costs(markets, prices, panel.market_ids, stationary_costs, directly=True)
-    )
+    costs = inputs.as_array(recover_costs(markets, prices, panel.market_ids, directly=True))
     xp = inputs.array_module(costs)
     failed = ~xp.isfinite(costs).all(axis=1)
     report_failures(failed)
@@ -91,12 +93,6 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
         )
     warn_about_costs("implied costs", markets.costs, markets.available, prices, namer(panel))
     return panel
-
-
-def namer(panel: Panel) -> Namer:
-    """Names products as the table does."""
-    layout = panel.layout
-    return lambda mask: layout.row_names(np.flatnonzero(layout.products.to_rows(mask)))
 
 
 def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:

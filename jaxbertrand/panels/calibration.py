@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
+from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.fringe import held_at
 from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO, best_fit, tabulate_fit
-from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import from_tables
 from jaxbertrand.support import inputs, memory
 from jaxbertrand.support.display import Block, Printable, listing

@@ -10,11 +10,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.demand.mixed_logit import with_costs
-from jaxbertrand.market.market import PER_PRODUCT
+from jaxbertrand.market.policies import COLUMNS, POLICIES
 from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.market.standard import Standard
+from jaxbertrand.panels.contents import AnyPanel, Contents, by_row
 from jaxbertrand.panels.model import Model, Source
-from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.tables import reading
@@ -23,8 +23,11 @@ from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 
 
-def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
-    """`panel` with the rows and characteristics of `products`. `later` is about to be replaced."""
+def with_products(
+    panel: AnyPanel, products: Any, later: Collection[str]
+) -> tuple[AnyPanel, dict[str, Any]]:
+    """`panel` with the rows and characteristics of `products`, and the arguments of `replace` that
+    carry its policies over. `later` is about to be replaced."""
     if panel.source is None or panel.xi is None:
         raise ValueError(
             "This panel has no specification by which to read products, since it came from neither "
@@ -33,8 +36,8 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
     old, parameters = panel.source.model, panel.source.parameters
     table = Table("products", products, old.renamed)
     used = [name for terms in old.terms for name in terms.formula.variables]
-    if len(panel.market_ids) == 1:
-        table = fill_in_markets(table, None, used, panel.market_ids.tolist()[0])[0]
+    if len(old.layout.market_ids) == 1:
+        table = fill_in_markets(table, None, used, old.layout.market_ids.tolist()[0])[0]
     layout = _layout(table, old.layout)
     found = layout.rows_in(old.layout, "The panel and products")
     edit = _Edit(panel, table, layout, found, later)
@@ -53,31 +56,31 @@ def with_products(panel: Panel, products: Any, later: Collection[str]) -> Panel:
     markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
-    edited = Panel(
+    edited = type(panel)(
         markets, prices, layout, inputs.to_device(xi), Source(model, parameters, {}), panel.record
     )
     rows = old.layout.products.to_rows
-    changes = {name: edit.column(name, rows(getattr(panel.markets, name))) for name in PER_PRODUCT}
+    changes = {}
+    for name in ("costs", "available", *COLUMNS):
+        if (current := getattr(panel.markets, name)) is not None:
+            changes[name] = edit.column(name, rows(current))
+        elif table.has(name):
+            changes[name] = edit.column(name, np.full(old.layout.length, POLICIES[name].neutral))
     firms = edit.firms(old, model)
     for name in ("cost_curve", "consumer_costs"):
         if getattr(panel.markets, name) is not None:
             edit.refuse_entry(name, name)
-    if (capacities := panel.markets.capacities) is not None or table.has("capacities"):
-        limits = np.full(old.layout.length, np.inf) if capacities is None else rows(capacities)
-        changes["capacities"] = edit.column("capacities", limits)
     if (standard := panel.markets.standard) is not None:
         excess, fine = edit.column("excess", rows(standard.excess)), standard.fine
         changes["standard"] = Standard(
             excess,
             standard.trading,
-            dict(zip(panel.market_ids.tolist(), inputs.as_array(fine), strict=True)),
+            dict(zip(old.layout.market_ids.tolist(), inputs.as_array(fine), strict=True)),
         )
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, found)
-    return edited.replace(
-        firms=firms, ownership=edit.ownership(firms, markets.ownership), **changes
-    )
+    return edited, changes | {"firms": firms, "ownership": edit.ownership(firms, markets.ownership)}
 
 
 def _layout(table: Table, old: Layout) -> Layout:
@@ -95,7 +98,7 @@ def _layout(table: Table, old: Layout) -> Layout:
 class _Edit:
     """`found` is each row's place in the panel's own table, or −1 for a new product."""
 
-    panel: Panel
+    panel: Contents
     table: Table
     layout: Layout
     found: Int[np.ndarray, " N"]
@@ -205,7 +208,11 @@ class _Edit:
         firms = new.firms.astype(object)
         unedited = (self.found >= 0) & (old.firms.astype(object)[self.found] == firms)
         return reading.plain_labels(
-            np.where(unedited, self.panel.firms.astype(object)[self.found], firms)
+            np.where(
+                unedited,
+                by_row(self.panel, self.panel.markets.firms).astype(object)[self.found],
+                firms,
+            )
         )
 
     def ownership(self, firms: np.ndarray, moved: Float[jax.Array, "T J J"] | None) -> Any:
@@ -214,7 +221,7 @@ class _Edit:
         if (given := reading.read_ownership(self.table, self.layout)) is not None or moved is None:
             return given
         self.refuse_entry("an ownership matrix", "ownership")
-        if np.any(self.panel.firms.astype(object)[self.found] != firms):
+        if np.any(by_row(self.panel, self.panel.markets.firms).astype(object)[self.found] != firms):
             raise ValueError(
                 "New firms would change no price, because this panel has an ownership matrix. Pass "
                 "a new ownership too, or ownership=None."

@@ -4,21 +4,25 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.backend.batching import device_mesh
-from jaxbertrand.games.vertical import Problem
-from jaxbertrand.market.chain import Chain, Supply
-from jaxbertrand.market.market import PER_PRODUCT, Market, RetailMarket, recast
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.vertical import Vertical
+from jaxbertrand.market.chain import Chain
+from jaxbertrand.market.market import Market, RetailMarket, recast
+from jaxbertrand.market.policies import POLICIES
 from jaxbertrand.market.stacking import stack, with_owners
-from jaxbertrand.panels import results, slots
-from jaxbertrand.panels.model import Source
+from jaxbertrand.panels import contents, results, slots
+from jaxbertrand.panels.contents import Contents, suppliers_by_row
+from jaxbertrand.panels.editing import with_products
+from jaxbertrand.panels.supply import with_suppliers
 from jaxbertrand.solvers.abstract import AbstractSolver
+from jaxbertrand.solvers.attempts import RowOrder, solve_as_needed
+from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
-from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_as_needed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.tables.frames import write_table
@@ -26,43 +30,20 @@ from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
 from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_chain
 
-firm_slots = slots.firm_slots  # It was released in this module.
+firm_slots, Record = slots.firm_slots, contents.Record  # They were released in this module.
 _CHANGES = (
     "products",
     "firms",
-    "ownership",
-    "size",
-    "cost_curve",
     "prices",
     "utility_change",
-    "capacities",
-    "standard",
-    "consumer_costs",
+    "costs",
+    "available",
+    *POLICIES,
     *slots.SUPPLY,
-    *PER_PRODUCT,
 )
 
 
-@jax.tree_util.register_pytree_node_class
-@dataclasses.dataclass(frozen=True, eq=False)
-class Record:
-    """What a report should say of how a panel was built: the warnings, and a calibration's fit.
-
-    It stays behind when JAX flattens a panel, so that it causes no recompilation.
-    """
-
-    notes: tuple[str, ...] = ()
-    fit: dict[str, np.ndarray] | None = None
-
-    def tree_flatten(self) -> tuple[tuple[()], None]:
-        return (), None
-
-    @classmethod
-    def tree_unflatten(cls, *nothing: Any) -> "Record":
-        return cls()
-
-
-class Panel(inputs.KeepsPrecision, eqx.Module):
+class Panel(Contents):
     """A batch of markets and its map to the N rows of a product table.
 
     Build one with `from_tables`, `from_pyblp` or `Panel.from_markets`.
@@ -81,14 +62,6 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         >>> print(np.round(merged.solve().prices, 3))
         [11.147 12.701 11.048]
     """
-
-    markets: Market
-    prices: Float[Array, " N"]
-    layout: Layout = eqx.field(static=True)
-    xi: Float[Array, " N"] | None = None
-    source: Source | None = None
-    record: Record = Record()
-    supply: Supply | None = None
 
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
@@ -116,9 +89,7 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
     @property
     def suppliers(self) -> np.ndarray | None:
         """Each row's supplier, or None if there are none."""
-        if self.supply is None:
-            return None
-        return self.layout.products.to_rows(self.supply.suppliers.values)
+        return suppliers_by_row(self)
 
     def rows(self, market_id: Any) -> Int[np.ndarray, " J"]:
         """The table rows of one market's products."""
@@ -209,15 +180,14 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
-        for name in changes.keys() - set(_CHANGES):
+        if name := next((name for name in changes if name not in _CHANGES), None):
             raise TypeError(
                 f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}."
                 f"{suggestion(name, _CHANGES)} To change a characteristic, pass products=table."
             )
         if "products" in changes:
-            from jaxbertrand.panels.editing import with_products  # It builds on this class.
-
-            return with_products(self, changes.pop("products"), changes.keys()).replace(**changes)
+            edited, carried = with_products(self, changes.pop("products"), changes.keys())
+            return edited.replace(**carried).replace(**changes)
         markets, prices = self.markets, self.prices
         supply = slots.new_supply(
             self, {name: changes.pop(name) for name in slots.SUPPLY if name in changes}
@@ -249,8 +219,6 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
         If nothing tells the two levels' costs apart, all cost is the supplier's. That affects only
         the level of wholesale prices.
         """
-        from jaxbertrand.panels.supply import with_suppliers  # It builds on this class.
-
         known = {"wholesale_prices": wholesale_prices, "wholesale_margins": wholesale_margins}
         return with_suppliers(
             self,
@@ -307,16 +275,19 @@ class Panel(inputs.KeepsPrecision, eqx.Module):
 
     def _solve(self, start: Float[Any, "T J"], options: Options, mesh: Any) -> Solution:
         groups = self.layout.products
-        rows = groups.slot, *groups.permutation
+        rows = RowOrder(groups.slot, *groups.permutation)
         return solve_as_needed(self.markets, start, options, mesh, rows)
 
     def _solve_chain(self, start: Any, options: Options, margins: Any = None) -> VerticalSolution:
         """Any wholesale `margins` are held."""
-        assert self.supply is not None
-        chain = Chain.of(self.markets, self.supply, held=margins is not None)
-        found = solve_chain(Problem(chain, start, margins), options)
+        found = solve_chain(self._game(start, margins), options)
         in_rows: dict[str, Any] = {k: self.to_rows(getattr(found, k)) for k in found._BY_PRODUCT}
         return dataclasses.replace(found, **in_rows)
+
+    def _game(self, start: Any = None, margins: Any = None) -> Any:
+        if self.supply is None:
+            return game_of(self.markets)
+        return Vertical(Chain.of(self.markets, self.supply, margins is not None), start, margins)
 
     def _refuse_suppliers(self, what: str) -> None:
         if self.supply is not None:

@@ -14,10 +14,12 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
 from jaxbertrand.examples.datasets import quiet_pyblp
+from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.measures.cost_recovery import local_choices
 from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.model import Agents, Model, Parameters
-from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize, label_array
 from jaxbertrand.tables.formulas import Formula
@@ -54,7 +56,7 @@ def from_pyblp(
     parameters = _parameters(results, model, *given)
     if ownership is None and economy.products.ownership.size:
         ownership = economy.products.ownership
-    policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
+    policies = of_baseline(locals())
     delta = inputs.numbers("results", results.delta.ravel())
     check = functools.partial(_check_against, results, model)
     with inputs.collect_warnings() as notes:

@@ -13,7 +13,8 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stacking import take_in_batch
-from jaxbertrand.measures.quantities import firm_profits, implied_costs
+from jaxbertrand.measures.cost_recovery import implied_costs
+from jaxbertrand.measures.quantities import firm_profits
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.layout import Layout

@@ -1,7 +1,7 @@
 """Check what a user gives for each row of a panel, and lay it out by market and product."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -12,33 +12,34 @@ from jaxtyping import Float
 from jaxbertrand.market.chain import Supply
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import ownership_matrix
+from jaxbertrand.market.policies import POLICIES
 from jaxbertrand.market.stacking import with_owners
 from jaxbertrand.market.standard import Standard
+from jaxbertrand.panels.contents import Contents, by_row, suppliers_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
 from jaxbertrand.tables.layout import Groups
 
-if TYPE_CHECKING:
-    from jaxbertrand.panels.panel import Panel
-
 SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
 
 
-def column(panel: "Panel", name: str, values: Any) -> Any:
-    blank = {"min_prices": -np.inf, "max_prices": np.inf, "capacities": np.inf}.get(name)
+def column(panel: Contents, name: str, values: Any) -> Any:
+    blank = POLICIES[name].blank if name in POLICIES else None
     return panel.layout.column(name, values, panel.prices.dtype, blank)
 
 
-def to_slots(panel: "Panel", name: str, values: Any) -> Any:
+def to_slots(panel: Contents, name: str, values: Any) -> Any:
     groups = panel.layout.products
     if name == "firms":
-        firms = firm_slots(groups, _relabelled(panel, name, values, panel.firms))
+        firms = firm_slots(
+            groups, _relabelled(panel, name, values, by_row(panel, panel.markets.firms))
+        )
         if firms.names is not None:
             known = panel.markets.owners.names
             warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
         return firms
-    if name == "size":
+    if name in POLICIES and not POLICIES[name].axes:
         return panel.layout.by_market(name, values, panel.prices.dtype)
     if name == "available":
         mask = column(panel, name, True if values is None else values)
@@ -56,7 +57,7 @@ def to_slots(panel: "Panel", name: str, values: Any) -> Any:
         return None
     if name == "standard":
         return _standard(panel, values)
-    if name == "consumer_costs":
+    if name in POLICIES and POLICIES[name].axes == "SJ":
         by_draw = _by_draw(panel, name, values)
         return inputs.array_module(by_draw).broadcast_to(by_draw, panel.markets.demand.shape)
     if name in ("costs", "supplier_costs", "retailer_power"):
@@ -67,7 +68,7 @@ def to_slots(panel: "Panel", name: str, values: Any) -> Any:
     return groups.to_slots(values)
 
 
-def _unless_failed(panel: "Panel", name: str, values: Any) -> Float[Any, "T J"]:
+def _unless_failed(panel: Contents, name: str, values: Any) -> Float[Any, "T J"]:
     """Numbers that may be NaN in the markets whose costs could not be recovered."""
     layout = panel.layout
     values = layout.column(name, values, panel.prices.dtype, blank=np.nan)
@@ -83,7 +84,7 @@ def _unless_failed(panel: "Panel", name: str, values: Any) -> Float[Any, "T J"]:
     return slots
 
 
-def _relabelled(panel: "Panel", name: str, values: Any, current: Any) -> Any:
+def _relabelled(panel: Contents, name: str, values: Any, current: Any) -> Any:
     if not isinstance(values, Mapping):
         return panel.layout.align(name, values)
     firms = [] if current is None else current.tolist()
@@ -98,7 +99,7 @@ def _relabelled(panel: "Panel", name: str, values: Any, current: Any) -> Any:
     return [values.get(firm, firm) for firm in firms]
 
 
-def ownership(panel: "Panel", values: Any, firms: Any) -> Any:
+def ownership(panel: Contents, values: Any, firms: Any) -> Any:
     if values is None:
         return None
     if isinstance(values, Mapping):
@@ -114,7 +115,7 @@ def ownership(panel: "Panel", values: Any, firms: Any) -> Any:
     return groups.to_slots(matrix)
 
 
-def _standard(panel: "Panel", given: Any) -> Any:
+def _standard(panel: Contents, given: Any) -> Any:
     if not isinstance(given, Standard):
         return given  # The market says what is wrong with it.
     excess, fine = (
@@ -126,7 +127,7 @@ def _standard(panel: "Panel", given: Any) -> Any:
     return Standard(excess, given.trading, fine)
 
 
-def _by_draw(panel: "Panel", name: str, values: Any) -> Float[Any, "T #S J"]:
+def _by_draw(panel: Contents, name: str, values: Any) -> Float[Any, "T #S J"]:
     """Numbers for each row, or for each row and draw, in the shape of utility."""
     demand = panel.markets.demand
     if np.ndim(values) == 2 and np.shape(values)[1] > 1:
@@ -138,7 +139,7 @@ def _by_draw(panel: "Panel", name: str, values: Any) -> Float[Any, "T #S J"]:
     return panel.layout.products.to_slots(values).swapaxes(1, 2)
 
 
-def shift_utility(panel: "Panel", change: Any) -> Market:
+def shift_utility(panel: Contents, change: Any) -> Market:
     demand, change = panel.markets.demand, _by_draw(panel, "utility_change", change)
     xp = inputs.array_module(demand, change)
     utility = inputs.to_device(xp.asarray(demand.dense_utility()) + change)
@@ -147,7 +148,7 @@ def shift_utility(panel: "Panel", change: Any) -> Market:
     )
 
 
-def new_supply(panel: "Panel", changes: dict[str, Any]) -> Supply | None:
+def new_supply(panel: Contents, changes: dict[str, Any]) -> Supply | None:
     if not changes or ("suppliers" in changes and changes["suppliers"] is None):
         return None if changes else panel.supply
     if (old := panel.supply) is None and not {"suppliers", "supplier_costs"} <= changes.keys():
@@ -159,7 +160,7 @@ def new_supply(panel: "Panel", changes: dict[str, Any]) -> Supply | None:
     )
     values |= {k: to_slots(panel, k, v) for k, v in changes.items() if k != "suppliers"}
     if "suppliers" in changes:
-        labels = _relabelled(panel, "suppliers", changes["suppliers"], panel.suppliers)
+        labels = _relabelled(panel, "suppliers", changes["suppliers"], suppliers_by_row(panel))
         values["suppliers"] = firm_slots(panel.layout.products, labels, "suppliers")
     return Supply.parse(panel.markets, *map(values.get, SUPPLY))
 

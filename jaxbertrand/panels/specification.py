@@ -11,10 +11,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbertrand.demand.nests import check_order, parse_rho, parse_subnest_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.market.policies import POLICIES, of_baseline
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.model import RC_TYPES, Agents, Model, Parameters
-from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.tables import reading, reserved
@@ -205,6 +207,7 @@ class Specification:
             subnest_rho: the ρ of the table's subnesting_ids, as in `MixedLogit`.
             shadow_costs: what binding constraints add to each cost, as in `implied_costs`.
         """
+        policies = of_baseline(locals())
         if delta is not None and xi is not None:
             raise ValueError("Give delta or xi, not both.")
         if ownership is not None and self._ownership is not None:
@@ -217,21 +220,15 @@ class Specification:
                 zip(model.layout.market_ids.tolist(), read_sizes(table, model.layout), strict=True)
             )
         known = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
-        taxes = {"tax_rate": tax_rate, "unit_tax": unit_tax}
-        reserved.warn_about_unused(
-            table, known | taxes | {"size": size, "capacities": capacities}, self._variables
-        )
+        policies |= {"size": size, "ownership": self._ownership if ownership is None else ownership}
+        by_row = {name: value for name, value in policies.items() if POLICIES[name].is_column}
+        reserved.warn_about_unused(table, known | by_row | {"size": size}, self._variables)
         if delta is None and xi is None:
             model = self._with_shares(size)
-        if isinstance(capacities, str):
-            capacities = table.numbers(capacities, needed=np.zeros(table.length, bool))
-        policies = {name: self._column(name, value) for name, value in taxes.items()} | {
-            "size": size,
-            "ownership": self._ownership if ownership is None else ownership,
-            "capacities": capacities,
-            "standard": standard,
-            "consumer_costs": consumer_costs,
-        }
+        for name, header in by_row.items():
+            if isinstance(header, str):
+                needed = np.full(table.length, POLICIES[name].blank is None)
+                policies[name] = table.numbers(header, needed=needed)
         parameters = self._parameters(beta, sigma, pi, rho, subnest_rho)
         columns: dict[str, Any] = {name: self._column(name, value) for name, value in known.items()}
         return assemble(model, parameters, policies, **columns)
@@ -373,8 +370,7 @@ def from_tables(
         >>> print(np.round(panel.costs, 3))
         [6.875 8.429 8.222]
     """
-    policies = {"tax_rate": tax_rate, "unit_tax": unit_tax, "ownership": ownership, "size": size}
-    policies |= {"capacities": capacities, "standard": standard, "consumer_costs": consumer_costs}
+    policies = of_baseline(locals())
     known: dict[str, Any] = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
     with inputs.collect_warnings() as notes:
         panel = Specification(

@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.market.chain import Supply
-from jaxbertrand.panels.assembly import namer
-from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, namer, suppliers_by_row
 from jaxbertrand.panels.slots import firm_slots, to_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.vertical.recovery import recover
 
 
-def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel:
+def with_suppliers(panel: AnyPanel, suppliers: Any, known: dict[str, Any]) -> AnyPanel:
     groups = panel.layout.products
     labels = firm_slots(groups, panel.layout.align("suppliers", suppliers), "suppliers")
     with inputs.collect_warnings() as notes:
@@ -34,20 +33,22 @@ def with_suppliers(panel: Panel, suppliers: Any, known: dict[str, Any]) -> Panel
         record=dataclasses.replace(panel.record, notes=(*panel.record.notes, *notes)),
     )
     if panel.source is not None:
-        recovered = panel.source.recovered | {"costs": panel.costs}
+        recovered = panel.source.recovered | {
+            "costs": inputs.to_device(by_row(panel, panel.markets.costs))
+        }
         panel = dataclasses.replace(
             panel, source=dataclasses.replace(panel.source, recovered=recovered)
         )
     return panel
 
 
-def supply_by_row(panel: Panel, rows: Int[np.ndarray, " N"]) -> dict[str, Any]:
+def supply_by_row(panel: Contents, rows: Int[np.ndarray, " N"]) -> dict[str, Any]:
     """The arguments of `replace` that give a panel of these `rows` their suppliers."""
-    if panel.supply is None or panel.suppliers is None:
+    if panel.supply is None or (suppliers := suppliers_by_row(panel)) is None:
         return {}
     to_rows, power = panel.layout.products.to_rows, panel.supply.retailer_power
     return {
-        "suppliers": panel.suppliers[rows],
+        "suppliers": suppliers[rows],
         "supplier_costs": to_rows(panel.supply.costs)[rows],
         "retailer_power": None if power is None else to_rows(power)[rows],
     }

@@ -31,7 +31,7 @@ from jaxbertrand.reports.parties import (
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.abstract import AbstractSolver
-from jaxbertrand.solvers.solve import Options
+from jaxbertrand.solvers.options import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting

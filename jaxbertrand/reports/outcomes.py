@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.market.market import Market
+from jaxbertrand.measures.competition import herfindahl
 from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.panels.fringe import with_fringe_priced
 from jaxbertrand.panels.panel import Panel
@@ -129,22 +130,14 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         "tax": wedge * quantities,
         "quantity": quantities,
     }
-    if panel.markets.constrained:
-        numbers["shadow_cost"] = solution.shadow_costs
-    if panel.markets.standard is not None:
-        numbers["multiplier"] = solution.multipliers
-        numbers |= {"fine": solution.fines, "credit_payment": solution.credit_payments}
-    if panel.markets.consumer_costs is not None:
+    own = panel._game().columns(solution, groups.to_rows)
+    numbers |= own.numbers
+    if panel.markets.consumer_costs is not None and panel.supply is None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
-    labels, notes = {"firm": panel.firms}, {"unavailable": ~available, MANY: are_small(panel.firms)}
-    if panel.suppliers is None:
-        notes |= {"fixed": solution.at_floor & solution.at_cap, **jax.device_get(solution._notes())}
-    else:
-        labels["supplier"] = panel.suppliers
-        notes["integrated"] = panel.suppliers.astype(object) == panel.firms.astype(object)
-        numbers["wholesale_price"] = np.where(available, solution.wholesale_prices, np.nan)
-        numbers["retailer_profit"] = solution.retailer_profits
-        numbers["supplier_profit"] = solution.supplier_profits
+    labels, notes = (
+        {"firm": panel.firms} | own.labels,
+        {"unavailable": ~available, MANY: are_small(panel.firms)} | own.notes,
+    )
     products = labels | {k: np.where(solved, v, np.nan) for k, v in numbers.items()}
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)
 
@@ -166,5 +159,4 @@ def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.nda
     by_firm = np.zeros(groups.rows.shape)
     places = groups.market, groups.to_rows(panel.markets.owners.index)
     np.add.at(by_firm, places, shares * ~are_small(panel.firms))
-    totals = np.bincount(groups.market, shares)[:, None]
-    return 10_000 * np.sum((by_firm / np.where(totals == 0, 1, totals)) ** 2, axis=1)
+    return herfindahl(by_firm, np.bincount(groups.market, shares))

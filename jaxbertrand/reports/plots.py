@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
@@ -140,7 +140,7 @@ def profit_curve(
     if market.standard is not None and market.standard.trading:
         raise ValueError("profit_curve does not cover traded credits. Give their cost as unit_tax.")
     if grid is None:
-        point = jax.jit(evaluate)(market, current)
+        point = jax.jit(Bertrand.at)(Bertrand(market), current)
         least, most = markup_range(market, point)
         wide = break_even(market, point) + jnp.geomspace(least / 4, most / 4, 300)
         grid = accounts.project(market, wide)[:, product]

@@ -12,7 +12,6 @@ from jaxbertrand.market.calling import check_matrices, over_batch
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures import competition
 from jaxbertrand.measures.cost_recovery import recover_costs
-from jaxbertrand.measures.quantities import stationary_costs
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, solve_panel
@@ -63,7 +62,7 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
         competition.check_margins_are_plain(side.markets, "A merger screen")
     owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets.ownership)
     found = _screens(before.markets, owned, after.markets, solved.slots)
-    needed = recover_costs(owned, solved.slots, None, stationary_costs, True, checked=False)
+    needed = recover_costs(owned, solved.slots, None, directly=True, checked=False)
     known = solved.solved[groups.market] & groups.to_rows(before.markets.available)
     columns = {"market_ids": layout.market_ids[groups.market]}
     if layout.product_ids is not None:

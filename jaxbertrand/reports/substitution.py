@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.demand.choice import make_offer, price_utility
+from jaxbertrand.demand.choice import choice_set, price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.calling import check_matrices, over_batch
@@ -145,7 +145,7 @@ def _in_utility(
     """The slopes of log shares along the utilities' move from `lower` to `higher`."""
 
     def one(market: Market, prices: Array, higher: MixedLogit, lower: MixedLogit) -> Array:
-        offer = make_offer(market.demand, prices, market.available)
+        offer = choice_set(market.demand, prices, market.available)
         now, up, down = (
             (demand.utility.T + price_utility(demand, offer.prices[:, None])[0]).T
             for demand in (market.demand, higher, lower)

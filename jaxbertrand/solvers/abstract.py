@@ -1,27 +1,43 @@
-"""What a method must provide to run under the shared loop."""
+"""What a solver must provide, and how the driver runs one on a game."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import equinox as eqx
-from jaxtyping import Array, Bool, Float, Int
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
 
-from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.backend.batching import only_if
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.market.market import Market
+from jaxbertrand.solvers.driver import Judge, Run, Step, iterate
+from jaxbertrand.solvers.status import Code
+from jaxbertrand.solvers.stopping import frozen
 
 
-class Step(NamedTuple):
-    """The next prices and state, any evaluations made on the way, and whether no step was found.
+def takes_game(method: Callable[..., Any]) -> Any:
+    """Mark a method that is written for a game. A user's own are written for the `market`, and may
+    call ours with that."""
 
-    Examples:
-        >>> print(jb.Step(np.array([2.0, 3.0])).stuck)
-        False
-    """
+    @functools.wraps(method)
+    def public(self: Any, market: Any, *arguments: Any, **keywords: Any) -> Any:
+        return method(self, game_of(market), *arguments, **keywords)
 
-    prices: Float[Array, " J"]
-    state: Any = None
-    evaluations: Int[Array, ""] | int = 0
-    stuck: Bool[Array, ""] | bool = False
+    signature = inspect.signature(method)
+    this, game, *rest = signature.parameters.values()
+    signature = signature.replace(parameters=[this, game.replace(name="market"), *rest])
+    vars(public).update(__signature__=signature, takes_game=True)
+    return public
+
+
+def call(method: Callable[..., Any], game: PricingGame, *arguments: Any) -> Any:
+    """Call a solver's method with the game or its market, whichever it is written for."""
+    return method(game if hasattr(method, "takes_game") else game.market, *arguments)
 
 
 class AbstractSolver(eqx.Module):
@@ -50,32 +66,55 @@ class AbstractSolver(eqx.Module):
     attempts: ClassVar[int] = 1
     """How many times the loop may start. All but the last are given up once they are slow."""
 
-    _takes_constraints: ClassVar[bool] = True
+    _takes_any_game: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         for name in ("min_share", "gradient_tol"):
             if (value := getattr(self, name)) is not None and not value > 0:
                 raise ValueError(f"{name} must be positive or None, got {value!r}.")
 
-    def _check(self, market: Market) -> None:
-        """Raise if this method cannot solve for the multipliers that `market` has."""
+    def _check(self, game: PricingGame) -> None:
+        """Raise if this method is written for plain Bertrand competition, and the game is not."""
         options = [name for name in ("min_share", "gradient_tol") if getattr(self, name)]
         options += ['jacobian="closed_form"'] * (getattr(self, "jacobian", "") == "closed_form")
-        if market.constrained and (options or not self._takes_constraints):
+        if not isinstance(game, Bertrand) and (options or not self._takes_any_game):
             raise ValueError(
                 f"{type(self).__name__}({', '.join(options)}) cannot solve a market with "
-                "capacities or a standard. Use AcceleratedZeta, ZetaFPI or ZetaNewton "
-                "with their default options."
+                f"{game.feature}. Use AcceleratedZeta, ZetaFPI or ZetaNewton with their default "
+                "options."
             )
 
-    def init(self, market: Market, prices: Float[Array, " J"]) -> Any:
+    @takes_game
+    def init(self, game: PricingGame, prices: Float[Array, " J"]) -> Any:
         """The state that the first step receives."""
         return None
 
-    def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
+    @takes_game
+    def retry(self, game: PricingGame, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
         """The prices and state with which a later attempt begins."""
-        return Step(start, self.init(market, start))
+        return Step(start, call(self.init, game, start))
 
     @abc.abstractmethod
     def step(self, market: Market, point: Conditions, state: Any) -> Step:
         """Move on from `point`, at which the loop has evaluated the first-order conditions."""
+
+
+def attempt(game: PricingGame, solver: AbstractSolver, judge: Judge, first: Step, run: Run) -> Run:
+    """Go on with `run` by the steps of `solver`, until `judge` has a reason to stop."""
+
+    def method(point: Conditions, state: Any, run: Run, kept: Any) -> Step:
+        seen = game
+        if solver.min_share is not None:
+            held = frozen(point, solver.min_share)
+            seen = game.holding(held, point.prices)
+            point = point._replace(
+                residual=jnp.where(held, 0, point.residual), at_floor=point.at_floor | held
+            )
+
+        def move() -> Step:
+            step = call(solver.step, seen, point, state)
+            return Step(step.prices, step.state, jnp.int32(step.evaluations), jnp.bool_(step.stuck))
+
+        return only_if(run.has(Code.RUNNING), move) if solver.costly_steps else move()
+
+    return iterate(game, method, judge, first, run).run

@@ -7,17 +7,13 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.batching import only_if
-from jaxbertrand.demand.choice import next_reservation_prices
-from jaxbertrand.games.bertrand import Conditions, evaluate
-from jaxbertrand.games.limits import padded, unknowns
-from jaxbertrand.market.accounts import project
-from jaxbertrand.market.market import Market
+from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
 from jaxbertrand.solvers import plans
-from jaxbertrand.solvers.abstract import AbstractSolver, Step
+from jaxbertrand.solvers.abstract import AbstractSolver, Step, attempt, takes_game
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
-from jaxbertrand.solvers.driver import Run, iterate, starting_prices
+from jaxbertrand.solvers.driver import Run
 from jaxbertrand.solvers.step_control import StepControl, common_part
 from jaxbertrand.support.inputs import check_count
 
@@ -67,14 +63,17 @@ class AcceleratedZeta(AbstractSolver):
     def __check_init__(self) -> None:
         check_count("memory", self.memory)
 
-    def init(self, market: Market, prices: Float[Array, " J"]) -> Anderson:
+    @takes_game
+    def init(self, game: PricingGame, prices: Float[Array, " J"]) -> Anderson:
         return Anderson.empty(prices, self.memory)
 
-    def retry(self, market: Market, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
+    @takes_game
+    def retry(self, game: PricingGame, start: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
         restart = plans.restart_number(attempt - 1)
-        costs = starting_prices(market, None)
-        markups = plans.restart_markups(restart, costs) * evaluate(market, costs).markup_units
-        prices = jnp.where(restart < 0, start, padded(project(market, costs + markups), start))
+        costs = game.start()
+        units = game.by_product(game.at(costs).markup_units)
+        markups = game.vector(plans.restart_markups(restart, units) * units)
+        prices = jnp.where(restart < 0, start, game.project(costs + markups))
         return self._begin(prices, attempt)
 
     def _begin(self, prices: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
@@ -83,22 +82,22 @@ class AcceleratedZeta(AbstractSolver):
             prices, _Controlled(plan, mixer, StepControl.initial(prices), jnp.zeros_like(prices))
         )
 
-    def step(self, market: Market, point: Conditions, state: Anderson | _Controlled) -> Step:
+    @takes_game
+    def step(self, game: PricingGame, point: Conditions, state: Anderson | _Controlled) -> Step:
         if isinstance(state, _Controlled):
-            return _controlled_step(market, point, state)
+            return _controlled_step(game, point, state)
         proposal = _propose(point, state, plans.Plan().damping)
         # Where profit is convex in a price, mixing is apt to home in on a minimum.
         move = jnp.where(proposal.trusted & (point.diagonal > 0), proposal.mixed, proposal.step)
-        return Step(_moved(market, point, move), proposal.mixer)
+        return Step(_moved(game, point, move), proposal.mixer)
 
 
-def climb(market: Market, start: Float[Array, " J"], rtol: Any, max_steps: int) -> Run:
+def climb(game: PricingGame, prices: Float[Array, " J"], rtol: Any, max_steps: int) -> Run:
     """One attempt with controlled steps, such as for a best response with rivals' prices held."""
-    solver, start = AcceleratedZeta(), unknowns(market, start)
-    judge = ThoroughJudge.of(market, solver, start, rtol, max_steps, impatient=False)
-    return iterate(
-        market, solver, judge, solver._begin(start, jnp.int32(1)), Run.before(market, start)
-    )
+    solver, start = AcceleratedZeta(), game.vector(prices)
+    judge = ThoroughJudge.of(game, solver, start, rtol, max_steps, impatient=False)
+    first = solver._begin(start, jnp.int32(1))
+    return attempt(game, solver, judge, first, Run(game.unevaluated(start)))
 
 
 def _propose(point: Conditions, mixer: Anderson, damping: Any) -> _Proposal:
@@ -117,17 +116,14 @@ def _propose(point: Conditions, mixer: Anderson, damping: Any) -> _Proposal:
     )
 
 
-def _moved(market: Market, point: Conditions, move: Float[Array, " J"]) -> Float[Array, " J"]:
-    move = jnp.where(point.pinned, -point.residual, move)
-    if market.demand.needs_positive_prices:
-        move = jnp.maximum(move, padded(-0.9 * point.prices[: market.costs.size], move, -jnp.inf))
-    return project(market, point.prices + move)
+def _moved(game: PricingGame, point: Conditions, move: Float[Array, " J"]) -> Float[Array, " J"]:
+    return game.moved(point.prices, jnp.where(point.pinned, -point.residual, move))
 
 
-def _controlled_step(market: Market, point: Conditions, state: _Controlled) -> Step:
+def _controlled_step(game: PricingGame, point: Conditions, state: _Controlled) -> Step:
     plan, prices, markup = state.plan, point.prices, point.markup_units
     step, limit, mixed, trusted, mixer = _propose(point, state.mixer, plan.damping)
-    control = state.control.after(state.move, point, common_part(market, point, step, plan.group))
+    control = state.control.after(state.move, point, common_part(game, point, step, plan.group))
     control = control._replace(slow_steps=jnp.where(plan.local, 0, control.slow_steps))
 
     # Mixing with the far side of an overshoot would undo an expansion, or leave the bracket.
@@ -139,12 +135,9 @@ def _controlled_step(market: Market, point: Conditions, state: _Controlled) -> S
     (far,) = maxima((jnp.abs(step) >= point.own_markup / 100) & point.free)
     radius = jnp.where(helps & ~far, jnp.inf, control.radius * markup)
     move = jnp.clip(move, -radius, radius)
-    if market.demand.price.reservation_price() is not None:
-        edge = only_if(
-            plan.local, lambda: next_reservation_prices(market.demand, prices[: market.costs.size])
-        )
-        edge = padded(edge, prices, jnp.inf)
+    if game.has_reservation_prices:
+        edge = only_if(plan.local, lambda: game.next_reservation_prices(prices))
         move = jnp.where(plan.local, jnp.minimum(move, (edge - prices) / 2), move)
 
-    moved = _moved(market, point, jnp.where(plan.plain, -point.residual, move))
+    moved = _moved(game, point, jnp.where(plan.plain, -point.residual, move))
     return Step(moved, _Controlled(plan, mixer, control, moved - prices))

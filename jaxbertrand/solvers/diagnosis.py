@@ -8,16 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.games.bertrand import Conditions, evaluate
-from jaxbertrand.games.limits import padded
-from jaxbertrand.market import accounts
-from jaxbertrand.market.market import Market
+from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.abstract import AbstractSolver
+from jaxbertrand.solvers.driver import Judge, Ruling, first_status
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import (
-    Judge,
-    first_status,
     frozen,
     relative_residuals,
     slack,
@@ -105,20 +101,17 @@ class ThoroughJudge(Judge):
     @classmethod
     def of(
         cls,
-        market: Market,
+        game: PricingGame,
         solver: AbstractSolver,
         start: Array,
         rtol: Any,
         max_steps: Any,
         impatient: Any,
     ) -> "ThoroughJudge":
-        mass = market.demand.weights.sum()
         options = solver.min_share, solver.gradient_tol
-        return cls(rtol, max_steps, Progress.at(start), jnp.asarray(impatient), mass, *options)
+        return cls(rtol, max_steps, Progress.at(start), jnp.asarray(impatient), game.mass, *options)
 
-    def __call__(
-        self, point: Conditions, steps: Int[Array, ""], stuck: Any
-    ) -> tuple[Int[Array, ""], Any, Judge]:
+    def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
         progress, stalled = self.progress.update(point, self.rtol, self.impatient)
         unsettled, movable = ~stationary(point, self.rtol), ~frozen(point, self.min_share)
         far_off = (relative_residuals(point) > 1e-2) & movable
@@ -149,7 +142,7 @@ class ThoroughJudge(Judge):
             (stalled | stuck, Code.STALLED),
             (gave_up, Code.MAX_STEPS),
         )
-        return (
+        return Ruling(
             status,
             ~broken | (self.progress.age == 0),
             dataclasses.replace(self, progress=progress),
@@ -169,21 +162,19 @@ def _out_of_range(point: Conditions, growth: Float[Array, " J"]) -> Bool[Array, 
     return unnoticed | ((growth > 1) & (point.own_markup > (floats.max * floats.eps) ** 0.5))
 
 
-def nearly_all_markup(market: Market, point: Conditions, rtol: Any) -> Bool[Array, " J"]:
+def nearly_all_markup(game: PricingGame, point: Conditions, rtol: Any) -> Bool[Array, " J"]:
     """Free prices that no cost anchors.
 
     If demand has no scale of its own either, their relative residual can vanish only because they
     are large, as when two firms under log price outbid each other by half a cost for ever.
     """
-    costs = accounts.marginal_costs(market, point.shares[: market.costs.size])
-    costs = padded(jnp.abs(accounts.prices_for(market, costs)), point.prices, jnp.inf)
-    return (costs < jnp.sqrt(rtol) * point.prices) & point.free
+    return (jnp.abs(game.break_even(point)) < jnp.sqrt(rtol) * point.prices) & point.free
 
 
-def is_isolated(market: Market, point: Conditions, rtol: Any) -> Bool[Array, ""]:
+def is_isolated(game: PricingGame, point: Conditions, rtol: Any) -> Bool[Array, ""]:
     """Whether such prices stop being stationary when they are raised. A runaway's do not."""
-    raised = nearly_all_markup(market, point, rtol)
-    beyond = evaluate(market, jnp.where(raised, 1.7 * point.prices, point.prices))
+    raised = nearly_all_markup(game, point, rtol)
+    beyond = game.at(jnp.where(raised, 1.7 * point.prices, point.prices))
     return jnp.any(
         raised & ~(relative_residuals(beyond) <= 4 * rtol + slack(0, point.prices.dtype))
     )

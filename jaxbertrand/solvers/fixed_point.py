@@ -2,14 +2,15 @@
 
 from typing import ClassVar
 
-from jaxbertrand.games.bertrand import Conditions, eta_target
-from jaxbertrand.market.accounts import project
-from jaxbertrand.market.market import Market
-from jaxbertrand.solvers.abstract import AbstractSolver, Step
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.pricing import Conditions, PricingGame
+from jaxbertrand.solvers.abstract import AbstractSolver, Step, takes_game
 
 
 class ZetaFPI(AbstractSolver):
-    """p ← c + ζ(p), kept within the bounds. Reliable, and linearly convergent.
+    """p ← c + ζ(p), from equation (18) of the paper, kept within the bounds.
+
+    It is reliable, and converges linearly.
 
     Args:
         min_share, gradient_tol: as in `AbstractSolver`.
@@ -22,8 +23,9 @@ class ZetaFPI(AbstractSolver):
 
     costly_steps: ClassVar[bool] = False
 
-    def step(self, market: Market, point: Conditions, state: None) -> Step:
-        return Step(project(market, point.target))
+    @takes_game
+    def step(self, game: PricingGame, point: Conditions, state: None) -> Step:
+        return Step(game.project(point.target))
 
 
 class EtaFPI(AbstractSolver):
@@ -38,7 +40,8 @@ class EtaFPI(AbstractSolver):
         [2.491 2.832 3.672]
     """
 
-    _takes_constraints: ClassVar[bool] = False
+    _takes_any_game: ClassVar[bool] = False
 
-    def step(self, market: Market, point: Conditions, state: None) -> Step:
-        return Step(project(market, eta_target(market, point)))
+    @takes_game
+    def step(self, game: Bertrand, point: Conditions, state: None) -> Step:
+        return Step(game.project(game.eta_target(point)))

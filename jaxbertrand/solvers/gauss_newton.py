@@ -6,10 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbertrand.games.bertrand import Conditions, evaluate
-from jaxbertrand.market.market import Market
+from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.arrays import norm, ratio
-from jaxbertrand.solvers.abstract import AbstractSolver, Step
+from jaxbertrand.solvers.abstract import AbstractSolver, Step, takes_game
 
 _MOST_HALVINGS = 30
 
@@ -28,12 +27,13 @@ class GaussNewton(AbstractSolver):
         [2.491 2.832 3.672]
     """
 
-    _takes_constraints: ClassVar[bool] = False
+    _takes_any_game: ClassVar[bool] = False
 
-    def step(self, market: Market, point: Conditions, state: None) -> Step:
+    @takes_game
+    def step(self, game: PricingGame, point: Conditions, state: None) -> Step:
         @jax.jit
         def residual(prices: Float[Array, " J"]) -> Float[Array, " J"]:
-            return evaluate(market, prices).residual
+            return game.at(prices).residual
 
         value, product = jax.linearize(residual, point.prices)
         transposed, size = jax.linear_transpose(product, point.prices), norm(value)

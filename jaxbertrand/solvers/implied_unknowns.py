@@ -1,55 +1,83 @@
-"""The multipliers that given prices imply. At an equilibrium they are the equilibrium's."""
+"""The unknowns, such as multipliers, that given prices imply. At an equilibrium, its own."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxbertrand.games import limits
-from jaxbertrand.games.bertrand import evaluate
-from jaxbertrand.market import accounts
-from jaxbertrand.market.market import Market
+from jaxbertrand.games.pricing import PricingGame
+from jaxbertrand.games.sums import Guards
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
+from jaxbertrand.solvers.status import Code
 
 _STEPS = 300
 
 
-def implied_unknowns(market: Market, prices: Float[Array, " J"]) -> Float[Array, " n"]:
-    """`prices`, and the multipliers that are their own targets there."""
-    if not market.constrained:
-        return prices
-    return jnp.concatenate([prices, implicit_root(_search, _equations, (market, prices), None).x])
+def implied_unknowns(game: PricingGame, prices: Float[Array, " J"]) -> Float[Array, " n"]:
+    """`prices`, and the other unknowns that are their own targets there."""
+    if game.size <= prices.size:
+        return game.vector(prices)
+    held = _AtPrices(game, prices)
+    return held.whole(
+        implicit_root(_search, lambda h, y: (-h.evaluate(y).step, None), held, None).x
+    )
 
 
-def implied_multipliers(market: Market, prices: Float[Array, " J"]) -> limits.Multipliers:
-    return limits.separate(market, implied_unknowns(market, prices))[1]
+class _Point(NamedTuple):
+    others: Float[Array, " m"]
+    step: Float[Array, " m"]
+    units: Float[Array, " m"]
+    error: Float[Array, ""]
 
 
-def _equations(given: tuple[Market, Array], multipliers: Float[Array, " m"]) -> tuple[Array, None]:
-    market, prices = given
-    return evaluate(market, jnp.concatenate([prices, multipliers])).residual[prices.size :], None
+class _AtPrices(NamedTuple):
+    """The equations of the other unknowns."""
 
+    game: PricingGame
+    prices: Float[Array, " J"]
 
-def _search(given: tuple[Market, Array], _: None) -> Root:
-    market, prices = given
-    count, rtol = prices.size, 100 * jnp.finfo(prices.dtype).eps
+    def whole(self, others: Float[Array, " m"]) -> Float[Array, " n"]:
+        return jnp.concatenate([self.prices, others])
 
-    def advance(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        steps, least, _, best, _, x, mixer = carry
-        point = evaluate(market, jnp.concatenate([prices, x]))
-        step, units = -point.residual[count:], point.units[count:]
-        error = jnp.abs(step / units).max()
+    def others(self, values: Float[Array, " n"]) -> Float[Array, " m"]:
+        return values[self.prices.size :]
+
+    def evaluate(
+        self, x: Float[Array, " m"], guards: Guards = "always", active: Any = True
+    ) -> _Point:
+        point = self.game.at(self.whole(x))
+        step, units = -self.others(point.residual), self.others(point.units)
+        return _Point(x, step, units, jnp.abs(step / units).max())
+
+    def conditions(self, evaluation: _Point) -> _Point:
+        return evaluation
+
+    def mix(self, point: _Point, mixer: Anderson, run: Run, kept: Any) -> Step:
         # A mixed step that made things much worse gives way to plain ones.
-        mixer = mixer.forget(error > 2 * least)
-        moved = jnp.concatenate([prices, x + mixer.mix(x, step, 1 / units)])
-        best, least = jnp.where(error < least, x + step, best), jnp.minimum(error, least)
-        moved = accounts.project(market, moved)[count:]
-        return steps + 1, least, error, best, units, moved, mixer.remember(x, step)
+        mixer = mixer.forget(point.error > 2 * run.evaluation.error)
+        moved = point.others + mixer.mix(point.others, point.step, 1 / point.units)
+        moved = self.others(self.game.project(self.whole(moved)))
+        return Step(moved, mixer.remember(point.others, point.step))
 
-    zeros, far = limits.unknowns(market, prices)[count:], jnp.full((), jnp.inf, prices.dtype)
-    start = jnp.int32(0), far, far, zeros, zeros + 1, zeros, Anderson.empty(zeros, 5)
-    last = jax.lax.while_loop(lambda c: (c[0] < _STEPS) & (c[2] > rtol), advance, start)
-    least, best, units = last[1], last[3], last[4]
-    return Root(best, None, least < rtol**0.6, units, zeros + 1, None)
+
+class _KeepsBest(Judge):
+    least: Float[Array, ""]
+
+    def __call__(self, point: _Point, steps: Int[Array, ""], stuck: Any) -> Ruling:
+        status = first_status(
+            (~(point.error > self.rtol), Code.CONVERGED), (steps >= self.max_steps, Code.MAX_STEPS)
+        )
+        least = jnp.fmin(point.error, self.least)
+        return Ruling(
+            status, point.error < self.least, _KeepsBest(self.rtol, self.max_steps, least)
+        )
+
+
+def _search(held: _AtPrices, _: None) -> Root:
+    zeros = held.others(held.game.vector(held.prices))
+    far, rtol = jnp.full((), jnp.inf, zeros.dtype), 100 * jnp.finfo(zeros.dtype).eps
+    first, run = Step(zeros, Anderson.empty(zeros, 5)), Run(_Point(zeros, zeros, zeros + 1, far))
+    best = iterate(held, held.mix, _KeepsBest(rtol, _STEPS - 1, far), first, run).run.evaluation
+    return Root(best.others + best.step, None, best.error < rtol**0.6, best.units, zeros + 1, None)

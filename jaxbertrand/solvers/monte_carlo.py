@@ -19,8 +19,9 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.market.calling import check_single
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.abstract import AbstractSolver
+from jaxbertrand.solvers.attempts import solve_one
+from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.solvers.solve import MAX_STEPS, Options, solve_one
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, warn

@@ -1,7 +1,7 @@
 """The result of a solve."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.games.limits import ConstraintEffects
+from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
@@ -17,14 +18,6 @@ RESTARTED = (
     "were found only after a restart from other prices, so they may not be the equilibrium nearest "
     "to the start."
 )
-
-
-class History(NamedTuple):
-    """The start and each step after it. Rows past `steps` are NaN, or 0 under `debug_nans`."""
-
-    prices: Float[Array, "max_steps+1 J"]
-    residual: Float[Array, " max_steps+1"]
-    gradient: Float[Array, " max_steps+1"]
 
 
 def _effect(name: str, meaning: str) -> Any:

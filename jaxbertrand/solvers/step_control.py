@@ -10,10 +10,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.games.bertrand import Conditions
-from jaxbertrand.games.limits import padded
-from jaxbertrand.market.accounts import pool
-from jaxbertrand.market.market import Market
+from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.arrays import ratio
 
 _PATIENCE = 4
@@ -28,7 +25,7 @@ class Group(enum.IntEnum):
 
 
 def common_part(
-    market: Market, point: Conditions, step: Float[Array, " J"], group: Int[Array, ""]
+    game: PricingGame, point: Conditions, step: Float[Array, " J"], group: Int[Array, ""]
 ) -> Float[Array, " J"]:
     """The part of `step` that moves all of a group's free markups in proportion.
 
@@ -37,8 +34,10 @@ def common_part(
     weights, markup = jnp.where(point.pinned, 0, point.shares), point.markup_units
     terms = jnp.stack([weights * step / markup, weights], axis=1)
     whole = terms.sum(axis=0, keepdims=True)
-    pooled = jnp.where(group == Group.MARKET.value, whole, pool(market, terms[: market.costs.size]))
-    total, mass = (padded(column, step) for column in pooled.T)
+    is_price = game.vector(jnp.ones_like(game.by_product(step)))[:, None]
+    total, mass = jnp.where(
+        group == Group.MARKET.value, whole * is_price, game.player_sums(terms)
+    ).T
     return jnp.where((mass > 0) & (group != Group.PRODUCT.value), markup * ratio(total, mass), step)
 
 

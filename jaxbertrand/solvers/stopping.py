@@ -1,16 +1,15 @@
 """When prices count as stationary, and the judge of an attempt that is expected to succeed."""
 
-import abc
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.numerics.arrays import maxima
+from jaxbertrand.solvers.driver import Judge, Ruling, first_status
 from jaxbertrand.solvers.status import Code
 
 _SLACK = 100
@@ -52,37 +51,12 @@ def frozen(point: Conditions, min_share: float | None) -> Bool[Array, " J"]:
     return jnp.zeros_like(point.pinned) if min_share is None else point.shares <= min_share
 
 
-def first_status(*rules: tuple[Any, Code]) -> Int[Array, ""]:
-    """The code of the first rule that applies, or `RUNNING`."""
-    status: Any = np.int32(Code.RUNNING)
-    for applies, code in reversed(rules):
-        status = jnp.where(applies, np.int32(code), status)
-    return status
-
-
-class Judge(eqx.Module):
-    """Decides after each evaluation whether an attempt is over."""
-
-    rtol: Any
-    max_steps: Any
-
-    guards: ClassVar[Guards] = "as needed"
-
-    @abc.abstractmethod
-    def __call__(
-        self, point: Conditions, steps: Int[Array, ""], stuck: Any
-    ) -> tuple[Int[Array, ""], Any, "Judge"]:
-        """The status, whether `point` is fit to report, and the judge of the next evaluation."""
-
-
 class QuickJudge(Judge):
     """Gives up unless the residual halves every two steps. The rescue finds out why."""
 
     guards: ClassVar[Guards] = "optional"
 
-    def __call__(
-        self, point: Conditions, steps: Int[Array, ""], stuck: Any
-    ) -> tuple[Int[Array, ""], Any, Judge]:
+    def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
         residuals = jnp.where(stationary(point, self.rtol), -1, relative_residuals(point))
         (worst,) = maxima(
             jnp.where(jnp.isfinite(point.residual + point.shares), residuals, jnp.inf)
@@ -94,4 +68,4 @@ class QuickJudge(Judge):
             (stuck | behind | ~(worst < jnp.inf), Code.STALLED),
             (steps >= self.max_steps, Code.MAX_STEPS),
         )
-        return status, True, self
+        return Ruling(status, True, self)

@@ -6,11 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from jaxbertrand.games.bertrand import Conditions
-from jaxbertrand.market.market import Market
-from jaxbertrand.solvers.abstract import AbstractSolver, Step
+from jaxbertrand.games.pricing import Conditions, PricingGame
+from jaxbertrand.solvers.abstract import AbstractSolver, Step, takes_game
 from jaxbertrand.solvers.accelerated import climb
-from jaxbertrand.solvers.driver import hold
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
 
@@ -31,10 +29,11 @@ class Tatonnement(AbstractSolver):
         [2.491 2.832 3.672]
     """
 
-    _takes_constraints: ClassVar[bool] = False
+    _takes_any_game: ClassVar[bool] = False
 
-    def step(self, market: Market, point: Conditions, state: None) -> Step:
-        firm_of = market.owners.index
+    @takes_game
+    def step(self, game: PricingGame, point: Conditions, state: None) -> Step:
+        firm_of = game.players
         # A best response need only be a good deal closer than the rivals are to theirs.
         eps = jnp.finfo(point.prices.dtype).eps
         rtol = jnp.clip(
@@ -45,8 +44,8 @@ class Tatonnement(AbstractSolver):
             firm: Int[Array, ""], carry: tuple[Float[Array, " J"], Int[Array, ""]]
         ) -> tuple[Float[Array, " J"], Int[Array, ""]]:
             prices, evaluations = carry
-            run = climb(hold(market, firm_of != firm, prices), prices, rtol, _ASCENT_STEPS)
-            moved = jnp.where(run.status == Code.NONFINITE.value, jnp.nan, run.evaluation.prices)
+            run = climb(game.holding(firm_of != firm, prices), prices, rtol, _ASCENT_STEPS)
+            moved = jnp.where(run.has(Code.NONFINITE), jnp.nan, run.evaluation.x)
             return moved, evaluations + run.evaluations
 
         start = (point.prices, jnp.int32(0))

@@ -22,11 +22,13 @@ from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.calibration import Calibration
+from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.model import Agents, Model, Parameters, Source
-from jaxbertrand.panels.panel import Panel, Record
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.report import Report
-from jaxbertrand.solvers.solution import History, Solution
+from jaxbertrand.solvers.history import History
+from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.storage import consistency
 from jaxbertrand.support.labels import Labels

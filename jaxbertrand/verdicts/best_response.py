@@ -1,6 +1,7 @@
 """One player's problem with all other prices held: its curvature, and a search for gains."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -9,46 +10,65 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.demand.blocks import map_draws
 from jaxbertrand.demand.choice import choice_set, choose
-from jaxbertrand.games import limits
-from jaxbertrand.games.bertrand import Conditions, evaluate, sales
-from jaxbertrand.games.sums import prepared
+from jaxbertrand.games.limits import Multipliers
+from jaxbertrand.games.pricing import Conditions, PricingGame
+from jaxbertrand.games.sums import sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.standard import Standard
-from jaxbertrand.measures.quantities import net_profits
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.solvers.accelerated import climb
-from jaxbertrand.solvers.driver import hold, starting_prices
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support import axes
 
 _ASCENT_STEPS = 60
 
 
-class Problem(NamedTuple):
-    """A market of M products, in which only the player's `own` prices can move.
+class BestResponse(NamedTuple):
+    """A game of M products, in which only the player's `own` prices can move.
 
     `products` are their positions in the whole market, and `weights` turn profits into the
     player's objective.
     """
 
-    market: Market
+    game: PricingGame
     prices: Float[Array, " M"]
     own: Bool[Array, " M"]
     products: Int[Array, " M"]
     weights: Float[Array, " M"]
 
+    @classmethod
+    def of(
+        cls, game: PricingGame, prices: Float[Array, " J"], own: Bool[Array, " J"], width: int
+    ) -> "BestResponse":
+        """That of whoever sets the `own` prices, with those first, in `width` products."""
+        game, products = game.for_player(own), jnp.argsort(~own, stable=True)[:width]
+        market = game.market
+        weights = own if market.ownership is None else market.ownership[products[0]]
+        if can_fold_rivals(market):
+            rivals = choice_set(market.demand, prices, market.available & ~own)
+            outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
+            # One firm is left, and its index must stay below the number of products that are kept.
+            changes = outside, own, jnp.zeros_like(market.owners.index)
+            market = eqx.tree_at(
+                lambda m: (m.demand.outside, m.available, m.owners.index), market, changes
+            )
+        game = dataclasses.replace(game, market=market).holding(~own, prices)
+        game = dataclasses.replace(game, market=axes.take(game.market, "J", own.size, products))
+        weights = weights[products].astype(prices.dtype)
+        return cls(game.prepared(), prices[products], own[products], products, weights)
+
     def payoff(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
-        return self._outcome(prices)[0]
+        payoff, _ = self._outcome(prices)
+        return payoff
 
     def objective(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
         """The player's payoff, and −∞ where it breaks a constraint that has no fine."""
-        market, (payoff, sold) = self.market, self._outcome(prices)
-        if not market.constrained:
+        market, (payoff, sold) = self.game.market, self._outcome(prices)
+        if not (limits := self.game.limits):
             return payoff
         violations = (
             jnp.where(limit.ceiling == jnp.inf, limit.violation(market.size * sold), 0)
-            for limit in limits.limits(market)
+            for limit in limits.values()
         )
         # What rounding lets through must not count as a gain.
         excess = jnp.stack(list(violations)).max(initial=0)
@@ -58,8 +78,10 @@ class Problem(NamedTuple):
         )
 
     def _outcome(self, prices: Float[Array, " M"]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
-        sold, selection = sales(self.market, prices)
-        return jnp.sum(self.weights * net_profits(self.market, prices, sold, selection, ())), sold
+        sold, selection = sales(self.game.market, prices)
+        return jnp.sum(
+            self.weights * self.game.profits(self.game.vector(prices), sold, selection)
+        ), sold
 
 
 def can_fold_rivals(market: Market) -> bool:
@@ -67,36 +89,8 @@ def can_fold_rivals(market: Market) -> bool:
     return market.ownership is None and market.demand.nests is None and market.demand.mesh is None
 
 
-def problem_of(
-    market: Market, prices: Float[Array, " J"], own: Bool[Array, " J"], width: int
-) -> Problem:
-    """The problem of whoever sets the `own` prices, with those first, in `width` products."""
-    products = jnp.argsort(~own, stable=True)[:width]
-    weights = own if market.ownership is None else market.ownership[products[0]]
-    if market.constrained:  # Rivals serve whoever comes to them.
-        kept: dict[str, Any] = {}
-        if market.capacities is not None:
-            kept["capacities"] = jnp.where(own, market.capacities, jnp.inf)
-        if (standard := market.standard) is not None:
-            kept["standard"] = Standard(jnp.where(own, standard.excess, 0), False, standard.fine)
-        market = limits.taxed(market, 0, **kept)
-    if can_fold_rivals(market):
-        rivals = choice_set(market.demand, prices, market.available & ~own)
-        outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
-        # One firm is left, and its index must stay below the number of products that are kept.
-        changes = outside, own, jnp.zeros_like(market.owners.index)
-        market = eqx.tree_at(
-            lambda m: (m.demand.outside, m.available, m.owners.index), market, changes
-        )
-    market = axes.take(hold(market, ~own, prices), "J", own.size, products)
-    market = prepared(market)
-    return Problem(
-        market, prices[products], own[products], products, weights[products].astype(prices.dtype)
-    )
-
-
 def is_concave(
-    problem: Problem, point: Conditions, multipliers: limits.Multipliers
+    problem: BestResponse, point: Conditions, multipliers: Multipliers
 ) -> Bool[Array, ""]:
     """Whether the Hessian in the player's free prices is negative definite, by Cholesky.
 
@@ -104,12 +98,14 @@ def is_concave(
     |Λ|^(−1/2) on both sides, its entries are ±√(A[k, l] A[l, k]), in which no share appears.
     With constraints it is the Lagrangian's, along the moves that keep the binding ones.
     """
-    market, free = problem.market, problem.own & point.free[problem.products]
-    multipliers = tuple(jnp.where(problem.own, m[problem.products], 0) for m in multipliers)
-    relaxed = limits.relaxed(market, multipliers) if multipliers else market
+    game, free = problem.game, problem.own & point.free[problem.products]
+    multipliers = {
+        k: jnp.where(problem.own, multipliers[k][problem.products], 0) for k in game.limits
+    }
+    market, relaxed = game.market, game.relaxed(multipliers)
 
     def results(prices: Float[Array, " M"]) -> tuple[Array, ...]:
-        found = evaluate(relaxed, prices)
+        found = relaxed.at(prices)
         return (found.residual, found.shares) if multipliers else (found.residual,)
 
     product = jax.linearize(results, problem.prices)[1]
@@ -122,7 +118,8 @@ def is_concave(
     jacobian, *slopes = jax.lax.fori_loop(0, problem.own.sum(), add_row, start)
     scaled = jnp.sign(jacobian) * jnp.sqrt(jnp.maximum(jacobian * jacobian.T, 0))
     root = jnp.sqrt(jnp.abs(point.response[problem.products]) * accounts.retained(market))
-    for limit, multiplier in zip(limits.limits(market), multipliers, strict=True):
+    for name, limit in game.limits.items():
+        multiplier = multipliers[name]
         normals = ratio(limit.total((slopes[0] * limit.usage[None]).T), root[None])
         binds = (multiplier > 0) & (multiplier < limit.ceiling * (1 - 1e-6))
         normals = jnp.where(binds[:, None] & free[None], normals, 0)
@@ -133,17 +130,17 @@ def is_concave(
 
 
 def best_found(
-    problem: Problem, starts: Float[Array, "n M"], at_once: bool
+    problem: BestResponse, starts: Float[Array, "n M"], at_once: bool
 ) -> tuple[Float[Array, " M"], Array]:
     """The best of `starts` and of the ascents from them, with its objective."""
     rtol, steps = default_rtol(starts.dtype) ** 0.7, _ASCENT_STEPS
-    if problem.market.constrained:
+    if problem.game.limits:
         rtol, steps = default_rtol(starts.dtype), 3 * steps
 
     def ascend(start: Float[Array, " M"]) -> Float[Array, "2 M"]:
-        start = starting_prices(problem.market, start)
-        end = climb(problem.market, start, rtol, steps).evaluation.prices
-        return jnp.stack([start, end[: start.size]])
+        start = problem.game.by_product(problem.game.start(start))
+        end = climb(problem.game, start, rtol, steps).evaluation.x
+        return jnp.stack([start, problem.game.by_product(end)])
 
     candidates = (jax.vmap(ascend)(starts) if at_once else jax.lax.map(ascend, starts)).reshape(
         -1, starts.shape[1]

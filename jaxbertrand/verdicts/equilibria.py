@@ -12,14 +12,15 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.backend.batching import map_groups
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.games.bertrand import evaluate
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.market.accounts import starting_prices
 from jaxbertrand.market.calling import check_market, check_single, parse_prices
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.abstract import AbstractSolver
-from jaxbertrand.solvers.driver import starting_prices
+from jaxbertrand.solvers.attempts import solve_as_needed, solve_one, solves_at_once
 from jaxbertrand.solvers.newton import ZetaNewton
+from jaxbertrand.solvers.options import Options
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.solvers.solve import Options, solve_as_needed, solve_one, solves_at_once
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.inputs import check_count, is_concrete, to_device, warn
@@ -266,7 +267,7 @@ def _same(costs: ArrayLike, first: ArrayLike, second: ArrayLike) -> bool:
 def _solve_from_random_starts(
     market: Market, key: PRNGKeyArray, options: Options, count: int
 ) -> Solution:
-    point = evaluate(market, starting_prices(market, None))
+    point = Bertrand(market).at(starting_prices(market, None))
     least, most = markup_range(market, point)
     uniform = jax.random.uniform(key, (2, count, least.size), least.dtype)
     # Half the starts move all prices together, which independent draws never do in a large market.

@@ -8,13 +8,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.demand.choice import highest_reservation_prices
-from jaxbertrand.games import limits
-from jaxbertrand.games.bertrand import evaluate
-from jaxbertrand.games.limits import ConstraintEffects
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.limits import ConstraintEffects, Multipliers
 from jaxbertrand.market.calling import over_batch
 from jaxbertrand.market.market import Market
-from jaxbertrand.measures.quantities import net_profits
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
 from jaxbertrand.solvers.stopping import relative_residuals, stationary
@@ -29,7 +26,7 @@ class FirstOrder(NamedTuple):
     stationary: Bool[Any, "..."]
     residual: Float[Any, "..."]
     profits: Float[Any, "... J"]
-    multipliers: limits.Multipliers = ()
+    multipliers: Multipliers | None = None
     effects: ConstraintEffects | None = None
 
 
@@ -44,28 +41,23 @@ def _first_order(
     market: Market, prices: Float[Array, "... J"], rtol: Any, least: Any
 ) -> FirstOrder:
     def one(market: Market, prices: Float[Array, " J"]) -> FirstOrder:
-        prices, count = jnp.where(market.available, prices, 0), prices.size
-        point = evaluate(market, unknowns := implied_unknowns(market, prices))
+        game, prices = game_of(market), jnp.where(market.available, prices, 0)
+        point = game.at(x := implied_unknowns(game, prices))
         # All the prices at which nobody buys a product are as good as each other.
-        edge = limits.padded(highest_reservation_prices(market.demand), unknowns)
-        high = limits.padded(market.max_prices, unknowns)
-        withdrawn = (
-            point.priced_out & (point.prices + point.ascent >= edge) & (point.prices <= high)
-        )
-        withdrawn &= point.prices >= limits.padded(market.min_prices, unknowns)
+        withdrawn = game.withdrawn(point)
         moving, residual = maxima(
             ~stationary(point, rtol) & ~withdrawn,
             jnp.where(withdrawn, 0, relative_residuals(point)),
         )
-        sold, multipliers = point.shares[:count], limits.separate(market, unknowns)[1]
-        for limit in limits.limits(market):
+        sold = game.by_product(point.shares)
+        for limit in game.limits.values():
             moving |= limit.is_broken(market.size * sold, jnp.maximum(rtol, least)).any()
         return FirstOrder(
             ~moving,
             residual,
-            net_profits(market, prices, sold, point.selection, multipliers),
-            multipliers,
-            limits.effects(market, sold, multipliers) if market.constrained else None,
+            game.profits(x, sold, point.selection),
+            game.unknowns(x).multipliers,
+            game.outcome(x, point).constraints,
         )
 
     return over_batch(one, *jax.lax.stop_gradient((market, prices)), light=True)

@@ -16,7 +16,7 @@ from jaxbertrand.demand.choice import (
     price_utility,
 )
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.games.bertrand import Conditions
+from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log

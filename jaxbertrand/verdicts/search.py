@@ -11,28 +11,31 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.batching import group_size, map_groups
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.platforms import Implementations, by_platform
-from jaxbertrand.games import limits
-from jaxbertrand.games.bertrand import Conditions, evaluate
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.limits import Multipliers
+from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stacking import pad_products
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
-from jaxbertrand.verdicts.best_response import best_found, can_fold_rivals, is_concave, problem_of
+from jaxbertrand.verdicts.best_response import BestResponse, best_found, can_fold_rivals, is_concave
 from jaxbertrand.verdicts.scan import best_single_moves, break_even, lowest_prices, markup_range
 
 SMALLER = "Verify a smaller market, or check stationarity with combined_gradient."
 _STARTS, _MOST_PLAYERS = 8, 8
 
 
-def search(
-    market: Market,
-    prices: Float[Any, "... J"],
-    wanted: Bool[Any, "... J"],
-    peaks: Float[Any, "... J"],
-    multipliers: limits.Multipliers,
-) -> "Findings":
-    """Examine the players of the `wanted` products. One of each player's starts is `peaks`."""
+class Given(NamedTuple):
+    """The players of the `wanted` products are examined. One of each one's starts is `peaks`."""
+
+    prices: Float[Any, "... J"]
+    wanted: Bool[Any, "... J"]
+    peaks: Float[Any, "... J"]
+    multipliers: Multipliers
+
+
+def search(market: Market, given: Given) -> "Findings":
     *batch, _, products = market.demand.shape
     width = products
     if inputs.is_concrete(market.owners, market.available):
@@ -47,8 +50,7 @@ def search(
         if can_fold_rivals(market)
         else length
     )
-    check_dense("verify", (width, width), prices.dtype, SMALLER)
-    given = prices, wanted, peaks, multipliers
+    check_dense("verify", (width, width), given.prices.dtype, SMALLER)
     if length == products:
         return _examine(market, given, width)
     padded = jax.tree.map(lambda a: inputs.array_module(a).pad(a, (0, length - products)), given)
@@ -77,8 +79,12 @@ def _first_alike(ownership: Array, available: Array, firms: Array) -> Int[Array,
     if firms.ndim > 1:
         return jax.lax.map(lambda one: _first_alike(*one), (ownership, available, firms))
     rows = jnp.where(available[None], ownership, 0)
+
+    def first(row: Array, same_firm: Array) -> Array:
+        return jnp.argmax(same_firm & (rows == row[None]).all(axis=1))
+
     return jax.lax.map(
-        lambda one: jnp.argmax(one[1] & (rows == one[0][None]).all(axis=1)),
+        lambda one: first(*one),
         (rows, accounts.same_group(firms)),
     ).astype(jnp.int32)
 
@@ -110,13 +116,13 @@ def _starts(market: Market, point: Conditions, peaks: Float[Array, " J"]) -> Any
 
 
 @functools.partial(program, static_argnames="width")
-def _examine(market: Market, given: Any, width: int) -> Findings:
+def _examine(market: Market, given: Given, width: int) -> Findings:
     """A CPU takes one market, player and start at a time, and an accelerator as many as fit."""
     draws, products = market.demand.shape[-2:]
     cells = draws * max(products, _STARTS * width) + products * width
     players = min(group_size(cells).accelerator, market.owners.count, _MOST_PLAYERS)
 
-    def examine(players: int | None, market: Market, given: Any) -> Findings:
+    def examine(players: int | None, market: Market, given: Given) -> Findings:
         if market.costs.ndim == 1:
             return _examine_one(market, given, width, players)
         group = group_size(cells * (players or 1), uneven=True)
@@ -125,21 +131,25 @@ def _examine(market: Market, given: Any, width: int) -> Findings:
     implementations = Implementations(
         functools.partial(examine, players), functools.partial(examine, None)
     )
-    like = Findings(given[0], given[0], given[1])
+    like = Findings(given.prices, given.prices, given.wanted)
     return by_platform(implementations, like, *jax.lax.stop_gradient((market, given)))
 
 
-def _examine_one(market: Market, given: Any, width: int, at_once: int | None) -> Findings:
-    prices, wanted = jnp.where(market.available, given[0], 0), given[1] & market.available
-    relaxed = limits.relaxed(market, given[3]) if market.constrained else market
-    point, players = evaluate(relaxed, prices), jnp.asarray(players_of(market))
-    starts_for = _starts(relaxed, point, given[2])
+def _examine_one(market: Market, given: Given, width: int, at_once: int | None) -> Findings:
+    prices, wanted = jnp.where(market.available, given.prices, 0), given.wanted & market.available
+    game = game_of(market)
+    relaxed = game.relaxed(given.multipliers)
+    point, players = relaxed.at(prices), jnp.asarray(players_of(market))
+    starts_for = _starts(relaxed.market, point, given.peaks)
 
     def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
         own = (players == player) & market.available
-        problem = problem_of(market, prices, own, width)
+        problem = BestResponse.of(game, prices, own, width)
         better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
-        results = value - problem.payoff(problem.prices), is_concave(problem, point, given[3])
+        results = (
+            value - problem.payoff(problem.prices),
+            is_concave(problem, point, given.multipliers),
+        )
         return prices.at[problem.products].set(better), *(
             jnp.broadcast_to(x, own.shape) for x in results
         )

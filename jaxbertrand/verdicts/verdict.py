@@ -11,7 +11,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxbertrand.backend.batching import only_if
 from jaxbertrand.backend.compiling import runs_now
-from jaxbertrand.games.limits import Multipliers, taxed
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.market.accounts import player_totals
 from jaxbertrand.market.calling import parse_prices
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.stopping import default_rtol
@@ -23,15 +24,8 @@ from jaxbertrand.support.progress import waiting
 from jaxbertrand.verdicts.first_order import FirstOrder, first_order
 from jaxbertrand.verdicts.proof.bounds import all_bounds
 from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Obstacle
-from jaxbertrand.verdicts.proof.premises import (
-    Lagrangian,
-    Proof,
-    accounts_in_float64,
-    in_float64,
-    player_totals,
-    prove,
-)
-from jaxbertrand.verdicts.search import SMALLER, Findings, players_of, search
+from jaxbertrand.verdicts.proof.premises import Proof, accounts_in_float64, in_float64, prove
+from jaxbertrand.verdicts.search import SMALLER, Findings, Given, players_of, search
 
 
 class Verdict(Printable, eqx.Module):
@@ -213,7 +207,9 @@ def judge(
 
     If the accounts of `market` were computed from others, `exact` has them computed in float64.
     """
-    if known is None or (market.constrained and known.effects is None):
+    game = game_of(market)
+    constrained = game.size > prices.shape[-1]
+    if known is None or (constrained and known.effects is None):
         first = first_order(market, prices, None)
         known = first if known is None else first._replace(stationary=known.stationary)
     *batch, draws, products = market.demand.shape
@@ -222,34 +218,35 @@ def judge(
     for shape in ((draws, products), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, SMALLER)
 
-    game, multipliers = _with_credits_as_tax(market, known)
+    deviating = game.for_deviations(known.effects)
+    limited = deviating.size > prices.shape[-1]
     least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
     xp = jnp if traced else np
     if traced:
         market, prices, exact = jax.lax.stop_gradient((market, prices, exact))
     exact, at = exact or accounts_in_float64(market), in_float64(prices)
-    lagrangian = Lagrangian.of(exact, known.effects)
+    relaxation = game_of(exact).relaxation(known.effects)
     with waiting("bounding gains"), np.errstate(all="ignore"):
-        relaxed = exact if lagrangian is None else lagrangian.relaxed(exact)
         tolerance = min(least, PROOF_RTOL)
-        bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not game.constrained)
+        bounds = all_bounds(relaxation.relaxed, at, players, wanted, tolerance, effort, not limited)
         payoff = player_totals(market, xp.asarray(known.profits))
-        proof = prove(exact, at, bounds, lagrangian, payoff)
+        proof = prove(relaxation, at, bounds, payoff)
 
     size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
     found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
-    settled = bounds.settled & proof.proved if game.constrained else bounds.settled
+    settled = bounds.settled & proof.proved if limited else bounds.settled
     left = available & ~settled & np.broadcast_to(wanted, batch)[..., None]
     if traced or left.any():
         with waiting("searching for deviations"):
-            arguments = game, prices, left, bounds.peaks.astype(prices.dtype), multipliers
+            peaks = bounds.peaks.astype(prices.dtype)
+            arguments = deviating.market, Given(prices, left, peaks, known.multipliers or {})
             searched = (
                 only_if(left.any(), lambda: search(*arguments)) if traced else search(*arguments)
             )
         pairs = zip(searched, found, strict=True)
         found = Findings(*(xp.where(left, new, old.astype(new.dtype)) for new, old in pairs))
     is_stationary = xp.asarray(known.stationary)
-    if market.constrained:  # Prices that miss a limit by their rounding allow a gain of that size.
+    if constrained:  # Prices that miss a limit by their rounding allow a gain of that size.
         least = xp.where(is_stationary[..., None], max(least, PROOF_RTOL), least)
     gains = available & (found.gain > least * xp.abs(payoff))
     found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)
@@ -257,14 +254,6 @@ def judge(
     fields |= {"stationary": is_stationary, "residual": known.residual, "_obstacle": proof.obstacle}
     fields["locally_optimal"] = is_stationary & fields["concave"].all(axis=-1)
     return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
-
-
-def _with_credits_as_tax(market: Market, known: FirstOrder) -> tuple[Market, Multipliers]:
-    """The market with the constraints that a deviating firm must keep, and their multipliers."""
-    if market.standard is None or not market.standard.trading or known.effects is None:
-        return market, known.multipliers
-    credits = inputs.as_array(known.effects.multipliers) * inputs.as_array(market.standard.excess)
-    return taxed(market, credits, capacities=market.capacities), known.multipliers[1:]
 
 
 def _by_firm(
@@ -298,7 +287,8 @@ def _by_firm(
     deviates = owned & (player[..., None, :] == leader) & (found.gain[..., None, :] > 0)
     gain = largest(found.gain)
     with np.errstate(over="ignore", invalid="ignore"):
-        bound = proof.bound * (1 + 2 * float(np.finfo(dtype).eps))  # The cast must not lower it.
+        # The cast to the user's dtype must not lower the bound, by rounding or by underflow.
+        bound = proof.bound * (1 + 2 * float(np.finfo(dtype).eps))
         numbers = {
             "deviation_gain": gain,
             "relative_gain": xp.where(
@@ -307,7 +297,7 @@ def _by_firm(
             "deviation_prices": xp.where(
                 deviates, *(xp.asarray(p, dtype)[..., None, :] for p in (found.prices, prices))
             ),
-            "gain_bound": largest(bound),
+            "gain_bound": largest(xp.where(bound > 0, xp.maximum(bound, np.finfo(dtype).tiny), 0)),
             "relative_bound": largest(relative(bound)),
         }
         numbers = {name: values.astype(dtype) for name, values in numbers.items()}

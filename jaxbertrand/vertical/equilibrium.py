@@ -8,14 +8,13 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxbertrand.games import limits
-from jaxbertrand.games.vertical import Problem
+from jaxbertrand.games.vertical import Vertical
 from jaxbertrand.market.calling import parse_prices
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.chain_method import find
+from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import warn_if_failed
-from jaxbertrand.solvers.solve import MAX_STEPS, Options
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
@@ -65,7 +64,8 @@ class VerticalSolution(Printable, eqx.Module):
     @property
     def _wholesale_margins(self) -> Float[Array, "... J"]:
         """They are in the batch's shape, also for a panel."""
-        return self._game[3]
+        *_, margins = self._game
+        return margins
 
     @property
     def profits(self) -> Float[Array, " J"]:
@@ -82,13 +82,11 @@ class VerticalSolution(Printable, eqx.Module):
         """
         inputs.check_count("effort", effort)
         chain, prices, _, margins = self._game
-        wholesale = inputs.as_array(chain.supply.costs) + inputs.as_array(margins)
-        exact = _retail_game(
-            chain,
-            accounts_in_float64(chain.market),
-            in_float64((prices, wholesale, chain.supply.costs)),
-        )
-        market = _retail_game(chain, chain.market, (prices, wholesale, chain.supply.costs))
+        costs = chain.supply.costs
+        given = prices, inputs.as_array(costs) + inputs.as_array(margins), costs
+        market = Vertical(chain).retail_game(*given).market
+        chain = dataclasses.replace(chain, market=accounts_in_float64(chain.market))
+        exact = Vertical(chain).retail_game(*in_float64(given)).market
         return dataclasses.replace(
             judge(market, prices, None, True, effort, exact), _retail_only=True
         )
@@ -107,32 +105,6 @@ class VerticalSolution(Printable, eqx.Module):
                 {"product": np.arange(self.prices.size), **dict(zip(names, columns, strict=True))}
             )
         return blocks
-
-
-def _retail_game(chain: Chain, market: Market, given: tuple[Any, Any, Any]) -> Market:
-    """The retailers' market, given retail prices, wholesale prices and the suppliers' costs."""
-    xp = inputs.array_module(market.costs, given)
-    prices, wholesale, costs = map(xp.asarray, given)
-    market = limits.taxed(market, wholesale)
-    if not chain.linked:
-        return market
-    if market.cost_curve is not None or market.consumer_costs is not None:
-        raise ValueError(
-            "The verdict does not cover a retailer that is also a supplier together with a "
-            "cost_curve or consumer_costs."
-        )
-    # Rivals' prices are held, so a margin on their sales is a weight on their profits.
-    firms, suppliers = (xp.asarray(x.index) for x in (market.owners, chain.supply.suppliers))
-    weights = (firms[..., None] == firms[..., None, :]).astype(prices.dtype)
-    if market.ownership is not None:
-        weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
-    retail = prices / (1 + xp.asarray(market.tax_rate)) - xp.asarray(market.unit_tax)
-    retail, margins = retail - xp.asarray(market.costs), wholesale - costs
-    stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
-    supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
-    ownership = weights + xp.where(supplies, stake[..., None, :], 0)
-    on_host = isinstance(market.costs, np.ndarray)
-    return limits.taxed(market, 0, ownership=ownership if on_host else inputs.to_device(ownership))
 
 
 _CONVERGED = "the conditions of both levels hold. For the retail prices, run this result's verify()"
@@ -176,27 +148,27 @@ def solve_vertical(
         None if initial_prices is None else parse_prices(market, initial_prices, "initial_prices")
     )
     options = Options.parse(market.costs.dtype, None, rtol, max_steps)
-    solution = solve_chain(Problem(chain, start), options)
+    solution = solve_chain(Vertical(chain, start), options)
     warn_if_failed(solution.status)
     return solution
 
 
-def solve_chain(problem: Problem, options: Options) -> VerticalSolution:
-    chain = problem.chain
-    found = find(problem, options.rtol, options.max_steps)
-    xp, outputs = inputs.array_module(found, chain.supply), found.outputs
+def solve_chain(game: Vertical, options: Options) -> VerticalSolution:
+    chain = game.chain
+    found = find(game, options.rtol, options.max_steps)
+    xp, outcome = inputs.array_module(found, chain.supply), found.outcome
     wholesale = xp.where(
         chain.market.available, xp.asarray(chain.supply.costs) + xp.asarray(found.margins), 0
     )
     return VerticalSolution(
-        found.first,
+        found.prices,
         inputs.to_device(wholesale),
-        outputs.shares,
-        outputs.retailer_profits,
-        outputs.supplier_profits,
+        outcome.shares,
+        outcome.retailer_profits,
+        outcome.supplier_profits,
         inputs.to_device(xp.asarray(found.status) == Code.CONVERGED.value),
         Status(found.status),
         found.steps,
         found.residual,
-        (chain, found.first, outputs.retail_margins, found.margins),
+        (chain, found.prices, outcome.retail_margins, found.margins),
     )

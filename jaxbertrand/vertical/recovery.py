@@ -11,15 +11,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.games.bargaining import gains_from_trade
-from jaxbertrand.games.vertical import Problem
+from jaxbertrand.games.vertical import Vertical
 from jaxbertrand.market.calling import in_order, over_batch, parse_prices
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.cost_recovery import Namer, by_position, warn_about_costs
 from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.solvers.chain_method import find
+from jaxbertrand.solvers.options import Options
 from jaxbertrand.solvers.solution import warn_if_failed
-from jaxbertrand.solvers.solve import Options
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
@@ -145,12 +145,12 @@ def recover(
         )
 
     options = Options.parse(prices.dtype)
-    problem = Problem(chain, prices, margins, np.ones(prices.shape[:-1], bool))  # type: ignore[arg-type]
-    found = find(problem, options.rtol, options.max_steps)
+    game = Vertical(chain, prices, margins, np.ones(prices.shape[:-1], bool))  # type: ignore[arg-type]
+    found = find(game, options.rtol, options.max_steps)
     warn_if_failed(status := Status(found.status))
     xp, retail, power = (
         inputs.array_module(found),
-        found.outputs.retail_margins,
+        found.outcome.retail_margins,
         supply.retailer_power,
     )
     converged = xp.asarray(found.status) == Code.CONVERGED.value
@@ -167,7 +167,7 @@ def recover(
             else inputs.to_device(xp.where(converged[..., None], values, np.nan))
         )
 
-    total, costs = if_found(found.first), if_found(costs)
+    total, costs = if_found(found.prices), if_found(costs)
     warn_about_costs("total costs", total, market.available, prices, names)
     if costs is not None and inputs.is_concrete(total, costs):
         warn_about_costs("suppliers' costs", costs, market.available, prices, names)

@@ -143,7 +143,8 @@ class Pass : Simd<T> {
     Block weights{}, by_slope{}, by_convexity{};
     FOR_EACH_VECTOR(u) {
       weights.at[u] = weights_.at[u] * inverse.at[u];
-      by_slope.at[u] = weights.at[u] * slope_.at[u], by_convexity.at[u] = by_slope.at[u] * slope_.at[u];
+      by_slope.at[u] = weights.at[u] * slope_.at[u],
+      by_convexity.at[u] = by_slope.at[u] * slope_.at[u];
       for (int64_t f = 0; f < t_.firm_count; ++f) firms_[f].profit.at[u] *= inverse.at[u];
     }
     for (int64_t j = 0; j < n; ++j) {

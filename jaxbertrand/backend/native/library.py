@@ -12,6 +12,8 @@ from typing import Any
 import jax
 
 TARGET = "jaxbertrand_sums"
+BEST_INSTRUCTIONS = 2
+"""The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
 _FOLDER = pathlib.Path(__file__).parent
 _FILE = "libjaxbertrand_kernel.so"
 _SOURCES = ("handler.cc", "intervals.cc", "intervals.h", "kernel.cc", "kernel.h", "simd.h")

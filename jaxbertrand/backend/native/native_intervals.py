@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.backend.native import library
-from jaxbertrand.demand import native_call
 
 
 def extend(
@@ -25,6 +24,6 @@ def extend(
     fields = [counts[0], rows, draws, *counts[1:], *(array.ctypes.data for array in arrays)]
     function = library.symbol("jaxbertrand_extend")
     function.restype = ctypes.c_bool
-    if not function((ctypes.c_int64 * len(fields))(*fields), native_call.BEST_INSTRUCTIONS):
+    if not function((ctypes.c_int64 * len(fields))(*fields), library.BEST_INSTRUCTIONS):
         raise MemoryError(f"There is no memory to bound gains over {draws:,} draws.")
     return arrays[-1]

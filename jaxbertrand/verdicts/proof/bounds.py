@@ -84,11 +84,11 @@ def _traced_bounds(
     task, upward = Task.both_ways(form, moves, parts.alone[:, None])
     ends = jnp.where(movable[None, :, None], jnp.stack([task.end, upward.end]), moves.price[None])
 
-    def enclosure(end: Array) -> Enclosure:
+    def enclose(end: Array) -> Enclosure:
         one, budget = task._replace(end=end), _INTERVALS * effort
         return intervals.extend(form, one, one.start(), budget, budget)
 
-    enclosures = jax.lax.map(enclosure, ends)
+    enclosures = jax.lax.map(enclose, ends)
     bound, peaks = _higher(*(jax.tree.map(lambda a, k=k: a[k], enclosures) for k in (0, 1)))
     flat = movable & ~task.curved[:, 0]
     bound, flat = _by_player(bound, flat, players, count)
@@ -226,17 +226,17 @@ class _Work:
     def tightened(self, players: dict[int, Moves]) -> Iterator[tuple[int, float, bool]]:
         """Further bounds for the players, and whether each shows that profit is concave here."""
         alone = {group: moves for group, moves in players.items() if len(moves.price) == 1}
-        yield from (result[:3] for result in self.enclosure(alone, alone=True))
+        yield from (result[:3] for result in self.enclose(alone, alone=True))
         missed = {g: np.zeros((0, len(m.price), 1)) for g, m in players.items() if g not in alone}
         for _ in range(1 + self.effort):
             tight = {g: tighten(self.form, players[g], at, self.effort) for g, at in missed.items()}
             players, earlier, missed = {g: m for g, m in tight.items() if m}, missed, {}
-            for group, bound, curved, peaks in self.enclosure(players):
+            for group, bound, curved, peaks in self.enclose(players):
                 yield group, bound, curved
                 if bound > 2 * players[group].allowed.sum():  # The grid missed a peak.
                     missed[group] = np.concatenate([earlier[group], peaks[None, :, None]])
 
-    def enclosure(self, players: dict[int, Moves], alone: bool = False) -> Iterator[Any]:
+    def enclose(self, players: dict[int, Moves], alone: bool = False) -> Iterator[Any]:
         """Each player's number, its bound, whether that curves down, and its peaks."""
         if players:
             rows = jax.tree.map(lambda *a: np.concatenate(a), *players.values())

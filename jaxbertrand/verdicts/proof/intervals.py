@@ -1,4 +1,4 @@
-"""The largest value of each one-dimensional bound, over intervals that enclosure a range of prices."""
+"""The largest value of each one-dimensional bound, over intervals that span a range of prices."""
 
 from typing import Any, NamedTuple
 

@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbertrand.demand.dense import logit
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.market.market import Market
-from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.numerics.arrays import dot, matmul
 
 PROOF_RTOL = 1e-6
 """A firm is proved to be at its best if it cannot gain more than this part of its profit."""
@@ -203,7 +204,7 @@ def pooled(values: Float[Any, "... J n"], players: Int[Any, "... J"], count: int
         np.arange(count, dtype=players.dtype).reshape((1,) * (players.ndim - 1) + (-1, 1))
         == players[..., None, :]
     )
-    sums = (np.matmul if xp is np else dot)(members.astype(values.dtype), values)
+    sums = matmul(members.astype(values.dtype), values)
     if xp is np:  # This copies whole rows, which `take_along_axis` does not.
         return sums[np.arange(len(players))[:, None], players]
     return sums[players]
@@ -245,7 +246,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
 
     paid, rate = price_terms(form, alpha, income, price)
     utility, outside = xp.where(reached, utility, -np.inf), by_draw(demand.outside)
-    log_sum, chosen, nothing = _choose(utility + paid, outside)
+    chosen, nothing, log_sum = logit(utility + paid, outside)
     earned = chosen * (slope * price - cost)
     turnover = xp.where(available, xp.abs(slope * price) + xp.abs(cost), 0)
     if market.ownership is None:
@@ -256,7 +257,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
         others = (
             market.ownership * available.mT / xp.where(market.available, stakes, 1)[..., None, :]
         )
-        profit = (np.matmul if xp is np else dot)(others, earned)
+        profit = matmul(others, earned)
         margins = xp.where(
             players[..., None] == players[..., None, :],
             (slope * cap - cost).mT,
@@ -306,18 +307,7 @@ def start_balance(excess: Any, markup: Any) -> Any:
 def dense_utility(utility: Any) -> Any:
     if not isinstance(utility, FactoredUtility):
         return utility
-    product = np.matmul if isinstance(utility.mean, np.ndarray) else dot
-    return utility.mean[..., None, :] + product(utility.tastes, utility.characteristics.mT)
-
-
-def _choose(utility: Float[Any, "... J S"], outside: Float[Any, "... 1 S"]) -> tuple[Any, Any, Any]:
-    """The log-sum, and the probabilities of the products and of the outside good."""
-    xp = namespace(utility)
-    best = xp.maximum(utility.max(axis=-2, keepdims=True), outside)
-    shift = xp.where(best > -np.inf, best, 0)
-    odds, nothing = xp.exp(utility - shift), xp.exp(outside - shift)
-    total = xp.maximum(nothing + odds.sum(axis=-2, keepdims=True), 1)
-    return best + xp.log(total), odds / total, nothing / total
+    return utility.mean[..., None, :] + matmul(utility.tastes, utility.characteristics.mT)
 
 
 def _lowest_price(form: Form, alpha: Any, income: Any, slope: Any, cost: Any, reached: Any) -> Any:

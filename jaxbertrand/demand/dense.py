@@ -1,0 +1,122 @@
+"""The formulas of demand as plain dense arrays, for NumPy and JAX alike.
+
+The kernels in `choice` and the native one compute the same things faster, and with more care for
+underflow. Tests hold them to these. As there, arrays are products by draws.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from jaxbertrand.demand.choice import Choices
+from jaxbertrand.demand.nests import Level, Nests, WithinNest
+from jaxbertrand.numerics.arrays import matmul
+from jaxbertrand.support.inputs import array_module
+
+
+class Logit(NamedTuple):
+    inside: Float[Any, "... J S"]
+    outside: Float[Any, "... 1 S"]
+    log_sum: Float[Any, "... 1 S"]
+
+
+def logit(utility: Float[Any, "... J S"], outside: Float[Any, "... 1 S"]) -> Logit:
+    """Equation (1) of the paper: L[j] = exp(u[j]) / (exp(outside) + Σ exp(u))."""
+    xp = utility.__array_namespace__()
+    best = xp.maximum(utility.max(axis=-2, keepdims=True), outside)
+    shift = xp.where(best > -np.inf, best, 0)
+    odds, nothing = xp.exp(utility - shift), xp.exp(outside - shift)
+    total = xp.maximum(nothing + odds.sum(axis=-2, keepdims=True), 1)
+    return Logit(odds / total, nothing / total, best + xp.log(total))
+
+
+def choices(
+    utility: Float[Any, "J S"],
+    outside: Float[Any, " S"],
+    slope: Float[Any, "#J #S"],
+    nests: Nests | None = None,
+) -> Choices:
+    """Nested logit, at total utilities whose derivative in price is `slope`.
+
+    Within a group with parameter ρ, the choice is a logit in utility / (1 − ρ), and the group's
+    log-sum times 1 − ρ is its utility one level up.
+    """
+    xp, within = utility.__array_namespace__(), None
+    if nests is not None:
+        scales: list[Any] = [1 - level.rho[level.index][:, None] for level in nests.levels]
+        utility, slope, levels, left = (
+            utility / scales[0],
+            slope / scales[0],
+            [],
+            xp.ones_like(scales[0]),
+        )
+        for level, scale, outer in zip(nests.levels, scales, [*scales[1:], 1], strict=True):
+            members = (xp.arange(level.rho.size)[:, None] == level.index[None])[..., None]
+            nothing = xp.full((1, 1, 1), -np.inf, utility.dtype)
+            log_sum = logit(xp.where(members, utility[None], -np.inf), nothing).log_sum
+            log_sum = xp.where(log_sum > -np.inf, log_sum, 0)[level.index, 0]
+            rho = 1 - scale / outer
+            levels.append(Level(xp.exp(utility - log_sum), left * rho, scale * log_sum))
+            utility, left = utility - rho * log_sum, left * (1 - rho)
+        within = WithinNest(utility, tuple(levels))
+    found, ones = logit(utility, outside[None]), xp.ones_like(utility[:, 0])
+    by_draw = xp.ones_like(utility[0]), found.log_sum[0]
+    return Choices(found.inside, 0 * ones, ones, *by_draw, slope, 0 * slope, within)
+
+
+class Derivatives:
+    """The shares P and their Jacobian DP = Λ − Γ, which is equation (9) of the paper.
+
+    Row k of each array lacks the factor `scale[k]`, so that a tiny share does no harm.
+    """
+
+    def __init__(
+        self,
+        choices: Choices,
+        weights: Float[Any, " S"],
+        nests: Nests | None = None,
+        available: Bool[Any, " J"] | None = None,
+    ) -> None:
+        self.choices, self.nests, self.scale = choices, nests, choices.product_scale
+        self._xp = xp = array_module(choices, weights)
+        odds = choices.odds if available is None else xp.where(available[:, None], choices.odds, 0)
+        self.weighted: Float[Any, "J S"] = odds * (weights * choices.draw_scale)[None]
+        self._leaving = self.weighted * choices.slope
+
+    @property
+    def shares(self) -> Float[Any, " J"]:
+        return self.weighted.sum(axis=1)
+
+    @property
+    def lambda_(self) -> Float[Any, " J"]:
+        return self._leaving.sum(axis=1)
+
+    @functools.cached_property
+    def gamma(self) -> Float[Any, "J J"]:
+        # `slope` holds D / (1 − ρ) for its own product, and Γ[k, l] needs the ρ of k's nest.
+        kept: Any = 1
+        if self.nests is not None:
+            kept -= self.nests.levels[0].rho[self.nests.levels[0].index][:, None]
+        return self._diverted(self.weighted / kept, self.choices.slope * kept)
+
+    @functools.cached_property
+    def gamma_transposed(self) -> Float[Any, "J J"]:
+        """Γᵀ, which has a scale for each of its own rows."""
+        return self._diverted(self._leaving, 1)
+
+    @property
+    def jacobian(self) -> Float[Any, "J J"]:
+        return self._xp.diag(self.lambda_) - self.gamma
+
+    def _diverted(self, left: Float[Any, "J S"], right: Any) -> Float[Any, "J J"]:
+        """Σ left[k] right[l] times the chance that a consumer who reconsiders k picks l."""
+        chosen, within = right * self.choices.probabilities, self.choices.within_nest
+        if within is None or self.nests is None:
+            return matmul(left, chosen.T)
+        total = matmul(left * within.leaving, chosen.T)
+        for nests, level in zip(self.nests.levels, within.levels, strict=True):
+            nearby = matmul(left * level.weight, (right * level.conditional).T)
+            total += self._xp.where(nests.index[:, None] == nests.index[None], nearby, 0)
+        return total

@@ -1,0 +1,267 @@
+"""Games whose conditions give each price a target, which is what the public solvers need."""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.demand.choice import highest_reservation_prices, next_reservation_prices
+from jaxbertrand.games.base import Columns, Game, ToRows
+from jaxbertrand.games.limits import Limit, Multipliers, Relaxation
+from jaxbertrand.games.selection import unravelled
+from jaxbertrand.games.sums import prepared
+from jaxbertrand.market import accounts
+from jaxbertrand.numerics.implicit import Products
+
+
+class Conditions(NamedTuple):
+    """How far `prices` are from stationary.
+
+    Every field but `selection` has an entry for each of the game's unknowns. So under constraints,
+    `prices` has the multipliers too.
+
+    Attributes:
+        shares: the units sold to each consumer. Under spending, they are shares over prices.
+        zeta: the margin that the ζ-markup equation asks for, to compare with `margins`.
+        target: the price that would earn that margin.
+        ascent: `target - prices`, with the sign of the profit gradient.
+        residual: the ζ residual under the bounds. It is 0 exactly where prices are stationary.
+        diagonal: the part of the residual's Jacobian that does not vanish with the shares.
+        response: λ, as `scaled_response * exp(log_scale)`.
+        own_markup: P / |λ|, the markup of a tiny firm. It is the natural unit of a price change.
+        selection: the mean `consumer_costs` of each product's buyers, if there are such costs.
+    """
+
+    prices: Float[Array, " n"]
+    shares: Float[Array, " n"]
+    margins: Float[Array, " n"]
+    zeta: Float[Array, " n"]
+    target: Float[Array, " n"]
+    ascent: Float[Array, " n"]
+    residual: Float[Array, " n"]
+    diagonal: Float[Array, " n"]
+    response: Float[Array, " n"]
+    scaled_response: Float[Array, " n"]
+    log_scale: Float[Array, " n"]
+    own_markup: Float[Array, " n"]
+    at_floor: Bool[Array, " n"]
+    at_cap: Bool[Array, " n"]
+    priced_out: Bool[Array, " n"]
+    selection: Float[Array, " J"] | None = None
+
+    @property
+    def pinned(self) -> Bool[Array, " n"]:
+        """Where a bound decides the price. Unavailable products are among these."""
+        return self.at_floor | self.at_cap
+
+    @property
+    def free(self) -> Bool[Array, " n"]:
+        """Where a product is sold at a price that no bound decides."""
+        return ~self.pinned & (self.own_markup > 0)
+
+    @property
+    def units(self) -> Float[Array, " n"]:
+        """The size of each price: itself or its markup, whichever is larger."""
+        size = jnp.maximum(jnp.abs(self.prices), jnp.abs(self.margins))
+        size = jnp.where(size > 0, size, self.own_markup)
+        return jnp.where(size > 0, size, 1)
+
+    @property
+    def markup_units(self) -> Float[Array, " n"]:
+        """The size of each markup, which is how far a price must move to matter."""
+        size = jnp.maximum(jnp.abs(self.margins), self.own_markup)
+        return jnp.where(size > 0, size, self.units)
+
+    @property
+    def gradient(self) -> Float[Array, " n"]:
+        """The profit gradient for one consumer, in units of shares, and 0 at a binding bound."""
+        return -jnp.abs(self.response) * self.residual
+
+
+class Unknowns(NamedTuple):
+    prices: Float[Array, " J"]
+    multipliers: Multipliers
+
+
+class Outcome(NamedTuple):
+    """By product. `constraints` are the `ConstraintEffects`, if the game has any."""
+
+    shares: Float[Array, " J"]
+    profits: Float[Array, " J"]
+    constraints: Any = None
+
+
+class PricingGame(Game):
+    """A game whose conditions are `Conditions`.
+
+    A subclass writes `evaluate`, `unevaluated`, `conditions` and `implied_margins`. The rest is
+    written for a game whose only unknowns are the prices, and whose payoffs are the profits.
+    """
+
+    # The unknowns
+
+    @property
+    def size(self) -> int:
+        """The number of unknowns."""
+        return self.market.costs.shape[-1]
+
+    def unknowns(self, x: Float[Array, " n"]) -> Unknowns:
+        return Unknowns(x, {})
+
+    def by_product(self, values: Array) -> Array:
+        """The entries of a vector like x that go with each product's price."""
+        return values[: self.market.costs.size]
+
+    def vector(self, by_product: Array, fill: Any = 0) -> Array:
+        """A vector like x, with `fill` for the unknowns that are not prices."""
+        if not (others := self.size - by_product.size):
+            return by_product
+        return jnp.concatenate([by_product, jnp.full(others, fill, by_product.dtype)])
+
+    def start(self, prices: Float[Array, " J"] | None = None) -> Float[Array, " n"]:
+        """Where a solver begins: at `prices`, or else at costs."""
+        return self.vector(accounts.starting_prices(self.market, prices))
+
+    def bounds(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        return accounts.bounds(self.market)
+
+    def project(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return accounts.clip(x, *self.bounds())
+
+    def moved(self, x: Float[Array, " n"], move: Float[Array, " n"]) -> Float[Array, " n"]:
+        """x + `move`, within the bounds and the utility's domain."""
+        if self.market.demand.needs_positive_prices:
+            move = jnp.maximum(move, self.vector(-0.9 * self.by_product(x), -jnp.inf))
+        return self.project(x + move)
+
+    def holding(self, held: Bool[Array, " J"], prices: Float[Array, " J"]) -> Self:
+        """The game in which the `held` products are fixed at `prices`."""
+        market = self.market
+        bounds = tuple(jnp.where(held, prices, b) for b in (market.min_prices, market.max_prices))
+        return eqx.tree_at(lambda g: (g.market.min_prices, g.market.max_prices), self, bounds)
+
+    # What solvers use to scale their steps and to name a failure
+
+    @abc.abstractmethod
+    def conditions(self, evaluation: Any) -> Conditions: ...
+
+    def prepared(self) -> Self:
+        """The game, laid out once for the many evaluations of a loop."""
+        return dataclasses.replace(self, market=prepared(self.market))
+
+    @property
+    def mass(self) -> Float[Array, ""]:
+        """The total weight of the consumers, beside which a share is small or large."""
+        return self.market.demand.weights.sum()
+
+    @property
+    def players(self) -> Int[Array, " J"]:
+        """A number from 0 for the firm that sets each price."""
+        return self.market.owners.index
+
+    def player_sums(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
+        """For each price, the sum of `values` over the products that its setter cares about."""
+        sums = accounts.pool(self.market, self.by_product(values))
+        return jnp.stack([self.vector(column) for column in sums.T], axis=1)
+
+    def break_even(self, point: Conditions) -> Float[Array, " n"]:
+        """The prices at which margins are 0, and ∞ for the other unknowns."""
+        costs = accounts.marginal_costs(self.market, self.by_product(point.shares))
+        return self.vector(accounts.prices_for(self.market, costs), jnp.inf)
+
+    @property
+    def has_reservation_prices(self) -> bool:
+        return self.market.demand.price.reservation_price() is not None
+
+    def next_reservation_prices(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
+        return self.vector(next_reservation_prices(self.market.demand, self.by_product(x)), jnp.inf)
+
+    def withdrawn(self, point: Conditions) -> Bool[Array, " n"]:
+        """Products that nobody buys, at allowed prices, and that their firms leave that way."""
+        edge, (low, high) = (
+            self.vector(highest_reservation_prices(self.market.demand)),
+            self.bounds(),
+        )
+        stays = point.priced_out & (point.prices + point.ascent >= edge)
+        return stays & (low <= point.prices) & (point.prices <= high)
+
+    def is_infeasible(self, point: Conditions, failed: Bool[Array, ""]) -> Bool[Array, ""] | None:
+        """Whether no prices keep the game's limits, or None if it has none."""
+        return None
+
+    def unravelled(self, x: Float[Array, " n"]) -> Bool[Array, " J"] | None:
+        """The products that selection has all but closed, or None if there is no selection."""
+        selects = self.market.consumer_costs is not None
+        return unravelled(self.market, self.by_product(x)) if selects else None
+
+    @property
+    def jacobian_products(self) -> Products | None:
+        """Products with the residual's Jacobian at a root, if the native kernel can make them."""
+        return None
+
+    # Payoffs
+
+    @property
+    def prices_determine_payoffs(self) -> bool:
+        return True
+
+    def profits(
+        self, x: Float[Array, " n"], sold: Float[Array, " J"], selection: Any = None
+    ) -> Float[Array, " J"]:
+        """The payoff from each product, given the `sales` at x."""
+        return accounts.product_profits(self.market, self.by_product(x), sold, selection)
+
+    def outcome(self, x: Float[Array, " n"], point: Conditions) -> Outcome:
+        sold = self.by_product(point.shares)
+        shares = sold * accounts.per_unit(self.market, self.by_product(x))
+        return Outcome(shares, self.profits(x, sold, point.selection))
+
+    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+        notes = {"fixed": solution.at_floor & solution.at_cap, **solution._notes()}
+        return Columns({}, {}, jax.device_get(notes))
+
+    # Costs
+
+    @abc.abstractmethod
+    def implied_margins(self, point: Conditions) -> Float[Array, " J"]:
+        """The margins at which `point.prices` would be stationary, if they had no bounds."""
+
+    def implied_costs(self, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+        """The market's `costs` that give those margins."""
+        market, zeros = self.market, jnp.zeros_like(prices)
+        # The old costs play no part, not even through a NaN placeholder.
+        blank = eqx.tree_at(lambda g: g.market.costs, self, zeros)
+        point = blank.at(self.vector(prices))
+        marginal = accounts.receipts(market, prices) - blank.implied_margins(point)
+        if (curve := market.cost_curve) is not None:
+            sold = market.size * self.by_product(point.shares)
+            at_zero, slope = jax.jvp(lambda c: curve.marginal(c, sold), (zeros,), (1 + zeros,))
+            marginal = (marginal - at_zero) / slope
+        return jnp.where(market.available, marginal, market.costs)
+
+    # Deviations
+
+    @property
+    def limits(self) -> dict[str, Limit]:
+        """The constraints on quantities, under the names of their multipliers."""
+        return {}
+
+    def relaxed(self, multipliers: Multipliers) -> "PricingGame":
+        """The game without `limits`, whose payoffs are the Lagrangians but for a constant."""
+        return self
+
+    def relaxation(self, found: Any) -> Relaxation:
+        """A Bertrand market whose gains bound this game's, given an outcome's `constraints`."""
+        return Relaxation(self.market)
+
+    def for_deviations(self, found: Any) -> "PricingGame":
+        """The game in which all that a deviating firm takes as given is held."""
+        return self
+
+    def for_player(self, own: Bool[Array, " J"]) -> "PricingGame":
+        """The game in which only whoever has the `own` products must keep its `limits`."""
+        return self

@@ -1,0 +1,192 @@
+"""Each policy of a market, declared once.
+
+`Market`, stacking, `Panel.replace`, edited tables, baselines and reports all read `POLICIES`. A new
+one also needs its field and argument in `Market`, and its line in the saved format's schema.
+"""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.market.costs import AbstractCostCurve
+from jaxbertrand.market.standard import Standard
+from jaxbertrand.support import inputs
+from jaxbertrand.support.alignment import Alignment
+
+
+class Setting(NamedTuple):
+    """What a policy is checked against."""
+
+    demand: MixedLogit
+    available: Bool[Array, "... J"]
+    align: Alignment
+
+    def numbers(self, name: str, value: Any, axes: str, holds: Any, expected: str) -> Array:
+        """A checked number for each product (axes "J") or for each market (axes "")."""
+        shape, each = self.available.shape, "product" if axes else "market"
+        value, shape = (self.align.by_product(name, value), shape) if axes else (value, shape[:-1])
+        array = inputs.spread(name, value, f"one for each {each}", shape, self.demand.dtype)
+        inputs.check_values(name, array, holds, expected)
+        return inputs.to_device(array)
+
+
+@dataclasses.dataclass(frozen=True)
+class Policy:
+    """A policy is a number along its `axes` for which `holds` is true, unless it has a `parser`.
+
+    Attributes:
+        title: what a report calls it.
+        axes: a letter for each: J for products and S for draws.
+        default: what a market has if it is not given. If that is None, it adds nothing to programs.
+        neutral: a value that changes nothing, for such a market in a batch where others have one.
+        blank: what an empty cell of a table stands for, if it may be empty.
+        baseline: whether it is in force when a panel's costs are recovered.
+    """
+
+    title: str
+    axes: str
+    default: float | None = None
+    holds: Callable[[Any], Any] = np.isfinite
+    expected: str = "a finite number"
+    parser: Callable[[Any, Setting], Any] | None = None
+    neutral: Any = None
+    blank: float | None = None
+    baseline: bool = False
+
+    def parse(self, name: str, value: Any, setting: Setting) -> Any:
+        if (value := self.default if value is None else value) is None:
+            return None
+        if self.parser is not None:
+            return self.parser(value, setting)
+        return setting.numbers(name, value, self.axes, self.holds, self.expected)
+
+    @property
+    def is_column(self) -> bool:
+        """Whether it is one number for each product, as a column of a table is."""
+        return self.axes == "J" and self.parser is None
+
+
+def _ownership(ownership: Any, setting: Setting) -> Array:
+    available = setting.available
+    matrix = inputs.numbers(
+        "ownership", setting.align("ownership", ownership, "JJ"), setting.demand.dtype
+    )
+    shape = (*available.shape, available.shape[-1])
+    inputs.check_shape("ownership", matrix, "products by products", shape)
+    inputs.check_finite("ownership", matrix)
+    if inputs.is_concrete(matrix, available):
+        values = np.asarray(matrix)
+        faults = np.argwhere(np.asarray(available) & (values.diagonal(0, -2, -1) <= 0))
+        if faults.size:
+            *market, row = faults[0]
+            fault = (
+                "has no positive diagonal entry" if values[*market, row].any() else "is all zero"
+            )
+            raise ValueError(
+                f"ownership row {row}{f' of market {market[0]}' if market else ''} {fault}; "
+                "whoever sets a price must put a positive weight on that product's own profit."
+            )
+    return inputs.to_device(matrix)
+
+
+def _cost_curve(curve: Any, setting: Setting) -> AbstractCostCurve:
+    if not isinstance(curve, AbstractCostCurve):
+        raise TypeError(
+            f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
+        )
+
+    def parse(path: Any, leaf: Any) -> Array:
+        name = f"cost_curve{jax.tree_util.keystr(path)}"
+        return setting.numbers(name, leaf, "J", np.isfinite, "a finite number")
+
+    return jax.tree.map_with_path(parse, curve, is_leaf=lambda node: isinstance(node, list))
+
+
+def _standard(standard: Any, setting: Setting) -> Standard:
+    if not isinstance(standard, Standard):
+        raise TypeError(
+            f"standard must be such as Standard(excess), got {type(standard).__name__}."
+        )
+    return Standard(
+        setting.numbers("excess", standard.excess, "J", np.isfinite, "a finite number"),
+        standard.trading,
+        setting.numbers(
+            "fine", standard.fine, "", lambda f: f >= 0, "at least 0, or inf for no fine"
+        ),
+    )
+
+
+def _consumer_costs(costs: Any, setting: Setting) -> Array:
+    demand = setting.demand
+    if demand.spending:
+        raise ValueError("consumer_costs cannot go with spending shares.")
+    *batch, draws, products = demand.shape
+    array = inputs.numbers(
+        "consumer_costs", setting.align("consumer_costs", costs, "SJ"), demand.dtype
+    )
+    if array.shape == (draws,) and draws != products:
+        array = array[:, None]
+    shapes = [(*lead, draws, last) for lead in (batch, ()) for last in (products, 1)] + [()]
+    inputs.check_shape("consumer_costs", array, "draws by products", *shapes)
+    inputs.check_finite("consumer_costs", array)
+    if array.shape != demand.shape:
+        array = inputs.array_module(array).broadcast_to(array, demand.shape)
+    return inputs.to_device(array)
+
+
+POLICIES = {
+    "ownership": Policy("Ownership", "JJ", parser=_ownership, baseline=True),
+    "min_prices": Policy(
+        "Price floor",
+        "J",
+        -np.inf,
+        lambda p: p < np.inf,
+        "a finite number, or -inf for no floor",
+        blank=-np.inf,
+    ),
+    "max_prices": Policy(
+        "Price cap",
+        "J",
+        np.inf,
+        lambda p: p > -np.inf,
+        "a finite number, or inf for no cap",
+        blank=np.inf,
+    ),
+    "unit_tax": Policy("Unit tax", "J", 0.0, baseline=True),
+    "tax_rate": Policy(
+        "Tax rate",
+        "J",
+        0.0,
+        lambda rate: np.isfinite(rate) & (rate > -1),
+        "a finite rate above -1",
+        baseline=True,
+    ),
+    "size": Policy(
+        "Size", "", 1.0, lambda n: np.isfinite(n) & (n > 0), "a positive number", baseline=True
+    ),
+    "cost_curve": Policy("Cost curve", "J", parser=_cost_curve),
+    "capacities": Policy(
+        "Capacity",
+        "J",
+        holds=lambda q: q > 0,
+        expected="a positive number, or inf for no limit; for none at all, use available",
+        neutral=np.inf,
+        blank=np.inf,
+        baseline=True,
+    ),
+    "standard": Policy("Standard", "J", parser=_standard, neutral=Standard(0.0), baseline=True),
+    "consumer_costs": Policy(
+        "Costs by consumer", "SJ", parser=_consumer_costs, neutral=0.0, baseline=True
+    ),
+}
+COLUMNS = tuple(name for name, policy in POLICIES.items() if policy.is_column)
+
+
+def of_baseline(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a function's `arguments` that are policies of a baseline."""
+    return {k: arguments[k] for k, policy in POLICIES.items() if policy.baseline and k in arguments}

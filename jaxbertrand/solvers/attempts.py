@@ -1,0 +1,183 @@
+"""From a game to its `Solution`: the first attempt, any rescue, and the derivatives."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.backend.batching import GroupSize, map_groups
+from jaxbertrand.backend.compiling import program, runs_now
+from jaxbertrand.backend.meshes import on_each_device
+from jaxbertrand.backend.platforms import once_target_is_known
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.pricing import Conditions, PricingGame
+from jaxbertrand.market.calling import markets_at_once
+from jaxbertrand.market.market import Market
+from jaxbertrand.numerics.arrays import maxima
+from jaxbertrand.numerics.groups import permute
+from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call
+from jaxbertrand.solvers.diagnosis import ThoroughJudge
+from jaxbertrand.solvers.driver import Judge, Run, Step
+from jaxbertrand.solvers.history import History
+from jaxbertrand.solvers.options import Options
+from jaxbertrand.solvers.rescue import Attempts, needs_rescue, rescue
+from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.solvers.status import Code, Status
+from jaxbertrand.solvers.stopping import QuickJudge, relative_residuals
+from jaxbertrand.support.progress import waiting
+
+
+class RowOrder(NamedTuple):
+    """An order of a flattened batch that puts a table's rows first, and its inverse. `slots` has
+    an entry for each of those rows."""
+
+    slots: Int[Any, " N"]
+    order: Int[Any, " T*J"]
+    inverse: Int[Any, " T*J"]
+
+    def of(self, values: Array) -> Array:
+        return permute(values.reshape(-1), self.order, self.inverse)[: len(self.slots)]
+
+
+def solve_as_needed(
+    markets: Market | PricingGame,
+    start: Float[Array, "... J"] | None,
+    options: Options,
+    mesh: Mesh | None = None,
+    rows: RowOrder | None = None,
+) -> Solution:
+    """Solve one market or a batch. Outside `jit`, the rescue is compiled only if it is needed."""
+    if not runs_now(markets, start, options):
+        return _solve(markets, start, options, rows, mesh=mesh, complete=True).solution
+    with waiting("solving"):
+        solution, unfinished = _solve(markets, start, options, rows, mesh=mesh, complete=False)
+        if np.asarray(unfinished).any():
+            with waiting("further attempts"):
+                solution, _ = _solve(markets, start, options, rows, mesh=mesh, complete=True)
+                jax.block_until_ready(solution)
+    return solution
+
+
+@program
+def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options) -> Solution:
+    """`solve` without its checks and its warning, for use inside a larger program."""
+    return _solve_game(game_of(market), start, options, complete=True).solution
+
+
+def solves_at_once(market: Market, options: Options) -> GroupSize:
+    """How many markets like `market` to vectorise."""
+    return markets_at_once(market.demand, market.ownership, options.solver.costly_steps)
+
+
+class _Result(NamedTuple):
+    """Unless the solve was `complete`, `unfinished` says whether a rescue is still needed."""
+
+    solution: Solution
+    unfinished: Bool[Array, "..."] | None
+
+
+@functools.partial(program, static_argnames=("mesh", "complete"))
+def _solve(
+    markets: Market | PricingGame,
+    start: Any,
+    options: Options,
+    rows: RowOrder | None,
+    mesh: Mesh | None,
+    complete: bool,
+) -> _Result:
+    games = game_of(markets)
+    one: Any = functools.partial(_solve_game, complete=complete)
+    if games.market.costs.ndim == 1:
+        return on_each_device(lambda given: one(*given), (games, start, options), split=False)
+    group = solves_at_once(games.market, options)
+    solution, unfinished = map_groups(
+        lambda given: one(*given, options), (games, start), group, mesh
+    )
+    if rows is not None:
+        changes = {k: jax.tree.map(rows.of, getattr(solution, k)) for k in solution._BY_PRODUCT}
+        solution = dataclasses.replace(solution, **changes)
+    return _Result(solution, unfinished)
+
+
+def _solve_game(
+    game: PricingGame, start: Float[Array, " J"] | None, options: Options, complete: bool
+) -> _Result:
+    search, settings = functools.partial(_search, complete), (start, options)
+    if complete:
+        equations, native = type(game).equations, game.jacobian_products
+        root = implicit_root(search, equations, game, settings, native=native)
+    else:
+        root = search(game, settings)
+    report, unfinished = root.report
+    if options.nan_rows:
+        report["history"] = report["history"].blank_after(report["steps"])
+    prices = game.unknowns(root.x).prices
+    solution = Solution(prices=prices, converged=root.found, **root.outputs._asdict(), **report)
+    return _Result(solution, unfinished)
+
+
+def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Options]) -> Root:
+    """The first attempt and, if `complete`, any rescue."""
+    prices, options = settings
+    solver, limits, start = options.solver, (options.rtol, options.max_steps), game.start(prices)
+    solver._check(game)
+    rows = options.history_length
+    history = None if rows is None else History.blank(rows, game.by_product(start))
+    unstarted = Run(game.unevaluated(start), history=history)
+    run = once_target_is_known(_first_attempt, unstarted, game, solver, unstarted, *limits)
+    point = game.conditions(run.evaluation)
+    needed = needs_rescue(game, solver, point, run, options.rtol)
+    if not complete:
+        return _root(game, point, Attempts(run, jnp.int32(1), jnp.bool_(False)), needed)
+    attempts = rescue(needed, run, game, solver, start, *limits)
+    return _root(game, game.conditions(attempts.run.evaluation), attempts, None)
+
+
+def _first_attempt(
+    game: PricingGame, solver: AbstractSolver, run: Run, rtol: Any, max_steps: Any
+) -> Run:
+    game, start = game.prepared(), run.evaluation.x
+    # Where a failure leads to further attempts, those can find out what went wrong.
+    retried = solver.attempts > 1
+    judge: Judge = QuickJudge(rtol, max_steps)
+    if not retried or solver.min_share is not None or solver.gradient_tol is not None:
+        judge = ThoroughJudge.of(game, solver, start, rtol, max_steps, impatient=retried)
+    return attempt(game, solver, judge, Step(start, call(solver.init, game, start)), run)
+
+
+def _root(
+    game: PricingGame, point: Conditions, attempts: Attempts, unfinished: Array | None
+) -> Root:
+    run, (residual,) = attempts.run, maxima(relative_residuals(point))
+    if unfinished is not None:  # It will be replaced, and a NaN would stop `debug_nans` first.
+        residual = jnp.where(unfinished, 0, residual)
+    if (infeasible := game.is_infeasible(point, ~run.has(Code.CONVERGED))) is not None:
+        run = run._replace(status=jnp.where(infeasible, np.int32(Code.INFEASIBLE), run.status))
+    converged, available = run.has(Code.CONVERGED), game.market.available
+    x = jnp.where(converged & point.pinned, game.project(point.prices + point.ascent), point.prices)
+    # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.
+    x, outcome = jax.tree.map(
+        lambda a: jnp.where(jnp.isfinite(a), a, 0), (x, game.outcome(x, point))
+    )
+    report = {
+        "status": Status(run.status),
+        "steps": run.steps,
+        "evaluations": run.evaluations,
+        "residual": residual,
+        "priced_out": game.by_product(point.priced_out),
+        "at_floor": game.by_product(point.at_floor) & available,
+        "at_cap": game.by_product(point.at_cap) & available,
+        "history": run.history,
+        "attempts": attempts.made,
+        "restarted": attempts.restarted,
+    }
+    if (unravelled := game.unravelled(x)) is not None:
+        report["_unravelled"] = converged & unravelled
+    diagonal = jnp.maximum(jnp.abs(point.diagonal), 0.1)
+    return Root(x, outcome, converged, point.units, diagonal, (report, unfinished))
