@@ -16,7 +16,7 @@ from jaxbertrand.backend.settings import configure
 from jaxbertrand.commands import spellings
 from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports import headings
+from jaxbertrand.reports.columns import column_of, shown
 from jaxbertrand.reports.comparison import compare
 from jaxbertrand.reports.report import Report
 from jaxbertrand.support import inputs
@@ -229,8 +229,10 @@ def _merge(
     parties = [firm for deal in deals for firm in deal]
     if gone := [firm for firm in parties if firm not in firms]:
         raise ValueError(f"{gone[0]!r} cannot both merge and be many small firms.")
-    for firm in (firm for firm in parties if parties.count(firm) > 1):
-        raise ValueError(f"--merge names {firm!r} twice; give each merger's firms once, together.")
+    if faults := [firm for firm in parties if parties.count(firm) > 1]:
+        raise ValueError(
+            f"--merge names {faults[0]!r} twice; give each merger's firms once, together."
+        )
     for buyer, *bought in deals:
         firms[np.isin(panel.firms, bought)] = buyer
     for product, buyer in options.divest:
@@ -266,8 +268,8 @@ def _prices(report: Report) -> str:
     names = ["market_ids"] * (len(report._markets["flag"]) > 1) + ["product_ids", "firm_after"]
     names += ["price_before", "price_after", "price_change"]
     table = {
-        headings.title_of("products", name): [
-            headings.shown(cell, headings.kind_of("products", name)) for cell in column
+        column_of("products", name).heading: [
+            shown(cell, column_of("products", name).kind) for cell in column
         ]
         for name in names
         if (column := report._products.get(name)) is not None

@@ -31,8 +31,6 @@ def monte_carlo(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
     """Pseudo-random draws. The key may be traced.
 
     Args:
-        key: a JAX random key.
-        count: the number of draws.
         dimensions: the number of tastes that vary.
 
     Examples:
@@ -47,8 +45,6 @@ def sobol(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
     """Scrambled Sobol points, best if `count` is a power of 2. The key must be concrete.
 
     Args:
-        key: a JAX random key.
-        count: the number of draws.
         dimensions: the number of tastes that vary.
 
     Examples:
@@ -62,8 +58,6 @@ def halton(key: PRNGKeyArray, count: int, dimensions: int) -> Draws:
     """Scrambled Halton points. The key must be concrete.
 
     Args:
-        key: a JAX random key.
-        count: the number of draws.
         dimensions: the number of tastes that vary.
 
     Examples:

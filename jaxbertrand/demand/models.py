@@ -37,14 +37,8 @@ def boyd_mellman(
     The parameters are the means and deviations of the logs. `draws` needs only K + 1 columns.
 
     Args:
-        characteristics: (J, K).
-        draws: a `Draws` with the columns that the module describes.
-        log_alpha: the mean of log α.
-        log_alpha_sd: its standard deviation.
         log_beta: the mean of the log of each taste's size.
-        log_beta_sd: its standard deviation.
         signs: 1 or −1 for each taste.
-        quality: a mean utility for each product.
 
     Examples:
         >>> draws = jb.draws.gauss_hermite(3, 3)
@@ -74,16 +68,9 @@ def blp_1995(
     """Berry, Levinsohn and Pakes (1995): α log(y − p) + β·x, with lognormal income and normal β.
 
     Args:
-        characteristics: (J, K).
-        draws: a `Draws` with the columns that the module describes.
         alpha: the coefficient on log(income − price).
         beta: the mean taste for each characteristic.
-        beta_sd: the standard deviation of each taste.
-        log_income: the mean of log income.
-        log_income_sd: its standard deviation.
         outside: the mean utility of not buying.
-        outside_sd: its standard deviation.
-        quality: a mean utility for each product.
 
     Examples:
         >>> draws = jb.draws.gauss_hermite(3, 3)
@@ -118,18 +105,12 @@ def petrin(
     `income` is (S,). `demographics` (S, D) shift the tastes through `pi` (K, D).
 
     Args:
-        characteristics: (J, K).
-        draws: a `Draws` with the columns that the module describes.
         alphas: α for each band of income.
         thresholds: the incomes at which the bands meet.
         beta: the mean taste for each characteristic.
-        beta_sd: the standard deviation of each taste.
-        income: each draw's income.
         demographics: (S, D), if there are any.
         pi: the effect of each demographic on each taste.
         outside: the mean utility of not buying.
-        outside_sd: its standard deviation.
-        quality: a mean utility for each product.
 
     Examples:
         >>> draws = jb.draws.gauss_hermite(3, 3)
@@ -166,14 +147,11 @@ def nevo(
     may get a negative α.
 
     Args:
-        characteristics: (J, K).
-        draws: a `Draws` with the columns that the module describes.
         alpha: the mean of α.
         beta: the mean taste for each characteristic.
         sigma: (K + 2, K + 2) or its diagonal: the root of the covariance of tastes.
         demographics: (S, D), if there are any.
         pi: the effect of each demographic on each taste.
-        quality: a mean utility for each product.
 
     Examples:
         >>> draws = jb.draws.gauss_hermite(3, 3)
@@ -200,14 +178,11 @@ def blp_2004(
     """Berry, Levinsohn and Pakes (2004): as `nevo`, with α = exp(−(alpha + Π d + Σ ν)).
 
     Args:
-        characteristics: (J, K).
-        draws: a `Draws` with the columns that the module describes.
         alpha: minus the mean of log α.
         beta: the mean taste for each characteristic.
         sigma: (K + 2, K + 2) or its diagonal: the root of the covariance of tastes.
         demographics: (S, D), if there are any.
         pi: the effect of each demographic on each taste.
-        quality: a mean utility for each product.
 
     Examples:
         >>> draws = jb.draws.gauss_hermite(3, 3)

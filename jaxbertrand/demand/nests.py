@@ -142,15 +142,18 @@ def parse_subnest_rho(rho: Any, pairs: np.ndarray, dtype: np.dtype) -> Float[Arr
     """As `parse_rho`. A mapping may have (nest, subnest) pairs as its keys, or subnests alone."""
     if (given := entries("subnest_rho", rho)) is not None:
         rho = {pair: given.get(pair, given.get(pair[1:])) for pair in pairs.tolist()}
-        for key in given.keys() - {*rho, *(pair[1:] for pair in rho)}:
-            raise ValueError(f"subnest_rho has an entry for {key!r}, but there is no such subnest.")
+        if faults := sorted(given.keys() - {*rho, *(pair[1:] for pair in rho)}, key=str):
+            raise ValueError(
+                f"subnest_rho has an entry for {faults[0]!r}, but there is no such subnest."
+            )
         rho = {pair: value for pair, value in rho.items() if value is not None}
     return parse_rho(rho, pairs, dtype, "subnest_rho")
 
 
 def check_order(rho: Float[np.ndarray, " J"], subnest_rho: Float[np.ndarray, " J"]) -> None:
     """Raise unless each product's subnest is at least as close as its nest."""
-    for j in np.flatnonzero(subnest_rho < rho)[:1]:
+    if (faults := np.flatnonzero(subnest_rho < rho)).size:
+        j = faults[0]
         raise ValueError(
             f"subnest_rho is {subnest_rho[j]:g} for product {j}; expected at least its nest's rho, "
             f"{rho[j]:g}."

@@ -183,7 +183,6 @@ def fit(
         gtol: stop when no entry of the gradient exceeds this. Minibatches run to `max_steps`.
         parameters: where to start.
         max_steps: the most steps of the optimiser.
-        progress: whether to show a progress bar.
 
     Examples:
         >>> result = jb.fit(lambda x: (x - 3) ** 2, 0.0, progress=False)

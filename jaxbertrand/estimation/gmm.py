@@ -247,7 +247,8 @@ def _check_rank(name: str, original: Array, columns: Array) -> None:
 
         left = np.abs(np.diagonal(scipy.linalg.qr(np.asarray(columns), mode="r")[0]))
         size = np.linalg.norm(original, axis=0)[: left.size]
-        for column in np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)[:1]:
+        if (faults := np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)).size:
+            column = faults[0]
             raise ValueError(
                 f"{name}: column {column} is collinear with the columns before it or with the "
                 "fixed effects, so the parameters are not identified."

@@ -80,11 +80,8 @@ def invert_shares(
 
     Args:
         demand: demand without the mean utilities.
-        prices: one for each product.
-        shares: the observed shares.
         available: which products are sold; by default all.
         start: mean utilities to start from; by default the plain logit's.
-        max_steps: the most steps.
 
     Examples:
         >>> market = jb.example_market()

@@ -11,6 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbertrand.demand import dense
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.games.bertrand import dense_eta
+
 MOST_RHO = 0.99
 LEAST_SHARE = 1e-6
 SHARED = 3
@@ -73,7 +77,7 @@ class Observed:
         if self.spending:  # From here on, these are quantities and their slopes.
             slopes = (slopes - np.diag(shares)) / np.outer(self.prices, self.prices)
             own, shares = (own - shares) / self.prices**2, shares / self.prices
-        markups = np.linalg.solve(self.ownership * slopes.T, -shares)
+        markups = dense_eta(slopes, self.ownership, shares)
         markups = np.where(self.small, -shares / own, markups)
         diversions = -slopes.T / np.diag(slopes)[:, None]
         np.fill_diagonal(diversions, -diversions.sum(axis=1))
@@ -84,20 +88,13 @@ class Observed:
         self, utility: Float[np.ndarray, "S J"], rho: Rho, weights: Float[np.ndarray, " S"]
     ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, "J J"]]:
         """Weighted sums of choice probabilities, and their slopes in each product's utility."""
-        scales, levels = (1 - rho[1], 1 - rho[0], 1), []
-        scaled = utility / scales[0]
-        for k, groups in enumerate((self.subnests, self.nests)):
-            order = np.argsort(groups)
-            firsts = np.unique(groups[order], return_index=True)[1]
-            inclusive = np.logaddexp.reduceat(scaled[:, order], firsts, axis=1)[:, groups]
-            levels.append((groups, np.exp(scaled - inclusive), 1 / scales[k] - 1 / scales[k + 1]))
-            scaled = scaled - (1 - scales[k] / scales[k + 1]) * inclusive
-        choices = np.exp(scaled - np.logaddexp.reduce(scaled, axis=1, initial=0.0, keepdims=True))
-        weighted = weights[:, None] * choices
-        slopes = np.diag(weighted.sum(axis=0)) / scales[0] - weighted.T @ choices
-        for groups, within, closeness in levels:
-            slopes -= closeness * (groups[:, None] == groups) * (weighted.T @ within)
-        return weighted.sum(axis=0), slopes
+        nests = None
+        if any(rho):
+            inner = Nests(self.subnests, np.full(self.subnests.max() + 1, rho[1]))  # type: ignore[arg-type]
+            nests = Nests(self.nests, np.full(self.nests.max() + 1, rho[0]), inner)  # type: ignore[arg-type]
+        choices = dense.choices(utility.T, np.zeros(len(utility)), np.ones((1, 1)), nests)
+        found = dense.Derivatives(choices, weights, nests)
+        return found.shares, found.jacobian
 
     def _invert(
         self, shares: Float[np.ndarray, " J"], spread: Float[np.ndarray, "S J"], rho: Rho
@@ -151,7 +148,7 @@ def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
     """
     from scipy.optimize import least_squares
 
-    problem = _Problem(markets, np.array([np.nan, *rho, *(m.outside_share for m in markets)]))
+    problem = _Gaps(markets, np.array([np.nan, *rho, *(m.outside_share for m in markets)]))
     free = problem.free
     low = np.array([-np.inf, 0, 0, *[LEAST_SHARE] * len(markets)])[free]
     most = rho[1] if rho[1] > 0 else MOST_RHO
@@ -188,7 +185,7 @@ def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
     return Estimate(values, undetermined, at_bound, rival, best.success, sway)
 
 
-class _Problem:
+class _Gaps:
     """Its unknowns are log α, and those of the other `known` values that are NaN. The subnests' ρ
     is sought as a part of the way from the nests' ρ to 1."""
 

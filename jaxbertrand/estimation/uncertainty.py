@@ -69,8 +69,6 @@ def delta_method(
     Args:
         function: takes the estimates, and returns a tree of arrays. It is traced.
         estimates: a tree of arrays, or a labelled series.
-        covariance: that of the estimates.
-        level: the coverage of the interval.
 
     Examples:
         >>> interval = jb.delta_method(lambda x: x**2, 3.0, [[0.01]])
@@ -127,10 +125,6 @@ def bootstrap(
     Args:
         function: takes the estimates, and returns a tree of arrays. It is traced.
         estimates: a tree of arrays, or a labelled series.
-        covariance: that of the estimates.
-        key: a JAX random key.
-        draws: the number of draws.
-        level: the coverage of the interval.
         batch_size: how many of them run at once.
 
     Examples:
@@ -245,6 +239,6 @@ def _in_order(estimates: Any, covariance: Any) -> Any:
     places = {(find(key[0]), find(key[-1])): value for key, value in given.items()}
     for (row, column), value in places.items():
         matrix[row, column], matrix[column, row] = value, places.get((column, row), value)
-    for name in (name for k, name in enumerate(names) if (k, k) not in places):
-        raise ValueError(f"covariance has no variance for {name!r}.")
+    if faults := [name for k, name in enumerate(names) if (k, k) not in places]:
+        raise ValueError(f"covariance has no variance for {faults[0]!r}.")
     return matrix

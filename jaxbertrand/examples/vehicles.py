@@ -34,10 +34,7 @@ def vehicle_market(
     not depend on `model` or `draws`.
 
     Args:
-        key: a JAX random key.
         model: "blp" or "boyd_mellman".
-        products: the number of products.
-        firms: the number of firms.
         draws: the number of consumers.
 
     Examples:

@@ -42,10 +42,6 @@ __all__ = [
 def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Λ, the diagonal matrix of λ[k] = Σ D[k] L[k]. The Jacobian of the shares is Λ − Γ (9).
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -61,10 +57,6 @@ def lambda_(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 @dense_measure
 def gamma(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Γ[j, k] = Σ L[j] L[k] D[k], plus the within-nest term if demand is nested.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -82,10 +74,6 @@ def gamma(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Ω̃ = Λ⁻¹Γ̃ᵀ, where Γ̃ is Γ within firms and 0 between them (12).
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -100,10 +88,6 @@ def omega(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 @dense_measure
 def phi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Φ[k, l] = Σ D[k] L[k] L[l] D[l].
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -121,10 +105,6 @@ def phi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 def psi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Ψ[k, l] = Σ D[k] L[k] π[k] L[l] D[l].
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -141,10 +121,6 @@ def psi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 def chi(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """χ[k] = ½ Σ (D′[k] + D[k]²) L[k] (m[k] − π[k]).
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -158,10 +134,6 @@ def chi(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @dense_measure
 def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Ξ = Λ − Γ − diag(m) Φ + diag(χ).
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -180,10 +152,6 @@ def xi(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
 def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """The Jacobian of the combined gradient, Ξ + 2Ψ + Ξ̃ᵀ (24).
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -201,10 +169,6 @@ def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array
 def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Each firm's profit Hessian in the rows and columns of its products, and 0 elsewhere.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -219,10 +183,6 @@ def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J
 @dense_measure
 def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Dζ, with [k, l] = ∂ζ[k]/∂p[l].
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -240,10 +200,6 @@ def zeta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J
 @dense_measure
 def eta_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """Dη, with [k, l] = ∂η[k]/∂p[l].
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()

@@ -59,9 +59,6 @@ def which_kernel(market: Market | None = None) -> library.Kernel:
     The result has a `name`, "native" or "jax", and prints as a sentence. With a `market` or a
     batch, it is the answer for that market.
 
-    Args:
-        market: a market or a batch, if the question is about one.
-
     Examples:
         >>> print(jb.which_kernel(jb.example_market().replace(ownership=np.eye(3))).name)
         jax

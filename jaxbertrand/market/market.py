@@ -29,7 +29,6 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     Prices are what consumers pay. The firm receives `p / (1 + tax_rate) - unit_tax`.
 
     Args:
-        demand: a `MixedLogit`.
         costs: (J,) marginal costs.
         firms: (J,) labels of any type, or traced integer codes.
         ownership: (J, J). Entry [j, k] is the weight that whoever sets price j puts on the profit

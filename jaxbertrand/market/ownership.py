@@ -17,7 +17,6 @@ def ownership_matrix(
     """The `ownership` of a market with partial or common ownership.
 
     Args:
-        firms: the firm of each product.
         weights: `{(f, g): w}` makes firm f value a unit of firm g's profit at w, which may be
             traced. Pairs that are left out are 1 within a firm and 0 between firms.
 

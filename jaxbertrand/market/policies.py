@@ -157,7 +157,7 @@ POLICIES = {
         "a finite number, or inf for no cap",
         blank=np.inf,
     ),
-    "unit_tax": Policy("Unit tax", "J", 0.0, baseline=True),
+    "unit_tax": Policy("Tax on each unit", "J", 0.0, baseline=True),
     "tax_rate": Policy(
         "Tax rate",
         "J",

@@ -165,7 +165,6 @@ def shard_draws(market: Market, devices: Sequence[jax.Device]) -> Market:
     `solve`, its derivatives and the O(SJ) measures then work on all devices at once.
 
     Args:
-        market: one market.
         devices: such as `jax.devices()`.
 
     Examples:

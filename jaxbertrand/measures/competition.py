@@ -33,10 +33,6 @@ from jaxbertrand.support.inputs import array_module
 def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """[j, k] is ∂ log quantity[j] / ∂ log p[k], and 0 if either product is not sold.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -62,10 +58,6 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
 
     As in PyBLP, the diagonal is the part that goes to the outside good, so each row sums to 1.
     Sales are in units, also under `spending`.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -93,10 +85,6 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
 def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -113,10 +101,6 @@ def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
     """10,000 times the sum of the firms' squared shares of all sales, or of all `spending`.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -138,10 +122,6 @@ def herfindahl(sales: Float[Any, "... F"], total: Float[Any, "..."]) -> Float[An
 @dense_measure
 def passthrough(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
     """[j, k] is dp[j]/dc[k], as all firms reprice. `prices` should be an equilibrium.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -168,8 +148,6 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
     at the `prices` before the change, with the margins after it, and in the units of costs.
 
     Args:
-        before: the market or batch before the change.
-        after: the same after it.
         prices: those before the change.
 
     Examples:

@@ -43,7 +43,6 @@ def implied_costs(
 
     Args:
         market: one market or a batch. Its own `costs` play no part.
-        prices: one for each product.
         shadow_costs: what the constraints add to each marginal cost, such as a standard's
             multiplier times `excess`. Prices cannot tell that from the cost itself.
 

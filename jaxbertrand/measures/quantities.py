@@ -19,10 +19,6 @@ from jaxbertrand.solvers.implied_unknowns import implied_unknowns
 def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """Market shares, P[j] = Σ_s weights[s] L[s, j]. Under `spending` they are shares of that.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -35,10 +31,6 @@ def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def quantities(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The units sold: `size * shares`, and under `spending` that over the price.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -53,10 +45,6 @@ def quantities(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]
 def buyer_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The mean cost of serving each product's buyers: its marginal cost plus their
     `consumer_costs`.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -75,10 +63,6 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
     If credits are traded, their price is the one at which `prices` come nearest to an equilibrium.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -92,10 +76,6 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 
 def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
     """Profits by firm, in the order of `market.firm_labels`; padded to J if those are unknown.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -120,10 +100,6 @@ def _firm_profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " 
 def tax_revenue(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The tax collected on each product. A subsidy counts as negative.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -141,10 +117,6 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     Above every reservation price it takes its limit: the profit that the firm's other products
     earn from the richest consumer.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -159,10 +131,6 @@ def zeta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The BLP markups η = −(D̃Pᵀ)⁻¹P, after taxes. NaN if that system has no solution.
 
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
-
     Examples:
         >>> market = jb.example_market()
         >>> prices = jb.solve(market).prices
@@ -176,10 +144,6 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
 @measure
 def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The derivative of each price setter's objective in that price: `size` times Λ(p − c − ζ).
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()
@@ -196,10 +160,6 @@ def natural_residual(market: Market, prices: Float[Array, " J"]) -> Float[Array,
     """p − clip(p + ∇̃π, 0, ς*), which is 0 at each solution of the variational formulation.
 
     It also vanishes wherever nobody buys, so most of its zeros are not equilibria.
-
-    Args:
-        market: one market or a batch.
-        prices: one for each product.
 
     Examples:
         >>> market = jb.example_market()

@@ -45,8 +45,6 @@ def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = F
     With `by_consumer`, the result is (S,): each draw's surplus, without weights or size.
 
     Args:
-        market: one market or a batch.
-        prices: one for each product.
         by_consumer: whether to give each draw's own value, without weights or size.
 
     Examples:
@@ -82,10 +80,6 @@ def compensating_variation(
     `spending`, it is the budget times the relative rise in each draw's CES price index.
 
     Args:
-        before: the market or batch before the change.
-        prices_before: the prices in `before`.
-        after: the same after it.
-        prices_after: the prices in `after`.
         by_consumer: whether to give each draw's own value, without weights or size.
         cells: the number of cells in the integral for `LogIncomePrice`.
 

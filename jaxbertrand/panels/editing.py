@@ -112,10 +112,10 @@ class _Edit:
 
     def refuse_entry(self, what: str, argument: str | None = None) -> None:
         if argument not in self.later:
-            for row in np.flatnonzero(self.found < 0)[:1]:
+            if (faults := np.flatnonzero(self.found < 0)).size:
                 cure = f"Pass {argument} too." if argument else "Use from_tables with xi and costs."
                 raise ValueError(
-                    f"products {self.table.row_name(row)} is a new product, but the panel has "
+                    f"products {self.table.row_name(faults[0])} is a new product, but the panel has "
                     f"{what} with no entry for it. {cure}"
                 )
 
@@ -137,9 +137,9 @@ class _Edit:
                 name not in ("xi", "costs", "excess")
                 and np.all(by_market == by_market[:, :1], axis=1)[self.layout.products.market]
             )
-            for row in np.flatnonzero(lacking & np.logical_not(uniform))[:1]:
+            if (faults := np.flatnonzero(lacking & np.logical_not(uniform))).size:
                 raise ValueError(
-                    f"products {self.table.row_name(row)} is a new product, so it needs a number "
+                    f"products {self.table.row_name(faults[0])} is a new product, so it needs a number "
                     f"in a column {name!r}. The other rows may leave it blank."
                 )
         values = xp.where(
@@ -198,7 +198,8 @@ class _Edit:
         self.table.labels("subnesting_ids")
         pairs, codes = reading.read_subnests(self.table)  # type: ignore[misc]
         known = [] if old.subnests is None else old.subnests[0].tolist()
-        for code in (code for code, pair in enumerate(pairs) if pair not in known):
+        if faults := [code for code, pair in enumerate(pairs) if pair not in known]:
+            code = faults[0]
             cause = f"the panel has no subnest_rho for the subnest {pairs[code]!r}"
             raise self.table.fault("subnesting_ids", np.argmax(codes == code), cause)
         return np.fromiter(known, object), np.array(list(map(known.index, pairs)))[codes]

@@ -42,7 +42,6 @@ def from_pyblp(
     checked against PyBLP's.
 
     Args:
-        results: PyBLP's results.
         tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are in
             force when costs are recovered. `ownership` replaces any in the product data.
 
@@ -80,12 +79,10 @@ def interval_from_pyblp(
     standard errors are.
 
     Args:
-        results: PyBLP's results.
         function: takes the panel, and returns a tree of arrays. It is traced.
         key: with a random key the interval is from `bootstrap`, and without from `delta_method`.
         draws: the number of bootstrap draws. As in PyBLP, each is kept within the bounds.
         policies: the keywords of `from_pyblp`.
-        level: the coverage of the interval.
 
     Examples:
         >>> jb.interval_from_pyblp(lambda panel: panel.costs.mean(), results)  # doctest: +SKIP
@@ -198,7 +195,8 @@ def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design
         raise ValueError(
             "This version of PyBLP stores its formulas in an unknown way. Use from_tables."
         )
-    for term in (term for term in terms if "shares" in term.names):
+    if faults := [term for term in terms if "shares" in term.names]:
+        term = faults[0]
         raise ValueError(f"Cannot represent the term '{term}': utility may not depend on shares.")
     # A simulation may have replaced a characteristic as well as prices.
     replaced = {
@@ -274,7 +272,8 @@ def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
     for (name, expected), found in zip(
         theirs.items(), (own_shares, slopes * model.prices / own_shares), strict=True
     ):
-        for row in np.flatnonzero(~np.isclose(found, expected, rtol, 0))[:1]:
+        if (faults := np.flatnonzero(~np.isclose(found, expected, rtol, 0))).size:
+            row = faults[0]
             raise ValueError(
                 f"The imported demand does not reproduce PyBLP's: the {name} in row {row} is "
                 f"{found[row]:.8g} here and {expected[row]:.8g} there."

@@ -318,8 +318,8 @@ def _rc_types(given: Any, lognormal: Any, labels: Sequence[str], table: Table) -
         ("lognormal", dict.fromkeys(lognormal, "log")) if given is None else ("rc_types", given)
     )
     kinds = tuple(_by_term(name, given, labels, table, "linear"))
-    for kind in set(kinds) - set(RC_TYPES):
-        raise ValueError(f"rc_types has {kind!r}; expected one of {RC_TYPES}.")
+    if faults := sorted(set(kinds) - set(RC_TYPES), key=str):
+        raise ValueError(f"rc_types has {faults[0]!r}; expected one of {RC_TYPES}.")
     return kinds
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.market.policies import POLICIES
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.support.display import listing
@@ -17,11 +18,9 @@ _FORMS: dict[Any, str] = {
     LogPrice: "−α × log(price)",
     LogIncomePrice: "α × log(1 − price / income)",
 }
+# Every market has these, at their defaults unless they are given.
 _POLICIES = {
-    "tax_rate": "Tax rate",
-    "unit_tax": "Tax on each unit",
-    "min_prices": "Price floor",
-    "max_prices": "Price cap",
+    k: p.title for k, p in reversed(POLICIES.items()) if p.is_column and p.default is not None
 }
 
 

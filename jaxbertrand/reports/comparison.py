@@ -10,6 +10,7 @@ from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.columns import COLUMNS
 from jaxbertrand.reports.exhibits import Case, Exhibits
 from jaxbertrand.reports.outcomes import (
     Columns,
@@ -37,8 +38,6 @@ from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
 from jaxbertrand.tables.small_firms import MANY, are_small
 
-_ZERO = ("shadow_cost", "multiplier", "fine", "credit_payment")
-
 
 def compare(
     baseline: Panel | Market,
@@ -60,7 +59,6 @@ def compare(
     minus the compensating variation.
 
     Args:
-        baseline: the markets as they are.
         counterfactual: the same markets after a change, as from `baseline.replace`.
         verify: whether to judge if each side's prices are a Nash equilibrium.
         solver: `AcceleratedZeta()` by default.
@@ -208,9 +206,9 @@ def _baseline_gap(baseline: Panel, solved: Outcome) -> Float[np.ndarray, " T"]:
 
 
 def _side_by_side(before: Columns, after: Columns) -> Columns:
-    """Each column from both sides. On a side that lacks it, it is 0 or else NaN."""
+    """Each column from both sides. On a side that lacks it, it has its `missing` value."""
     return {
-        f"{name}_{side}": columns.get(name, np.full(len(column), 0.0 if name in _ZERO else np.nan))
+        f"{name}_{side}": columns.get(name, np.full(len(column), COLUMNS[name].missing, float))
         for name, column in (before | after).items()
         for side, columns in zip(SIDES, (before, after), strict=True)
     }

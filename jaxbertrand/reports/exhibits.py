@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.assumptions import assumption_columns
+from jaxbertrand.reports.columns import Kind
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_columns
 from jaxbertrand.reports.substitution import substitution_columns
@@ -65,6 +66,9 @@ class Exhibits:
     def total_money(self) -> str:
         """The unit of profit, surplus and tax."""
         return self.money + (" per potential buyer" if self.per_buyer else "")
+
+    def unit(self, kind: Kind) -> str:
+        return {"money": self.money, "total": self.total_money}.get(kind, "")
 
     def columns(self, name: str) -> Columns | str:
         """A table, or the reason why there is none."""

@@ -1,7 +1,6 @@
 """A report as one page. The template escapes all text."""
 
 import importlib.resources
-import re
 from collections import defaultdict
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.reports import headings, summary
+from jaxbertrand.reports import summary
+from jaxbertrand.reports.columns import column_of, shown
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.parties import of_parties
@@ -114,16 +114,19 @@ def _grid(exhibits: Exhibits, name: str, table: Columns | str) -> Grid | str:
         for key, column in table.items()
         if key not in ("market_ids", "flag")
         and not (exhibits.per_buyer and key.startswith("quantity"))
-        and not (re.match("tax_|note_", key) and not any(column))
+        and not (column_of(name, key).optional and not any(column))
     }
     if name == "monopolist_test":
         kept["flag"] = table["flag"]
     numeric = [column.dtype.kind == "f" and "_ids" not in key for key, column in kept.items()]
     titles = [
-        (headings.title_of(name, key), headings.unit_of(name, key, exhibits) if is_number else "")
+        (
+            column_of(name, key).heading,
+            exhibits.unit(column_of(name, key).kind) if is_number else "",
+        )
         for key, is_number in zip(kept, numeric, strict=True)
     ]
-    cells = [[headings.shown(c, headings.kind_of(name, key)) for c in kept[key]] for key in kept]
+    cells = [[shown(c, column_of(name, key).kind) for c in kept[key]] for key in kept]
     return Grid(titles, list(zip(*cells, strict=True)), numeric)
 
 
@@ -143,7 +146,7 @@ def _matrix(table: Columns | str, column: str) -> Grid | str:
     labels = list(map(str, next(v for k, v in table.items() if k.startswith("other_"))[:count]))
     kind = "percent" if column == "diversion" else "number"
     rows = [
-        [label, *(headings.shown(cell, kind) for cell in row)]
+        [label, *(shown(cell, kind) for cell in row)]
         for label, row in zip(labels, table[column].reshape(count, count), strict=True)
     ]
     return Grid([(label, "") for label in ("", *labels)], rows, [False] + [True] * count)
@@ -160,7 +163,7 @@ def _bars(
     bars = [
         Bar(
             str(labels[k]),
-            headings.shown(values[k], kind),
+            shown(values[k], kind),
             (min(values[k], 0) - low) / width,
             abs(values[k]) / width,
             highlighted[k],

@@ -6,13 +6,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.columns import COLUMNS, SIDES
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list, factorize
 
-SIDES = ("before", "after")
 _LABELS = ("market_ids", "firm_ids", "flag")
-_SUMMED = ("share", "profit", "retailer_profit", "supplier_profit", "tax", "fine", "credit_payment")
+_SUMMED = [name for name, column in COLUMNS.items() if column.summed]
 
 
 def find_parties(before: Panel, after: Panel, named: Any) -> set[Any]:

@@ -119,8 +119,6 @@ def profit_curve(
     """The profit of a product's firm as that one price moves.
 
     Args:
-        market: one market.
-        prices: all of its prices.
         product: the position of the price that moves.
         grid: the prices to try; by default a wide range.
         ax: the matplotlib axes to draw on; by default new ones.

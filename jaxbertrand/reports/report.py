@@ -97,7 +97,6 @@ class Report(Printable):
 
         Args:
             path: the file, which is replaced only once the new one is complete.
-            title: the heading of the page.
         """
         with replacing(path) as file:
             page = html.render(self._exhibits.complete(), self.notes, title)

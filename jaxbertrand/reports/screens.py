@@ -115,7 +115,6 @@ def hypothetical_monopolist(
       `increase`.
 
     Args:
-        panel: the markets.
         candidate: a list of product_ids, or True or False for each row.
         increase: the small but significant rise in price, as a fraction.
         verify: as in `compare`.

@@ -10,7 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxbertrand.reports import headings, summary
+from jaxbertrand.reports import summary
+from jaxbertrand.reports.columns import column_of
 from jaxbertrand.reports.exhibits import NAMES, Exhibits
 from jaxbertrand.reports.outcomes import Columns
 
@@ -67,7 +68,7 @@ def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> 
     _fill(book.create_sheet("summary"), rows, ["General"] * 4, [36, 14, 14, 14])
     for name in (name for name in NAMES if name not in missing):
         columns = exhibits.tables[name]
-        formats = [headings.excel_format(headings.kind_of(name, column)) for column in columns]
+        formats = [column_of(name, column).excel_format for column in columns]
         body = list(_rows(columns))
         widths = [
             2 + min(100, max(len(c) if isinstance(c, str) else 10 for c in column))

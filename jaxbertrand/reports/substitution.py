@@ -35,7 +35,6 @@ def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:
     good.
 
     Args:
-        panel: the markets.
         prices: one for each row; by default the panel's. A `Market` has none of its own.
 
     Examples:

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
-from jaxbertrand.support.display import Block, counted, listing
+from jaxbertrand.support.display import Block, amount, counted, listing
 from jaxbertrand.verdicts.verdict import UPSTREAM
 
 _WARNINGS = {
@@ -122,14 +122,3 @@ def findings(exhibits: Exhibits) -> list[Block]:
 def headline(exhibits: Exhibits) -> str:
     products, markets = (len(exhibits.tables[name]["flag"]) for name in ("products", "markets"))
     return f"{counted(products, 'product')} in {counted(markets, 'market')}."
-
-
-def amount(value: float, sign: str = "") -> str:
-    """Four significant digits or more, with marks between thousands."""
-    if np.isnan(value):
-        return "-"
-    return (
-        format(value, f"{sign},.0f" if 1000 <= abs(value) < 1e15 else f"{sign}#.4g")
-        if value
-        else "0"
-    )

@@ -96,9 +96,6 @@ def monte_carlo(
         summarise: takes a market and its solution, and returns a tree of arrays.
         chunk_size: about how many markets to solve between updates of the progress bar.
         resume: an earlier result with the same functions and key, to go on from.
-        key: a JAX random key.
-        count: the number of markets.
-        progress: whether to show a progress bar.
         solver, rtol, max_steps: as in `solve`.
         devices: as in `solve_batch`.
 

@@ -33,7 +33,6 @@ def solve(
     any array in `market` are implicit, so they do not depend on the solver or the start.
 
     Args:
-        market: one market.
         initial_prices: (J,). By default costs, moved into the utility's domain where needed.
         solver: `AcceleratedZeta()` by default.
         rtol: the largest ζ residual relative to price or markup; 1e-10, or 1e-5 in float32.

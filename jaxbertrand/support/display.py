@@ -78,3 +78,14 @@ def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:
 def counted(count: int, noun: str) -> str:
     """A number and its noun, as in "1 market" and "2 markets"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def amount(value: float, sign: str = "") -> str:
+    """Four significant digits or more, with marks between thousands."""
+    if np.isnan(value):
+        return "-"
+    return (
+        format(value, f"{sign},.0f" if 1000 <= abs(value) < 1e15 else f"{sign}#.4g")
+        if value
+        else "0"
+    )

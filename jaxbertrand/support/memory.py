@@ -12,9 +12,6 @@ def set_dense_limit(limit: float) -> float:
 
     The default is 2 GiB. A computation holds several arrays of the size that is checked.
 
-    Args:
-        limit: a number of bytes.
-
     Examples:
         >>> before = jb.set_dense_limit(8 * 2**30)
         >>> print(jb.set_dense_limit(before) / 2**30)

@@ -19,7 +19,8 @@ def read_beta(value: Any, terms: Sequence[str], table: Table) -> Float[Any, " K1
         given = as_vector(given)
         value = _arrange("beta", given, [terms], table)
         named = {normal_label(key[0], table) for key in given}
-        for term in (term for term in terms if normal_label(term, table) not in named):
+        if faults := [term for term in terms if normal_label(term, table) not in named]:
+            term = faults[0]
             raise ValueError(f"beta has no entry for the linear term {term!r}.")
     return _checked("beta", value, f"one for each linear term ({_names(terms)})", (len(terms),))
 

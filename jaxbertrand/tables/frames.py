@@ -277,7 +277,8 @@ class Table:
         """A column of finite numbers. Rows that are not `needed` may be blank or infinite."""
         values = self._numbers(column)[0]
         needed = np.ones(self.length, bool) if needed is None else needed
-        for row in np.flatnonzero(~np.isfinite(values) & needed)[:1]:
+        if (faults := np.flatnonzero(~np.isfinite(values) & needed)).size:
+            row = faults[0]
             cause = "blank (NaN or missing)" if np.isnan(values[row]) else "infinite"
             raise self.fault(column, row, f"the cell is {cause}; expected a finite number")
         return values
@@ -382,7 +383,8 @@ class Table:
     def positive(self, column: str, reason: str) -> Float[np.ndarray, " N"]:
         """A column of positive numbers."""
         values = self.numbers(column)
-        for row in np.flatnonzero(values <= 0)[:1]:
+        if (faults := np.flatnonzero(values <= 0)).size:
+            row = faults[0]
             raise self.fault(column, row, f"{values[row]} is not positive, {reason}")
         return values
 
@@ -390,7 +392,8 @@ class Table:
         """A column's distinct labels in sorted order, and each row's position among them."""
         values = self._values(column)
         if values.dtype.kind not in "biu":
-            for row in (row for row, label in enumerate(values) if is_blank(label)):
+            if faults := [row for row, label in enumerate(values) if is_blank(label)]:
+                row = faults[0]
                 raise self.fault(column, row, "the cell is blank (missing); expected a label")
         names, codes = factorize(column, values)
         spellings: dict[str, Any] = {}

@@ -155,7 +155,8 @@ class Layout:
         groups, ids = self.products, self.market_ids.tolist()
         if isinstance(values, Mapping):
             list(map(finder(name, ids), values))
-            for market in (market for market in ids if market not in values):
+            if faults := [market for market in ids if market not in values]:
+                market = faults[0]
                 raise ValueError(f"{name} has no entry for the market {market!r}.")
             return [values[market] for market in ids]
         index = series_index(values)

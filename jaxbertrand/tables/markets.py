@@ -67,7 +67,8 @@ def agents_by_market(
         keys = ours, theirs
     position = {key: t for t, key in enumerate(keys[0])}
     assigned = np.array([position.get(key, -1) for key in keys[1]])[codes]
-    for t in np.setdiff1d(np.arange(len(ours)), assigned)[:1]:
+    if (faults := np.setdiff1d(np.arange(len(ours)), assigned)).size:
+        t = faults[0]
         cause = (
             f"market {ours[t]!r} has no agents, whose markets are such as {theirs[0]!r}; write "
             "the markets of both tables alike"

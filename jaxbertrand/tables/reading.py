@@ -94,7 +94,8 @@ def read_weights(
                 )
         return groups.filled / groups.counts[:, None]
     weights = groups.weights_to_slots(agents.numbers("weights"))
-    for t in np.flatnonzero(weights.sum(axis=1) <= 0)[:1]:
+    if (faults := np.flatnonzero(weights.sum(axis=1) <= 0)).size:
+        t = faults[0]
         cause = (
             f"the weights of market {layout.market_ids[t]} sum to {weights[t].sum():g}; expected "
             "a positive total"
@@ -133,7 +134,8 @@ def read_availability(
         return None
     needed = cells_by_product(agents, groups, layout.products)
     values = agents.matrix("availability", needed, at_least=True)
-    for row, j in np.argwhere(values < 0)[:1]:
+    if (faults := np.argwhere(values < 0)).size:
+        row, j = faults[0]
         raise agents.fault(f"availability{j}", row, f"{values[row, j]} is negative")
     return groups.to_slots(np.where(needed, values, 1))
 

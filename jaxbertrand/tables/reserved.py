@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from jaxbertrand.market.policies import COLUMNS, POLICIES
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
@@ -39,8 +40,8 @@ _BELONGS_IN = {
     "products": {"nodes": "agents", "availability": "agents", "agent_ids": "agents"},
     "agents": {"ownership": "products", "nesting_ids": "products", "subnesting_ids": "products"},
 }
-_ARGUMENTS = ("delta", "xi", "costs", "tax_rate", "unit_tax", "capacities", "shadow_costs")
-POLICY_COLUMNS = ("min_prices", "max_prices", "available")
+_ARGUMENTS = ("delta", "xi", "costs", *(k for k in COLUMNS if POLICIES[k].baseline), "shadow_costs")
+POLICY_COLUMNS = (*(name for name in COLUMNS if not POLICIES[name].baseline), "available")
 
 
 def check_columns(products: Table, agents: Table | None, variables: Collection[str]) -> None:

@@ -34,10 +34,12 @@ def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
     groups = layout.products
     given = products.numbers("market_size", needed=np.zeros(products.length, bool))
     sizes = np.fmax.reduce(groups.to_slots(given), axis=1)
-    for t in np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))[:1]:
+    if (faults := np.flatnonzero(~(np.isfinite(sizes) & (sizes > 0)))).size:
+        t = faults[0]
         cause = f"market {layout.market_ids[t]} has the size {sizes[t]}; expected a positive number"
         raise products.fault("market_size", groups.rows[t, 0], cause)
-    for row in np.flatnonzero(given < sizes[groups.market])[:1]:
+    if (faults := np.flatnonzero(given < sizes[groups.market])).size:
+        row = faults[0]
         cause = f"{given[row]:g} differs from {sizes[groups.market[row]]:g} in the same market"
         raise products.fault("market_size", row, f"{cause}; expected one size a market")
     return sizes
@@ -93,9 +95,12 @@ def read_shares(
         cure = "If they are in percent, divide them by 100. For inside shares, use calibrate"
     slots, mass = layout.products.weights_to_slots(shares), weights.sum(axis=1)
     noise = SINGLE_NOISE if is_single(shares) else 1e-12
-    for t in np.flatnonzero(slots.sum(axis=1, dtype=float) >= np.minimum(mass, 1) * (1 - noise))[
-        :1
-    ]:
+    if (
+        faults := np.flatnonzero(
+            slots.sum(axis=1, dtype=float) >= np.minimum(mass, 1) * (1 - noise)
+        )
+    ).size:
+        t = faults[0]
         limit = "1" if mass[t] > 1 - 1e-9 else f"the agents' total weight, {mass[t]:g}"
         cause = (
             f"the shares of market {layout.market_ids[t]} sum to {slots[t].sum():.6g}; expected "

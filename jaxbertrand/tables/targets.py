@@ -31,8 +31,8 @@ def by_market(name: str, values: Any, layout: Layout) -> Float[np.ndarray, " T"]
 def read_elasticities(given: Any, layout: Layout) -> Float[np.ndarray, " T"]:
     """Market elasticities. They are quoted with either sign, and demand falls with price."""
     values = by_market("market_elasticity", given, layout)
-    for value in values[(values == 0) | np.isinf(values)][:1]:
-        raise refusal(ELASTICITY, f" is {value:g}; expected a negative number such as -1.")
+    if (faults := values[(values == 0) | np.isinf(values)]).size:
+        raise refusal(ELASTICITY, f" is {faults[0]:g}; expected a negative number such as -1.")
     return -np.abs(values)
 
 
@@ -41,16 +41,17 @@ def read_market_shares(
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
     """Inside shares, and each market's outside share, which is NaN if it is not known."""
     groups, outside = layout.products, by_market("outside_share", outside_share, layout)
-    for value in outside[(outside <= 0) | (outside >= 1)][:1]:
+    if (faults := outside[(outside <= 0) | (outside >= 1)]).size:
         raise refusal(
-            OUTSIDE_SHARE, f" is {value:g}; expected a fraction between 0 and 1, such as 0.4."
+            OUTSIDE_SHARE, f" is {faults[0]:g}; expected a fraction between 0 and 1, such as 0.4."
         )
     totals = np.bincount(groups.market, sales.shares)
     left, noise = 1 - totals, observed.SINGLE_NOISE
     slack = np.clip(groups.counts * sales.place / 2, 0, 0.02) + noise
     stated = (left > noise) & ((np.abs(left - outside) < noise) | (rest == OUTSIDE))
     inside = (np.abs(left) <= slack) & ~stated
-    for t in np.flatnonzero(~inside & ((left < 0) | (np.abs(left - outside) > slack)))[:1]:
+    if (faults := np.flatnonzero(~inside & ((left < 0) | (np.abs(left - outside) > slack)))).size:
+        t = faults[0]
         expected = Message(
             *("1, or 1 less its ", OUTSIDE_SHARE, f" of {outside[t]:g}. "),
             *("If the rest is other sellers', pass ", _SMALL_FIRMS),
@@ -92,13 +93,15 @@ def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarra
             cause = f"the margins are in {unit}; expected (price − cost) / price, such as 0.3"
             raise products.fault("margins", np.argmax(margins == margins), cause)
         is_percent = bool(np.nanmax(margins, initial=0) > 1)
-        for row in np.flatnonzero((margins > 0) & (margins < 1) & is_percent & (not unit))[:1]:
+        if (faults := np.flatnonzero((margins > 0) & (margins < 1) & is_percent & (not unit))).size:
+            row = faults[0]
             cause = (
                 f"{margins[row]:g} looks like a fraction, but {np.nanmax(margins):g} like percent"
             )
             raise products.fault("margins", row, f"{cause}; write all of them as fractions")
         margins = observed.from_percent(products, "margins", margins, is_percent)
-        for row in np.flatnonzero((margins <= 0) | (margins >= 1))[:1]:
+        if (faults := np.flatnonzero((margins <= 0) | (margins >= 1))).size:
+            row = faults[0]
             cause = f"a margin of {margins[row]:.0%} is not between 0 and 100%"
             raise products.fault("margins", row, f"{cause}; leave an unknown one blank")
     if not isinstance(given, Mapping | None):
@@ -141,10 +144,10 @@ def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]
         np.fill_diagonal(
             matrix, np.where(np.isin(np.diag(matrix), (-1, 0)), np.nan, np.diag(matrix))
         )
-        for value in matrix[(matrix <= 0) | (matrix >= 1)][:1]:
+        if (faults := matrix[(matrix <= 0) | (matrix >= 1)]).size:
             raise refusal(
                 Argument("diversions"),
-                f" has {value:g} in market {market}; expected a fraction between 0 and "
+                f" has {faults[0]:g} in market {market}; expected a fraction between 0 and "
                 "1, such as 0.3. Leave an unknown one out, or blank.",
             )
         if np.nansum(matrix, axis=1).max() > 1.02:

@@ -217,7 +217,8 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
 
 
 def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
-    for row, k in np.argwhere(~np.isfinite(values))[:1]:
+    if (faults := np.argwhere(~np.isfinite(values))).size:
+        row, k = faults[0]
         raise table.fault(
             min(encode.reads[k], default="prices"),
             row,

@@ -113,8 +113,6 @@ def find_equilibria(
     under `jit`.
 
     Args:
-        market: one market.
-        key: a JAX random key.
         starts: how many starts to try. Their markups span those of all the consumers.
         solver: `AcceleratedZeta()` by default.
         include_saddles: also list stationary points that are not local equilibria. `ZetaNewton`

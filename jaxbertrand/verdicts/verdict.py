@@ -178,8 +178,6 @@ def verify(
     whoever comes to them, and the price of a traded credit stays as it is.
 
     Args:
-        market: one market or a batch.
-        prices: the prices to judge.
         rtol: the ζ residual that counts as stationary; 1e-7, or 1e-3 in float32.
         effort: the budget of work for tightening a bound that fails at first, such as 3. Under
             `jit` it only allows the first bound more intervals.

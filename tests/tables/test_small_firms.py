@@ -6,8 +6,8 @@ import pytest
 
 import jaxbertrand as jb
 from tests.helpers import close, quietly
+from tests.panels.test_from_tables import polars
 from tests.tables.samples import SHARES, calibrated, said, with_rows
-from tests.test_tables import polars
 
 OTHERS = with_rows(SHARES[:4], ("Others", "Others", 2.2, 0.49))
 

@@ -6,8 +6,8 @@ import pytest
 
 import jaxbertrand as jb
 from tests.helpers import close, quietly
+from tests.panels.test_from_tables import polars
 from tests.tables.samples import SHARES, UNITS, calibrated, effects, said, with_rows
-from tests.test_tables import polars
 
 NAMES = SHARES.Product.tolist()
 

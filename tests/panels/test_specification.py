@@ -11,7 +11,7 @@ import pytest
 
 import jaxbertrand as jb
 from tests.helpers import SMALL, SMALL_COSTS, base, close, duopoly, small, warns
-from tests.test_tables import AGENTS, ESTIMATES, PRODUCTS, build
+from tests.panels.test_from_tables import AGENTS, ESTIMATES, PRODUCTS, build
 
 PREMIUM = SMALL.assign(premium=[0, 1, 0], x=[1.0, 0.5, 3], kind=["u", "v", "u"])
 PEOPLE = pd.DataFrame(

@@ -180,7 +180,7 @@ if len(sys.argv) > 1 and hasattr(os, "sched_setaffinity"):
     os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
 import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-from tests.test_native import kernel, random_market, sums
+from tests.backend.test_native import kernel, random_market, sums
 market, prices = random_market(np.random.default_rng(0), "linear", "float64", 3000, 100, "extreme")
 run = kernel(sums._native)
 alone = run(market, prices)
