@@ -111,13 +111,12 @@ class _Edit:
         return self.layout.products.to_slots(slots)
 
     def refuse_entry(self, what: str, argument: str | None = None) -> None:
-        if argument not in self.later:
-            if (faults := np.flatnonzero(self.found < 0)).size:
-                cure = f"Pass {argument} too." if argument else "Use from_tables with xi and costs."
-                raise ValueError(
-                    f"products {self.table.row_name(faults[0])} is a new product, but the panel has "
-                    f"{what} with no entry for it. {cure}"
-                )
+        if argument not in self.later and (new := np.flatnonzero(self.found < 0)).size:
+            cure = f"Pass {argument} too." if argument else "Use from_tables with xi and costs."
+            raise ValueError(
+                f"products {self.table.row_name(new[0])} is a new product, but the panel has "
+                f"{what} with no entry for it. {cure}"
+            )
 
     def column(self, name: str, current: Float[Any, " M"]) -> Float[Any, " N"]:
         """The table's values, and the panel's where it has none. A new product takes a policy
@@ -139,8 +138,8 @@ class _Edit:
             )
             if (faults := np.flatnonzero(lacking & np.logical_not(uniform))).size:
                 raise ValueError(
-                    f"products {self.table.row_name(faults[0])} is a new product, so it needs a number "
-                    f"in a column {name!r}. The other rows may leave it blank."
+                    f"products {self.table.row_name(faults[0])} is a new product, so it needs a "
+                    f"number in a column {name!r}. The other rows may leave it blank."
                 )
         values = xp.where(
             np.isnan(given), xp.where(self.found < 0, held, current[self.found]), given

@@ -391,10 +391,9 @@ class Table:
     def labels(self, column: str) -> tuple[np.ndarray, Int[np.ndarray, " N"]]:
         """A column's distinct labels in sorted order, and each row's position among them."""
         values = self._values(column)
-        if values.dtype.kind not in "biu":
-            if faults := [row for row, label in enumerate(values) if is_blank(label)]:
-                row = faults[0]
-                raise self.fault(column, row, "the cell is blank (missing); expected a label")
+        if values.dtype.kind not in "biu" and any(blank := list(map(is_blank, values))):
+            cause = "the cell is blank (missing); expected a label"
+            raise self.fault(column, blank.index(True), cause)
         names, codes = factorize(column, values)
         spellings: dict[str, Any] = {}
         for code, name in enumerate(names.tolist()):
