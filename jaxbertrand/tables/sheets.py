@@ -55,6 +55,7 @@ def read_sheet(
     with a warning. The index has each row's number in the file, which later messages use.
 
     Args:
+        path: the file, whose kind is told by its content and not by its name.
         columns: other names for columns, as in `calibrate`, which needs them again.
         sheet: which sheet of a workbook, if several have a table.
         encoding: such as "cp1250", for a text file that is not Unicode.
