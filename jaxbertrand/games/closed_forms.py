@@ -259,11 +259,17 @@ class _Second(NamedTuple):
 
 def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = None) -> _Second:
     if market.demand.spending or any(
-        part is not None for part in (market.demand.nests, market.cost_curve, market.consumer_costs)
+        part is not None
+        for part in (
+            market.demand.nests,
+            market.cost_curve,
+            market.consumer_costs,
+            market.small_firms,
+        )
     ):
         raise ValueError(
-            "The closed-form second derivatives do not cover nests, a cost_curve, consumer_costs "
-            "or spending shares. Use autodiff: "
+            "The closed-form second derivatives do not cover nests, a cost_curve, consumer_costs, "
+            "small_firms or spending shares. Use autodiff: "
             'jax.jacfwd of combined_gradient, zeta or eta, or jacobian="autodiff" in a solver.'
         )
     if margins is None:
@@ -286,7 +292,8 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
 
 
 def _omega(market: Market, first: Derivatives) -> Float[Array, "J J"]:
-    return accounts.profit_weights(market) * ratio(first.gamma_transposed, first.lambda_[:, None])
+    weights = accounts.without_small_firms(market, accounts.profit_weights(market))
+    return weights * ratio(first.gamma_transposed, first.lambda_[:, None])
 
 
 def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.demand.choice import Choices
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.market.accounts import without_small_firms
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import dense_jacobian
 from jaxbertrand.support.memory import fits
@@ -19,7 +20,7 @@ from jaxbertrand.support.memory import fits
 
 def _players(market: Market, sold: np.ndarray) -> Iterator[tuple[Int[np.ndarray, " M"], Any]]:
     """The products of each price setter, and its weight on the profit from every product."""
-    for firm in np.unique(market.owners.index[sold]):
+    for firm in np.unique(market.owners.index[without_small_firms(market, sold).astype(bool)]):
         own = sold & (market.owners.index == firm)
         if market.ownership is None:
             yield np.flatnonzero(own), own

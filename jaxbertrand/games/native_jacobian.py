@@ -24,7 +24,7 @@ from jaxbertrand.numerics.linear import Operator
 
 
 def has_native_products(market: Market) -> bool:
-    plain = market.cost_curve is None and not market.demand.spending
+    plain = market.cost_curve is None and market.small_firms is None and not market.demand.spending
     return plain and native_obstacle(market) is None
 
 

@@ -109,6 +109,7 @@ def scaled_sums(
         None if native_obstacle(market) else _native,
         _unguarded_or_nan if guards == "optional" else None,
     )
+    margins = accounts.without_small_firms(market, margins)  # They recapture nothing.
     like = ScaledSums(margins, Sums.filled(market, margins))
     if not market.demand.spending:
         return by_platform(implementations, like, market, on_sale, margins, active)

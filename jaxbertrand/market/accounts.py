@@ -11,7 +11,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market.market import Market, RetailMarket
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import sums_at_members
-from jaxbertrand.support.inputs import array_module, to_device
+from jaxbertrand.support.inputs import array_module, as_array, to_device
 from jaxbertrand.support.labels import rank
 
 
@@ -109,6 +109,15 @@ def taxed(market: Market, tax: Any, **kept: Any) -> Market:
     tax = tax if isinstance(market.unit_tax, np.ndarray) else to_device(tax)
     vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
     return market
+
+
+def without_small_firms(market: Market, values: Float[Any, "... J"]) -> Float[Any, "... J"]:
+    """`values`, and 0 for many small firms, each of which has a negligible part of them."""
+    if market.small_firms is None:
+        return values
+    return array_module(values, market.small_firms).where(
+        as_array(market.small_firms) > 0, 0, values
+    )
 
 
 def own_weights(market: Market) -> Float[Array, " J"]:

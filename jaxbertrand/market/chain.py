@@ -94,8 +94,8 @@ class Chain(inputs.KeepsPrecision, eqx.Module):
 
 
 def _refuse_unsupported(market: Market, supply: Supply, held: bool) -> None:
-    if market.constrained:
-        raise ValueError("A supply chain cannot go with capacities or a standard.")
+    if market.constrained or market.small_firms is not None:
+        raise ValueError("A supply chain cannot go with capacities, a standard or small_firms.")
     if held:
         return
     if supply.retailer_power is not None:

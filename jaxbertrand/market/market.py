@@ -43,6 +43,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         standard: a `Standard`, such as a limit on each firm's mean fuel use.
         consumer_costs: (S, J), or (S, 1) if products are alike in this. It is added to `costs`
             when draw s buys product j, as in insurance and lending.
+        small_firms: (J,) booleans, for the products that each stand for many firms too small to
+            move the market. They set the markup of a firm with no share, and add nothing to HHI.
 
     Examples:
         >>> demand = jb.MixedLogit([[1, 2]], jb.LinearPrice(1))
@@ -64,6 +66,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     cost_curve: AbstractCostCurve | None
     capacities: Float[Array, " J"] | None
     standard: Standard | None
+    small_firms: Float[Array, " J"] | None
 
     AXES: ClassVar[dict[str, str]] = {
         **dict.fromkeys(("costs", "owners", "available"), "J"),
@@ -87,6 +90,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         capacities: ArrayLike | None = None,
         standard: Standard | None = None,
         consumer_costs: ArrayLike | None = None,
+        small_firms: ArrayLike | None = None,
     ) -> None:
         given = locals()
         if not isinstance(demand, MixedLogit):
@@ -117,6 +121,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
                 "An ownership matrix cannot go with capacities or a standard, since it does not "
                 "say who bears a constraint. Use firms alone."
             )
+        _check_small_firms(self)
         if inputs.is_concrete(caps := self.max_prices):
             inputs.check_values(
                 "min_prices", self.min_prices, lambda p: p <= np.asarray(caps), "at most max_prices"
@@ -191,6 +196,28 @@ def check_unless_failed(
     if inputs.is_concrete(values, available):
         failed = (np.isnan(np.asarray(values)) | ~np.asarray(available)).all(axis=-1, keepdims=True)
         inputs.check_values(name, values, lambda v: holds(v) | (failed & (v.ndim > 1)), expected)
+
+
+def _check_small_firms(market: Market) -> None:
+    if (small := market.small_firms) is None:
+        return
+    further = market.ownership, market.cost_curve, market.consumer_costs
+    if market.constrained or any(part is not None for part in further):
+        raise ValueError(
+            "small_firms cannot go with an ownership matrix, capacities, a standard or costs that "
+            "vary. List those firms one by one."
+        )
+    if inputs.is_concrete(small, market.owners, market.available):
+        small, sold, index = map(
+            np.atleast_2d, (np.asarray(small) > 0, market.available, market.owners.index)
+        )
+        firm = index + index.shape[1] * np.arange(len(index))[:, None]
+        if (mixed := sold & small & np.isin(firm, firm[sold & ~small])).any():
+            label = np.atleast_2d(market.firms)[mixed].tolist()[0]
+            raise ValueError(
+                f"Many small firms cannot buy or be bought, but {label!r} has both them and other "
+                "products. Give a firm that takes part a row of its own."
+            )
 
 
 def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"]:

@@ -180,6 +180,15 @@ POLICIES = {
         baseline=True,
     ),
     "standard": Policy("Standard", "J", parser=_standard, neutral=Standard(0.0), baseline=True),
+    "small_firms": Policy(
+        "Small firms",
+        "J",
+        holds=lambda x: (x == 0) | (x == 1),
+        expected="True or False",
+        neutral=0.0,
+        blank=0.0,
+        baseline=True,
+    ),
     "consumer_costs": Policy(
         "Costs by consumer", "SJ", parser=_consumer_costs, neutral=0.0, baseline=True
     ),

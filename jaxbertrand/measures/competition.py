@@ -109,7 +109,8 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
         6401.328
     """
     shares = market_shares(market, prices)
-    return herfindahl(group_sums(shares, market.owners.index, market.owners.count), shares.sum())
+    large = accounts.without_small_firms(market, shares)
+    return herfindahl(group_sums(large, market.owners.index, market.owners.count), shares.sum())
 
 
 def herfindahl(sales: Float[Any, "... F"], total: Float[Any, "..."]) -> Float[Any, "..."]:

@@ -11,7 +11,6 @@ from jaxtyping import Float
 
 from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
 from jaxbertrand.panels.contents import Record
-from jaxbertrand.panels.fringe import held_at
 from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO, best_fit, tabulate_fit
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import from_tables
@@ -164,6 +163,7 @@ def calibrate(
                 "No mean utilities reproduce the shares. Try a smaller ", Argument("spread"), "."
             )
         fit = tabulate_fit(markets, predictions, layout)
+        small = _in_row_order([market.small for market in markets], layout)
         panel = from_tables(
             sheet.native,
             linear=[price_term],
@@ -172,13 +172,11 @@ def calibrate(
             delta=delta,
             columns=sheet.renames,
             size=_sizes(table, layout, sales, outside),
-            shadow_costs=_unused_power(markets, values, layout),
+            small_firms=small if small.any() else None,
             subnest_rho=subnest_rho,
             spending=spending,
             **tastes.arguments(alpha, price_term),
         )
-    if (small := are_small(panel.firms)).any():
-        panel = held_at(panel, small, np.asarray(panel.prices))
     shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
     panel = dataclasses.replace(panel, record=Record(tuple(notes), fit))
     return Calibration(
@@ -205,21 +203,6 @@ def _products_only(
     for said in table.attrs.get(NOTES, ()):
         inputs.note(said)
     return without_totals(table, keep, leave_out)
-
-
-def _unused_power(
-    markets: Sequence[Observed], values: Float[np.ndarray, " 3+T"], layout: Layout
-) -> Float[np.ndarray, " N"] | None:
-    """The markup of small firms less that of one firm with their share, to recover their costs."""
-    if not any(market.small.any() for market in markets):
-        return None
-    alpha, rho, inner, *outside = values
-    gaps = []
-    for market, share in zip(markets, outside, strict=True):
-        united = dataclasses.replace(market, small=np.zeros_like(market.small))
-        many, one = (m.predict(alpha, (rho, inner), share)[1] for m in (market, united))
-        gaps.append((many - one)[: len(market.prices)] * market.prices)
-    return _in_row_order(gaps, layout)
 
 
 def _in_row_order(by_market: Sequence[np.ndarray], layout: Layout) -> Float[np.ndarray, " N"]:

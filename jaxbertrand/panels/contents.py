@@ -55,6 +55,12 @@ def by_row(panel: Contents, values: Any) -> Any:
     return panel.layout.products.to_rows(values)
 
 
+def small_rows(panel: Contents) -> np.ndarray:
+    """The rows that each stand for many small firms."""
+    small = panel.markets.small_firms
+    return np.zeros(panel.layout.length, bool) if small is None else by_row(panel, small) > 0
+
+
 def suppliers_by_row(panel: Contents) -> np.ndarray | None:
     return None if panel.supply is None else by_row(panel, panel.supply.suppliers.values)
 

@@ -193,6 +193,7 @@ class Specification:
         standard: Standard | None = None,
         consumer_costs: ArrayLike | None = None,
         shadow_costs: str | ArrayLike | None = None,
+        small_firms: str | ArrayLike | None = None,
     ) -> Panel:
         """The markets at these parameters. Text in place of an array names a column of products.
 
@@ -201,9 +202,9 @@ class Specification:
                 recovered from shares.
             xi: instead of `delta`, the part of it that the linear terms leave.
             costs: by default those at which the observed prices are stationary.
-            tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs: the
-                baseline's own, as in `Panel.replace`. They are in force when costs are recovered.
-                Prices include the taxes.
+            tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs, small_firms:
+                the baseline's own, as in `Panel.replace`. They are in force when costs are
+                recovered. Prices include the taxes.
             subnest_rho: the ρ of the table's subnesting_ids, as in `MixedLogit`.
             shadow_costs: what binding constraints add to each cost, as in `implied_costs`.
         """
@@ -352,6 +353,7 @@ def from_tables(
     standard: Standard | None = None,
     consumer_costs: ArrayLike | None = None,
     shadow_costs: str | ArrayLike | None = None,
+    small_firms: str | ArrayLike | None = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call.
 
@@ -362,8 +364,8 @@ def from_tables(
         sigma, pi: the spread of the random terms, and the effects of demographics on them.
         rho, subnest_rho: the nesting parameters, if the table has nests or subnests.
         delta, xi, costs, shadow_costs: as in `Specification.panel`.
-        tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs: the baseline's
-            own.
+        tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs, small_firms: the
+            baseline's own.
 
     Examples:
         >>> panel = jb.from_tables(jb.example_sheet(), linear="0 + prices", beta={"prices": -0.4})

@@ -8,10 +8,10 @@ import numpy as np
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.market.policies import POLICIES
+from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.support.display import listing
-from jaxbertrand.tables.small_firms import are_small
 
 _FORMS: dict[Any, str] = {
     LinearPrice: "−α × price",
@@ -42,7 +42,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     stakes = "" if markets.ownership is None else ", weighted by the ownership matrix"
     yield "Competition", f"Firms set prices at once, each for its own profit{stakes} (Bertrand)."
 
-    if (small := are_small(panel.firms)).any():
+    if (small := small_rows(panel)).any():
         rule = "Each has too small a share to add to its markup or to HHI"
         yield "Small firms", f"Many small firms sell {_products(panel, small)}. {rule}."
 
@@ -87,7 +87,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     yield "Costs", f"Marginal costs {curve}, and are {origin}. Fixed costs are left out."
     for name, title in _POLICIES.items():
         values = groups.to_rows(getattr(markets, name))
-        if (on := np.isfinite(values) & (~small if name.endswith("prices") else values != 0)).any():
+        if (on := np.isfinite(values) & ((values != 0) | name.endswith("prices"))).any():
             yield title, f"It is {_span(values[on])} for {_products(panel, on)}."
     if markets.consumer_costs is not None:
         yield "Selection", f"Costs differ by consumer, by {_span(markets.consumer_costs)}."
@@ -138,8 +138,7 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
             yield title, f"It concerns {_products(before, rows)}."
     for name, title in {"costs": "Marginal cost", **_POLICIES}.items():
         first, second = (groups.to_rows(getattr(side, name)) for side in (old, new))
-        free = ~are_small(before.firms) if name.endswith("prices") else True
-        if not (rows := had & has & free & ~np.isclose(first, second, 0, 0, equal_nan=True)).any():
+        if not (rows := had & has & ~np.isclose(first, second, 0, 0, equal_nan=True)).any():
             continue
         if name == "costs" and np.all(first[rows] > 0):
             change = f"changes by {_span(second[rows] / first[rows] - 1, '+.1%')}"
@@ -147,7 +146,15 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
             change = f"becomes {_span(second[rows])}"
         yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}."
     yield from _constraints(after, " after")
-    for name in ("ownership", "cost_curve", "size", "demand", "capacities", "standard"):
+    for name in (
+        "ownership",
+        "cost_curve",
+        "size",
+        "demand",
+        "capacities",
+        "standard",
+        "small_firms",
+    ):
         first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
             yield "Other change", f"The {name.replace('_', ' ')} differs after the change."

@@ -36,7 +36,6 @@ from jaxbertrand.solvers.options import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
-from jaxbertrand.tables.small_firms import MANY, are_small
 
 
 def compare(
@@ -83,11 +82,6 @@ def compare(
     with collect_warnings() as notes:
         panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
-        if (sold := np.flatnonzero(np.not_equal(*(are_small(p.firms) for p in panels)))).size:
-            raise ValueError(
-                f"A row of {MANY} cannot buy or be bought: "
-                f"{listing(panels[0].layout.row_names(sold))}. Give that firm a row of its own."
-            )
         parties = find_parties(*panels, parties)
         chosen = candidate_rows(panels[0], candidate)
         sides = []

@@ -9,12 +9,12 @@ from jaxtyping import Bool, Float
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.competition import herfindahl
 from jaxbertrand.measures.quantities import buyer_costs
-from jaxbertrand.panels.fringe import with_fringe_priced
+from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.small_firms import MANY, are_small
+from jaxbertrand.tables.small_firms import MANY
 from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
 
@@ -61,7 +61,6 @@ def solve_panel(
     panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
 ) -> Outcome:
     """If deviations are to be followed, a market in which they do not settle keeps its prices."""
-    panel = with_fringe_priced(panel)
     solution, groups = panel.solve(solver=solver), panel.layout.products
     if panel.supply is not None:
         if follow:
@@ -136,7 +135,7 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
     labels, notes = (
         {"firm": panel.firms} | own.labels,
-        {"unavailable": ~available, MANY: are_small(panel.firms)} | own.notes,
+        {"unavailable": ~available, MANY: small_rows(panel)} | own.notes,
     )
     products = labels | {k: np.where(solved, v, np.nan) for k, v in numbers.items()}
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)
@@ -158,5 +157,5 @@ def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.nda
     groups = panel.layout.products
     by_firm = np.zeros(groups.rows.shape)
     places = groups.market, groups.to_rows(panel.markets.owners.index)
-    np.add.at(by_firm, places, shares * ~are_small(panel.firms))
+    np.add.at(by_firm, places, shares * ~small_rows(panel))
     return herfindahl(by_firm, np.bincount(groups.market, shares))

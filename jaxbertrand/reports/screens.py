@@ -12,6 +12,7 @@ from jaxbertrand.market.calling import check_matrices, over_batch
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures import competition
 from jaxbertrand.measures.cost_recovery import recover_costs
+from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, solve_panel
@@ -19,7 +20,6 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
 from jaxbertrand.tables.frames import write_table
-from jaxbertrand.tables.small_firms import are_small
 
 INCREASE = 0.05
 
@@ -71,9 +71,8 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     names = "price", "margin", "diversion", "guppi", "upp"
     numbers = solved.prices, *map(groups.to_rows, found)
     columns |= {k: np.where(known, v, np.nan) for k, v in zip(names, numbers, strict=True)}
-    small = are_small(before.firms)
-    bound = known & ~small & (solved.products["note"] != "")
-    held = small | groups.to_slots(bound).any(axis=1)[groups.market]
+    bound = known & ~small_rows(before) & (solved.products["note"] != "")
+    held = groups.to_slots(bound).any(axis=1)[groups.market]
     costs = np.asarray(before.costs)
     saving = np.where(known & ~held, costs - groups.to_rows(needed), np.nan)
     rate = saving / np.where(costs > 0, costs, np.nan)
@@ -141,8 +140,6 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)
         for name in ("min_prices", "max_prices")
     }
-    bought = chosen & are_small(panel.firms)  # Their price is held only while they are many.
-    bounds["min_prices"][bought], bounds["max_prices"][bought] = -np.inf, np.inf
     if panel.markets.standard is not None:
         raise ValueError(
             "The hypothetical monopolist test does not cover a standard, which applies to whole "
@@ -150,7 +147,9 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         )
     if panel.markets.capacities is not None:  # Other firms serve whoever comes to them.
         bounds["capacities"] = np.where(chosen, groups.to_rows(panel.markets.capacities), np.inf)
-    monopoly = panel.replace(firms=chosen.astype(int), ownership=None, prices=prices, **bounds)
+    monopoly = panel.replace(
+        firms=chosen.astype(int), ownership=None, small_firms=None, prices=prices, **bounds
+    )
     best = solve_panel(monopoly, verify=bool(np.any(base.markets["verdict"] != "not run")))
     # Solving at fixed prices gives their shares and profits with no new program.
     raised = prices * (1 + increase * chosen)

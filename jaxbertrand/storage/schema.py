@@ -107,6 +107,7 @@ SCHEMA = {
             cost_curve=AbstractCostCurve | None,
             capacities=Array | None,
             standard=Standard | None,
+            small_firms=Field(Array | None, default=None),
         ),
     ),
     "MixedLogit": Entry(

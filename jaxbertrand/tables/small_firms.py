@@ -26,7 +26,7 @@ _OTHERS = re.compile(
 
 
 def are_small(firms: np.ndarray) -> Bool[np.ndarray, " N"]:
-    """Which firms are many small ones. Their label says so, and goes wherever the panel does."""
+    """Which firms are many small ones. While a sheet is read, their label says so."""
     if firms.dtype.kind not in "OU":
         return np.zeros(firms.shape, bool)
     return np.array([str(firm).endswith(f"({MANY})") for firm in firms.tolist()], bool)

@@ -23,6 +23,7 @@ from jaxbertrand.support.memory import check_dense
 from jaxbertrand.support.progress import waiting
 from jaxbertrand.verdicts.first_order import FirstOrder, first_order
 from jaxbertrand.verdicts.proof.bounds import all_bounds
+from jaxbertrand.verdicts.proof.fringe import with_small_firms_bounded, with_small_firms_held
 from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Obstacle
 from jaxbertrand.verdicts.proof.premises import Proof, accounts_in_float64, in_float64, prove
 from jaxbertrand.verdicts.search import SMALLER, Findings, Given, players_of, search
@@ -150,6 +151,7 @@ _UNCOVERED = {
     Obstacle.CONSUMER_COSTS: "consumer_costs",
     Obstacle.SPENDING: "spending shares, unless price enters as a log",
     Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
+    Obstacle.SMALL_FIRMS: "many small firms, except with one draw and linear price",
     Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
 }
 _INFINITE = (
@@ -216,7 +218,7 @@ def judge(
     for shape in ((draws, products), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, SMALLER)
 
-    deviating = game.for_deviations(known.effects)
+    deviating = game_of(with_small_firms_held(market, prices)).for_deviations(known.effects)
     limited = deviating.size > prices.shape[-1]
     least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
     xp = jnp if traced else np
@@ -226,7 +228,16 @@ def judge(
     relaxation = game_of(exact).relaxation(known.effects)
     with waiting("bounding gains"), np.errstate(all="ignore"):
         tolerance = min(least, PROOF_RTOL)
-        bounds = all_bounds(relaxation.relaxed, at, players, wanted, tolerance, effort, not limited)
+        bounds = all_bounds(
+            with_small_firms_held(relaxation.relaxed, at),
+            at,
+            players,
+            wanted,
+            tolerance,
+            effort,
+            not limited,
+        )
+        bounds = with_small_firms_bounded(exact, at, bounds)
         payoff = player_totals(market, xp.asarray(known.profits))
         proof = prove(relaxation, at, bounds, payoff)
 

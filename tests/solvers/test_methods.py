@@ -61,7 +61,7 @@ def test_jacobian_products_agree(solver):
         point = Bertrand(market).at(prices)
         choices = [solver(), solver(jacobian="closed_form")]
         choices += [solver(jacobian="differences", order=order) for order in (1, 2, 4)]
-        return [choice._linearize(market, point)[1](direction) for choice in choices]
+        return [choice._linearize(Bertrand(market), point)[1](direction) for choice in choices]
 
     exact, *others = products(np.array([2.2, 3.1, 2.6, 3.6, 2.9]), np.array([0.3, 1, -2, 0.5, 1]))
     for product, tolerance in zip(others, (1e-10, 1e-5, 1e-8, 1e-9), strict=True):

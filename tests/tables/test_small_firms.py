@@ -72,15 +72,29 @@ def test_a_row_without_a_price_or_a_firm_and_a_saved_panel(tmp_path):
     jb.save(calibrated(table, small_firms="All others").panel, tmp_path / "panel.jb")
     panel = jb.load(tmp_path / "panel.jb")
     close(merged(panel).markets.hhi_before, 1313)
-    with pytest.raises(ValueError, match="cannot buy or be bought: 'All others'"):
-        jb.compare(panel, panel.replace(firms={panel.firms[4]: "Alder"}))
-    with pytest.raises(ValueError, match="cannot have bounds"):
-        merged(panel, max_prices=9)
+    with pytest.raises(ValueError, match="cannot buy or be bought, but 'Alder'"):
+        panel.replace(firms={panel.firms[4]: "Alder"})
+    with pytest.raises(ValueError, match="small_firms cannot go with"):
+        panel.replace(capacities=9)
+
+
+def test_every_route_knows_them():
+    many = calibrated(OTHERS, small_firms=["Others"])
+    panel = many.panel.replace(unit_tax=0.1)
+    close(panel.measure(jb.hhi), 1313)
+    close((prices := panel.solve().prices)[4], 2.3)
+    close(panel.measure(jb.implied_costs, prices), panel.costs)
+    market = panel.market(panel.market_ids[0])
+    assert jb.verify(market, prices).proved.all()
+    # At twice its best margin, a small firm earns 2 / e of what it could.
+    verdict = jb.verify(market, prices + np.eye(5)[4] / many.alpha)
+    close(verdict.relative_bound[-1], np.e / 2 - 1)
+    assert not verdict.proved[-1]
 
 
 def test_the_hypothetical_monopolist_prices_them_too():
     many = calibrated(OTHERS, small_firms=["Others"])
     panel = many.panel
     test = jb.hypothetical_monopolist(panel, OTHERS.Product.tolist(), verify=False)
-    free = panel.replace(firms=np.zeros(5, int), min_prices=-np.inf, max_prices=np.inf)
+    free = panel.replace(firms=np.zeros(5, int), small_firms=None)
     close(test.largest_rise, np.max(free.solve().prices / panel.prices - 1))

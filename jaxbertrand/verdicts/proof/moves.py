@@ -40,6 +40,7 @@ class Obstacle(enum.IntEnum):
     SPENDING = 7
     INFEASIBLE = 8
     FLOAT32 = 9
+    SMALL_FIRMS = 10
 
 
 class Bounds(NamedTuple):
