@@ -42,7 +42,7 @@ def zeta(market: Market, on_sale: ChoiceSet, sums: Sums) -> Float[Array, " J"]:
     """Equation (18). It is 0 for a product that no consumer could choose at any price."""
     P = jnp.where(on_sale.sold, accounts.retained(market) * sums.share, 0)
     λ = jnp.where(market.available & (sums.share != 0), sums.response, 1)
-    Γ̃ᵀm = sums.recaptured
+    Γ̃ᵀm = sums.recaptured  # Any costs by consumer are in this sum too.
     return jnp.where(market.available, (Γ̃ᵀm - P) / λ, 0)
 
 
@@ -76,6 +76,10 @@ class Bertrand(PricingGame):
     """The unknowns are the prices, and the target of each is c + ζ."""
 
     feature = "Bertrand competition"
+
+    @property
+    def is_bertrand(self) -> bool:
+        return type(self) is Bertrand  # A game that builds on this one has other conditions.
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
@@ -140,7 +144,7 @@ class Bertrand(PricingGame):
 
     @property
     def jacobian_products(self) -> Products | None:
-        return _native_products if has_native_products(self.market) else None
+        return _native_products if self.is_bertrand and has_native_products(self.market) else None
 
 
 def _native_products(game: Bertrand, prices: Float[Array, " J"], transposed: bool) -> Any:

@@ -102,6 +102,11 @@ class PricingGame(Game):
     written for a game whose only unknowns are the prices, and whose payoffs are the profits.
     """
 
+    @property
+    def is_bertrand(self) -> bool:
+        """Whether the paper's closed forms hold, and with them η, dense algebra and the proof."""
+        return False
+
     # The unknowns
 
     @property
@@ -254,9 +259,12 @@ class PricingGame(Game):
         """The game without `limits`, whose payoffs are the Lagrangians but for a constant."""
         return self
 
-    def relaxation(self, found: Any) -> Relaxation:
-        """A Bertrand market whose gains bound this game's, given an outcome's `constraints`."""
-        return Relaxation(self.market)
+    def relaxation(self, found: Any) -> Relaxation | None:
+        """A Bertrand market whose gains bound this game's, given an outcome's `constraints`.
+
+        Without one, nothing is proved.
+        """
+        return Relaxation(self.market) if self.is_bertrand else None
 
     def for_deviations(self, found: Any) -> "PricingGame":
         """The game in which all that a deviating firm takes as given is held."""

@@ -45,6 +45,7 @@ class Policy:
         default: what a market has if it is not given. If that is None, it adds nothing to programs.
         neutral: a value that changes nothing, for such a market in a batch where others have one.
         blank: what an empty cell of a table stands for, if it may be empty.
+        required: whether None is refused.
         baseline: whether it is in force when a panel's costs are recovered.
     """
 
@@ -56,10 +57,11 @@ class Policy:
     parser: Callable[[Any, Setting], Any] | None = None
     neutral: Any = None
     blank: float | None = None
+    required: bool = False
     baseline: bool = False
 
     def parse(self, name: str, value: Any, setting: Setting) -> Any:
-        if (value := self.default if value is None else value) is None:
+        if (value := self.default if value is None else value) is None and not self.required:
             return None
         if self.parser is not None:
             return self.parser(value, setting)
@@ -131,7 +133,7 @@ def _consumer_costs(costs: Any, setting: Setting) -> Array:
     )
     if array.shape == (draws,) and draws != products:
         array = array[:, None]
-    shapes = [(*lead, draws, last) for lead in (batch, ()) for last in (products, 1)] + [()]
+    shapes = [(*lead, draws, last) for lead in (batch, ()) for last in (products, 1)]
     inputs.check_shape("consumer_costs", array, "draws by products", *shapes)
     inputs.check_finite("consumer_costs", array)
     if array.shape != demand.shape:
@@ -167,7 +169,12 @@ POLICIES = {
         baseline=True,
     ),
     "size": Policy(
-        "Size", "", 1.0, lambda n: np.isfinite(n) & (n > 0), "a positive number", baseline=True
+        "Size",
+        "",
+        holds=lambda n: np.isfinite(n) & (n > 0),
+        expected="a positive number",
+        required=True,
+        baseline=True,
     ),
     "cost_curve": Policy("Cost curve", "J", parser=_cost_curve),
     "capacities": Policy(

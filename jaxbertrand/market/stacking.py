@@ -86,11 +86,15 @@ def _with_common_policies(markets: list[Market]) -> list[Market]:
     neutral = {name: p.neutral for name, p in POLICIES.items() if p.neutral is not None}
     if any(market.standard is not None and market.standard.trading for market in markets):
         neutral["standard"] = Standard(0.0, trading=True)
-    for name, value in neutral.items():
+
+    def filled(market: Market, name: str) -> Market:
+        by_draw = POLICIES[name].axes == "SJ"
+        value = np.full(market.demand.shape, neutral[name]) if by_draw else neutral[name]
+        return market.replace(**{name: value}) if getattr(market, name) is None else market
+
+    for name in neutral:
         if any(getattr(market, name) is not None for market in markets):
-            markets = [
-                m.replace(**{name: value}) if getattr(m, name) is None else m for m in markets
-            ]
+            markets = [filled(market, name) for market in markets]
     return markets
 
 

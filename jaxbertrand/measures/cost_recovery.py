@@ -110,7 +110,7 @@ def recover_costs(
     if not can_inspect(market, prices):
         return stationary_costs(market, prices)
     demand, small = market.demand, prices.shape[-1] <= _MOST_DENSE_PRODUCTS
-    plain = demand._costs is None and not demand.spending
+    plain = game_of(market).is_bertrand and demand._costs is None and not demand.spending
     directly &= plain and small and market.cost_curve is None and market.small_firms is None
     closed_form = plain and (demand.nests is None or demand.nests.inner is None)
     # A single market is a batch of one here.

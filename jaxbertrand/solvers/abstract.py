@@ -11,7 +11,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from jaxbertrand.backend.batching import only_if
-from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.market.market import Market
@@ -77,7 +76,7 @@ class AbstractSolver(eqx.Module):
         """Raise if this method is written for plain Bertrand competition, and the game is not."""
         options = [name for name in ("min_share", "gradient_tol") if getattr(self, name)]
         options += ['jacobian="closed_form"'] * (getattr(self, "jacobian", "") == "closed_form")
-        if not isinstance(game, Bertrand) and (options or not self._takes_any_game):
+        if not game.is_bertrand and (options or not self._takes_any_game):
             raise ValueError(
                 f"{type(self).__name__}({', '.join(options)}) cannot solve a market with "
                 f"{game.feature}. Use AcceleratedZeta, ZetaFPI or ZetaNewton with their default "

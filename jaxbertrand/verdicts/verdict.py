@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxbertrand.backend.batching import only_if
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.limits import Relaxation
 from jaxbertrand.market.accounts import player_totals
 from jaxbertrand.market.calling import parse_prices
 from jaxbertrand.market.market import Market
@@ -24,7 +25,7 @@ from jaxbertrand.support.progress import waiting
 from jaxbertrand.verdicts.first_order import FirstOrder, first_order
 from jaxbertrand.verdicts.proof.bounds import all_bounds
 from jaxbertrand.verdicts.proof.fringe import with_small_firms_bounded, with_small_firms_held
-from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Obstacle
+from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Bounds, Obstacle
 from jaxbertrand.verdicts.proof.premises import Proof, accounts_in_float64, in_float64, prove
 from jaxbertrand.verdicts.search import SMALLER, Findings, Given, players_of, search
 
@@ -152,6 +153,7 @@ _UNCOVERED = {
     Obstacle.SPENDING: "spending shares, unless price enters as a log",
     Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
     Obstacle.SMALL_FIRMS: "many small firms, except with one draw and linear price",
+    Obstacle.GAME: "this kind of competition",
     Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
 }
 _INFINITE = (
@@ -228,15 +230,14 @@ def judge(
     relaxation = game_of(exact).relaxation(known.effects)
     with waiting("bounding gains"), np.errstate(all="ignore"):
         tolerance = min(least, PROOF_RTOL)
-        bounds = all_bounds(
-            with_small_firms_held(relaxation.relaxed, at),
-            at,
-            players,
-            wanted,
-            tolerance,
-            effort,
-            not limited,
-        )
+        if relaxation is None:
+            relaxation, bounds = (
+                Relaxation(exact),
+                Bounds.unknown(xp.asarray(at), Obstacle.GAME, xp),
+            )
+        else:
+            relaxed = with_small_firms_held(relaxation.relaxed, at)
+            bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not limited)
         bounds = with_small_firms_bounded(exact, at, bounds)
         payoff = player_totals(market, xp.asarray(known.profits))
         proof = prove(relaxation, at, bounds, payoff)

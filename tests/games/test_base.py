@@ -2,11 +2,13 @@
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxbertrand as jb
+from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
-from tests.helpers import BASE_PRICES, COSTS, base, close
+from tests.helpers import BASE_PRICES, COSTS, ROOT, base, close
 
 
 class Damped(jb.ZetaFPI):
@@ -25,3 +27,23 @@ def test_unknowns_have_names():
     x = np.array([*COSTS, 1, 3, 5, 7, 8, 9])
     prices, multipliers = jax.jit(type(game).unknowns)(game, x)
     close([prices, multipliers["standard"], multipliers["capacities"]], [COSTS, [2, 2, 5], x[6:]])
+
+
+def test_a_new_game_inherits_no_shortcut(monkeypatch):
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    exec(
+        page[page.index("class Monopolistic") : page.index("market = jb.Market(jb")],
+        names := {"Bertrand": Bertrand},
+    )
+    monkeypatch.setattr("jaxbertrand.games.catalogue.Bertrand", names["Monopolistic"])
+    # No other test has this shape, so no program is shared with another game.
+    table = pd.DataFrame({"firm_ids": range(13), "prices": 9.0, "shares": 0.05})
+    market = (panel := jb.from_tables(table, linear=["prices"], beta=[-0.4])).market(
+        panel.market_ids[0]
+    )
+    close(panel.costs, 9 - 1 / 0.4)
+    close(jb.solve(market).prices, 9)
+    with pytest.raises(ValueError, match="monopolistic competition"):
+        jb.solve(market, solver=jb.EtaFPI())
+    with pytest.raises(TypeError, match="size"):
+        market.replace(size=None)

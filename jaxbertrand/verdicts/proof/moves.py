@@ -41,6 +41,7 @@ class Obstacle(enum.IntEnum):
     INFEASIBLE = 8
     FLOAT32 = 9
     SMALL_FIRMS = 10
+    GAME = 11
 
 
 class Bounds(NamedTuple):
