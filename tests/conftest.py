@@ -4,6 +4,9 @@ import subprocess
 import sys
 import tempfile
 
+# With a worker on each core, the threads of BLAS would only spin. It reads this when it is loaded.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 import jax
 from hypothesis import HealthCheck, settings
 
