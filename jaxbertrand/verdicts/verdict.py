@@ -239,7 +239,7 @@ def judge(
             relaxed = with_small_firms_held(relaxation.relaxed, at)
             bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not limited)
         bounds = with_small_firms_bounded(exact, at, bounds)
-        payoff = player_totals(market, xp.asarray(known.profits))
+        payoff = player_totals(market, xp.where(market.available, known.profits, 0))
         proof = prove(relaxation, at, bounds, payoff)
 
     size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)

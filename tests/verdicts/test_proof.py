@@ -275,3 +275,10 @@ def test_every_plain_logit_equilibrium_is_proved():
         for n, mean in enumerate(np.linspace(-5, 25, 40))
     )
     assert jb.verify(batch, jb.solve_batch(batch).prices).proved.all()
+
+
+def test_the_smaller_markets_of_a_panel_are_proved():
+    table = {"market_ids": list("NNNSS"), "firm_ids": list("ABCAB")}
+    table |= {"prices": [2.0] * 5, "shares": [0.2] * 5}
+    panel = jb.from_tables(table, linear="0 + prices", beta=[-2])
+    assert jb.compare(panel, panel).markets["proved_before"].all()
