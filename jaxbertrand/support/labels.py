@@ -92,7 +92,7 @@ def lookalikes(names: np.ndarray) -> Iterator[tuple[int, str]]:
 
 
 def may_be_one_firm(first: str, second: str) -> bool:
-    """Whether two names differ only in form, in words added to one of them, or by a slip.
+    """Whether two names differ only in form, in words added to one, by a slip, or as initials.
 
     It errs towards yes, but names that are numbered or lettered, as Firm A and Firm B, differ.
     """
@@ -102,6 +102,8 @@ def may_be_one_firm(first: str, second: str) -> bool:
     ours, theirs = "".join(short), "".join(long)
     if ours == theirs or (len(ours) > 1 and set(short) <= set(long)):
         return bool(ours)
+    if _has_initials(first, second) or _has_initials(second, first):
+        return True
     endings = [
         re.search(r"(\d+|(?<=[a-z\W_])[A-Z]|(?<=[\W_])[a-z]|\b[IVX]+)$", n) for n in (first, second)
     ]
@@ -111,6 +113,20 @@ def may_be_one_firm(first: str, second: str) -> bool:
         return True
     slips = (len(theirs) >= 4 and not ours.isdigit()) + (len(ours) >= 9)
     return _within_slips(ours[:100], theirs[:100], slips)
+
+
+def _has_initials(short: str, long: str) -> bool:
+    """Whether `short` is or begins with the initials of `long`, as GM and GM Europe do."""
+    words = _words(short)
+    spellings = {"".join(words), *(word for word in words[:1] if word.upper() in short)}
+    for name in (long, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", long)):
+        telling = _words(name)
+        every = re.findall(r"[^\W_]+", unmarked(name).casefold())
+        for chosen in (telling, every, [w for w in telling if w not in ("of", "de", "und", "for")]):
+            initials = "".join(word[0] for word in chosen)
+            if len(initials) > 1 and initials.isalpha() and initials in spellings:
+                return True
+    return False
 
 
 def _words(name: str) -> list[str]:

@@ -9,7 +9,7 @@ import pathlib
 import re
 import unicodedata
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
@@ -39,6 +39,13 @@ def check_cells(count: int) -> None:
         raise TooLarge(f"has a table of more than {MOST_CELLS:,} cells")
 
 
+class Merged(NamedTuple):
+    """Cells that are merged down a column, from the row `first` to the row `last`."""
+
+    first: int
+    last: int
+
+
 @dataclasses.dataclass
 class Grid:
     """The cells that have text or a number, by their row's number and their column's position.
@@ -49,6 +56,7 @@ class Grid:
     rows: dict[int, dict[int, Any]] = dataclasses.field(default_factory=dict)
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
     hidden_columns: list[range] = dataclasses.field(default_factory=list)
+    merged: dict[int, list[Merged]] = dataclasses.field(default_factory=dict)
     _cells: int = 0
     _characters: int = 0
 

@@ -27,9 +27,9 @@ Renames = Mapping[str, str | Sequence[str]]
 
 FILE_ROW = "file_row"
 """The name of an index that has each row's number in a file. An added row's is negative."""
-NOTES, UNITS, KEPT = "notes", "units", "kept_rows"
+NOTES, UNITS, CAPTIONS, KEPT = "notes", "units", "captions", "kept_rows"
 """The `attrs` of a table from a file: its warnings, what its columns' numbers were written with,
-and the rows that are known to be no totals."""
+what the text around the table says of them, and the rows that are known to be no totals."""
 
 
 def row_name(index: Any, row: int, product: Any = None) -> str:

@@ -17,7 +17,7 @@ Fault = Callable[[int, str], ValueError]
 _CELL = re.compile(r"([+-]?) *(\D*?) *([+-]?)([.,]?\d(?:[\d.,' ]*\d)?\.?)([eE][+-]?\d+)? *(\D*)")
 _PLAIN = re.compile(r"[0-9]+")
 _LONGEST = 400
-_CURRENCY_CODES = {"USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "CNY", "SEK", "NOK", "DKK"}
+CURRENCY_CODES = {"USD", "EUR", "GBP", "JPY", "CHF", "CAD", "AUD", "CNY", "SEK", "NOK", "DKK"}
 
 
 class _Numeral(NamedTuple):
@@ -125,4 +125,4 @@ def _parse(text: str) -> _Numeral:
 
 def _is_unit(text: str) -> bool:
     is_sign = len(text) == 1 and unicodedata.category(text) == "Sc" and text != "¢"
-    return is_sign or text in ("", "%") or text in _CURRENCY_CODES
+    return is_sign or text in ("", "%") or text in CURRENCY_CODES

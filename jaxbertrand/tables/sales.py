@@ -9,16 +9,18 @@ from jaxtyping import Float
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import shares as observed
+from jaxbertrand.tables.captions import CURRENCY, SCALE, captions, described
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.numerals import last_place
 
 _MONEY = re.compile(
-    r"revenue|value|spend|expenditure|turnover|dollar|umsatz|valeur|valor|[$€£¥]|\b(usd|eur|gbp)\b",
+    r"revenue|value|spend|expenditure|turnover|dollar|umsatz|\bwert|valeur|valor|"
+    + CURRENCY.pattern,
     re.IGNORECASE,
 )
 _UNITS = re.compile(r"volume|unit|quantit|menge|absatz", re.IGNORECASE)
-_SCALE = re.compile(r"000|thousand|million|billion|(?<![a-z])(k|m|mn|mio|bn)\b", re.IGNORECASE)
+_SALES = re.compile(r"\b(sales|ventes|ventas)\b", re.IGNORECASE)
 _SPENDING = Argument("spending", True)
 
 
@@ -55,7 +57,7 @@ def read_sales(products: Table, layout: Layout, spending: bool) -> Sales:
             "quantities. If buyers spend a fixed budget, pass ",
             *(_SPENDING, "."),
         )
-    if _SCALE.search(products.title(column)):
+    if SCALE.search(products.title(column)):
         warn(
             f"The column {products.title(column)!r} seems to be in thousands or more. It is taken "
             "as it stands, so profit and surplus are on the same scale."
@@ -99,10 +101,21 @@ def _from_shares(
     spending: bool,
     units: Float[np.ndarray, " N"] | None,
 ) -> Sales:
-    """They are of what their header says, or else of what the `units` beside them show."""
-    title, market = products.title("shares"), layout.products.market
+    """They are of what their captions say, or else of what the `units` beside them show."""
+    texts, market = captions(products, "shares"), layout.products.market
+    telling = [text for text in texts if _MONEY.search(text) or _UNITS.search(text)]
+    caption = next(iter(telling or filter(_SALES.search, texts)), texts[0])
+    column = described(products, "shares", caption)
     shares = observed.read_fractions(products, layout).astype(float)
-    of_money = _is_money(products, "shares") or (spending and not _UNITS.search(title))
+    of_money = _is_money(products, "shares") or (
+        (spending or bool(telling)) and not _UNITS.search(caption)
+    )
+    if units is None and not telling and _SALES.search(caption):
+        taken, other = ("revenue", "units") if of_money else ("units", "revenue")
+        warn(
+            f"{column} could have shares of units or of revenue, and is read as shares of {taken}. "
+            f"If they are of {other}, call it 'Share ({other})'."
+        )
     if units is not None:
         weights = {False: units, True: units * prices}
         gaps = {kind: _gaps(products, layout, "shares", w).max() for kind, w in weights.items()}
@@ -112,7 +125,7 @@ def _from_shares(
     if of_money == spending:
         return Sales("shares", shares, min(last_place(shares), 0.1), None)
     kinds, totals = ("units", "revenue"), np.bincount(market, shares)
-    has, needs = f"The column {title!r} has shares of {kinds[of_money]}", kinds[spending]
+    has, needs = f"{column} has shares of {kinds[of_money]}", kinds[spending]
     cure = ("pass " if of_money else "do not pass "), _SPENDING, "."
     if totals.min() < 0.98:
         raise refusal(

@@ -1,5 +1,6 @@
 """Find the product table in a file, below its title and above its footnotes, and read it."""
 
+import bisect
 import contextlib
 import itertools
 import os
@@ -16,7 +17,9 @@ from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import files, stata
-from jaxbertrand.tables.frames import FILE_ROW, KEPT, NOTES, UNITS, Renames, Table
+from jaxbertrand.tables.captions import statement
+from jaxbertrand.tables.dittos import without_dittos
+from jaxbertrand.tables.frames import CAPTIONS, FILE_ROW, KEPT, NOTES, UNITS, Renames, Table
 from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.totals import without_totals
@@ -81,16 +84,18 @@ def read_sheet(
         headers = _headers(grid, found.top)
         table = _headed(list(headers.values()), columns)
         labels = [title for name in LABELS for title in table.titles(name)]
-        rows = _body(grid, found, headers)
-        rows = _without_units(rows, labels)
+        body = _body(grid, found, headers)
+        _fill_merged(body, grid, {k: title for k, title in headers.items() if title in labels})
+        rows = _without_units(body, labels)
+        captions = _captions(table, grid, found.top, body, has_units=len(rows) < len(body))
         numbers = [title for title in table.columns if title not in labels]
         _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
         for title in numbers:
-            _show_units(rows, title)
-        table = Table.of_sheet(_as_frame(rows, labels), columns)
+            (_show_money if title in table.titles("margins") else _show_units)(rows, title)
+        table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
         products = _with_numbers(without_totals(table, keep, leave_out), numbers)
         _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
-    products.attrs[NOTES] = tuple(notes)
+    products.attrs[NOTES], products.attrs[CAPTIONS] = tuple(notes), captions
     products.attrs[KEPT] = tuple(table.index[table.rows_called("keep", keep)].tolist())
     return products
 
@@ -177,6 +182,11 @@ def _body(grid: files.Grid, found: _Found, headers: dict[int, str]) -> list[_Row
     for line, cells in grid.rows.items():
         if line <= found.top or cells == grid.rows[found.top]:
             continue
+        if found.delimiter and any(_has_swallowed(c, found.delimiter) for c in cells.values()):
+            raise ValueError(
+                f'Row {line} has a lone ", which joins it to the rows below. If that is a ditto '
+                "mark, write the label in its place."
+            )
         if stray := [cell for k, cell in cells.items() if k > first and k not in headers]:
             if found.delimiter:
                 raise ValueError(
@@ -198,6 +208,39 @@ def _body(grid: files.Grid, found: _Found, headers: dict[int, str]) -> list[_Row
     return rows
 
 
+def _has_swallowed(cell: Any, delimiter: str) -> bool:
+    """Whether a cell is all that stood between two quotes that were each meant as a cell."""
+    text = str(cell)
+    return text.count(delimiter) > 2 and text.startswith(delimiter) and text.endswith(delimiter)
+
+
+def _fill_merged(rows: Sequence[_Row], grid: files.Grid, labels: Mapping[int, str]) -> None:
+    """Give each row of a merged cell its label, which a workbook stores in the first alone."""
+    lines = {row.line for row in rows}
+    for column, title in labels.items():
+        spans = sorted(span for span in grid.merged.get(column, ()) if span.first in lines)
+        for row in rows if spans else ():
+            above = bisect.bisect_left(spans, row.line, key=lambda span: span.first) - 1
+            if above >= 0 and row.line <= spans[above].last and row.cells[title] == "":
+                row.cells[title] = grid.rows[spans[above].first].get(column, "")
+
+
+def _captions(
+    table: Table, grid: files.Grid, top: int, body: Sequence[_Row], has_units: bool
+) -> dict[str, list[str]]:
+    """What the row of units, and then the titles and footnotes, say of each column's unit."""
+    around = (cells for line, cells in grid.rows.items() if not top <= line <= body[-1].line)
+    lines = [
+        ", ".join(map(_title, cells.values()))
+        for cells in itertools.islice(around, 2 * _MOST_TITLE_ROWS)
+    ]
+    found = {title: [str(cell)] if has_units else [] for title, cell in body[0].cells.items()}
+    for column in ("shares", "margins"):
+        for title in table.titles(column):
+            found.setdefault(title, []).append(statement(column, lines))
+    return {title: list(filter(None, texts)) for title, texts in found.items() if any(texts)}
+
+
 def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
     """`rows` without a first one that has no name and no number, as one of units has."""
     first, *others = rows
@@ -205,7 +248,7 @@ def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
     if not others or filled.keys() & labels or any(map(readings, filled.values())):
         return rows
     units = listing([f"{unit!r} under {title!r}" for title, unit in filled.items()])
-    warn(f"Row {first.line} seems to have units. It is left out, and scales no number: {units}.")
+    warn(f"Row {first.line} seems to have units. It scales no price or quantity: {units}.")
     return others
 
 
@@ -244,12 +287,26 @@ def _settle_numbers(
 def _show_units(rows: Sequence[_Row], title: str) -> None:
     """Write a workbook's numbers with their format's unit, if the whole column has the same."""
     filled = [row for row in rows if not isinstance(row.cells[title], str)]
-    if len(units := {getattr(row.cells[title], "unit", "") for row in filled}) == 1 and any(units):
+    if len(units := {getattr(row.cells[title], "unit", "") for row in filled}) == 1 and units - {
+        "",
+        "¤",
+    }:
         (unit,) = units
         texts = (cell for row in rows if isinstance(cell := row.cells[title], str) and cell)
         if all(unit in text and "," not in text or not readings(text) for text in texts):
             for row in filled:  # With an exponent, the text can be read in only one way.
                 row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.14e}{unit}"
+
+
+def _show_money(rows: Sequence[_Row], title: str) -> None:
+    """As `_show_units`, but one cell with a currency is enough, since it changes their meaning."""
+    units = [getattr(row.cells[title], "unit", "") for row in rows]
+    if set(units) <= {"", "%"}:
+        _show_units(rows, title)
+        return
+    for row, unit in zip(rows, units, strict=True):
+        if unit:
+            row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.14e}{unit}"
 
 
 def _as_frame(rows: Sequence[_Row], labels: Sequence[str]) -> Any:

@@ -13,6 +13,7 @@ from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.margins import margin_fractions
 from jaxbertrand.tables.sales import Sales
 
 OUTSIDE = "outside"
@@ -85,25 +86,8 @@ def read_market_shares(
 
 def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarray, " N"]:
     """The margin (p − c)/p of each row, or NaN. `given` replaces those of some products."""
-    margins = np.full(layout.length, np.nan)
-    if products.has("margins"):
-        margins = products.numbers("margins", np.zeros(layout.length, bool)).astype(float)
-        unit = products.unit("margins")
-        if unit not in ("", "%"):
-            cause = f"the margins are in {unit}; expected (price − cost) / price, such as 0.3"
-            raise products.fault("margins", np.argmax(margins == margins), cause)
-        is_percent = bool(np.nanmax(margins, initial=0) > 1)
-        if (faults := np.flatnonzero((margins > 0) & (margins < 1) & is_percent & (not unit))).size:
-            row = faults[0]
-            cause = (
-                f"{margins[row]:g} looks like a fraction, but {np.nanmax(margins):g} like percent"
-            )
-            raise products.fault("margins", row, f"{cause}; write all of them as fractions")
-        margins = observed.from_percent(products, "margins", margins, is_percent)
-        if (faults := np.flatnonzero((margins <= 0) | (margins >= 1))).size:
-            row = faults[0]
-            cause = f"a margin of {margins[row]:.0%} is not between 0 and 100%"
-            raise products.fault("margins", row, f"{cause}; leave an unknown one blank")
+    has_column = products.has("margins")
+    margins = margin_fractions(products) if has_column else np.full(layout.length, np.nan)
     if not isinstance(given, Mapping | None):
         raise TypeError("margins must be a mapping from products, such as {'a': 0.3}.")
     for key, margin in (given or {}).items():

@@ -2,15 +2,42 @@
 
 import collections
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.support.display import listing
+from jaxbertrand.tables.small_firms import says_others
 from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows, bare_label, says_total
 
 _MOST_MARKETS = 60
 """Among more markets than this, only the sum of all the others is looked for."""
+
+
+class _View(NamedTuple):
+    """Each market's sales by product, by firm or in all. `named` are no pools such as Others."""
+
+    sales: Float[np.ndarray, "T P"]
+    total: Float[np.ndarray, " P"]
+    named: Bool[np.ndarray, " P"]
+
+    @classmethod
+    def of(cls, values: np.ndarray, keys: list[str], markets: list[list[int]]) -> "_View":
+        places = {key: position for position, key in enumerate(dict.fromkeys(keys))}
+        if len(markets) * len(places) >= 1e7:
+            return cls.of(values, [""] * len(keys), markets)
+        sales = np.zeros((len(markets), len(places)))
+        for t, market in enumerate(markets):
+            np.add.at(
+                sales[t], [places[keys[row]] for row in market], np.nan_to_num(values[market])
+            )
+        return cls(sales, sales.sum(axis=0), np.array([not says_others(key) for key in places]))
+
+
+class _Match(NamedTuple):
+    evidence: Evidence
+    parts: list[int]
 
 
 def total_markets(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Finding]:
@@ -21,24 +48,25 @@ def total_markets(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Finding]
     if len(members) < 2:
         return
     column, names = next(iter(rows.sales)), list(members)
-    keys = rows.labels.get("product_ids", rows.firms)
-    products = {key: position for position, key in enumerate(dict.fromkeys(keys))}
-    sales = np.zeros((len(names), len(products) if len(names) * len(products) < 1e7 else 1))
-    for t, market in enumerate(members.values()):
-        places = [products[keys[row]] % sales.shape[1] for row in market]
-        np.add.at(sales[t], places, np.nan_to_num(rows.sales[column][market]))
-    counted, total = np.ones(len(names), bool), sales.sum(axis=0)
+    keys = rows.labels.get("product_ids", rows.firms), rows.firms, [""] * rows.table.length
+    views = [_View.of(rows.sales[column], labels, list(members.values())) for labels in keys]
+    by_product, *_ = views
+    sales, counted = by_product.sales, np.ones(len(names), bool)
     for t in sorted(range(len(names)), key=lambda t: (says_total(names[t]), sales[t].sum())):
         if kept[members[names[t]]].any() or not names[t]:
             continue
         counted[t] = False
-        parts = _parts_of_market(rows, column, sales, t, counted, total - sales[t])
+        parts = _parts_of_market(rows, column, sales, t, counted, by_product.total - sales[t])
         evidence, reason = Evidence.NONE, "is called a total"
+        if parts is not None:
+            is_sure = column != "shares" and bool(np.count_nonzero(sales[t]) > 1)
+            evidence = Evidence.STRONG if is_sure else Evidence.WEAK
+        for view in views:
+            if (match := _match_in_part(rows, column, view, t, counted)).evidence > evidence:
+                evidence, parts = match
         if parts is not None:
             verb = "averages" if column == "shares" else "adds up"
             reason = f"{verb} {listing([repr(names[k]) for k in parts])}"
-            is_sure = column != "shares" and bool(np.count_nonzero(sales[t]) > 1)
-            evidence = Evidence.STRONG if is_sure else Evidence.WEAK
         if says_total(names[t]) and counted.any():
             is_sure = (
                 parts is not None or not bare_label(names[t]) or bare_label(names[t]) == "market"
@@ -49,7 +77,30 @@ def total_markets(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Finding]
             name = f"the market {names[t]!r} ({rows.table.row_span(market)})"
             yield Finding(evidence, market, name, names[t], reason)
         counted[t] = evidence <= Evidence.WEAK
-        total = total if counted[t] else total - sales[t]
+        for view in () if counted[t] else views:
+            view.total[:] -= view.sales[t]
+
+
+def _match_in_part(
+    rows: Rows, column: str, view: _View, t: int, counted: Bool[np.ndarray, " T"]
+) -> _Match:
+    """Compare only what market `t` lists and others do too. So few numbers must match closely."""
+    none, rest = _Match(Evidence.NONE, []), view.total - view.sales[t]
+    shared = view.named & (view.sales[t] > 0) & (rest > 1e-9 * view.total)
+    own, rest = view.sales[t, shared], rest[shared]
+    if not own.size or (len(counted) > _MOST_MARKETS and rest.sum() > 2 * own.sum()):
+        return none
+    sales = view.sales[:, shared]
+    sellers = counted & sales.any(axis=1)
+    if (parts := _parts_of_market(rows, column, sales, t, sellers, rest)) is None:
+        return none
+    if column == "shares":
+        return _Match(Evidence.WEAK, parts)
+    widths = (2 * np.abs(sales[parts].sum(axis=0) - own) + rows.places[column]) / own
+    tries = len(counted) ** (1 if len(parts) == sellers.sum() else 2)
+    if (accidents := tries * np.minimum(widths, 1).prod()) > 0.05:
+        return none
+    return _Match(Evidence.STRONG if accidents < 5e-4 else Evidence.WEAK, parts)
 
 
 def _parts_of_market(

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
+from jaxbertrand.tables.numerals import last_place
 from jaxbertrand.tables.small_firms import says_others
 from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows, bare_label, says_total
+from jaxbertrand.tables.total_subsets import subset_total
 
 _LONGEST_RUN, _MOST_PASSES, _MOST_FIRMS = 200, 4, 12
 _WIDE_GAP = 0.07
@@ -45,10 +47,14 @@ class _Name(NamedTuple):
 
 
 class _Parts(NamedTuple):
-    """Rows that share a market or a label. If `is_guess`, they are one of many sets tried."""
+    """Rows that share a market or a label. If `is_guess`, they are one of many sets tried.
+
+    If `is_rough`, they match only because the total may have been rounded to one or two digits.
+    """
 
     rows: list[int]
     is_guess: bool
+    is_rough: bool = False
 
 
 class _Search:
@@ -63,17 +69,27 @@ class _Search:
         self.shares: dict[str, float] = collections.defaultdict(float)
         self.firms: dict[str, dict[str, None]] = collections.defaultdict(dict)
         self.has_subtotals = False
+        # Products with a word in common, such as Cola, are a group too.
+        self.words = [
+            [
+                (market, "", word)
+                for word in dict.fromkeys(w.removesuffix("s") for w in name.split())
+            ]
+            for market, name in zip(
+                rows.markets, rows.plain.get("product_ids", [""] * len(self.sales)), strict=True
+            )
+        ]
         for row in np.flatnonzero(rows.counted).tolist():
             self.count(row, 1)
             self.firms[rows.markets[row]][rows.firms[row]] = None
-            for group in rows.groups[row]:
+            for group in rows.groups[row] + self.words[row]:
                 self.members[group].append(row)
         shares = np.nan_to_num(rows.sales.get("shares", np.zeros(1)))
         self.whole = 100 if shares.max() > 1.05 else 1
 
     def count(self, row: int, sign: int) -> None:
         self.rows.counted[row] = sign > 0
-        for group in self.rows.groups[row]:
+        for group in self.rows.groups[row] + self.words[row]:
             self.sums[group] += sign * self.sales[row]
             self.counts[group] += sign
         if "shares" in self.rows.sales and (share := self.rows.sales["shares"][row]) > 0:
@@ -97,7 +113,8 @@ class _Search:
             return
         # A total may be printed with fewer digits than its parts.
         digits = len(f"{value:.11e}".partition("e")[0].rstrip("0")) - 2
-        coarse = min(10.0 ** (math.floor(math.log10(value)) - digits) / 2, 0.005 * value)
+        digit = 10.0 ** (math.floor(math.log10(value)) - digits)
+        coarse = min(digit / 2, 0.005 * value)
 
         def matches(total: float, parts: int) -> bool:
             if parts < 1 or not value / 3 < total < 3 * value:
@@ -110,14 +127,23 @@ class _Search:
         named = [(market, "firm_ids", texts[row]) for texts in rows.plain.values()]
         for group in dict.fromkeys([*reversed(own if alone else own[1:]), *named]):
             inside = group in own
-            if matches(self.sums[group] - inside * value, self.counts[group] - inside):
-                others = [k for k in self.members[group] if rows.counted[k] and k != row]
-                yield _Parts(others, is_guess=False)
+            total, count = self.sums[group] - inside * value, self.counts[group] - inside
+            if matches(total, count):
+                yield _Parts(self._others(group, row), is_guess=False)
+            elif count > 1 and abs(total - value) < min(digit, _WIDE_GAP * value):
+                is_market = len(group) < 2 and digit > rows.places[self.column]
+                if is_market or (abs(total - value) <= digit / 2 and self._is_round(row)):
+                    yield _Parts(self._others(group, row), is_guess=False, is_rough=True)
         # A row of a firm with other rows does not add up its neighbours of other firms.
         firms = rows.firms
         has_siblings = firms[row] and self.counts[market, "firm_ids", firms[row]] > 1
         if not has_siblings:
             yield from self._whole_firms(row, matches)
+        if len(words := self.words[row]) == 1 or not has_siblings:
+            for group in words:
+                count = self.counts[group] - 1
+                if count > 1 and matches(self.sums[group] - value, count):
+                    yield _Parts(self._others(group, row), is_guess=len(words) > 1)
         line = self.members[() if alone else (market,)]
         place = bisect.bisect_left(line, row)
         for step in (-1, 1):
@@ -132,6 +158,13 @@ class _Search:
                     total += self.sales[k]
                     if len(run) > 1 and matches(total, len(run)):
                         yield _Parts(sorted(run), is_guess=True)
+
+    def _others(self, group: tuple[str, ...], row: int) -> list[int]:
+        return [k for k in self.members[group] if self.rows.counted[k] and k != row]
+
+    def _is_round(self, row: int) -> bool:
+        """Whether a row's sales have at least two digits fewer than its column's."""
+        return last_place(self.sales[[row]]) > 50 * self.rows.places[self.column]
 
     def _whole_firms(self, row: int, matches: Callable[[float, int], bool]) -> Iterator[_Parts]:
         """The firms that a row names, as "Alder + Birch" does, or two whose mean price it has."""
@@ -152,6 +185,8 @@ class _Search:
     def weigh(self, row: int, name: _Name, parts: _Parts) -> Evidence:
         """How sure it is that a row is the total of `parts`, whose sales add up to its own."""
         rows, value, excess = self.rows, self.sales[row], self.excess(row)
+        if parts.is_rough:
+            return self._weigh_rough(row, parts.rows)
         if not rows.prices[row] > 0 and (name.total or name.anonymous):
             return Evidence.CERTAIN
         if len(parts.rows) == 1:
@@ -188,6 +223,15 @@ class _Search:
         is_own = all(rows.firms[k] == rows.firms[row] for k in parts.rows)
         return Evidence.WEAK if price or name.total or (is_exact and is_own) else Evidence.NONE
 
+    def _weigh_rough(self, row: int, parts: list[int]) -> Evidence:
+        """A match this loose needs the price as well, and a question needs the whole market."""
+        price, is_round = self.rows.has_price_of(row, parts, self.sales), self._is_round(row)
+        is_market = len(parts) >= max(self.counts[self.rows.markets[row],] - 1, 3)
+        signs = int(price) + is_round + is_market
+        if self.excess(row) == 0 or signs < 3:
+            return Evidence.NONE
+        return Evidence.STRONG if signs == 4 else Evidence.WEAK
+
     def _weigh_twin(self, row: int, name: _Name, twin: int) -> Evidence:
         """A firm with one product has a subtotal that repeats it."""
         rows = self.rows
@@ -210,7 +254,7 @@ class _Search:
             if (evidence := self.weigh(row, name, parts)) > best:
                 best, reason = evidence, f"adds up {table.row_span(parts.rows)}"
                 self.has_subtotals |= evidence > Evidence.WEAK and len(parts.rows) > 1
-        if not best and name.total and name.anonymous:
+        if best <= Evidence.WEAK and name.total and name.anonymous:
             # It may count products that are not listed. But a firm may be called Total.
             has_firm = "firm_ids" not in self.rows.labels or self.rows.labels["firm_ids"][row]
             if not self.rows.prices[row] > 0 or not has_firm:
@@ -245,4 +289,8 @@ def total_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> list[Finding]:
             chosen = [row for row in chosen if rows.counted[row]]
             if rows.counted.sum() == before:
                 break
+        for row in chosen:
+            is_open = row not in findings and search.excess(row) != 0
+            if is_open and (finding := subset_total(rows, column, row)):
+                findings[row] = finding
     return list(findings.values())

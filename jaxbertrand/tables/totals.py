@@ -4,18 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.tables.dittos import without_dittos
 from jaxbertrand.tables.frames import KEPT, Table
 from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows
 from jaxbertrand.tables.total_markets import total_markets
+from jaxbertrand.tables.total_parts import part_rows
 from jaxbertrand.tables.total_rows import total_rows
 
 
 def without_totals(table: Table, keep: Any = (), leave_out: Any = ()) -> Table:
     """`table` without its totals and the rows to `leave_out`. A row to `keep` is never a total."""
+    table = without_dittos(table)
     kept, dropped = table.rows_called("keep", keep), table.rows_called("leave_out", leave_out)
     if (both := np.flatnonzero(kept & dropped)).size:
         raise ValueError(f"{table.list_rows(both)} cannot be both kept and left out.")
@@ -24,13 +28,21 @@ def without_totals(table: Table, keep: Any = (), leave_out: Any = ()) -> Table:
     if KEPT in table.attrs:
         kept |= np.isin(table.index, table.attrs[KEPT]) & ~dropped
     rows = Rows.of(table, dropped)
-    findings = [] if rows is None else [*total_rows(rows, kept), *total_markets(rows, kept)]
+    findings = [] if rows is None else _findings(rows, kept)
     _report(findings)
     for finding in findings:
         dropped[finding.rows] |= finding.evidence == Evidence.CERTAIN
     if dropped.all():
         raise ValueError("No products are left once the totals and other rows are left out.")
     return table.edited(np.flatnonzero(~dropped)) if dropped.any() else table
+
+
+def _findings(rows: Rows, kept: Bool[np.ndarray, " N"]) -> list[Finding]:
+    parts = list(part_rows(rows, kept))
+    for part in parts:  # They are out first, so that the totals below them add up.
+        rows.counted[part.finding.rows] = part.finding.evidence == Evidence.WEAK
+    totals = [*total_rows(rows, kept), *total_markets(rows, kept)]
+    return totals + [p.finding for p in parts if rows.counted[p.whole] or not p.is_complete]
 
 
 def _report(findings: Sequence[Finding]) -> None:

@@ -17,10 +17,12 @@ from xml.parsers import expat
 
 from jaxbertrand.support.footnotes import RAISED_DIGITS
 from jaxbertrand.tables import files
+from jaxbertrand.tables.captions import CURRENCY
 
 _CHUNK, _MOST_DEPTH = 2**14, 64
 _MOST_TAGS = 5 * files.MOST_CELLS
 _LONGEST_TAG = 2**20
+_SPAN = re.compile(r"(?P<left>[A-Z]{1,3})(?P<first>\d{1,9}):[A-Z]{1,3}(?P<last>\d{1,9})")
 _UNSAVED = "(a formula with no saved value; open and save the workbook)"
 
 
@@ -204,6 +206,12 @@ class Workbook:
                 grid.hidden_columns.append(range(int(given["min"]) - 1, int(given["max"])))
                 if len(grid.hidden_columns) > files.MOST_COLUMNS:
                     raise files.TooLarge(f"has more than {files.MOST_COLUMNS:,} columns")
+            elif element.tag == "mergeCell":
+                if (span := _SPAN.fullmatch(given.get("ref", ""))) and span["first"] != span[
+                    "last"
+                ]:
+                    merged = grid.merged.setdefault(column_index_from_string(span["left"]) - 1, [])
+                    merged.append(files.Merged(int(span["first"]), int(span["last"])))
             else:
                 text.add(element)
         return grid
@@ -261,7 +269,7 @@ def _as_mark(run: str) -> str:
 
 
 def _shown_by(code: str) -> str:
-    """The "%" or the currency that a number format shows, or "date"."""
+    """The "%" or the currency that a number format shows, "¤" for a rarer one, or "date"."""
     from openpyxl.styles.numbers import is_date_format
 
     code = code[:255]
@@ -269,7 +277,9 @@ def _shown_by(code: str) -> str:
         return "date"
     # _x leaves the width of x blank, *x fills the cell, and a % in quotes does not scale.
     visible = re.sub(r'[_*].|\[\$(?=[^\]])|"\s?%\s?"|\\%', "", code)
-    return unit[0] if (unit := re.search(r"[$€£¥%]", visible)) else ""
+    if unit := re.search(r"[$€£¥%]", visible):
+        return unit[0]
+    return "¤" if re.search(r"\[\$[^-\]]", code) or CURRENCY.search(visible) else ""
 
 
 def _is_on(flag: str | None) -> bool:

@@ -197,6 +197,21 @@ def test_names_that_differ_on_purpose(names):
     assert not may_be_one_firm(*names.split("|"))
 
 
+@pytest.mark.parametrize(
+    "names",
+    [
+        "GM|General Motors",
+        "General Motors Company|G.M.",
+        "GM Europe|General Motors",
+        "P&G|Procter and Gamble",
+        "BoA|Bank of America",
+        "GSK|GlaxoSmithKline",
+    ],
+)
+def test_initials_look_like_their_firm(names):
+    assert may_be_one_firm(*names.split("|"))
+
+
 def test_notes_name_flags_and_leave_the_users_text_alone(run):
     sheet = b"Product,Firm,Price,Share,Margin\na,A,10,28%,40%\nb,B,12,23%,\n"
     sheet += b"outside_share,Others,11,49%,\n"

@@ -137,7 +137,7 @@ REFUSED = {
     "rho is 1": lambda: jb.calibrate(NESTED, rho=1),
     "0.3 looks like a fraction": lambda: jb.calibrate(SMALL.assign(margins=[30, 0.3, None])),
     "margin of 0%": lambda: jb.calibrate(SMALL.assign(margins=[0.3, 0, 0])),
-    "margins are in": lambda: jb.calibrate(SMALL.assign(margins=["$3.10", "", ""])),
+    "margins are in": lambda: jb.calibrate(SMALL.assign(margins=["$31.00", "", ""])),
     "sum to 0.6; expected 1, or": lambda: jb.calibrate(known(0, table=SMALL), outside_share=0.2),
     "sum to 1.5": lambda: jb.calibrate(known(0).assign(shares=0.5), outside_share=0.2),
     "outside_share is 40": lambda: jb.calibrate(known(0), outside_share=40),

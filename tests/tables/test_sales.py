@@ -76,3 +76,64 @@ def test_a_nesting_parameter_at_0_is_0():
     margins = (1 - SMALL_COSTS / SMALL.prices) * [1, 1, 0.95]
     with warns("at or beyond its limit, so it is 0. "):
         assert jb.calibrate(SMALL.assign(nesting_ids=[0, 0, 1], margins=margins)).rho == 0
+
+
+IN_MONEY = SHARES.Margin * SHARES.Price
+NO_MARGIN = UNITS.drop(columns="Margin")
+
+
+@pytest.mark.parametrize("header", ["Margin ($)", "Margin €", "Margin (EUR per unit)"])
+def test_margins_in_money_are_divided_by_price(header):
+    calibration = calibrated(NO_MARGIN.assign(**{header: IN_MONEY}))
+    close(calibration.alpha, calibrated(UNITS).alpha)
+    assert "is money, so it is divided by price: 1.008 is a margin of 42.0%" in said(calibration)
+
+
+@pytest.mark.parametrize(
+    ("header", "cause"),
+    [
+        ("Margin (per unit)", "could be money or a fraction"),
+        ("Margin (cents)", "unit of the prices"),
+        ("Margin ($m)", "unit of the prices"),
+        ("Margin (€)", "unit of the prices"),
+    ],
+)
+def test_margins_in_a_doubtful_unit_are_asked_about(header, cause):
+    with pytest.raises(ValueError, match=cause):
+        calibrated(NO_MARGIN.assign(**{header: IN_MONEY}).rename(columns={"Price": "Price ($)"}))
+
+
+@pytest.mark.parametrize("header", ["Margin (fraction)", "Margin (2023/24)", "Margin ((p-c)/p)"])
+def test_other_words_on_margins_change_nothing(header):
+    calibration = calibrated(UNITS.rename(columns={"Margin": header}))
+    assert calibration.alpha == calibrated(UNITS).alpha and not calibration.notes
+
+
+def test_shares_of_sales_could_be_either():
+    note = said(calibrated(SHARES.rename(columns={"Share": "Share (% of sales)"})))
+    assert "could have shares of units or of revenue" in note
+    assert not calibrated(SHARES.rename(columns={"Share": "Share (% of unit sales)"})).notes
+
+
+@pytest.mark.parametrize(
+    ("above", "below", "of_revenue"),
+    [
+        ("Shares are by revenue", "", True),
+        ("Market shares (by value), 2024", "", True),
+        ("Revenue shares", "", True),
+        ("", "Note: shares are based on turnover.", True),
+        ("Shares by volume; prices in $", "", False),
+        ("Prices, revenue and shares", "", False),
+    ],
+)
+def test_a_title_or_footnote_says_what_shares_are_of(tmp_path, above, below, of_revenue):
+    text = SHARES.assign(Share=OF_REVENUE if of_revenue else SHARES.Share).to_csv(index=False)
+    (path := tmp_path / "a.csv").write_text(f"{above}\n{text}{below}")
+    close((calibration := calibrated(path)).alpha, calibrated(SHARES).alpha, 1e-6)
+    assert ("shares of revenue" in said(calibration)) == of_revenue
+
+
+def test_a_row_of_units_says_what_shares_and_margins_are(tmp_path):
+    top, body = SHARES.assign(Share=OF_REVENUE, Margin=IN_MONEY).to_csv(index=False).split("\n", 1)
+    (path := tmp_path / "a.csv").write_text(f"{top}\n,,$,of revenue,$\n{body}")
+    close(calibrated(path).alpha, calibrated(SHARES).alpha, 1e-6)

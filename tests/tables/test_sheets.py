@@ -148,3 +148,44 @@ def test_stata_files_with_value_labels_and_float32(tmp_path, version, order):
     sheet = jb.read_sheet(path)
     assert sheet.Firm.tolist() == SHARES.Firm.tolist() and sheet.Price[1] == 2.4
     assert effects(jb.calibrate(path, market_elasticity=-1)) == RESULT
+
+
+@pytest.mark.parametrize("code", ['"$"0.00', "[$€-407] 0.00", '0.00 "CHF"', "0.00 [$Kč-405]"])
+@pytest.mark.parametrize("cells", [["E3"], ["E3", "E5"]])
+def test_margins_that_are_formatted_as_money(saved, code, cells):
+    book = workbook(UNITS.assign(Margin=UNITS.Margin * UNITS.Price))
+    for cell in cells:
+        book.active[cell].number_format = code
+    close((calibration := calibrated(saved(book))).alpha, calibrated(UNITS).alpha)
+    assert "divided by price" in said(calibration)
+
+
+def test_labels_in_merged_cells(saved):
+    book = workbook(UNITS.assign(Market="North"))
+    for cells in ("B3:B4", "B5:B6", "B7:B8", "F3:F10"):
+        book.active.merge_cells(cells)
+    sheet = jb.read_sheet(saved(book))
+    assert sheet.Firm.tolist() == UNITS.Firm.tolist() and set(sheet.Market) == {"North"}
+    book.active["B9"] = None
+    with pytest.raises(ValueError, match="row 9.*blank"):
+        calibrated(saved(book))
+
+
+@pytest.mark.parametrize("mark", ['"', "''", "〃", "Ditto", "”", "-do-"])
+def test_ditto_marks_stand_for_the_label_above(tmp_path, mark):
+    table = UNITS.assign(Firm=UNITS.Firm.mask(UNITS.Firm.duplicated(), mark))
+    table = table.assign(Market=["North", *7 * [mark]])
+    table.to_csv(path := tmp_path / "a.csv", index=False)
+    for products in (path, table):
+        assert effects(calibration := calibrated(products)) == RESULT
+        assert "Ditto marks under 'Firm'" in said(calibration)
+    with pytest.raises(ValueError, match="ditto mark with no label above"):
+        calibrated(table[1:])
+
+
+@pytest.mark.parametrize(("mark", "cause"), [("-", "row 3.*blank"), ('"', "Row 3 has a lone")])
+def test_a_dash_or_a_lone_quote_is_no_firm(tmp_path, mark, cause):
+    rows = "a,A,2,50", f"b,{mark},3,40", "c,B,2,35", f"d,{mark},3,22"
+    (path := tmp_path / "a.csv").write_text("\n".join(["Product,Firm,Price,Quantity", *rows]))
+    with pytest.raises(ValueError, match=cause):
+        calibrated(path, outside_share=0.3)

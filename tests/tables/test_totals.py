@@ -150,3 +150,65 @@ def test_a_file_is_settled_once(tmp_path):
     assert products(calibrated(sheet))[-1] == "Kokku"
     with pytest.raises(ValueError, match="keep has the label 'Koku'.*Did you mean 'Kokku'"):
         jb.read_sheet(path, keep=["Koku"])
+
+
+UNEVEN = UNITS.assign(Quantity=[1913, 877, 1621, 733, 1859, 643, 1043, 1487])
+
+
+def findings(table, **options):
+    """What is said of totals, in an error or in notes."""
+    try:
+        return said(calibrated(table, **options))
+    except ValueError as error:
+        return str(error)
+
+
+@pytest.mark.parametrize(
+    ("name", "parts"),
+    [("Cola", [0, 2, 4, 7]), ("Colas segment", [0, 2, 4, 7]), ("Cans", [1, 4, 6])],
+)
+def test_a_total_of_rows_that_are_apart(name, parts):
+    own = UNEVEN.iloc[parts]
+    price = round(np.average(own.Price, weights=own.Quantity), 2)
+    table = with_rows(UNEVEN, (name, "Segment", price, own.Quantity.sum()))
+    assert f"{name!r} (row 8) adds up rows {', '.join(map(str, parts))}" in findings(table)
+
+
+@pytest.mark.parametrize(("price", "total"), [(2.23, 10000), (2.5, 10000), (2.23, 10200)])
+def test_a_rounded_grand_total(price, total):
+    table = with_rows(UNEVEN, ("Soft drinks", "Industry", price, total))
+    assert "'Soft drinks' (row 8) adds up rows 0 to 7" in findings(table)
+    assert not findings(UNEVEN)
+
+
+@pytest.mark.parametrize("name", ["of which cans", "- thereof: cans", "davon Dosen"])
+def test_a_part_of_the_row_above(name):
+    table = with_rows(UNEVEN, (name, "Alder", 2.5, 611), at=1)
+    calibration = calibrated(with_rows(table, ("Total", None, None, UNEVEN.Quantity.sum())))
+    assert products(calibration) == NAMES and "part of 'Alder Cola'" in said(calibration)
+    assert name in products(calibrated(table, keep=[name]))
+    with pytest.raises(ValueError, match="is called a part of 'Elm Cola'"):
+        calibrated(with_rows(UNEVEN, (name, "Fir", 2.5, 611)))
+
+
+def test_the_parts_of_a_total_are_products(tmp_path):
+    table = UNEVEN.replace({"Birch Cola": "of which cola", "Birch Orange": "of which orange"})
+    with_rows(table, ("Birch total", "Birch", 2.24, 2354), at=2).to_csv(tmp_path / "a", index=False)
+    assert products(calibrated(tmp_path / "a")) == table.Product.tolist()
+
+
+@pytest.mark.parametrize("kind", ["firms", "parties", "pooled", "renamed"])
+def test_a_total_market_with_other_rows_than_its_parts(kind):
+    table = regions("N", "S", "E", "N+S+E")
+    parts, whole = table[table.Market != "X"], table[table.Market == "X"]
+    is_party = whole.Firm.isin(["Alder", "Birch"])
+    if kind == "parties":
+        whole = whole[is_party]
+    elif kind == "renamed":
+        whole = whole.assign(Product=whole.Product + " UK")
+    else:
+        firms = whole.Firm.where(is_party | (kind == "firms"), "Others")
+        sums = whole.groupby(firms).agg({"Price": "mean", "Quantity": "sum"}).reset_index()
+        whole = sums.assign(Product=sums.Firm, Market="X")
+    with pytest.raises(ValueError, match="the market 'X' .* adds up 'N', 'S', 'E'"):
+        calibrated(pd.concat([parts, whole], ignore_index=True))
