@@ -248,7 +248,10 @@ def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
     if not others or filled.keys() & labels or any(map(readings, filled.values())):
         return rows
     units = listing([f"{unit!r} under {title!r}" for title, unit in filled.items()])
-    warn(f"Row {first.line} seems to have units. It scales no price or quantity: {units}.")
+    warn(
+        f"Row {first.line} seems to have units. It is left out, and scales no price or "
+        f"quantity: {units}."
+    )
     return others
 
 

@@ -112,7 +112,7 @@ def test_other_words_on_margins_change_nothing(header):
 def test_shares_of_sales_could_be_either():
     note = said(calibrated(SHARES.rename(columns={"Share": "Share (% of sales)"})))
     assert "could have shares of units or of revenue" in note
-    assert not calibrated(SHARES.rename(columns={"Share": "Share (% of unit sales)"})).notes
+    assert not calibrated(SHARES.rename(columns={"Share": "Share (unit sales)"})).notes
 
 
 @pytest.mark.parametrize(
