@@ -208,11 +208,10 @@ def _check_small_firms(market: Market) -> None:
             "vary. List those firms one by one."
         )
     if inputs.is_concrete(small, market.owners, market.available):
-        small, sold, index = map(
-            np.atleast_2d, (np.asarray(small) > 0, market.available, market.owners.index)
-        )
+        sold, index = np.atleast_2d(market.available, market.owners.index)
+        many = np.atleast_2d(small) > 0
         firm = index + index.shape[1] * np.arange(len(index))[:, None]
-        if (mixed := sold & small & np.isin(firm, firm[sold & ~small])).any():
+        if (mixed := sold & many & np.isin(firm, firm[sold & ~many])).any():
             label = np.atleast_2d(market.firms)[mixed].tolist()[0]
             raise ValueError(
                 f"Many small firms cannot buy or be bought, but {label!r} has both them and other "

@@ -238,7 +238,7 @@ class _Search:
         if (
             self.excess(row) == 0
             or rows.firms[row] not in ("", rows.firms[twin])
-            or abs(rows.prices[row] - rows.prices[twin]) > rows.price_place
+            or abs(rows.prices[row] - rows.prices[twin]) > rows.price_place / 2
         ):
             return Evidence.NONE
         if name.total and name.anonymous:
