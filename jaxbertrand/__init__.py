@@ -15,6 +15,8 @@ from jaxbertrand.estimation.gmm import (
 )
 from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.estimator.estimate import estimate
+from jaxbertrand.estimator.result import Estimates
 from jaxbertrand.examples.small import example_market, example_sheet
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.games import closed_forms
@@ -96,6 +98,7 @@ __all__ = [
     "EtaFPI",
     "EtaNewton",
     "FactoredUtility",
+    "Estimates",
     "Fit",
     "GaussNewton",
     "GradientNewton",
@@ -140,6 +143,7 @@ __all__ = [
     "diversion_ratios",
     "draws",
     "elasticities",
+    "estimate",
     "eta",
     "example_market",
     "example_sheet",

@@ -8,12 +8,15 @@ JAX has no public way to do this. So this file reads what it can from the shapes
 few parameters of its primitives, and raises if any is not as expected.
 """
 
+import contextlib
+import contextvars
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jaxtyping import Array, Bool
@@ -30,10 +33,26 @@ class _Outcome(NamedTuple):
     failed: Bool[Array, ""]
 
 
+_seen: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("failures", default=None)
+
+
 def report_failures(outcomes: Any, success: int = 0) -> None:
-    """Mark the traced markets whose outcome is not `success`."""
+    """Mark the markets whose outcome is not `success`."""
     if isinstance(outcomes, jax.core.Tracer):
         checkpoint_name(outcomes != jnp.asarray(success, outcomes.dtype), _NAME)
+    elif (seen := _seen.get()) is not None:
+        seen.append(bool(np.any(np.asarray(outcomes) != success)))
+
+
+@contextlib.contextmanager
+def failures_now() -> Iterator[list[bool]]:
+    """For each call that runs at once within the block, whether some market failed in it."""
+    seen: list[bool] = []
+    token = _seen.set(seen)
+    try:
+        yield seen
+    finally:
+        _seen.reset(token)
 
 
 def watch_failures(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Bool[Array, ""]]:

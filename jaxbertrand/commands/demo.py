@@ -11,12 +11,14 @@ import numpy as np
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.settings import configure
+from jaxbertrand.estimator.estimate import estimate
 from jaxbertrand.examples import datasets
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.games.sums import which_kernel
 from jaxbertrand.measures.competition import hhi
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.pyblp_import import from_pyblp
+from jaxbertrand.panels.specification import Specification
 from jaxbertrand.reports.comparison import compare
 from jaxbertrand.support.display import as_text
 from jaxbertrand.support.progress import waiting
@@ -35,13 +37,18 @@ def main(arguments: Sequence[str]) -> int:
     parser.add_argument(
         "--report", action="store_true", help="add welfare and a search for deviations (slower)"
     )
+    parser.add_argument(
+        "--estimate", action="store_true", help="estimate demand first; for --data blp or nevo"
+    )
     options = parser.parse_args(arguments)
+    if options.estimate and options.data not in ("blp", "nevo"):
+        parser.error("--estimate needs --data blp or --data nevo")
     began = time.perf_counter()
     configure()
     with warnings.catch_warnings(record=True) as notes:
         try:
             with waiting("Loading the data"):
-                panel = _load(options.data)
+                panel = _estimated(options.data) if options.estimate else _load(options.data)
         except ImportError as error:
             print(error, file=sys.stderr)
             return 1
@@ -51,6 +58,15 @@ def main(arguments: Sequence[str]) -> int:
             print(f"Note: {note.message}")
     print(f"The whole run took {time.perf_counter() - began:.1f} s. {which_kernel(panel.markets)}")
     return 0 if converged else 1
+
+
+def _estimated(data: str) -> Panel:
+    model, options = datasets.estimation(data)
+    estimates = estimate(Specification(*datasets.read_tables(data), **model), **options)
+    print(
+        f"The {data} data from PyBLP, with the model and the start of its tutorial.\n{estimates}\n"
+    )
+    return estimates.panel
 
 
 def _load(data: str | None) -> Panel:

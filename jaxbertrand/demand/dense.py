@@ -7,12 +7,14 @@ underflow. Tests hold them to these. As there, arrays are products by draws.
 import functools
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.choice import Choices
 from jaxbertrand.demand.nests import Level, Nests, WithinNest
 from jaxbertrand.numerics.arrays import matmul
+from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.support.inputs import array_module
 
 
@@ -120,3 +122,23 @@ class Derivatives:
             nearby = matmul(left * level.weight, (right * level.conditional).T)
             total += self._xp.where(nests.index[:, None] == nests.index[None], nearby, 0)
         return total
+
+
+def utility_response(choices: Choices, weights: Float[Any, " S"], nests: Nests | None) -> Any:
+    """The product of ∂P/∂δ with a (J, n) matrix, in O(SJn). That Jacobian is symmetric."""
+    chosen, within = choices.probabilities, choices.within_nest
+    weighted = chosen * weights[None]
+    if within is None or nests is None:
+        shares = weighted.sum(axis=1, keepdims=True)
+        return lambda v: shares * v - matmul(weighted, matmul(chosen.T, v))
+    weighted /= 1 - nests.product_rho[:, None]
+
+    def respond(v: Float[Any, " J"]) -> Float[Any, " J"]:
+        rest = v[:, None] - within.leaving * matmul(v, chosen)[None]
+        for groups, level in zip(nests.levels, within.levels, strict=True):
+            rest -= level.weight * sums_at_members(
+                level.conditional, groups.index, groups.rho.size, v
+            )
+        return (weighted * rest).sum(axis=1)
+
+    return jax.vmap(respond, 1, 1)

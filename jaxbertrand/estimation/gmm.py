@@ -5,13 +5,13 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.backend.compiling import program
+from jaxbertrand.estimation.fixed_effects import Effect, demean
 from jaxbertrand.estimation.parameters import ravel_estimates
-from jaxbertrand.numerics.arrays import dot, norm, ratio
+from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import factorize
@@ -35,7 +35,7 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
     regressors: Float[Array, "N K"]
     instruments: Float[Array, "N M"]
     weights: Float[Array, "M M"]
-    _effects: tuple[tuple[Int[Array, " N"], Float[Array, " G"]], ...]
+    _effects: tuple[Effect, ...]
 
     def __init__(
         self,
@@ -60,20 +60,21 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
             )
         effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
         codes = [_codes("absorb", align("absorb", labels, "N"), len(x)) for labels in effects]
-        self._effects = tuple(
-            (inputs.to_device(c), inputs.to_device(np.bincount(c).astype(x.dtype))) for c in codes
-        )
-        self.regressors, self.instruments = (_demean_columns(self._effects, a) for a in (x, z))
+        effects = tuple(Effect.of(c, x.dtype) for c in codes)
+        self._effects = jax.tree.map(inputs.to_device, effects)
+        self.regressors, self.instruments = (inputs.to_device(demean(effects, a)) for a in (x, z))
         _check_rank("regressors", x, self.regressors)
         _check_rank("instruments", z, self.instruments)
         if weights is None:
-            weights = _inverse_mean_square(self.instruments)
+            weights = inputs.array_module(z).linalg.inv(moment_covariance(self.instruments))
         self.weights = inputs.to_device(inputs.numbers("weights", weights, x.dtype))
         inputs.check_shape("weights", self.weights, "instruments by instruments", (z.shape[1],) * 2)
 
     def coefficients(self, y: Float[Array, " N"]) -> Float[Array, " K"]:
         """The coefficients that minimise the GMM objective."""
-        return _regress(self, self._check(y))
+        x, z = inputs.as_array(self.regressors), inputs.as_array(self.instruments)
+        sensitivity = _sensitivity(matmul(z.T, x), self.weights)
+        return inputs.to_device(matmul(sensitivity, matmul(self._check(y), z)))
 
     def residuals(
         self, y: Float[Array, " N"], coefficients: Array | None = None
@@ -83,13 +84,15 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
             coefficients = self.coefficients(y)
         coefficients = Alignment.of(self)("coefficients", coefficients, "K")
         coefficients = inputs.numbers("coefficients", coefficients, self.regressors.dtype)
-        return _demean(self._effects, self._check(y)) - dot(self.regressors, coefficients)
+        fitted = matmul(inputs.as_array(self.regressors), inputs.as_array(coefficients))
+        return inputs.to_device(demean(self._effects, self._check(y)) - fitted)
 
     def moments(
         self, y: Float[Array, " N"], coefficients: Array | None = None
     ) -> Float[Array, "N M"]:
         """Each row's instruments times its residual."""
-        return self.instruments * self.residuals(y, coefficients)[:, None]
+        residuals = inputs.as_array(self.residuals(y, coefficients))
+        return inputs.to_device(inputs.as_array(self.instruments) * residuals[:, None])
 
     def objective(self, y: Float[Array, " N"]) -> Float[Array, ""]:
         """The GMM objective with the coefficients concentrated out."""
@@ -98,27 +101,17 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
     def _check(self, y: Any) -> Float[Array, " N"]:
         y = inputs.numbers("y", Alignment.of(self)("y", y, "N"), self.regressors.dtype)
         inputs.check_shape("y", y, "one for each row of regressors", self.regressors.shape[:1])
-        return inputs.to_device(y)
+        return inputs.as_array(y)
 
 
-@program
-def _regress(iv: LinearIV, y: Float[Array, " N"]) -> Float[Array, " K"]:
-    sensitivity = _sensitivity(dot(iv.instruments.T, iv.regressors), iv.weights)
-    return dot(sensitivity, dot(y, iv.instruments))
-
-
-@jax.jit
 def _sensitivity(
-    jacobian: Float[Array, "M P"], weights: Float[Array, "M M"] | None
-) -> Float[Array, "P M"]:
+    jacobian: Float[Any, "M P"], weights: Float[Any, "M M"] | None
+) -> Float[Any, "P M"]:
     """(GᵀWG)⁻¹ GᵀW, which takes a change in the moments to a change in the estimates."""
-    weighted = jacobian.T if weights is None else dot(jacobian.T, weights)
-    return jnp.linalg.solve(dot(weighted, jacobian), weighted)
-
-
-@program
-def _inverse_mean_square(rows: Float[Array, "N M"]) -> Float[Array, "M M"]:
-    return jnp.linalg.inv(moment_covariance(rows))
+    xp = inputs.array_module(jacobian, weights)
+    jacobian = xp.asarray(jacobian)
+    weighted = jacobian.T if weights is None else matmul(jacobian.T, xp.asarray(weights))
+    return xp.linalg.solve(matmul(weighted, jacobian), weighted)
 
 
 def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) -> Float[Array, ""]:
@@ -136,16 +129,19 @@ def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) ->
     align = Alignment()
     moments = inputs.numbers("moments", align("moments", moments, "NM"))
     weights = inputs.numbers("weights", align("weights", weights, "MM"))
-    mean = jnp.mean(moments, axis=0)
-    return len(moments) * dot(mean, dot(weights, mean))
+    mean = inputs.as_array(moments).mean(axis=0)
+    return inputs.to_device(len(moments) * matmul(mean, matmul(inputs.as_array(weights), mean)))
 
 
-def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Float[Array, "M M"]:
+def moment_covariance(
+    moments: Float[Array, "N M"], clusters: Any = None, *, centre: bool = False
+) -> Float[Array, "M M"]:
     """S = Σ g gᵀ / N, over rows or over sums by cluster. Its inverse is the efficient weighting.
 
     Args:
         moments: (N, M), a row for each observation.
         clusters: a label for each row, if errors are clustered.
+        centre: whether to take the mean off each moment first, as `estimate` does for its weights.
 
     Examples:
         >>> moments = np.array([[1.0, 0], [0, 2], [-1, 1]])
@@ -155,15 +151,18 @@ def moment_covariance(moments: Float[Array, "N M"], clusters: Any = None) -> Flo
     """
     align = Alignment()
     moments = inputs.numbers("moments", align("moments", moments, "N"))
+    inputs.check_switch("centre", centre)
+    moments = inputs.as_array(moments)
+    moments = moments - moments.mean(axis=0, keepdims=True) if centre else moments
     sums = _by_cluster(moments, align("clusters", clusters, "N"))
-    return dot(sums.T, sums) / len(moments)
+    return inputs.to_device(matmul(sums.T, sums) / len(moments))
 
 
 def _by_cluster(rows: Float[Array, "N M"], clusters: Any) -> Float[Array, "C M"]:
     if clusters is None:
         return rows
     codes = _codes("clusters", clusters, len(rows))
-    return jax.ops.segment_sum(rows, codes, int(codes.max()) + 1)
+    return Effect.of(codes, rows.dtype).sums(rows)
 
 
 def sandwich_covariance(
@@ -215,15 +214,14 @@ def sandwich_covariance(
     return _sandwich(jacobian, weights, _by_cluster(rows, clusters), len(rows))
 
 
-@program
 def _sandwich(
     jacobian: Float[Array, "M P"],
     weights: Float[Array, "M M"] | None,
     sums: Float[Array, "C M"],
     count: int,
 ) -> Float[Array, "P P"]:
-    influence = dot(sums, _sensitivity(jacobian, weights).T) / count
-    return dot(influence.T, influence)
+    influence = matmul(inputs.as_array(sums), _sensitivity(jacobian, weights).T) / count
+    return inputs.to_device(matmul(influence.T, influence))
 
 
 def _matrix(name: str, values: Any) -> Float[Array, "N K"]:
@@ -240,44 +238,17 @@ def _codes(name: str, labels: Any, count: int) -> Int[np.ndarray, " N"]:
     return codes.ravel()
 
 
+def first_collinear(original: Float[Any, "N K"], columns: Float[Any, "N K"]) -> int | None:
+    """The first of `columns` that adds nothing to those before it, beside its `original` size."""
+    left = np.abs(np.diagonal(np.linalg.qr(np.asarray(columns), mode="r")))
+    left = np.pad(left, (0, columns.shape[1] - left.size))
+    faults = left <= np.finfo(left.dtype).eps ** 0.6 * np.linalg.norm(original, axis=0)
+    return int(faults.argmax()) if faults.any() else None
+
+
 def _check_rank(name: str, original: Array, columns: Array) -> None:
-    """Name the first column that adds nothing to those before it."""
-    if inputs.is_concrete(columns):
-        import scipy.linalg  # It is slow to import.
-
-        left = np.abs(np.diagonal(scipy.linalg.qr(np.asarray(columns), mode="r")[0]))
-        size = np.linalg.norm(original, axis=0)[: left.size]
-        if (faults := np.flatnonzero(left <= np.finfo(left.dtype).eps ** 0.6 * size)).size:
-            column = faults[0]
-            raise ValueError(
-                f"{name}: column {column} is collinear with the columns before it or with the "
-                "fixed effects, so the parameters are not identified."
-            )
-
-
-def _demean(effects: tuple[tuple[Array, Array], ...], y: Float[Array, " N"]) -> Float[Array, " N"]:
-    """y less its projection on the fixed effects, and NaN if that was not found."""
-
-    def means(y: Array) -> list[Array]:
-        return [
-            jax.ops.segment_sum(y, codes, len(counts)) / jnp.sqrt(counts)
-            for codes, counts in effects
-        ]
-
-    def spread(means: list[Array]) -> Any:
-        return sum(
-            (mean / jnp.sqrt(counts))[codes]
-            for mean, (codes, counts) in zip(means, effects, strict=True)
+    if inputs.is_concrete(columns) and (column := first_collinear(original, columns)) is not None:
+        raise ValueError(
+            f"{name}: column {column} is collinear with the columns before it or with the fixed "
+            "effects, so the parameters are not identified."
         )
-
-    if len(effects) < 2:
-        return y - spread(means(y))
-    eps = float(jnp.finfo(y.dtype).eps)
-    with jax.default_matmul_precision("highest"):
-        solved, _ = jax.scipy.sparse.linalg.cg(lambda m: means(spread(m)), means(y), tol=eps**0.8)
-    rest = y - spread(solved)
-    left = ratio(norm(jnp.concatenate(means(rest))), norm(y))
-    return jnp.where(left <= eps**0.5, rest, jnp.nan)
-
-
-_demean_columns = program(jax.vmap(_demean, in_axes=(None, 1), out_axes=1))

@@ -136,7 +136,7 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     if observed.prices.ndim > 1:
         group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    root = implicit_root(_search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
+    root = implicit_root(search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
     return Inversion(root.x, root.found, root.report)
 
 
@@ -237,7 +237,8 @@ class _TakesBack(Judge):
         return Ruling(status, keep, _TakesBack(self.rtol, self.max_steps, error, kept))
 
 
-def _search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
+def search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
+    """One market's δ from any start and within a number of steps, without derivatives."""
     like = observed.prices, np.True_, np.int32(0)
     delta, found, steps = once_target_is_known(_iterate, like, observed, *settings)
     ones = jnp.ones_like(delta)

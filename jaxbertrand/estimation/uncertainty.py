@@ -1,5 +1,7 @@
 """Intervals for any counterfactual, from the covariance of the estimates."""
 
+import statistics
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -12,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.batching import ACCELERATOR_CELLS, GroupSize, map_groups
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.backend.failures import largest_array, watch_failures
+from jaxbertrand.backend.failures import failures_now, largest_array, watch_failures
 from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
@@ -104,6 +106,67 @@ def delta_method(
     z = jax.scipy.stats.norm.ppf((1 + level) / 2).astype(vector.dtype)
     lower, upper = (jax.tree.map(lambda e, s, k=k: e + k * z * s, estimate, error) for k in (-1, 1))
     return Interval(estimate, error, lower, upper, level=level)
+
+
+def by_differences(
+    function: Callable[[Any], Any], estimates: Float[Any, " P"], covariance: Any, *, level: float
+) -> Interval:
+    """As `delta_method`, by ordinary calls of `function` along the principal axes of `covariance`.
+
+    A result that depends on a parameter whose variance is NaN has no interval.
+    """
+    _check_level(level)
+    centre, matrix = np.asarray(estimates), np.asarray(covariance)
+    unknown, step = np.isnan(np.diagonal(matrix)), np.finfo(centre.dtype).eps ** 0.25
+    matrix = np.nan_to_num(matrix)
+    errors = np.sqrt(np.diagonal(matrix))
+    scale = np.where(errors > 0, errors, 1)
+    variances, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    moves = (errors[:, None] * axes * np.sqrt(np.maximum(variances, 0))).T[variances > 0]
+
+    def at(point: Float[np.ndarray, " P"]) -> Any:
+        with failures_now() as failures:
+            result = jax.tree.map(
+                lambda a: np.asarray(a, float), function(point.astype(centre.dtype))
+            )
+        return jax.tree.map(lambda a: a + np.nan, result) if any(failures) else result
+
+    def slope(move: Float[np.ndarray, " P"]) -> Any:
+        # A huge standard error must not carry a step out of the range in which slopes hold.
+        length = step / max(
+            1, np.max(np.abs(move) / np.maximum(np.abs(centre), np.abs(move) / 1e3 + 1e-300))
+        )
+        ends = at(centre + length * move), at(centre - length * move)
+        return jax.tree.map(lambda up, down: (up - down) / (2 * length), *ends)
+
+    estimate = at(centre)
+    with warnings.catch_warnings(action="ignore", category=inputs.JaxBertrandWarning):
+        slopes = [slope(move) for move in moves]
+        probes = [slope(move * (1 + np.abs(centre))) for move in np.eye(centre.size)[unknown]]
+    slopes += [
+        jax.tree.map(lambda a, b: np.where(np.abs(a) > 1e-6 * np.abs(b), np.nan, 0), p, estimate)
+        for p in probes
+    ]
+    error = jax.tree.map(
+        lambda a, *rest: np.sqrt(sum(b**2 for b in rest) + 0 * a), estimate, *slopes
+    )
+    flat = np.concatenate(jax.tree.leaves(error), None)
+    if np.isnan(flat).any():
+        inputs.warn(
+            "Some standard errors are NaN: a market failed, or a parameter is not identified."
+        )
+    elif not flat.any():
+        inputs.warn("function does not move with the estimates, so its interval has no width.")
+    reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
+    lower, upper = (
+        jax.tree.map(lambda a, e, r=r: a + r * e, estimate, error) for r in (-reach, reach)
+    )
+    return Interval(*jax.tree.map(inputs.to_device, (estimate, error, lower, upper)), 0, level)  # type: ignore[call-arg]
+
+
+def _check_level(level: float) -> None:
+    if not 0 < level < 1:
+        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
 
 
 def bootstrap(
@@ -199,8 +262,7 @@ def _entry_names(tree: Any) -> list[str]:
 def _parse(
     estimates: Any, covariance: Any, level: float
 ) -> tuple[Array, Callable[[Array], Any], Array]:
-    if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95; got {level!r}.")
+    _check_level(level)
     vector, unravel = ravel_estimates(estimates)
     matrix = inputs.numbers("covariance", _in_order(estimates, covariance), vector.dtype)
     inputs.check_shape("covariance", matrix, "parameters by parameters", (vector.size,) * 2)

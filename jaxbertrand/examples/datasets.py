@@ -87,6 +87,26 @@ def specification(name: str) -> dict[str, Any]:
     }
 
 
+def estimation(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The arguments of `Specification` and of `estimate` for the model in PyBLP's tutorial."""
+    if name not in ("blp", "nevo"):
+        raise ValueError(f"Only the blp and nevo data can be estimated here, and not {name}.")
+    model = specification(name)
+    options = {"sigma": model.pop("sigma"), "pi": model.pop("pi")}
+    if name == "blp":
+        model |= {"supply": "1 + log(hpwt) + air + log(mpg) + log(space) + trend"}
+        options |= {"costs_bounds": (0.001, None), "clusters": "clustering_ids"}
+        return model | {"costs_type": "log"}, options | {"initial_update": True}
+    pi = [
+        [5.4819, 0, 0.2037, 0],
+        [15.8935, -1.2, 0, 2.6342],
+        [-0.2506, 0, 0.0511, 0],
+        [1.265, 0, -0.8091, 0],
+    ]
+    sigma = np.diag([0.3302, 2.4526, 0.0163, 0.2441])
+    return model, {"sigma": sigma, "pi": np.array(pi), "steps": 1}
+
+
 def pyblp_problem(name: str) -> Any:
     """The `pyblp.Problem` of a data set."""
     products, agents = read_tables(name)

@@ -26,10 +26,19 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.demand.blocks import ScaledSums
-from jaxbertrand.demand.choice import ChoiceSet, choice_set
+from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
+from jaxbertrand.demand.dense import Derivatives
 from jaxbertrand.games.native_jacobian import has_native_products, native_products
 from jaxbertrand.games.pricing import Conditions, PricingGame
-from jaxbertrand.games.sums import Guards, Sums, native_obstacle, sales, scaled_sums, unscaled
+from jaxbertrand.games.sums import (
+    Guards,
+    Sums,
+    native_obstacle,
+    sales,
+    scaled_sums,
+    sums_of,
+    unscaled,
+)
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import ratio, slope_of
@@ -134,6 +143,24 @@ class Bertrand(PricingGame):
         # A product that is chosen, but whose buyers ignore its price, has no finite markup.
         unresponsive = available & (point.scaled_response == 0) & ~jnp.isfinite(point.zeta)
         return jnp.where(unresponsive.any(), np.nan, eta(self.market, point, ~available))
+
+    def factored_margins(self, choices: Choices, on_sale: ChoiceSet) -> Float[Array, " J"]:
+        """η with its first derivatives, by one dense factor of I − Ω̃ (14), in O(SJ²).
+
+        In a small market that is many times faster than GMRES for each derivative. Demand must be
+        in units, with no costs by consumer.
+        """
+        market, demand = self.market, self.market.demand
+        found = jax.lax.stop_gradient((choices, demand.weights, demand.nests))
+        DP = Derivatives(*found, market.available)
+        λ = jnp.where(market.available, DP.lambda_, 1)
+        stakes = accounts.without_small_firms(market, accounts.profit_weights(market))
+        Ω̃ = stakes * DP.gamma_transposed / λ[:, None]
+        factor = jax.scipy.linalg.lu_factor(jnp.eye(λ.size, dtype=λ.dtype) - Ω̃)
+        η = jax.scipy.linalg.lu_solve(factor, -accounts.retained(market) * DP.shares / λ)
+        # At fixed margins η, ζ moves with the parameters as (I − Ω̃) η does.
+        ζ = zeta(market, on_sale, sums_of(market, demand, choices, η))
+        return η + jax.scipy.linalg.lu_solve(factor, ζ - η)
 
     def eta_target(self, point: Conditions) -> Float[Array, " J"]:
         """c + η, with the prices that a bound decides left there."""

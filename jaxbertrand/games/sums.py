@@ -200,16 +200,21 @@ def _block_sums(
     margins: Float[Array, " J"],
 ) -> ScaledSums:
     choices = choose(block, on_sale, guarded)
+    return ScaledSums(choices.log_scale, sums_of(market, block, choices, margins))
+
+
+def sums_of(
+    market: Market, block: MixedLogit, choices: Choices, margins: Float[Array, " J"]
+) -> Sums:
+    """The sums over one block of draws, on the scale of its `choices`."""
     weights = block.weights * choices.draw_scale
     add_up = _in_one_pass if tuned_for_accelerator() else _by_products
     if block._costs is None:
-        return ScaledSums(
-            choices.log_scale, add_up(choices, *recapture(market, choices, margins), weights)
-        )
+        return add_up(choices, *recapture(market, choices, margins), weights)
     costs = block._costs.T
     pooled, scale = recapture(market, choices, margins, costs)
     sums = add_up(choices, pooled * scale[None] + costs, jnp.ones_like(scale), weights)
-    return ScaledSums(choices.log_scale, sums._replace(serving=dot(choices.odds * costs, weights)))
+    return sums._replace(serving=dot(choices.odds * costs, weights))
 
 
 def _by_products(

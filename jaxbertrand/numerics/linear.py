@@ -114,3 +114,44 @@ def _checked(
     """`x` if its true residual is under ε^½ of `rhs`, and otherwise NaN."""
     x = jnp.where(norm(residual) <= jnp.finfo(x.dtype).eps ** 0.5 * norm(rhs), x, jnp.nan)
     return jnp.where(jnp.all(rhs == 0), 0, x)
+
+
+class _Conjugate(NamedTuple):
+    """`square` is each residual's, weighted by the preconditioner."""
+
+    x: Float[Array, "n k"]
+    residual: Float[Array, "n k"]
+    direction: Float[Array, "n k"]
+    square: Float[Array, "1 k"]
+    taken: Any
+
+
+def conjugate_gradients(
+    operator: Callable[[Array], Array], rhs: Float[Array, "n k"], diagonal: Float[Array, " n"]
+) -> Float[Array, "n k"]:
+    """Solve a positive definite system for all columns in one loop, each with steps of its own.
+
+    `diagonal` preconditions it. A column whose true residual stays large is NaN.
+    """
+    eps, scale = jnp.finfo(rhs.dtype).eps, 1 / diagonal[:, None]
+
+    def square(residual: Array) -> Float[Array, "1 k"]:
+        return jnp.sum(scale * residual**2, axis=0, keepdims=True)
+
+    def improve(now: _Conjugate) -> _Conjugate:
+        image = operator(now.direction)
+        length = ratio(now.square, jnp.sum(now.direction * image, axis=0, keepdims=True))
+        length = jnp.where(now.square > eps**1.5 * size, length, 0)
+        residual = now.residual - length * image
+        direction = scale * residual + ratio(square(residual), now.square) * now.direction
+        return _Conjugate(
+            now.x + length * now.direction, residual, direction, square(residual), now.taken + 1
+        )
+
+    def going(now: _Conjugate) -> Array:
+        return jnp.any(now.square > eps**1.5 * size) & (now.taken < 10 * RESTART)
+
+    size = square(rhs)
+    start = _Conjugate(jnp.zeros_like(rhs), rhs, scale * rhs, size, np.int32(0))
+    x = jax.lax.while_loop(going, improve, start).x
+    return jnp.where(square(rhs - operator(x)) <= eps * size, x, jnp.nan)

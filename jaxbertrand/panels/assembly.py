@@ -36,16 +36,17 @@ def assemble(
     costs: Float[Any, " N"] | None = None,
     shadow_costs: Float[Any, " N"] | None = None,
     check: Callable[[MixedLogit], None] | None = None,
+    start: Float[Any, " N"] | None = None,
 ) -> Panel:
     """The panel under the baseline's `policies`. Whatever is not given is recovered from data.
 
-    `check` sees the demand before costs are recovered from it.
+    `check` sees the demand before costs are recovered from it. `start` is a guess at `delta`.
     """
     groups, dtype = model.layout.products, parameters.beta.dtype
     failed: Any = np.zeros(len(groups.counts), bool)
     inverted, explained = delta is None and xi is None, model.explained(parameters.beta)
     if inverted:
-        inversion = model.mean_utilities(parameters)
+        inversion = model.mean_utilities(parameters, start)
         delta, failed = inversion.mean_utilities, ~inputs.as_array(inversion.converged)
     if xi is None:
         xi = inputs.as_array(delta) - model.mean_price_utility(parameters.beta) - explained

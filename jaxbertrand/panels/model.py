@@ -50,6 +50,27 @@ class Agents(NamedTuple):
     availability: Float[Any, "T S J"] | None = None
 
 
+class Kind(NamedTuple):
+    """What a program for a model's demand depends on, beside the shapes of its `Arrays`."""
+
+    form: Any
+    rc_types: tuple[str, ...]
+    epsilon_scale: float
+    spending: bool
+
+
+class Arrays(NamedTuple):
+    """A model's numbers by market: how price enters each linear and each random term, the rest of
+    the random terms, and each product's nest and subnest."""
+
+    agents: Agents
+    linear_loading: Float[Any, "T #J K1"]
+    constant: Float[Any, "T J K2"]
+    loading: Float[Any, "T #J K2"]
+    nests: Int[Any, "T J"] | None
+    subnests: Int[Any, "T J"] | None
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """Everything but the parameters.
@@ -80,6 +101,25 @@ class Model:
     def form(self) -> Any:
         return price_form(self.linear, self.random)
 
+    @property
+    def kind(self) -> Kind:
+        return Kind(self.form, tuple(self.rc_types), float(self.epsilon_scale), self.spending)
+
+    def arrays(self, dtype: np.dtype) -> Arrays:
+        groups = self.layout.products
+        columns = (self.linear.loading, self.random.constant, self.random.loading)
+        linear, constant, loading = map(groups.to_slots, columns)
+        if all(np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)):
+            linear, loading = linear[:, :1], loading[:, :1]
+        nests, subnests = (
+            None if level is None else groups.to_slots(level[1]).astype("int32")
+            for level in (self.nests, self.subnests)
+        )
+        numbers = self.agents, linear, constant, loading
+        return Arrays(
+            *jax.tree.map(lambda a: a.astype(dtype, copy=False), numbers), nests, subnests
+        )  # type: ignore[call-arg]
+
     def explained(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
         """The mean utility that the linear terms give at a price term of 0."""
         return _times(self.linear.constant.astype(beta.dtype), beta)
@@ -97,31 +137,13 @@ class Model:
         alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
         shape = (*self.agents.weights.shape, groups.rows.shape[1])
         check_dense("The utility of these tables", shape, dtype, alternative)
-        nests = None
-        for level, rho in ((self.subnests, parameters.subnest_rho), (self.nests, parameters.rho)):
-            if level is not None and rho is not None:
-                rho = inputs.array_module(rho).broadcast_to(rho, (shape[0], len(rho)))
-                nests = Nests(groups.to_slots(level[1]).astype("int32"), rho, nests)
-        columns = (self.linear.loading, self.random.constant, self.random.loading)
-        linear, constant, loading = map(groups.to_slots, columns)
-        if all(np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)):
-            linear, loading = linear[:, :1], loading[:, :1]
-        data = jax.tree.map(lambda a: a.astype(dtype), (self.agents, linear, constant, loading))
-        arguments = (*data, nests, groups.to_slots(quality), parameters)
-        concrete = inputs.is_concrete(arguments)
-        build = _utilities if concrete else jax.jit(_utilities, static_argnums=(0, 1))
-        utility, slope = build(
-            self.rc_types,
-            self.epsilon_scale,
-            *(jax.device_get(arguments) if concrete else arguments),
-        )
-        if slope.shape[-1] == 1 or (
-            concrete and np.all((slope == slope[..., :1]) | ~groups.filled[:, None])
-        ):
-            slope = slope[..., 0]
-        agents = data[0]
-        price = (slope, agents.income) if self.form is LogIncomePrice else (-slope,)
-        return _batch(utility, self.form, price, agents.weights, nests, self.spending)
+        demand = build_demand(self.kind, self.arrays(dtype), parameters, groups.to_slots(quality))
+        alpha = demand.price.alpha  # type: ignore[attr-defined]
+        if alpha.ndim == 3 and inputs.is_concrete(alpha):  # Padding alone may make it differ.
+            alpha = np.asarray(alpha)
+            if np.all((alpha == alpha[..., :1]) | ~groups.filled[:, None]):
+                return eqx.tree_at(lambda d: d.price.alpha, demand, inputs.to_device(alpha[..., 0]))
+        return demand
 
     def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
         """The δ, in row order, that reproduces `shares`."""
@@ -150,38 +172,68 @@ def _times(a: Any, b: Any) -> Any:
     return np.asarray(a) @ np.asarray(b) if inputs.is_concrete(a, b) else dot(a, b)
 
 
+def build_demand(
+    kind: Kind, arrays: Arrays, parameters: Parameters, quality: Float[Any, "T J"]
+) -> MixedLogit:
+    """Demand in every market, with `quality` as the mean utility apart from price."""
+    nests = None
+    for index, rho in ((arrays.subnests, parameters.subnest_rho), (arrays.nests, parameters.rho)):
+        if index is not None and rho is not None:
+            rho = inputs.array_module(rho).broadcast_to(rho, (len(quality), len(rho)))
+            nests = Nests(index, rho, nests)
+    given = arrays, nests, quality, parameters
+    if inputs.is_concrete(given):
+        utility, slope = _utilities(kind, *jax.device_get(given))
+    else:
+        utility, slope = jax.jit(_utilities, static_argnums=0)(kind, *given)
+    slope, agents = slope[..., 0] if slope.shape[-1] == 1 else slope, arrays.agents
+    price = (slope, agents.income) if kind.form is LogIncomePrice else (-slope,)
+    return _batch(utility, kind.form, price, agents.weights, nests, kind.spending)
+
+
+def price_coefficients(kind: Kind, arrays: Arrays, parameters: Parameters) -> Float[Any, "T S #J"]:
+    """Each draw's coefficient on price, its log or the income term."""
+    mean = _times(arrays.linear_loading, parameters.beta)[:, None]
+    return (
+        mean + _valued(_tastes(kind, arrays.agents, parameters), arrays.loading)
+    ) / kind.epsilon_scale
+
+
+def _tastes(kind: Kind, agents: Agents, parameters: Parameters) -> Float[Any, "T S #J K2"]:
+    """Σ ν + Π d, through each term's link."""
+    xp = inputs.array_module(parameters, agents)
+    traits = xp.swapaxes(agents.demographics, 2, 3)
+    rows = traits.reshape(math.prod(traits.shape[:3]), traits.shape[3])
+    observed = _times(rows, parameters.pi.T).reshape(*traits.shape[:3], len(parameters.pi))
+    tastes = _times(agents.nodes, parameters.sigma.T)[:, :, None] + observed
+    for name, link in (("log", xp.exp), ("logit", lambda x: xp.exp(-xp.logaddexp(0, -x)))):
+        if name in kind.rc_types:
+            chosen = np.array(kind.rc_types).reshape(1, 1, 1, -1) == name
+            tastes = xp.where(chosen, link(xp.where(chosen, tastes, 0)), tastes)
+    return tastes
+
+
+def _valued(
+    tastes: Float[Any, "T S #J K2"], columns: Float[Any, "T #J K2"]
+) -> Float[Any, "T S #J"]:
+    if tastes.shape[2] == 1:
+        return _times(tastes[:, :, 0], columns.swapaxes(1, 2))
+    return (tastes * columns[:, None]).sum(axis=-1)
+
+
 def _utilities(
-    rc_types: tuple[str, ...],
-    epsilon_scale: float,
-    agents: Agents,
-    linear_loading: Float[Any, "T #J K1"],
-    constant: Float[Any, "T J K2"],
-    loading: Float[Any, "T #J K2"],
+    kind: Kind,
+    arrays: Arrays,
     nests: Nests | None,
     quality: Float[Any, "T J"],
     parameters: Parameters,
 ) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
     """Utility without price, and the coefficient on price."""
-    xp = inputs.array_module(parameters, quality)
-    traits = xp.swapaxes(agents.demographics, 2, 3)
-    rows = traits.reshape(math.prod(traits.shape[:3]), traits.shape[3])
-    observed = _times(rows, parameters.pi.T).reshape(*traits.shape[:3], len(parameters.pi))
-    tastes = _times(agents.nodes, parameters.sigma.T)[:, :, None] + observed
-    for kind, link in (("log", xp.exp), ("logit", lambda x: xp.exp(-xp.logaddexp(0, -x)))):
-        if kind in rc_types:
-            chosen = np.array(rc_types).reshape(1, 1, 1, -1) == kind
-            tastes = xp.where(chosen, link(xp.where(chosen, tastes, 0)), tastes)
-
-    def valued(columns: Float[Any, "T #J K2"]) -> Float[Any, "T S #J"]:
-        if tastes.shape[2] == 1:
-            return _times(tastes[:, :, 0], xp.swapaxes(columns, 1, 2))
-        return (tastes * columns[:, None]).sum(axis=-1)
-
-    utility = valued(constant)
+    xp, agents = inputs.array_module(parameters, quality, arrays), arrays.agents
+    utility = _valued(_tastes(kind, agents, parameters), arrays.constant)
     utility += quality[:, None]
-    slope = _times(linear_loading, parameters.beta)[:, None] + valued(loading)
-    if epsilon_scale != 1:
-        utility, slope = utility / epsilon_scale, slope / epsilon_scale
+    if kind.epsilon_scale != 1:
+        utility /= kind.epsilon_scale
     if agents.availability is not None:
         # PyBLP multiplies by availability after it divides utility by 1 − ρ.
         kept: Any = 1
@@ -190,7 +242,7 @@ def _utilities(
         reached = agents.availability > 0
         shift = kept * xp.log(xp.where(reached, agents.availability, 1))
         utility = xp.where(reached, utility + shift, -np.inf)
-    return utility, slope
+    return utility, price_coefficients(kind, arrays, parameters)
 
 
 def _batch(
@@ -206,7 +258,7 @@ def _batch(
     batch = eqx.tree_at(
         lambda d: (d.utility, d.outside, d.weights, d.nests, *jax.tree.leaves(d.price)),
         MixedLogit(one, form(*[one.copy() for _ in price]), spending=spending),
-        (utility, np.zeros_like(weights), weights, nests, *price),
+        (utility, np.zeros(weights.shape, weights.dtype), weights, nests, *price),
         is_leaf=lambda node: node is None,
     )
     return jax.tree.map(inputs.to_device, batch)

@@ -23,6 +23,7 @@ from jaxbertrand.tables import reading, reserved
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label
 from jaxbertrand.tables.frames import Renames, Table
+from jaxbertrand.tables.instruments import Estimation
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes
@@ -58,6 +59,13 @@ class Specification:
         epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
         spending: whether shares are of spending, as in `MixedLogit`. A market's size is then its
             budget.
+        absorb, supply_absorb: a column or a list of columns, whose fixed effects are absorbed.
+            That side then has no constant term.
+        supply: a formula for marginal cost, or for its log if `costs_type` is "log". It adds the
+            supply moments to `estimate`.
+        instruments, supply_instruments: formulas for the excluded instruments. By default they are
+            the columns demand_instruments0, ... and supply_instruments0, ... Each side's exogenous
+            terms are added to them.
 
     Examples:
         >>> model = jb.Specification(jb.example_sheet(), linear=["prices"])
@@ -79,6 +87,12 @@ class Specification:
         rc_types: Sequence[str] | Mapping[str, str] | None = None,
         epsilon_scale: float = 1.0,
         spending: bool = False,
+        absorb: str | Sequence[str] | None = None,
+        instruments: str | Sequence[str] | None = None,
+        supply: str | Sequence[str] | None = None,
+        costs_type: str = "linear",
+        supply_instruments: str | Sequence[str] | None = None,
+        supply_absorb: str | Sequence[str] | None = None,
     ) -> None:
         inputs.check_switch("spending", spending)
         self._spending = bool(spending)
@@ -87,10 +101,17 @@ class Specification:
         formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
         formulas.append(Formula.parse("demographics", demographics, people or table))
         self._variables = {name for formula in formulas for name in formula.variables}
+        stated = Estimation.parse(
+            table, absorb, instruments, supply, costs_type, supply_instruments, supply_absorb
+        )
+        self._variables |= stated.variables
         reserved.check_columns(table, people, self._variables)
         table, people = fill_in_markets(table, people, self._variables)
-        self._products = table
-        terms = Terms.parse("linear", linear, table), Terms.parse("random", random, table)
+        self._products, self._estimation = table, dataclasses.replace(stated, table=table)
+        terms = (
+            Terms.parse("linear", linear, table, not stated.absorbed["demand"]),
+            Terms.parse("random", random, table),
+        )
         designs = terms[0].read(table), terms[1].read(table)
         form, labels = price_form(*designs), designs[1].labels
         if people is None and (labels or formulas[2].text != "0"):
@@ -211,28 +232,35 @@ class Specification:
         policies = of_baseline(locals())
         if delta is not None and xi is not None:
             raise ValueError("Give delta or xi, not both.")
-        if ownership is not None and self._ownership is not None:
-            raise ValueError("Give ownership as an argument or as columns of products, not both.")
-        table, model = self._products, self._model
-        if isinstance(size, str):
-            size = self._column("size", size)
-        elif size is None and has_quantities(table) and table.has("market_size"):
-            size = dict(
-                zip(model.layout.market_ids.tolist(), read_sizes(table, model.layout), strict=True)
-            )
         known = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
-        policies |= {"size": size, "ownership": self._ownership if ownership is None else ownership}
-        by_row = {name: value for name, value in policies.items() if POLICIES[name].is_column}
-        reserved.warn_about_unused(table, known | by_row | {"size": size}, self._variables)
-        if delta is None and xi is None:
-            model = self._with_shares(size)
+        policies = self._policies(policies, known)
+        model = self._with_shares(policies["size"]) if delta is None and xi is None else self._model
+        parameters = self._parameters(beta, sigma, pi, rho, subnest_rho)
+        columns: dict[str, Any] = {name: self._column(name, value) for name, value in known.items()}
+        return assemble(model, parameters, policies, **columns)
+
+    def _policies(self, given: Mapping[str, Any], known: Mapping[str, Any] = {}) -> dict[str, Any]:
+        """The baseline's policies, with those that the table holds or that name its columns."""
+        table, layout, policies = self._products, self._model.layout, dict(given)
+        if self._ownership is not None:
+            if given["ownership"] is not None:
+                raise ValueError(
+                    "Give ownership as an argument or as columns of products, not both."
+                )
+            policies["ownership"] = self._ownership
+        if isinstance(given["size"], str):
+            policies["size"] = self._column("size", given["size"])
+        elif given["size"] is None and has_quantities(table) and table.has("market_size"):
+            sizes = read_sizes(table, layout)
+            policies["size"] = dict(zip(layout.market_ids.tolist(), sizes, strict=True))
+        by_row = {name: value for name, value in given.items() if POLICIES[name].is_column}
+        arguments = {**known, **by_row, "size": policies["size"]}
+        reserved.warn_about_unused(table, arguments, self._variables)
         for name, header in by_row.items():
             if isinstance(header, str):
                 needed = np.full(table.length, POLICIES[name].blank is None)
                 policies[name] = table.numbers(header, needed=needed)
-        parameters = self._parameters(beta, sigma, pi, rho, subnest_rho)
-        columns: dict[str, Any] = {name: self._column(name, value) for name, value in known.items()}
-        return assemble(model, parameters, policies, **columns)
+        return policies
 
     def _with_shares(self, size: Any = None) -> Model:
         """If no shares were found, reading them again finds them by `size`, or says why not."""

@@ -23,6 +23,7 @@ class Code(enum.IntEnum):
     NO_DEMAND = 5
     FROZEN = 6
     INFEASIBLE = 7
+    INTERRUPTED = 8
 
 
 _SENTENCES = {
@@ -85,11 +86,14 @@ class Status(eqx.Module):
     NO_DEMAND: ClassVar[Code] = Code.NO_DEMAND
     FROZEN: ClassVar[Code] = Code.FROZEN
     INFEASIBLE: ClassVar[Code] = Code.INFEASIBLE
+    INTERRUPTED: ClassVar[Code] = Code.INTERRUPTED
+
+    _SENTENCES: ClassVar[dict[Code, str]] = _SENTENCES
 
     @property
     def name(self) -> Any:
         """A short name such as "max_steps", or an array of them."""
-        return np.array([code.name.lower() for code in _SENTENCES], object)[np.asarray(self.code)]
+        return np.array([code.name.lower() for code in Code], object)[np.asarray(self.code) + 1]
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -117,18 +121,18 @@ class Status(eqx.Module):
         return len(self.code)
 
     def __getitem__(self, index: Any) -> "Status":
-        return Status(self.code[index])
+        return type(self)(self.code[index])
 
     def __iter__(self) -> Iterator["Status"]:
-        return map(Status, self.code)
+        return map(type(self), self.code)
 
     def __repr__(self) -> str:
         if not is_concrete(self.code):
             return "Status(<traced>)"
         codes, counts = np.unique(np.asarray(self.code), return_counts=True)
         if not self.shape:
-            return _SENTENCES[Code(codes[0])]
+            return self._SENTENCES[Code(codes[0])]
         return "\n".join(
-            f"{count} of {self.code.size}: {_SENTENCES[Code(code)]}"
+            f"{count} of {self.code.size}: {self._SENTENCES[Code(code)]}"
             for code, count in zip(codes, counts, strict=True)
         )

@@ -16,6 +16,8 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
+from jaxbertrand.estimator.result import Estimates, EstimationStatus, Origin, Search
+from jaxbertrand.estimator.unknowns import Vector
 from jaxbertrand.games.limits import ConstraintEffects
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
@@ -84,7 +86,17 @@ Numbers: Any = Array | np.generic | float | int
 Backend: Any = nw.Implementation | type | None
 Sequence: Any = tuple | list
 
-SAVED = (Market, Panel, Solution, VerticalSolution, VerticalCosts, Verdict, Report, Calibration)
+SAVED = (
+    Market,
+    Panel,
+    Solution,
+    VerticalSolution,
+    VerticalCosts,
+    Verdict,
+    Report,
+    Calibration,
+    Estimates,
+)
 """The classes that a whole file may hold."""
 
 OWN = (AbstractPriceUtility, AbstractCostCurve)
@@ -294,7 +306,12 @@ SCHEMA = {
     ),
     "Terms": Entry(
         Terms,
-        fields(formula=Formula, reference=dict | None, readable=bool),
+        fields(
+            formula=Formula,
+            reference=dict | None,
+            readable=bool,
+            intercept=Field(bool, default=True),
+        ),
         lambda saved: consistency.table(saved["reference"] or {}),
     ),
     "Formula": Entry(
@@ -314,6 +331,39 @@ SCHEMA = {
         ),
         lambda saved: consistency.table(saved["_fit"]),
         {"fit": lambda saved: write_table(saved["_fit"], saved["panel"].layout.backend)},
+    ),
+    "Estimates": Entry(
+        Estimates,
+        fields(
+            values=Array,
+            covariance=Array,
+            objective=Array,
+            converged=Array,
+            status=EstimationStatus,
+            xi=Array,
+            omega=Array | None,
+            quality=Field(Array, "_quality"),
+            statistic=Field(Array, "_statistic"),
+            held=Field(Array, "_held"),
+            search=Field(Search, "_search"),
+            policies=Field(dict, "_policies"),
+            origin=Field(Origin, "_origin"),
+        ),
+    ),
+    "EstimationStatus": Entry(EstimationStatus, fields(code=Array)),
+    "Search": Entry(
+        Search,
+        fields(
+            x=Array, objective=Array, status=Array, by_step=Array, gradient=Array, evaluations=Array
+        ),
+    ),
+    "Origin": Entry(
+        Origin,
+        fields(model=Model, vector=Vector, steps=int, moments=int, clustered=bool, notes=Sequence),
+    ),
+    "Vector": Entry(
+        Vector,
+        fields(blocks=Sequence, terms=Sequence, places=dict, demand=Parameters, searched=Array),
     ),
     "Report": Entry(
         Report,

@@ -2,7 +2,7 @@
 
 import html
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -20,27 +20,29 @@ def _cell(value: Any) -> str:
     return str(value)
 
 
-def _rows(table: Mapping[str, Any]) -> list[list[str]]:
+def _rows(table: Mapping[str, Any], most: int) -> list[list[str]]:
     length = len(next(iter(table.values())))
     rows = [list(table)]
     columns = [np.asarray(column) for column in table.values()]
-    rows += [[_cell(column[row]) for column in columns] for row in range(min(length, _MOST_ROWS))]
-    if length > _MOST_ROWS:
-        rows.append([f"({length - _MOST_ROWS} more)"] + [""] * (len(table) - 1))
+    rows += [[_cell(column[row]) for column in columns] for row in range(min(length, most))]
+    if length > most:
+        rows.append([f"({length - most} more)"] + [""] * (len(table) - 1))
     return rows
 
 
-def as_text(blocks: Sequence[Block]) -> str:
+def as_text(blocks: Sequence[Block], most: int = _MOST_ROWS) -> str:
     """Paragraphs and aligned tables."""
 
     def table(rows: list[list[str]]) -> str:
         widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
         return "\n".join("  ".join(map(str.rjust, row, widths)).rstrip() for row in rows)
 
-    return "\n".join(block if isinstance(block, str) else table(_rows(block)) for block in blocks)
+    return "\n".join(
+        block if isinstance(block, str) else table(_rows(block, most)) for block in blocks
+    )
 
 
-def as_html(blocks: Sequence[Block]) -> str:
+def as_html(blocks: Sequence[Block], most: int = _MOST_ROWS) -> str:
     """Paragraphs and tables, with all text escaped."""
 
     def tagged(tag: str, texts: Sequence[str]) -> str:
@@ -50,11 +52,15 @@ def as_html(blocks: Sequence[Block]) -> str:
         body = "".join(f"<tr>{tagged('td', row)}</tr>" for row in rows[1:])
         return f"<table><tr>{tagged('th', rows[0])}</tr>{body}</table>"
 
-    return "\n".join(tagged("p", [b]) if isinstance(b, str) else table(_rows(b)) for b in blocks)
+    return "\n".join(
+        tagged("p", [b]) if isinstance(b, str) else table(_rows(b, most)) for b in blocks
+    )
 
 
 class Printable(KeepsPrecision):
     """Gives a result that defines `_describe` a readable `repr` and an HTML form."""
+
+    _MOST_ROWS: ClassVar[int] = _MOST_ROWS
 
     def _describe(self) -> Sequence[Block]:
         raise NotImplementedError
@@ -63,10 +69,10 @@ class Printable(KeepsPrecision):
         return self._describe() if is_concrete(self) else [f"{type(self).__name__}(<traced>)"]
 
     def __repr__(self) -> str:
-        return as_text(self._blocks())
+        return as_text(self._blocks(), self._MOST_ROWS)
 
     def _repr_html_(self) -> str:
-        return as_html(self._blocks())
+        return as_html(self._blocks(), self._MOST_ROWS)
 
 
 def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:

@@ -25,7 +25,9 @@ class Encoder:
     Its categories and scales are those of `reference`.
     """
 
-    def __init__(self, formula: Formula, reference: Variables, length: int) -> None:
+    def __init__(
+        self, formula: Formula, reference: Variables, length: int, intercept: bool = True
+    ) -> None:
         self._formula, self._spec = formula, None
         self.labels: list[str] = []
         self.reads: list[set[str]] = []
@@ -47,7 +49,7 @@ class Encoder:
         if not formula.text.startswith("0 + "):
             written = sorted(written, key=lambda term: term.degree > 0)
         indices, names = self._spec.term_indices, self._spec.column_names
-        for term in written:
+        for term in (term for term in written if intercept or term.degree > 0):
             reads = {
                 v for f in term.factors if f.expr in factors for v in factors[f.expr].variables
             }

@@ -31,6 +31,28 @@ class Design(NamedTuple):
     data: Variables = {}
 
 
+class Columns(NamedTuple):
+    """Columns of numbers with their labels."""
+
+    labels: list[str]
+    values: Float[np.ndarray, "N K"]
+
+    def where(self, kept: Any) -> "Columns":
+        kept = np.asarray(kept, bool)
+        return Columns([self.labels[k] for k in np.flatnonzero(kept)], self.values[:, kept])
+
+    def beside(self, other: "Columns") -> "Columns":
+        return Columns(self.labels + other.labels, np.hstack([self.values, other.values]))
+
+
+def read_columns(formula: Formula, table: Table) -> Columns:
+    """A formula's columns as they are in the data, whatever they involve."""
+    variables = _read_variables(formula, table)
+    encode = Encoder(formula, variables, table.length)
+    _check_finite(table, encode, values := encode(variables, table.length))
+    return Columns(encode.labels, values)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Terms:
     """A formula on products, and the data that fixed its categories and scales, if it has any."""
@@ -38,11 +60,15 @@ class Terms:
     formula: Formula
     reference: Variables | None = None
     readable: bool = True
+    intercept: bool = True
 
     @classmethod
-    def parse(cls, name: str, terms: str | Sequence[str], table: Table) -> "Terms":
+    def parse(
+        cls, name: str, terms: str | Sequence[str], table: Table, intercept: bool = True
+    ) -> "Terms":
+        """Without an `intercept`, as under fixed effects, that column is dropped."""
         formula = Formula.parse(name, terms, table)
-        return cls(formula, _read_variables(formula, table))
+        return cls(formula, _read_variables(formula, table), intercept=intercept)
 
     def read(self, table: Table, earlier: Design | None = None) -> Design:
         """The columns for the rows of `table`. A loaded formula must reproduce `earlier` ones."""
@@ -54,7 +80,7 @@ class Terms:
         variables = _read_variables(self.formula, table)
         reference = self.reference or variables
         length = max(map(len, reference.values()), default=table.length)
-        encode = Encoder(self.formula, reference, length)
+        encode = Encoder(self.formula, reference, length, self.intercept)
         observed = encode(variables, table.length)
         _check_finite(table, encode, observed)
         prices = table.numbers("prices")

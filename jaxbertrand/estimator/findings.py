@@ -1,0 +1,170 @@
+"""What a user should know of concrete estimates before trusting them."""
+
+import dataclasses
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.demand.price import LogIncomePrice
+from jaxbertrand.estimation.fixed_effects import demean
+from jaxbertrand.estimator.criterion import Criterion
+from jaxbertrand.estimator.equations import Side
+from jaxbertrand.estimator.result import Estimates
+from jaxbertrand.estimator.steps import Steps
+from jaxbertrand.estimator.unknowns import Unknowns, pick
+from jaxbertrand.panels.model import price_coefficients
+from jaxbertrand.solvers.status import Code
+from jaxbertrand.support import inputs
+from jaxbertrand.support.display import counted, listing
+
+_WEAK = 10
+"""Staiger and Stock's (1997) rule of thumb for a first-stage F statistic."""
+
+
+@dataclasses.dataclass
+class Review:
+    estimates: Estimates
+    criterion: Criterion
+    sides: Sequence[Side]
+    found: Steps
+    unknowns: Unknowns
+
+    def notes(self) -> tuple[str, ...]:
+        """Each is also a warning."""
+        notes = list(self._failure())
+        if np.isfinite(self.estimates.objective):
+            kinds = self._bounds, self._identification, self._weakness, self._costs, self._slopes
+            notes += [note for kind in kinds for note in kind()]
+        for note in notes:
+            inputs.warn(note)
+        return tuple(notes)
+
+    @property
+    def _names(self) -> np.ndarray:
+        return np.array(self.unknowns.vector.names, object)
+
+    def _failure(self) -> Iterator[str]:
+        status, layout = self.estimates.status, self.estimates._origin.model.layout
+        if int(status) == Code.CONVERGED:
+            return
+        yield str(status)
+        quality, costs = self.found.point.memory
+        market = layout.products.market
+
+        def markets(rows: Any) -> str:
+            return listing(layout.market_ids[np.unique(market[rows])], 10)
+
+        if (failed := np.isnan(layout.products.to_rows(quality.values))).any():
+            yield f"No mean utilities reproduce the shares in markets {markets(failed)}."
+        elif costs is not None:
+            values, rule = layout.products.to_rows(costs.values), self.criterion.costs
+            if np.isnan(values).any():
+                yield f"No costs make prices stationary in markets {markets(np.isnan(values))}."
+            elif rule.log and (negative := np.maximum(values, rule.lower) <= 0).any():
+                yield (
+                    f"{counted(negative.sum(), 'implied cost')} cannot be logged, such as that of "
+                    f"{layout.row_names(np.flatnonzero(negative)[:1])[0]}. Start from more elastic "
+                    "demand, or pass costs_bounds=(0.001, None)."
+                )
+        if np.isnan(self.found.root).any():
+            yield "The moments' covariance is singular, so it gives no weights. Use steps=1."
+
+    def _bounds(self) -> Iterator[str]:
+        x, (lower, upper) = self.found.point.x, self.unknowns.box
+        names = self._names[self.unknowns.vector.searched]
+        if (bound := ((x <= lower) | (x >= upper)) & (lower < upper)).any():
+            places = [
+                f"{name} = {value:g}" for name, value in zip(names[bound], x[bound], strict=True)
+            ]
+            yield (
+                f"At a bound: {listing(places, 10)}. Standard errors and tests assume that no "
+                "parameter is, so they are not valid here."
+            )
+        inner, outer = self.estimates.subnest_rho, self.estimates.rho
+        if inner is not None and not self.estimates._subnests_are_closer():
+            yield (
+                f"subnest_rho ({np.min(inner):.3g}) is below its nest's rho (up to "
+                f"{np.max(outer):.3g}), which no random utility model gives."
+            )
+
+    def _identification(self) -> Iterator[str]:
+        lacking = np.isnan(np.diagonal(self.estimates.covariance)) & ~np.asarray(
+            self.estimates._held
+        )
+        if lacking.any():
+            yield (
+                f"Not identified: {listing(self._names[lacking], 10)}. Other values fit "
+                "the moments as well, so their standard errors are NaN."
+            )
+
+    def _weakness(self) -> Iterator[str]:
+        """Each parameter's derivative of the errors is a regressor that needs instruments."""
+        equations, point, demand = self.criterion.equations, self.found.point, self.sides[0]
+        outcomes = self.criterion.outcomes(point.x, point.memory)
+        terms = [
+            k
+            for k, term in enumerate(demand.regressors.labels)
+            if term not in demand.exogenous.labels
+        ]
+        names = [f"beta[{demand.regressors.labels[k]}]" for k in terms]
+        statistics = []
+        for side, equation, outcome in zip(self.sides, equations, outcomes, strict=True):
+            linear = equations[0].regressors[:, terms] * (side is demand)
+            columns = np.column_stack([linear, demean(equation.effects, outcome.slopes)])
+            absorbed = sum(len(effect.counts) for effect in equation.effects)
+            statistics.append(
+                _first_stage(columns, equation.instruments, len(side.exogenous.labels), absorbed)
+            )
+        best = np.fmax.reduce(statistics)
+        best[len(terms) :][np.equal(*self.unknowns.box)] = np.nan
+        names += self._names[self.unknowns.vector.searched].tolist()
+        if weak := [f"{names[k]} (F = {best[k]:.2g})" for k in np.flatnonzero(best < _WEAK)]:
+            yield (
+                f"Weakly instrumented, with a first-stage F below {_WEAK}: {listing(weak, 10)}. "
+                "The estimates may be biased, and their intervals too narrow."
+            )
+
+    def _costs(self) -> Iterator[str]:
+        if (costs := self.found.point.memory.costs) is None:
+            return
+        layout = self.estimates._origin.model.layout
+        values = layout.products.to_rows(costs.values)
+        kinds = {"were clipped to costs_bounds": self.criterion.costs.clipped(values)}
+        kinds["are negative"] = (values < 0) & ~self.criterion.costs.clipped(values)
+        for what, rows in kinds.items():
+            if rows.any():
+                names = listing(layout.row_names(np.flatnonzero(rows)))
+                yield f"At the estimates, {rows.sum()} of {rows.size} costs {what} ({names})."
+
+    def _slopes(self) -> Iterator[str]:
+        model = self.estimates._origin.model
+        parameters = pick(self.unknowns.vector.demand, np.asarray(self.estimates.values))
+        slopes = price_coefficients(model.kind, model.arrays(parameters.beta.dtype), parameters)
+        rising = (slopes < 0 if model.form is LogIncomePrice else slopes > 0).any(axis=-1)
+        weights = np.abs(model.agents.weights)
+        if share := np.sum(weights * rising) / weights.sum():
+            yield (
+                f"Demand slopes upward for {100 * share:.3g}% of consumers: their utility rises "
+                "with price. Profit then has no maximum, so any equilibrium is only local."
+            )
+
+
+def _first_stage(
+    columns: Float[np.ndarray, "N P"],
+    instruments: Float[np.ndarray, "N M"],
+    exogenous: int,
+    absorbed: int,
+) -> Float[np.ndarray, " P"]:
+    """For each column, the F statistic of the instruments after the first `exogenous` ones.
+
+    It is NaN for a column that those explain, since that needs no instrument.
+    """
+    rows, count = instruments.shape
+    basis, _ = np.linalg.qr(instruments)
+    squares, total = (basis.T @ columns) ** 2, np.sum(columns**2, axis=0)
+    explained, left = squares[exogenous:].sum(axis=0), np.maximum(total - squares.sum(axis=0), 0)
+    with np.errstate(all="ignore"):
+        statistic = explained / (count - exogenous) / (left / max(rows - count - absorbed, 1))
+    return np.where(explained + left > 1e-10 * total, statistic, np.nan)

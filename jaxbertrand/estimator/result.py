@@ -1,0 +1,342 @@
+"""The result of `estimate`."""
+
+import dataclasses
+import functools
+import os
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+
+from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.estimation.uncertainty import Interval, bootstrap, by_differences, delta_method
+from jaxbertrand.estimator.unknowns import Vector, pick
+from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.solvers.status import Code, Status
+from jaxbertrand.support import inputs
+from jaxbertrand.support.display import Block, Printable, counted
+from jaxbertrand.support.writing import replacing
+from jaxbertrand.tables.frames import write_table
+
+
+class EstimationStatus(Status):
+    """A `Status` whose sentences are about estimation."""
+
+    _SENTENCES: ClassVar[dict[Code, str]] = {
+        Code.CONVERGED: "Converged: the projected gradient is small, and every market inverted.",
+        Code.MAX_STEPS: (
+            "Not converged: the limit on evaluations was reached. Raise max_evaluations, or "
+            "estimate again from these values."
+        ),
+        Code.STALLED: (
+            "Not converged: no step lowers the objective, but its gradient is not small. Markets "
+            "may fail just beyond these values, or clipped costs put a kink here. Try other starts."
+        ),
+        Code.NONFINITE: (
+            "Not converged: the objective has no value at the start, so the estimates are NaN. "
+            "Start from smaller values of sigma and pi, with demand that falls with price."
+        ),
+        Code.INTERRUPTED: "Not converged: interrupted. These are the best values found so far.",
+    }
+
+    __hash__ = Status.__hash__
+    __eq__ = Status.__eq__
+    __repr__ = Status.__repr__
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Origin:
+    """What was estimated, and how."""
+
+    model: Model
+    vector: Vector
+    steps: int
+    moments: int
+    clustered: bool
+    notes: tuple[str, ...] = ()
+
+
+class Search(NamedTuple):
+    """Where each start ended, the best objective of each step, and the work."""
+
+    x: Float[Array, "R P"]
+    objective: Float[Array, " R"]
+    status: Int[Array, " R"]
+    by_step: Float[Array, " steps"]
+    gradient: Float[Array, ""]
+    evaluations: Int[Array, ""]
+
+
+class Overidentification(NamedTuple):
+    """Hansen's test. The p-value is NaN if there are no more moments than parameters."""
+
+    statistic: Float[Any, "..."]
+    degrees_of_freedom: Int[Any, "..."]
+    p_value: Float[Any, "..."]
+
+
+def _block(name: str, meaning: str, errors: bool = False) -> Any:
+    def get(self: "Estimates") -> Float[Array, "..."] | None:
+        if (places := self._origin.vector.places.get(name)) is None:
+            return None
+        values, fill = (self.standard_errors, np.nan) if errors else (self.values, 0.0)
+        return inputs.to_device(pick(places, values, fill))
+
+    return property(get, doc=f"The standard errors of `{name}`." if errors else meaning)
+
+
+class Estimates(Printable, eqx.Module):
+    """GMM estimates. They print as a table, and under `vmap` every number has a leading axis.
+
+    A standard error is NaN for an entry that was held at 0, or that is not identified.
+
+    Attributes:
+        values: all the estimated parameters, in the order of `table`.
+        covariance: theirs, robust to heteroskedasticity and to any clusters.
+        objective: N ḡᵀ W ḡ in the last step, as in PyBLP.
+        converged: whether every step ended at a small projected gradient, with markets inverted.
+        xi, omega: the errors of demand and supply by row, without their fixed effects.
+
+    Examples:
+        >>> estimates = jb.estimate(model, sigma=[0.5, 2])  # doctest: +SKIP
+        >>> jb.compare(estimates.panel, estimates.panel.replace(firms={"B": "A"}))  # doctest: +SKIP
+    """
+
+    values: Float[Array, " V"]
+    covariance: Float[Array, "V V"]
+    objective: Float[Array, ""]
+    converged: Bool[Array, ""]
+    status: EstimationStatus
+    xi: Float[Array, " N"]
+    omega: Float[Array, " N"] | None
+    _quality: Float[Array, " N"]
+    _statistic: Float[Array, ""]
+    _held: Bool[Array, " V"]
+    _search: Search
+    _policies: dict[str, Array]
+    _origin: Origin = eqx.field(static=True)
+
+    __repr__ = Printable.__repr__
+
+    beta = _block("beta", "The coefficients of the linear terms, in their order.")
+    sigma = _block("sigma", "The lower triangular root of the covariance of tastes.")
+    pi = _block("pi", "The effects of demographics, random terms by demographics.")
+    rho = _block("rho", "One nesting parameter, or one for each nest in sorted order.")
+    subnest_rho = _block("subnest_rho", "The same for the subnests.")
+    gamma = _block("gamma", "The coefficients of the supply terms, in their order.")
+    beta_se, sigma_se, pi_se, rho_se, subnest_rho_se, gamma_se = (
+        _block(name, "", errors=True)
+        for name in ("beta", "sigma", "pi", "rho", "subnest_rho", "gamma")
+    )
+
+    @property
+    def standard_errors(self) -> Float[Array, " V"]:
+        """Those of `values`."""
+        xp = inputs.array_module(self.covariance)
+        return inputs.to_device(xp.sqrt(xp.diagonal(xp.asarray(self.covariance), 0, -2, -1)))
+
+    @property
+    def evaluations(self) -> Int[Array, ""]:
+        """Of the objective and its slopes, over all steps and starts."""
+        return self._search.evaluations
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """The warnings that were given. Under `jit` there are none."""
+        return self._origin.notes
+
+    @property
+    def table(self) -> Any:
+        """A dataframe with each parameter, its term, its estimate and its standard error."""
+        return write_table(self._columns(), self._origin.model.layout.backend)
+
+    @property
+    def minima(self) -> Any:
+        """A dataframe of the distinct points at which the last step ended, the best first."""
+        self._check_single("minima")
+        x, objective, status = map(
+            np.asarray, (self._search.x, self._search.objective, self._search.status)
+        )
+        groups: list[list[int]] = []
+        for k in np.argsort(objective, kind="stable"):
+            for group in groups:
+                if status[group[0]] == status[k] and np.isclose(
+                    objective[group[0]], objective[k], 1e-6, 1e-12
+                ):
+                    group.append(k)
+                    break
+            else:
+                groups.append([k])
+        first, vector = [group[0] for group in groups], self._origin.vector
+        columns = {"objective": objective[first], "starts": np.array(list(map(len, groups)))}
+        columns["status"] = EstimationStatus(inputs.to_device(status[first])).name
+        columns |= dict(
+            zip(np.array(vector.names)[vector.searched].tolist(), x[first].T, strict=True)
+        )
+        return write_table(columns, self._origin.model.layout.backend)
+
+    @property
+    def overidentification(self) -> Overidentification:
+        """The test of the overidentifying restrictions. After two steps it is of the objective."""
+        from scipy.special import chdtrc  # It is slow to import.
+
+        statistic = np.asarray(self._statistic)[()]
+        degrees = (self._origin.moments - np.sum(~np.asarray(self._held), axis=-1))[()]
+        p_value = np.where(degrees > 0, chdtrc(np.maximum(degrees, 1), statistic), np.nan)[()]
+        return Overidentification(statistic, degrees, p_value)
+
+    @property
+    def panel(self) -> Panel:
+        """The markets at the estimates, with the costs that make their prices stationary."""
+        return self._panel
+
+    @functools.cached_property
+    def _panel(self) -> Panel:
+        self._check_single("panel")
+        if inputs.is_concrete(self.values) and np.isnan(self.values).any():
+            raise ValueError(f"There are no estimates to build a panel from. {self.status}")
+        with inputs.collect_warnings() as notes:
+            panel = self._panel_at(self.values)
+        return dataclasses.replace(
+            panel, record=Record(tuple(dict.fromkeys((*self.notes, *notes))))
+        )
+
+    def interval(
+        self,
+        function: Callable[[Panel], Any],
+        key: PRNGKeyArray | None = None,
+        *,
+        level: float = 0.95,
+        draws: int = 1000,
+    ) -> Interval:
+        """An interval for `function(panel)`, with ξ and costs recovered again at other parameters.
+
+        Without a `key` it is the delta method's. Outside `jit` its slopes come from differences of
+        ordinary calls, so it compiles nothing new, and `function` may use `compare` or dataframes.
+        With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced.
+        """
+        self._check_single("interval")
+        used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
+        xp = inputs.array_module(self.values)
+        values, free = xp.asarray(self.values)[used], ~xp.asarray(self._held)[used]
+        covariance = xp.where(
+            free[:, None] & free[None], xp.asarray(self.covariance)[used][:, used], 0
+        )
+
+        def at(values: Float[Any, " V"]) -> Any:
+            return function(self._panel_at(values))
+
+        if key is not None:
+            return bootstrap(at, values, covariance, key, draws=draws, level=level)
+        method = by_differences if runs_now(values) else delta_method
+        return method(at, values, covariance, level=level)
+
+    def to_latex(self, path: str | os.PathLike[str] | None = None, digits: int = 4) -> str:
+        """The table as a LaTeX `tabular`, which is also written to `path` if one is given."""
+        inputs.check_count("digits", digits)
+
+        def number(value: float) -> str:
+            text = re.sub(
+                r"e([+-]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", f"{value:#.{digits}g}"
+            )
+            return "" if np.isnan(value) else f"${text}$"
+
+        lines = [
+            r"\begin{tabular}{llrr}",
+            r"\hline",
+            r"Parameter & Term & Estimate & Standard error \\",
+            r"\hline",
+        ]
+        for block, term, value, error in zip(*self._columns().values(), strict=True):
+            symbol = r"\rho_{\mathrm{sub}}" if block == "subnest_rho" else f"\\{block}"
+            cells = (
+                f"${symbol}$",
+                _as_latex(term),
+                number(value),
+                number(error) and f"({number(error)})",
+            )
+            lines.append(" & ".join(cells) + r" \\")
+        lines += [
+            r"\hline",
+            rf"\multicolumn{{2}}{{l}}{{GMM objective}} & {number(float(self.objective))} & \\",
+        ]
+        if not self.converged:
+            lines.append(r"\multicolumn{4}{l}{Not converged} \\")
+        text = "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+        if path is not None:
+            with replacing(path) as file:
+                file.write(text.encode())
+        return text
+
+    def _panel_at(self, values: Float[Any, " V"]) -> Panel:
+        model, vector = self._origin.model, self._origin.vector
+        parameters = pick(vector.demand, values)
+        # Price terms that were concentrated out are part of the quality.
+        searched = inputs.as_array(parameters.beta) * vector.searched[vector.places["beta"]]
+        start = inputs.as_array(self._quality) + model.mean_price_utility(searched)
+        return assemble(model, parameters, self._policies, start=start)
+
+    def _subnests_are_closer(self) -> bool:
+        model = self._origin.model
+        assert model.nests is not None and model.subnests is not None
+        parameters = pick(self._origin.vector.demand, np.asarray(self.values))
+        (_, nest), (_, subnest) = model.nests, model.subnests
+        return bool(np.all(parameters.subnest_rho[subnest] >= parameters.rho[nest]))
+
+    def _check_single(self, what: str) -> None:
+        if self.values.ndim > 1:
+            raise ValueError(
+                f"{what} is for one set of estimates, and these are {len(self.values)}. Use it "
+                "inside the function that is mapped, or take one with jax.tree.map."
+            )
+
+    def _columns(self) -> dict[str, np.ndarray]:
+        self._check_single("table")
+        vector = self._origin.vector
+        return {
+            "parameter": np.array(vector.blocks, object),
+            "term": np.array(vector.terms, object),
+            "estimate": np.asarray(self.values),
+            "standard_error": np.asarray(self.standard_errors),
+        }
+
+    def _describe(self) -> Sequence[Block]:
+        if self.values.ndim > 1:
+            return [f"Estimates of {len(self._origin.vector.blocks)} parameters.", str(self.status)]
+        origin, test = self._origin, self.overidentification
+        layout, errors = origin.model.layout, "clustered" if origin.clustered else "robust"
+        blocks: list[Block] = [
+            f"GMM in {counted(origin.steps, 'step')} on {counted(layout.length, 'row')} in "
+            f"{counted(len(layout.market_ids), 'market')}, with "
+            f"{counted(origin.moments, 'moment')} and {errors} standard errors.",
+            f"{self.status} The objective is {float(self.objective):.8g}, after "
+            f"{counted(int(self.evaluations), 'evaluation')}.",
+            {name.replace("_", " "): column for name, column in self._columns().items()},
+        ]
+        if test.degrees_of_freedom > 0:
+            blocks.append(
+                f"Overidentification: J = {test.statistic:.4g} with {test.degrees_of_freedom} "
+                f"degrees of freedom, p = {test.p_value:.3g}."
+            )
+        if (ends := np.asarray(self._search.objective)).size > 1:
+            level = np.isclose(ends, ends.min(), 1e-6, 1e-12).sum()
+            blocks.append(f"{level} of {ends.size} starts reached this minimum; see minima.")
+        return blocks + [f"Note: {note}" for note in self.notes if note != str(self.status)]
+
+    _MOST_ROWS: ClassVar[int] = 200
+
+
+def _as_latex(text: str) -> str:
+    named = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
+    named |= {"<": "textless", ">": "textgreater", "|": "textbar"}
+    return re.sub(
+        r"[&%$#_{}\\~^<>|]",
+        lambda m: f"\\{named[m[0]]}{{}}" if m[0] in named else f"\\{m[0]}",
+        text,
+    )
