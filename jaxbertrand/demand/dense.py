@@ -28,9 +28,12 @@ def logit(utility: Float[Any, "... J S"], outside: Float[Any, "... 1 S"]) -> Log
     """Equation (1) of the paper: L[j] = exp(u[j]) / (exp(outside) + Σ exp(u))."""
     xp = utility.__array_namespace__()
     best = xp.maximum(utility.max(axis=-2, keepdims=True), outside)
+    if isinstance(best, jax.Array):
+        # The shift cancels, and a compiled maximum can round away from its own derivative.
+        best = jax.lax.stop_gradient(best)
     shift = xp.where(best > -np.inf, best, 0)
     odds, nothing = xp.exp(utility - shift), xp.exp(outside - shift)
-    total = xp.maximum(nothing + odds.sum(axis=-2, keepdims=True), 1)
+    total = xp.where(best == -np.inf, 1, nothing + odds.sum(axis=-2, keepdims=True))
     return Logit(odds / total, nothing / total, best + xp.log(total))
 
 
