@@ -75,6 +75,11 @@ def regulated():
     return market(standard=standard, capacities=[np.inf, np.inf, 0.1])
 
 
+def estimates():
+    products = PRODUCTS.assign(demand_instruments0=[0.0, 2, 1, 1] * 2)
+    return jb.estimate(jb.Specification(products, linear="1 + prices"))
+
+
 def merger(panel, **changes):
     return jb.compare(panel, panel.replace(**changes))
 
@@ -107,11 +112,14 @@ EXAMPLES = {
     "chain-panel": chain_panel,
     "formula-report": lambda: merger(formula_panel(), firms={"B": "A"}),
     "chain-report": lambda: merger(chain_panel(), suppliers={"Y": "B"}),
+    "estimates": estimates,
 }
 
 
 def outcome(value):
     """Numbers that a release computes from an object, for later ones to match."""
+    if isinstance(value, jb.Estimates):
+        return value.panel.xi
     if isinstance(value, jb.Calibration):
         value = value.panel
     if isinstance(value, jb.Panel):
