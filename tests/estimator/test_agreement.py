@@ -85,6 +85,8 @@ def test_the_estimates_minimise_the_objective_of_the_panel(name):
     """`Specification.panel` finds ξ and costs by other code, and this does the GMM by hand."""
     (model, options), (products, agents) = BEYOND_PYBLP[name], tables()
     if name == "subnests":
+        # A panel needs subnest_rho of at least rho, which the estimates from this seed are.
+        products, _ = tables(4)
         products = products.assign(nesting_ids=products.nest, subnesting_ids=products.kind)
     model = jb.Specification(products, agents if "income" in name else None, **model)
     with quietly():
