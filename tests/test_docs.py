@@ -35,6 +35,7 @@ SMALLER = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_show_their_plots(path, monkeypatch):
     monkeypatch.setattr("jaxbertrand.configure", lambda cache=True: None)

@@ -121,6 +121,7 @@ USES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("row", ROWS, ids=lambda row: row[0])
 def test_each_feature_with_each_use(row, tmp_path):
     arguments = panel_with(row[0]), report_of(row[0]), tmp_path

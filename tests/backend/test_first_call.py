@@ -51,6 +51,7 @@ def counted(job, folder):
     return json.loads(result.stdout.splitlines()[-1])
 
 
+@pytest.mark.slow
 def test_a_merger_on_real_data_takes_three_programs_and_matches_pyblp(tmp_path):
     results, _, firms = real("blp")
     (tmp_path / "job").write_bytes(pickle.dumps((results, firms)))
@@ -62,6 +63,7 @@ def test_a_merger_on_real_data_takes_three_programs_and_matches_pyblp(tmp_path):
     assert 0 < fusions <= (90 if jb.which_kernel().name == "native" else 160)
 
 
+@pytest.mark.slow
 def test_tables_add_only_the_share_inversion(tmp_path):
     programs, fusions, _ = counted(FROM_TABLES, tmp_path)
     assert len(programs) == 4, programs
@@ -101,6 +103,7 @@ print(prices.dtype, prices.tolist()[0], not any(misses))
 """
 
 
+@pytest.mark.slow
 def test_the_cache_is_private_and_survives_damage(tmp_path):
     def run(folder):
         result = run_python("-W", "error::UserWarning", "-c", CACHED, str(folder))

@@ -27,6 +27,7 @@ def counts(part):
     return [json.loads(line) for line in result.stdout.splitlines()]
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_a_step_on_an_a100_is_few_launches_with_no_wait_and_no_scatter():
     rows = counts("step")
@@ -36,12 +37,14 @@ def test_a_step_on_an_a100_is_few_launches_with_no_wait_and_no_scatter():
         assert row["Loops and branches"] == row["Float scatters"] == 0, row
 
 
+@pytest.mark.slow
 @needs_compiler
 def test_every_batched_path_keeps_to_its_budget():
     rows = counts("memory")
     assert len(rows) == 7 and all(0 < row["Temporaries, GiB"] <= 8 for row in rows), rows
 
 
+@pytest.mark.slow
 def test_a_gpus_programs_give_the_right_values_on_a_cpu():
     chosen = [
         "tests/solvers/test_hard_cases.py",
@@ -53,10 +56,11 @@ def test_a_gpus_programs_give_the_right_values_on_a_cpu():
         "tests/backend/test_scale.py::test_blocks_of_factored_draws_match_the_dense_reference",
         "tests/solvers/test_methods.py::test_zeta_fpi_is_the_papers_iteration_and_history_records_it",
     ]
-    result = run_python("-m", "pytest", "-q", "--as-accelerator", *chosen)
+    result = run_python("-m", "pytest", "-q", "-m", "", "--as-accelerator", *chosen)
     assert result.returncode == 0, result.stdout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["panel", "nests"])
 def test_the_program_follows_the_target_and_not_the_host(name):
     given = build() if name == "panel" else jb.stack([base(nests=[0, 0, 1], rho=0.3)] * 2)

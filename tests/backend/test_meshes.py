@@ -2,6 +2,8 @@
 
 import os
 
+import pytest
+
 from tests.helpers import run_python
 
 PROGRAM = """
@@ -31,6 +33,7 @@ with jax.set_mesh(mesh):
 """
 
 
+@pytest.mark.slow
 def test_solve_takes_a_default_mesh_and_runs_in_a_default_shard_map():
     flags = os.environ["XLA_FLAGS"] + " --xla_force_host_platform_device_count=2"
     result = run_python("-c", PROGRAM, XLA_FLAGS=flags)

@@ -172,6 +172,7 @@ def test_native_jacobian_products_are_those_of_autodiff(form):
     close([forward.T, backward], [expected] * 2, 1e-9, 1e-11)
 
 
+@pytest.mark.slow
 @needs_native
 def test_batches_parts_and_threads_change_no_bit():
     program = """

@@ -123,6 +123,7 @@ close(run(1.0, tuple(devices)), run(1.0, None))
 """
 
 
+@pytest.mark.slow
 def test_virtual_devices_match_one_device():
     result = run_python(
         "-c", ON_ALL_DEVICES.format(setup='jax.config.update("jax_num_cpu_devices", 3)')
@@ -130,6 +131,7 @@ def test_virtual_devices_match_one_device():
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_two_processes_match_one_device():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
@@ -143,6 +145,7 @@ def test_two_processes_match_one_device():
             assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["solve", "batch", "gradient", "newton"])
 def test_cuda_programs_have_no_host_callback_and_full_precision(name):
     market, batch = base(), jb.stack([base(), base()])
@@ -160,6 +163,7 @@ def test_cuda_programs_have_no_host_callback_and_full_precision(name):
     assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_a_derivative_traced_for_the_cpu_is_not_reused_for_cuda():
     market = generated("linear", draws=11)[1]  # No other test has traced this shape.
 

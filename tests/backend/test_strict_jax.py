@@ -36,6 +36,7 @@ MARKETS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_solves_derivatives_and_verdicts(name):
     market = MARKETS[name]()
@@ -75,6 +76,7 @@ def test_other_solvers(solver):
     close(jb.solve(base(), 0.9 * BASE_PRICES, solver=solver).prices, BASE_PRICES)
 
 
+@pytest.mark.slow
 def test_tables_batches_and_intervals():
     panel = build()
     report = jb.compare(panel, panel.replace(firms={"B": "C"}), verify=False)

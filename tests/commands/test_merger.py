@@ -133,6 +133,7 @@ def test_bad_input_gives_one_line(run, content, options, message):
     assert message in run(content, *options.split())
 
 
+@pytest.mark.slow
 def test_the_command_in_a_new_process(tmp_path):
     (source := tmp_path / "sheet.csv").write_bytes(FORMS["german excel"])
     arguments = "-m", "jaxbertrand", "merger", str(source), "--merge", "A", "B", "--output"

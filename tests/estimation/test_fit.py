@@ -15,6 +15,7 @@ from tests.helpers import ALPHA, COSTS, base, close, real, warns
 KEY = jax.random.key(0)
 
 
+@pytest.mark.slow
 def test_nevos_gmm_from_his_starting_values():
     result, beta, errors = nevo_gmm.estimate(progress=False)
     assert result.converged

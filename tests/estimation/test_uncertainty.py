@@ -18,6 +18,7 @@ def mean_price(x):
     return jb.solve(base(costs=COSTS * x["scale"] + x["shift"])).prices.mean()
 
 
+@pytest.mark.slow
 def test_integer_estimates_are_numbers_too():
     estimates = {"scale": 1, "shift": 0.0}
     interval = jb.delta_method(mean_price, estimates, VARIANCES)
@@ -58,6 +59,7 @@ HIDDEN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", HIDDEN)
 def test_bootstrap_counts_failures_that_have_no_slope(name):
     with quietly():
@@ -68,6 +70,7 @@ def test_bootstrap_counts_failures_that_have_no_slope(name):
         assert jb.bootstrap(HIDDEN[name], 2.0, [[4.0]], KEY, draws=30).failures == expected > 0
 
 
+@pytest.mark.slow
 def test_a_failed_market_spoils_no_other_interval():
     def prices(alpha):
         return jax.vmap(solved)(jnp.stack([alpha, alpha / 10])).prices[:, 0]
@@ -96,6 +99,7 @@ def test_float32_inversion_has_converged_only_if_the_shares_match():
     assert all(outcomes[:10]) and not outcomes[-1]
 
 
+@pytest.mark.slow
 def test_a_float64_pickle_warns_when_it_is_opened_in_float32(tmp_path):
     market = base(firms=[*"aab"])
     assert pickle.loads(pickle.dumps(market)).firms.tolist() == [*"aab"]

@@ -79,6 +79,7 @@ def test_known_equilibria(build, prices, shadow_costs):
     close(jb.implied_costs(market, prices, shadow_costs=shadow_costs), market.costs, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", CASES, ids="+".join)
 def test_batches_and_derivatives_agree_with_a_dense_solver(features):
     cases = [richer_market(seed, features) for seed in range(4)]
@@ -115,6 +116,7 @@ def test_batches_and_derivatives_agree_with_a_dense_solver(features):
     close(jax.jit(jax.jacrev(ours))(np.ones(4)), differences(dense, np.ones(4)), 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 def test_second_derivatives_in_a_standards_stringency():
     def profit(shift):
         return jb.solve(base(standard=jb.Standard(EXCESS + shift, trading=True))).profits[0]
@@ -124,6 +126,7 @@ def test_second_derivatives_in_a_standards_stringency():
     close(jax.jit(jax.grad(slope))(0.0), differences(slope, 0.0), 1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("features", [("capacities", "standard"), TOGETHER], ids="+".join)
 def test_difficult_markets_are_never_converged_and_wrong(features):
     cases = [richer_market(seed, features, difficult=True) for seed in range(100, 160)]
@@ -150,6 +153,7 @@ def test_fines_and_credits_count_in_profits():
     close(all_miss.prices, jb.solve(base(unit_tax=[0.1, 0.2, 0])).prices)
 
 
+@pytest.mark.slow
 def test_constraints_that_cannot_be_met_have_their_own_status():
     markets = [
         base(standard=jb.Standard([1, 0.5, -1])),
@@ -162,6 +166,7 @@ def test_constraints_that_cannot_be_met_have_their_own_status():
     close(solution.prices[2], BASE_PRICES)
 
 
+@pytest.mark.slow
 def test_other_solvers_solve_for_multipliers_or_refuse():
     market = base(capacities=TIGHT, standard=jb.Standard(EXCESS[::-1], trading=True))
     expected = jb.solve(market, history=True, max_steps=50)
@@ -175,6 +180,7 @@ def test_other_solvers_solve_for_multipliers_or_refuse():
         close(jb.solve(market, solver=jb.EtaFPI()).prices, jb.solve(market).prices)
 
 
+@pytest.mark.slow
 def test_deviations_keep_the_firms_own_constraints():
     prices = [1.59524749, 7.33686191]
     free, market = jb.verify(duopoly(), prices), duopoly()
@@ -191,6 +197,7 @@ def test_deviations_keep_the_firms_own_constraints():
     assert jb.verify(base(capacities=TIGHT), BASE_PRICES).name == "not stationary"
 
 
+@pytest.mark.slow
 def test_the_search_and_pass_through_under_binding_constraints():
     case = richer_market(1, TOGETHER)
     market, prices = case.market(), case.solve()[0]
@@ -199,6 +206,7 @@ def test_the_search_and_pass_through_under_binding_constraints():
     close(jb.passthrough(market, prices), expected, 1e-5, 1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", ["consumer costs", "spending", "subnests"])
 def test_the_search_finds_the_best_response(feature):
     case = richer_market(2, [feature])

@@ -50,6 +50,7 @@ def test_a_panel_has_nan_costs_only_where_none_were_found(tmp_path):
     close(slope, [-np.sum(1 / (0.16 * (1 - SMALL.shares)))])
 
 
+@pytest.mark.slow
 def test_a_market_that_cannot_be_inverted_has_nan_xi_and_spoils_no_gradient():
     agents = pd.DataFrame({"market_ids": [1, 1, 2, 2], "income": [40, 60, 5, 11.5], "weights": 0.5})
     options = {"linear": "0 + log(1 - prices/income)"}

@@ -82,6 +82,7 @@ def simulated_variation(form, before, old, after, new, noise):
     return willingness(before, old) - willingness(after, new)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("nested", [False, True], ids=["plain", "nested"])
 @pytest.mark.parametrize("form", PRICE_FORMS)
 def test_variation_matches_simulated_choices_when_everything_changes(form, nested):

@@ -66,6 +66,7 @@ def test_a_sheet_becomes_a_merger():
     close(saving.solve().prices, [10.97005648, 12.44594934, 11.03553373])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("spread", [None, {"prices": 0.3, "x": 0.5}])
 def test_nested_and_mixed_demand_from_pyblps_margins(seed, spread):

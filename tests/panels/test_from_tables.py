@@ -192,6 +192,7 @@ def test_a_market_that_cannot_be_inverted_spoils_no_other():
         assert panel.solve().converged.tolist() == [True, False]
 
 
+@pytest.mark.slow
 def test_gradients_from_estimates_to_counterfactual_prices():
     model = jb.Specification(PRODUCTS, AGENTS, **TERMS)
 
@@ -244,6 +245,7 @@ def test_entry_exit_and_changed_characteristics():
     assert products.note_before[0] == products.note_after[5] == "unavailable"
 
 
+@pytest.mark.slow
 def test_failed_and_beaten_markets_stand_out():
     before = jb.Panel.from_markets(
         [base(), base(outside=-np.inf), duopoly()], [*COSTS, *COSTS, 1.6, 7.3]

@@ -52,6 +52,7 @@ def test_costs_by_consumer_in_a_panel():
     close(margins * case.quantities(prices), case.profits(prices))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "features", [["spending"], ["subnests"], ["spending", "subnests"]], ids=str
 )

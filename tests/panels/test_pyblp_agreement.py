@@ -60,6 +60,7 @@ def random_specification(seed):
     return products, agents, model, price, rng
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(24))
 def test_random_specifications_agree_with_pyblp(seed):
     products, agents, model, price, rng = random_specification(seed)
@@ -125,6 +126,7 @@ def test_nodes_go_by_the_starting_sigma():
         close(jb.from_pyblp(results).costs, results.compute_costs().ravel())
 
 
+@pytest.mark.slow
 def test_an_interval_from_pyblp_has_its_standard_errors():
     results = cereal([0.5, 2, 0], optimization=pyblp.Optimization("return"))
 

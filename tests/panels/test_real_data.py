@@ -66,6 +66,7 @@ def test_verify_finds_the_deviations_after_the_blp_merger():
         close(verdict.deviation_gain[t, firm], profit(new) - profit(old), 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nevo", "blp"])
 def test_measures_match_pyblp(name):
     results, panel, _ = real(name)
@@ -86,6 +87,7 @@ def test_measures_match_pyblp(name):
     close(jb.consumer_surplus(market, prices, by_consumer=True), expected, 1e-6, 1e-14)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["nevo", "blp"])
 def test_partial_ownership_matches_pyblp(name):
     results, panel, _ = real(name)
@@ -197,6 +199,7 @@ SPECIFICATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SPECIFICATIONS)
 def test_other_specifications_match_pyblp(name):
     results, products = nevo_results(**SPECIFICATIONS[name])

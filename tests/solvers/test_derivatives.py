@@ -34,6 +34,7 @@ def outcomes(market):
     return jnp.concatenate([solution.prices, jnp.log(solution.shares + 1e-200), solution.profits])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MARKETS)
 def test_derivatives_in_every_array_of_the_market(name):
     floats, rest = eqx.partition(MARKETS[name](), eqx.is_inexact_array)
@@ -56,6 +57,7 @@ def test_forward_and_second_derivatives():
     close(jax.jit(jax.hessian(function))(np.ones(2)), differences(slope, np.ones(2)), 1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_through_a_batch_do_not_follow_the_search():
     """From the answer itself the search takes no step, so its own derivative is 0."""
     market = base(tax_rate=0.1, max_prices=[9, 2.8, 9])
@@ -77,6 +79,7 @@ def test_a_fixed_price_moves_with_its_bound():
     close(jax.jacfwd(prices)(3.0), differences(jax.jit(prices), 3.0, 1e-4), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_failed_market_gives_nan_unless_it_is_masked_out():
     batch = jb.stack([base(), base(outside=-np.inf, firms=[0, 0, 0]), base()])
 

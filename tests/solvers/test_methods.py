@@ -40,6 +40,7 @@ def test_every_method_solves_every_form_with_and_without_policies(solver, form):
         close(solution.prices, jb.solve(case).prices)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [jb.ZetaNewton, jb.Tatonnement])
 def test_methods_with_inner_loops_run_under_vmap_and_grad(solver):
     def mean_price(costs, solver):

@@ -65,6 +65,7 @@ def test_splitting_a_draw_in_two(dense, part):
     close(prices(whole, weights=weights), prices(whole))
 
 
+@pytest.mark.slow
 @given(MARKETS)
 def test_padding_batches_and_jit(dense):
     market, larger = to_market(dense), generated(dense.form, 1, 9, 7)[1]
@@ -119,6 +120,7 @@ FIELDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FIELDS)
 def test_changing_any_one_field_changes_the_report_or_is_refused(name):
     assert {*FIELDS, "demand"} == {

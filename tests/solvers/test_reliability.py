@@ -89,6 +89,7 @@ def test_slopes_are_finite_at_the_last_float_below_an_income():
     close(jax.jit(jax.vmap(zeta))(incomes).ravel(), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "first, solvable",
     [

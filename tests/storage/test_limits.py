@@ -104,6 +104,7 @@ def hostile_formulas():
     ]
 
 
+@pytest.mark.slow
 def test_hostile_files_are_refused_within_a_cap(tmp_path):
     pytest.importorskip("resource")
     if not pathlib.Path("/proc/self/statm").exists():

@@ -114,6 +114,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 def test_work_is_bounded_by_what_is_really_there(tmp_path):
     for name, (make, _) in CASES.items():
         (tmp_path / name).write_bytes(make())

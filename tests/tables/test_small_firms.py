@@ -31,6 +31,7 @@ def test_others_are_one_firm_until_the_user_says_otherwise():
     assert np.isfinite(report.screens.offsetting_saving[:4]).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"spread": 0.3}, {"spending": True, "market_elasticity": -1.3}, {"rho": 0.4}],

@@ -16,6 +16,7 @@ from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, q
 BEATEN = [1.59524749, 7.33686191]
 
 
+@pytest.mark.slow
 def test_no_gain_exceeds_its_bound_under_attack():
     with quietly():
         firms = attack(range(60))
@@ -24,6 +25,7 @@ def test_no_gain_exceeds_its_bound_under_attack():
     assert np.all(firms.gain[firms.proved] <= 1e-6 * firms.profit[firms.proved])
 
 
+@pytest.mark.slow
 def test_no_gain_exceeds_the_bound_of_nested_logit():
     with quietly():
         firms = attack(range(40), generate_nested)
@@ -31,6 +33,7 @@ def test_no_gain_exceeds_the_bound_of_nested_logit():
     assert firms.proved.sum() > 40 and np.sum(firms.gain > 1e-6 * firms.profit) > 5
 
 
+@pytest.mark.slow
 def test_a_calibrated_nested_logit_is_proved_without_the_search(monkeypatch):
     panel = jb.calibrate(jb.example_sheet().assign(nesting_ids=[0, 1, 0]), rho=0.6).panel
     merged = panel.replace(firms={"B": "A"})
@@ -41,6 +44,7 @@ def test_a_calibrated_nested_logit_is_proved_without_the_search(monkeypatch):
     assert markets.proved_before.all() and markets.proved_after.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "log", "income"])
 def test_each_form_is_proved_without_the_search(form, monkeypatch):
     market = generated(form)[1].replace(
@@ -74,6 +78,7 @@ def test_the_bound_of_one_product_is_near_its_gain():
     close(verdict.deviation_gain[1], gain, 1e-6)
 
 
+@pytest.mark.slow
 def test_a_peak_hidden_by_underflow_is_not_proved_away():
     """At the current price, the second draw's probability is exp(−2000)."""
     demand = jb.MixedLogit([[1.0], [2000]], jb.LinearPrice([0.5, 1000]), weights=[0.5, 0.5])
@@ -83,6 +88,7 @@ def test_a_peak_hidden_by_underflow_is_not_proved_away():
     assert verdict.gain_bound[0] >= verdict.deviation_gain[0] > 0.2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "reason"),
     [
@@ -109,6 +115,7 @@ def test_one_market_with_negative_weights_spoils_no_other():
     ]
 
 
+@pytest.mark.slow
 def test_real_mergers_are_proved():
     counts = np.zeros(4)
     for name in ("blp", "nevo", "petrin"):
@@ -197,6 +204,7 @@ def goods(price=None, costs=(1, 1, 1), firms=(0, 0, 1), **options):
     return jb.Market(demand, costs, firms, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_no_feature_gives_a_false_proof(feature):
     with quietly():
@@ -204,6 +212,7 @@ def test_no_feature_gives_a_false_proof(feature):
     assert firms.proved.sum() >= 3 and not false_proofs(firms).any()
 
 
+@pytest.mark.slow
 def test_float32_gives_no_false_proof_under_a_fine():
     generate = functools.partial(generate_feature, "a fine", form="linear", single=True)
     with quietly():

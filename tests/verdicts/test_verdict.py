@@ -62,6 +62,7 @@ def test_bounds_limit_deviations():
     assert jb.verify(capped, [2.9, 2.9]).name == "not stationary"
 
 
+@pytest.mark.slow
 def test_verify_under_jit_and_in_a_batch():
     gain = jb.verify(duopoly(), BEATEN).deviation_gain
     close(jax.jit(jb.verify)(duopoly(), BEATEN).deviation_gain, gain)
@@ -99,6 +100,7 @@ POLICIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", POLICIES)
 def test_policies_in_the_scan_and_the_verdict(name):
     market = base(**POLICIES[name])
@@ -156,6 +158,7 @@ def test_surplus_by_quadrature_matches_the_log_sum_and_may_be_infinite():
     assert jb.consumer_surplus(base(jb.LogPrice(0.8)), BASE_PRICES) == np.inf
 
 
+@pytest.mark.slow
 def test_compensating_variation_matches_simulated_choices():
     income, alpha = np.array([3.0, 10, 14]), 4.0
     shocks = np.random.default_rng(0).gumbel(size=(400_000, 3, 4))
@@ -254,6 +257,7 @@ def paying_losses(kind, rng):
     return base(price, utility, **{"firms": [0, 1, 2], **options})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["falling cost", "subsidy", "spite", "loss maker"])
 def test_the_search_finds_what_a_fine_grid_finds_below_cost(kind):
     rng, below = np.random.default_rng(0), 0
@@ -270,6 +274,7 @@ def test_the_search_finds_what_a_fine_grid_finds_below_cost(kind):
     assert below >= 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["linear", "log", "income"])
 @pytest.mark.parametrize("nests", [{}, {"nests": [0, 0, 1], "rho": [0.6, 0.2]}])
 def test_the_quick_hessian_is_that_of_the_players_objective(form, nests):

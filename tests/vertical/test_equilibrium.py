@@ -109,6 +109,7 @@ def test_the_example_of_rs_mergersim():
     close(after.prices, [1.876456, 3.280468, 3.206911, 3.044475, 3.186716, 3.023604], 4e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("features", "bargaining"),
     [
@@ -132,6 +133,7 @@ def test_partial_integration_agrees_with_the_payoffs(features, bargaining):
         assert np.all(solution.verify().name == "no deviation found")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [None, 0.6])
 def test_derivatives_and_traced_text_labels(power):
     def prices(market, x):
@@ -185,6 +187,7 @@ def test_bargaining_power_is_recovered():
         jb.recover_vertical(*seen, wholesale_margins=[-0.5, 0.1, 0.1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("power", [None, 0.5])
 def test_prices_to_margins_to_prices_on_nevos_data(power):
     panel = real("nevo")[1]
