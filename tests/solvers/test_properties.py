@@ -114,6 +114,7 @@ FIELDS = {
     "capacities": [0.1, np.inf, np.inf],
     "standard": jb.Standard([1, -0.2, -1]),
     "consumer_costs": UTILITY / 5,
+    "small_firms": [False, False, True],
     "spending": True,
     "subnests": [0, 0, 0],
     "subnest_rho": 0.7,
