@@ -246,7 +246,7 @@ def test_reports_of_horizontal_and_vertical_mergers(tmp_path):
         ({}, {"suppliers": ["X", "Y"]}, "suppliers has shape"),
         ({}, {"retailer_power": 0}, "above 0 and at most 1"),
         ({}, {"retailer_power": [0.5, 1.2, 1]}, r"retailer_power\[1\] is 1.2"),
-        ({"capacities": 1}, {}, "capacities or a standard"),
+        ({"capacities": 1}, {}, "cannot go with capacities, a standard"),
         ({"max_prices": 9}, {}, "Leading suppliers cannot go with"),
         ({"cost_curve": jb.LinearCosts(1)}, {"retailer_power": 0.5}, "cannot go with a cost_curve"),
     ],
