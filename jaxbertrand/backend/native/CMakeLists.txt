@@ -34,22 +34,25 @@ execute_process(
 
 # library.py takes the same hash, and so knows a library that was built from other source.
 set(hashes "")
-foreach(source handler.cc intervals.cc intervals.h kernel.cc kernel.h simd.h)
+file(GLOB sources RELATIVE "${CMAKE_CURRENT_SOURCE_DIR}" *.cc *.h)
+foreach(source ${sources})
   file(SHA256 "${CMAKE_CURRENT_SOURCE_DIR}/${source}" hash)
   string(APPEND hashes ${hash})
   set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${source})
 endforeach()
 string(SHA256 hash ${hashes})
 
-add_library(jaxbertrand_kernel MODULE handler.cc)
+add_library(jaxbertrand_kernel MODULE handler.cc trial_handler.cc)
+find_package(Threads REQUIRED)
+target_link_libraries(jaxbertrand_kernel PRIVATE Threads::Threads)
 target_include_directories(jaxbertrand_kernel SYSTEM PRIVATE "${jaxlib}/include")
 target_compile_definitions(jaxbertrand_kernel PRIVATE SOURCE_HASH="${hash}")
 
 # The handler chooses among these when it runs, so one build serves every processor.
 function(add_kernel name instructions)
-  add_library(${name} OBJECT kernel.cc intervals.cc)
+  add_library(${name} OBJECT kernel.cc intervals.cc trial.cc)
   target_compile_definitions(${name} PRIVATE
-    KERNEL=${name} Extend=${name}Extend INSTRUCTIONS="${instructions}")
+    KERNEL=${name} Extend=${name}Extend Imply=${name}Imply INSTRUCTIONS="${instructions}")
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(jaxbertrand_kernel PRIVATE ${name})
 endfunction()

@@ -265,7 +265,6 @@ ffi::Future Start(ffi::ThreadPool& pool, const Kernel& kernel, Job job,
   return result;
 }
 
-// `level` is a place among the kernels, of which the processor may support fewer.
 ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
                    ffi::Result<ffi::AnyBuffer> out, int32_t job, int32_t level) {
   if (operands.size() != kOperands) return Refuse("this number of operands");
@@ -276,13 +275,18 @@ ffi::Future Handle(ffi::ThreadPool pool, ffi::RemainingArgs operands,
     if (!buffer.has_value()) return Refuse("an operand that is no array");
     in.push_back(buffer.value());
   }
-  const Kernel& kernel = *kKernels[std::min<size_t>(level, kKernels.size() - 1)];
+  const Kernel& kernel = KernelAt(level);
   if (out->element_type() == ffi::F32) return Start<float>(pool, kernel, Job(job), in, *out);
   if (out->element_type() == ffi::F64) return Start<double>(pool, kernel, Job(job), in, *out);
   return Refuse("a result that is neither float32 nor float64");
 }
 
 }  // namespace
+
+const Kernel& KernelAt(int32_t level) {
+  return *kKernels[std::min<size_t>(level, kKernels.size() - 1)];
+}
+
 }  // namespace jaxbertrand
 
 #pragma GCC visibility push(default)
@@ -303,7 +307,7 @@ extern "C" bool jaxbertrand_extend(const jaxbertrand::Rows* rows, int32_t level)
   };
   const int64_t units = kVectorsOfDraws * (rows->draws * sizeof(double) / kAlignment + 1);
   const std::unique_ptr<Unit[]> scratch(new (std::nothrow) Unit[units]);
-  if (scratch) kKernels[std::min<size_t>(level, kKernels.size() - 1)]->extend(*rows, scratch.get());
+  if (scratch) KernelAt(level).extend(*rows, scratch.get());
   return bool(scratch);
 }
 

@@ -1,4 +1,4 @@
-// The sums over draws of game/sums.py, in two passes over each block of draws.
+// The sums over draws of games/sums.py, in two passes over each block of draws.
 //
 // A vector holds one product for several draws, so a sum by firm adds whole vectors. The first pass
 // forms the odds, and adds them up by draw and by firm. The second finds them still in the cache,
@@ -7,9 +7,6 @@
 
 #include "intervals.h"
 #include "simd.h"
-
-// Unrolled, so that what is indexed by `u` can stay in registers.
-#define FOR_EACH_VECTOR(u) _Pragma("GCC unroll 4") for (int u = 0; u < kBlock; ++u)
 
 namespace jaxbertrand {
 namespace {
@@ -342,6 +339,6 @@ void Run(const Task<T>& task, void* scratch) {
 
 }  // namespace
 
-extern const Kernel KERNEL = {INSTRUCTIONS, Run<float>, Run<double>, Extend};
+extern const Kernel KERNEL = {INSTRUCTIONS, Run<float>, Run<double>, Extend, Imply};
 
 }  // namespace jaxbertrand

@@ -1,4 +1,4 @@
-// What the handler asks of the kernel. The names are those of game/sums.py.
+// What the handler asks of the kernel. The names are those of games/sums.py.
 #pragma once
 
 #include <cstddef>
@@ -40,16 +40,24 @@ constexpr int64_t ScratchSize(int64_t products, int64_t factors, int64_t firms) 
   return (3 * kWidestBlock + 7) * products + kWidestBlock * factors + 3 * kWidestBlock * firms;
 }
 
-struct Rows;  // See intervals.h.
+struct Rows;   // See intervals.h.
+struct Trial;  // See trial.h.
 
 struct Kernel {
   const char* instructions;
   void (*run32)(const Task<float>&, void* scratch);
   void (*run64)(const Task<double>&, void* scratch);
   void (*extend)(const Rows&, void* scratch);
+  void (*imply)(const Trial&, int64_t market, void* scratch);
 };
+
+// The build gives it another name for each set of instructions.
+void Imply(const Trial& trial, int64_t market, void* scratch);
 
 // kernel.cc is compiled once for each of these.
 extern const Kernel kBaseline, kAvx2, kAvx512;
+
+// `level` is a place among those, of which the processor may support fewer.
+const Kernel& KernelAt(int32_t level);
 
 }  // namespace jaxbertrand

@@ -12,11 +12,11 @@ from typing import Any
 import jax
 
 TARGET = "jaxbertrand_sums"
+TRIAL_TARGET = "jaxbertrand_trial"
 BEST_INSTRUCTIONS = 2
 """The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
 _FOLDER = pathlib.Path(__file__).parent
 _FILE = "libjaxbertrand_kernel.so"
-_SOURCES = ("handler.cc", "intervals.cc", "intervals.h", "kernel.cc", "kernel.h", "simd.h")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,7 +58,9 @@ def _load() -> tuple[Kernel, ctypes.CDLL | None]:
                 fault = f"{path} was built from other source; install again"
                 continue
             jax.devices("cpu")  # With the backend up, a refusal comes now and not in a later call.
-            jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(library.jaxbertrand_sums), "cpu")
+            handlers = {TARGET: library.jaxbertrand_sums, TRIAL_TARGET: library.jaxbertrand_trial}
+            for target, handler in handlers.items():
+                jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), "cpu")
         except (OSError, AttributeError, RuntimeError) as error:
             fault = f"{path} could not be loaded ({error})"
         else:
@@ -74,5 +76,6 @@ def _text(library: ctypes.CDLL, name: str) -> str:
 
 
 def _source_hash() -> str:
-    hashes = (hashlib.sha256((_FOLDER / name).read_bytes()).hexdigest() for name in _SOURCES)
+    sources = sorted([*_FOLDER.glob("*.cc"), *_FOLDER.glob("*.h")])
+    hashes = (hashlib.sha256(path.read_bytes()).hexdigest() for path in sources)
     return hashlib.sha256("".join(hashes).encode()).hexdigest()

@@ -19,6 +19,8 @@
 static_assert(sizeof(1.0) == sizeof(double), "Build without -fsingle-precision-constant.");
 
 #define INLINE inline __attribute__((always_inline))
+// A loop over a block's kBlock vectors, unrolled so that what `u` indexes can stay in registers.
+#define FOR_EACH_VECTOR(u) _Pragma("GCC unroll 4") for (int u = 0; u < kBlock; ++u)
 
 namespace jaxbertrand {
 namespace {

@@ -1,0 +1,104 @@
+"""Hand a trial of estimation to the compiled kernel. NumPy's arrays need no compilation by JAX."""
+
+import ctypes
+import os
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from jaxbertrand.backend.native import library
+
+
+class Tastes(NamedTuple):
+    """How parameters make tastes. These and the fields of `Markets` are as in trial.h."""
+
+    term_of: Int[Any, " P"]
+    trait_of: Int[Any, " P"]
+    links: Int[Any, " K"]
+
+
+class Markets(NamedTuple):
+    """An array that a model does not have has a last axis of length 0."""
+
+    counts: Int[Any, " T"]
+    weights: Float[Any, "T S"]
+    traits: Float[Any, "T S B"]
+    columns: Float[Any, "T J K"]
+    shares: Float[Any, "T J"]
+    log_available: Float[Any, "T S J"]
+    firms: Int[Any, "T J"]
+    loading: Float[Any, "T K"]
+    retained: Float[Any, "T J"]
+
+
+def imply(
+    active: Bool[Any, ""],
+    x: Float[Any, " P"],
+    start: Float[Any, "T J"],
+    tastes: Tastes,
+    markets: Markets,
+) -> list[Float[Any, "T J 1+P"]]:
+    """Mean utilities and margins, each with its slopes after it."""
+    operands = x, start, *tastes, *markets
+    shapes = [(*start.shape, 1 + x.size), (*markets.firms.shape, 1 + x.size)]
+    if not all(isinstance(operand, np.ndarray) for operand in operands):
+        like = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
+        call = jax.ffi.ffi_call(library.TRIAL_TARGET, like, vmap_method="sequential")
+        level, threads = np.int32(library.BEST_INSTRUCTIONS), np.int32(_threads())
+        return list(call(active, *operands, level=level, threads=threads))
+    results = [np.empty(shape) for shape in shapes]
+    _call(markets, x.size, *operands, *results, 0, 0, 0, 0, 0)
+    return results
+
+
+def sum_parts(
+    x: Float[np.ndarray, " P"],
+    quality: Float[np.ndarray, "T J 1+P"],
+    tastes: Tastes,
+    markets: Markets,
+    parts: tuple[Float[np.ndarray, "T n S"], Float[np.ndarray, "T n J"]],
+    with_slopes: bool,
+) -> Float[np.ndarray, "T n _"]:
+    """Each part's sum over draws and products of its two factors, the weights and the choice
+    probabilities. Any slopes follow it, from those in `quality`."""
+    count, slopes = parts[0].shape[1], x.size * with_slopes
+    sums = np.empty((len(quality), count, 1 + slopes))
+    _call(
+        markets,
+        x.size,
+        x,
+        quality[..., 0],
+        *tastes,
+        *markets,
+        quality,
+        0,
+        count,
+        slopes,
+        *parts,
+        sums,
+    )
+    return sums
+
+
+def _threads() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _call(markets: Markets, parameters: int, *fields: np.ndarray | int) -> None:
+    """`fields` are those of `Trial` after its sizes."""
+    (count, draws, traits), (_, products, terms) = markets.traits.shape, markets.columns.shape
+    kept = [
+        a
+        if isinstance(a, int)
+        else np.ascontiguousarray(a, float if a.dtype.kind == "f" else "int32")
+        for a in (count, draws, products, terms, traits, parameters, *fields)
+    ]
+    words = [a if isinstance(a, int) else a.size and a.ctypes.data for a in kept]
+    function = library.symbol("jaxbertrand_imply")
+    function.restype = ctypes.c_char_p
+    if fault := function(
+        (ctypes.c_int64 * len(words))(*words), library.BEST_INSTRUCTIONS, _threads()
+    ):
+        raise RuntimeError(f"{fault.decode()}.")
