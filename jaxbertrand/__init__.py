@@ -15,8 +15,12 @@ from jaxbertrand.estimation.gmm import (
 )
 from jaxbertrand.estimation.inversion import Inversion, invert_shares
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.estimator.accuracy import accuracy
 from jaxbertrand.estimator.estimate import estimate
+from jaxbertrand.estimator.own_moments import Moment
 from jaxbertrand.estimator.result import Estimates
+from jaxbertrand.estimator.simulate import simulate
+from jaxbertrand.estimator.surveys import Survey
 from jaxbertrand.examples.small import example_market, example_sheet
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.games import closed_forms
@@ -38,6 +42,7 @@ from jaxbertrand.measures.competition import (
 from jaxbertrand.measures.cost_recovery import implied_costs
 from jaxbertrand.measures.quantities import (
     buyer_costs,
+    choice_probabilities,
     combined_gradient,
     eta,
     firm_profits,
@@ -63,7 +68,7 @@ from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.fixed_point import EtaFPI, ZetaFPI
 from jaxbertrand.solvers.gauss_newton import GaussNewton
-from jaxbertrand.solvers.monte_carlo import Simulation, monte_carlo
+from jaxbertrand.solvers.monte_carlo import Simulation, monte_carlo, replicate
 from jaxbertrand.solvers.newton import EtaNewton, GradientNewton, ZetaNewton
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
@@ -72,6 +77,7 @@ from jaxbertrand.solvers.tatonnement import Tatonnement
 from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.memory import set_dense_limit
+from jaxbertrand.tables import instruments
 from jaxbertrand.tables.sheets import read_sheet
 from jaxbertrand.verdicts.equilibria import (
     Continuation,
@@ -95,10 +101,10 @@ __all__ = [
     "Calibration",
     "Continuation",
     "Equilibrium",
+    "Estimates",
     "EtaFPI",
     "EtaNewton",
     "FactoredUtility",
-    "Estimates",
     "Fit",
     "GaussNewton",
     "GradientNewton",
@@ -112,6 +118,7 @@ __all__ = [
     "LogPrice",
     "Market",
     "MixedLogit",
+    "Moment",
     "Panel",
     "PowerCosts",
     "Report",
@@ -121,6 +128,7 @@ __all__ = [
     "Standard",
     "Status",
     "Step",
+    "Survey",
     "Sweep",
     "Tatonnement",
     "Verdict",
@@ -128,10 +136,12 @@ __all__ = [
     "VerticalSolution",
     "ZetaFPI",
     "ZetaNewton",
+    "accuracy",
     "bootstrap",
     "buyer_costs",
     "calibrate",
     "characteristic_elasticities",
+    "choice_probabilities",
     "closed_forms",
     "combined_gradient",
     "compare",
@@ -157,6 +167,7 @@ __all__ = [
     "hhi",
     "hypothetical_monopolist",
     "implied_costs",
+    "instruments",
     "interval_from_pyblp",
     "invert_shares",
     "load",
@@ -173,11 +184,13 @@ __all__ = [
     "quantities",
     "read_sheet",
     "recover_vertical",
+    "replicate",
     "sandwich_covariance",
     "save",
     "set_dense_limit",
     "shard_draws",
     "shares",
+    "simulate",
     "solve",
     "solve_batch",
     "solve_vertical",

@@ -27,11 +27,11 @@ def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
 SMALLER = {
     "convergence": {"products = 993": "products = 60", ", jb.EtaFPI, jb.ZetaNewton]": "]"},
     "design": {"points = 201": "points = 41"},
-    "estimation": {"= 200, 100": "= 30, 25"},
+    "monte_carlo": {"key(0), 1000": "key(0), 40"},
     "fuel_standard": {"compare(panel, policy)": "compare(panel, policy, verify=False)"},
     "gpu": {"0, 4000,": "0, 40,", "in range(1000)": "in range(4)"},
     "merger": {"NEVO_PRODUCTS_LOCATION)": "NEVO_PRODUCTS_LOCATION).iloc[:48]"},
-    "nevo_gmm": {"optax.lbfgs(memory_size=100)": "optax.sgd(1e-6)", '": 500': '": 2'},
+    "petrin": {"surveys=[survey]": "surveys=[survey], max_evaluations=2"},
 }
 
 
@@ -62,5 +62,8 @@ def test_the_demo_on_real_data_and_without_pyblp(monkeypatch, capsys):
     assert main(["--data", "nevo"]) == 0
     printed = capsys.readouterr().out
     assert "Converged in 94 of 94" in printed and "Note: 4 of 2256 implied costs" in printed
+    assert main(["--data", "blp", "--estimate"]) == 0
+    printed = capsys.readouterr().out
+    assert "The objective is 497.33566" in printed and "Converged in 20 of 20" in printed
     monkeypatch.setitem(sys.modules, "pyblp", None)
     assert main(["--data", "blp"]) == 1 and "pip install" in capsys.readouterr().err

@@ -80,17 +80,19 @@ def _map(function: Callable[[Any], Any], problems: Any, group: GroupSize, mesh: 
 def _map_groups(
     function: Callable[[Any], Any], problems: Any, group: int, mesh: Mesh | None
 ) -> Any:
-    count = jax.tree.leaves(problems)[0].shape[0]
-    devices = 1 if mesh is None else mesh.size
-    each = -(-count // devices)
-    if (spare := devices * group * -(-each // group) - count) > 0:
-        problems = jax.tree.map(lambda leaf: repeat_last(leaf, 0, spare), problems)
-
     def run(part: Any) -> Any:
-        if group == each > 1:
+        if group == jax.tree.leaves(part)[0].shape[0] > 1:
             return jax.vmap(function)(part)
         return jax.lax.map(function, part, batch_size=group if group > 1 else None)
 
+    return map_parts(run, problems, mesh, group)
+
+
+def map_parts(run: Callable[[Any], Any], problems: Any, mesh: Mesh | None, group: int = 1) -> Any:
+    """`run(problems)`, which works row by row, with a whole number of groups on each device."""
+    count = jax.tree.leaves(problems)[0].shape[0]
+    if (spare := -count % (group * (1 if mesh is None else mesh.size))) > 0:
+        problems = jax.tree.map(lambda leaf: repeat_last(leaf, 0, spare), problems)
     if mesh is None:
         return jax.tree.map(lambda leaf: leaf[:count], run(problems))
     split = PartitionSpec("devices")

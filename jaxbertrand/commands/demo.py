@@ -12,6 +12,7 @@ import numpy as np
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.settings import configure
 from jaxbertrand.estimator.estimate import estimate
+from jaxbertrand.estimator.surveys import Survey
 from jaxbertrand.examples import datasets
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.games.sums import which_kernel
@@ -38,11 +39,11 @@ def main(arguments: Sequence[str]) -> int:
         "--report", action="store_true", help="add welfare and a search for deviations (slower)"
     )
     parser.add_argument(
-        "--estimate", action="store_true", help="estimate demand first; for --data blp or nevo"
+        "--estimate", action="store_true", help="estimate demand first; it needs --data"
     )
     options = parser.parse_args(arguments)
-    if options.estimate and options.data not in ("blp", "nevo"):
-        parser.error("--estimate needs --data blp or --data nevo")
+    if options.estimate and options.data is None:
+        parser.error("--estimate needs --data")
     began = time.perf_counter()
     configure()
     with warnings.catch_warnings(record=True) as notes:
@@ -62,6 +63,7 @@ def main(arguments: Sequence[str]) -> int:
 
 def _estimated(data: str) -> Panel:
     model, options = datasets.estimation(data)
+    options["surveys"] = [Survey(*datasets.petrin_survey())] if data == "petrin" else []
     estimates = estimate(Specification(*datasets.read_tables(data), **model), **options)
     print(
         f"The {data} data from PyBLP, with the model and the start of its tutorial.\n{estimates}\n"

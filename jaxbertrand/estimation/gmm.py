@@ -96,7 +96,11 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
 
     def objective(self, y: Float[Array, " N"]) -> Float[Array, ""]:
         """The GMM objective with the coefficients concentrated out."""
-        return gmm_objective(self.moments(y), self.weights)
+        # The instruments are free of fixed effects, so y need not be.
+        x, z, weights = map(inputs.as_array, (self.regressors, self.instruments, self.weights))
+        slopes, sums = matmul(z.T, x), matmul(self._check(y), z)
+        rest = sums - matmul(slopes, matmul(_sensitivity(slopes, weights), sums))
+        return inputs.to_device(matmul(rest, matmul(weights, rest)) / len(z))
 
     def _check(self, y: Any) -> Float[Array, " N"]:
         y = inputs.numbers("y", Alignment.of(self)("y", y, "N"), self.regressors.dtype)

@@ -5,7 +5,7 @@ fixed matrix times Zᵀy / N, where y has the qualities and costs. `root` is the
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -24,11 +24,14 @@ class Costs(NamedTuple):
     """How marginal costs enter their equation."""
 
     log: bool
-    lower: Any
-    upper: Any
+    lower: float = -np.inf
+    upper: float = np.inf
 
     def clipped(self, costs: Float[Any, " N"]) -> Bool[Any, " N"]:
         return (costs < self.lower) | (costs > self.upper)
+
+    def of(self, outcome: Float[Any, " N"]) -> Float[Any, " N"]:
+        return array_module(outcome).exp(outcome) if self.log else outcome
 
     def outcome(self, costs: Linearised) -> Linearised:
         xp = array_module(costs)
@@ -40,16 +43,46 @@ class Costs(NamedTuple):
         return Linearised(xp.log(values), slopes / values[:, None])
 
 
+class Spread(NamedTuple):
+    """How uncertain some moments are: from their `rows`, or by a known `covariance`."""
+
+    rows: Float[Any, "N n"] | None
+    covariance: Float[Any, "n n"] | None
+
+
+class Further(Protocol):
+    """Moments beside those of the equations: what the model gives, less the `targets`."""
+
+    names: list[str]
+    targets: Float[Any, " n"]
+
+    def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised: ...
+
+    def spread(self, x: Float[Any, " P"], implied: Implied) -> Spread: ...
+
+
+class Weighing(NamedTuple):
+    """One step's weights, and the matrices that take the values of a `Point` to the best linear
+    parameters and to the residual whose square is the objective."""
+
+    root: Float[Any, "M M"]
+    regression: Float[Any, "K M"]
+    transform: Float[Any, "M M"]
+
+    def coefficients(self, point: Point) -> Float[Any, " K"]:
+        return matmul(self.regression, point.values)
+
+
 class Precision(NamedTuple):
-    """A covariance, with NaN for each parameter that the moments do not determine, and the
+    """A covariance, with NaN for each parameter that the moments do not determine, and any
     statistic of the test of overidentifying restrictions."""
 
     covariance: Float[Any, "V V"]
-    statistic: Float[Any, ""]
+    statistic: Float[Any, ""] | None
 
 
 class Criterion(NamedTuple):
-    """The moments of all equations.
+    """The moments of all equations, and then any further ones.
 
     Attributes:
         respond: gives what is implied at searched parameters, from a start for the qualities.
@@ -57,8 +90,9 @@ class Criterion(NamedTuple):
     """
 
     equations: Sequence[Equation]
+    further: Sequence[Further]
     groups: Groups
-    respond: Callable[[Any, Any], Implied]
+    respond: Callable[[Any, Any, Any], Implied]
     searched_terms: Float[Any, "N P"]
     costs: Costs
     clusters: Effect | None
@@ -67,41 +101,48 @@ class Criterion(NamedTuple):
     def length(self) -> int:
         return self.groups.market.size
 
+    @property
+    def to_terms(self) -> Float[Any, "K K"]:
+        """From the coefficients on every equation's regressors to those on the user's terms."""
+        return _block_diagonal([equation.to_terms for equation in self.equations])
+
     def outcomes(self, x: Float[Any, " P"], implied: Implied) -> list[Linearised]:
         """The left side of each equation, by row."""
         quality, costs = jax.tree.map(self.groups.to_rows, implied)
         terms = self.searched_terms
         found = [Linearised(quality.values - matmul(terms, x), quality.slopes - terms)]
-        return found if costs is None else [*found, self.costs.outcome(costs)]
+        return found if len(self.equations) == 1 else [*found, self.costs.outcome(costs)]
 
-    def evaluate(self, x: Float[Any, " P"], near: Point) -> Point:
+    def evaluate(self, x: Float[Any, " P"], near: Point, active: Any) -> Point:
         """Zᵀy / N and its slopes. The instruments are free of fixed effects, so y need not be."""
-        implied = self.respond(x, near.memory.quality.after(x - near.x))
-        pairs = list(zip(self.equations, self.outcomes(x, implied), strict=True))
+        implied = self.respond(x, near.memory.quality.after(x - near.x), active)
+        pairs = zip(self.equations, self.outcomes(x, implied), strict=True)
+        parts = [
+            Linearised(*(matmul(e.instruments.T, a) / self.length for a in y)) for e, y in pairs
+        ]
+        for part in self.further:
+            fitted = part.fitted(x, implied)
+            parts.append(fitted._replace(values=fitted.values - part.targets))
         xp = array_module(x, implied)
-        values = xp.concatenate([matmul(y.values, e.instruments) for e, y in pairs])
-        slopes = xp.concatenate([matmul(e.instruments.T, y.slopes) for e, y in pairs])
-        return Point(x, values / self.length, slopes / self.length, implied)
+        return Point(x, *map(xp.concatenate, zip(*parts, strict=True)), implied)  # type: ignore[call-arg]
 
-    def first_root(self) -> Float[Any, "M M"]:
-        """That of two-stage least squares in each equation."""
-        squares = [matmul(e.instruments.T, e.instruments) / self.length for e in self.equations]
-        return _inverse_root(_block_diagonal(squares))
+    def first_spread(self) -> Float[Any, "M M"]:
+        """With orthonormal instruments, this gives two-stage least squares in each equation."""
+        instruments = [equation.instruments for equation in self.equations]
+        count = sum(matrix.shape[1] for matrix in instruments) + self._further_count
+        return np.eye(count, dtype=instruments[0].dtype)
 
-    def transform(self, root: Float[Any, "M M"]) -> Float[Any, "M M"]:
-        """The matrix that takes Zᵀy / N to the residual whose square is the objective."""
-        basis, _ = array_module(root).linalg.qr(matmul(root, self._linear_slopes()))
-        return self.length**0.5 * (root - matmul(basis, matmul(basis.T, root)))
-
-    def coefficients(self, root: Float[Any, "M M"], point: Point) -> Float[Any, " K"]:
-        """The linear parameters that are best at `point`."""
-        xp = array_module(root, point.values)
+    def weighing(self, spread: Float[Any, "M M"]) -> Weighing:
+        """With the inverse of `spread` as the weights."""
+        xp, root = array_module(spread), _inverse_root(spread)
         basis, triangle = xp.linalg.qr(matmul(root, self._linear_slopes()))
-        return xp.linalg.solve(triangle, matmul(matmul(root, point.values), basis))
+        along = matmul(basis.T, root)
+        transform = self.length**0.5 * (root - matmul(basis, along))
+        return Weighing(root, xp.linalg.solve(triangle, along), transform)
 
-    def errors(self, root: Float[Any, "M M"], point: Point) -> list[Float[Any, " N"]]:
+    def errors(self, weighing: Weighing, point: Point) -> list[Float[Any, " N"]]:
         """ξ and ω, without their fixed effects."""
-        coefficients = self.coefficients(root, point)
+        coefficients = weighing.coefficients(point)
         edges = np.cumsum([e.regressors.shape[1] for e in self.equations])[:-1]
         parts = array_module(coefficients).split(coefficients, edges)
         outcomes = self.outcomes(point.x, point.memory)
@@ -110,36 +151,60 @@ class Criterion(NamedTuple):
             for e, y, part in zip(self.equations, outcomes, parts, strict=True)
         ]
 
-    def efficient_root(self, errors: Sequence[Any]) -> Float[Any, "M M"]:
-        return _inverse_root(self._spread(self._moments(errors), centre=True))
+    def spread(self, point: Point, errors: Sequence[Any]) -> Float[Any, "M M"]:
+        """N times the covariance of the mean moments. Those by row are centred."""
+        xp = array_module(errors)
+        rows = [e.instruments * u[:, None] for e, u in zip(self.equations, errors, strict=True)]
+        known = [np.zeros((part.shape[1],) * 2, part.dtype) for part in rows]
+        for part in self.further:
+            found, count = part.spread(point.x, point.memory), len(part.names)
+            zeros = np.zeros((self.length, count), rows[0].dtype)
+            rows.append(zeros if found.rows is None else found.rows)
+            known.append(
+                np.zeros((count, count), zeros.dtype)
+                if found.covariance is None
+                else found.covariance
+            )
+        moments = xp.concatenate(rows, axis=1)
+        moments -= moments.mean(axis=0, keepdims=True)
+        sums = moments if self.clusters is None else self.clusters.sums(moments)
+        return matmul(sums.T, sums) / self.length + self.length * _block_diagonal(known)
 
-    def precision(self, root: Any, point: Point, errors: Sequence[Any], held: Any) -> Precision:
-        """For the searched parameters and then the linear ones. The `held` ones are constants."""
-        xp, moments = array_module(root, point.values), self._moments(errors)
-        slopes = xp.concatenate([xp.where(held, 0, point.slopes), -self._linear_slopes()], axis=1)
-        inverse, undetermined = _pseudo_inverse(matmul(root, slopes))
-        sensitivity = matmul(inverse, root)
-        covariance = matmul(sensitivity, matmul(self._spread(moments, centre=False), sensitivity.T))
+    def precision(
+        self, weighing: Weighing, point: Point, spread: Any, held: Any, tested: bool
+    ) -> Precision:
+        """For the searched parameters and then the linear ones. The `held` ones are constants.
+
+        If it is to be `tested`, the statistic is the objective that efficient weights would give.
+        """
+        xp, root, linear = (
+            array_module(weighing, point.values),
+            weighing.root,
+            self._linear_slopes(),
+        )
+        slopes = xp.concatenate([xp.where(held[None], 0, point.slopes), -linear], axis=1)
+        to_terms = _block_diagonal([np.eye(held.size, dtype=root.dtype), self.to_terms])
+        inverse, undetermined = _pseudo_inverse(matmul(root, slopes), to_terms)
+        sensitivity = matmul(to_terms, matmul(inverse, root))
+        covariance = matmul(sensitivity, matmul(spread, sensitivity.T)) / self.length
         covariance = xp.where(undetermined[:, None] | undetermined[None], np.nan, covariance)
+        if not tested:
+            return Precision(covariance, None)
+        efficient, mean = (
+            _inverse_root(spread),
+            point.values - matmul(linear, weighing.coefficients(point)),
+        )
+        mean, slopes = matmul(efficient, mean), matmul(efficient, slopes)
+        rest = mean - matmul(slopes, matmul(_pseudo_inverse(slopes, to_terms)[0], mean))
+        return Precision(covariance, self.length * xp.sum(rest**2))
 
-        # Whatever the weights were, this is the objective that efficient ones would give here.
-        efficient = _inverse_root(self._spread(moments, centre=True))
-        mean, slopes = matmul(efficient, moments.mean(axis=0)), matmul(efficient, slopes)
-        rest = mean - matmul(slopes, matmul(_pseudo_inverse(slopes)[0], mean))
-        return Precision(covariance / self.length, self.length * xp.sum(rest**2))
+    @property
+    def _further_count(self) -> int:
+        return sum(len(part.names) for part in self.further)
 
     def _linear_slopes(self) -> Float[Any, "M K"]:
-        blocks = [matmul(e.instruments.T, e.regressors) for e in self.equations]
-        return _block_diagonal(blocks) / self.length
-
-    def _moments(self, errors: Sequence[Any]) -> Float[Any, "N M"]:
-        pairs = zip(self.equations, errors, strict=True)
-        return array_module(errors).concatenate([e.instruments * u[:, None] for e, u in pairs], 1)
-
-    def _spread(self, moments: Float[Any, "N M"], centre: bool) -> Float[Any, "M M"]:
-        moments = moments - moments.mean(axis=0, keepdims=True) if centre else moments
-        sums = moments if self.clusters is None else self.clusters.sums(moments)
-        return matmul(sums.T, sums) / self.length
+        blocks = [matmul(e.instruments.T, e.regressors) / self.length for e in self.equations]
+        return _block_diagonal([*blocks, np.zeros((self._further_count, 0), blocks[0].dtype)])
 
 
 def _block_diagonal(blocks: Sequence[Any]) -> Any:
@@ -160,8 +225,10 @@ def _inverse_root(matrix: Float[Any, "M M"]) -> Float[Any, "M M"]:
     return xp.where(usable, root, np.nan)
 
 
-def _pseudo_inverse(matrix: Float[Any, "M V"]) -> tuple[Float[Any, "V M"], Bool[Any, " V"]]:
-    """With the columns that take part in a combination that vanishes."""
+def _pseudo_inverse(
+    matrix: Float[Any, "M V"], wanted: Float[Any, "V V"]
+) -> tuple[Float[Any, "V M"], Bool[Any, " V"]]:
+    """With which of the `wanted` combinations of the unknowns it leaves undetermined."""
     xp = array_module(matrix)
     known = xp.isfinite(matrix).all()
     matrix = xp.where(known, matrix, 0)
@@ -170,6 +237,7 @@ def _pseudo_inverse(matrix: Float[Any, "M V"]) -> tuple[Float[Any, "V M"], Bool[
     left, values, right = xp.linalg.svd(matrix / size[None], full_matrices=False)
     kept = values > xp.finfo(values.dtype).eps ** 0.55
     inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None], left.T)
-    covered = xp.sum(xp.where(kept[:, None], right**2, 0), axis=0)
-    lacking = covered < 1 - xp.finfo(values.dtype).eps ** 0.5
+    wanted = wanted / size[None]
+    covered = xp.sum(xp.where(kept[None], matmul(wanted, right.T) ** 2, 0), axis=1)
+    lacking = covered < (1 - xp.finfo(values.dtype).eps ** 0.5) * xp.sum(wanted**2, axis=1)
     return xp.where(known, inverse / size[:, None], np.nan), lacking | ~known

@@ -9,21 +9,26 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.estimation.fixed_effects import Effect, demean
 from jaxbertrand.estimation.gmm import first_collinear
+from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support.display import counted, listing
+from jaxbertrand.support.inputs import array_module, is_concrete
 from jaxbertrand.tables.formulas import normal_label
-from jaxbertrand.tables.terms import PRICE_SCALES, Columns
+from jaxbertrand.tables.terms import Columns
 
 
 class Equation(NamedTuple):
     """An outcome is `regressors` times linear parameters, plus fixed effects and an error.
 
-    The fixed effects have been taken out of both matrices, and the instruments have been scaled.
+    The fixed effects have been taken out of both matrices, and each has been made orthonormal, so
+    that such terms as a calendar year cost no digits. `to_terms` takes coefficients on these
+    regressors to those on the user's.
     """
 
     regressors: Float[Any, "N K"]
     instruments: Float[Any, "N M"]
     effects: tuple[Effect, ...]
+    to_terms: Float[Any, "K K"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,17 +48,36 @@ class Side:
         excluded = excluded.where([normal_label(label) not in named for label in excluded.labels])
         if "1" in excluded.labels and self._spans_a_constant():  # A formula has one unasked.
             excluded = excluded.where([label != "1" for label in excluded.labels])
-        regressors = self._absorbed("term", self.regressors)
-        instruments = self._absorbed("instrument", exogenous.beside(excluded))
-        instruments = instruments / np.sqrt(np.mean(instruments**2, axis=0))
-        return Equation(regressors.astype(dtype), instruments.astype(dtype), self.effects)
+        regressors, triangle = self._basis("term", self.regressors)
+        instruments, _ = self._basis("instrument", exogenous.beside(excluded))
+        to_terms = array_module(triangle).linalg.inv(triangle)
+        return Equation(
+            regressors.astype(dtype),
+            instruments.astype(dtype),
+            self.effects,
+            to_terms.astype(dtype),
+        )
+
+    def _basis(self, kind: str, columns: Columns) -> tuple[Float[Any, "N K"], Float[Any, "K K"]]:
+        """Q and R, with a mean square of 1 in each column of Q. Collinear columns give NaN."""
+        values = self._absorbed(kind, columns)
+        xp, scale = array_module(values), len(values) ** 0.5
+        basis, triangle = xp.linalg.qr(values)
+        least = xp.finfo(basis.dtype).eps ** 0.6 * xp.sqrt((columns.values**2).sum(axis=0))
+        return xp.where(
+            (abs(xp.diagonal(triangle)) > least).all(), scale * basis, np.nan
+        ), triangle / scale
 
     def _spans_a_constant(self) -> bool:
+        if not is_concrete(self.exogenous.values):
+            return bool(self.effects)
         columns = np.column_stack([self.exogenous.values, np.ones(len(self.exogenous.values))])
         return first_collinear(columns, demean(self.effects, columns)) is not None
 
-    def _absorbed(self, kind: str, columns: Columns) -> Float[np.ndarray, "N K"]:
+    def _absorbed(self, kind: str, columns: Columns) -> Float[Any, "N K"]:
         values = demean(self.effects, columns.values)
+        if not is_concrete(values):
+            return values
         if not np.isfinite(values).all():
             raise ValueError(f"The fixed effects of {self.name} could not be absorbed.")
         if (k := first_collinear(columns.values, values)) is not None:
@@ -76,13 +100,21 @@ def _partners(labels: Sequence[str], values: np.ndarray, k: int, has_effects: bo
     return " and ".join(parts) or "nothing, since it is 0 in every row"
 
 
+def demand_terms(model: Model) -> Columns:
+    """The linear terms at the observed prices. The income form is no part of mean utility."""
+    linear, paid = model.linear, model.price_term
+    values = linear.constant if paid is None else linear.constant + linear.loading * paid[:, None]
+    return Columns(list(linear.labels), values)
+
+
 def sides_of(model: Specification, concentrated: Bool[np.ndarray, " K1"]) -> list[Side]:
     """Demand, and supply if the model has it."""
     demand, stated = model._model, model._estimation
-    linear = demand.linear
-    paid = PRICE_SCALES.get(demand.form, np.zeros_like)(demand.prices)
-    terms = Columns(list(linear.labels), linear.constant + linear.loading * paid[:, None])
-    exogenous = terms.where([label not in linear.forms for label in terms.labels])
+    stated.check_exogenous(*(terms.formula for terms in demand.terms))
+    terms, forms = demand_terms(demand), demand.linear.forms
+    exogenous = Columns(terms.labels, demand.linear.constant).where(
+        [k not in forms for k in terms.labels]
+    )
     sides = [
         Side(
             "demand",
@@ -100,19 +132,23 @@ def sides_of(model: Specification, concentrated: Bool[np.ndarray, " K1"]) -> lis
 
 
 def check_enough_instruments(
-    sides: Sequence[Side], equations: Sequence[Equation], nonlinear: Sequence[str]
+    sides: Sequence[Side], equations: Sequence[Equation], nonlinear: Sequence[str], further: int
 ) -> None:
-    """Raise unless there is a moment for each parameter. `nonlinear` names those that are free."""
+    """Raise unless there is a moment for each parameter, with so many `further` ones.
+
+    `nonlinear` names the searched parameters that are free.
+    """
     spare = [e.instruments.shape[1] - e.regressors.shape[1] for e in equations]
-    if spare[0] >= 0 and sum(spare) >= len(nonlinear):
+    if spare[0] >= 0 and sum(spare) + further >= len(nonlinear):
         return
     demand = sides[0]
     needy = [label for label in demand.regressors.labels if label not in demand.exogenous.labels]
     needy += nonlinear if spare[0] >= 0 or len(sides) == 1 else []
     have = sum(e.instruments.shape[1] for e in equations[: 1 if spare[0] < 0 else None])
     have -= sum(len(side.exogenous.labels) for side in sides[: 1 if spare[0] < 0 else None])
+    others = f" and {counted(further, 'other moment')}" * (further > 0 and spare[0] >= 0)
     raise ValueError(
-        f"There are too few instruments: {counted(have, 'excluded instrument')} for "
+        f"There are too few instruments: {counted(have, 'excluded instrument')}{others} for "
         f"{counted(len(needy), 'parameter')} ({listing(needy, 12)}). Add columns "
         "demand_instruments0, demand_instruments1, ... to products, or pass instruments= to "
         "Specification, or start fewer parameters away from 0."

@@ -1,7 +1,6 @@
 """`estimate`."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -14,24 +13,29 @@ from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.estimation.fixed_effects import Effect
-from jaxbertrand.estimator import implied as by_market
-from jaxbertrand.estimator.criterion import Costs, Criterion
+from jaxbertrand.estimator.baseline import Baseline, Changes
+from jaxbertrand.estimator.criterion import Costs, Criterion, Further
 from jaxbertrand.estimator.equations import check_enough_instruments, sides_of
 from jaxbertrand.estimator.findings import Review
-from jaxbertrand.estimator.implied import Implied, Observed
+from jaxbertrand.estimator.micro import MicroMoments
+from jaxbertrand.estimator.own_moments import Moment, OwnMoments
+from jaxbertrand.estimator.precision import in_float64, without_derivatives
 from jaxbertrand.estimator.result import Estimates, EstimationStatus, Origin, Search
 from jaxbertrand.estimator.steps import Steps, run_steps, starting_points
+from jaxbertrand.estimator.surveys import Sample, Survey
+from jaxbertrand.estimator.trials import Trials
 from jaxbertrand.estimator.unknowns import Unknowns, read_unknowns
-from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import of_baseline
+from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.least_squares import Point
-from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize
+from jaxbertrand.tables.shares import has_quantities
 
 
+@in_float64
 def estimate(
     model: Specification,
     sigma: Any = None,
@@ -40,11 +44,16 @@ def estimate(
     *,
     beta: Any = None,
     subnest_rho: Any = None,
+    start: Estimates | None = None,
     steps: int = 2,
     clusters: Any = None,
     initial_update: bool = False,
     costs_bounds: tuple[float | None, float | None] | None = None,
     bounds: Mapping[str, Any] | None = None,
+    surveys: Survey | Sequence[Survey] = (),
+    moments: Moment | Sequence[Moment] = (),
+    parameters: Mapping[str, Any] | None = None,
+    changes: Changes | None = None,
     starts: int = 1,
     seed: int = 0,
     rtol: float | None = None,
@@ -64,13 +73,20 @@ def estimate(
         sigma, pi, rho, subnest_rho: starting values, in which zeros stay zero. They are guessed if
             they are left out. One number for `rho` gives all nests one parameter.
         beta: starting values of linear terms that are to be searched for, such as
-            `{"prices": -1}`. Price terms must be if there is a supply side.
+            `{"prices": -1}`. Price terms must be if there is a supply side or a `Moment`.
+        start: earlier estimates of the same terms, for the starting values that are left out.
         steps: 1 for the weights of two-stage least squares, or 2 to update them once.
         clusters: a column, or a label for each row, for both the weights and the errors.
-        initial_update: whether to update the weights at the start, before the first step.
+        initial_update: whether to update the weights at the start, before the first step. That is
+            always done if there are `surveys` or `moments`.
         costs_bounds: marginal costs are clipped to these, such as (0.001, None) before a log.
-        bounds: a pair (lower, upper) for a block, as in `{"sigma": (0, None)}`, or for some of its
-            terms, as in `{"beta": {"prices": (None, 0)}}`. ρ is kept in [0, 0.99] by default.
+        bounds: a pair (lower, upper) for a block, as in `{"pi": (0, None)}`, or for some of its
+            terms, as in `{"beta": {"prices": (None, 0)}}`. For `sigma`, only matrices bound more
+            than the diagonal. ρ is kept in [0, 0.99] by default.
+        surveys, moments: micro moments, and moments of your own.
+        parameters: the starting values of parameters of your own, by name.
+        changes: takes those by name, and returns a mapping with any of ownership, tax_rate,
+            unit_tax and cost_curve, as `Panel.replace` takes them. It is traced.
         starts: how many starts to try. All but the first are drawn around it, from `seed`.
         rtol: the largest projected gradient, as a cosine, that counts as converged: 1e-8, or 1e-3
             in float32.
@@ -91,6 +107,8 @@ def estimate(
     policies = of_baseline(locals())
     if not isinstance(model, Specification):
         raise TypeError(f"model must be a Specification, got {type(model).__name__}.")
+    if not isinstance(start, Estimates | None):
+        raise TypeError(f"start must be Estimates, got {type(start).__name__}.")
     if isinstance(steps, bool) or steps not in (1, 2):
         raise ValueError(f"steps must be 1 or 2, got {steps!r}.")
     inputs.check_switch("initial_update", initial_update)
@@ -99,40 +117,72 @@ def estimate(
     dtype = inputs.float_dtype()
     rtol = (1e-8 if dtype.itemsize > 4 else 1e-3) if rtol is None else rtol
     inputs.check_values("rtol", rtol, lambda r: (r > 0) & (r < 1), "a number between 0 and 1")
+    surveys, moments = _several("surveys", surveys, Survey), _several("moments", moments, Moment)
 
-    policies = model._policies(
-        policies, dict.fromkeys(("xi", "costs", "shadow_costs", "capacities"), True)
-    )
+    known = dict.fromkeys(("xi", "costs", "shadow_costs", "capacities"), True)
+    if size is not None and has_quantities(model._products) and model._products.has("market_size"):
+        raise ValueError(
+            "Give size or a column 'market_size', not both, since shares follow from it."
+        )
+    model, policies = without_derivatives((model, policies))
+    policies = model._policies(policies, known)
     demand, cost_terms = model._with_shares(policies["size"]), model._estimation.cost_terms()
-    owners = by_market.owners_of(demand, policies)
+    if demand is not model._model:
+        model = model._with_columns({"shares": demand.shares})
+    needs_costs = cost_terms is not None or bool(moments)
     given = {"beta": beta, "sigma": sigma, "pi": pi, "rho": rho, "subnest_rho": subnest_rho}
-    unknowns = read_unknowns(model, given, bounds, cost_terms and cost_terms.labels)
+    earlier = None if start is None else start._as_start(model)
+    unknowns = read_unknowns(model, given, parameters, earlier, bounds, needs_costs)
     vector = unknowns.vector
+    if vector.own and parameters is None and changes is None:
+        raise ValueError(
+            f"start has the parameter {vector.own[0]!r}. Pass changes again, or parameters={{}}."
+        )
+    if bool(vector.own) != (changes is not None) or (changes is not None and not needs_costs):
+        raise ValueError(
+            "parameters and changes go together, and need a supply formula or moments."
+        )
+    baseline = Baseline(demand, policies, changes, vector.own)
+    by_row = baseline.by_row()
     sides = sides_of(model, ~vector.searched[vector.places["beta"]])
     equations = [side.equation(dtype) for side in sides]
-    if inputs.is_concrete(unknowns.box):
-        names = np.array(vector.names, object)[vector.searched]
-        check_enough_instruments(sides, equations, names[np.less(*unknowns.box)].tolist())
 
-    xp = np if runs_now(unknowns.start, owners) else jnp
-    moments = sum(equation.instruments.shape[1] for equation in equations)
-    blank = _blank_point(demand, unknowns, moments, cost_terms is not None)
+    xp = np if runs_now(model, unknowns.start, by_row) else jnp
+    mesh = None if devices is None else device_mesh(devices)
+    trials = Trials(demand, vector, baseline if needs_costs else None, mesh, xp)
+    further: list[Further] = [MicroMoments(Sample.of(survey, model), trials) for survey in surveys]
+    further += [OwnMoments(moment, k, trials, baseline) for k, moment in enumerate(moments)]
+    matched = [name for part in further for name in part.names]
+    if inputs.is_concrete(unknowns.box):
+        free = np.array(vector.names, object)[vector.searched][np.less(*unknowns.box)]
+        check_enough_instruments(sides, equations, free.tolist(), len(matched))
+    updates = initial_update or bool(further)
+    count = sum(equation.instruments.shape[1] for equation in equations)
     criterion = Criterion(
-        jax.tree.map(xp.asarray, equations),
+        equations,
+        further,
         demand.layout.products,
-        _responder(demand, unknowns, blank, owners if cost_terms else None, devices, xp),
-        xp.asarray(_searched_terms(demand, unknowns)),
+        trials,
+        vector.searched_terms(demand.linear.constant).astype(dtype),
         _costs(model, costs_bounds),
-        _clusters(model, clusters, moments, steps == 2 or initial_update),
+        _clusters(model, clusters, count, steps == 2 or updates),
     )
-    budgets = xp.asarray([0] * initial_update + [max_evaluations] * steps, "int32")
+    count, width = count + len(matched), unknowns.start.size
+    blank = Point(
+        np.zeros(width, dtype),
+        np.full(count, np.nan, dtype),
+        np.zeros((count, width), dtype),
+        trials.blank,
+    )
+    budgets = xp.asarray([0] * updates + [max_evaluations] * steps, "int32")
     points = starting_points(jax.tree.map(xp.asarray, blank), _starts(unknowns, starts, seed, xp))
     with np.errstate(all="ignore"):
         found = run_steps(criterion, points, jax.tree.map(xp.asarray, unknowns.box), budgets, rtol)
-        origin = Origin(demand, vector, steps, moments, criterion.clusters is not None)
-        estimates = _estimates(
-            criterion, found, unknowns, origin, _by_row(demand, owners, policies)
+        origin = Origin(
+            vector, steps, count, criterion.clusters is not None, tuple(matched), changes
         )
+        numbers = _numbers(criterion, found, unknowns, steps)
+    estimates = Estimates(**numbers, _policies=by_row, _data=model, _origin=origin)
     report_failures(estimates.status.code)
     if xp is not np:
         return estimates
@@ -140,35 +190,13 @@ def estimate(
     return dataclasses.replace(estimates, _origin=dataclasses.replace(origin, notes=notes))
 
 
-def _blank_point(model: Model, unknowns: Unknowns, moments: int, supply: bool) -> Point:
-    count, dtype = unknowns.start.size, unknowns.start.dtype
-    quality = by_market.without_tastes(model, unknowns.vector.searched_places(), count)
-    memory = jax.tree.map(lambda a: a.astype(dtype), Implied(quality, quality if supply else None))
-    values = np.full(moments, np.nan, dtype)
-    return Point(np.zeros(count, dtype), values, np.zeros((moments, count), dtype), memory)
-
-
-def _responder(
-    model: Model, unknowns: Unknowns, blank: Point, owners: Market | None, devices: Any, xp: Any
-) -> Any:
-    """The criterion's `respond`. Plain and nested logit need no program."""
-    mesh = None if devices is None else device_mesh(devices)
-    if owners is None and by_market.has_closed_form(model):
-        quality = jax.tree.map(xp.asarray, blank.memory.quality)
-        return lambda x, start: Implied(quality._replace(values=quality.after(x)), None)
-    owners = owners and by_market.without_demand(owners)
-    data = Observed.of(model, owners, blank.x.dtype), unknowns.vector.searched_places()
-    respond = functools.partial(
-        by_market.implied, *jax.tree.map(inputs.to_device, data), kind=model.kind, mesh=mesh
-    )
-    return lambda x, start: jax.tree.map(xp.asarray, respond(x, start))
-
-
-def _searched_terms(model: Model, unknowns: Unknowns) -> Float[np.ndarray, "N P"]:
-    places = unknowns.vector.searched_places().beta
-    terms = np.zeros((model.layout.length, unknowns.start.size), unknowns.start.dtype)
-    terms[:, places[places >= 0]] = model.linear.constant[:, places >= 0]
-    return terms
+def _several(name: str, given: Any, kind: type) -> list[Any]:
+    items = list(given) if isinstance(given, list | tuple) else [given]
+    if faults := [item for item in items if not isinstance(item, kind)]:
+        raise TypeError(
+            f"{name} must be a list of {kind.__name__}, got {type(faults[0]).__name__}."
+        )
+    return items
 
 
 def _costs(model: Specification, bounds: Any) -> Costs:
@@ -190,6 +218,10 @@ def _clusters(model: Specification, clusters: Any, moments: int, updated: bool) 
     if clusters is None:
         return None
     layout = model._model.layout
+    if isinstance(clusters, list | tuple) and len(clusters) < min(4, layout.length):
+        raise ValueError(
+            "clusters takes one column. Errors are not clustered in several dimensions."
+        )
     if isinstance(clusters, str):
         names, codes = model._products.labels(clusters)
     else:
@@ -207,55 +239,47 @@ def _starts(unknowns: Unknowns, count: int, seed: int, xp: Any) -> Float[Any, "R
     """The user's, and others in which each value is between a fifth of that and five times it."""
     factors = 5 ** np.random.default_rng(seed).uniform(-1, 1, (count, unknowns.start.size))
     factors[0] = 1
-    start, lower, upper = (xp.asarray(a)[None] for a in (unknowns.start, *unknowns.box))
+    start = without_derivatives(unknowns.start)
+    start, lower, upper = (xp.asarray(a)[None] for a in (start, *unknowns.box))
     return xp.clip(start * factors.astype(start.dtype), lower, upper)
 
 
-def _by_row(model: Model, owners: Market, policies: Mapping[str, Any]) -> dict[str, Any]:
-    """The policies that were given, as arrays that `Panel.replace` takes."""
-    groups = model.layout.products
-    arrays = {name: getattr(owners, name) for name, value in policies.items() if value is not None}
-    return {
-        name: inputs.to_device(
-            inputs.as_array(array)[groups.market] if array.ndim == 1 else groups.to_rows(array)
-        )
-        for name, array in arrays.items()
-    }
-
-
-def _estimates(
-    criterion: Criterion, found: Steps, unknowns: Unknowns, origin: Origin, policies: dict[str, Any]
-) -> Estimates:
-    point, root, reached = found.point, found.root, found.reached
-    xp, searched = inputs.array_module(point, root), unknowns.vector.searched
-    errors = criterion.errors(root, point)
-    covariance, statistic = criterion.precision(root, point, errors, xp.equal(*unknowns.box))
+def _numbers(criterion: Criterion, found: Steps, unknowns: Unknowns, steps: int) -> dict[str, Any]:
+    """The arrays of the result."""
+    point, weighing, reached = found.point, found.weighing, found.reached
+    xp, searched = inputs.array_module(point, weighing), unknowns.vector.searched
+    held, coefficients = (
+        xp.equal(*unknowns.box),
+        matmul(criterion.to_terms, weighing.coefficients(point)),
+    )
+    covariance, statistic = criterion.precision(weighing, point, found.spread, held, steps == 1)
     order = np.argsort(np.concatenate([np.flatnonzero(searched), np.flatnonzero(~searched)]))
-    values = xp.concatenate([point.x, criterion.coefficients(root, point)])[order]
-    residual = xp.matmul(criterion.transform(root), point.values)
+    residual = matmul(weighing.transform, point.values)
     objective, known = xp.sum(residual**2), xp.isfinite(residual).all()
     best = xp.argmin(xp.abs(reached.x[-1] - point.x[None]).sum(axis=1))
     search = Search(
         reached.x[-1],
         reached.objective[-1],
         reached.status[-1],
-        reached.objective.min(axis=1)[-origin.steps :],
+        reached.objective.min(axis=1)[-steps:],
         reached.gradient[-1, best],
         reached.evaluations.sum(dtype="int32"),
     )
+    (xi, *omega), (_, *costs) = found.errors, criterion.outcomes(point.x, point.memory)
+    targets = xp.concatenate([point.values[:0], *(part.targets for part in criterion.further)])
     numbers = {
-        "values": xp.where(known, values, np.nan),
+        "values": xp.where(known, xp.concatenate([point.x, coefficients])[order], np.nan),
         "covariance": covariance[order][:, order],
         "objective": objective,
         "converged": found.status == Code.CONVERGED.value,
         "status": EstimationStatus(xp.asarray(found.status, "int32")),
-        "xi": errors[0],
-        "omega": errors[1] if len(errors) > 1 else None,
+        "xi": xi,
+        "omega": omega[0] if omega else None,
         "_quality": criterion.groups.to_rows(point.memory.quality.values),
-        "_statistic": objective if origin.steps == 2 else statistic,
-        "_held": xp.concatenate([xp.equal(*unknowns.box), np.zeros((~searched).sum(), bool)])[
-            order
-        ],
+        "_explained_costs": criterion.costs.of(costs[0].values - omega[0]) if omega else None,
+        "_matched": xp.stack([targets, targets + point.values[point.values.size - targets.size :]]),
+        "_statistic": objective if statistic is None else statistic,
+        "_held": xp.concatenate([held, np.zeros((~searched).sum(), bool)])[order],
         "_search": search,
     }
-    return Estimates(**jax.tree.map(inputs.to_device, numbers), _policies=policies, _origin=origin)
+    return jax.tree.map(inputs.to_device, numbers)

@@ -46,7 +46,7 @@ class Review:
         return np.array(self.unknowns.vector.names, object)
 
     def _failure(self) -> Iterator[str]:
-        status, layout = self.estimates.status, self.estimates._origin.model.layout
+        status, layout = self.estimates.status, self.estimates._model.layout
         if int(status) == Code.CONVERGED:
             return
         yield str(status)
@@ -58,7 +58,7 @@ class Review:
 
         if (failed := np.isnan(layout.products.to_rows(quality.values))).any():
             yield f"No mean utilities reproduce the shares in markets {markets(failed)}."
-        elif costs is not None:
+        elif len(self.sides) > 1:
             values, rule = layout.products.to_rows(costs.values), self.criterion.costs
             if np.isnan(values).any():
                 yield f"No costs make prices stationary in markets {markets(np.isnan(values))}."
@@ -68,8 +68,15 @@ class Review:
                     f"{layout.row_names(np.flatnonzero(negative)[:1])[0]}. Start from more elastic "
                     "demand, or pass costs_bounds=(0.001, None)."
                 )
-        if np.isnan(self.found.root).any():
-            yield "The moments' covariance is singular, so it gives no weights. Use steps=1."
+        names, (_, fitted) = self.estimates._origin.matched, np.asarray(self.estimates._matched)
+        slopes = self.found.point.slopes[len(self.found.point.slopes) - len(names) :].sum(axis=1)
+        if lacking := [names[k] for k in np.flatnonzero(~np.isfinite(fitted + slopes))]:
+            yield f"The model gives no value or no slope for {listing(lacking)}."
+        elif (
+            np.isnan(self.found.weighing.root).any() and np.isfinite(self.found.point.values).all()
+        ):
+            cure = "Drop any mean that others imply" if self.criterion.further else "Use steps=1"
+            yield f"The moments' covariance is singular, so it gives no weights. {cure}."
 
     def _bounds(self) -> Iterator[str]:
         x, (lower, upper) = self.found.point.x, self.unknowns.box
@@ -111,7 +118,7 @@ class Review:
         names = [f"beta[{demand.regressors.labels[k]}]" for k in terms]
         statistics = []
         for side, equation, outcome in zip(self.sides, equations, outcomes, strict=True):
-            linear = equations[0].regressors[:, terms] * (side is demand)
+            linear = demean(demand.effects, demand.regressors.values[:, terms]) * (side is demand)
             columns = np.column_stack([linear, demean(equation.effects, outcome.slopes)])
             absorbed = sum(len(effect.counts) for effect in equation.effects)
             statistics.append(
@@ -119,6 +126,8 @@ class Review:
             )
         best = np.fmax.reduce(statistics)
         best[len(terms) :][np.equal(*self.unknowns.box)] = np.nan
+        further = point.slopes[sum(e.instruments.shape[1] for e in equations) :]
+        best[len(terms) :][further.any(axis=0)] = np.nan  # Those moments need no instruments.
         names += self._names[self.unknowns.vector.searched].tolist()
         if weak := [f"{names[k]} (F = {best[k]:.2g})" for k in np.flatnonzero(best < _WEAK)]:
             yield (
@@ -129,7 +138,7 @@ class Review:
     def _costs(self) -> Iterator[str]:
         if (costs := self.found.point.memory.costs) is None:
             return
-        layout = self.estimates._origin.model.layout
+        layout = self.estimates._model.layout
         values = layout.products.to_rows(costs.values)
         kinds = {"were clipped to costs_bounds": self.criterion.costs.clipped(values)}
         kinds["are negative"] = (values < 0) & ~self.criterion.costs.clipped(values)
@@ -139,7 +148,7 @@ class Review:
                 yield f"At the estimates, {rows.sum()} of {rows.size} costs {what} ({names})."
 
     def _slopes(self) -> Iterator[str]:
-        model = self.estimates._origin.model
+        model = self.estimates._model
         parameters = pick(self.unknowns.vector.demand, np.asarray(self.estimates.values))
         slopes = price_coefficients(model.kind, model.arrays(parameters.beta.dtype), parameters)
         rising = (slopes < 0 if model.form is LogIncomePrice else slopes > 0).any(axis=-1)
@@ -162,8 +171,8 @@ def _first_stage(
     It is NaN for a column that those explain, since that needs no instrument.
     """
     rows, count = instruments.shape
-    basis, _ = np.linalg.qr(instruments)
-    squares, total = (basis.T @ columns) ** 2, np.sum(columns**2, axis=0)
+    triangle: Any = np.linalg.qr(np.hstack([instruments, columns]), mode="r")
+    squares, total = triangle[:count, count:] ** 2, np.sum(columns**2, axis=0)
     explained, left = squares[exogenous:].sum(axis=0), np.maximum(total - squares.sum(axis=0), 0)
     with np.errstate(all="ignore"):
         statistic = explained / (count - exogenous) / (left / max(rows - count - absorbed, 1))

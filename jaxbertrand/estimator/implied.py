@@ -1,22 +1,21 @@
-"""What the data imply at trial parameters: each product's quality and cost, and their slopes."""
+"""What the data imply at trial parameters: each product's quality and cost, and their slopes.
+
+This is the definition, for every model. The native kernel does the same for the usual ones.
+"""
 
 import copy
-import functools
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.backend.batching import group_size, map_groups
-from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.batching import GroupSize, group_size, map_groups
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set, choose
 from jaxbertrand.demand.dense import utility_response
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
+from jaxbertrand.estimation.fixed_effects import Effect
 from jaxbertrand.estimation.inversion import MAX_STEPS, Observation, search
 from jaxbertrand.estimator.unknowns import pick
 from jaxbertrand.games.bertrand import Bertrand
@@ -26,16 +25,13 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.linear import conjugate_gradients
 from jaxbertrand.panels.model import Arrays, Kind, Model, Parameters, build_demand
-from jaxbertrand.panels.panel import Panel
-from jaxbertrand.panels.slots import firm_slots
-from jaxbertrand.support import inputs
-from jaxbertrand.tables.terms import PRICE_SCALES
+from jaxbertrand.support.inputs import array_module
 
 _MOST_DENSE_PRODUCTS = 600
 
 
 class Linearised(NamedTuple):
-    """Numbers by product, and their derivatives in the searched parameters."""
+    """Numbers, and their derivatives in the searched parameters."""
 
     values: Float[Any, "... J"]
     slopes: Float[Any, "... J P"]
@@ -52,36 +48,56 @@ class Implied(NamedTuple):
 
 
 class Observed(NamedTuple):
-    """The data by market. `owners` has the firms and policies, if there is a supply side."""
+    """The data by market."""
 
     arrays: Arrays
     prices: Float[Any, "T J"]
     shares: Float[Any, "T J"]
     available: Bool[Any, "T J"]
-    owners: Market | None
 
     @classmethod
-    def of(cls, model: Model, owners: Market | None, dtype: np.dtype) -> "Observed":
+    def of(cls, model: Model, dtype: np.dtype) -> "Observed":
         groups = model.layout.products
         prices, shares = (groups.to_slots(a).astype(dtype) for a in (model.prices, model.shares))
-        return cls(model.arrays(dtype), prices, shares, groups.filled, owners)
+        return cls(model.arrays(dtype), prices, shares, groups.filled)
+
+    def demand(self, kind: Kind, parameters: Parameters, quality: Float[Array, " J"]) -> MixedLogit:
+        """In one market."""
+        arrays, qualities = jax.tree.map(lambda a: a[None], (self.arrays, quality))
+        return jax.tree.map(lambda a: a[0], build_demand(kind, arrays, parameters, qualities))
+
+    def at_once(self, copies: int) -> GroupSize:
+        """How many markets to vectorise, if each holds so many arrays of draws by products."""
+        group = group_size(self.arrays.agents.weights.shape[1] * self.prices.shape[1])
+        return group._replace(accelerator=max(1, group.accelerator // copies))
 
 
-def owners_of(model: Model, policies: Mapping[str, Any]) -> Market:
-    """The model's firms under checked `policies`, as a batch of markets with one stand-in draw."""
-    groups, dtype = model.layout.products, inputs.float_dtype()
-    one = MixedLogit(np.zeros((1, groups.rows.shape[1]), dtype), LinearPrice(np.ones(1, dtype)))
-    demand = jax.tree.map(lambda a: np.broadcast_to(a, (len(groups.rows), *a.shape)), one)
-    zeros, firms = np.zeros(groups.rows.shape, dtype), firm_slots(groups, model.firms)
-    markets = Market(demand, zeros, firms, available=groups.filled)
-    panel = Panel(markets, inputs.to_device(model.prices.astype(dtype)), model.layout)
-    return panel.replace(**{k: v for k, v in policies.items() if v is not None}).markets
+class Owners(NamedTuple):
+    """The firms and their policies, as markets with no demand. `slopes` has, for each of their
+    arrays, None or its derivatives in the user's own parameters."""
+
+    markets: Market
+    slopes: list[Float[Any, "T ... Q"] | None] | None = None
+
+    def after(self, step: Float[Array, " Q"]) -> Market:
+        leaves, structure = jax.tree.flatten(self.markets)
+        pairs = zip(leaves, self.slopes or [None] * len(leaves), strict=True)
+        return jax.tree.unflatten(
+            structure, [a if b is None else a + matmul(b, step) for a, b in pairs]
+        )
+
+
+class Places(NamedTuple):
+    """Where the demand's parameters and the user's own stand among the searched ones."""
+
+    demand: Parameters
+    own: Int[Any, " Q"]
 
 
 def has_closed_form(model: Model) -> bool:
     """Whether all consumers are alike, so that `without_tastes` is the answer."""
     alike = not model.random.labels and model.agents.availability is None
-    return alike and model.form is not LogIncomePrice
+    return alike and model.price_term is not None
 
 
 def without_tastes(model: Model, places: Parameters, count: int) -> Linearised:
@@ -90,39 +106,40 @@ def without_tastes(model: Model, places: Parameters, count: int) -> Linearised:
     That is linear in ρ and the price coefficients, so its slopes give it at any others.
     """
     groups, shares = model.layout.products, model.shares
-    assert shares is not None
-    outside = model.agents.weights.sum(axis=1) - np.bincount(groups.market, shares)
-    slopes, rows, inner = np.zeros((len(shares), count + 1)), np.arange(len(shares)), shares
+    xp, parameters = array_module(model.prices, shares, model.linear.loading), np.arange(count)
+
+    def total(group: Int[np.ndarray, " N"]) -> Float[Any, " N"]:
+        return Effect.of(group, np.dtype(float)).sums(shares)[group]
+
+    slopes, inner = xp.zeros((groups.market.size, count)), shares
     for level, at in ((model.subnests, places.subnest_rho), (model.nests, places.rho)):
         if level is not None and at is not None:
             names, codes = level
-            group = np.unique(groups.market * len(names) + codes, return_inverse=True)[1]
-            whole = np.bincount(group, shares)[group]
-            slopes[rows, at[codes]] -= model.epsilon_scale * np.log(inner / whole)
-            inner = whole
-    if model.form is not LogIncomePrice:
-        paid = model.linear.loading * PRICE_SCALES[model.form](model.prices)[:, None]
-        slopes[:, places.beta[places.beta >= 0]] -= paid[:, places.beta >= 0]
-    quality = model.epsilon_scale * np.log(shares / outside[groups.market])
-    return Linearised(groups.to_slots(quality), groups.to_slots(slopes[:, :-1]))
+            whole = total(np.unique(groups.market * len(names) + codes, return_inverse=True)[1])
+            within = model.epsilon_scale * xp.log(inner / whole)
+            slopes, inner = (
+                slopes - xp.where(at[codes, None] == parameters[None], within[:, None], 0),
+                whole,
+            )
+    if model.price_term is not None:
+        paid = model.linear.loading * model.price_term[:, None]
+        slopes -= matmul(paid, (places.beta[:, None] == parameters[None]).astype(paid.dtype))
+    outside = model.agents.weights.sum(axis=1)[groups.market] - total(groups.market)
+    quality = model.epsilon_scale * xp.log(shares / outside)
+    return Linearised(groups.to_slots(quality), groups.to_slots(slopes))
 
 
-@functools.partial(program, static_argnames=("kind", "mesh"))
 def implied(
-    observed: Observed,
-    places: Parameters,
-    x: Float[Array, " P"],
-    start: Float[Array, "T J"],
     kind: Kind,
-    mesh: Mesh | None,
+    places: Places,
+    x: Float[Array, " P"],
+    observed: Observed,
+    owners: Owners | None,
+    start: Float[Array, "T J"],
 ) -> Implied:
     """Every market at the searched parameters x, from a `start` for its quality."""
-    draws, products = observed.arrays.agents.weights.shape[1], start.shape[1]
-    group = group_size(draws * products)
-    group = group._replace(accelerator=max(1, group.accelerator // (1 + x.size)))
-    return map_groups(
-        lambda one: _one_market(places, x, kind, *one), (observed, start), group, mesh
-    )
+    markets, group = (observed, owners, start), observed.at_once(1 + x.size)
+    return map_groups(lambda one: _one_market(kind, places, x, *one), markets, group)
 
 
 class _Predicted(NamedTuple):
@@ -139,37 +156,39 @@ def _costs(
 ) -> Float[Array, " J"]:
     market = copy.copy(owners)
     vars(market)["demand"] = demand
-    game = game_of(market)
-    if demand.spending or prices.size > _MOST_DENSE_PRODUCTS or type(game) is not Bertrand:
+    game, plain = game_of(market), not demand.spending and market.cost_curve is None
+    if not plain or prices.size > _MOST_DENSE_PRODUCTS or type(game) is not Bertrand:
         return game.implied_costs(prices)
     return accounts.receipts(market, prices) - game.factored_margins(choices, on_sale)
 
 
 def _one_market(
-    places: Parameters, x: Array, kind: Kind, observed: Observed, start: Float[Array, " J"]
+    kind: Kind,
+    places: Places,
+    x: Float[Array, " P"],
+    observed: Observed,
+    owners: Owners | None,
+    start: Float[Array, " J"],
 ) -> Implied:
-    arrays, prices, shares, available, owners = observed
-
-    def demand_at(x: Float[Array, " P"], quality: Float[Array, " J"]) -> MixedLogit:
-        given = jax.tree.map(lambda a: a[None], (arrays, quality))
-        return jax.tree.map(lambda a: a[0], build_demand(kind, given[0], pick(places, x), given[1]))
-
-    seen = Observation(demand_at(x, jnp.zeros_like(prices)), prices, shares, available)
-    root = search(seen, (start / kind.epsilon_scale, MAX_STEPS))
+    _, prices, shares, available = observed
+    tastes = observed.demand(kind, pick(places.demand, x), jnp.zeros_like(prices))
+    root = search(
+        Observation(tastes, prices, shares, available), (start / kind.epsilon_scale, MAX_STEPS)
+    )
     quality = root.x * kind.epsilon_scale
 
-    def predict(x: Float[Array, " P"], quality: Float[Array, " J"]) -> tuple[_Predicted, Any]:
-        demand = demand_at(x, quality)
+    def predict(step: Float[Array, " P"], quality: Float[Array, " J"]) -> tuple[_Predicted, Any]:
+        demand = observed.demand(kind, pick(places.demand, x + step), quality)
         choices = choose(demand, on_sale := choice_set(demand, prices, available))
-        costs = None if owners is None else _costs(owners, demand, prices, on_sale, choices)
+        costs = owners and _costs(owners.after(step[places.own]), demand, prices, on_sale, choices)
         sold = choices.product_scale * matmul(choices.odds, demand.weights * choices.draw_scale)
-        return _Predicted(sold, costs), (choices, demand.nests)
+        return _Predicted(sold, costs), choices
 
-    here, respond, (choices, nests) = jax.linearize(predict, x, quality, has_aux=True)
+    here, respond, choices = jax.linearize(predict, jnp.zeros_like(x), quality, has_aux=True)
     directions = jnp.eye(x.size, dtype=x.dtype)
     # Shares are held at the data, so the change in quality undoes that in the parameters.
     push = jax.vmap(respond, (0, None), 1)(directions, jnp.zeros_like(quality)).shares
-    operator = utility_response(choices, seen.demand.weights, nests)
+    operator = utility_response(choices, tastes.weights, tastes.nests)
     slopes = kind.epsilon_scale * conjugate_gradients(
         operator, -push, jnp.where(available, shares, 1)
     )
@@ -178,10 +197,3 @@ def _one_market(
         moved = jax.vmap(respond, (0, 1), 1)(directions, slopes)
         found = found._replace(costs=Linearised(here.costs, moved.costs))
     return jax.tree.map(lambda a: jnp.where(root.found, a, np.nan), found)
-
-
-def without_demand(owners: Market) -> Market:
-    """`owners` without its stand-in demand, which each trial replaces."""
-    market = copy.copy(owners)
-    vars(market)["demand"] = None
-    return market

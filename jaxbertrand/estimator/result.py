@@ -4,25 +4,30 @@ import dataclasses
 import functools
 import os
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, by_differences, delta_method
-from jaxbertrand.estimator.unknowns import Vector, pick
+from jaxbertrand.estimator.baseline import Baseline, Changes
+from jaxbertrand.estimator.guesses import Guess
+from jaxbertrand.estimator.optimal import Fitted, with_optimal_instruments
+from jaxbertrand.estimator.unknowns import BLOCKS, Vector, pick, true_values
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.specification import Specification
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable, counted
 from jaxbertrand.support.writing import replacing
-from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.dataframes import write_table
 
 
 class EstimationStatus(Status):
@@ -52,13 +57,14 @@ class EstimationStatus(Status):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origin:
-    """What was estimated, and how."""
+    """What was estimated, and how. `matched` names the surveys' means and the user's moments."""
 
-    model: Model
     vector: Vector
     steps: int
     moments: int
     clustered: bool
+    matched: tuple[str, ...]
+    changes: Changes | None
     notes: tuple[str, ...] = ()
 
 
@@ -83,10 +89,9 @@ class Overidentification(NamedTuple):
 
 def _block(name: str, meaning: str, errors: bool = False) -> Any:
     def get(self: "Estimates") -> Float[Array, "..."] | None:
-        if (places := self._origin.vector.places.get(name)) is None:
+        if name not in self._origin.vector.places:
             return None
-        values, fill = (self.standard_errors, np.nan) if errors else (self.values, 0.0)
-        return inputs.to_device(pick(places, values, fill))
+        return self._part(name, *((self.standard_errors, np.nan) if errors else (self.values, 0.0)))
 
     return property(get, doc=f"The standard errors of `{name}`." if errors else meaning)
 
@@ -116,10 +121,13 @@ class Estimates(Printable, eqx.Module):
     xi: Float[Array, " N"]
     omega: Float[Array, " N"] | None
     _quality: Float[Array, " N"]
+    _explained_costs: Float[Array, " N"] | None
+    _matched: Float[Array, "2 n"]
     _statistic: Float[Array, ""]
     _held: Bool[Array, " V"]
     _search: Search
     _policies: dict[str, Array]
+    _data: Specification | Model
     _origin: Origin = eqx.field(static=True)
 
     __repr__ = Printable.__repr__
@@ -142,6 +150,21 @@ class Estimates(Printable, eqx.Module):
         return inputs.to_device(xp.sqrt(xp.diagonal(xp.asarray(self.covariance), 0, -2, -1)))
 
     @property
+    def parameters(self) -> dict[str, Float[Array, ""]]:
+        """The user's own, by name."""
+        return {name: self._part(name, self.values, 0) for name in self._origin.vector.own}
+
+    @property
+    def parameters_se(self) -> dict[str, Float[Array, ""]]:
+        """The standard errors of `parameters`."""
+        return {name: self._part(name, self.standard_errors, 0) for name in self._origin.vector.own}
+
+    @property
+    def moments(self) -> Any:
+        """A dataframe of the surveys' means and the user's own moments, observed and fitted."""
+        return write_table(self._matched_columns(), self._model.layout.backend)
+
+    @property
     def evaluations(self) -> Int[Array, ""]:
         """Of the objective and its slopes, over all steps and starts."""
         return self._search.evaluations
@@ -154,7 +177,7 @@ class Estimates(Printable, eqx.Module):
     @property
     def table(self) -> Any:
         """A dataframe with each parameter, its term, its estimate and its standard error."""
-        return write_table(self._columns(), self._origin.model.layout.backend)
+        return write_table(self._columns(), self._model.layout.backend)
 
     @property
     def minima(self) -> Any:
@@ -179,7 +202,7 @@ class Estimates(Printable, eqx.Module):
         columns |= dict(
             zip(np.array(vector.names)[vector.searched].tolist(), x[first].T, strict=True)
         )
-        return write_table(columns, self._origin.model.layout.backend)
+        return write_table(columns, self._model.layout.backend)
 
     @property
     def overidentification(self) -> Overidentification:
@@ -198,14 +221,36 @@ class Estimates(Printable, eqx.Module):
 
     @functools.cached_property
     def _panel(self) -> Panel:
-        self._check_single("panel")
-        if inputs.is_concrete(self.values) and np.isnan(self.values).any():
-            raise ValueError(f"There are no estimates to build a panel from. {self.status}")
+        self._check_usable("panel")
         with inputs.collect_warnings() as notes:
             panel = self._panel_at(self.values)
         return dataclasses.replace(
             panel, record=Record(tuple(dict.fromkeys((*self.notes, *notes))))
         )
+
+    def optimal_instruments(self, expected_prices: Any = None) -> Specification:
+        """The specification with the approximate optimal instruments as its excluded ones.
+
+        They are the slopes of ξ and ω in each parameter, where both are 0. Prices are then those of
+        the equilibrium if there is a supply side, and otherwise those of a first stage, unless you
+        give `expected_prices` by row. Each side also gets the other's exogenous terms.
+        """
+        self._check_usable("optimal_instruments")
+        if not isinstance(self._data, Specification):
+            raise ValueError(
+                "A saved file has no instruments. Estimate the Specification again with "
+                "start=these estimates, and take optimal_instruments of the result."
+            )
+        model, vector = self._model, self._origin.vector
+        beta, xi = inputs.as_array(self.beta), inputs.as_array(self.xi)
+        effects = self._delta(beta) - model.mean_price_utility(beta) - model.explained(beta) - xi
+        errors = [xi] if self.omega is None else [xi, self.omega]
+        numbers = jax.tree.map(
+            inputs.as_array, (self.values, errors, effects, self._explained_costs)
+        )
+        fitted = Fitted(vector, *numbers)
+        prices = self._data._column("expected_prices", expected_prices)
+        return with_optimal_instruments(self._data, self._baseline, fitted, prices)
 
     def interval(
         self,
@@ -221,7 +266,12 @@ class Estimates(Printable, eqx.Module):
         ordinary calls, so it compiles nothing new, and `function` may use `compare` or dataframes.
         With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced.
         """
-        self._check_single("interval")
+        self._check_usable("interval")
+        if self._origin.vector.own and self._origin.changes is None:
+            raise ValueError(
+                "A saved file does not hold the function changes, which an interval needs. "
+                "Estimate again with start=these estimates."
+            )
         used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
         xp = inputs.array_module(self.values)
         values, free = xp.asarray(self.values)[used], ~xp.asarray(self._held)[used]
@@ -256,7 +306,7 @@ class Estimates(Printable, eqx.Module):
         for block, term, value, error in zip(*self._columns().values(), strict=True):
             symbol = r"\rho_{\mathrm{sub}}" if block == "subnest_rho" else f"\\{block}"
             cells = (
-                f"${symbol}$",
+                f"${symbol}$" if block in BLOCKS else _as_latex(block),
                 _as_latex(term),
                 number(value),
                 number(error) and f"({number(error)})",
@@ -274,20 +324,100 @@ class Estimates(Printable, eqx.Module):
                 file.write(text.encode())
         return text
 
+    @property
+    def _model(self) -> Model:
+        return self._data._model if isinstance(self._data, Specification) else self._data
+
+    @property
+    def _baseline(self) -> Baseline:
+        return Baseline(self._model, self._policies, self._origin.changes, self._origin.vector.own)
+
+    def _policies_at(self, values: Float[Any, " V"]) -> dict[str, Any]:
+        vector = self._origin.vector
+        return self._baseline.policies_at([values[vector.places[name]] for name in vector.own])
+
+    def _delta(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
+        """Mean utility. Price terms that were concentrated out are part of the quality."""
+        vector = self._origin.vector
+        searched = inputs.as_array(beta) * vector.searched[vector.places["beta"]]
+        return inputs.as_array(self._quality) + self._model.mean_price_utility(searched)
+
     def _panel_at(self, values: Float[Any, " V"]) -> Panel:
-        model, vector = self._origin.model, self._origin.vector
-        parameters = pick(vector.demand, values)
-        # Price terms that were concentrated out are part of the quality.
-        searched = inputs.as_array(parameters.beta) * vector.searched[vector.places["beta"]]
-        start = inputs.as_array(self._quality) + model.mean_price_utility(searched)
-        return assemble(model, parameters, self._policies, start=start)
+        parameters = pick(self._origin.vector.demand, values)
+        start = self._delta(parameters.beta)
+        return assemble(self._model, parameters, self._policies_at(values), start=start)
+
+    def _saved(self) -> "Estimates":
+        """With the policies that own parameters give, since a file holds no function."""
+        if self._origin.changes is None:
+            return self
+        baseline = Baseline(self._model, self._policies_at(inputs.as_array(self.values)))
+        return dataclasses.replace(self, _policies=baseline.by_row())
 
     def _subnests_are_closer(self) -> bool:
-        model = self._origin.model
+        model = self._model
         assert model.nests is not None and model.subnests is not None
         parameters = pick(self._origin.vector.demand, np.asarray(self.values))
         (_, nest), (_, subnest) = model.nests, model.subnests
         return bool(np.all(parameters.subnest_rho[subnest] >= parameters.rho[nest]))
+
+    def _as_start(self, model: Specification) -> dict[str, Guess]:
+        """Each block's values, and which are parameters. For `beta`, which were searched for."""
+        self._check_usable("start")
+        vector, ours, theirs = self._origin.vector, self._model, model._model
+        labels = [
+            (
+                m.linear.labels,
+                m.random.labels,
+                m.agents.demographics.shape[2],
+                *(n and n[0].tolist() for n in (m.nests, m.subnests)),
+            )
+            for m in (ours, theirs)
+        ]
+        if labels[0] != labels[1]:
+            raise ValueError(
+                "start has other terms or nests than the model, or has them in another order."
+            )
+        places, values = vector.places, inputs.as_array(self.values)
+        free = (
+            ~np.asarray(self._held)
+            if inputs.is_concrete(self._held)
+            else np.ones(len(vector.blocks), bool)
+        )
+        blocks = {
+            k: Guess(pick(at, values), np.asarray((at >= 0) & free[at])) for k, at in places.items()
+        }
+        return blocks | {"beta": blocks["beta"]._replace(counted=vector.searched[places["beta"]])}
+
+    def _vector_of(self, truth: Any) -> Float[np.ndarray, " V"]:
+        """Parameters by block, in the order of `values`."""
+        vector = self._origin.vector
+        if not isinstance(truth, Mapping):
+            return np.asarray(
+                inputs.spread(
+                    "truth", truth, "one for each of values", (len(vector.blocks),), np.dtype(float)
+                )
+            )
+        if not isinstance(self._data, Specification):
+            raise ValueError("For estimates from a file, give truth as a vector like values.")
+        return true_values(self._data._first or self._data, vector, truth)
+
+    def _part(self, name: str, values: Float[Array, " V"], fill: float) -> Float[Array, "..."]:
+        return inputs.to_device(pick(self._origin.vector.places[name], values, fill))
+
+    def _matched_columns(self) -> dict[str, np.ndarray]:
+        self._check_single("moments")
+        observed, fitted = np.asarray(self._matched)
+        return {
+            "moment": np.array(self._origin.matched, object),
+            "observed": observed,
+            "fitted": fitted,
+        }
+
+    def _check_usable(self, what: str) -> None:
+        self._check_single(what)
+        if inputs.is_concrete(self.values) and np.isnan(self.values).any():
+            raise ValueError(f"There are no estimates for {what}. {self.status}")
 
     def _check_single(self, what: str) -> None:
         if self.values.ndim > 1:
@@ -310,7 +440,7 @@ class Estimates(Printable, eqx.Module):
         if self.values.ndim > 1:
             return [f"Estimates of {len(self._origin.vector.blocks)} parameters.", str(self.status)]
         origin, test = self._origin, self.overidentification
-        layout, errors = origin.model.layout, "clustered" if origin.clustered else "robust"
+        layout, errors = self._model.layout, "clustered" if origin.clustered else "robust"
         blocks: list[Block] = [
             f"GMM in {counted(origin.steps, 'step')} on {counted(layout.length, 'row')} in "
             f"{counted(len(layout.market_ids), 'market')}, with "
@@ -319,6 +449,8 @@ class Estimates(Printable, eqx.Module):
             f"{counted(int(self.evaluations), 'evaluation')}.",
             {name.replace("_", " "): column for name, column in self._columns().items()},
         ]
+        if origin.matched:
+            blocks.append(self._matched_columns())
         if test.degrees_of_freedom > 0:
             blocks.append(
                 f"Overidentification: J = {test.statistic:.4g} with {test.degrees_of_freedom} "

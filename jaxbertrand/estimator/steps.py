@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbertrand.estimator.criterion import Criterion
+from jaxbertrand.estimator.criterion import Criterion, Weighing
 from jaxbertrand.numerics.least_squares import Box, LeastSquares, Minimum, Point
 from jaxbertrand.numerics.loops import choose_between, map_rows, scan
 from jaxbertrand.solvers.status import Code
@@ -25,22 +25,18 @@ class Reached(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The best point of the last step and its weights, and what was `reached` in every step."""
+    """The best point of the last step, with its weights, its errors and their moments' spread.
+
+    `points` has each start's, and `reached` where they were after every step.
+    """
 
     point: Point
-    root: Float[Any, "M M"]
-    reached: Reached
+    weighing: Weighing
+    errors: list[Float[Any, " N"]]
+    spread: Float[Any, "M M"]
     status: Int[Any, ""]
-
-
-class _Carry(NamedTuple):
-    """The weights of the step before and of the next, and each start's point."""
-
-    root: Float[Any, "M M"]
-    next_root: Float[Any, "M M"]
     points: Point
-    best: Point
-    status: Int[Any, ""]
+    reached: Any = None
 
 
 def run_steps(
@@ -49,10 +45,10 @@ def run_steps(
     """`points` has a row for each start. A step with a budget of 0 only updates the weights."""
     xp = np if isinstance(budgets, np.ndarray) else jax.numpy
 
-    def step(carry: _Carry, budget: Any) -> tuple[_Carry, Reached]:
+    def step(carry: Steps, budget: Any) -> tuple[Steps, Reached]:
         stopped = carry.status == Code.INTERRUPTED.value
-        root = choose_between(stopped, carry.root, carry.next_root)
-        problem = LeastSquares(criterion.evaluate, criterion.transform(root), box)
+        weighing = choose_between(stopped, carry.weighing, criterion.weighing(carry.spread))
+        problem = LeastSquares(criterion.evaluate, weighing.transform, box)
 
         def from_start(stopped: Any, start: Point) -> tuple[Any, Minimum]:
             found = problem.minimise(start, rtol, xp.where(stopped, 0, budget))
@@ -69,17 +65,23 @@ def run_steps(
         status = xp.where((budget == 0) & (found.objective[k] < np.inf), carry.status, statuses[k])
         status = xp.where(carry.status == Code.CONVERGED.value, status, carry.status)
         status = xp.where(stopped, np.int32(Code.INTERRUPTED), status)
-        next_root = criterion.efficient_root(criterion.errors(root, best))
+        errors = criterion.errors(weighing, best)
         reached = Reached(
             found.point.x, found.objective, statuses, found.gradient, found.evaluations
         )
-        return _Carry(root, next_root, found.point, best, status), reached
+        return Steps(
+            best, weighing, errors, criterion.spread(best, errors), status, found.point
+        ), reached
 
-    root = xp.asarray(criterion.first_root())
-    first = jax.tree.map(lambda a: a[0], points)
-    begun = _Carry(root, root, points, first, xp.asarray(Code.CONVERGED.value, "int32"))
+    first, spread = jax.tree.map(lambda a: a[0], points), xp.asarray(criterion.first_spread())
+    linear = sum(equation.regressors.shape[1] for equation in criterion.equations)
+    weighing = Weighing(spread, spread[:linear], spread)  # These and the errors give only shapes.
+    errors = [xp.zeros(criterion.length, spread.dtype)] * len(criterion.equations)
+    begun = Steps(
+        first, weighing, errors, spread, xp.asarray(Code.CONVERGED.value, "int32"), points
+    )
     last, reached = scan(step, begun, budgets)
-    return Steps(last.best, last.root, reached, last.status)
+    return last._replace(reached=reached)
 
 
 def _status(found: Minimum, rtol: Any) -> Int[Any, " R"]:

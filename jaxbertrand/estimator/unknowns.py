@@ -11,12 +11,14 @@ from jaxtyping import Bool, Float, Int
 from jaxbertrand.demand.nests import parse_rho, parse_subnest_rho
 from jaxbertrand.demand.price import LogIncomePrice
 from jaxbertrand.estimator import guesses
+from jaxbertrand.estimator.guesses import Guess
+from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.least_squares import Box
 from jaxbertrand.panels.model import Parameters
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import as_vector, entries, finder, suggestion
-from jaxbertrand.tables.estimates import place_sigma, read_pi, read_sigma
+from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import normal_label
 
 BLOCKS = ("beta", "sigma", "pi", "rho", "subnest_rho", "gamma")
@@ -28,7 +30,7 @@ class Vector:
     """All the parameters as one vector, in the order of the table of estimates.
 
     Attributes:
-        blocks, terms: for each, its name in `BLOCKS` and what it multiplies.
+        blocks, terms: for each, its name in `BLOCKS` or the user's own, and what it multiplies.
         places: for each block, the position of each of its entries, or −1 for one that stays 0.
         demand: those positions as the model takes its parameters.
         searched: whether the optimiser moves it. The others are concentrated out.
@@ -46,8 +48,25 @@ class Vector:
 
     def searched_places(self) -> Parameters:
         """As `demand`, but positions among the searched parameters."""
-        position = np.append(np.where(self.searched, np.cumsum(self.searched) - 1, -1), -1)
-        return jax.tree.map(lambda places: position[places], self.demand)
+        return jax.tree.map(self._among_searched, self.demand)
+
+    @property
+    def own(self) -> list[str]:
+        """The names of the user's own parameters."""
+        return [name for name in self.blocks if name not in BLOCKS]
+
+    def own_places(self) -> Int[np.ndarray, " Q"]:
+        """Their positions among the searched parameters."""
+        return self._among_searched(np.array([self.places[name] for name in self.own], int))
+
+    def searched_terms(self, linear: Float[Any, "N K1"]) -> Float[Any, "N P"]:
+        """The `linear` term that each searched parameter multiplies, or zeros."""
+        places = self._among_searched(self.places["beta"])
+        chosen = places[:, None] == np.arange(self.searched.sum())[None]
+        return matmul(linear, chosen.astype(linear.dtype))
+
+    def _among_searched(self, places: Int[np.ndarray, "..."]) -> Int[np.ndarray, "..."]:
+        return np.append(np.where(self.searched, np.cumsum(self.searched) - 1, -1), -1)[places]
 
 
 def pick(places: Any, values: Float[Any, "... V"], fill: float = 0) -> Any:
@@ -72,79 +91,110 @@ class _Block(NamedTuple):
     values: Any
     labels: np.ndarray
     counted: Bool[np.ndarray, "..."]
+    searched: Any = True
+
+    @property
+    def parameters(self) -> Float[Any, " n"]:
+        return inputs.as_array(self.values).ravel()[self.counted.ravel()]
 
 
 def read_unknowns(
-    model: Specification, given: Mapping[str, Any], bounds: Any, costs: Sequence[str] | None
+    model: Specification,
+    given: Mapping[str, Any],
+    own: Any,
+    earlier: Mapping[str, Guess] | None,
+    bounds: Any,
+    needs_costs: bool,
 ) -> Unknowns:
-    """`given` has the starting values by block, and `costs` the labels of any supply terms."""
-    bounds = _check_bounds(bounds)
-    blocks = _starting_blocks(model, given, bounds.get("beta"), costs is not None)
+    """`given` has the starting values by block, and `own` those of the user's own parameters. Any
+    that are left out come from `earlier` estimates, or else are guessed."""
+    earlier = earlier or {}
+    own = {k: v.values for k, v in earlier.items() if k not in BLOCKS} if own is None else own
+    bounds = _check_bounds(bounds, own := _own_blocks(own))
+    blocks = _starting_blocks(model, given, earlier, bounds.get("beta"), needs_costs) | own
     places, terms = {}, []
     names: list[str] = []
-    if costs is not None:
+    if (costs := model._estimation.cost_terms()) is not None:
+        count = len(costs.labels)
         blocks["gamma"] = _Block(
-            np.full(len(costs), np.nan), np.array(costs, object), np.ones(len(costs), bool)
+            np.zeros(count), np.array(costs.labels, object), np.ones(count, bool), False
         )
     for name, block in blocks.items():
         order = np.cumsum(block.counted).reshape(block.counted.shape) - 1
         places[name] = np.where(block.counted, len(names) + order, -1)
         terms += block.labels[block.counted].tolist()
         names += [name] * block.counted.sum()
-    xp = inputs.array_module([block.values for block in blocks.values()])
-    start = xp.concatenate(
-        [xp.asarray(b.values).ravel()[b.counted.ravel()] for b in blocks.values()]
-    )
-    start = start.astype(inputs.float_dtype())
+    parts = [block.parameters for block in blocks.values()]
+    start = inputs.array_module(parts).concatenate(parts).astype(inputs.float_dtype())
+    searched = np.concatenate([(b.counted & b.searched)[b.counted] for b in blocks.values()])
 
-    searched = ~np.isin(names, ["beta", "gamma"])
-    searched[places["beta"]] = _searched_beta(blocks["beta"].values)
     vector = Vector(names, terms, places, _as_the_model_takes(model, places), searched)
     lower, upper = _limits(model, vector, bounds)
-    if (
-        inputs.is_concrete(start)
-        and (outside := searched & ((start < lower) | (start > upper))).any()
-    ):
-        guessed = np.array([given.get(name) is None for name in names])
-        if (faults := np.flatnonzero(outside & ~guessed & (start != 0))).size:
-            k = faults[0]
-            raise ValueError(
-                f"{vector.names[k]} starts at {start[k]:g}, outside its bounds [{lower[k]:g}, "
-                f"{upper[k]:g}]."
-            )
-    held = start == 0
+    # Only a start that was given holds a zero, so only a traced one makes the bounds traced.
+    typed = {name for name in blocks if given.get(name) is not None}
+    zeros = [
+        b.parameters == 0 if k in typed else np.zeros(b.counted.sum(), bool)
+        for k, b in blocks.items()
+    ]
+    held = inputs.array_module(zeros).concatenate(zeros)
+    outside = (
+        searched & np.isin(names, [*typed, *own]) & ~held & ((start < lower) | (start > upper))
+    )
+    if inputs.is_concrete(outside) and outside.any():
+        k = outside.argmax()
+        raise ValueError(
+            f"{vector.names[k]} starts at {start[k]:g}, outside its bounds [{lower[k]:g}, "
+            f"{upper[k]:g}]."
+        )
+    xp = inputs.array_module(held)
     box = Box(*(xp.where(held, 0, side).astype(start.dtype)[searched] for side in (lower, upper)))
-    return Unknowns(vector, xp.clip(start[searched], *box), box)
+    return Unknowns(vector, inputs.array_module(start).clip(start[searched], *box), box)
 
 
-def _searched_beta(values: Sequence[Any]) -> list[bool]:
-    return [not inputs.is_concrete(value) or not np.isnan(value) for value in values]
+def _own_blocks(given: Any) -> dict[str, _Block]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f'parameters must be a mapping such as {{"weight": 0.5}}, got {given!r}.')
+    blocks = {}
+    for name, value in given.items():
+        if not isinstance(name, str) or name in BLOCKS:
+            raise ValueError(
+                f"parameters has the key {name!r}; expected a name not among {BLOCKS}."
+            )
+        value = inputs.numbers(f"parameters[{name!r}]", value)
+        inputs.check_shape(f"parameters[{name!r}]", value, "one number", ())
+        inputs.check_finite(f"parameters[{name!r}]", value)
+        blocks[name] = _Block(value, np.array("", object), np.array(True))
+    return blocks
 
 
 def _starting_blocks(
-    model: Specification, given: Mapping[str, Any], beta_bounds: Any, supply: bool
+    model: Specification,
+    given: Mapping[str, Any],
+    earlier: Mapping[str, Guess],
+    beta_bounds: Any,
+    needs_costs: bool,
 ) -> dict[str, _Block]:
     demand, table = model._model, model._products
     linear, random = (np.array(d.labels, object) for d in (demand.linear, demand.random))
     traits = np.array(model._demographics, object)
-    sigma, pi = given["sigma"], given["pi"]
-    if sigma is None and pi is None:
-        pi = guesses.pi(demand)
-    diagonal = not inputs.is_concrete(sigma) and (
-        entries("sigma", sigma) is not None or np.ndim(sigma) == 1
-    )
-    sigma = read_sigma(
-        guesses.sigma(demand, model._nodes) if sigma is None else sigma, random.tolist(), table
-    )
-    pi = read_pi(guesses.pi(demand) if pi is None else pi, random.tolist(), traits.tolist(), table)
+    if (sigma := given["sigma"]) is None:
+        sigma = earlier.get("sigma") or guesses.sigma(demand, model._nodes)
+    else:
+        diagonal = entries("sigma", sigma) is not None or np.ndim(sigma) == 1
+        shape = np.eye(random.size, dtype=bool) if diagonal else np.tri(random.size, dtype=bool)
+        sigma = _typed(read_sigma(sigma, random.tolist(), table), shape)
+    if (pi := given["pi"]) is None:
+        pi = earlier.get("pi") or guesses.pi(demand)
+    else:
+        pi = _typed(read_pi(pi, random.tolist(), traits.tolist(), table))
     pairs = np.where(
         np.eye(random.size, dtype=bool), random[:, None], random[:, None] + ", " + random
     )
-    shape = np.eye(random.size, dtype=bool) if diagonal else np.tri(random.size, dtype=bool)
+    beta, searched = _beta(model, given["beta"], earlier.get("beta"), beta_bounds, needs_costs)
     blocks = {
-        "beta": _Block(_beta(model, given["beta"], beta_bounds, supply), linear, linear == linear),
-        "sigma": _Block(sigma, pairs, _nonzero(sigma, shape)),
-        "pi": _Block(pi, random[:, None] + ", " + traits, _nonzero(pi, np.ones(pi.shape, bool))),
+        "beta": _Block(beta, linear, np.ones(linear.size, bool), searched),
+        "sigma": _Block(sigma.values, pairs, sigma.counted),
+        "pi": _Block(pi.values, random[:, None] + ", " + traits, pi.counted),
     }
     levels: dict[str, Any] = {
         "rho": (demand.nests, parse_rho),
@@ -154,44 +204,56 @@ def _starting_blocks(
         if level is None and given[name] is not None:
             column = "nesting_ids" if name == "rho" else "subnesting_ids"
             raise ValueError(f"{name} needs a column {column!r} in products.")
-        if level is not None:
-            groups, _ = level
-            value = guesses.RHO[name] if given[name] is None else given[name]
+        if level is None:
+            continue
+        (groups, _), value = level, given[name]
+        if value is None:
+            rho = earlier.get(name) or _typed(np.array(guesses.RHO[name]))
+        else:
             values = inputs.as_array(parse(value, groups, inputs.float_dtype()))
-            labels = np.array([str(group) for group in groups.tolist()], object)
-            if not isinstance(value, Mapping) and np.size(value) == 1:
-                values, labels = values[0], np.array("", object)
-            blocks[name] = _Block(values, labels, _nonzero(values, np.ones(values.shape, bool)))
+            rho = _typed(values if isinstance(value, Mapping) or np.size(value) > 1 else values[0])
+        labels = np.array(
+            [str(group) for group in groups.tolist()] if rho.counted.ndim else "", object
+        )
+        blocks[name] = _Block(rho.values, labels, rho.counted)
     return blocks
 
 
-def _nonzero(values: Any, otherwise: Bool[np.ndarray, "..."]) -> Bool[np.ndarray, "..."]:
-    """A traced value may be 0 or not, so it counts, and is held by its bounds if it is."""
-    return np.asarray(np.asarray(values) != 0) if inputs.is_concrete(values) else otherwise
+def _typed(values: Any, possible: Any = True) -> Guess:
+    """A traced value may be 0 or not, so it counts if it is `possible`; bounds then hold a 0."""
+    counted = np.asarray(values) != 0 if inputs.is_concrete(values) else possible
+    return Guess(values, np.broadcast_to(counted, values.shape))
 
 
-def _beta(model: Specification, given: Any, bounds: Any, supply: bool) -> list[Any]:
-    """A start for each linear term that cannot be concentrated out, and NaN for the others."""
+def _beta(
+    model: Specification, given: Any, earlier: Guess | None, bounds: Any, needs_costs: bool
+) -> tuple[list[Any], Bool[np.ndarray, " K1"]]:
+    """A start for each linear term, and the terms that are not concentrated out."""
     demand, labels = model._model, list(model._model.linear.labels)
     find = finder("beta", labels, lambda label: normal_label(label, model._products))
     values: list[Any] = [np.nan] * len(labels)
     if (named := entries("beta", given)) is not None:
         for (label, *_), value in as_vector(named).items():
             values[find(label)] = inputs.numbers(f"beta[{label!r}]", value).reshape(())
+    elif isinstance(given, list | tuple) and len(given) == len(labels):
+        values = [inputs.numbers("beta", np.nan if v is None else v).reshape(()) for v in given]
     elif given is not None:
-        given = [np.nan if v is None else v for v in given] if isinstance(given, list) else given
         array = inputs.numbers("beta", given).reshape(-1)
         inputs.check_shape("beta", array, "one for each linear term, or NaN", (len(labels),))
-        values = list(array)
+        values = list(inputs.as_array(array))
+    typed = np.array([not inputs.is_concrete(v) or not np.isnan(v) for v in values], bool)
     needed = np.array([label in demand.linear.forms for label in labels], bool)
-    needed &= supply or demand.form is LogIncomePrice
+    needed &= needs_costs or demand.form is LogIncomePrice
     if isinstance(bounds, Mapping):
         needed[[find(label) for label in bounds]] = True
     elif bounds is not None:
         needed |= np.isfinite(_pair("beta", bounds, (len(labels),))).any(axis=0)
-    lacking = needed & ~np.array(_searched_beta(values), bool)
-    guess = guesses.beta(demand) if lacking.any() else values
-    return [guess[k] if lacking[k] else value for k, value in enumerate(values)]
+    if earlier is not None and given is None:
+        needed |= earlier.counted
+    if (lacking := needed & ~typed).any():
+        guess = guesses.beta(demand) if earlier is None else earlier.values
+        values = [guess[k] if lacking[k] else value for k, value in enumerate(values)]
+    return values, needed | typed
 
 
 def _as_the_model_takes(model: Specification, places: Mapping[str, np.ndarray]) -> Parameters:
@@ -204,15 +266,16 @@ def _as_the_model_takes(model: Specification, places: Mapping[str, np.ndarray]) 
     return Parameters(places["beta"], sigma, places["pi"], rho, subnest_rho)
 
 
-def _check_bounds(bounds: Any) -> Mapping[str, Any]:
+def _check_bounds(bounds: Any, own: Mapping[str, Any]) -> Mapping[str, Any]:
     if bounds is None:
         return {}
     if not isinstance(bounds, Mapping):
         raise TypeError(f'bounds must be a mapping such as {{"sigma": (0, None)}}, got {bounds!r}.')
-    if faults := [name for name in bounds if name not in BLOCKS[:-1]]:
+    known = (*BLOCKS[:-1], *own)
+    if faults := [name for name in bounds if name not in known]:
         raise ValueError(
-            f"bounds has the key {faults[0]!r}; expected one of {BLOCKS[:-1]}."
-            f"{suggestion(faults[0], BLOCKS[:-1])}"
+            f"bounds has the key {faults[0]!r}; expected one of {known}."
+            f"{suggestion(faults[0], known)}"
         )
     return bounds
 
@@ -262,10 +325,43 @@ def _pair(name: str, given: Any, shape: tuple[int, ...]) -> Float[np.ndarray, "2
         array = np.asarray(
             inputs.numbers(f"bounds[{name!r}]", np.nan if value is None else value), float
         )
-        if name == "sigma" and array.shape == shape[:1]:  # It bounds the diagonal.
-            return np.where(np.eye(len(array), dtype=bool), array, np.nan)
+        if name == "sigma" and shape and array.shape in ((), shape[:1]):  # It bounds the diagonal.
+            return np.where(np.eye(shape[0], dtype=bool), array, np.nan)
         array = array.reshape(shape) if array.size == np.prod(shape) else array
         inputs.check_shape(f"bounds[{name!r}]", array, f"one for each entry of {name}", shape, ())
         return np.broadcast_to(array, shape)
 
     return np.array([side(value) for value in given])
+
+
+def true_values(
+    model: Specification, vector: Vector, truth: Mapping[str, Any]
+) -> Float[np.ndarray, " V"]:
+    """Parameters by block, as `simulate` takes them, in the order of `vector`."""
+    if faults := [name for name in dict.fromkeys(vector.blocks) if name not in truth]:
+        raise ValueError(f"truth has no entry for {faults[0]!r}.")
+    demand, table = model._model, model._products
+    costs = [
+        term for block, term in zip(vector.blocks, vector.terms, strict=True) if block == "gamma"
+    ]
+    dtype = inputs.float_dtype()
+    nests, subnests = (
+        level[0] if level else np.zeros(0) for level in (demand.nests, demand.subnests)
+    )
+    readers: dict[str, Any] = {
+        "beta": lambda given: read_beta(given, demand.linear.labels, table),
+        "sigma": lambda given: read_sigma(given, demand.random.labels, table),
+        "pi": lambda given: read_pi(given, demand.random.labels, model._demographics, table),
+        "rho": lambda given: parse_rho(given, nests, dtype),
+        "subnest_rho": lambda given: parse_subnest_rho(given, subnests, dtype),
+        "gamma": lambda given: read_beta(given, costs, table, "gamma", "supply"),
+    }
+    values = np.full(len(vector.blocks), np.nan)
+    for name in set(vector.blocks):
+        places, true = np.broadcast_arrays(
+            vector.places[name], readers.get(name, float)(truth[name])
+        )
+        values[places[places >= 0]] = true[places >= 0]
+        if np.any(values[places[places >= 0]] != true[places >= 0]):
+            raise ValueError(f"truth has several values of {name}, but only one was estimated.")
+    return values

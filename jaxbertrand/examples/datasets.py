@@ -1,12 +1,17 @@
 """The BLP, Nevo and Petrin data that ship with PyBLP, at their published demand estimates."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 NAMES = ("blp", "nevo", "petrin")
+_COST_TERMS = {
+    "blp": "1 + log(hpwt) + air + log(mpg) + log(space) + trend",
+    "petrin": "1 + log(hpwt) + log(wt) + log(mpg) + air + fwd + trend * (jp + eu) + log(q)",
+}
 
 
 def import_pyblp() -> Any:
@@ -88,15 +93,16 @@ def specification(name: str) -> dict[str, Any]:
 
 
 def estimation(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The arguments of `Specification` and of `estimate` for the model in PyBLP's tutorial."""
-    if name not in ("blp", "nevo"):
-        raise ValueError(f"Only the blp and nevo data can be estimated here, and not {name}.")
+    """The arguments of `Specification` and of `estimate` for the model in PyBLP's tutorial.
+
+    Petrin's also needs a `Survey` of `petrin_survey()`.
+    """
     model = specification(name)
     options = {"sigma": model.pop("sigma"), "pi": model.pop("pi")}
-    if name == "blp":
-        model |= {"supply": "1 + log(hpwt) + air + log(mpg) + log(space) + trend"}
-        options |= {"costs_bounds": (0.001, None), "clusters": "clustering_ids"}
-        return model | {"costs_type": "log"}, options | {"initial_update": True}
+    if name != "nevo":
+        model |= {"supply": _COST_TERMS[name], "costs_type": "log"}
+        options |= {"clusters": "clustering_ids", "initial_update": True}
+        return model, options | ({"costs_bounds": (0.001, None)} if name == "blp" else {})
     pi = [
         [5.4819, 0, 0.2037, 0],
         [15.8935, -1.2, 0, 2.6342],
@@ -105,6 +111,13 @@ def estimation(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     ]
     sigma = np.diag([0.3302, 2.4526, 0.0163, 0.2441])
     return model, {"sigma": sigma, "pi": np.array(pi), "steps": 1}
+
+
+def petrin_survey() -> tuple[int, dict[Any, float]]:
+    """The size of Petrin's sample from the Consumer Expenditure Survey, and its ten means."""
+    with open(import_pyblp().data.PETRIN_VALUES_LOCATION, encoding="utf-8") as file:
+        rows = re.findall(r"E\[(\w+) \| (\w+)\],(.+)", file.read())
+    return 29125, {(v.replace("new", "inside"), given): float(mean) for v, given, mean in rows}
 
 
 def pyblp_problem(name: str) -> Any:

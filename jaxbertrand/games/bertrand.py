@@ -155,9 +155,10 @@ class Bertrand(PricingGame):
         DP = Derivatives(*found, market.available)
         λ = jnp.where(market.available, DP.lambda_, 1)
         stakes = accounts.without_small_firms(market, accounts.profit_weights(market))
+        stakes, r = jax.lax.stop_gradient((stakes, accounts.retained(market)))
         Ω̃ = stakes * DP.gamma_transposed / λ[:, None]
         factor = jax.scipy.linalg.lu_factor(jnp.eye(λ.size, dtype=λ.dtype) - Ω̃)
-        η = jax.scipy.linalg.lu_solve(factor, -accounts.retained(market) * DP.shares / λ)
+        η = jax.scipy.linalg.lu_solve(factor, -r * DP.shares / λ)
         # At fixed margins η, ζ moves with the parameters as (I − Ω̃) η does.
         ζ = zeta(market, on_sale, sums_of(market, demand, choices, η))
         return η + jax.scipy.linalg.lu_solve(factor, ζ - η)

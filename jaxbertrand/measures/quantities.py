@@ -1,18 +1,21 @@
 """Shares, profits and markup functions at given prices. Each takes one market or a batch."""
 
+import functools
+
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxbertrand.demand.choice import highest_reservation_prices
+from jaxbertrand.demand.choice import choice_set, choose, highest_reservation_prices
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.sums import market_shares, sales
 from jaxbertrand.market import accounts
-from jaxbertrand.market.calling import measure
+from jaxbertrand.market.calling import check_market, measure
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
+from jaxbertrand.support.memory import check_dense
 
 
 @measure
@@ -26,6 +29,25 @@ def shares(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         [0.127 0.074 0.062]
     """
     return market_shares(market, prices)
+
+
+def choice_probabilities(market: Market, prices: ArrayLike) -> Float[Array, "S J"]:
+    """Each draw's probability of buying each product, L[s, j]. The rest is the outside good's.
+
+    Examples:
+        >>> print(np.round(jb.choice_probabilities(jb.example_market(), [2, 3, 3])[0], 3))
+        [0.046 0.017 0.01 ]
+    """
+    check_market(market)
+    cure = "Take fewer draws or markets at a time."
+    check_dense("choice_probabilities", market.demand.shape, market.costs.dtype, cure)
+    return _probabilities(market, prices)
+
+
+@functools.partial(measure, light=False)
+def _probabilities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "S J"]:
+    demand = market.demand
+    return choose(demand, choice_set(demand, prices, market.available)).probabilities.T
 
 
 @measure

@@ -53,6 +53,15 @@ class Minimum(NamedTuple):
     interrupted: Bool[Any, ""]
 
 
+class _Linear(NamedTuple):
+    """The residual at x, its Jacobian, and the error in it that is to be expected."""
+
+    x: Float[Any, " P"]
+    residual: Float[Any, " R"]
+    jacobian: Float[Any, "R P"]
+    rounding: Float[Any, ""]
+
+
 class _Search(NamedTuple):
     """`scale` is the curvature by which each unknown is damped, and `growth` the factor by which
     the damping rises after a rejected step."""
@@ -68,10 +77,11 @@ class _Search(NamedTuple):
 class LeastSquares(NamedTuple):
     """The problem of minimising ‖transform · values(x)‖² within a box.
 
-    `evaluate(x, near)` gives the `Point` at x, and may use the memory of one that is `near`.
+    `evaluate(x, near, active)` gives the `Point` at x, and may use the memory of one `near` it.
+    Under `vmap`, it is not `active` for a search that is over and waits for the others.
     """
 
-    evaluate: Callable[[Any, Point], Point]
+    evaluate: Callable[[Any, Point, Any], Point]
     transform: Float[Any, "R M"]
     box: Box
 
@@ -81,7 +91,9 @@ class LeastSquares(NamedTuple):
         xp = self._xp(start)
         zeros, no = xp.zeros_like(start.x), xp.asarray(False)
         secant, one = zeros[:, None] * zeros[None], xp.ones((), start.x.dtype)
-        best = Minimum(start, *self._judge(start, secant), xp.asarray(0, "int32"), no, no)
+        best = Minimum(
+            start, *self._judge(self._linearise(start), secant), xp.asarray(0, "int32"), no, no
+        )
         search = _Search(best, secant, no, zeros, _FIRST_DAMPING * one, 2 * one)
 
         def going(search: _Search) -> Any:
@@ -91,13 +103,13 @@ class LeastSquares(NamedTuple):
             return unevaluated | (more & ~best.stalled)
 
         if xp is not np:
-            return jax.lax.while_loop(going, self._advance, search).best
+            return jax.lax.while_loop(going, lambda s: self._advance(s, going(s)), search).best
         try:
             while going(search):
                 best = search.best
                 stage = f"evaluation {best.evaluations + 1}, objective {best.objective:.6g}"
                 with waiting(stage), np.errstate(all="ignore"):
-                    search = self._advance(search)
+                    search = self._advance(search, np.True_)
         except KeyboardInterrupt:
             if not search.best.objective < np.inf:
                 raise
@@ -107,37 +119,38 @@ class LeastSquares(NamedTuple):
     def _xp(self, point: Point) -> Any:
         return np if in_numpy((self.transform, point.x, point.values)) else jax.numpy
 
-    def _linearise(self, point: Point) -> tuple[Float[Any, " R"], Float[Any, "R P"]]:
-        return matmul(self.transform, point.values), matmul(self.transform, point.slopes)
+    def _linearise(self, point: Point) -> _Linear:
+        xp, transform = self._xp(point), self.transform
+        gross = matmul(xp.abs(transform), xp.abs(point.values))
+        rounding = 10 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
+        return _Linear(
+            point.x, matmul(transform, point.values), matmul(transform, point.slopes), rounding
+        )
 
     def _free(self, x: Float[Any, " P"], gradient: Float[Any, " P"]) -> Bool[Any, " P"]:
         return ~((x <= self.box.lower) & (gradient >= 0)) & ~(
             (x >= self.box.upper) & (gradient <= 0)
         )
 
-    def _judge(self, point: Point, secant: Float[Any, "P P"]) -> tuple[Any, Any]:
+    def _judge(self, linear: _Linear, secant: Float[Any, "P P"]) -> tuple[Any, Any]:
         """The objective, which is ∞ where it has no value or no slope, and the `gradient`."""
-        xp, (residual, jacobian) = self._xp(point), self._linearise(point)
+        xp, (x, residual, jacobian, rounding) = array_module(linear), linear
         objective, gradient = xp.sum(residual**2), matmul(residual, jacobian)
         # If the residual can vanish, it does so only to the rounding of the values.
-        size = objective + self._rounding(point) ** 2 / xp.finfo(objective.dtype).eps ** 1.1
+        size = objective + rounding**2 / xp.finfo(objective.dtype).eps ** 1.1
         # At a standard deviation of 0 a column vanishes too, but the secant's curvature does not.
         curvature = xp.maximum(xp.sum(jacobian**2, axis=0), xp.abs(xp.diagonal(secant)))
         cosines = xp.abs(gradient) / xp.sqrt(xp.where(curvature * size > 0, curvature * size, 1))
-        largest = xp.max(xp.where(self._free(point.x, gradient), cosines, 0), initial=0)
+        largest = xp.max(xp.where(self._free(x, gradient), cosines, 0), initial=0)
         known = xp.isfinite(objective) & xp.isfinite(gradient).all()
         return xp.where(known, objective, np.inf), xp.where(known, largest, np.inf)
 
-    def _rounding(self, point: Point) -> Float[Any, ""]:
-        """The error in the residual that is to be expected."""
-        xp = self._xp(point)
-        gross = matmul(xp.abs(self.transform), xp.abs(point.values))
-        return 10 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
-
-    def _advance(self, search: _Search) -> _Search:
+    def _advance(self, search: _Search, active: Any) -> _Search:
         best, secant = search.best, search.secant
         xp, here, begun = self._xp(best.point), best.point, best.objective < np.inf
-        residual, jacobian = (xp.where(begun, a, 0) for a in self._linearise(here))
+        residual, jacobian = (
+            xp.where(begun, matmul(self.transform, a), 0) for a in (here.values, here.slopes)
+        )
         gradient, gauss_newton = matmul(residual, jacobian), matmul(jacobian.T, jacobian)
         scale = xp.maximum(xp.diagonal(gauss_newton), search.scale / 4)
         curvature = gauss_newton + xp.where(search.use_secant, secant, 0)
@@ -147,18 +160,18 @@ class LeastSquares(NamedTuple):
         def fall(curvature: Any) -> Any:
             return -matmul(step, 2 * gradient + matmul(curvature, step))
 
-        there = self.evaluate(x, here)
-        new_residual, new_jacobian = self._linearise(there)
+        there = self.evaluate(x, here, active)
+        _, new_residual, new_jacobian, rounding = linear = self._linearise(there)
         updated = _secant_update(
             secant,
             step,
             matmul(new_residual, new_jacobian) - gradient,
             matmul(new_residual, new_jacobian - jacobian),
         )
-        objective, steepness = self._judge(there, updated)
+        objective, steepness = self._judge(linear, updated)
         gain, predicted = xp.where(begun, best.objective - objective, 0), fall(curvature)
         # Next to the minimum the gain is lost in rounding, but the gradient still tells.
-        noise = 100 * self._rounding(there) * xp.sqrt(xp.where(begun, best.objective, 0))
+        noise = 100 * rounding * xp.sqrt(xp.where(begun, best.objective, 0))
         unclear = (xp.abs(gain) <= noise) & (predicted <= noise)
         accepted = ~begun | xp.where(unclear, steepness < best.gradient, gain > 0)
         agreement = xp.where(

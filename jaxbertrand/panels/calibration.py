@@ -19,7 +19,8 @@ from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import reading, reserved, targets
-from jaxbertrand.tables.frames import NOTES, Renames, Table, write_table
+from jaxbertrand.tables.dataframes import write_table
+from jaxbertrand.tables.frames import NOTES, Renames, Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.sales import Sales, read_sales

@@ -71,20 +71,21 @@ class Arrays(NamedTuple):
     subnests: Int[Any, "T J"] | None
 
 
+@jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
 class Model:
     """Everything but the parameters.
 
     Attributes:
-        prices, shares: the data. `shares` is None if there are none.
+        prices, shares: the data, which may be traced. `shares` is None if there are none.
         observed: whether those are data, and not the starting point of a counterfactual.
         terms, renamed: how `linear` and `random` are read from a product table.
     """
 
     layout: Layout
     firms: np.ndarray
-    prices: Float[np.ndarray, " N"]
-    shares: Float[np.ndarray, " N"] | None
+    prices: Float[Any, " N"]
+    shares: Float[Any, " N"] | None
     linear: Design
     random: Design
     agents: Agents
@@ -102,6 +103,11 @@ class Model:
         return price_form(self.linear, self.random)
 
     @property
+    def price_term(self) -> Float[Any, " N"] | None:
+        """The function of price that its coefficient multiplies, or None under the income form."""
+        return None if self.form is LogIncomePrice else PRICE_SCALES[self.form](self.prices)
+
+    @property
     def kind(self) -> Kind:
         return Kind(self.form, tuple(self.rc_types), float(self.epsilon_scale), self.spending)
 
@@ -109,7 +115,9 @@ class Model:
         groups = self.layout.products
         columns = (self.linear.loading, self.random.constant, self.random.loading)
         linear, constant, loading = map(groups.to_slots, columns)
-        if all(np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)):
+        if inputs.is_concrete(linear, loading) and all(
+            np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)
+        ):
             linear, loading = linear[:, :1], loading[:, :1]
         nests, subnests = (
             None if level is None else groups.to_slots(level[1]).astype("int32")
@@ -117,7 +125,9 @@ class Model:
         )
         numbers = self.agents, linear, constant, loading
         return Arrays(
-            *jax.tree.map(lambda a: a.astype(dtype, copy=False), numbers), nests, subnests
+            *jax.tree.map(lambda a: a if a.dtype == dtype else a.astype(dtype), numbers),
+            nests,
+            subnests,
         )  # type: ignore[call-arg]
 
     def explained(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
@@ -126,10 +136,9 @@ class Model:
 
     def mean_price_utility(self, beta: Float[Any, " K1"]) -> Any:
         """The part of δ that is due to price. The income form is no part of δ."""
-        if self.form is LogIncomePrice:
+        if (paid := self.price_term) is None:
             return np.zeros((), beta.dtype)
-        terms = self.linear.loading * PRICE_SCALES[self.form](self.prices)[:, None]
-        return _times(terms.astype(beta.dtype), beta)
+        return _times((self.linear.loading * paid[:, None]).astype(beta.dtype), beta)
 
     def demand(self, parameters: Parameters, quality: Float[Any, " N"]) -> MixedLogit:
         """Demand in every market, with `quality` as the mean utility apart from price."""

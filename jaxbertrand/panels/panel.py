@@ -25,7 +25,7 @@ from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.entries import suggestion
-from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
 from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_chain

@@ -14,13 +14,18 @@ from jaxtyping import Bool, Float
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.measures.cost_recovery import implied_costs
-from jaxbertrand.measures.quantities import firm_profits
+from jaxbertrand.measures.quantities import choice_probabilities, firm_profits
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.layout import Layout
 
 By = Literal["product", "firm", "draw", "market"]
-_KNOWN: dict[Any, By] = {firm_profits: "firm", consumer_surplus: "draw", implied_costs: "product"}
+_KNOWN: dict[Any, By] = {
+    firm_profits: "firm",
+    consumer_surplus: "draw",
+    choice_probabilities: "draw",
+    implied_costs: "product",
+}
 
 
 def runs_over(

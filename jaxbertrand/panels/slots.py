@@ -63,7 +63,11 @@ def to_slots(panel: Contents, name: str, values: Any) -> Any:
     if name in ("costs", "supplier_costs", "retailer_power"):
         return _unless_failed(panel, name, values)
     values = column(panel, name, values)
-    if name == "tax_rate" and inputs.is_concrete(values) and (most := np.max(values)) >= 5:
+    if (
+        name == "tax_rate"
+        and inputs.is_concrete(values)
+        and (most := np.asarray(values).max()) >= 5
+    ):
         inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
     return groups.to_slots(values)
 

@@ -1,10 +1,13 @@
 """A demand model on product and agent tables, as a differentiable function of its parameters."""
 
 import contextlib
+import copy
 import dataclasses
-from collections.abc import Mapping, Sequence
+import functools
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
@@ -23,13 +26,21 @@ from jaxbertrand.tables import reading, reserved
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label
 from jaxbertrand.tables.frames import Renames, Table
-from jaxbertrand.tables.instruments import Estimation
+from jaxbertrand.tables.gmm_terms import Estimation
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.replacing import checked, joined, split_traced, with_columns
 from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes
-from jaxbertrand.tables.terms import Terms, price_form, read_demographics, warn_about_price_copies
+from jaxbertrand.tables.terms import (
+    Design,
+    Terms,
+    price_form,
+    read_demographics,
+    warn_about_price_copies,
+)
 
 
+@jax.tree_util.register_pytree_node_class
 class Specification:
     """Tables read once, so that mean utilities and panels are functions of the parameters alone.
 
@@ -41,7 +52,7 @@ class Specification:
         products: market_ids, firm_ids, prices, the characteristics, and shares if mean utilities
             are to be recovered. Quantities and a market_size may stand for shares. Without
             market_ids there is one market. Optionally product_ids, nesting_ids, subnesting_ids and
-            ownership0, ownership1, ...
+            ownership0, ownership1, ... In a mapping, any column that `replace` takes can be traced.
         agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
             availability0, availability1, ... Without market_ids they are in every market, and
             without weights they count equally. None for plain logit.
@@ -96,7 +107,7 @@ class Specification:
     ) -> None:
         inputs.check_switch("spending", spending)
         self._spending = bool(spending)
-        table = Table("products", products, columns or {})
+        table, traced = split_traced(products, columns or {})
         people = None if agents is None else Table("agents", agents, columns or {})
         formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
         formulas.append(Formula.parse("demographics", demographics, people or table))
@@ -107,7 +118,6 @@ class Specification:
         self._variables |= stated.variables
         reserved.check_columns(table, people, self._variables)
         table, people = fill_in_markets(table, people, self._variables)
-        self._products, self._estimation = table, dataclasses.replace(stated, table=table)
         terms = (
             Terms.parse("linear", linear, table, not stated.absorbed["demand"]),
             Terms.parse("random", random, table),
@@ -123,11 +133,9 @@ class Specification:
         )
 
         layout, by_market = reading.lay_out(table, people)
-        prices = (
-            table.positive("prices", "as a log or a share of spending needs")
-            if form is LogPrice or spending
-            else table.numbers("prices")
-        )
+        self._products, self._estimation = table, dataclasses.replace(stated, table=table)
+        self._agents = None if people is None else (people, by_market)
+        prices = None if table.title("prices") in table.pending else self._read_prices(form)
         warn_about_price_copies(table, terms, layout.products.market)
         self._nodes = _node_names(nodes, labels, table)
         self._demographics: list[str] = []
@@ -173,6 +181,101 @@ class Specification:
             subnests=reading.read_subnests(table),
             spending=self._spending,
         )
+        if traced:
+            first = copy.copy(self)
+            vars(self).clear()
+            vars(self).update(vars(first.replace(**traced)))
+
+    _first: "Specification | None" = None
+    """The specification that read the tables, if this one has other `_columns`."""
+    _columns: Mapping[str, Any] = {}
+
+    @property
+    def prices(self) -> Float[Array, " N"]:
+        """By row."""
+        return self._by_row("prices", lambda: self._with_prices().prices)
+
+    @property
+    def shares(self) -> Float[Array, " N"]:
+        """By row, as fractions."""
+        return self._by_row("shares", lambda: self._with_shares().shares)
+
+    @property
+    def products(self) -> Any:
+        """The product table with its replaced columns: a dictionary if any of them is traced."""
+        return self._products.as_given()
+
+    def replace(self, **columns: ArrayLike) -> "Specification":
+        """A copy with other numbers in some columns of products. They may be traced.
+
+        It takes prices, shares, characteristics and instruments. A matrix given as
+        `demand_instruments` or `supply_instruments` replaces all the excluded ones of that side.
+        Categories, and the scales of terms such as `center(x)`, stay as they were first read.
+        """
+        first = self._first or self
+        labelled = first._estimation.labelled(*(terms.formula for terms in first._model.terms))
+        model = self._with_columns(checked(first._products, first._model.layout, columns, labelled))
+        if "supply_instruments" in columns and first._estimation.supply is None:
+            raise ValueError("supply_instruments need a supply formula.")
+        for side, formula in model._estimation.instruments.items():
+            numbered = (name for name in columns if name.startswith(f"{side}_instruments"))
+            if formula and (unread := sorted(set(numbered) - set(formula.variables))):
+                inputs.warn(f"{unread[0]} is not used, since a formula gives the instruments.")
+        _ = model._model  # It names any number that is at fault.
+        return model
+
+    def _with_columns(self, columns: Mapping[str, Any]) -> "Specification":
+        return self.tree_unflatten(*_parts(self._first or self, joined(self._columns, columns)))
+
+    def tree_flatten(self) -> tuple[Sequence[Any], Any]:
+        structure, leaves = _parts(self._first or self, self._columns)
+        return leaves, structure
+
+    @classmethod
+    def tree_unflatten(cls, structure: Any, leaves: Sequence[Any]) -> "Specification":
+        first, names = structure
+        if not names:
+            return first
+        model, read_anew = object.__new__(cls), ("_products", "_estimation", "_model")
+        vars(model).update({k: v for k, v in vars(first).items() if k not in read_anew})
+        model._first, model._columns = first, dict(zip(names, leaves, strict=True))
+        return model
+
+    @functools.cached_property
+    def _products(self) -> Table:
+        assert self._first is not None
+        return with_columns(self._first._products, self._columns)
+
+    @functools.cached_property
+    def _estimation(self) -> Estimation:
+        assert self._first is not None
+        return self._first._estimation.with_table(self._products, self._columns)
+
+    @functools.cached_property
+    def _model(self) -> Model:
+        assert self._first is not None
+        first, table = self._first._model, self._products
+        awaited = table.pending.get(table.title("prices"), 0) is None
+        prices: Any = None if awaited else self._read_prices(first.form)
+        changed = {table.title(name) for name in self._columns if not table.is_price(name)}
+
+        def design(terms: Terms, old: Design) -> Design:
+            new = terms.read(table) if changed & old.data.keys() else old
+            return (
+                new if awaited else new._replace(data={**new.data, table.title("prices"): prices})
+            )
+
+        shares = None
+        with contextlib.suppress(*[ValueError] * ("shares" not in self._columns)):
+            shares = self._read_shares(first.layout, first.agents.weights)
+        linear, random = map(design, first.terms, (first.linear, first.random))
+        return dataclasses.replace(
+            first, prices=prices, shares=shares, linear=linear, random=random
+        )
+
+    def _by_row(self, name: str, read: Callable[[], Any]) -> Float[Array, "... N"]:
+        values = self._columns[name] if name in self._columns else read()
+        return inputs.to_device(inputs.numbers(name, values, inputs.float_dtype()))
 
     def mean_utilities(
         self,
@@ -234,7 +337,11 @@ class Specification:
             raise ValueError("Give delta or xi, not both.")
         known = {"delta": delta, "xi": xi, "costs": costs, "shadow_costs": shadow_costs}
         policies = self._policies(policies, known)
-        model = self._with_shares(policies["size"]) if delta is None and xi is None else self._model
+        model = (
+            self._with_shares(policies["size"])
+            if delta is None and xi is None
+            else self._with_prices()
+        )
         parameters = self._parameters(beta, sigma, pi, rho, subnest_rho)
         columns: dict[str, Any] = {name: self._column(name, value) for name, value in known.items()}
         return assemble(model, parameters, policies, **columns)
@@ -259,12 +366,24 @@ class Specification:
         for name, header in by_row.items():
             if isinstance(header, str):
                 needed = np.full(table.length, POLICIES[name].blank is None)
-                policies[name] = table.numbers(header, needed=needed)
+                traced = table.pending.get(table.title(header))
+                policies[name] = table.numbers(header, needed) if traced is None else traced
         return policies
+
+    def _with_prices(self) -> Model:
+        if self._model.prices is None:
+            self._products.numbers("prices")  # It says that there is no such column.
+        return self._model
+
+    def _read_prices(self, form: Any) -> Float[Any, " N"]:
+        table = self._products
+        if (form is LogPrice or self._spending) and table.title("prices") not in table.pending:
+            return table.positive("prices", "as a log or a share of spending needs")
+        return table.array("prices")
 
     def _with_shares(self, size: Any = None) -> Model:
         """If no shares were found, reading them again finds them by `size`, or says why not."""
-        model, table = self._model, self._products
+        model, table = self._with_prices(), self._products
         if model.shares is not None:
             return model
         sizes = None
@@ -281,12 +400,14 @@ class Specification:
                 f"A term involves {table.title('shares')!r}, and utility may not depend on shares. "
                 "If that column is something else, add a column 'shares'."
             )
+        if table.title("shares") in table.pending:
+            return table.array("shares")
         return read_shares(table, layout, weights, sizes, self._spending)
 
     def _column(self, name: str, values: Any) -> Float[Array, " N"] | None:
         if values is None:
             return None
-        values = self._products.numbers(values) if isinstance(values, str) else values
+        values = self._products.array(values) if isinstance(values, str) else values
         return self._model.layout.column(name, values, inputs.float_dtype())
 
     def _parameters(self, beta: Any, sigma: Any, pi: Any, rho: Any, subnest_rho: Any) -> Parameters:
@@ -315,6 +436,11 @@ class Specification:
                 )
         sigma = place_sigma(sigma, model.agents.nodes.shape[-1], self._nodes)
         return Parameters(beta, sigma, pi, rho, subnest_rho)
+
+
+def _parts(first: Specification, columns: Mapping[str, Any]) -> tuple[Any, list[Any]]:
+    """What JAX takes as fixed in a specification, and what it traces."""
+    return (first, tuple(columns)), list(columns.values())
 
 
 def _by_term(name: str, given: Any, labels: Sequence[str], table: Table, default: Any) -> list[Any]:

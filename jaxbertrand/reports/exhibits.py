@@ -14,7 +14,7 @@ from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_col
 from jaxbertrand.reports.substitution import substitution_columns
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import collect_warnings
-from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.dataframes import write_table
 
 NAMES = (
     "markets",

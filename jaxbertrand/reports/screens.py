@@ -19,7 +19,7 @@ from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, s
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
-from jaxbertrand.tables.frames import write_table
+from jaxbertrand.tables.dataframes import write_table
 
 INCREASE = 0.05
 

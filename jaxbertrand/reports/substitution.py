@@ -23,7 +23,8 @@ from jaxbertrand.reports.outcomes import Columns, as_panel
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labels import factorize
-from jaxbertrand.tables.frames import Table, write_table
+from jaxbertrand.tables.dataframes import write_table
+from jaxbertrand.tables.frames import Table
 
 
 def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:

@@ -16,7 +16,8 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.labels import label_array
 from jaxbertrand.support.progress import waiting
-from jaxbertrand.tables.frames import Table, write_table
+from jaxbertrand.tables.dataframes import write_table
+from jaxbertrand.tables.frames import Table
 
 _INPUTS = (
     "market_elasticity",

@@ -1,10 +1,10 @@
-"""Solve very many random markets in bounded memory."""
+"""Run very many random replications or markets in bounded memory."""
 
 import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -16,26 +16,27 @@ from tqdm import tqdm
 
 from jaxbertrand.backend.batching import GroupSize, device_mesh, group_size, map_groups
 from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.failures import largest_array, watch_failures
 from jaxbertrand.market.calling import check_single
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import solve_one
 from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.solvers.status import Status
+from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, warn
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Simulation(Printable):
-    """The markets of a Monte Carlo run that have been solved, in order.
+    """The replications or markets of a Monte Carlo run that have finished, in order.
 
     Attributes:
-        summaries: what `summarise` returned, as NumPy arrays with a leading axis. Floats are NaN
-            for failed markets.
-        status: the outcome in each market.
-        requested: the number of markets asked for.
+        summaries: what the function returned, as NumPy arrays with a leading axis. Floats are NaN
+            for those that failed.
+        status: the outcome of each.
+        requested: how many were asked for.
         seed: the data of the key, by which a resumed run is recognised.
 
     Examples:
@@ -65,11 +66,62 @@ class Simulation(Printable):
         return int(np.sum(~self.converged))
 
     def _blocks(self) -> Sequence[Block]:
-        done = (
-            f"{self.finished:,} of {self.requested:,} markets finished, and {self.failures:,} "
-            "failed."
-        )
-        return [done, str(self.status)]
+        done = f"{self.finished:,} of {self.requested:,} {self.status._UNIT}s finished"
+        return [f"{done}, and {self.failures:,} failed.", str(self.status)]
+
+
+class ReplicationStatus(Status):
+    """A `Status` whose sentences are about a whole replication."""
+
+    _UNIT: ClassVar[str] = "replication"
+    _SENTENCES: ClassVar[dict[Code, str]] = {
+        Code.CONVERGED: "Every solve, inversion and estimation converged.",
+        Code.NONFINITE: (
+            "Failed: a solve, an inversion or an estimation did not converge, or every result was "
+            "NaN. For replication i, call function(jax.random.fold_in(key, i)) to see why."
+        ),
+    }
+
+    __hash__ = Status.__hash__
+    __eq__ = Status.__eq__
+    __repr__ = Status.__repr__
+
+
+def replicate(
+    function: Callable[[PRNGKeyArray], Any],
+    key: PRNGKeyArray,
+    count: int,
+    *,
+    chunk_size: int = 20,
+    resume: Simulation | None = None,
+    progress: bool = True,
+    devices: Sequence[jax.Device] | None = None,
+) -> Simulation:
+    """`function(jax.random.fold_in(key, i))` for each i below `count`, compiled once.
+
+    A replication fails if any solve, inversion or estimation in it does, or if all its results are
+    NaN. It is counted, and spoils no other. An interrupt returns what is finished.
+
+    Args:
+        function: takes a random key, and returns a tree of arrays, such as `Estimates`.
+        chunk_size: about how many to run between updates of the progress bar.
+        resume: an earlier result with the same function and key, to go on from.
+        devices: share the replications out among these, such as `jax.devices()`.
+
+    Examples:
+        >>> run = jb.replicate(jax.random.normal, jax.random.key(0), 8, progress=False)
+        >>> print(run.summaries.shape, run.failures)
+        (8,) 0
+    """
+    if not callable(function):
+        raise TypeError(f"function must take a random key, got {type(function).__name__}.")
+
+    def at_once() -> GroupSize:
+        return group_size(largest_array(jax.make_jaxpr(function)(key)), uneven=True)
+
+    group = 1 if _is_cpu(key, devices) else at_once().accelerator
+    run = _Run(_Watched(function), ReplicationStatus, key, group, devices)
+    return run.in_chunks(count, chunk_size, resume, progress)
 
 
 def monte_carlo(
@@ -107,77 +159,141 @@ def monte_carlo(
         >>> print(run.finished, run.failures)
         8 0
     """
-    check_count("count", count)
-    check_count("chunk_size", chunk_size)
     example = jax.eval_shape(make_market, key)
     check_single(example, "monte_carlo", "make_market must return one market.")
     options = Options.parse(example.costs.dtype, solver, rtol, max_steps)
-    mesh = None if devices is None else device_mesh(devices)
-    seed = np.asarray(jax.random.key_data(key))
-    if resume is not None and not np.array_equal(resume.seed, seed):
-        raise ValueError("resume comes from a run with another key; pass the same key to go on.")
-
-    # Each market keeps its place in a vectorised group, so that not even rounding can change.
     sizes = group_size(math.prod(example.demand.shape), options.solver.costly_steps)
-    # Chunks run as they are made, so here the device is known.
-    cpu = next(iter(devices or jnp.asarray(key).devices())).platform == "cpu"
-    group = sizes.cpu if cpu else min(sizes.accelerator, 4096)
-    unit = group * (1 if mesh is None else mesh.size)
-    chunk = unit * -(-min(chunk_size, count) // unit)
-    run = functools.partial(_run_chunk, make_market, summarise, options, key, group, mesh)
-    parts: list[Any] = (
-        [] if resume is None or not resume.finished else [(resume.summaries, resume.status.code)]
-    )
-    done, failures = (0, 0) if resume is None else (resume.finished, resume.failures)
-    with tqdm(total=count, initial=min(done, count), unit="market", disable=not progress) as bar:
-        try:
-            while done < count:
-                first = done - done % unit
-                result = jax.device_get(run(np.arange(first, first + chunk, dtype=np.uint32)))
-                parts.append(_between(result, done - first, count - first))
-                codes = parts[-1][1]
-                done, failures = done + len(codes), failures + int(np.count_nonzero(codes))
-                bar.set_postfix(failed=failures, refresh=False)
-                bar.update(len(codes))
-        except KeyboardInterrupt:
-            warn(
-                f"Interrupted after {done:,} of {count:,} markets. Pass the result as resume to "
-                "go on."
+    group = sizes.cpu if _is_cpu(key, devices) else min(sizes.accelerator, 4096)
+    run = _Run(_Solved(make_market, summarise, options), Status, key, group, devices)
+    return run.in_chunks(count, chunk_size, resume, progress)
+
+
+class _Outcome(NamedTuple):
+    results: Any
+    code: Int[Any, "..."]
+
+
+class _Watched(eqx.Module):
+    function: Callable[[PRNGKeyArray], Any]
+
+    def __call__(self, key: PRNGKeyArray) -> _Outcome:
+        results, failed = watch_failures(self.function, key)
+        results = jax.tree.map(jnp.asarray, results)
+        if floats := list(filter(eqx.is_inexact_array, jax.tree.leaves(results))):
+            failed |= jnp.stack([jnp.isnan(a).all() for a in floats]).all()
+        return _Outcome(results, jnp.where(failed, np.int32(Code.NONFINITE), np.int32(0)))
+
+
+class _Solved(eqx.Module):
+    make_market: Callable[[PRNGKeyArray], Market]
+    summarise: Callable[[Market, Solution], Any]
+    options: Options
+
+    def __call__(self, key: PRNGKeyArray) -> _Outcome:
+        solution = solve_one(market := self.make_market(key), None, self.options)
+        return _Outcome(self.summarise(market, solution), solution.status.code)
+
+
+def _is_cpu(key: PRNGKeyArray, devices: Sequence[jax.Device] | None) -> bool:
+    """Chunks run as they are made, so here the device is known."""
+    return next(iter(devices or jnp.asarray(key).devices())).platform == "cpu"
+
+
+class _Run(NamedTuple):
+    """`one` takes a key. So many of them as are in a `group` are vectorised."""
+
+    one: Callable[[PRNGKeyArray], _Outcome]
+    status: type[Status]
+    key: PRNGKeyArray
+    group: int
+    devices: Sequence[jax.Device] | None
+
+    def in_chunks(
+        self, count: int, chunk_size: int, resume: Simulation | None, progress: bool
+    ) -> Simulation:
+        check_count("count", count)
+        check_count("chunk_size", chunk_size)
+        mesh = None if self.devices is None else device_mesh(self.devices)
+        seed, noun = np.asarray(jax.random.key_data(self.key)), self.status._UNIT
+        if resume is not None and not np.array_equal(resume.seed, seed):
+            raise ValueError(
+                "resume comes from a run with another key; pass the same key to go on."
             )
-    summaries, codes = jax.tree.map(
-        lambda *a: np.concatenate(a)[:count], *parts or [(None, np.zeros(0, int))]
-    )
-    simulation = Simulation(summaries, Status(codes), count, seed)
-    if simulation.failures:
-        warn(
-            f"{simulation.failures:,} of {simulation.finished:,} markets "
-            f"failed.\n{simulation.status}"
-        )
-    return simulation
+        # Each keeps its place in a vectorised group, so that not even rounding can change.
+        unit = self.group * (1 if mesh is None else mesh.size)
+        chunk = unit * -(-min(chunk_size, count) // unit)
+        run = functools.partial(_run_chunk, self.one, self.key, self.group, mesh)
+        done, failures = (0, 0) if resume is None else (resume.finished, resume.failures)
+        parts = [_Outcome(resume.summaries, resume.status.code)] if resume and done else []
+        if parts and done < count:
+            _check_same(parts[0], jax.device_get(run(np.arange(chunk, dtype=np.uint32))))
+        with tqdm(total=count, initial=min(done, count), unit=noun, disable=not progress) as bar:
+            try:
+                while done < count:
+                    first = done - done % unit
+                    result = jax.device_get(run(np.arange(first, first + chunk, dtype=np.uint32)))
+                    parts.append(_between(result, done - first, count - first))
+                    codes = parts[-1].code
+                    done, failures = done + len(codes), failures + int(np.count_nonzero(codes))
+                    bar.set_postfix(failed=failures, refresh=False)
+                    bar.update(len(codes))
+            except KeyboardInterrupt:
+                warn(
+                    f"Interrupted after {done:,} of {count:,} {noun}s. Pass the result as resume "
+                    "to go on."
+                )
+        summaries, codes = _between(_joined(parts), 0, count)
+        simulation = Simulation(summaries, self.status(codes), count, seed)
+        if simulation.failures:
+            warn(
+                f"{simulation.failures:,} of {simulation.finished:,} {noun}s "
+                f"failed.\n{simulation.status}"
+            )
+        return simulation
 
 
 def _between(tree: Any, start: int, stop: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[start:stop], tree)
 
 
+def _check_same(earlier: _Outcome, again: _Outcome) -> None:
+    """Warn unless the first results of an `earlier` run have come out `again`."""
+    shared = min(len(earlier.code), len(again.code))
+    both = _joined([_between(outcome, 0, shared) for outcome in (earlier, again)])
+    solved = (both.code[:shared] == 0) & (both.code[shared:] == 0)
+    for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(both.results)):
+        old, new = leaf[:shared][solved], leaf[shared:][solved]
+        if not np.allclose(new, old, 1e-3, 1e-6, equal_nan=True):
+            return warn(
+                "This function gives other results than the run to resume, and the two are mixed."
+            )
+
+
+def _joined(parts: Sequence[_Outcome]) -> _Outcome:
+    """Arrays are matched by their paths, since each trace of `Estimates` is a tree of its own."""
+    if not parts:
+        return _Outcome(None, np.zeros(0, int))
+    paths = [[path for path, _ in jax.tree.leaves_with_path(part)] for part in parts]
+    if paths[0] != paths[-1]:
+        raise ValueError("resume comes from a run whose function returned something else.")
+    columns = zip(*map(jax.tree.leaves, parts), strict=True)
+    return jax.tree.unflatten(jax.tree.structure(parts[-1]), map(np.concatenate, columns))
+
+
 @functools.partial(program, jit=eqx.filter_jit)
 def _run_chunk(
-    make_market: Callable[[PRNGKeyArray], Market],
-    summarise: Callable[[Market, Solution], Any],
-    options: Options,
+    one: Callable[[PRNGKeyArray], _Outcome],
     key: PRNGKeyArray,
     group: int,
     mesh: Mesh | None,
     numbers: Int[np.ndarray, " n"],
-) -> tuple[Any, Int[Array, " n"]]:
-    def one(number: Int[Array, ""]) -> tuple[Any, Int[Array, ""]]:
-        market = make_market(jax.random.fold_in(key, number))
-        solution = solve_one(market, None, options)
+) -> _Outcome:
+    def marked(number: Int[Array, ""]) -> _Outcome:
+        results, code = one(jax.random.fold_in(key, number))
 
         def mark(leaf: Any) -> Any:
-            inexact = eqx.is_inexact_array(leaf)
-            return jnp.where(solution.converged, leaf, np.nan) if inexact else leaf
+            return jnp.where(code == 0, leaf, np.nan) if eqx.is_inexact_array(leaf) else leaf
 
-        return jax.tree.map(mark, summarise(market, solution)), solution.status.code
+        return _Outcome(jax.tree.map(mark, results), code)
 
-    return map_groups(one, numbers, GroupSize(group, group), mesh)
+    return map_groups(marked, numbers, GroupSize(group, group), mesh)

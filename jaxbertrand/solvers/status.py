@@ -88,6 +88,7 @@ class Status(eqx.Module):
     INFEASIBLE: ClassVar[Code] = Code.INFEASIBLE
     INTERRUPTED: ClassVar[Code] = Code.INTERRUPTED
 
+    _UNIT: ClassVar[str] = "market"
     _SENTENCES: ClassVar[dict[Code, str]] = _SENTENCES
 
     @property

@@ -78,7 +78,7 @@ class Writer(_Walk):
     def _object(self, name: str, entry: Entry, value: Any) -> list[Any]:
         if missing := unsaved_attributes(entry, value):
             raise TypeError(f"the format has no place for {name}.{min(missing)}")
-        written = {}
+        written, value = {}, entry.prepare(value)
         for key, field in entry.fields.items():
             with self._inside(name, key):
                 content = field.write(getattr(value, field.attribute))

@@ -34,8 +34,8 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.storage import consistency
 from jaxbertrand.support.labels import Labels
+from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.formulas import Formula
-from jaxbertrand.tables.frames import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.terms import Design, Terms
 from jaxbertrand.verdicts.verdict import Verdict
@@ -68,12 +68,14 @@ class Entry:
     Attributes:
         check: raises if the fields, by their names in the file, do not fit together.
         derived: the attributes that are not saved, each as a function of those fields.
+        prepare: gives the object that is written in place of one.
     """
 
     kind: type
     fields: dict[str, Field]
     check: Callable[[Any], None] = lambda saved: None
     derived: Mapping[str, Callable[[Any], Any]] = dataclasses.field(default_factory=dict)
+    prepare: Callable[[Any], Any] = lambda value: value
 
 
 def fields(**types: Any) -> dict[str, Field]:
@@ -343,12 +345,16 @@ SCHEMA = {
             xi=Array,
             omega=Array | None,
             quality=Field(Array, "_quality"),
+            explained_costs=Field(Array | None, "_explained_costs"),
+            matched=Field(Array, "_matched"),
             statistic=Field(Array, "_statistic"),
             held=Field(Array, "_held"),
             search=Field(Search, "_search"),
             policies=Field(dict, "_policies"),
+            model=Field(Model, "_data", write=lambda data: getattr(data, "_model", data)),
             origin=Field(Origin, "_origin"),
         ),
+        prepare=Estimates._saved,
     ),
     "EstimationStatus": Entry(EstimationStatus, fields(code=Array)),
     "Search": Entry(
@@ -359,7 +365,15 @@ SCHEMA = {
     ),
     "Origin": Entry(
         Origin,
-        fields(model=Model, vector=Vector, steps=int, moments=int, clustered=bool, notes=Sequence),
+        fields(
+            vector=Vector,
+            steps=int,
+            moments=int,
+            clustered=bool,
+            matched=Sequence,
+            changes=Field(type(None), write=lambda function: None),
+            notes=Sequence,
+        ),
     ),
     "Vector": Entry(
         Vector,

@@ -1,5 +1,7 @@
 """Labels of any type, as integers that JAX can trace."""
 
+import contextlib
+import functools
 import os
 import re
 import unicodedata
@@ -34,6 +36,16 @@ def is_blank(label: Any) -> bool:
         return True
 
 
+def first_blank(labels: np.ndarray) -> int | None:
+    """The position of the first blank in the flattened `labels`, if there is one."""
+    if labels.dtype.kind in "biu":
+        return None
+    with contextlib.suppress(TypeError):  # Some cells cannot be hashed.
+        if not any(map(is_blank, set(labels.ravel().tolist()))):
+            return None
+    return next((k for k, label in enumerate(labels.flat) if is_blank(label)), None)
+
+
 def as_list(labels: Any) -> list[Any]:
     """None, one label or several, as a list."""
     if labels is None:
@@ -45,7 +57,8 @@ def label_array(labels: Any) -> np.ndarray:
     """`labels` as an array, without NumPy's habit of turning a mixed list into text."""
     if not isinstance(labels, list | tuple):
         return np.asarray(labels)
-    if any(isinstance(label, tuple) for label in labels):
+    kinds = set(map(type, labels))
+    if kinds == {str} or any(issubclass(kind, tuple) for kind in kinds):
         return np.fromiter(labels, object, len(labels))
     array = np.asarray(labels)
     return array if array.dtype.kind in "biuf" else np.array(labels, object)
@@ -54,11 +67,11 @@ def label_array(labels: Any) -> np.ndarray:
 def factorize(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, "..."]]:
     """The distinct labels in sorted order, and the position of each label among them."""
     array = label_array(labels)
-    if array.dtype.kind not in "biu":
-        for position, label in enumerate(array.flat):
-            if is_blank(label):
-                place = ", ".join(map(str, np.unravel_index(position, array.shape)))
-                raise ValueError(f"{name}[{place}] is missing ({label!r}); expected a label.")
+    if (position := first_blank(array)) is not None:
+        place = ", ".join(map(str, np.unravel_index(position, array.shape)))
+        raise ValueError(
+            f"{name}[{place}] is missing ({array.flat[position]!r}); expected a label."
+        )
     if array.dtype != object:
         distinct, codes = np.unique(array, return_inverse=True)
         return distinct, codes.reshape(array.shape)
@@ -150,6 +163,7 @@ def _within_slips(first: str, second: str, slips: int) -> bool:
     return any(_within_slips(*rest, slips - 1) for rest in rests)
 
 
+@functools.lru_cache(2**12)
 def _skeleton(label: str) -> str:
     """A label without the case, accents, punctuation, doubled letters or legal form in it."""
     text = unicodedata.normalize("NFKD", label).casefold().strip()

@@ -124,10 +124,10 @@ class Evaluator:
                 )
             case ast.Call():
                 return self._call(node)
-            case ast.Attribute() if _path(node) in _CONSTANTS | _CONTRASTS:
-                return _look_up(_path(node))
+            case ast.Attribute() if function_name(node) in _CONSTANTS | _CONTRASTS:
+                return _look_up(function_name(node))
         if not self._trusted:
-            raise _unlisted(_path(node) or type(node).__name__)
+            raise _unlisted(function_name(node) or type(node).__name__)
         return self._unlisted(node)
 
     def _unlisted(self, node: ast.expr) -> Any:
@@ -171,6 +171,10 @@ class Evaluator:
         self._pay(values, may_be_text=isinstance(sign, ast.Add))
         if not self._trusted:  # A list times a number would be repeated.
             values = tuple(np.array(v) if isinstance(v, list | tuple) else v for v in values)
+        if isinstance(sign, ast.Add | ast.Sub | ast.USub):  # A comparison counts as 0 or 1.
+            values = tuple(
+                v * 1.0 if getattr(v, "dtype", None) == np.dtype(bool) else v for v in values
+            )
         grows = isinstance(sign, ast.Pow | ast.LShift) and all(isinstance(v, int) for v in values)
         if grows and values[1] > 1024 and abs(values[0]) > isinstance(sign, ast.Pow):
             raise ValueError("a power in it is too large for any number.")
@@ -188,7 +192,7 @@ class Evaluator:
         return _OPERATORS[type(sign)](left, right)
 
     def _call(self, node: ast.Call) -> Any:
-        name, owner = _path(node.func), []
+        name, owner = function_name(node.func), []
         if not name and isinstance(node.func, ast.Attribute):
             name, owner = f".{node.func.attr}", [self(node.func.value)]
         if not self._trusted and name not in {*_MOST_ARGUMENTS, *_TRANSFORMS, *_CONTRASTS}:
@@ -253,10 +257,10 @@ class Evaluator:
         self._budget.spend(cells * (1 + longest // 16), max(copies, 1))
 
 
-def _path(node: ast.expr) -> str:
+def function_name(node: ast.expr) -> str:
     """A function's name such as "np.log", and nothing for an attribute of anything computed."""
     if isinstance(node, ast.Attribute):
-        return (owner := _path(node.value)) and f"{owner}.{node.attr}"
+        return (owner := function_name(node.value)) and f"{owner}.{node.attr}"
     return node.id if type(node) is ast.Name else ""
 
 

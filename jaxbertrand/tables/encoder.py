@@ -4,16 +4,21 @@ formulaic expands the operators between factors, and codes categories and intera
 only stand-ins for the factors and then their values, so it has nothing to evaluate.
 """
 
+import ast
 import math
 import re
 import warnings
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.support.inputs import float_dtype
 from jaxbertrand.tables.arithmetic import Budget, Evaluator, Refused
+from jaxbertrand.tables.factors import column_name
 from jaxbertrand.tables.formulas import Formula, Variables, shown_label
+from jaxbertrand.tables.tracing import TracingEvaluator
 
 _MOST_TERMS, _MOST_FACTORS = 2500, 6
 """Limits on a formula from a file: its terms once multiplied out, and the factors in one."""
@@ -28,10 +33,12 @@ class Encoder:
     def __init__(
         self, formula: Formula, reference: Variables, length: int, intercept: bool = True
     ) -> None:
-        self._formula, self._spec = formula, None
+        self._formula = formula
+        self._spec: Any = None
         self.labels: list[str] = []
         self.reads: list[set[str]] = []
         self._order: list[int] = []
+        self._factors: list[list[str]] = []
         self._states: dict[Any, Any] = {}
         if formula.text == "0":
             return
@@ -42,49 +49,95 @@ class Encoder:
             self._terms = _terms(formula)
         used = (f.expr for term in self._terms for f in term.factors if f.expr in factors)
         self._trees = {text: factors[text].tree for text in used}
-        # Lower-order terms claim their categories first, but columns follow the written order.
-        by_degree = formulaic.SimpleFormula(self._terms, _ordering="degree")
-        self._spec = self._apply(by_degree, reference, length).model_spec
-        written = self._terms
+        values, written = self._evaluate(reference, length, {}), self._terms
         if not formula.text.startswith("0 + "):
             written = sorted(written, key=lambda term: term.degree > 0)
-        indices, names = self._spec.term_indices, self._spec.column_names
+        literals = {f.expr for term in written for f in term.factors if f.expr not in factors}
+        if literals - {"1"} or not all(_is_column(v, length) for v in values.values()):
+            # Lower-order terms claim their categories first, but columns follow the written order.
+            by_degree = formulaic.SimpleFormula(self._terms, _ordering="degree")
+            self._spec = self._expand(by_degree, values, length).model_spec
         for term in (term for term in written if intercept or term.degree > 0):
-            reads = {
-                v for f in term.factors if f.expr in factors for v in factors[f.expr].variables
-            }
-            for column in indices[term]:
-                self._order.append(column)
-                self.labels.append(shown_label(names[column]))
-                self.reads.append(reads)
+            texts = [f.expr for f in term.factors if f.expr in factors]
+            names = [":".join(texts) or "Intercept"]
+            if self._spec is not None:
+                self._order += (columns := self._spec.term_indices[term])
+                names = [self._spec.column_names[column] for column in columns]
+            self.labels += map(shown_label, names)
+            self.reads += [{name for text in texts for name in factors[text].variables}] * len(
+                names
+            )
+            self._factors += [texts] * len(names)
 
-    def __call__(self, variables: Variables, length: int) -> Float[np.ndarray, "N K"]:
-        if self._spec is None:
-            return np.zeros((length, 0))
-        matrix = self._apply(self._spec, variables, length)
+    @property
+    def scaled(self) -> set[str | None]:
+        """The variables from which a transform such as `center` took its scale."""
+        return {column_name(part) for call in self._states for part in ast.walk(call)}
+
+    def with_traced(
+        self, variables: Variables, traced: Variables, length: int
+    ) -> Float[Any, "N K"]:
+        """The columns if some variables are `traced`. Each is linear in each of its factors."""
+        import pandas as pd
+
+        trees = {
+            text: tree
+            for text, tree in self._trees.items()
+            if any(column_name(part) in traced for part in ast.walk(tree))
+        }
+        plain = Evaluator(pd.DataFrame(dict(variables)), self._states, Budget(unlimited=True))
         with self._formula.explaining_errors():
+            values = {text: TracingEvaluator(traced, plain)(tree) for text, tree in trees.items()}
+        rest = self(variables, length, dict.fromkeys(trees, np.ones(length)))
+        parts = zip(rest.T.astype(float_dtype()), self._factors, strict=True)
+        columns = [math.prod([values[f] for f in fs if f in values], start=c) for c, fs in parts]
+        return jnp.stack(columns, axis=1)
+
+    def __call__(
+        self, variables: Variables, length: int, known: Variables | None = None
+    ) -> Float[np.ndarray, "N K"]:
+        """`known` has the values of any factors that are not to be computed."""
+        if self._formula.text == "0":
+            return np.zeros((length, 0))
+        values = self._evaluate(variables, length, known or {})
+        matrix: Any = None if self._spec is None else self._expand(self._spec, values, length)
+        with self._formula.explaining_errors(), np.errstate(all="ignore"):
+            if matrix is None and all(_is_column(value, length) for value in values.values()):
+                numbers = {text: np.asarray(value, float) for text, value in values.items()}
+                columns = [
+                    math.prod(map(numbers.__getitem__, texts), start=np.ones(length))
+                    for texts in self._factors
+                ]
+                return np.array(columns).reshape(-1, length).T
             if np.iscomplexobj(matrix) or np.ndim(matrix) != 2 or len(matrix) != length:
                 raise ValueError("each term must give a real number for each row.")
             return np.asarray(matrix, float)[:, self._order]
 
-    def _apply(self, spec: Any, variables: Variables, length: int) -> Any:
-        import formulaic
+    def _evaluate(self, variables: Variables, length: int, known: Variables) -> dict[str, Any]:
         import pandas as pd
 
         budget = Budget(unlimited=self._formula.trusted)
+        with self._formula.explaining_errors(), np.errstate(all="ignore"):
+            frame = pd.DataFrame(dict(variables), index=range(length))
+            evaluate = Evaluator(frame, self._states, budget)
+            values = {k: known[k] if k in known else evaluate(t) for k, t in self._trees.items()}
+            if not budget.unlimited:
+                self._pay_for_columns(values, length, budget)
+        return values
+
+    def _expand(self, spec: Any, values: dict[str, Any], length: int) -> Any:
+        import formulaic
+        import pandas as pd
+
         with (
             self._formula.explaining_errors(),
             np.errstate(all="ignore"),
             warnings.catch_warnings(),
         ):
             warnings.simplefilter("error", formulaic.errors.DataMismatchWarning)
-            frame = pd.DataFrame(dict(variables), index=range(length))
-            evaluate = Evaluator(frame, self._states, budget)
-            values = {text: evaluate(tree) for text, tree in self._trees.items()}
-            if not budget.unlimited:
-                self._pay_for_columns(values, length, budget)
+            rows = pd.DataFrame(index=range(length))
             return formulaic.model_matrix(
-                spec, frame[[]], context=values, output="numpy", na_action="ignore"
+                spec, rows, context=values, output="numpy", na_action="ignore"
             )
 
     def _pay_for_columns(self, values: dict[str, Any], length: int, budget: Budget) -> None:
@@ -97,6 +150,12 @@ class Encoder:
             parts = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
             columns = math.prod(part.columns for part in parts)
             budget.spend(max(length, 16 * sum(part.label for part in parts)), columns)
+
+
+def _is_column(value: Any, length: int) -> bool:
+    """Whether a factor is a plain number in each row. Products of such need no formulaic."""
+    dtype = None if hasattr(value, "__formulaic_metadata__") else getattr(value, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind in "fiu" and value.shape == (length,)
 
 
 class _Size(NamedTuple):

@@ -13,16 +13,17 @@ from jaxbertrand.tables.formulas import normal_label
 from jaxbertrand.tables.frames import Table
 
 
-def read_beta(value: Any, terms: Sequence[str], table: Table) -> Float[Any, " K1"]:
-    """A coefficient for each linear term."""
-    if (given := entries("beta", value)) is not None:
+def read_beta(
+    value: Any, terms: Sequence[str], table: Table, name: str = "beta", kind: str = "linear"
+) -> Float[Any, " K1"]:
+    """A coefficient for each term of this `kind`."""
+    if (given := entries(name, value)) is not None:
         given = as_vector(given)
-        value = _arrange("beta", given, [terms], table)
+        value = _arrange(name, given, [terms], table)
         named = {normal_label(key[0], table) for key in given}
         if faults := [term for term in terms if normal_label(term, table) not in named]:
-            term = faults[0]
-            raise ValueError(f"beta has no entry for the linear term {term!r}.")
-    return _checked("beta", value, f"one for each linear term ({_names(terms)})", (len(terms),))
+            raise ValueError(f"{name} has no entry for the {kind} term {faults[0]!r}.")
+    return _checked(name, value, f"one for each {kind} term ({_names(terms)})", (len(terms),))
 
 
 def read_sigma(value: Any, terms: Sequence[str], table: Table) -> Float[Any, "K2 K2"]:

@@ -1,10 +1,9 @@
-"""Read columns from a user's table, and write results back in the same kind of table."""
+"""Read columns from a user's table."""
 
 import contextlib
 import copy
 import decimal
 import functools
-import importlib.util
 import numbers
 import re
 import unicodedata
@@ -17,9 +16,17 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.entries import finder, suggestion
-from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.labels import as_list, factorize, is_blank, label_array, lookalikes
+from jaxbertrand.support.inputs import is_concrete, warn
+from jaxbertrand.support.labels import (
+    as_list,
+    factorize,
+    first_blank,
+    is_blank,
+    label_array,
+    lookalikes,
+)
 from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.tables.dataframes import series_index, write_table
 from jaxbertrand.tables.headers import SALES_HEADERS, SHEET_HEADERS, AmbiguousHeader, Headers
 from jaxbertrand.tables.numerals import has_mark, is_numeral, read_numerals, readings
 
@@ -42,18 +49,15 @@ def row_name(index: Any, row: int, product: Any = None) -> str:
     return place if is_blank(product) else f"{product!r} ({place})"
 
 
-def series_index(values: Any) -> Any:
-    """The index of a pandas series or frame, and None for anything else."""
-    native = nw.from_native(values, allow_series=True, pass_through=True)
-    return nw.maybe_get_index(native) if isinstance(native, nw.Series | nw.DataFrame) else None
-
-
 class Table:
     """A dataframe, a mapping of columns or a NumPy record array, read with precise errors.
 
     `renamed` maps the default name of a column to its name in this table, or to the names of
-    several that make up a label. The named levels of a pandas index count as columns.
+    several that make up a label. The named levels of a pandas index count as columns. `pending` has
+    the columns whose numbers cannot be read: traced ones, and None for those that are yet to come.
     """
+
+    pending: Mapping[str, Any] = {}
 
     def __init__(self, name: str, table: Any, renamed: Renames) -> None:
         self.name = name
@@ -125,9 +129,30 @@ class Table:
             native.attrs = dict(self.attrs)
         return Table(self.name, native, self.renames)
 
+    def as_given(self) -> Any:
+        """The table in the user's own kind, or as a dictionary if a column is traced."""
+        traced = {title: values for title, values in self.pending.items() if values is not None}
+        levels = () if self.from_file else getattr(self.index, "names", ())
+        columns = {k: _as_array(v) for k, v in self.columns.items() if traced or k not in levels}
+        return columns | traced if traced else write_table(columns, self.backend, self.index)
+
+    def with_columns(self, changes: Mapping[str, Any], dropped: Iterable[str] = ()) -> "Table":
+        """A copy with these columns added or replaced. Each may be traced, or None."""
+        table, new = copy.copy(self), {self.title(name): v for name, v in changes.items()}
+        gone = {*new, *map(self.title, dropped)}
+        table.columns = {k: v for k, v in self.columns.items() if k not in gone}
+        pending = {k: v for k, v in self.pending.items() if k not in gone}
+        for title, values in new.items():
+            if values is not None and is_concrete(values):
+                table.columns[title] = np.asarray(values)
+            else:
+                pending[title] = values
+        table.pending, table.headers = pending, Headers(self.name, [*table.columns, *pending])
+        return table
+
     def _add(self, title: str, values: Any) -> None:
         self.columns = self.columns | {title: values}
-        self.headers = Headers(self.name, self.columns)
+        self.headers = Headers(self.name, [*self.columns, *self.pending])
 
     def _joined(self, parts: Sequence[str]) -> list[Any]:
         for part in parts:
@@ -183,7 +208,7 @@ class Table:
 
     def has(self, column: str) -> bool:
         try:
-            return self.title(column) in self.columns
+            return self.title(column) in self.columns or self.title(column) in self.pending
         except AmbiguousHeader:  # That is an error only if the column is read.
             return True
 
@@ -252,7 +277,9 @@ class Table:
         return ValueError(self.remark(column, row, *cause))
 
     def _cells(self, column: str) -> np.ndarray:
-        if not self.has(column):
+        if self.pending.get(self.title(column)) is not None:
+            raise ValueError(f"{self.name} column {column!r} is traced, but its values are needed.")
+        if self.title(column) not in self.columns:
             raise refusal(
                 Argument(self.name),
                 f" has no column {self.title(column)!r}."
@@ -261,7 +288,12 @@ class Table:
                 Argument("columns", {column: "HEADER"}),
                 ".",
             )
-        return _as_array(self.columns[self.title(column)])
+        return self._converted(self.title(column))
+
+    def _converted(self, title: str) -> np.ndarray:
+        if isinstance(self.columns[title], nw.Series):  # Each conversion takes long.
+            self.columns[title] = _as_array(self.columns[title])
+        return _as_array(self.columns[title])
 
     def _values(self, column: str) -> np.ndarray:
         array = self._cells(column)
@@ -283,6 +315,11 @@ class Table:
             raise self.fault(column, row, f"the cell is {cause}; expected a finite number")
         return values
 
+    def array(self, column: str) -> Float[Any, " N"]:
+        """As `numbers`, but the column may be traced."""
+        traced = self.pending.get(self.title(column))
+        return self.numbers(column) if traced is None else traced
+
     def legible(self, column: str) -> Float[np.ndarray, " N"]:
         """A column's numbers, with NaN for each cell that is none. It refuses nothing."""
         with contextlib.suppress(ValueError):
@@ -302,7 +339,7 @@ class Table:
 
     def unit(self, column: str) -> str:
         """The currency or the "%" that a column's cells are written with, if any."""
-        return self._numbers(column)[1]
+        return "" if self.title(column) in self.pending else self._numbers(column)[1]
 
     def _numbers(self, column: str) -> tuple[Float[np.ndarray, " N"], str]:
         values, unit = self._values(column), self.attrs.get(UNITS, {}).get(self.title(column), "")
@@ -340,9 +377,12 @@ class Table:
     def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:
         """The columns that hold numbers."""
         found = {}
-        for title, values in self.columns.items():
+        for title in self.columns:
             with contextlib.suppress(ValueError):
-                cells = _as_array(values)
+                cells = self._converted(title)
+                if cells.dtype.kind in "biuf" and cells.ndim == 1:
+                    found[title] = cells.astype(float, copy=False)
+                    continue
                 if cells.dtype.kind not in "biuf":  # Its first cell rules out most text at once.
                     read_numerals({0: str(cells[0])}, lambda *_: ValueError())
                 found[title] = Table(self.name, {title: cells}, {})._numbers(title)[0].astype(float)
@@ -354,17 +394,21 @@ class Table:
             wide = self._cells(name).reshape(self.length, -1)
             parts = {f"{name}{k}": wide[:, k] for k in range(wide.shape[1])}
         else:
-            stem = re.compile(re.escape(self.title(name)) + r"(\d+)", re.IGNORECASE)
-            found = {int(match[1]) for title in self.columns if (match := stem.fullmatch(title))}
-            found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
-            parts = {
-                f"{name}{k}": self._cells(f"{name}{k}") for k in range(max(found, default=-1) + 1)
-            }
+            parts = {part: self._cells(part) for part in self.numbered_names(name)}
         if not parts:
             return None
         table = Table(self.name, parts, {})
         table.index = self.index
         return table
+
+    def numbered_names(self, name: str) -> list[str]:
+        """name0, name1 and so on, up to the last that the table has."""
+        stem = re.compile(re.escape(self.title(name)) + r"(\d+)", re.IGNORECASE)
+        found = {
+            int(m[1]) for title in (*self.columns, *self.pending) if (m := stem.fullmatch(title))
+        }
+        found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
+        return [f"{name}{k}" for k in range(max(found, default=-1) + 1)]
 
     def matrix(
         self, name: str, needed: Bool[np.ndarray, "N J"], at_least: bool = False
@@ -391,9 +435,8 @@ class Table:
     def labels(self, column: str) -> tuple[np.ndarray, Int[np.ndarray, " N"]]:
         """A column's distinct labels in sorted order, and each row's position among them."""
         values = self._values(column)
-        if values.dtype.kind not in "biu" and any(blank := list(map(is_blank, values))):
-            cause = "the cell is blank (missing); expected a label"
-            raise self.fault(column, blank.index(True), cause)
+        if (row := first_blank(values)) is not None:
+            raise self.fault(column, row, "the cell is blank (missing); expected a label")
         names, codes = factorize(column, values)
         spellings: dict[str, Any] = {}
         for code, name in enumerate(names.tolist()):
@@ -406,9 +449,12 @@ class Table:
 
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:
         """Two rows with the same `keys`, or by default the same cells throughout."""
-        cells = keys or list(map(_as_array, self.columns.values()))
-        first: dict[str, int] = {}
-        for row, key in enumerate(zip(*(column.tolist() for column in cells), strict=True)):
+        cells = keys or list(map(self._converted, self.columns))
+        rows, first = np.arange(self.length), dict[str, int]()
+        if plain := [c for c in cells if c.ndim == 1 and c.dtype.kind in "biuf"]:
+            _, twins, counts = np.unique(row_hashes(plain), return_inverse=True, return_counts=True)
+            rows = rows[counts[twins] > 1]
+        for row, *key in zip(rows.tolist(), *(c[rows].tolist() for c in cells), strict=True):
             if first.setdefault(repr(key), row) != row:
                 return first[repr(key)], row
         return None
@@ -421,22 +467,15 @@ def _as_array(values: Any) -> np.ndarray:
     return label_array(values)
 
 
+def row_hashes(columns: Iterable[np.ndarray]) -> Any:
+    """A number for each row, which is the same for rows with the same numbers."""
+    total: Any = np.uint64(0)
+    for column in columns:
+        bits = (column.astype(float) + 0.0).view(np.uint64)
+        total = (total ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+    return total
+
+
 def spelling(label: Any) -> str:
     """A label as it looks on the page."""
     return unicodedata.normalize("NFC", str(label)).strip()
-
-
-def write_table(columns: Mapping[str, np.ndarray], backend: Any, index: Any = None) -> Any:
-    """A table of the user's kind; if that is unknown, pandas when installed, else a dictionary."""
-    if backend is None:
-        backend = "pandas" if importlib.util.find_spec("pandas") else dict
-    if backend is dict:
-        return dict(columns)
-    data = {key: c.tolist() if c.dtype == object else c for key, c in columns.items()}
-    if not nw.Implementation.from_backend(backend).is_pandas_like():
-        for key, column in data.items():  # Typed columns cannot hold labels of several types.
-            kinds = {type(c) for c in column if c is not None} if isinstance(column, list) else ()
-            if len(kinds) > 1 or tuple in kinds:
-                data[key] = [None if cell is None else str(cell) for cell in column]
-    table = nw.from_dict(data, backend=backend).to_native()
-    return table if index is None or series_index(table) is None else table.set_axis(index)

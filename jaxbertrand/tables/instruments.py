@@ -1,104 +1,187 @@
-"""The parts of a specification that only estimation reads: supply, instruments, fixed effects."""
+"""The usual instruments, from a product table. Each is an (N, M) array in the table's row order.
 
-import dataclasses
-import re
+In a mapping of columns the characteristics and prices may be traced. Nothing here is J × J.
+"""
+
+import itertools
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 
 from jaxbertrand.estimation.fixed_effects import Effect
+from jaxbertrand.support import inputs
+from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.formulas import Formula
-from jaxbertrand.tables.frames import Table
-from jaxbertrand.tables.terms import Columns, read_columns
+from jaxbertrand.tables.frames import Renames
+from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.replacing import read_traced
+from jaxbertrand.tables.terms import read_columns
 
-SideName = Literal["demand", "supply"]
-_COSTS_TYPES = ("linear", "log")
+__all__ = ["blp", "differentiation", "hausman"]
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Estimation:
-    """Formulas and column names by side. Their columns are read when they are needed."""
+def blp(
+    products: Any, terms: str | Sequence[str], *, columns: Renames | None = None
+) -> Float[Any, "N 2*K"]:
+    """Each term's sum over the firm's other products in the market, and then over its rivals'.
 
-    table: Table
-    supply: Formula | None
-    costs_type: str
-    instruments: dict[SideName, Formula | None]
-    absorbed: dict[SideName, list[str]]
+    These are the instruments of Berry, Levinsohn and Pakes (1995). A constant counts products.
 
-    @classmethod
-    def parse(
-        cls,
-        table: Table,
-        absorb: str | Sequence[str] | None,
-        instruments: str | Sequence[str] | None,
-        supply: str | Sequence[str] | None,
-        costs_type: str,
-        supply_instruments: str | Sequence[str] | None,
-        supply_absorb: str | Sequence[str] | None,
-    ) -> "Estimation":
-        if costs_type not in _COSTS_TYPES:
-            raise ValueError(f"costs_type must be one of {_COSTS_TYPES}, got {costs_type!r}.")
-        of_supply = supply_instruments is not None or supply_absorb is not None
-        if supply is None and (of_supply or costs_type != "linear"):
-            raise ValueError(
-                "costs_type, supply_instruments and supply_absorb need a supply formula."
+    Args:
+        products: market_ids, firm_ids and the characteristics.
+        terms, columns: a formula or a list of terms, and other names for columns, as in
+            `Specification`.
+
+    Examples:
+        >>> table = {"firm_ids": ["A", "A", "B"], "x": [1.0, 2.0, 4.0]}
+        >>> print(jb.instruments.blp(table, ["x"]))
+        [[2. 4.]
+         [1. 4.]
+         [0. 3.]]
+    """
+    x, market, firm = _read(products, terms, columns)
+    own = _totals(firm, x)
+    return inputs.array_module(x).hstack([own - x, _totals(market, x) - own])
+
+
+def differentiation(
+    products: Any,
+    terms: str | Sequence[str],
+    *,
+    version: Literal["local", "quadratic"] = "local",
+    interact: bool = False,
+    columns: Renames | None = None,
+) -> Float[Any, "N M"]:
+    """Gandhi and Houde's measures of how near the firm's other products are, and then its rivals'.
+
+    Args:
+        products, terms, columns: as in `blp`. A constant gives only zeros, so start with "0 +".
+        version: "local" counts the products whose difference in a term is less than the standard
+            deviation of all such differences. "quadratic" sums the squared differences.
+        interact: whether to take each term times the difference in every term, as PyBLP does.
+
+    Examples:
+        >>> table = {"firm_ids": ["A", "A", "B"], "x": [1.0, 2.0, 4.0]}
+        >>> print(jb.instruments.differentiation(table, ["x"], version="quadratic").round(3))
+        [[ 1.  9.]
+         [ 1.  4.]
+         [ 0. 13.]]
+    """
+    if version not in ("local", "quadratic"):
+        raise ValueError(f"version must be 'local' or 'quadratic', got {version!r}.")
+    inputs.check_switch("interact", interact)
+    x, market, firm = _read(products, terms, columns)
+    if market.counts.max() < 2:
+        raise ValueError("Every market has one product, so there are no differences between any.")
+    xp, count = inputs.array_module(x), x.shape[1]
+    if version == "quadratic":
+        pairs = itertools.combinations_with_replacement(range(count), 2)
+        a, b = np.array([(k, m) for k, m in pairs if interact or k == m]).T
+        own, everyone = (_cross_differences(group, x[:, a], x[:, b]) for group in (firm, market))
+    else:
+        others = np.sum(market.counts * (market.counts - 1))
+        reach = xp.sqrt(_cross_differences(market, x, x).sum(axis=0) / others)
+        own, everyone = (
+            xp.hstack(
+                [_near(group, x[:, k], reach[k], x if interact else None) for k in range(count)]
             )
-
-        def formula(name: str, terms: str | Sequence[str] | None) -> Formula | None:
-            return None if terms is None else Formula.parse(name, terms, table)
-
-        costs = formula("supply", supply)
-        if costs is not None and any(map(table.is_price, costs.variables)):
-            raise ValueError("supply involves prices; marginal cost may not depend on them.")
-        return cls(
-            table,
-            costs,
-            costs_type,
-            {
-                "demand": formula("instruments", instruments),
-                "supply": formula("supply_instruments", supply_instruments),
-            },
-            {"demand": _columns(absorb, table), "supply": _columns(supply_absorb, table)},
+            for group in (firm, market)
         )
+    return xp.hstack([own, everyone - own])
 
-    @property
-    def variables(self) -> set[str]:
-        formulas = (f for f in (self.supply, *self.instruments.values()) if f is not None)
-        absorbed = (name for names in self.absorbed.values() for name in names)
-        return {*(name for formula in formulas for name in formula.variables), *absorbed}
 
-    def effects(self, side: SideName) -> tuple[Effect, ...]:
-        labels = (self.table.labels(name) for name in self.absorbed[side])
-        return tuple(Effect.of(codes, np.dtype(float)) for _, codes in labels)
+def hausman(
+    products: Any,
+    *,
+    within: str | Sequence[str] | None = None,
+    columns: Renames | None = None,
+) -> Float[Any, "N 1"]:
+    """The mean price of the same product in other markets, as in Hausman (1996) and Nevo (2001).
 
-    def cost_terms(self) -> Columns | None:
-        if self.supply is None:
-            return None
-        terms = read_columns(self.supply, self.table)
-        return terms.where([label != "1" or not self.absorbed["supply"] for label in terms.labels])
+    Args:
+        products: market_ids, product_ids and prices.
+        within: a column or a list of them, such as ["region", "quarter"], that the other markets
+            must share with this one.
+        columns: as in `blp`.
 
-    def excluded(self, side: SideName) -> Columns:
-        """By default they are PyBLP's columns, such as demand_instruments0."""
-        if (formula := self.instruments[side]) is not None:
-            return read_columns(formula, self.table)
-        if (parts := self.table.numbered(f"{side}_instruments")) is None:
-            return Columns([], np.zeros((self.table.length, 0)))
-        names = list(parts.columns)
-        return Columns(
-            names, np.column_stack([parts.numbers(name) for name in names]).astype(float)
+    Examples:
+        >>> table = {"market_ids": [1, 2, 3], "product_ids": ["a"] * 3, "prices": [1.0, 2.0, 4.0]}
+        >>> print(jb.instruments.hausman(table).ravel())
+        [3.  2.5 1.5]
+    """
+    table = read_traced(products, columns or {})
+    same = [table.labels(name)[1] for name in ("product_ids", *as_list(within))]
+    everywhere, here = _group(*same), _group(*same, table.labels("market_ids")[1])
+    others = everywhere.counts[everywhere.codes] - here.counts[here.codes]
+    if (alone := np.flatnonzero(others == 0)).size:
+        raise table.fault(
+            "product_ids",
+            alone[0],
+            f"the product is in no other market{' of its group' * bool(within)}, so it has no "
+            f"price there. Drop the {alone.size} such rows, or use a wider group",
         )
+    prices = table.array("prices").astype(float)[:, None]
+    return (_totals(everywhere, prices) - _totals(here, prices)) / others[:, None]
 
 
-def _columns(absorb: str | Sequence[str] | None, table: Table) -> list[str]:
-    """A column, a list of them, or a sum as PyBLP writes it, such as "C(city) + C(year)"."""
-    if absorb is None:
-        return []
-    if isinstance(absorb, str) and not table.has(absorb):
-        absorb = [re.sub(r"^C\((.+)\)$", r"\1", part.strip()) for part in absorb.split("+")]
-    names = [absorb] if isinstance(absorb, str) else list(absorb)
-    if not all(isinstance(name, str) for name in names):
-        raise TypeError("absorb must be the name of a column of products, or a list of such names.")
-    for name in names:
-        table.labels(name)
-    return names
+class _Products(NamedTuple):
+    """`firm` groups the rows of one firm in one market."""
+
+    x: Float[Any, "N K"]
+    market: Effect
+    firm: Effect
+
+
+def _read(products: Any, terms: str | Sequence[str], columns: Renames | None) -> _Products:
+    if isinstance(products, str):
+        raise TypeError("The product table comes first, and then the terms.")
+    table = read_traced(products, columns or {})
+    formula = Formula.parse("terms", terms, table)
+    table, _ = fill_in_markets(table, None, formula.variables)
+    if not (found := read_columns(formula, table)).labels:
+        raise ValueError("terms is empty; expected some characteristics.")
+    market, firm = (table.labels(name)[1] for name in ("market_ids", "firm_ids"))
+    return _Products(found.values, _group(market), _group(market, firm))
+
+
+def _group(*codes: Int[np.ndarray, " N"]) -> Effect:
+    joint = codes[0]
+    for more in codes[1:]:
+        joint = np.unique(joint * (more.max() + 1) + more, return_inverse=True)[1]
+    return Effect.of(joint, np.dtype(float))
+
+
+def _totals(group: Effect, values: Float[Any, "N K"]) -> Float[Any, "N K"]:
+    return group.sums(values)[group.codes]
+
+
+def _cross_differences(
+    group: Effect, a: Float[Any, "N K"], b: Float[Any, "N K"]
+) -> Float[Any, "N K"]:
+    """For each row j, the sum of (a[j] − a[l]) (b[j] − b[l]) over the rows l of its group."""
+    counts, first = group.counts[group.codes, None], np.unique(group.codes, return_index=True)[1]
+    a, b = (values - values[first[group.codes]] for values in (a, b))  # Large levels cost digits.
+    return counts * a * b - a * _totals(group, b) - b * _totals(group, a) + _totals(group, a * b)
+
+
+def _near(
+    group: Effect, x: Float[Any, " N"], reach: Any, terms: Float[Any, "N K"] | None
+) -> Float[Any, "N #K"]:
+    """For each row, the number of others in its group within `reach`, or the sums of its
+    differences from them in `terms`.
+
+    The ends of each row's window are sorted among the rows, and running sums are read there.
+    """
+    xp, rows = inputs.array_module(x, terms), len(x)
+    ties = np.repeat([2, 1, 0], rows)  # A row that is exactly at an end is left out.
+    order = xp.lexsort((ties, xp.concatenate([x - reach, x, x + reach]), np.tile(group.codes, 3)))
+    values = xp.ones((rows, 1))
+    if terms is not None:
+        terms = terms - _totals(group, terms) / group.counts[group.codes, None]
+        values = xp.hstack([values, terms])
+    running = xp.cumsum(xp.pad(values, ((rows, rows), (0, 0)))[order], axis=0)[xp.argsort(order)]
+    sums = running[2 * rows :] - running[:rows]
+    found = sums - 1 if terms is None else sums[:, :1] * terms - sums[:, 1:]
+    return xp.where(reach > 0, found, 0)

@@ -14,7 +14,8 @@ from jaxbertrand.numerics.groups import permute
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import is_blank
-from jaxbertrand.tables.frames import row_name, series_index
+from jaxbertrand.tables.dataframes import series_index
+from jaxbertrand.tables.frames import row_name
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,10 +49,17 @@ class Groups:
         )
         return order.astype("int32"), np.argsort(order).astype("int32")
 
+    @functools.cached_property
+    def _in_order(self) -> bool:
+        """Whether the rows are the slots as they come, with no padding."""
+        return np.array_equal(self.rows.ravel(), np.arange(self.market.size))
+
     def to_slots(self, values: Shaped[Any, "N ..."]) -> Shaped[Any, "T J ..."]:
         values = inputs.as_array(values)
         if not isinstance(values, jax.Array):
             return values[self.rows]
+        if self._in_order:
+            return values.reshape(*self.rows.shape, *values.shape[1:])
         padding = jax.lax.stop_gradient(values)[self.rows[~self.filled]]
         slots = permute(jnp.concatenate([values, padding]), *self.permutation[::-1])  # type: ignore[arg-type]
         return slots.reshape(*self.rows.shape, *values.shape[1:])
@@ -61,6 +69,8 @@ class Groups:
         if not isinstance(values, jax.Array):
             return values[self.market, self.slot]
         flat = values.reshape(self.rows.size, *values.shape[2:])
+        if self._in_order:
+            return flat
         return permute(flat, *self.permutation)[: self.market.size]  # type: ignore[arg-type]
 
     def weights_to_slots(self, weights: Shaped[Any, " N"]) -> Shaped[Any, "T J"]:

@@ -10,7 +10,7 @@ from jaxtyping import Float, Int
 from jaxbertrand.demand.nests import paired
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.frames import Table, row_hashes
 from jaxbertrand.tables.headers import currency, plain
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.markets import agents_by_market
@@ -36,7 +36,7 @@ def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tup
             else np.fromiter(zip(*(c.tolist() for c in ids), strict=True), object)
         )
         keys = [market, *(codes for _, codes in read)]
-    if twins := products.repeated_rows(keys):
+    if (keys or not products.pending) and (twins := products.repeated_rows(keys)):
         first, row = twins
         cause = f"a duplicate of {products.row_name(first)} in market {market_ids[market[row]]}"
         if product_ids is not None:
@@ -71,11 +71,7 @@ def _fingerprints(agents: Table) -> Int[np.ndarray, "N 2"]:
         identity["agent_ids"] = np.array([zlib.crc32(str(n).encode()) for n in names], float)[codes]
 
     def combined(parts: dict[str, np.ndarray]) -> np.ndarray:
-        total = np.zeros(agents.length, np.uint64)
-        for name in sorted(parts):
-            bits = (parts[name] + 0.0).view(np.uint64)
-            total = (total ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
-        return total
+        return np.broadcast_to(row_hashes(parts[name] for name in sorted(parts)), agents.length)
 
     return np.column_stack([combined(identity), combined(columns | identity)])
 

@@ -1,6 +1,7 @@
 """The columns of a specification as numbers, split into what moves with price and what does not."""
 
 import dataclasses
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -8,13 +9,16 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
-from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.inputs import array_module, warn
 from jaxbertrand.tables.encoder import Encoder
 from jaxbertrand.tables.formulas import INCOME_TERM, Formula, Variables
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Groups
 
-PRICE_SCALES: dict[Any, Callable[[Any], Any]] = {LinearPrice: lambda p: p, LogPrice: np.log}
+PRICE_SCALES: dict[Any, Callable[[Any], Any]] = {
+    LinearPrice: lambda p: p,
+    LogPrice: lambda p: array_module(p).log(p),
+}
 """The function of price that each form multiplies by −α."""
 
 
@@ -35,14 +39,15 @@ class Columns(NamedTuple):
     """Columns of numbers with their labels."""
 
     labels: list[str]
-    values: Float[np.ndarray, "N K"]
+    values: Float[Any, "N K"]
 
     def where(self, kept: Any) -> "Columns":
         kept = np.asarray(kept, bool)
         return Columns([self.labels[k] for k in np.flatnonzero(kept)], self.values[:, kept])
 
     def beside(self, other: "Columns") -> "Columns":
-        return Columns(self.labels + other.labels, np.hstack([self.values, other.values]))
+        xp = array_module(self.values, other.values)
+        return Columns(self.labels + other.labels, xp.hstack([self.values, other.values]))
 
 
 def read_columns(formula: Formula, table: Table) -> Columns:
@@ -50,6 +55,8 @@ def read_columns(formula: Formula, table: Table) -> Columns:
     variables = _read_variables(formula, table)
     encode = Encoder(formula, variables, table.length)
     _check_finite(table, encode, values := encode(variables, table.length))
+    if traced := _traced(variables, table):
+        values = encode.with_traced(variables, traced, table.length)
     return Columns(encode.labels, values)
 
 
@@ -83,11 +90,19 @@ class Terms:
         encode = Encoder(self.formula, reference, length, self.intercept)
         observed = encode(variables, table.length)
         _check_finite(table, encode, observed)
-        prices = table.numbers("prices")
+        awaited = {k for k in variables if table.pending.get(table.title(k), 0) is None}
+        if faults := sorted(awaited & encode.scaled):
+            raise ValueError(
+                f"{self.formula.name} scales {faults[0]!r} by its own values, which are not known."
+            )
+        prices = _numbers(table, "prices")
         design = _design(encode, variables, observed, prices, table)
+        traced = {k: v for k, v in _traced(variables, table).items() if not table.is_price(k)}
+        if traced:
+            design = _traced_design(design, encode, variables, traced, table)
         if earlier is not None and not self.formula.trusted:
             self._check_against(earlier, encode, table)
-        data = {table.title(name): variables[name] for name in variables if name != INCOME_TERM}
+        data = {table.title(k): traced.get(k, v) for k, v in variables.items() if k != INCOME_TERM}
         return design._replace(data=data | {table.title("prices"): prices})
 
     def _check_against(self, earlier: Design, encode: Encoder, table: Table) -> None:
@@ -135,6 +150,23 @@ def _design(
         constant[:, columns], loading[:, columns] = part.constant, part.loading
         forms |= part.forms
     return Design(encode.labels, constant, loading, forms)
+
+
+def _traced_design(
+    design: Design, encode: Encoder, variables: Variables, traced: Variables, table: Table
+) -> Design:
+    """`design`, whose forms were found at stand-ins, with the numbers of the `traced` columns."""
+    moving = [name for name in variables if table.is_price(name) or name == INCOME_TERM]
+    ends = (1.0, np.e) if LogPrice in design.forms.values() else (0.0, 1.0)
+
+    def at(price: float) -> Float[Any, "N K"]:
+        prices = dict.fromkeys(moving, np.full(table.length, price))
+        return encode.with_traced({**variables, **prices}, traced, table.length)
+
+    design = design._replace(constant=at(ends[0]))
+    if any(read & traced.keys() and read.intersection(moving) for read in encode.reads):
+        return design._replace(loading=at(ends[1]) - design.constant)
+    return design
 
 
 def split_by_price(
@@ -234,6 +266,8 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
                 f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
                 f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
             )
+        elif table.title(name) in table.pending and not formula.is_category(name):
+            variables[name] = _numbers(table, name)
         elif formula.is_category(name) or (table.holds_words(name) and not table.is_price(name)):
             names, codes = table.labels(name)
             variables[name] = np.array(names.tolist())[codes]
@@ -242,8 +276,21 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
     return variables
 
 
+def _numbers(table: Table, name: str) -> Float[np.ndarray, " N"]:
+    """A column, or a stand-in if it is pending, from which only labels and forms are taken."""
+    if table.title(name) in table.pending:
+        return 1.5 + np.sin(np.arange(table.length)) / 4
+    return table.numbers(name)
+
+
+def _traced(variables: Variables, table: Table) -> dict[str, Any]:
+    found = {name: table.pending.get(table.title(name)) for name in variables}
+    return {name: values for name, values in found.items() if values is not None}
+
+
 def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
-    if (faults := np.argwhere(~np.isfinite(values))).size:
+    known = [not table.pending.keys() & map(table.title, read) for read in encode.reads]
+    if (faults := np.argwhere(~np.isfinite(values) & np.array(known, bool))).size:
         row, k = faults[0]
         raise table.fault(
             min(encode.reads[k], default="prices"),
@@ -255,6 +302,8 @@ def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"
 
 def warn_about_price_copies(table: Table, terms: Sequence[Terms], market: np.ndarray) -> None:
     """Warn of plain columns that seem to be computed from price, since they will not follow it."""
+    if table.pending:
+        return
     prices = table.numbers("prices")
     used = {k: v for t in terms for k, v in (t.reference or {}).items() if v.dtype.kind == "f"}
     used = {k: v for k, v in used.items() if not table.is_price(k) and np.ptp(v) > 0}
@@ -266,8 +315,9 @@ def warn_about_price_copies(table: Table, terms: Sequence[Terms], market: np.nda
         for guess in _guesses(values, prices, factors, market):
             warn(
                 f"{table.name} column {table.title(name)!r} looks like {guess}, but as a plain "
-                "column it is held fixed when prices move. If it is derived from price, write it "
-                'as a term, such as "prices:x" or "log(prices)".'
+                "column it is held fixed when prices move, and estimation takes it as exogenous. "
+                'If it is derived from price, write it as a term, such as "prices:x"'
+                ' or "log(prices)".'
             )
             break
 
@@ -277,26 +327,29 @@ def _guesses(
 ) -> Iterator[str]:
     """Each formula in price that reproduces `values`, with too many rows for that to be chance."""
 
+    size, row = np.abs(values).mean(), np.abs(values).argmax()  # That row rules out most at once.
+
     def fits(guess: np.ndarray, rtol: float = 1e-3) -> bool:
-        return bool(np.all(np.abs(guess - values) <= rtol * np.abs(values).mean()))
+        return bool(np.all(np.abs(guess - values) <= rtol * size))
 
     with np.errstate(all="ignore"):
         shapes = {"prices": prices, "log(prices)": np.log(prices), "prices**2": prices**2}
         shapes |= {"1/prices": 1 / prices, "sqrt(prices)": np.sqrt(prices)}
         distinct, sold = np.unique(prices).size, values != 0
+        spare = np.unique(prices[sold]).size - np.unique(market[sold]).size
         for label, shape in shapes.items():
             if not np.isfinite(shape).all():
                 continue
             for other, factor in factors.items():
-                for sign, guess in (("*", shape * factor), ("/", shape / factor)):
-                    if fits(guess, 1e-4):
+                for sign, combine in (("*", operator.mul), ("/", operator.truediv)):
+                    near = abs(combine(shape[row], factor[row]) - values[row]) <= 1e-4 * size
+                    if near and fits(combine(shape, factor), 1e-4):
                         yield f"{label} {sign} {other}"
-            spare = np.unique(prices[sold]).size - np.unique(market[sold]).size
             by_market = np.bincount(market, values * shape) / np.bincount(market, sold * shape**2)
             if spare >= 2 and fits(sold * shape * np.nan_to_num(by_market)[market]):
                 yield f"a multiple of {label}"
             if distinct >= 6 and fits(
                 np.polyval(np.polyfit(shape, values, 1), shape),
-                1e-3 * values.std() / np.abs(values).mean(),
+                1e-3 * values.std() / size,
             ):
                 yield f"a function of {label}"

@@ -9,7 +9,7 @@ import optax
 import pytest
 
 import jaxbertrand as jb
-from bench import nevo_gmm
+from bench import own_loop
 from tests.helpers import ALPHA, COSTS, base, close, real, warns
 
 KEY = jax.random.key(0)
@@ -17,7 +17,7 @@ KEY = jax.random.key(0)
 
 @pytest.mark.slow
 def test_nevos_gmm_from_his_starting_values():
-    result, beta, errors = nevo_gmm.estimate(progress=False)
+    result, beta, errors = own_loop.estimate()
     assert result.converged
     close([result.loss, beta[0]], [4.5615, -62.73], 1e-4)
     peer = real("nevo")[0]  # PyBLP at the published estimates

@@ -1,11 +1,13 @@
 """Generated data with endogenous prices, and the same model stated for PyBLP."""
 
+import contextlib
 import functools
 
+import jax
 import numpy as np
 import pandas as pd
 
-from jaxbertrand.examples import datasets
+from bench import peer
 
 MARKETS, PRODUCTS, DRAWS = 30, 8, 12
 
@@ -64,30 +66,31 @@ def tables(seed=0):
     return products, agents.assign(wealth=wealth.ravel(), income=25 * wealth.ravel())
 
 
+def ragged(products, agents):
+    """The tables in shuffled order, with markets of different sizes and numbers of draws."""
+    products = products[products.brand <= 3 + products.market_ids % 5].sample(
+        frac=1, random_state=0
+    )
+    agents = agents[agents.index % DRAWS < DRAWS - agents.market_ids % 3]
+    return products, agents.assign(
+        weights=1 / agents.groupby("market_ids").weights.transform("size")
+    )
+
+
 def by_pyblp(products, agents, model, options):
-    """PyBLP's results for the arguments of `Specification` and of `estimate`."""
-    with datasets.quiet_pyblp() as pyblp:
+    return peer.solve(products, agents, model, options, ("bfgs", {"gtol": 1e-7}))
 
-        def formulation(name, **more):
-            return pyblp.Formulation(model[name], **more) if name in model else None
 
-        absorb = " + ".join(f"C({name})" for name in model.get("absorb", ())) or None
-        shared = {k: model[k] for k in ("rc_types", "costs_type", "epsilon_scale") if k in model}
-        problem = pyblp.Problem(
-            (formulation("linear", absorb=absorb), formulation("random"), formulation("supply")),
-            products,
-            formulation("demographics"),
-            agents,
-            **shared,
-        )
-        options = dict(options)
-        kind = "clustered" if options.pop("clusters", None) else "robust"
-        return problem.solve(
-            method=f"{options.pop('steps', 2)}s",
-            W_type=kind,
-            se_type=kind,
-            optimization=pyblp.Optimization("bfgs", {"gtol": 1e-7}),
-            delta_behavior="last",
-            check_optimality="gradient",
-            **options,
-        )
+@contextlib.contextmanager
+def compilations():
+    """A list that gets an entry for each program that is built within the block."""
+    events = []
+
+    def listener(name, seconds, **details):
+        events.extend([name] * ("mlir_module" in name))
+
+    jax.monitoring.register_event_duration_secs_listener(listener)
+    try:
+        yield events
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)

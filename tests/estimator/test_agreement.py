@@ -22,7 +22,7 @@ CASES = {
         {"sigma": SIGMA, "pi": np.array([[0, 0.5], [0.6, 0]]), "initial_update": True},
     ),
     "logistic, scaled, partly available": (
-        LINEAR | {"random": "0 + x", "rc_types": ["logit"], "epsilon_scale": 0.5},
+        LINEAR | {"random": "0 + x", "rc_types": ["logit"], "epsilon_scale": 1.5},
         {"sigma": np.array([[1.0]]), "steps": 1},
     ),
     "mixed and nested, with log costs": (

@@ -6,7 +6,7 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.estimator.criterion import Criterion
-from tests.estimator.generated import tables
+from tests.estimator.generated import compilations, tables
 from tests.helpers import close, quietly, warns
 
 PRODUCTS, AGENTS = tables()
@@ -18,11 +18,10 @@ def logit(products=PRODUCTS, **model):
 
 
 def test_one_step_is_two_stage_least_squares_and_nothing_compiles():
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **k: events.append(name))
-    found = jb.estimate(logit(instruments="w"), steps=1)
-    jb.estimate(logit(NESTED, absorb="brand"))
-    assert not [event for event in events if "compile" in event]
+    with compilations() as built:
+        found = jb.estimate(logit(instruments="w"), steps=1)
+        jb.estimate(logit(NESTED, absorb="brand"))
+    assert not built
     inside = PRODUCTS.groupby("market_ids").shares.transform("sum")
     x, z = (np.column_stack([1 + 0 * inside, PRODUCTS[k], PRODUCTS.x]) for k in ("prices", "w"))
     close(found.beta, np.linalg.solve(z.T @ x, z.T @ np.log(PRODUCTS.shares / (1 - inside))))
@@ -119,7 +118,6 @@ def test_the_result_exports_saves_and_gives_a_panel_with_intervals(tmp_path):
     close(interval.standard_error, markups.mean() * found.beta_se[1] / -found.beta[1], 1e-6)
 
 
-@pytest.mark.slow
 def test_a_start_that_fails_gives_nan_and_names_the_cause():
     model = logit(supply="1 + x + w", costs_type="log")
     with quietly():
@@ -129,3 +127,50 @@ def test_a_start_that_fails_gives_nan_and_names_the_cause():
     assert "cannot be logged" in str(failed) and "were clipped" in str(clipped)
     with pytest.raises(ValueError, match="no estimates"):
         _ = failed.panel
+
+
+def test_in_float32_the_search_still_runs_in_float64():
+    model = jb.Specification(PRODUCTS, AGENTS, linear="1 + prices + x", random="0 + x")
+    with jax.enable_x64(False), quietly():
+        single = jb.estimate(model, [0.8])
+    assert single.converged and single.values.dtype == single.xi.dtype == np.float32
+    close(single.values, jb.estimate(model, [0.8]).values, 2e-7)
+
+
+def test_earlier_estimates_are_a_start_and_derivatives_are_refused():
+    model = jb.Specification(PRODUCTS, AGENTS, linear="1 + prices + x", random="0 + x + prices")
+    first = jb.estimate(model, [0.8, 0], steps=1)
+    again = jb.estimate(model, start=first, steps=1)
+    assert again.evaluations == 1 and again.table.term.equals(first.table.term)
+    with pytest.raises(ValueError, match="start has other terms"):
+        jb.estimate(logit(), start=first)
+    with pytest.raises(NotImplementedError, match="estimate has no derivatives"):
+        jax.grad(lambda x: jb.estimate(model.replace(w=x), [0.8, 0]).objective)(np.ones(240))
+
+
+def test_calendar_years_cost_no_digits_even_in_float32():
+    def model(first, terms):
+        return logit(PRODUCTS.assign(t=first + PRODUCTS.market_ids / 4), linear=f"prices + {terms}")
+
+    cubic = [jb.estimate(model(first, "x + t + I(t**2) + I(t**3)")) for first in (0, 2000)]
+    close(*([found.beta[1], found.beta_se[1], found.objective] for found in cubic), 1e-6)
+    wanted = jb.estimate(model(0, "x + t"))
+    with jax.enable_x64(False), quietly():
+        found = jax.jit(jb.estimate)(model(2000, "x + t"))
+    close([found.beta[1:], found.beta_se[1:]], [wanted.beta[1:], wanted.beta_se[1:]], 1e-3)
+
+
+def test_bounds_on_sigma_are_by_term_or_for_its_diagonal():
+    model = jb.Specification(PRODUCTS, AGENTS, linear="1 + prices + x", random="0 + x + prices")
+    with quietly():
+        assert jb.estimate(model, [0.1, 0.1], bounds={"sigma": {"x": (0, 0.2)}}).sigma[0, 0] == 0.2
+        found = jb.estimate(model, [[0.8, 0], [-0.1, 0.2]], bounds={"sigma": (0.15, None)})
+    assert found.sigma[1, 0] < 0.15 <= found.sigma[1, 1]
+
+
+def test_quantities_are_not_exogenous_and_have_one_market_size():
+    table = PRODUCTS.rename(columns={"shares": "quantities"}).assign(market_size=1.0)
+    with pytest.raises(ValueError, match="supply involves quantities"):
+        jb.estimate(logit(table, supply="w + log(quantities)"))
+    with pytest.raises(ValueError, match="not both"):
+        jb.estimate(logit(table), size=2.0)

@@ -14,6 +14,7 @@ from tests.helpers import close, quietly
 @functools.cache
 def estimated(name):
     model, options = datasets.estimation(name)
+    options["surveys"] = [jb.Survey(*datasets.petrin_survey())] * (name == "petrin")
     with quietly():
         return jb.estimate(jb.Specification(*datasets.read_tables(name), **model), **options)
 
@@ -45,7 +46,6 @@ def test_nevo():
     close(np.diag(found.sigma), [0.558094, 3.312489, -0.005784, 0.093414], 0, 2e-6)
 
 
-@pytest.mark.slow
 def test_blp_with_supply():
     found = estimated("blp")
     assert found.converged
@@ -55,3 +55,21 @@ def test_blp_with_supply():
     close(np.diag(found.sigma_se)[free], [6.0659, 2.2006, 2.1098, 0.5488, 1.1081], 0, 1e-4)
     close([found.pi[1, 0], found.gamma[1]], [-44.842955, 0.896967], 1e-6)
     close([found.pi_se[1, 0], found.gamma_se[1]], [9.2171, 0.0722], 0, 1e-4)
+
+
+@pytest.mark.slow
+def test_petrin_with_micro_moments_and_his_value_of_the_minivan():
+    found = estimated("petrin")
+    assert found.converged
+    close(found._search.by_step, [129.75677, 182.71953], 1e-7)
+    close([*found.pi[1, :3], found.pi[7, 3]], [3.855724, 12.059813, 23.792919, 0.423077], 2e-6)
+    close([*found.pi_se[1, :3], found.pi_se[7, 3]], [0.3587, 1.0056, 2.4018, 0.0519], 0, 1e-4)
+    close(found.moments["fitted"][0], 0.753533, 1e-6)
+
+    products, rows = datasets.read_tables("petrin")[0], found.panel.rows(1984)
+    market, prices = found.panel.market(1984), products["prices"][rows]
+    without = market.replace(available=products["mi"][rows] == 0)
+    with quietly():
+        after = jb.consumer_surplus(without, jb.solve(without, prices).prices)
+    gain = jb.consumer_surplus(market, prices) - after
+    close(products["households"][rows[0]] * gain, 425.9, 0, 0.05)

@@ -1,0 +1,103 @@
+"""The firms and policies under which costs are recovered, and how own parameters change them."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice
+from jaxbertrand.estimator.implied import Owners
+from jaxbertrand.market.market import Market
+from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.slots import firm_slots
+from jaxbertrand.support import inputs
+
+CHANGEABLE = ("ownership", "tax_rate", "unit_tax", "cost_curve")
+Changes = Callable[..., Mapping[str, Any]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Baseline:
+    """`changes` takes the user's own parameters by their `names`, and gives further policies."""
+
+    model: Model
+    policies: Mapping[str, Any]
+    changes: Changes | None = None
+    names: Sequence[str] = ()
+
+    def policies_at(self, own: Float[Any, " Q"]) -> dict[str, Any]:
+        """The arguments of `Panel.replace`."""
+        given = {name: value for name, value in self.policies.items() if value is not None}
+        if self.changes is None:
+            return given
+        changed = self.changes(**dict(zip(self.names, own, strict=True)))
+        if not isinstance(changed, Mapping) or not changed.keys() <= set(CHANGEABLE):
+            got = list(changed) if isinstance(changed, Mapping) else type(changed).__name__
+            raise ValueError(
+                f"changes must return a mapping with keys among {CHANGEABLE}, got {got}."
+            )
+        if twice := changed.keys() & given.keys():
+            raise ValueError(f"changes gives {min(twice)}, which the baseline has already.")
+        return given | dict(changed)
+
+    def by_row(self) -> dict[str, Any]:
+        """The fixed policies, as arrays with a row for each product."""
+        groups, given = (
+            self.model.layout.products,
+            [k for k, v in self.policies.items() if v is not None],
+        )
+        markets = (
+            self._panel.replace(**{k: self.policies[k] for k in given}).markets if given else None
+        )
+
+        def rows(array: Any) -> Any:
+            array = inputs.as_array(array)
+            return inputs.to_device(
+                array[groups.market] if array.ndim == 1 else groups.to_rows(array)
+            )
+
+        return {name: jax.tree.map(rows, getattr(markets, name)) for name in given}
+
+    def owners(self, own: Float[Any, " Q"]) -> Owners:
+        return Owners(self._markets(own)) if self.changes is None else self._linearised(own)
+
+    @functools.cached_property
+    def _linearised(self) -> Callable[[Any], Owners]:
+        def floats(own: Float[Any, " Q"]) -> tuple[list[Any], Market]:
+            markets = self._markets(own)
+            return [
+                a if eqx.is_inexact_array(a) else None for a in jax.tree.leaves(markets)
+            ], markets
+
+        def owners(own: Float[Any, " Q"]) -> Owners:
+            slopes, markets = jax.jacfwd(floats, has_aux=True)(own)
+            return Owners(markets, slopes)
+
+        return program(owners)
+
+    def _markets(self, own: Float[Any, " Q"]) -> Market:
+        policies = self.policies_at(own)
+        markets = copy.copy((self._panel.replace(**policies) if policies else self._panel).markets)
+        vars(markets)["demand"] = None
+        return markets
+
+    @functools.cached_property
+    def _panel(self) -> Panel:
+        """The model's firms, with one draw and prices that only stand in."""
+        groups, dtype = self.model.layout.products, inputs.float_dtype()
+        one = MixedLogit(np.zeros((1, groups.rows.shape[1]), dtype), LinearPrice(np.ones(1, dtype)))
+        demand = jax.tree.map(lambda a: np.broadcast_to(a, (len(groups.rows), *a.shape)), one)
+        zeros, firms = np.zeros(groups.rows.shape, dtype), firm_slots(groups, self.model.firms)
+        markets = Market(demand, zeros, firms, available=groups.filled)
+        return Panel(
+            markets, inputs.to_device(np.ones(groups.market.size, dtype)), self.model.layout
+        )

@@ -1,0 +1,143 @@
+"""The parts of a specification that only estimation reads: supply, instruments, fixed effects."""
+
+import dataclasses
+import re
+from collections.abc import Collection, Sequence
+from typing import Literal
+
+import numpy as np
+
+from jaxbertrand.estimation.fixed_effects import Effect
+from jaxbertrand.support.inputs import array_module
+from jaxbertrand.tables.formulas import Formula
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.shares import has_quantities
+from jaxbertrand.tables.terms import Columns, read_columns
+
+SideName = Literal["demand", "supply"]
+_COSTS_TYPES = ("linear", "log")
+_ENDOGENOUS = (
+    "which are no instrument for themselves. For costs that depend on sales, give estimate a "
+    "parameter of your own that changes the cost_curve."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimation:
+    """Formulas and column names by side. Their columns are read when they are needed."""
+
+    table: Table
+    supply: Formula | None
+    costs_type: str
+    instruments: dict[SideName, Formula | None]
+    absorbed: dict[SideName, list[str]]
+    changed: frozenset[str] = frozenset()
+    """The headers of the columns that differ from those of the first table."""
+    kept: dict[Formula, Columns] = dataclasses.field(default_factory=dict)
+    """What formulas gave on the first table."""
+
+    @classmethod
+    def parse(
+        cls,
+        table: Table,
+        absorb: str | Sequence[str] | None,
+        instruments: str | Sequence[str] | None,
+        supply: str | Sequence[str] | None,
+        costs_type: str,
+        supply_instruments: str | Sequence[str] | None,
+        supply_absorb: str | Sequence[str] | None,
+    ) -> "Estimation":
+        if costs_type not in _COSTS_TYPES:
+            raise ValueError(f"costs_type must be one of {_COSTS_TYPES}, got {costs_type!r}.")
+        of_supply = supply_instruments is not None or supply_absorb is not None
+        if supply is None and (of_supply or costs_type != "linear"):
+            raise ValueError(
+                "costs_type, supply_instruments and supply_absorb need a supply formula."
+            )
+
+        def formula(name: str, terms: str | Sequence[str] | None) -> Formula | None:
+            return None if terms is None else Formula.parse(name, terms, table)
+
+        costs = formula("supply", supply)
+        if costs is not None and any(map(table.is_price, costs.variables)):
+            raise ValueError("supply involves prices; marginal cost may not depend on them.")
+        if costs is not None and table.title("shares") in map(table.title, costs.variables):
+            raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
+        return cls(
+            table,
+            costs,
+            costs_type,
+            {
+                "demand": formula("instruments", instruments),
+                "supply": formula("supply_instruments", supply_instruments),
+            },
+            {"demand": _columns(absorb, table), "supply": _columns(supply_absorb, table)},
+        )
+
+    @property
+    def variables(self) -> set[str]:
+        formulas = (f for f in (self.supply, *self.instruments.values()) if f is not None)
+        absorbed = (name for names in self.absorbed.values() for name in names)
+        return {*(name for formula in formulas for name in formula.variables), *absorbed}
+
+    def labelled(self, *others: Formula) -> set[str]:
+        """The columns that are absorbed, or that these formulas or `others` take as categories."""
+        formulas = [f for f in (self.supply, *self.instruments.values(), *others) if f is not None]
+        names = {name for f in formulas for name in f.variables if f.is_category(name)}
+        return names.union(*self.absorbed.values())
+
+    def check_exogenous(self, *others: Formula) -> None:
+        """Raise if the supply formula or `others` involve quantities that stand for shares."""
+        table = self.table
+        for formula in filter(None, (self.supply, *others)) if has_quantities(table) else ():
+            if table.title("quantities") in map(table.title, formula.variables):
+                raise ValueError(f"{formula.name} involves quantities, {_ENDOGENOUS}")
+
+    def with_table(self, table: Table, changed: Collection[str]) -> "Estimation":
+        """For other numbers. A matrix of instruments among them takes the place of a formula."""
+        formulas = {
+            k: None if f"{k}_instruments" in changed else f for k, f in self.instruments.items()
+        }
+        titles = frozenset(map(table.title, changed))
+        return dataclasses.replace(self, table=table, instruments=formulas, changed=titles)
+
+    def _read(self, formula: Formula) -> Columns:
+        if self.changed.intersection(map(self.table.title, formula.variables)):
+            return read_columns(formula, self.table)
+        if formula not in self.kept:
+            self.kept[formula] = read_columns(formula, self.table)
+        return self.kept[formula]
+
+    def effects(self, side: SideName) -> tuple[Effect, ...]:
+        labels = (self.table.labels(name) for name in self.absorbed[side])
+        return tuple(Effect.of(codes, np.dtype(float)) for _, codes in labels)
+
+    def cost_terms(self) -> Columns | None:
+        if self.supply is None:
+            return None
+        terms = self._read(self.supply)
+        return terms.where([label != "1" or not self.absorbed["supply"] for label in terms.labels])
+
+    def excluded(self, side: SideName) -> Columns:
+        """By default they are PyBLP's columns, such as demand_instruments0."""
+        if (formula := self.instruments[side]) is not None:
+            return self._read(formula)
+        stem = f"{side}_instruments"
+        table = (self.table.has(stem) and self.table.numbered(stem)) or self.table
+        columns = [table.array(name) for name in table.numbered_names(stem)]
+        values = array_module(columns).stack([np.zeros(table.length), *columns], axis=1)[:, 1:]
+        return Columns(table.numbered_names(stem), values)
+
+
+def _columns(absorb: str | Sequence[str] | None, table: Table) -> list[str]:
+    """A column, a list of them, or a sum as PyBLP writes it, such as "C(city) + C(year)"."""
+    if absorb is None:
+        return []
+    if isinstance(absorb, str) and not table.has(absorb):
+        absorb = [re.sub(r"^C\((.+)\)$", r"\1", part.strip()) for part in absorb.split("+")]
+    names = [absorb] if isinstance(absorb, str) else list(absorb)
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError("absorb must be the name of a column of products, or a list of such names.")
+    for name in names:
+        table.labels(name)
+    return names
