@@ -16,6 +16,7 @@ from jaxtyping import Array, Shaped
 from jaxbertrand.support.messages import Argument, Message
 
 _LARGE = 2**16
+_OUR_FRAMES = ("jaxbertrand.", "equinox.", "functools")
 
 
 class JaxBertrandWarning(UserWarning):
@@ -67,7 +68,7 @@ def warn(*parts: str | Argument) -> None:
     if repeated:  # One call may read an input twice.
         return
     frame, level = inspect.currentframe(), 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("jaxbertrand.", "equinox.")):
+    while frame and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
         frame, level = frame.f_back, level + 1
     warnings.warn(str(message), JaxBertrandWarning, stacklevel=level)
 
