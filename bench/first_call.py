@@ -3,6 +3,7 @@
 import argparse
 import pathlib
 import pickle
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -57,6 +58,7 @@ def one_turn(job, options):
         ours = OURS.format(verify=options.verify)
         runs = [run(PEER, folder), run(ours, folder), run(ours, folder)]
         if options.release:
+            shutil.rmtree(pathlib.Path(folder, "cache"))  # It too starts with an empty cache.
             runs.append(run(ours, folder, release.checkout(options.release)))
     for _, prices in runs[1:]:
         np.testing.assert_allclose(prices, runs[0][1], rtol=1e-6)

@@ -116,15 +116,15 @@ class Criterion(NamedTuple):
     def evaluate(self, x: Float[Any, " P"], near: Point, active: Any) -> Point:
         """Zᵀy / N and its slopes. The instruments are free of fixed effects, so y need not be."""
         implied = self.respond(x, near.memory.quality.after(x - near.x), active)
-        pairs = zip(self.equations, self.outcomes(x, implied), strict=True)
-        parts = [
-            Linearised(*(matmul(e.instruments.T, a) / self.length for a in y)) for e, y in pairs
-        ]
+        xp, parts = array_module(x, implied), []
+        for equation, y in zip(self.equations, self.outcomes(x, implied), strict=True):
+            values, slopes = (matmul(equation.instruments.T, a) / self.length for a in y)
+            parts.append((values, slopes, xp.abs(y.values).mean() + 0 * values))
         for part in self.further:
-            fitted = part.fitted(x, implied)
-            parts.append(fitted._replace(values=fitted.values - part.targets))
-        xp = array_module(x, implied)
-        return Point(x, *map(xp.concatenate, zip(*parts, strict=True)), implied)  # type: ignore[call-arg]
+            values, slopes = part.fitted(x, implied)
+            parts.append((values - part.targets, slopes, xp.abs(values)))
+        values, slopes, sizes = map(xp.concatenate, zip(*parts, strict=True))
+        return Point(x, values, slopes, sizes, implied)
 
     def first_spread(self) -> Float[Any, "M M"]:
         """With orthonormal instruments, this gives two-stage least squares in each equation."""

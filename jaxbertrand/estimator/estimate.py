@@ -172,6 +172,7 @@ def estimate(
         np.zeros(width, dtype),
         np.full(count, np.nan, dtype),
         np.zeros((count, width), dtype),
+        np.zeros(count, dtype),
         trials.blank,
     )
     budgets = xp.asarray([0] * updates + [max_evaluations] * steps, "int32")

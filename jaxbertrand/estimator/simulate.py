@@ -55,7 +55,7 @@ def simulate(
         >>> table = {"market_ids": [1, 1], "firm_ids": ["A", "B"], "w": [1.0, 2.0]}
         >>> model = jb.Specification(table, linear="1 + prices", supply="0 + w")
         >>> print(np.round(jb.simulate(model, beta=[2, -1], gamma=[1], xi=0, omega=0).prices, 3))
-        [2.455 3.235]
+        [2.476 3.188]
     """
     policies = of_baseline(locals())
     if not isinstance(model, Specification):

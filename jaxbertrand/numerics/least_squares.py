@@ -23,12 +23,14 @@ _FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e12
 class Point(NamedTuple):
     """A function's `values` at x and their `slopes`. They are NaN where it has none.
 
-    `memory` is whatever helps to evaluate the function nearby.
+    Each value is rounded in proportion to its entry of `sizes`. `memory` is whatever helps to
+    evaluate the function nearby.
     """
 
     x: Float[Any, " P"]
     values: Float[Any, " M"]
     slopes: Float[Any, "M P"]
+    sizes: Float[Any, " M"]
     memory: Any
 
 
@@ -121,7 +123,7 @@ class LeastSquares(NamedTuple):
 
     def _linearise(self, point: Point) -> _Linear:
         xp, transform = self._xp(point), self.transform
-        gross = matmul(xp.abs(transform), xp.abs(point.values))
+        gross = matmul(xp.abs(transform), point.sizes)
         rounding = 10 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
         return _Linear(
             point.x, matmul(transform, point.values), matmul(transform, point.slopes), rounding

@@ -158,3 +158,18 @@ def test_resuming_with_another_function_is_noticed():
     run = jb.replicate(jax.random.normal, KEY, 5, progress=False)
     with warns("other results"):
         jb.replicate(jax.random.uniform, KEY, 9, progress=False, resume=run)
+
+
+def test_an_exactly_identified_model_converges_to_its_root():
+    model = jb.Specification(
+        PRODUCTS.filter(regex="^(?!.*instr)"),
+        linear="1 + prices + x",
+        supply="1 + x + w",
+        instruments=["w"],
+    )
+    for seed in range(10):
+        data = jb.simulate(
+            model, beta=[2, -1, 1], gamma=[9, 1, 2], key=jax.random.key(seed), **SPREAD
+        )
+        found = jb.estimate(data)
+        assert found.converged and found.objective < 1e-15
