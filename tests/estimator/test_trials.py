@@ -9,6 +9,7 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.estimator.baseline import Baseline
 from jaxbertrand.estimator.trials import Trials
 from jaxbertrand.estimator.unknowns import read_unknowns
+from tests.backend.test_native import needs_native
 from tests.estimator.generated import DRAWS, MARKETS, PRODUCTS, compilations, ragged, tables
 from tests.helpers import close, quietly
 
@@ -26,6 +27,7 @@ def trials_of(model, policies, **given):
     return trials, by_row
 
 
+@needs_native
 def test_the_kernel_agrees_with_the_definition_on_every_set_of_instructions(monkeypatch):
     products, agents = ragged(*tables())
     seen = np.random.default_rng(0).uniform(-0.2, 1, (PRODUCTS, len(agents))).clip(0)
@@ -52,6 +54,7 @@ def test_the_kernel_agrees_with_the_definition_on_every_set_of_instructions(monk
         assert not built
 
 
+@needs_native
 @pytest.mark.parametrize("draws", [1, 17, 33, 70])
 def test_shares_are_inverted_at_wild_tastes_and_tiny_shares(draws):
     rng = np.random.default_rng(draws)
