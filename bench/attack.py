@@ -18,6 +18,7 @@ KINDS = ("plain", "narrow peaks", "tiny alpha", "rare rich draws", "beaten by a 
 FEATURES = (
     *("one draw", "capacities", "a standard", "a fine", "trading", "spending shares", "suppliers"),
 )
+NESTED = ("nested logit", "nests with random tastes", "subnests")
 DRAWS, PRODUCTS = 8, 6
 
 
@@ -40,6 +41,8 @@ class Game:
     high: np.ndarray
     nests: np.ndarray | None = None
     rho: np.ndarray | None = None
+    subnests: np.ndarray | None = None
+    subnest_rho: float | None = None
     spending: bool = False
     capacities: np.ndarray | None = None
     excess: np.ndarray | None = None
@@ -87,10 +90,16 @@ class Game:
         else:
             paid = -alpha * (p if self.form == "linear" else np.log(p))
         utility = self.utility + paid
+        for group in () if self.subnests is None else np.unique(self.nests * 2 + self.subnests):
+            members = self.nests * 2 + self.subnests == group
+            inner, outer = 1 - self.subnest_rho, 1 - self.rho[group // 2]
+            scaled = utility[..., members] / inner
+            inclusive = np.logaddexp.reduce(scaled, axis=2, keepdims=True)
+            utility[..., members] = outer * scaled - (outer - inner) * inclusive.clip(-1e300)
         for nest, rho in enumerate(() if self.rho is None else self.rho):
             scaled = utility[..., self.nests == nest] / (1 - rho)
             inclusive = np.logaddexp.reduce(scaled, axis=2, keepdims=True)
-            utility[..., self.nests == nest] = scaled - rho * inclusive
+            utility[..., self.nests == nest] = scaled - rho * inclusive.clip(-1e300)
         top = np.maximum(utility.max(axis=2, keepdims=True), max(self.outside, -1e300))
         odds = np.exp(utility - top)
         total = np.exp(self.outside - top) + odds.sum(axis=2, keepdims=True)
@@ -151,6 +160,8 @@ class Game:
                 weights=self.weights,
                 nests=self.nests,
                 rho=self.rho,
+                subnests=self.subnests,
+                subnest_rho=self.subnest_rho,
                 spending=self.spending,
             ),
             self.costs,
@@ -216,7 +227,21 @@ def generate_nested(seed):
     game.stakes, game.rate = np.eye(3), game.rate[game.firms]
     game.nests = rng.permutation([0, 1, 2, *rng.choice(3, PRODUCTS - 3, p=[0.7, 0.3, 0])])
     game.rho = 1 - 10 ** rng.uniform(-2, 0, 3)
-    return game, "nested logit"
+    return game, NESTED[0]
+
+
+def generate_mixed_nests(seed, subnests=False):
+    """Random tastes in two nests, whose smallest groups have one ρ and mostly have rivals."""
+    rng, game = np.random.default_rng(seed), generate(seed)[0]
+    game.stakes, game.firms = np.eye(3), np.arange(PRODUCTS) % 3
+    game.utility = game.utility.mean(1, keepdims=True) + (game.utility - game.utility.mean()) / 4
+    game.costs = game.costs**0.3
+    game.nests, rho = np.arange(PRODUCTS) // 3, rng.uniform(0, 0.8)
+    game.rho = np.full(2, rho)
+    if subnests:
+        game.nests, game.subnests = np.array([0, 0, 0, 0, 1, 1]), np.array([0, 0, 1, 1, 0, 0])
+        game.subnest_rho, game.rho = rho, rho * rng.uniform(0, 1, 2)
+    return game, NESTED[1 + subnests]
 
 
 def generate_feature(feature, seed, form=None, single=False):
@@ -281,7 +306,7 @@ def judge_prices(games, kinds, rng):
     prices = np.where(converged[:, None], prices, fallback)
     if hairs := [t for t, kind in enumerate(kinds) if kind == KINDS[-1] and converged[t]]:
         prices[hairs] = to_a_hair([games[t] for t in hairs], prices[hairs], rng)
-    plain = kinds[0] in (*KINDS, "nested logit")
+    plain = kinds[0] in (*KINDS, *NESTED)
     for t in np.flatnonzero(rng.random(len(games)) < (0.15 if plain else 0.5)):
         distance = 10 ** rng.uniform(-4 if plain else -9, -0.5)
         moved = prices[t] * (1 + distance * rng.uniform(-1, 1, PRODUCTS))
@@ -354,6 +379,12 @@ def main():
     print_machine()
     seeds = range(options.first_seed, options.first_seed - options.firms // -3)
     parts = [attack(seeds), attack(seeds[::3], generate_nested)]
+    for subnests in (False, True):
+        parts.append(
+            attack(
+                seeds[: len(seeds) // 3], functools.partial(generate_mixed_nests, subnests=subnests)
+            )
+        )
     for feature in FEATURES:
         for single, count in ((False, len(seeds) // 10), (True, len(seeds) // 30)):
             parts.append(
@@ -370,7 +401,7 @@ def main():
         "Missed by `verify`",
         "False bounds or proofs",
     )
-    for kind in (*KINDS, "nested logit", *FEATURES, "float32", "all"):
+    for kind in (*KINDS, *NESTED, *FEATURES, "float32", "all"):
         some = firms[(firms.kind == kind) | (kind == "all")]
         beaten = some.gain > 1e-8 * some.profit
         counts = (

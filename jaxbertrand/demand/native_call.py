@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import ChoiceSet
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 
@@ -32,14 +33,18 @@ class Direction(NamedTuple):
     log_scale: Float[Array, " J"]
 
 
+class Firms(NamedTuple):
+    """Who sets each price. Its weight on another's profit is in `between`, or is `rivals`, or 0."""
+
+    index: Int[Any, " J"]
+    rivals: Float[Array, ""] | None = None
+    between: Float[Array, "n n"] | None = None
+
+
 def obstacle(demand: MixedLogit) -> str | None:
     """Why the native kernel cannot take `demand`, or None if it can."""
     if type(demand.price) not in (LinearPrice, LogPrice, LogIncomePrice):
         return f"the native one does not know {type(demand.price).__name__}"
-    if demand.nests is not None:
-        return "the native one does not cover nests"
-    if demand._costs is not None:
-        return "the native one does not cover consumer_costs"
     if demand.mesh is not None:
         return "the draws are sharded"
     return None if (kernel := library.load()).name == "native" else kernel.reason
@@ -49,15 +54,15 @@ def run(
     demand: MixedLogit,
     on_sale: ChoiceSet,
     margins: Float[Array, " J"],
-    firms: Int[Array, " J"],
+    firms: Firms,
     active: Bool[Any, ""],
     shift: Float[Array, " J"] | None = None,
     direction: Direction | None = None,
 ) -> tuple[Float[Array, " J"], ...]:
     """The log of each product's scale, and then its sums. They are 0 unless `active`.
 
-    Without a `direction` they are the five `Sums`. With one they are the share, and the product
-    that `game.jacobian` describes. `shift` is added to each product's utility.
+    Without a `direction` they are the `Sums`. With one they are the share, and the product
+    that `native_jacobian.py` describes. `shift` is added to each product's utility.
     """
     (draws, products), dtype, price = demand.shape, demand.dtype, demand.price
     zeros, absent = np.zeros(products, dtype), np.zeros((0, 0), dtype)
@@ -74,22 +79,28 @@ def run(
     job, retained, vector, log_scale = direction or (Job.SUMS, margins, margins, margins)
     if logarithmic:
         retained, vector = (retained * prices, vector / prices) if direction else (margins, margins)
-    call = jax.ffi.ffi_call(
-        library.TARGET, jax.ShapeDtypeStruct((6, products), dtype), vmap_method="expand_dims"
-    )
+    no_nests: Any = Nests(firms.index, zeros[:0])  # type: ignore[arg-type]
+    nests = demand.nests or no_nests
+    inner, costs = nests.inner or no_nests, absent if demand._costs is None else demand._costs
+    between = absent if firms.between is None else firms.between
+    rivals = np.zeros((), dtype) if firms.rivals is None else firms.rivals
+    like = jax.ShapeDtypeStruct((6 if demand._costs is None else 7, products), dtype)
+    call = jax.ffi.ffi_call(library.TARGET, like, vmap_method="expand_dims")
     result = call(
         *(*utilities, alpha, income, demand.outside, demand.weights),
+        *(costs, inner.rho, nests.rho, between, rivals),
         *(jnp.log(prices) if logarithmic else prices, margins, retained, vector, log_scale),
-        *(firms, on_sale.sold | on_sale.priced_out, on_sale.sold, active),
+        *(firms.index, inner.index, nests.index),
+        *(on_sale.sold | on_sale.priced_out, on_sale.sold, active),
         job=np.int32(job),
         level=np.int32(library.BEST_INSTRUCTIONS),
     )
-    scale, share, response, recaptured, convexity, convex_recaptured = jnp.unstack(result)
+    scale, share, response, recaptured, convexity, convex_recaptured, *serving = jnp.unstack(result)
     if logarithmic:
         convexity = (convexity - response) / prices / prices
         convex_recaptured = (convex_recaptured - recaptured) / prices / prices
         response, recaptured = response / prices, recaptured / prices
-    return scale, share, response, recaptured, convexity, convex_recaptured
+    return scale, share, response, recaptured, convexity, convex_recaptured, *serving
 
 
 def _matrix(parameter: Any, dtype: np.dtype) -> Float[Array, "#S #J"]:

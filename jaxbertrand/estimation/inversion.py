@@ -1,5 +1,6 @@
 """Share inversion: the mean utilities at which demand reproduces observed shares."""
 
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -10,17 +11,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxbertrand.backend.batching import map_groups
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.failures import report_failures
-from jaxbertrand.backend.platforms import Implementations, by_platform, once_target_is_known
+from jaxbertrand.backend.native import library, native_trial
+from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums, prepare, sum_draws
-from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose
+from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose, price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.utilities import TransposedUtility
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
-from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.implicit import Inverse, Root, implicit_root
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
@@ -28,7 +30,7 @@ from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.display import listing
 
 MAX_STEPS = 1000
-_MEMORY = 8
+_MEMORY, _MOST_NEWTON_CELLS = 8, 2**23
 
 
 class Inversion(inputs.KeepsPrecision, eqx.Module):
@@ -73,7 +75,8 @@ def invert_shares(
 ) -> Inversion:
     """Find δ such that `demand.utility + δ` gives `shares` at `prices`, for a market or a batch.
 
-    This is the contraction of Berry, Levinsohn and Pakes with Anderson mixing. It stops when log
+    This is the contraction of Berry, Levinsohn and Pakes with Anderson mixing, or Newton's method
+    in the native kernel. It stops when log
     shares are right to 1e-13 (1e-5 in float32), or as near as the rounding of large utilities
     allows. It has never converged if they are off by more than 2e-8 (4e-4). Derivatives are
     implicit.
@@ -136,7 +139,9 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     if observed.prices.ndim > 1:
         group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    root = implicit_root(search, lambda o, x: (_excess(o, x), None), observed, (start, max_steps))
+    native = _native_inverse if _has_native_steps(observed.demand) else None
+    equations, settings = (lambda o, x: (_excess(o, x), None)), (start, max_steps)
+    root = implicit_root(search, equations, observed, settings, native=native)
     return Inversion(root.x, root.found, root.report)
 
 
@@ -152,7 +157,8 @@ def _shares(
 
 
 def _native_shares(demand: MixedLogit, on_sale: ChoiceSet, delta: Array, active: Any) -> ScaledSums:
-    margins, firms = np.zeros(delta.shape, delta.dtype), np.zeros(delta.shape, "int32")
+    margins = np.zeros(delta.shape, delta.dtype)
+    firms = native_call.Firms(np.zeros(delta.shape, "int32"))
     return ScaledSums(*native_call.run(demand, on_sale, margins, firms, active, delta)[:2])  # type: ignore[arg-type]
 
 
@@ -240,9 +246,55 @@ class _TakesBack(Judge):
 def search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
     """One market's δ from any start and within a number of steps, without derivatives."""
     like = observed.prices, np.True_, np.int32(0)
-    delta, found, steps = once_target_is_known(_iterate, like, observed, *settings)
+    native = _native_newton if _has_native_steps(observed.demand) else None
+    ways = Implementations(_iterate, _iterate, native)
+    delta, found, steps = by_platform(ways, like, observed, *settings)
     ones = jnp.ones_like(delta)
     return Root(delta, None, found, ones, ones, steps)
+
+
+def _start(observed: Observation, start: Array | None) -> Float[Array, " J"]:
+    if start is None:
+        inside = jnp.where(observed.available, observed.shares, 0)
+        start = jnp.log(inside / (observed.demand.weights.sum() - inside.sum()))
+    return jnp.where(observed.available, start, 0)
+
+
+def _has_native_steps(demand: MixedLogit) -> bool:
+    """Newton's method in the native kernel holds the probabilities of all draws at once."""
+    dense = eqx.is_array(demand.utility) and math.prod(demand.shape) <= _MOST_NEWTON_CELLS
+    plain = dense and demand.nests is None and demand.mesh is None and demand.dtype.itemsize > 4
+    return plain and library.load().name == "native"
+
+
+def _natively(observed: Observation, start: Array, max_steps: Any, push: Any = None) -> list[Any]:
+    demand, prices, shares, available = observed
+    on_sale = choice_set(demand, prices, available)
+    utility = demand.dense_utility() + price_utility(demand, on_sale.prices[:, None])[0].T
+    by_draw = jnp.where(on_sale.sold[None], utility, -jnp.inf), demand.outside, demand.weights
+    shares, max_steps = jnp.where(available, shares, 0), jnp.int32(max_steps)
+    return native_trial.invert(by_draw, shares, start, max_steps, push)
+
+
+def _native_newton(
+    observed: Observation, start: Array | None, max_steps: Any
+) -> tuple[Array, Array, Array]:
+    delta, steps = _natively(observed, _start(observed, start), max_steps)
+    # The kernel takes a share of 0 for padding.
+    found = (steps >= 0) & jnp.all((observed.shares > 0) | ~observed.available)
+    return jnp.where(jnp.isfinite(delta), delta, 0), found, jnp.where(steps < 0, ~steps, steps)
+
+
+def _native_inverse(observed: Observation, delta: Array, transposed: bool) -> Inverse:
+    """The Jacobian of log shares is a symmetric matrix with each row over its share."""
+
+    def solve(rhs: Float[Array, " J"], *ones: Array) -> Float[Array, " J"]:
+        shares, push = observed.shares, jnp.where(observed.available, rhs, 0)
+        change, _ = _natively(observed, delta, 0, push if transposed else shares * push)
+        change = jnp.where(observed.available, shares * change if transposed else change, rhs)
+        return jnp.where(jnp.all(rhs == 0), 0, change)
+
+    return solve
 
 
 def _iterate(
@@ -250,11 +302,7 @@ def _iterate(
 ) -> tuple[Array, Array, Array]:
     if native_call.obstacle(observed.demand):
         observed = observed._replace(demand=prepare(observed.demand))
-    available, ones = observed.available, jnp.ones_like(observed.prices)
-    if start is None:
-        inside = jnp.where(available, observed.shares, 0)
-        start = jnp.log(inside / (observed.demand.weights.sum() - inside.sum()))
-    start = jnp.where(available, start, 0)
+    start, ones = _start(observed, start), jnp.ones_like(observed.prices)
     eps = jnp.finfo(start.dtype).eps
     nests = observed.demand.nests
     loosest = eps**0.5 * (1 if nests is None else 1 - nests.levels[0].rho.max())

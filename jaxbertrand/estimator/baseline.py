@@ -16,6 +16,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.estimator.implied import Owners
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
@@ -65,7 +66,10 @@ class Baseline:
                 array[groups.market] if array.ndim == 1 else groups.to_rows(array)
             )
 
-        return {name: jax.tree.map(rows, getattr(markets, name)) for name in given}
+        found = {name: getattr(markets, name.replace("ownership", "_ownership")) for name in given}
+        return {
+            k: v if isinstance(v, FirmWeights) else jax.tree.map(rows, v) for k, v in found.items()
+        }
 
     def owners(self, own: Float[Any, " Q"]) -> Owners:
         return Owners(self._markets(own)) if self.changes is None else self._linearised(own)

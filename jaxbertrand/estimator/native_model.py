@@ -43,7 +43,7 @@ def is_covered(model: Model, observed: Observed, owners: Owners | None) -> bool:
     demand &= arrays.agents.demographics.shape[-1] == 1 and observed.prices.dtype == np.float64
     if owners is not None:
         markets = owners.markets
-        further = owners.slopes, markets.ownership, markets.cost_curve, markets.small_firms
+        further = owners.slopes, markets._ownership, markets.cost_curve, markets.small_firms
         demand &= all(part is None for part in further) and not model.spending
         demand &= arrays.loading.shape[1] == 1 and game_of(markets).is_bertrand
     return demand and library.load().name == "native"

@@ -10,6 +10,7 @@ from jaxbertrand.demand.choice import Choices, choice_set, choose
 from jaxbertrand.market import accounts
 from jaxbertrand.market.chain import Chain
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import pool
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import group_sums, to_members
 
@@ -38,7 +39,7 @@ def gains_from_trade(
             return to_members(sums, wanted * groups + index)
 
         retailer, supplier = (
-            accounts.pool(market, sold, nests=nests),
+            pool(market, sold, nests=nests),
             total(supplied, suppliers, suppliers),
         )
         if chain.linked:

@@ -25,6 +25,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.platforms import Implementations, by_platform
+from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
 from jaxbertrand.demand.dense import Derivatives
@@ -33,7 +34,6 @@ from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import (
     Guards,
     Sums,
-    native_obstacle,
     sales,
     scaled_sums,
     sums_of,
@@ -41,8 +41,9 @@ from jaxbertrand.games.sums import (
 )
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.numerics.arrays import ratio, slope_of
-from jaxbertrand.numerics.implicit import Products
+from jaxbertrand.numerics.implicit import Inverse, Inverses, by_gmres
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.support.inputs import array_module
 
@@ -61,7 +62,8 @@ def eta(market: Market, point: Conditions, pinned: Bool[Array, " J"]) -> Float[A
     The `pinned` prices keep their margins. Each product with Ω̃ is a pass over the draws, so GMRES
     solves this without forming any firm's block.
     """
-    native = None if native_obstacle(market) else functools.partial(_eta, False)
+    covered = market.consumer_costs is None and not native_call.obstacle(market.demand)
+    native = functools.partial(_eta, False) if covered else None
     implementations = Implementations(functools.partial(_eta, True), native=native)
     return by_platform(implementations, point.prices, market, point, pinned)
 
@@ -154,7 +156,7 @@ class Bertrand(PricingGame):
         found = jax.lax.stop_gradient((choices, demand.weights, demand.nests))
         DP = Derivatives(*found, market.available)
         λ = jnp.where(market.available, DP.lambda_, 1)
-        stakes = accounts.without_small_firms(market, accounts.profit_weights(market))
+        stakes = accounts.without_small_firms(market, profit_weights(market))
         stakes, r = jax.lax.stop_gradient((stakes, accounts.retained(market)))
         Ω̃ = stakes * DP.gamma_transposed / λ[:, None]
         factor = jax.scipy.linalg.lu_factor(jnp.eye(λ.size, dtype=λ.dtype) - Ω̃)
@@ -171,12 +173,12 @@ class Bertrand(PricingGame):
         return jnp.where(point.pinned, point.prices - point.residual, target)
 
     @property
-    def jacobian_products(self) -> Products | None:
-        return _native_products if self.is_bertrand and has_native_products(self.market) else None
+    def native_inverses(self) -> Inverses | None:
+        return _native_inverse if self.is_bertrand and has_native_products(self.market) else None
 
 
-def _native_products(game: Bertrand, prices: Float[Array, " J"], transposed: bool) -> Any:
-    return native_products(game.market, game.at(prices), transposed)
+def _native_inverse(game: Bertrand, prices: Float[Array, " J"], transposed: bool) -> Inverse:
+    return by_gmres(native_products(game.market, game.at(prices), transposed))
 
 
 def _over_response(sums: Sums, values: Float[Array, " J"]) -> Float[Array, " J"]:
@@ -207,7 +209,7 @@ def _eta(
     own = jnp.where(point.scaled_response > 0, -1, 1).astype(point.prices.dtype) * point.own_markup
     at_bound = point.margins - r * point.residual
     rhs = jnp.where(pinned, jnp.where(market.available, at_bound, 0), r * own)
-    if market.consumer_costs is not None:  # The native kernel never takes these.
+    if market.consumer_costs is not None:  # These make `recapture` affine, so autodiff does it.
         rhs += recapture(jnp.zeros_like(rhs))
     # Scaled to relative errors, since margins may differ by orders of magnitude.
     units = jax.lax.stop_gradient(jnp.where(point.own_markup > 0, point.own_markup, point.units))

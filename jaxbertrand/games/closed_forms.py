@@ -21,6 +21,7 @@ from jaxbertrand.games.sums import recapture
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import dense_measure
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import own_weights, profit_weights, same_group
 from jaxbertrand.numerics.arrays import dot, ratio
 
 __all__ = [
@@ -161,8 +162,8 @@ def gradient_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array
          [-0.     0.002 -0.039]]
     """
     own = xi(market, prices)
-    jacobian = own + 2 * psi(market, prices) + accounts.profit_weights(market) * own.T
-    return accounts.own_weights(market)[:, None] * jacobian
+    jacobian = own + 2 * psi(market, prices) + profit_weights(market) * own.T
+    return own_weights(market)[:, None] * jacobian
 
 
 @dense_measure
@@ -177,7 +178,7 @@ def firm_hessians(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J
          [ 0.003 -0.051  0.   ]
          [ 0.     0.    -0.039]]
     """
-    return jnp.where(accounts.same_group(market.owners.index), gradient_jacobian(market, prices), 0)
+    return jnp.where(same_group(market.owners.index), gradient_jacobian(market, prices), 0)
 
 
 @dense_measure
@@ -292,7 +293,7 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
 
 
 def _omega(market: Market, first: Derivatives) -> Float[Array, "J J"]:
-    weights = accounts.without_small_firms(market, accounts.profit_weights(market))
+    weights = accounts.without_small_firms(market, profit_weights(market))
     return weights * ratio(first.gamma_transposed, first.lambda_[:, None])
 
 
@@ -306,7 +307,7 @@ def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J
         second.convex_recaptured - zeta * second.convexity - retained * first.lambda_,
         0,
     )
-    cross = (zeta[:, None] + accounts.profit_weights(market) * second.margins[None]) * second.phi
+    cross = (zeta[:, None] + profit_weights(market) * second.margins[None]) * second.phi
     total = jnp.diag(own) + cross + retained[:, None] * first.gamma - 2 * second.psi
     return ratio(total, first.lambda_[:, None])
 

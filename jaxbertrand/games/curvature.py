@@ -14,18 +14,21 @@ from jaxbertrand.demand.choice import Choices
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.accounts import without_small_firms
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.numerics.arrays import dense_jacobian
 from jaxbertrand.support.memory import fits
 
 
 def _players(market: Market, sold: np.ndarray) -> Iterator[tuple[Int[np.ndarray, " M"], Any]]:
     """The products of each price setter, and its weight on the profit from every product."""
+    keys, given = market.owners.keys, market._ownership
     for firm in np.unique(market.owners.index[without_small_firms(market, sold).astype(bool)]):
         own = sold & (market.owners.index == firm)
-        if market.ownership is None:
-            yield np.flatnonzero(own), own
+        if given is None or isinstance(given, FirmWeights):
+            row = own if given is None else given.among(keys[own][:1], own[None], keys)[0] * sold
+            yield np.flatnonzero(own), row
             continue
-        rows = np.where(sold, market.ownership, 0)
+        rows = np.where(sold, given, 0)
         for row in np.unique(rows[own], axis=0):
             yield np.flatnonzero(own & (rows == row).all(axis=1)), row
 

@@ -16,7 +16,6 @@ from jaxtyping import Array, Float
 from jaxbertrand.demand import native_call
 from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.games.pricing import Conditions
-from jaxbertrand.games.sums import native_obstacle
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import ratio
@@ -24,8 +23,10 @@ from jaxbertrand.numerics.linear import Operator
 
 
 def has_native_products(market: Market) -> bool:
-    plain = market.cost_curve is None and market.small_firms is None and not market.demand.spending
-    return plain and native_obstacle(market) is None
+    demand = market.demand
+    further = market.cost_curve, market.small_firms, market._ownership, demand.nests, demand._costs
+    plain = all(part is None for part in further) and not demand.spending
+    return plain and native_call.obstacle(demand) is None
 
 
 def native_products(market: Market, point: Conditions, transposed: bool) -> Operator:
@@ -38,7 +39,7 @@ def native_products(market: Market, point: Conditions, transposed: bool) -> Oper
 
     def product(job: native_call.Job, vector: Array, log_scale: Array) -> tuple[Array, Array]:
         direction = native_call.Direction(job, retained, vector, log_scale)
-        firms = market.owners.index
+        firms = native_call.Firms(market.owners.index)
         scale, _, sums, *_ = native_call.run(
             market.demand, on_sale, point.margins, firms, np.True_, None, direction
         )

@@ -15,7 +15,8 @@ from jaxbertrand.games.limits import Limit, Multipliers, Relaxation
 from jaxbertrand.games.selection import unravelled
 from jaxbertrand.games.sums import prepared
 from jaxbertrand.market import accounts
-from jaxbertrand.numerics.implicit import Products
+from jaxbertrand.market.stakes import pool
+from jaxbertrand.numerics.implicit import Inverses
 
 
 class Conditions(NamedTuple):
@@ -170,7 +171,7 @@ class PricingGame(Game):
 
     def player_sums(self, values: Float[Array, "n k"]) -> Float[Array, "n k"]:
         """For each price, the sum of `values` over the products that its setter cares about."""
-        sums = accounts.pool(self.market, self.by_product(values))
+        sums = pool(self.market, self.by_product(values))
         return jnp.stack([self.vector(column) for column in sums.T], axis=1)
 
     def break_even(self, point: Conditions) -> Float[Array, " n"]:
@@ -204,8 +205,8 @@ class PricingGame(Game):
         return unravelled(self.market, self.by_product(x)) if selects else None
 
     @property
-    def jacobian_products(self) -> Products | None:
-        """Products with the residual's Jacobian at a root, if the native kernel can make them."""
+    def native_inverses(self) -> Inverses | None:
+        """Solves with the residual's Jacobian at a root, if the native kernel can speed them up."""
         return None
 
     # Payoffs

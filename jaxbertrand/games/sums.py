@@ -27,6 +27,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import Stakes, pool, with_stakes
 from jaxbertrand.numerics.arrays import dot, ratio, select, totals
 
 Guards = Literal["always", "as needed", "optional"]
@@ -60,28 +61,23 @@ def which_kernel(market: Market | None = None) -> library.Kernel:
     batch, it is the answer for that market.
 
     Examples:
-        >>> print(jb.which_kernel(jb.example_market().replace(ownership=np.eye(3))).name)
+        >>> market = jb.shard_draws(jb.example_market(), jax.devices())
+        >>> print(jb.which_kernel(market).name)
         jax
     """
     if market is not None:
         check_market(market)
     if (platform := jax.default_backend()) != "cpu":
         return library.Kernel("jax", f"the native one is for CPUs, and the device is a {platform}")
-    if market is not None and (reason := native_obstacle(market)):
+    if market is not None and (reason := native_call.obstacle(market.demand)):
         return library.Kernel("jax", reason)
     return library.load()
 
 
-def native_obstacle(market: Market) -> str | None:
-    """Why the native kernel cannot take `market`, or None if it can."""
-    if market.ownership is not None:
-        return "the native one does not cover an ownership matrix"
-    return native_call.obstacle(market.demand)
-
-
 def prepared(market: Market) -> Market:
-    """`market`, laid out once for the many passes of a loop. The native kernel needs nothing."""
-    if native_obstacle(market) is None:
+    """`market`, laid out once for the many passes of a loop."""
+    market = with_stakes(market)
+    if native_call.obstacle(market.demand) is None:
         return market
     return eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
 
@@ -106,7 +102,7 @@ def scaled_sums(
     implementations = Implementations(
         _guarded,
         None if guards == "always" else _guarded_as_needed,
-        None if native_obstacle(market) else _native,
+        None if native_call.obstacle(market.demand) else _native,
         _unguarded_or_nan if guards == "optional" else None,
     )
     margins = accounts.without_small_firms(market, margins)  # They recapture nothing.
@@ -150,7 +146,9 @@ def unscaled(on_sale: ChoiceSet, log_scale: Array, values: Array) -> Float[Array
 def _native(
     market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
 ) -> ScaledSums:
-    log_scale, *sums = native_call.run(market.demand, on_sale, margins, market.owners.index, active)
+    stakes = Stakes.of(market)
+    firms = native_call.Firms(stakes.index, stakes.rivals, stakes.between)
+    log_scale, *sums = native_call.run(market.demand, on_sale, margins, firms, active)
     return ScaledSums(log_scale, Sums(*sums))
 
 
@@ -260,9 +258,9 @@ def recapture(
 
     def earned(chosen: Array, scale: Any = 1, nests: Nests | None = None) -> Float[Array, "J S"]:
         if costs is None:
-            return accounts.pool(market, chosen, scale * margins, nests)
+            return pool(market, chosen, scale * margins, nests)
         net = chosen * (margins[:, None] - costs)
-        return accounts.pool(market, net, scale * jnp.ones_like(margins), nests)
+        return pool(market, net, scale * jnp.ones_like(margins), nests)
 
     pooled = earned(choices.odds, choices.product_scale)
     if (within := choices.within_nest) is None or market.demand.nests is None:

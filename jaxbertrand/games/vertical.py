@@ -194,7 +194,7 @@ class Vertical(Game):
         ownership = weights + xp.where(supplies, stake[..., None, :], 0)
         on_host = isinstance(market.costs, np.ndarray)
         ownership = ownership if on_host else inputs.to_device(ownership)
-        return Bertrand(accounts.taxed(market, 0, ownership=ownership))
+        return Bertrand(accounts.taxed(market, 0, _ownership=ownership))
 
 
 def retail_market(chain: Chain, margins: Float[Any, "... J"]) -> Market:

@@ -1,18 +1,14 @@
-"""Who gets what from a sale. Taxes, cost curves, fines and ownership each enter the game here."""
+"""Who gets what from a sale. Taxes and cost curves enter the game here."""
 
 import copy
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
 
-from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market.market import Market, RetailMarket
-from jaxbertrand.numerics.arrays import dot, ratio
-from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.support.inputs import array_module, as_array, to_device
-from jaxbertrand.support.labels import rank
 
 
 def retained(market: Market) -> Float[Array, " J"]:
@@ -120,49 +116,6 @@ def without_small_firms(market: Market, values: Float[Any, "... J"]) -> Float[An
     )
 
 
-def own_weights(market: Market) -> Float[Array, " J"]:
-    """The weight that each price setter puts on the product's own profit."""
-    if market.ownership is None:
-        return jnp.ones_like(market.costs)
-    return jnp.where(market.available, jnp.diagonal(market.ownership), 1)
-
-
-def same_group(index: Int[Array, " J"]) -> Bool[Array, "J J"]:
-    """Whether two products have the same label."""
-    return index[:, None] == index[None]
-
-
-def profit_weights(market: Market) -> Float[Array, "J J"]:
-    """The ownership matrix, with each row scaled so that its diagonal entry is 1."""
-    if market.ownership is None:
-        return same_group(market.owners.index).astype(market.costs.dtype)
-    return ratio(market.ownership, own_weights(market)[:, None])
-
-
-def pool(
-    market: Market,
-    values: Float[Array, "J S"],
-    scale: Float[Array, " J"] | None = None,
-    nests: Nests | None = None,
-) -> Float[Array, "J S"]:
-    """For each product, the sum of `scale * values` over those that its price setter cares about.
-
-    With `nests`, each sum is over the products of one of them.
-    """
-    if market.ownership is not None:
-        weights = profit_weights(market) if scale is None else profit_weights(market) * scale[None]
-        return dot(
-            weights if nests is None else jnp.where(same_group(nests.index), weights, 0), values
-        )
-    groups, count = market.owners.index, market.owners.count
-    if nests is not None:
-        groups, count = (
-            rank(groups * nests.rho.size + nests.index),
-            min(count * nests.rho.size, groups.size),
-        )
-    return sums_at_members(values, groups, count, scale)
-
-
 def firm_totals(market: Market, values: Float[Any, "... J"]) -> Float[Any, "... J"]:
     """For each product, the sum over its firm's products."""
     xp = array_module(market.owners, values)
@@ -176,10 +129,10 @@ def player_totals(
     market: Market, values: Float[Any, "... J"], absolute: bool = False
 ) -> Float[Any, "... J"]:
     """For each product, the sum of `values` with its price setter's weights, or their sizes."""
-    if market.ownership is None:
+    if (matrix := market.ownership) is None:
         return firm_totals(market, values)
-    xp = array_module(market.ownership, values)
-    weights = xp.abs(market.ownership) if absolute else xp.asarray(market.ownership)
+    xp = array_module(matrix, values)
+    weights = xp.abs(matrix) if absolute else xp.asarray(matrix)
     return xp.where(
         xp.asarray(market.available)[..., None, :], weights * values[..., None, :], 0
     ).sum(-1)

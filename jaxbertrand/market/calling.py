@@ -62,11 +62,11 @@ def check_matrices(market: Market, what: str) -> None:
     check_dense(what, (draws, products), market.costs.dtype, alternative)
 
 
-def markets_at_once(demand: MixedLogit, ownership: Any = None, uneven: bool = False) -> GroupSize:
+def markets_at_once(demand: MixedLogit, uneven: bool = False) -> GroupSize:
     """How many markets to vectorise, if their draws are touched only through `scaled_sums`."""
     draws, products = demand.shape[-2:]
     group = group_size(draws * products, uneven)
-    if uneven or ownership is not None or native_call.obstacle(demand):
+    if uneven or native_call.obstacle(demand):
         return group
     # The native kernel holds no S×J array and skips markets that are done. The more it gets at
     # once, the better it shares them among threads. Derivatives do hold such arrays.
@@ -85,9 +85,7 @@ def over_batch(
     if market.costs.ndim == 1:
         return function(market, *arguments)
     group = (
-        markets_at_once(market.demand, market.ownership)
-        if light
-        else group_size(math.prod(market.demand.shape[-2:]))
+        markets_at_once(market.demand) if light else group_size(math.prod(market.demand.shape[-2:]))
     )
     return map_groups(
         lambda one: over_batch(function, *one, light=light), (market, *arguments), group

@@ -1,7 +1,8 @@
 """The description of a market: demand, costs, owners and policies."""
 
 import copy
-from collections.abc import Callable
+import dataclasses
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,7 +15,8 @@ from jaxbertrand.demand.choice import price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed, with_costs
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.market.costs import AbstractCostCurve
-from jaxbertrand.market.policies import POLICIES, Setting
+from jaxbertrand.market.ownership import FirmWeights
+from jaxbertrand.market.policies import POLICIES, Setting, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
@@ -31,8 +33,10 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     Args:
         costs: (J,) marginal costs.
         firms: (J,) labels of any type, or traced integer codes.
-        ownership: (J, J). Entry [j, k] is the weight that whoever sets price j puts on the profit
-            from product k. It overrides `firms` in the first-order conditions, and costs O(SJ²).
+        ownership: one weight that each firm puts on every rival's profit, or `{(f, g): w}` for
+            firm f's weight on firm g's. Both follow `firms` through a merger. Or a (J, J) matrix,
+            which overrides `firms`: entry [j, k] is the weight that whoever sets price j puts on
+            the profit from product k.
         available: (J,) booleans. An unavailable product acts as if deleted.
         min_prices, max_prices: bounds, scalar or (J,). Equal bounds fix a price.
         unit_tax, tax_rate: scalar or (J,). Negative values are subsidies.
@@ -56,7 +60,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     demand: MixedLogit
     costs: Float[Array, " J"]
     owners: Labels
-    ownership: Float[Array, "J J"] | None
+    _ownership: Float[Array, "J J"] | FirmWeights | None
     available: Bool[Array, " J"]
     min_prices: Float[Array, " J"]
     max_prices: Float[Array, " J"]
@@ -67,10 +71,12 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     capacities: Float[Array, " J"] | None
     standard: Standard | None
     small_firms: Float[Array, " J"] | None
+    _stakes: Any = None  # A loop keeps its `Stakes` here.
 
     AXES: ClassVar[dict[str, str]] = {
         **dict.fromkeys(("costs", "owners", "available"), "J"),
         **{name: policy.axes for name, policy in POLICIES.items()},
+        "_ownership": "JJ",
     }
 
     def __init__(
@@ -79,7 +85,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         costs: ArrayLike,
         firms: Any,
         *,
-        ownership: ArrayLike | None = None,
+        ownership: ArrayLike | Mapping[tuple[Any, Any], Any] | None = None,
         available: ArrayLike | None = None,
         min_prices: ArrayLike | None = None,
         max_prices: ArrayLike | None = None,
@@ -109,17 +115,18 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         check_unless_failed("costs", costs, self.available, np.isfinite, "a finite number")
         self.costs = inputs.to_device(costs)
 
-        setting = Setting(demand, self.available, align)
+        setting = Setting(demand, self.available, align, self.owners)
         policies = {
             name: policy.parse(name, given[name], setting) for name, policy in POLICIES.items()
         }
         by_consumer = policies.pop("consumer_costs")
         self.demand = demand if by_consumer is demand._costs else with_costs(demand, by_consumer)
+        self._ownership, self._stakes = policies.pop("ownership"), None
         vars(self).update(policies)
         if self.constrained and ownership is not None:
             raise ValueError(
-                "An ownership matrix cannot go with capacities or a standard, since it does not "
-                "say who bears a constraint. Use firms alone."
+                "An ownership matrix or weights cannot go with capacities or a standard, since "
+                "they do not say who bears a constraint. Use firms alone."
             )
         _check_small_firms(self)
         if inputs.is_concrete(caps := self.max_prices):
@@ -140,6 +147,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         return self.owners.distinct
 
     @property
+    def ownership(self) -> Float[Array, "J J"] | None:
+        """The matrix, which is formed here if weights were given by firm."""
+        if isinstance(self._ownership, FirmWeights):
+            return inputs.to_device(self._ownership.matrix(self.owners))
+        return self._ownership
+
+    @property
     def consumer_costs(self) -> Float[Array, "S J"] | None:
         return self.demand._costs
 
@@ -152,12 +166,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         """A copy with some of the constructor's arguments changed, checked as they are there."""
         if unknown := [name for name in changes if name not in _ARGUMENTS]:
             raise TypeError(f"Market has no argument {unknown[0]!r}; expected one of {_ARGUMENTS}.")
-        if "firms" in changes and "ownership" not in changes and self.ownership is not None:
+        if "firms" in changes and "ownership" not in changes and is_matrix(self._ownership):
             raise ValueError(
                 "New firms would change no price, because this market has an ownership matrix. "
                 "Pass a new ownership too, or ownership=None."
             )
-        arguments = {name: getattr(self, name) for name in _ARGUMENTS if name != "firms"}
+        kept = (name for name in _ARGUMENTS if name not in ("firms", "ownership"))
+        arguments = {name: getattr(self, name) for name in kept} | {"ownership": self._ownership}
         arguments.update(changes)
         align = Alignment.of(self)
         if isinstance(demand := arguments["demand"], MixedLogit):
@@ -169,12 +184,19 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         elif "firms" not in changes:
             firms = self.firms
         market = type(self)(firms=firms, **arguments)
+        if "firms" in changes and "ownership" not in changes and self._ownership is not None:
+            self._ownership.warn_if_lapsed(self.owners, market.owners)  # type: ignore[union-attr]
         # A merger keeps its baseline's number of slots for firms, and so its programs.
         if "firms" not in changes:
             object.__setattr__(market, "owners", self.owners)
         elif market.owners.count <= self.owners.count:
             object.__setattr__(market, "owners", market.owners.with_slots(self.owners.slots))
         return market
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release lacks the later fields."""
+        state.setdefault("_ownership", state.pop("ownership", None))
+        super().__setstate__(dict.fromkeys(f.name for f in dataclasses.fields(self)) | state)
 
 
 class RetailMarket(Market):
@@ -201,11 +223,11 @@ def check_unless_failed(
 def _check_small_firms(market: Market) -> None:
     if (small := market.small_firms) is None:
         return
-    further = market.ownership, market.cost_curve, market.consumer_costs
+    further = market._ownership, market.cost_curve, market.consumer_costs
     if market.constrained or any(part is not None for part in further):
         raise ValueError(
-            "small_firms cannot go with an ownership matrix, capacities, a standard or costs that "
-            "vary. List those firms one by one."
+            "small_firms cannot go with an ownership matrix or weights, capacities, a standard or "
+            "costs that vary. List those firms one by one."
         )
     if inputs.is_concrete(small, market.owners, market.available):
         sold, index = np.atleast_2d(market.available, market.owners.index)

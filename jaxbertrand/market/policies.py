@@ -12,11 +12,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
-from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.mixed_logit import MixedLogit, astype
 from jaxbertrand.market.costs import AbstractCostCurve
+from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
+from jaxbertrand.support.labels import Labels
 
 
 class Setting(NamedTuple):
@@ -25,6 +27,7 @@ class Setting(NamedTuple):
     demand: MixedLogit
     available: Bool[Array, "... J"]
     align: Alignment
+    owners: Labels
 
     def numbers(self, name: str, value: Any, axes: str, holds: Any, expected: str) -> Array:
         """A checked number for each product (axes "J") or for each market (axes "")."""
@@ -73,8 +76,15 @@ class Policy:
         return self.axes == "J" and self.parser is None
 
 
-def _ownership(ownership: Any, setting: Setting) -> Array:
+def _ownership(ownership: Any, setting: Setting) -> Array | FirmWeights:
     available = setting.available
+    if not isinstance(ownership, FirmWeights) and not is_matrix(ownership, available.ndim):
+        ownership = FirmWeights.parse(ownership, setting.owners, setting.demand.dtype)
+    if isinstance(ownership, FirmWeights):
+        if inputs.is_concrete(ownership, setting.owners):
+            own, cause = ownership.own(setting.owners.keys), "a positive weight"
+            inputs.check_values("A firm's ownership of itself", own.min(), lambda w: w > 0, cause)
+        return astype(ownership, setting.demand.dtype)
     matrix = inputs.numbers(
         "ownership", setting.align("ownership", ownership, "JJ"), setting.demand.dtype
     )
@@ -94,6 +104,11 @@ def _ownership(ownership: Any, setting: Setting) -> Array:
                 "whoever sets a price must put a positive weight on that product's own profit."
             )
     return inputs.to_device(matrix)
+
+
+def is_matrix(ownership: Any, axes: int = 1) -> bool:
+    """Whether `ownership` goes by product and not by firm, where products have so many axes."""
+    return not isinstance(ownership, Mapping | FirmWeights | None) and np.ndim(ownership) >= axes
 
 
 def _cost_curve(curve: Any, setting: Setting) -> AbstractCostCurve:

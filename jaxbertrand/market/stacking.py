@@ -15,7 +15,7 @@ from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.market.calling import check_single
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.policies import POLICIES
+from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
@@ -41,8 +41,10 @@ def stack(markets: Iterable[Market]) -> Market:
         raise ValueError("markets is empty; expected at least one Market to stack.")
     for market in markets:
         check_single(market, "stack", "Pass the single markets.")
-    if any(market.ownership is not None for market in markets):
-        markets = [_with_ownership(market) for market in markets]
+    if any(is_matrix(market._ownership) for market in markets):
+        markets = [_with_matrix(market) for market in markets]
+    elif any(market._ownership is not None for market in markets):
+        markets = [m.replace(ownership=0) if m._ownership is None else m for m in markets]
     markets = _with_common_policies(markets)
     slots = max(market.owners.count for market in markets)
     markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
@@ -74,9 +76,9 @@ def _form(market: Market) -> str:
     return ", ".join(parts)
 
 
-def _with_ownership(market: Market) -> Market:
-    if market.ownership is not None:
-        return market
+def _with_matrix(market: Market) -> Market:
+    if market._ownership is not None:
+        return market.replace(ownership=market.ownership)
     index = array_module(market.owners).asarray(market.owners.index)
     return market.replace(ownership=index[:, None] == index)
 

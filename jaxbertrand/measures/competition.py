@@ -21,6 +21,7 @@ from jaxbertrand.market.calling import (
     parse_prices,
 )
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.measures.cost_recovery import stationary_costs
 from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
@@ -181,7 +182,7 @@ def _pressure(
     def one(before: Market, after: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         shares = sales(before, prices).sold
         old, new = (accounts.marginal_costs(market, shares) for market in (before, after))
-        gained = accounts.profit_weights(after) - accounts.profit_weights(before)
+        gained = profit_weights(after) - profit_weights(before)
         margins = jnp.where(after.available, accounts.receipts(after, prices) - new, 0)
         diverted = jnp.sum(gained * diversion_ratios(before, prices) * margins[None], axis=1)
         return jnp.where(before.available & after.available, diverted - (old - new), 0)

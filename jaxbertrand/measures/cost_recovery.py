@@ -22,9 +22,9 @@ from jaxbertrand.games.curvature import not_at_maximum, not_at_maximum_by_autodi
 from jaxbertrand.games.limits import limits_of
 from jaxbertrand.games.sums import sales
 from jaxbertrand.market import accounts
-from jaxbertrand.market.accounts import same_group
 from jaxbertrand.market.calling import in_order, measure, parse_prices
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import same_group
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing

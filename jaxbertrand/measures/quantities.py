@@ -12,6 +12,7 @@ from jaxbertrand.games.sums import market_shares, sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market, measure
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import own_weights
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
@@ -173,7 +174,7 @@ def combined_gradient(market: Market, prices: Float[Array, " J"]) -> Float[Array
         [ 0.071 -0.008 -0.01 ]
     """
     point = Bertrand(market).at(prices, "as needed")
-    weights = market.size * accounts.own_weights(market)
+    weights = market.size * own_weights(market)
     return weights * point.response * (point.margins - point.zeta)
 
 

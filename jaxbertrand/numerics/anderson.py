@@ -8,7 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.backend.native import library
+from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.arrays import totals
+
+_MOST_NATIVE_MEMORY = 16
 
 
 class Anderson(eqx.Module):
@@ -37,14 +41,27 @@ class Anderson(eqx.Module):
         self, point: Float[Array, " n"], step: Float[Array, " n"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The move from `point` to the blend of past iterates with the least weighted step."""
-        known = np.arange(len(self.steps), dtype="int32")[:, None] < self.count
-        changes = jnp.where(known, weights[None] * (step[None] - self.steps), 0)
-        blend = _least_squares(changes, step * weights)
-        # Written out row by row, the blend fuses with its neighbours.
-        return step - sum(
-            factor * (point + step - row)
-            for factor, row in zip(blend, jnp.unstack(self.targets), strict=True)
-        )
+        covered = len(self.steps) <= _MOST_NATIVE_MEMORY and library.load().name == "native"
+        ways = Implementations(_mix, native=_natively if covered else None)
+        return by_platform(ways, point, self, point, step, weights)
+
+
+def _mix(past: Anderson, point: Array, step: Array, weights: Array) -> Float[Array, " n"]:
+    known = np.arange(len(past.steps), dtype="int32")[:, None] < past.count
+    changes = jnp.where(known, weights[None] * (step[None] - past.steps), 0)
+    blend = _least_squares(changes, step * weights)
+    # Written out row by row, the blend fuses with its neighbours.
+    return step - sum(
+        factor * (point + step - row)
+        for factor, row in zip(blend, jnp.unstack(past.targets), strict=True)
+    )
+
+
+def _natively(past: Anderson, *vectors: Float[Array, " n"]) -> Float[Array, " n"]:
+    like = jax.ShapeDtypeStruct(vectors[0].shape, vectors[0].dtype)
+    call = jax.ffi.ffi_call(library.MIX_TARGET, like, vmap_method="broadcast_all")
+    level = np.int32(library.BEST_INSTRUCTIONS)
+    return call(past.targets, past.steps, past.count, *vectors, level=level)
 
 
 @functools.partial(jax.jit, inline=True)

@@ -30,8 +30,14 @@ class Root(NamedTuple):
 
 
 Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
-Products = Callable[[Any, Float[Array, " n"], bool], Operator]
-"""From the parameters and the root, the product with the Jacobian or, if True, its transpose."""
+Inverse = Callable[..., Float[Array, " n"]]
+"""Takes b and two scales, and solves `after * (A @ (before * x)) = b`."""
+Inverses = Callable[[Any, Float[Array, " n"], bool], Inverse]
+"""From the parameters and the root, that for the Jacobian or, if True, for its transpose."""
+
+
+def by_gmres(product: Operator) -> Inverse:
+    return lambda rhs, before, after: solve_checked(lambda v: after * product(before * v), rhs)
 
 
 def implicit_root(
@@ -40,12 +46,12 @@ def implicit_root(
     parameters: Any,
     settings: Any,
     *,
-    native: Products | None = None,
+    native: Inverses | None = None,
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
     `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
-    The linear system is solved by GMRES, with `native` products where the native kernel runs.
+    The linear system is solved by GMRES, or by `native` where the native kernel runs.
     """
     solve = functools.partial(_solve, equations, native)
     root = jax.custom_jvp(jax.jit(functools.partial(search)))  # Its rule reuses the trace.
@@ -115,19 +121,20 @@ def _respond(
     return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + nan_or_zero, (moved, outputs))
 
 
-def _solve(equations: Equations, native: Products | None, transposed: bool, *system: Any) -> Array:
+def _solve(equations: Equations, native: Inverses | None, transposed: bool, *system: Any) -> Array:
     """Solve with the Jacobian, its columns scaled by `units` and its rows by 1 / `rows`."""
 
-    def by_autodiff(parameters: Any, x: Array, transposed: bool) -> Operator:
+    def by_autodiff(parameters: Any, x: Array, transposed: bool) -> Inverse:
         product = jax.linearize(lambda x: equations(parameters, x)[0], x)[1]
-        return (lambda u: jax.linear_transpose(product, x)(u)[0]) if transposed else product
+        return by_gmres(
+            (lambda u: jax.linear_transpose(product, x)(u)[0]) if transposed else product
+        )
 
     def using(
-        products: Products, parameters: Any, x: Array, units: Array, rows: Array, rhs: Array
+        inverses: Inverses, parameters: Any, x: Array, units: Array, rows: Array, rhs: Array
     ) -> Array:
-        product = products(parameters, x, transposed)
         before, after = (1 / rows, units) if transposed else (units, 1 / rows)
-        return solve_checked(lambda v: after * product(before * v), rhs)
+        return inverses(parameters, x, transposed)(rhs, before, after)
 
     fast = native and functools.partial(using, native)
     return by_platform(

@@ -5,12 +5,11 @@ from collections.abc import Collection
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.demand.mixed_logit import with_costs
-from jaxbertrand.market.policies import COLUMNS, POLICIES
+from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
 from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import AnyPanel, Contents, by_row
@@ -80,7 +79,10 @@ def with_products(
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, found)
-    return edited, changes | {"firms": firms, "ownership": edit.ownership(firms, markets.ownership)}
+    return edited, changes | {
+        "firms": firms,
+        "ownership": edit.ownership(firms, markets._ownership),
+    }
 
 
 def _layout(table: Table, old: Layout) -> Layout:
@@ -215,11 +217,13 @@ class _Edit:
             )
         )
 
-    def ownership(self, firms: np.ndarray, moved: Float[jax.Array, "T J J"] | None) -> Any:
+    def ownership(self, firms: np.ndarray, moved: Any) -> Any:
         if "ownership" in self.later:
             return None
-        if (given := reading.read_ownership(self.table, self.layout)) is not None or moved is None:
+        if (given := reading.read_ownership(self.table, self.layout)) is not None:
             return given
+        if not is_matrix(moved):
+            return moved
         self.refuse_entry("an ownership matrix", "ownership")
         if np.any(by_row(self.panel, self.panel.markets.firms).astype(object)[self.found] != firms):
             raise ValueError(

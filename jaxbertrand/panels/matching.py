@@ -9,6 +9,7 @@ from jaxtyping import Int
 
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.policies import is_matrix
 from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row
@@ -104,7 +105,8 @@ def _with_rows(
     )
     moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
-    ownership = None if markets.ownership is None else layout.products.to_rows(markets.ownership)
+    if is_matrix(ownership := markets._ownership):
+        ownership = layout.products.to_rows(ownership)
     return moved.replace(
         available=available, firms=firms, ownership=ownership, **supply_by_row(panel, rows)
     )

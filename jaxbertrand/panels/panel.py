@@ -170,7 +170,7 @@ class Panel(Contents):
                 product keeps its `xi`, costs and policies, unless the table has a column for
                 them. A new product needs `xi` and `costs`. Other changes refer to the new rows.
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
-            ownership: (N, J) as from `pyblp.build_ownership`, or weights `{(firm, rival): w}`.
+            ownership: a matrix is (N, J), as from `pyblp.build_ownership`.
             size: may also have one entry a market, or be a mapping from markets.
             min_prices, max_prices, capacities: a blank (NaN or None) means no bound.
             standard: its `excess` has one entry a row, and its `fine` may have one a market.
@@ -196,10 +196,7 @@ class Panel(Contents):
             prices = inputs.to_device(slots.column(self, "prices", changes.pop("prices")))
         if "utility_change" in changes:
             markets = slots.shift_utility(self, changes.pop("utility_change"))
-        given = {k: slots.to_slots(self, k, v) for k, v in changes.items() if k != "ownership"}
-        if "ownership" in changes:
-            firms = given["firms"].values if "firms" in given else markets.firms
-            given["ownership"] = slots.ownership(self, changes["ownership"], firms)
+        given = {name: slots.to_slots(self, name, value) for name, value in changes.items()}
         return dataclasses.replace(
             self, markets=markets.replace(**given), prices=prices, supply=supply
         )
@@ -234,16 +231,17 @@ class Panel(Contents):
         rtol: float | None = None,
         max_steps: int = MAX_STEPS,
         history: bool = False,
+        rescue: bool = True,
         devices: Sequence[jax.Device] | None = None,
     ) -> Any:
         """As `solve_batch`, from the panel's prices. Results by product are (N,), in row order.
 
         With suppliers it is as `solve_vertical`, and gives a `VerticalSolution`.
         """
-        options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history)
+        options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history, rescue)
         if self.supply is not None:
-            if solver is not None or history or devices is not None:
-                self._refuse_suppliers("A choice of solver, history or devices")
+            if solver is not None or history or not rescue or devices is not None:
+                self._refuse_suppliers("A choice of solver, history, rescue or devices")
             found = self._solve_chain(self._start("initial_prices", initial_prices), options)
             warn_if_failed(found.status, self.market_ids)
             return found

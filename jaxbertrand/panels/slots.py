@@ -11,8 +11,7 @@ from jaxtyping import Float
 
 from jaxbertrand.market.chain import Supply
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.ownership import ownership_matrix
-from jaxbertrand.market.policies import POLICIES
+from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.stacking import with_owners
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import Contents, by_row, suppliers_by_row
@@ -41,6 +40,8 @@ def to_slots(panel: Contents, name: str, values: Any) -> Any:
         return firms
     if name in POLICIES and not POLICIES[name].axes:
         return panel.layout.by_market(name, values, panel.prices.dtype)
+    if name == "ownership":
+        return _ownership(panel, values)
     if name == "available":
         mask = column(panel, name, True if values is None else values)
         inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
@@ -103,11 +104,9 @@ def _relabelled(panel: Contents, name: str, values: Any, current: Any) -> Any:
     return [values.get(firm, firm) for firm in firms]
 
 
-def ownership(panel: Contents, values: Any, firms: Any) -> Any:
-    if values is None:
-        return None
-    if isinstance(values, Mapping):
-        return ownership_matrix(firms, values)
+def _ownership(panel: Contents, values: Any) -> Any:
+    if not is_matrix(values):
+        return values
     groups = panel.layout.products
     matrix = inputs.numbers(
         "ownership", panel.layout.align("ownership", values), panel.prices.dtype

@@ -40,7 +40,7 @@ def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
     both = np.unique(old * market.size + new, return_inverse=True)[1]
     first, second, shared = (np.bincount(key, counted)[key] for key in (old, new, both))
     regrouped = counted & ((first != shared) | (second != shared))
-    if before.markets.ownership is None and after.markets.ownership is None:
+    if before.markets._ownership is None and after.markets._ownership is None:
         return regrouped
 
     def stakes(panel: Panel) -> Float[np.ndarray, "T J J"]:

@@ -12,6 +12,7 @@ from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.measures.quantities import profits
 from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report
@@ -142,7 +143,7 @@ def profit_curve(
         least, most = markup_range(market, point)
         wide = break_even(market, point) + jnp.geomspace(least / 4, most / 4, 300)
         grid = accounts.project(market, wide)[:, product]
-    weights = accounts.profit_weights(market)[product]
+    weights = profit_weights(market)[product]
     moves = jnp.append(jnp.asarray(grid, current.dtype), current[product])
     values = jax.lax.map(
         lambda p: jnp.sum(weights * profits(market, current.at[product].set(p))), moves

@@ -10,6 +10,7 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_matrices, over_batch
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.measures import competition
 from jaxbertrand.measures.cost_recovery import recover_costs
 from jaxbertrand.panels.contents import small_rows
@@ -60,7 +61,7 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     check_matrices(before.markets, "merger_screens")
     for side in (before, after):
         competition.check_margins_are_plain(side.markets, "A merger screen")
-    owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets.ownership)
+    owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets._ownership)
     found = _screens(before.markets, owned, after.markets, solved.slots)
     needed = recover_costs(owned, solved.slots, None, directly=True, checked=False)
     known = solved.solved[groups.market] & groups.to_rows(before.markets.available)
@@ -86,7 +87,7 @@ def _screens(
     """`owned` is `before` with the owners of `after`."""
 
     def one(before: Market, owned: Market, after: Market, prices: Float[Array, " J"]) -> Any:
-        gained = accounts.profit_weights(owned) - accounts.profit_weights(before)
+        gained = profit_weights(owned) - profit_weights(before)
         gross = competition.upward_pricing_pressure(before, owned, prices)
         return (
             competition.markups(before, prices),

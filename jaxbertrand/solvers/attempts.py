@@ -72,7 +72,7 @@ def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options
 
 def solves_at_once(market: Market, options: Options) -> GroupSize:
     """How many markets like `market` to vectorise."""
-    return markets_at_once(market.demand, market.ownership, options.solver.costly_steps)
+    return markets_at_once(market.demand, options.solver.costly_steps)
 
 
 class _Result(NamedTuple):
@@ -110,7 +110,7 @@ def _solve_game(
 ) -> _Result:
     search, settings = functools.partial(_search, complete), (start, options)
     if complete:
-        equations, native = type(game).equations, game.jacobian_products
+        equations, native = type(game).equations, game.native_inverses
         root = implicit_root(search, equations, game, settings, native=native)
     else:
         root = search(game, settings)
@@ -132,10 +132,11 @@ def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Opt
     unstarted = Run(game.unevaluated(start), history=history)
     run = once_target_is_known(_first_attempt, unstarted, game, solver, unstarted, *limits)
     point = game.conditions(run.evaluation)
-    needed = needs_rescue(game, solver, point, run, options.rtol)
+    most = solver.attempts if options.rescue else 1
+    needed = needs_rescue(game, point, run, options.rtol, most)
     if not complete:
         return _root(game, point, Attempts(run, jnp.int32(1), jnp.bool_(False)), needed)
-    attempts = rescue(needed, run, game, solver, start, *limits)
+    attempts = rescue(most, needed, run, game, solver, start, *limits)
     return _root(game, game.conditions(attempts.run.evaluation), attempts, None)
 
 

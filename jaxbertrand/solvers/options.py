@@ -23,6 +23,7 @@ class Options(eqx.Module):
     max_steps: Any
     history_length: int | None = eqx.field(static=True)
     nan_rows: bool = eqx.field(static=True)
+    rescue: bool = eqx.field(static=True)
 
     @classmethod
     def parse(
@@ -32,8 +33,10 @@ class Options(eqx.Module):
         rtol: float | None = None,
         max_steps: int = MAX_STEPS,
         history: bool = False,
+        rescue: bool = True,
     ) -> "Options":
-        if solver is None and rtol is None and max_steps is MAX_STEPS and not history:
+        inputs.check_switch("rescue", rescue)
+        if solver is None and rtol is None and max_steps is MAX_STEPS and rescue and not history:
             return _default_options(np.dtype(dtype))
         if not isinstance(solver, AbstractSolver | None):
             raise TypeError(f"solver must be a solver object such as ZetaFPI(), got {solver!r}.")
@@ -50,6 +53,7 @@ class Options(eqx.Module):
             limit,
             max_steps + 1 if history else None,
             history and not jax.debug_nans.value,
+            bool(rescue),
         )
 
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.batching import any_in_group, only_if
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.games.pricing import Conditions, PricingGame
-from jaxbertrand.numerics.arrays import select
+from jaxbertrand.numerics.arrays import maxima, select
 from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call
 from jaxbertrand.solvers.diagnosis import ThoroughJudge, is_isolated, nearly_all_markup
 from jaxbertrand.solvers.driver import Run
@@ -28,14 +28,14 @@ class Attempts(NamedTuple):
 
 
 def needs_rescue(
-    game: PricingGame, solver: AbstractSolver, point: Conditions, run: Run, rtol: Any
+    game: PricingGame, point: Conditions, run: Run, rtol: Any, most: int
 ) -> Bool[Array, ""]:
     """Whether `rescue` would do anything after `run`, which ended at `point`."""
-    return _in_doubt(game, point, run, rtol) | (~_succeeded(run) & (solver.attempts > 1))
+    return _in_doubt(game, point, run, rtol) | (~_succeeded(run) & (most > 1))
 
 
-def rescue(needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
-    """Confirm `first` or make further attempts. `problem` is as `_further_attempts` takes it."""
+def rescue(most: int, needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
+    """Confirm `first`, or make up to `most` attempts in all. See `_further_attempts`."""
     unchanged = Attempts(first, jnp.int32(1), jnp.bool_(False))
 
     def if_needed(function: Any, needed: Array, unchanged: Attempts, *problem: Any) -> Attempts:
@@ -45,7 +45,7 @@ def rescue(needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
             lambda: unchanged,
         )
 
-    together = functools.partial(if_needed, _further_attempts)
+    together = functools.partial(if_needed, functools.partial(_further_attempts, most))
 
     def in_turn(*arguments: Any) -> Attempts:
         """A CPU gains nothing from stepping through a whole batch for the few that failed."""
@@ -55,7 +55,21 @@ def rescue(needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
     return by_platform(Implementations(together, in_turn), unchanged, needed, unchanged, *problem)
 
 
+class _Turn(NamedTuple):
+    """The `latest` run is `pending` until it has been confirmed and weighed against `so_far`.
+
+    If that is `explained`, more steps would not help it: it ran away, or only rounding holds it
+    back.
+    """
+
+    so_far: Attempts
+    explained: Bool[Array, ""]
+    latest: Attempts
+    pending: Bool[Array, ""]
+
+
 def _further_attempts(
+    most: int,
     needed: Bool[Array, ""],
     first: Attempts,
     game: PricingGame,
@@ -67,8 +81,7 @@ def _further_attempts(
     """Try until an attempt succeeds. If none does, report the first, or the first that ran away."""
     game = game.prepared()
 
-    def confirmed(run: Run) -> Run:
-        point = game.conditions(run.evaluation)
+    def confirmed(run: Run, point: Conditions) -> Run:
         doubtful = _in_doubt(game, point, run, rtol)
         isolated = only_if(doubtful, lambda: is_isolated(game, point, rtol))
         status = jnp.where(doubtful & ~isolated, np.int32(Code.RUNAWAY), run.status)
@@ -76,34 +89,40 @@ def _further_attempts(
             status=status, extra_evaluations=run.extra_evaluations + doubtful.astype(jnp.int32)
         )
 
-    def worth_trying(so_far: Attempts) -> Bool[Array, ""]:
-        run = so_far.run
-        bad_start = run.has(Code.NONFINITE) & (run.steps <= 1)
-        room = (so_far.made < solver.attempts) & (run.steps < max_steps)
-        return needed & room & ~_succeeded(run) & ~bad_start
-
-    def try_again(so_far: Attempts) -> Attempts:
-        run, made, _ = so_far
-        begin, ran_away = call(solver.retry, game, start, made), run.has(Code.RUNAWAY)
-        # More steps would help neither a runaway nor a price that only rounding holds back.
-        explained = ran_away | (relative_residuals(game.conditions(run.evaluation)).max() <= rtol)
-        impatient = explained | (made + 1 < solver.attempts)
-        judge = ThoroughJudge.of(game, solver, begin.prices, rtol, max_steps, impatient)
-        # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
-        status = jnp.where(worth_trying(so_far), np.int32(Code.RUNNING), run.status)
-        latest = confirmed(attempt(game, solver, judge, begin, run._replace(status=status)))
+    def weighed(turn: _Turn) -> tuple[Attempts, Bool[Array, ""]]:
+        (run, *_), explained, (latest, made, elsewhere), _ = turn
+        latest = confirmed(latest, point := game.conditions(latest.evaluation))
         # The quick judge of the very first attempt makes no diagnosis.
-        undiagnosed = (made == 1) & run.has(Code.STALLED)
-        reported = undiagnosed | _succeeded(latest) | (latest.has(Code.RUNAWAY) & ~ran_away)
+        undiagnosed = (made == 1) | ((made == 2) & run.has(Code.STALLED))
+        ran_away = latest.has(Code.RUNAWAY)
+        reported = undiagnosed | _succeeded(latest) | (ran_away & ~run.has(Code.RUNAWAY))
         cut_short = latest.has(Code.MAX_STEPS) & ~explained
         latest = latest._replace(
             evaluation=select(reported, latest.evaluation, run.evaluation),
             status=jnp.where(reported | cut_short, latest.status, run.status),
         )
-        return Attempts(latest, made + 1, _succeeded(latest) & jnp.any(begin.prices != start))
+        (residual,) = maxima(relative_residuals(point))
+        explained = jnp.where(reported, ran_away | (residual <= rtol), explained)
+        return Attempts(latest, made, _succeeded(latest) & elsewhere), explained
 
-    first = first._replace(run=confirmed(first.run))
-    return first if solver.attempts == 1 else jax.lax.while_loop(worth_trying, try_again, first)
+    def try_again(turn: _Turn) -> _Turn:
+        so_far, explained = weighed(turn)
+        run, made, _ = so_far
+        bad_start = run.has(Code.NONFINITE) & (run.steps <= 1)
+        # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
+        worth = turn.pending & (made < most) & (run.steps < max_steps)
+        worth &= ~_succeeded(run) & ~bad_start
+        begin, impatient = call(solver.retry, game, start, made), explained | (made + 1 < most)
+        judge = ThoroughJudge.of(game, solver, begin.prices, rtol, max_steps, impatient)
+        status = jnp.where(worth, np.int32(Code.RUNNING), run.status)
+        latest = attempt(game, solver, judge, begin, run._replace(status=status))
+        (elsewhere,) = maxima(begin.prices != start)
+        return _Turn(so_far, explained, Attempts(latest, made + 1, elsewhere), worth)
+
+    if most == 1:
+        return first._replace(run=confirmed(first.run, game.conditions(first.run.evaluation)))
+    begun = _Turn(first, jnp.bool_(False), first, needed)
+    return jax.lax.while_loop(lambda turn: turn.pending, try_again, begun).so_far
 
 
 def _in_doubt(game: PricingGame, point: Conditions, run: Run, rtol: Any) -> Bool[Array, ""]:

@@ -26,6 +26,7 @@ def solve(
     rtol: float | None = None,
     max_steps: int = MAX_STEPS,
     history: bool = False,
+    rescue: bool = True,
 ) -> Solution:
     """Find prices at which no firm gains from a small change.
 
@@ -38,13 +39,15 @@ def solve(
         rtol: the largest ζ residual relative to price or markup; 1e-10, or 1e-5 in float32.
         max_steps: the most price updates.
         history: whether to record each step in `solution.history`.
+        rescue: False stops after the first attempt, which under `jit` compiles in half the time. A
+            market that needs more then fails, so it suits loops that start near their answers.
 
     Examples:
         >>> print(np.round(jb.solve(jb.example_market()).prices, 3))
         [2.491 2.832 3.672]
     """
     check_single(market, "solve", "Use solve_batch.")
-    options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history)
+    options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history, rescue)
     solution = solve_as_needed(market, _parse_start(market, initial_prices), options)
     warn_about(solution)
     return solution
@@ -58,6 +61,7 @@ def solve_batch(
     rtol: float | None = None,
     max_steps: int = MAX_STEPS,
     history: bool = False,
+    rescue: bool = True,
     devices: Sequence[jax.Device] | None = None,
 ) -> Solution:
     """Solve each market of a batch, as `solve` does. One that fails leaves the others as they are.
@@ -66,7 +70,7 @@ def solve_batch(
         batch: from `stack`, or from `jax.vmap` of a function that builds a market.
         initial_prices: (T, J), or a list with each market's own prices.
         devices: share the markets out among these, such as `jax.devices()`.
-        solver, rtol, max_steps, history: as in `solve`.
+        solver, rtol, max_steps, history, rescue: as in `solve`.
 
     Examples:
         >>> market = jb.example_market()
@@ -81,7 +85,7 @@ def solve_batch(
             f"batch has costs of shape {batch.costs.shape}; expected (T, J). Build it with stack, "
             "or use solve for one market."
         )
-    options = Options.parse(batch.costs.dtype, solver, rtol, max_steps, history)
+    options = Options.parse(batch.costs.dtype, solver, rtol, max_steps, history, rescue)
     start = _parse_start(batch, _pad_ragged(batch, initial_prices))
     solution = solve_as_needed(
         batch, start, options, None if devices is None else device_mesh(devices)

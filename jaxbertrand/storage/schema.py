@@ -22,6 +22,7 @@ from jaxbertrand.games.limits import ConstraintEffects
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.calibration import Calibration
 from jaxbertrand.panels.contents import Record
@@ -111,7 +112,7 @@ SCHEMA = {
             demand=MixedLogit,
             costs=Array,
             owners=Labels,
-            ownership=Array | None,
+            ownership=Field(Array | FirmWeights | None, "_ownership"),
             available=Array,
             min_prices=Array,
             max_prices=Array,
@@ -123,6 +124,10 @@ SCHEMA = {
             standard=Standard | None,
             small_firms=Field(Array | None, default=None),
         ),
+        derived={"_stakes": lambda saved: None},
+    ),
+    "FirmWeights": Entry(
+        FirmWeights, fields(rivals=Array, first=Array, second=Array, excess=Array)
     ),
     "MixedLogit": Entry(
         MixedLogit,

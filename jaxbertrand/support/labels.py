@@ -187,7 +187,7 @@ def warn_about_lookalikes(name: str, names: np.ndarray, known: Collection[Any] =
             warn(f"In {name}, {sentence}.")
 
 
-def _key(label: Any) -> int:
+def key_of(label: Any) -> int:
     """A small whole number itself, and for any other label a hash far below those."""
     if (
         isinstance(label, int | float | np.number)
@@ -270,7 +270,7 @@ class Labels:
 
     def standing_for(self, names: np.ndarray) -> "Labels":
         """These labels, as positions in `names`."""
-        keys = np.array(list(map(_key, names.tolist())), "int32")[np.asarray(self.ids)]
+        keys = np.array(list(map(key_of, names.tolist())), "int32")[np.asarray(self.ids)]
         return Labels(self.ids, self.index, names, self.slots, to_device(keys))
 
     @property

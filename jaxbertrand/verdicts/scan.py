@@ -19,6 +19,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import pool, profit_weights
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log
 from jaxbertrand.numerics.groups import group_maxima
 
@@ -68,11 +69,11 @@ def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
     receipts = accounts.receipts(market, point.prices)
     margins = jnp.where(market.available[None], receipts[None] - costs, 0)
     least, most = margins.min(axis=0), margins.max(axis=0)
-    if market.ownership is None:
+    if market._ownership is None:
         index = market.owners.index
         worst = -group_maxima(-least, index, market.owners.count)[index]
     else:
-        weights = accounts.profit_weights(market)
+        weights = profit_weights(market)
         worst = jnp.minimum(weights * least[None], weights * most[None]).min(axis=1)
     prices = accounts.prices_for(market, costs.min(axis=0) + jnp.minimum(worst, 0))
     return jnp.maximum(prices, 0) if market.demand.needs_positive_prices else prices
@@ -172,7 +173,7 @@ def _levels(
     what the product's owner earns there from its other products."""
 
     def from_others(chosen: Float[Array, "J S"], nests: Any = None) -> Float[Array, "J S"]:
-        return accounts.pool(market, chosen * earned, nests=nests) - chosen * earned
+        return pool(market, chosen * earned, nests=nests) - chosen * earned
 
     levels = []
     if block.nests is not None and choices.within_nest is not None:

@@ -14,9 +14,9 @@ from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.limits import Multipliers
 from jaxbertrand.games.pricing import Conditions
-from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stacking import pad_products
+from jaxbertrand.market.stakes import same_group
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
 from jaxbertrand.verdicts.best_response import BestResponse, best_found, can_fold_rivals, is_concave
@@ -68,7 +68,7 @@ class Findings(NamedTuple):
 
 def players_of(market: Market) -> Int[Any, "... J"]:
     """A number for whoever sets each price."""
-    if market.ownership is None:
+    if market._ownership is None:
         return inputs.as_array(market.owners.index)
     return inputs.as_array(_first_alike(market.ownership, market.available, market.owners.index))
 
@@ -85,7 +85,7 @@ def _first_alike(ownership: Array, available: Array, firms: Array) -> Int[Array,
 
     return jax.lax.map(
         lambda one: first(*one),
-        (rows, accounts.same_group(firms)),
+        (rows, same_group(firms)),
     ).astype(jnp.int32)
 
 

@@ -146,7 +146,10 @@ _SENTENCES = {
 _UNCOVERED = {
     Obstacle.PRICE_FORM: "a price form of your own",
     Obstacle.COST_CURVE: "a cost curve",
-    Obstacle.NESTS: "nests, except one level with one draw and linear price, outside jit",
+    Obstacle.NESTS: (
+        "nests under jit or with ownership weights, nor nests that differ in rho unless tastes are "
+        "alike and price is linear"
+    ),
     Obstacle.NEGATIVE_WEIGHTS: "negative weights",
     Obstacle.PRICE_LOVERS: "a draw whose utility does not fall with price",
     Obstacle.CONSUMER_COSTS: "consumer_costs",

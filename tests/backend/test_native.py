@@ -15,6 +15,7 @@ from bench import attack
 from bench.difficult import RootPrice
 from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import choice_set
+from jaxbertrand.demand.nests import Nests
 from jaxbertrand.games import sums
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.native_jacobian import native_products
@@ -26,7 +27,7 @@ needs_native = pytest.mark.skipif(jb.which_kernel().name != "native", reason=str
 MOST = 70, 37  # draws and products
 
 
-def random_market(rng, form, dtype, draws, products, hazard):
+def random_market(rng, form, dtype, draws, products, hazard, features=()):
     """A market and its prices, as NumPy arrays so that building it compiles nothing."""
     by_cell = {"by product": (draws, products), "by column": (1, products), "scalar": ()}
     alpha = rng.uniform(1.5, 3, by_cell.get(form, (draws,)))
@@ -47,12 +48,27 @@ def random_market(rng, form, dtype, draws, products, hazard):
         utility = jb.FactoredUtility(
             utility[0].clip(-900), rng.normal(size=(draws, 3)), rng.normal(size=(products, 3))
         )
-    demand = jb.MixedLogit(utility, price, outside=outside, weights=weights)
+    nests, firms = {}, rng.integers(0, 5, products)
+    if "nests" in features:  # The same number of groups, whatever the products are.
+        inner = rng.integers(0, 6, products).astype("int32")
+        nests = {"nests": Nests(inner // 2, rng.uniform(0, 0.6, 3))}
+    if "subnests" in features:
+        nests |= {"subnests": Nests(inner, np.zeros(6)), "subnest_rho": rng.uniform(0.6, 0.8, 6)}
+    between = np.eye(5) + rng.uniform(-0.2, 0.6, (5, 5))
+    policies = {
+        "weight": {"ownership": 0.3},
+        "pairs": {"ownership": {(firms[0], firms[-1]): 0.7}},
+        "blocks": {"ownership": between[firms][:, firms]},
+        "matrix": {"ownership": np.eye(products) + rng.uniform(0, 0.5, (products, products))},
+        "costs": {"consumer_costs": rng.uniform(0, 0.5, (draws, products))},
+    }
+    demand = jb.MixedLogit(utility, price, outside=outside, weights=weights, **nests)
     market = jb.Market(
         demand,
         rng.uniform(0.5, 1, products),
-        rng.integers(0, 5, products),
+        firms,
         available=available | (hazard != "holes"),
+        **{k: v for name in features for k, v in policies.get(name, {}).items()},
     )
     market = jax.tree.map(
         lambda a: a.astype(dtype) if a.dtype == float else a, jax.device_get(market)
@@ -124,7 +140,7 @@ def check_agreement(native, market, prices, rtol):
     sold = np.asarray(SOLD(*padded_to_one_shape(market, prices)))[: prices.size][live]
     assert not np.any(np.abs(ours[2] / ours[1] - wanted[2] / wanted[1]) > 10 * rtol)
     error = np.abs(ours * np.exp((scale - wanted_scale)[live]) - wanted)
-    assert not np.any((error > rtol * np.abs(wanted[[0, 1, 1, 3, 3]]))[:, sold])
+    assert not np.any((error > rtol * np.abs(wanted[[0, 1, 1, 3, 3, 0][: len(ours)]]))[:, sold])
     return np.isfinite(wanted).all(axis=0).sum()
 
 
@@ -144,6 +160,29 @@ def test_the_kernels_agree_to_rounding(level, dtype, monkeypatch):
             rtol = np.finfo(dtype).eps * (3e4 if hazard == "extreme" else 2e3)
             compared[hazard] += check_agreement(native, *case, rtol)
     assert compared.pop("nan") == 0 and min(compared.values()) > 50
+
+
+@needs_native
+@pytest.mark.parametrize(
+    "form, dtype, features",
+    [
+        ("linear", "float64", "nests"),
+        ("linear", "float32", "nests subnests weight"),
+        ("income", "float64", "nests subnests blocks costs"),
+        ("log", "float64", "matrix costs"),
+        ("factored", "float64", "nests pairs"),
+    ],
+)
+def test_they_agree_with_nests_weights_and_costs_by_consumer(form, dtype, features, monkeypatch):
+    rng, compared = np.random.default_rng(0), 0
+    for level, shape in enumerate([(3, 2), (70, 37), (45, 19)]):
+        monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
+        native = kernel(sums._native)
+        for hazard in ["none", "extreme", "holes", "nan"] * 3:
+            case = random_market(rng, form, dtype, *shape, hazard, features.split())
+            rtol = np.finfo(dtype).eps * (1e5 if hazard == "extreme" else 4e3)
+            compared += check_agreement(native, *case, rtol)
+    assert compared > 300
 
 
 @needs_native
@@ -224,9 +263,8 @@ def test_a_cpu_runs_the_native_kernel_and_an_export_does_not():
 
 def test_a_user_can_ask_which_kernel_runs_and_why(monkeypatch):
     reasons = {
-        "nests": base(nests=[0, 0, 1], rho=0.2),
+        "sharded": jb.shard_draws(base(), jax.devices()),
         "RootPrice": base(RootPrice(2.0)),
-        "ownership": base(ownership=np.eye(3)),
     }
     for reason, market in reasons.items():
         assert jb.which_kernel(market).name == "jax" and reason in str(jb.which_kernel(market))
@@ -261,7 +299,8 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
     found = moves.split(batch, prices, batch.owners.index, 3, 1e-9)
     kind, rows = moves.form_of(batch), found.moves.take(found.movable)
     with np.errstate(all="ignore"):
-        for task in intervals.Task.both_ways(kind, rows, None):
+        one_sided = rows._replace(other_side=(rows.part, 2 * rows.balance))
+        for task in (t for m in (rows, one_sided) for t in intervals.Task.both_ways(kind, m, None)):
             wanted = intervals.extend(kind, task, task.start(), 100, 100)
             finite = wanted.bound < 1e60
             assert finite.mean() > 0.5

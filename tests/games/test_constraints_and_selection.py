@@ -279,7 +279,10 @@ def test_welfare_under_spending_shares():
         (lambda: base(capacities=[0, 1, 1]), r"capacities\[0\] is 0"),
         (lambda: base(standard=jb.Standard([1, np.nan, 0])), r"excess\[1\] is NaN"),
         (lambda: base(standard=jb.Standard(EXCESS, fine=-1)), "fine is -1"),
-        (lambda: base(capacities=1, ownership=np.eye(3)), "ownership matrix cannot go with"),
+        (
+            lambda: base(capacities=1, ownership=np.eye(3)),
+            "ownership matrix or weights cannot go with",
+        ),
         (lambda: base(consumer_costs=[0, 1, 2]), "draws by products"),
         (lambda: spending(consumer_costs=UTILITY), "cannot go with spending"),
         (lambda: subnested().demand.replace(subnest_rho=0.1), "at least its nest's rho"),

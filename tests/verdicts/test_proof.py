@@ -34,6 +34,26 @@ def test_no_gain_exceeds_the_bound_of_nested_logit():
 
 
 @pytest.mark.slow
+@pytest.mark.slow
+@pytest.mark.parametrize("subnests", [False, True])
+def test_no_gain_exceeds_the_bound_of_nests_with_random_tastes(subnests):
+    generate = functools.partial(attack.generate_mixed_nests, subnests=subnests)
+    firms = attack.attack(range(0, 135, 3 if subnests else 2), generate)
+    assert not attack.false_proofs(firms).any()
+    assert firms.proved.sum() > 10 and np.sum(firms.gain > 1e-6 * firms.profit) > 10
+
+
+def test_nests_are_judged_without_the_compiled_search(monkeypatch):
+    monkeypatch.setattr("jaxbertrand.verdicts.verdict.search", None)
+    game = attack.generate_mixed_nests(0, subnests=True)[0]
+    game.low, game.high = np.full(6, -np.inf), np.full(6, np.inf)
+    game.outside, game.utility = 0.0, game.utility - game.utility.max()
+    prices = 2.5 * game.costs
+    verdict, rng = jb.verify(game.market(), prices), np.random.default_rng(0)
+    close(verdict.deviation_gain, [game.best_gain(prices, f, rng)[0] for f in range(3)], 1e-5)
+    assert np.all(verdict.gain_bound >= verdict.deviation_gain)
+
+
 def test_a_calibrated_nested_logit_is_proved_without_the_search(monkeypatch):
     panel = jb.calibrate(jb.example_sheet().assign(nesting_ids=[0, 1, 0]), rho=0.6).panel
     merged = panel.replace(firms={"B": "A"})

@@ -21,13 +21,14 @@ namespace {
 
 namespace ffi = xla::ffi;
 
-constexpr int64_t kPartCells = 1 << 16;    // A part is worth the sums that it must add up,
-constexpr int64_t kPartDraws = 128;        // which grow with its products,
+constexpr int64_t kPartCells = 3 << 14;    // A part is worth the sums that it must add up,
+constexpr int64_t kPartDraws = 240;        // which grow with its products,
 constexpr int64_t kMostParts = 64;         // and are kept until every part is done.
 constexpr int64_t kThreadCells = 1 << 15;  // Less work than this does not repay waking a thread.
 
 // The operands in order, and the axes of each after those of the batch. S counts draws, J products
-// and K factors. A small letter may also be 1, and an operand that starts with ? may be empty.
+// and K factors, and * is any length. A small letter may also be 1, and an operand that starts with
+// ? may be empty.
 enum Operand {
   kUtility,
   kMean,
@@ -37,18 +38,26 @@ enum Operand {
   kIncome,
   kOutside,
   kWeights,
+  kCosts,
+  kSubnestRho,
+  kNestRho,
+  kBetween,
+  kRivals,
   kPrices,
   kMargins,
   kRetained,
   kDirection,
   kDirectionLogScale,
   kFirms,
+  kSubnests,
+  kNests,
   kAvailable,
   kSold,
   kActive,
   kOperands
 };
-const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S", "J",
+const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S",
+                                      "?SJ", "*", "*",  "**", "",   "J",   "J", "J",
                                       "J",   "J", "J",  "J",  "J",  "J",   "J", ""};
 
 std::vector<const Kernel*> SupportedKernels() {
@@ -75,7 +84,8 @@ class Work {
   // Lays out a task for each part of each active market, or says what is wrong.
   std::string Plan(const std::vector<ffi::AnyBuffer>& in, const ffi::AnyBuffer& out) {
     const auto shape = out.dimensions();
-    if (shape.size() < 2 || shape[shape.size() - 2] != kResultRows) return "the result's shape";
+    rows_ = in[kCosts].element_count() ? 7 : 6;
+    if (shape.size() < 2 || shape[shape.size() - 2] != rows_) return "the result's shape";
     if (in[kTastes].dimensions().size() != shape.size()) return "the rank of tastes";
     batch_.assign(shape.begin(), shape.end() - 2);
     products_ = shape.back();
@@ -83,15 +93,21 @@ class Work {
     factors_ = in[kTastes].dimensions().back();
     if (draws_ < 1 || products_ < 1) return "an empty market";
     for (int k = 0; k < kOperands; ++k) {
-      const auto type = k < kFirms ? out.element_type() : k == kFirms ? ffi::S32 : ffi::PRED;
+      const auto type = k < kFirms ? out.element_type() : k < kAvailable ? ffi::S32 : ffi::PRED;
       if (in[k].element_type() != type) return "the type of operand " + std::to_string(k);
       if (!Fits(in[k], kAxes[k])) return "the shape of operand " + std::to_string(k);
     }
+    const auto between = in[kBetween].dimensions();
+    const int64_t most_firms = between.back() ? between.back() : products_;
+    if (between.back() != between[batch_.size()])
+      return "weights between firms that are not square";
+    if (in[kSubnestRho].element_count() && !in[kNestRho].element_count()) return "subnests alone";
     const int64_t parts = std::clamp<int64_t>(
         std::min(draws_ * products_ / kPartCells, draws_ / kPartDraws), 1, kMostParts);
-    const int64_t length = parts == 1 ? draws_ : Ceil(Ceil(draws_, parts), 64) * 64;
+    const int64_t block = kWidestBlock * kAlignment / sizeof(T);
+    const int64_t length = parts == 1 ? draws_ : Ceil(Ceil(draws_, parts), block) * block;
     parts_ = Ceil(draws_, length);
-    const int64_t size = kResultRows * products_;
+    const int64_t size = rows_ * products_;
     tasks_.reserve(out.element_count() / size * parts_);
     T* result = out.typed_data<T>();
     bool in_range = true;
@@ -99,10 +115,11 @@ class Work {
       Task<T> task = Describe(in, at);
       task.result = std::exchange(result, result + size);
       if (!*at[kActive]) return void(std::fill_n(task.result, size, 0));
-      uint32_t last = 0;  // A negative index wraps round to one that is too large.
-      for (int64_t j = 0; j < products_; ++j) last = std::max<uint32_t>(last, task.firms[j]);
-      task.firm_count = int64_t{last} + 1;
-      in_range &= task.firm_count <= products_;
+      task.firm_count = Count(task.firms);
+      in_range &= task.firm_count <= most_firms;
+      for (const Nests<T>& level : {task.subnests, task.nests}) {
+        in_range &= !level.count || Count(level.index) <= level.count;
+      }
       for (task.first_draw = 0; task.first_draw < draws_; task.first_draw += length) {
         task.last_draw = std::min(task.first_draw + length, draws_);
         tasks_.push_back(task);
@@ -111,7 +128,7 @@ class Work {
     Places first;
     for (int k = 0; k < kOperands; ++k) first[k] = static_cast<const char*>(in[k].untyped_data());
     ForEachMarket(in, 0, first, add_tasks);
-    if (!in_range) return "the index of a firm";
+    if (!in_range) return "the index of a firm or a nest";
     // A market's first part writes to the result, and the others to spare rows.
     spare_.reset(new T[tasks_.size() / parts_ * (parts_ - 1) * size]);
     for (size_t k = 0, used = 0; k < tasks_.size(); ++k) {
@@ -139,7 +156,7 @@ class Work {
     thread_local std::vector<Line> scratch;
     for (size_t k; (k = next_++) < tasks_.size();) {
       try {
-        const size_t size = ScratchSize(products_, factors_, tasks_[k].firm_count);
+        const size_t size = tasks_[k].ScratchSize();
         if (scratch.size() < size) scratch.resize(size);
         if constexpr (sizeof(T) == 4) kernel_.run32(tasks_[k], scratch.data());
         if constexpr (sizeof(T) == 8) kernel_.run64(tasks_[k], scratch.data());
@@ -156,6 +173,13 @@ class Work {
   }
 
  private:
+  // One more than the highest index. A negative one wraps round to one that is too large.
+  int64_t Count(const int32_t* index) const {
+    uint32_t last = 0;
+    for (int64_t j = 0; j < products_; ++j) last = std::max<uint32_t>(last, index[j]);
+    return int64_t{last} + 1;
+  }
+
   bool Fits(const ffi::AnyBuffer& buffer, const std::string& axes) const {
     const bool optional = axes[0] == '?';
     const auto shape = buffer.dimensions();
@@ -167,7 +191,7 @@ class Work {
     for (size_t k = batch_.size(); k < shape.size(); ++k) {
       const char axis = axes[k - batch_.size() + optional], name = axis & ~0x20;
       const int64_t length = name == 'S' ? draws_ : name == 'J' ? products_ : factors_;
-      if (shape[k] != length && !(axis != name && shape[k] == 1)) return false;
+      if (axis != '*' && shape[k] != length && !(axis != name && shape[k] == 1)) return false;
     }
     return true;
   }
@@ -192,6 +216,10 @@ class Work {
   Task<T> Describe(const std::vector<ffi::AnyBuffer>& in, const Places& at) const {
     const auto floats = [&](Operand k) { return reinterpret_cast<const T*>(at[k]); };
     const auto flags = [&](Operand k) { return reinterpret_cast<const bool*>(at[k]); };
+    const auto indexes = [&](Operand k) { return reinterpret_cast<const int32_t*>(at[k]); };
+    const auto nests = [&](Operand index, Operand rho) -> Nests<T> {
+      return {indexes(index), floats(rho), in[rho].dimensions().back()};
+    };
     const auto matrix = [&](Operand k) -> Matrix<T> {
       const int64_t rows = in[k].dimensions()[batch_.size()], columns = in[k].dimensions().back();
       if (rows * columns == 0) return {nullptr, 0, false};
@@ -206,6 +234,11 @@ class Work {
             matrix(kUtility),
             matrix(kAlpha),
             matrix(kIncome),
+            matrix(kCosts),
+            matrix(kBetween),
+            nests(kSubnests, kSubnestRho),
+            nests(kNests, kNestRho),
+            *floats(kRivals),
             floats(kMean),
             floats(kTastes),
             floats(kCharacteristics),
@@ -216,7 +249,7 @@ class Work {
             floats(kRetained),
             floats(kDirection),
             floats(kDirectionLogScale),
-            reinterpret_cast<const int32_t*>(at[kFirms]),
+            indexes(kFirms),
             flags(kAvailable),
             flags(kSold),
             nullptr};
@@ -229,7 +262,7 @@ class Work {
       const T a = part[j] == top ? 1 : std::exp(part[j] - top);
       const T b = total[j] == top ? 1 : std::exp(total[j] - top);
       total[j] = top;
-      for (int64_t k = j + products_; k < kResultRows * products_; k += products_) {
+      for (int64_t k = j + products_; k < rows_ * products_; k += products_) {
         total[k] = a * part[k] + b * total[k];
       }
     }
@@ -238,7 +271,7 @@ class Work {
   const Kernel& kernel_;
   const Job job_;
   std::vector<int64_t> batch_;
-  int64_t draws_ = 0, products_ = 0, factors_ = 0, parts_ = 1;
+  int64_t draws_ = 0, products_ = 0, factors_ = 0, rows_ = 0, parts_ = 1;
   std::vector<Task<T>> tasks_;
   std::unique_ptr<T[]> spare_;
   std::atomic<size_t> next_ = 0, unfinished_ = 0;

@@ -31,10 +31,23 @@ struct Draws {
   V log_odds, alpha, income, weight, chosen, profit, rest, balance, earned, part_of_rest, factor;
   V reach;  // 1 / (α − the form's slope), or infinity: see `Upside`.
 
+  V other_balance, other_part_of_rest;
+
   INLINE V Term(V earning, V odds) const {
     const V gain = earning - earned, total = odds + part_of_rest;
     const V gap = balance * gain - odds + chosen;
     return total > kTiny ? gain + factor * gap * gap * S::Reciprocal(total) : S::All(kInfinity);
+  }
+
+  V OneSided(V earning, V odds, V least) const {
+    const V gain = earning - earned, cap = (1 + 1e-6) / (least + rest) - 1;
+    const auto penalty = [&](V part, V t, V low, V high) {
+      const V gap = t * gain - odds + chosen, total = (odds + part) * (1 / (1 + 1e-6));
+      const V y = Min(Max(gap / (2 * total), low), high);
+      return total > kTiny ? y * (gap - y * total) / t : S::All(kInfinity);
+    };
+    return gain + penalty(part_of_rest, balance, V{}, Max(cap, V{})) +
+           penalty(other_part_of_rest, other_balance, S::All(-1), Min(cap, V{}));
   }
 };
 static_assert(sizeof(Draws) == kVectorsOfDraws * sizeof(V));
@@ -47,7 +60,7 @@ struct Bounds {
   double within, onward, value;
 };
 
-template <Form kForm>
+template <Form kForm, bool kOneSided>
 class March {
  public:
   March(const Rows& rows, int64_t row, Draws* draws)
@@ -66,6 +79,8 @@ class March {
       d.log_odds = load(kLogOdds), d.alpha = load(kAlpha), d.income = load(kIncome);
       d.weight = load(kWeights), d.chosen = load(kChosen), d.profit = load(kProfit);
       d.rest = load(kRest), d.balance = load(kBalance), d.part_of_rest = load(kPart) * d.rest;
+      if (kOneSided)
+        d.other_balance = load(kOtherBalance), d.other_part_of_rest = load(kOtherPart) * d.rest;
       d.earned = (Margin(limits_.price) - d.profit) * d.chosen;
       d.factor = (1 + 1e-6) / 4 / d.balance;
       const V decay = d.alpha - double(kForm);
@@ -114,7 +129,8 @@ class March {
   // The bound on a draw's term at every higher price.
   INLINE V Upside(const Draws& d, const Odds& from) const {
     const V upside = limits_.slope * from.odds * from.distance * d.reach;
-    const V highest = Max(from.excess, V{}) * from.odds + upside - d.earned;
+    const V earning = Max(from.excess, V{}) * from.odds + upside, highest = earning - d.earned;
+    if (kOneSided) return Max(d.OneSided(earning, V{}, V{}), d.OneSided(earning, from.odds, V{}));
     const V lowest = Min(from.excess, V{}) * from.odds - d.earned;
     const V widest = Max(d.balance * highest + d.chosen, from.odds - d.chosen - d.balance * lowest);
     const V inverse = d.part_of_rest > kTiny ? S::Reciprocal(d.part_of_rest) : S::All(kNan);
@@ -130,9 +146,12 @@ class March {
       const Draws& d = *draws;
       const Odds a = At(d, near, logs[0]), b = At(d, far, logs[1]);
       const V middles[] = {a.odds * (1 - half * a.rate), b.odds * (1 + half * b.rate)};
-      V terms[] = {d.Term(a.excess * a.odds, a.odds), Inner(d, a, b, middles),
-                   Inner(d, b, a, middles), d.Term(b.excess * b.odds, b.odds)};
-      value += d.weight * terms[3];
+      const auto term = [&](V earning, V odds) __attribute__((always_inline)) {
+        return kOneSided ? d.OneSided(earning, odds, Min(a.odds, b.odds)) : d.Term(earning, odds);
+      };
+      V terms[] = {term(a.excess * a.odds, a.odds), Inner(term, a, b, middles),
+                   Inner(term, b, a, middles), term(b.excess * b.odds, b.odds)};
+      value += d.weight * (kOneSided ? d.OneSided(b.excess * b.odds, b.odds, b.odds) : terms[3]);
       if (rising || kForm == Form::kIncome) {
         const V upside = Upside(d, kForm == Form::kIncome && rising ? a : b);
         onward += d.weight * upside;
@@ -147,44 +166,42 @@ class March {
       magnitude += d.weight * S::Reciprocal(S::Min(S::All(1), total)) *
                    (size * most + current * d.chosen + Abs(d.profit) * (most + d.chosen));
     }
-    const double room = limits_.rounding * Total(magnitude) + kUnderflow * size;
-    const double means[] = {Total(sums[0]), Total(sums[1]), Total(sums[2]), Total(sums[3])};
+    const double room = limits_.rounding * S::Total(magnitude) + kUnderflow * size;
+    const double means[] = {S::Total(sums[0]), S::Total(sums[1]), S::Total(sums[2]),
+                            S::Total(sums[3])};
     double within = -kInfinity;
     for (int j = 0; j < kQuarterPoints; ++j) {
       double point = 0;
       for (int k = 0; k < 4; ++k) point += means[k] * quarters_[k * kQuarterPoints + j];
       within = Max(within, point);
     }
-    return {OrInfinity(within + room), OrInfinity(Total(onward) + room), OrInfinity(Total(value))};
+    return {OrInfinity(within + room), OrInfinity(S::Total(onward) + room),
+            OrInfinity(S::Total(value))};
   }
 
   // The term at the inner control point that is next to `own`.
-  static INLINE V Inner(const Draws& d, const Odds& own, const Odds& other, const V* middles) {
+  template <typename Term>
+  static INLINE V Inner(Term term, const Odds& own, const Odds& other, const V* middles) {
     const V earning = other.excess * own.odds * (1.0 / 3), odds = own.odds * (1.0 / 3);
     const V first = middles[0] * (2.0 / 3), second = middles[1] * (2.0 / 3);
-    return Max(d.Term(own.excess * first + earning, odds + first),
-               d.Term(own.excess * second + earning, odds + second));
+    return Max(term(own.excess * first + earning, odds + first),
+               term(own.excess * second + earning, odds + second));
   }
 
   static INLINE double OrInfinity(double x) { return x == x ? x : kInfinity; }
-
-  static INLINE double Total(V x) {
-    double total = 0;
-    for (int i = 0; i < S::kLanes; ++i) total += x[i];
-    return total;
-  }
 
   const Limits limits_;
   const double* const quarters_;
   Draws *const first_, *last_;
 };
 
-template <Form kForm>
+template <Form kForm, bool kOneSided = false>
 void Run(const Rows& rows, void* scratch) {
+  if (!kOneSided && rows.by_draw[kOtherPart]) return Run<kForm, true>(rows, scratch);
   for (int64_t row = 0; row < rows.count; ++row) {
     Enclosure& enclosure = rows.enclosures[row];
     if (enclosure.done != 0) continue;
-    const March<kForm> march(rows, row, static_cast<Draws*>(scratch));
+    const March<kForm, kOneSided> march(rows, row, static_cast<Draws*>(scratch));
     for (int64_t turn = 1; turn <= rows.turns && enclosure.done == 0; ++turn) {
       march.Advance(enclosure, turn >= rows.left);
     }

@@ -1,4 +1,4 @@
-// What native/intervals.py asks of the kernel. The names are those of proof/intervals.py.
+// What native_intervals.py asks of the kernel. The names are those of proof/intervals.py.
 #pragma once
 
 #include <cstdint>
@@ -6,10 +6,22 @@
 namespace jaxbertrand {
 
 enum class Form : int64_t { kIncome = -1, kLinear = 0, kLog = 1 };
-enum ByDraw { kLogOdds, kAlpha, kIncome, kWeights, kChosen, kProfit, kRest, kPart, kBalance };
+enum ByDraw {
+  kLogOdds,
+  kAlpha,
+  kIncome,
+  kWeights,
+  kChosen,
+  kProfit,
+  kRest,
+  kPart,
+  kBalance,
+  kOtherPart,
+  kOtherBalance
+};
 
 constexpr int kQuarterPoints = 13;
-constexpr int kVectorsOfDraws = 12;  // The scratch memory has so many numbers for each draw.
+constexpr int kVectorsOfDraws = 14;  // The scratch memory has so many numbers for each draw.
 
 struct Limits {
   double slope, cost, price, allowed, rounding, end, first;
@@ -22,8 +34,8 @@ struct Enclosure {
 struct Rows {
   Form form;
   int64_t count, draws, turns, left;
-  const double* by_draw[kBalance + 1];  // Each is count × draws.
-  const double* quarters;               // 4 × kQuarterPoints
+  const double* by_draw[kOtherBalance + 1];  // Each is count × draws. The last two may be null.
+  const double* quarters;                    // 4 × kQuarterPoints
   const Limits* limits;
   Enclosure* enclosures;
 };

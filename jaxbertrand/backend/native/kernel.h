@@ -6,39 +6,69 @@
 
 namespace jaxbertrand {
 
-// The five sums of the first-order conditions, or a product with their Jacobian or its transpose.
+// The sums of the first-order conditions, or a product with their Jacobian or its transpose. Those
+// products are for markets with no nests, costs by consumer or weights on rivals.
 enum class Job : int32_t { kSums, kForward, kTransposed };
 
-constexpr int64_t kResultRows = 6;   // The log of each product's scale, then five sums.
 constexpr int64_t kAlignment = 64;   // No vector is wider, in bytes.
-constexpr int64_t kWidestBlock = 4;  // The vectors of draws that are worked on together.
+constexpr int64_t kWidestBlock = 5;  // The vectors of draws that are worked on together.
 
-// Draws by products, where either axis may be broadcast. It is absent if `data` is null.
+// Either axis may be broadcast. It is absent if `data` is null.
 template <typename T>
 struct Matrix {
   const T* data;
-  int64_t draw_stride;
-  bool by_product;
+  int64_t row_stride;
+  bool by_column;
+};
+
+// Each product's group, and each group's ρ. There are none if `count` is 0.
+template <typename T>
+struct Nests {
+  const int32_t* index;
+  const T* rho;
+  int64_t count;
 };
 
 // Some draws of one market. Utility is `utility + mean + tastes · characteristics`, plus
-// −α price, or α log(1 − price / income) if there is an income.
+// −α price, or α log(1 − price / income) if there is an income. A firm's weight on another's profit
+// is in `between`, or if that is absent it is `rivals`.
 template <typename T>
 struct Task {
   Job job;
   int64_t first_draw, last_draw, products, factors, firm_count;
-  Matrix<T> utility, alpha, income;
+  Matrix<T> utility, alpha, income, costs, between;
+  Nests<T> subnests, nests;
+  T rivals;
   const T *mean, *tastes, *characteristics, *outside, *weights, *prices, *margins;
   const T *retained, *direction, *direction_log_scale;  // Only for products with the Jacobian.
   const int32_t* firms;
   const bool *available, *sold;
-  T* result;  // kResultRows × products
+  T* result;  // By product: the log of its scale, five sums, and a sixth if there are `costs`.
+
+  constexpr int64_t SumCount() const { return costs.data ? 6 : 5; }
+  constexpr int64_t GroupCount() const { return subnests.count + nests.count + 1; }
+  // The most pairs of a group and a firm that has products in it.
+  constexpr int64_t MostHoldings() const {
+    const int64_t pairs = GroupCount() * firm_count, most = 3 * products;
+    return pairs < most ? pairs : most;
+  }
+  // The memory that it works in, in units of kAlignment bytes.
+  constexpr int64_t ScratchSize() const {
+    const int64_t blocks = 4 * products + factors + 5 * GroupCount() + 5 * MostHoldings();
+    return kWidestBlock * blocks + 7 * products + 2 * (GroupCount() + MostHoldings()) + firm_count;
+  }
 };
 
-// The memory that a task works in, in units of kAlignment bytes.
-constexpr int64_t ScratchSize(int64_t products, int64_t factors, int64_t firms) {
-  return (3 * kWidestBlock + 7) * products + kWidestBlock * factors + 3 * kWidestBlock * firms;
-}
+constexpr int64_t kMostMemory = 16;
+
+// The operands of `Anderson.mix`. `targets` and `steps` have `memory` rows, of which `count` are
+// known.
+template <typename T>
+struct Mixing {
+  int64_t length, memory, count;
+  const T *targets, *steps, *point, *step, *weights;
+  T* move;
+};
 
 struct Rows;   // See intervals.h.
 struct Trial;  // See trial.h.
@@ -47,11 +77,15 @@ struct Kernel {
   const char* instructions;
   void (*run32)(const Task<float>&, void* scratch);
   void (*run64)(const Task<double>&, void* scratch);
+  void (*mix32)(const Mixing<float>&);
+  void (*mix64)(const Mixing<double>&);
   void (*extend)(const Rows&, void* scratch);
   void (*imply)(const Trial&, int64_t market, void* scratch);
 };
 
-// The build gives it another name for each set of instructions.
+// The build gives these other names for each set of instructions.
+void Mix(const Mixing<float>& mixing);
+void Mix(const Mixing<double>& mixing);
 void Imply(const Trial& trial, int64_t market, void* scratch);
 
 // kernel.cc is compiled once for each of these.

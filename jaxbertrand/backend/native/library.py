@@ -12,7 +12,9 @@ from typing import Any
 import jax
 
 TARGET = "jaxbertrand_sums"
+MIX_TARGET = "jaxbertrand_mix"
 TRIAL_TARGET = "jaxbertrand_trial"
+INVERT_TARGET = "jaxbertrand_invert"
 BEST_INSTRUCTIONS = 2
 """The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
 _FOLDER = pathlib.Path(__file__).parent
@@ -58,8 +60,8 @@ def _load() -> tuple[Kernel, ctypes.CDLL | None]:
                 fault = f"{path} was built from other source; install again"
                 continue
             jax.devices("cpu")  # With the backend up, a refusal comes now and not in a later call.
-            handlers = {TARGET: library.jaxbertrand_sums, TRIAL_TARGET: library.jaxbertrand_trial}
-            for target, handler in handlers.items():
+            for target in (TARGET, MIX_TARGET, TRIAL_TARGET, INVERT_TARGET):
+                handler = getattr(library, target[target.index("jaxbertrand_") :])
                 jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), "cpu")
         except (OSError, AttributeError, RuntimeError) as error:
             fault = f"{path} could not be loaded ({error})"

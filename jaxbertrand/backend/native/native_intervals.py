@@ -20,8 +20,14 @@ def extend(
     arrays = [np.ascontiguousarray(array, float) for array in (*by_draw, quarters, limits)]
     arrays.append(np.array(enclosures, float, order="C"))
     rows, draws = shape = by_draw[0].shape
-    assert [array.shape for array in arrays] == [shape] * 9 + [(4, 13), (rows, 7), (rows, 6)]
-    fields = [counts[0], rows, draws, *counts[1:], *(array.ctypes.data for array in arrays)]
+    assert [array.shape for array in arrays] == [shape] * len(by_draw) + [
+        (4, 13),
+        (rows, 7),
+        (rows, 6),
+    ]
+    places = [array.ctypes.data for array in arrays]
+    places[len(by_draw) : len(by_draw)] = {9: [0, 0], 11: []}[len(by_draw)]
+    fields = [counts[0], rows, draws, *counts[1:], *places]
     function = library.symbol("jaxbertrand_extend")
     function.restype = ctypes.c_bool
     if not function((ctypes.c_int64 * len(fields))(*fields), library.BEST_INSTRUCTIONS):

@@ -1,4 +1,4 @@
-"""Hand a trial of estimation to the compiled kernel. NumPy's arrays need no compilation by JAX."""
+"""Hand estimation or inversion to the compiled kernel. NumPy's arrays need no compilation."""
 
 import ctypes
 import os
@@ -82,18 +82,37 @@ def sum_parts(
     return sums
 
 
+def invert(
+    by_draw: tuple[Float[Any, "S J"], Float[Any, " S"], Float[Any, " S"]],
+    shares: Float[Any, " J"],
+    start: Float[Any, " J"],
+    max_steps: Int[Any, ""],
+    push: Float[Any, " J"] | None = None,
+) -> list[Any]:
+    """From utilities, the outside good's and weights: δ, and the steps, as `~steps` if it failed.
+
+    With a `push` on the shares, it gives the change from `start` that makes it, or NaN.
+    """
+    like = [jax.ShapeDtypeStruct(start.shape, start.dtype), jax.ShapeDtypeStruct((), "int32")]
+    call = jax.ffi.ffi_call(library.INVERT_TARGET, like, vmap_method="broadcast_all")
+    operands = *by_draw, shares, start, start[:0] if push is None else push, max_steps
+    return list(
+        call(*operands, level=np.int32(library.BEST_INSTRUCTIONS), threads=np.int32(_threads()))
+    )
+
+
 def _threads() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _call(markets: Markets, parameters: int, *fields: np.ndarray | int) -> None:
-    """`fields` are those of `Trial` after its sizes."""
+    """`fields` are those of `Trial` after its sizes, up to those of an inversion."""
     (count, draws, traits), (_, products, terms) = markets.traits.shape, markets.columns.shape
     kept = [
         a
         if isinstance(a, int)
         else np.ascontiguousarray(a, float if a.dtype.kind == "f" else "int32")
-        for a in (count, draws, products, terms, traits, parameters, *fields)
+        for a in (count, draws, products, terms, traits, parameters, *fields, 0, 0, 0)
     ]
     words = [a if isinstance(a, int) else a.size and a.ctypes.data for a in kept]
     function = library.symbol("jaxbertrand_imply")

@@ -20,7 +20,7 @@ static_assert(sizeof(1.0) == sizeof(double), "Build without -fsingle-precision-c
 
 #define INLINE inline __attribute__((always_inline))
 // A loop over a block's kBlock vectors, unrolled so that what `u` indexes can stay in registers.
-#define FOR_EACH_VECTOR(u) _Pragma("GCC unroll 4") for (int u = 0; u < kBlock; ++u)
+#define FOR_EACH_VECTOR(u) _Pragma("GCC unroll 5") for (int u = 0; u < kBlock; ++u)
 
 namespace jaxbertrand {
 namespace {
@@ -40,24 +40,25 @@ template <>
 struct Format<double> {
   typedef double Vector __attribute__((vector_size(kBytes)));
   typedef uint64_t Bits __attribute__((vector_size(kBytes)));
-  static constexpr int kMantissa = 52, kBias = 1023, kLogTerms = 10;
-  static constexpr double kEpsilon = 0x1p-52, kCeiling = 0x1p256, kLowest = -0x1p1022;
-  // (2^r − 1) / r for |r| ≤ ½, by Chebyshev interpolation.
-  static constexpr double kExp2[] = {0.6931471805599462,     0.24022650695910075,
-                                     0.05550410866465167,    0.009618129107618665,
-                                     0.0013333558200794592,  0.00015403530424776529,
-                                     1.5252672924850737e-05, 1.3215451633221434e-06,
-                                     1.0205905413765595e-07, 7.070977866508138e-09};
+  static constexpr int kMantissa = 52, kBias = 1023, kTop = 256, kLogTerms = 10;
+  static constexpr double kEpsilon = 0x1p-52, kCeiling = 0x1p256, kFloor = 0x1p-255,
+                          kLowest = -0x1p1022;
+  // (2^r − 1) / r for r from 0 to 1, by Chebyshev interpolation.
+  static constexpr double kExp2[] = {
+      0.6931471805599442,    0.2402265069593276,     0.055504108657345015,   0.009618129203070183,
+      0.0013333551969191356, 0.00015403759532094086, 1.5247576328225964e-05, 1.3286935541919544e-06,
+      9.586441203295087e-08, 9.693777298298426e-09};
 };
 
 template <>
 struct Format<float> {
   typedef float Vector __attribute__((vector_size(kBytes)));
   typedef uint32_t Bits __attribute__((vector_size(kBytes)));
-  static constexpr int kMantissa = 23, kBias = 127, kLogTerms = 5;
-  static constexpr float kEpsilon = 0x1p-23f, kCeiling = 0x1p32f, kLowest = -0x1p126f;
-  static constexpr float kExp2[] = {0.69314718803f,  0.24022650761f,  0.05550357114f,
-                                    0.009618082557f, 0.001339086336f, 0.000154531629f};
+  static constexpr int kMantissa = 23, kBias = 127, kTop = 72, kLogTerms = 5;
+  static constexpr float kEpsilon = 0x1p-23f, kCeiling = 0x1p72f, kFloor = 0x1p-31f,
+                         kLowest = -0x1p126f;
+  static constexpr float kExp2[] = {0.6931471709f,   0.2402272042f,   0.05549602356f,
+                                    0.009652195056f, 0.001269216607f, 0.0002081791504f};
 };
 
 template <typename T>
@@ -66,7 +67,7 @@ struct Simd : Format<T> {
   using V = typename F::Vector;
   using Bits = typename F::Bits;
   static constexpr int kLanes = kBytes / sizeof(T);
-  static constexpr T kInfinity = __builtin_inff();
+  static constexpr T kInfinity = __builtin_inff(), kLog2e = T(1.4426950408889634);
   // Adding this to a whole number leaves that number, with the exponent's bias, in the low bits.
   static constexpr T kShifter = T(1.5) * (uint64_t{1} << F::kMantissa) + F::kBias;
 
@@ -82,17 +83,26 @@ struct Simd : Format<T> {
     return x;
   }
 
-  // min(exp(x), kCeiling), and 0 where it would be subnormal.
-  static INLINE V Exp(V x) {
-    const V power = x * T(1.4426950408889634), top = All((F::kBias + 1) / 4);
-#if defined(__AVX512F__)  // It has instructions that split a power and scale by one.
-    if constexpr (sizeof(T) == 8) {
-      const V capped = _mm512_maskz_min_pd(0xFF, top, power), rest = _mm512_reduce_pd(capped, 8);
-      return _mm512_maskz_scalef_pd(0xFF, Exp2(rest), capped - rest);
+  // min(2^x, kCeiling), which is 2^kTop, and 0 where it would be subnormal.
+  static INLINE V Exp2(V x) {
+    x = Min(All(F::kTop), x);
+    ToPowers<1>(&x);
+    return x;
+  }
+  static INLINE V Exp(V x) { return Exp2(x * kLog2e); }
+
+  // Replaces each x by 2^x, or by at least kCeiling if that is more. The vectors take each step of
+  // Horner's rule in turn, so that none waits for its own last step.
+  template <int kBlock>
+  static INLINE void ToPowers(V* x) {
+    constexpr int kTerms = sizeof F::kExp2 / sizeof(T);
+    V fraction[kBlock], sum[kBlock];
+    FOR_EACH_VECTOR(u) fraction[u] = Split(x[u]), sum[u] = All(F::kExp2[kTerms - 1]);
+#pragma GCC unroll 16
+    for (int k = kTerms - 2; k >= -1; --k) {
+      FOR_EACH_VECTOR(u) sum[u] = sum[u] * fraction[u] + (k < 0 ? 1 : F::kExp2[k]);
     }
-#endif
-    const V capped = Min(top, Max(All(-F::kBias), power)), shifted = capped + kShifter;
-    return Exp2(capped - (shifted - kShifter)) * (V)((Bits)shifted << F::kMantissa);
+    FOR_EACH_VECTOR(u) x[u] = Scale(sum[u], x[u]);
   }
 
   // 1 / x, within a few roundings, for a normal x.
@@ -146,26 +156,37 @@ struct Simd : Format<T> {
     return rows[0];
   }
 
+  template <int kWidth = kLanes / 2>
+  static INLINE T Total(V x) {
+    x += Interleave<kWidth, kWidth>(x, x, Lanes());
+    if constexpr (kWidth > 1) return Total<kWidth / 2>(x);
+    return x[0];
+  }
+
+  template <int kWidth = kLanes / 2>
   static INLINE T Largest(V x) {
-    T largest = x[0];
-    for (int i = 1; i < kLanes; ++i) largest = x[i] > largest ? x[i] : largest;
-    return largest;
+    x = Max(Interleave<kWidth, kWidth>(x, x, Lanes()), x);
+    if constexpr (kWidth > 1) return Largest<kWidth / 2>(x);
+    return x[0];
   }
 
  private:
   using Lanes = std::make_integer_sequence<int, kLanes>;
 
-  // Odd and even powers are summed apart, which halves the wait for each step of Horner's rule.
-  static INLINE V Exp2(V rest) {
-    constexpr int kTerms = sizeof F::kExp2 / sizeof(T);
-    const V square = rest * rest;
-    V odd = All(F::kExp2[kTerms - 2]), even = All(F::kExp2[kTerms - 1]);
-#pragma GCC unroll 8
-    for (int k = kTerms - 4; k >= 0; k -= 2) {
-      odd = odd * square + F::kExp2[k], even = even * square + F::kExp2[k + 1];
-    }
-    return odd * rest + (even * square + 1);
+  // Gives the fraction of x, and leaves in x what `Scale` needs to multiply by 2 to the whole part.
+#if defined(__AVX512F__)
+  static INLINE __m512d Split(__m512d x) { return _mm512_reduce_pd(x, 9); }
+  static INLINE __m512 Split(__m512 x) { return _mm512_reduce_ps(x, 9); }
+  static INLINE __m512d Scale(__m512d y, __m512d x) { return _mm512_maskz_scalef_pd(0xFF, y, x); }
+  static INLINE __m512 Scale(__m512 y, __m512 x) { return _mm512_maskz_scalef_ps(0xFFFF, y, x); }
+#else
+  static INLINE V Split(V& x) {
+    const V capped = Min(All(F::kTop), Max(All(T(0.5) - F::kBias), x));
+    x = (capped - T(0.5)) + kShifter;
+    return capped - (x - kShifter);
   }
+  static INLINE V Scale(V y, V x) { return y * (V)((Bits)x << F::kMantissa); }
+#endif
 
   // Blocks of kWidth lanes from `a` and `b` in turn: their even ones, or with kOffset their odd.
   template <int kWidth, int kOffset, int... kLane>

@@ -45,9 +45,17 @@ class Market : Simd<double> {
     if (t_.parts) return SumParts();
     double* const quality = Results(t_.quality);
     double* const margins = t_.firms ? Results(t_.margins) : nullptr;
-    if (!Invert()) return;
-    Write(delta_, quality);
     const Matrix response = {weights_, &count_, predicted_, 1};
+    if (t_.push) {
+      Choose();
+      Read(t_.push + market_ * t_.products, 1, right_);
+      if (Solve(response, moved_, kSlopeTolerance)) Write(moved_, quality);
+      return;
+    }
+    const int32_t steps = Invert(t_.steps ? t_.steps[market_] : kMostSteps);
+    if (t_.steps) t_.steps[market_] = steps;
+    if (steps >= 0 || t_.steps) Write(delta_, quality);
+    if (steps < 0) return;
     const Matrix markups = {price_weights_, firm_ends_, lambda_, 1};
     const bool priced = margins && FindMargins(markups);
     if (priced) Write(margins_, margins);
@@ -88,6 +96,8 @@ class Market : Simd<double> {
     for (int64_t b = 0; b < blocks_; ++b) {
       ReadBlock(t_.weights + first, 1, b, weights_[b]);
       for (int64_t i = draws_ - b * kDraws; i < kDraws; ++i) Lanes(weights_[b].at)[i] = 0;
+      outside_[b] = Block{};
+      if (t_.outside) ReadBlock(t_.outside + first, 1, b, outside_[b]);
       Block* const traits = traits_ + b * t_.traits;
       for (int64_t k = 0; k < t_.traits; ++k) {
         ReadBlock(t_.draw_traits + first * t_.traits + k, t_.traits, b, traits[k]);
@@ -127,14 +137,15 @@ class Market : Simd<double> {
   // Newton's method on log shares. With less coupling its step turns into the contraction's, and
   // it is at most `reach` long. Where nearly all draws are sure of their choice the error is flat,
   // so a step is kept unless it does harm, and the reach shrinks when one goes too far.
-  bool Invert() {
+  int32_t Invert(int32_t most_steps) {
     double reach = 1, least = kInfinity, length = 0;
     bool plain = true;
-    for (int step = 0; step < kMostSteps; ++step) {
+    for (int32_t step = 0;; ++step) {
       const double size = Choose(), error = Shortfall();
       const double tolerance = Least(Most(1e-14, 4 * kEpsilon * size), 1.5e-8);
       const bool halved = error < least / 2;
-      if (error <= tolerance || (error <= 10 * tolerance && !halved)) return true;
+      if (error <= tolerance || (error <= Least(10 * tolerance, 2e-8) && !halved)) return step;
+      if (step >= most_steps) return ~step;
       // The shares are the gradient of a convex function, so this says whether that fell.
       for (int64_t i = 0; i < length_; ++i) right_[i] = shares_[i] - predicted_[i];
       const bool too_far = !plain && !halved && !(Dot(right_, moved_) >= 0);
@@ -143,7 +154,7 @@ class Market : Simd<double> {
         reach = length / 12, plain = true;
         continue;
       }
-      if (error != error) return false;
+      if (error != error) return ~step;
       for (int64_t i = 0; i < length_; ++i) right_[i] = predicted_[i] * shortfall_[i];
       reach = too_far ? length / 3 : Least(3 * reach, 1e6);
       least = too_far ? Least(least, error) : error;
@@ -156,7 +167,6 @@ class Market : Simd<double> {
       }
       length = Size(moved_);
     }
-    return false;
   }
 
   // Finds the probabilities and the shares at δ, and returns the size of the utilities.
@@ -165,17 +175,21 @@ class Market : Simd<double> {
     for (int64_t b = 0; b < blocks_; ++b) {
       const Block* const utility = utility_ + b * count_;
       Block* const chosen = chosen_ + b * count_;
-      Block best{}, total{};
+      Block best, total;
+      FOR_EACH_VECTOR(u) best.at[u] = Max(All(kLowest), outside_[b].at[u]);
       for (int64_t j = 0; j < count_; ++j) {
         FOR_EACH_VECTOR(u) best.at[u] = Max(utility[j].at[u] + Lanes(delta_)[j], best.at[u]);
       }
-      FOR_EACH_VECTOR(u) total.at[u] = Exp(-best.at[u]), largest = Max(best.at[u], largest);
+      FOR_EACH_VECTOR(u) {
+        total.at[u] = Exp(outside_[b].at[u] - best.at[u]);
+        largest = Max(Max(best.at[u], -best.at[u]), largest);
+      }
       for (int64_t j = 0; j < count_; ++j) {
         FOR_EACH_VECTOR(u) {
           total.at[u] += chosen[j].at[u] = Exp(utility[j].at[u] + Lanes(delta_)[j] - best.at[u]);
         }
       }
-      FOR_EACH_VECTOR(u) total.at[u] = 1 / total.at[u];
+      FOR_EACH_VECTOR(u) total.at[u] = total.at[u] == 0 ? V{} : 1 / total.at[u];
       for (int64_t j = 0; j < count_; ++j) {
         FOR_EACH_VECTOR(u) sums_[j] += (chosen[j].at[u] *= total.at[u]) * weights_[b].at[u];
       }
@@ -261,8 +275,8 @@ class Market : Simd<double> {
         for (int64_t j = first; j < firm_ends_[f]; ++j) {
           FOR_EACH_VECTOR(u) {
             const V rise = reweighted.at[u] + weights.at[u] * growth(j, u);
-            sums_[j] += chosen[j].at[u] *
-                        (weights.at[u] * gain.at[u] - rise * (margins[j] - profit.at[u]));
+            sums_[j] +=
+                chosen[j].at[u] * (weights.at[u] * gain.at[u] - rise * (margins[j] - profit.at[u]));
           }
         }
       }
@@ -285,7 +299,7 @@ class Market : Simd<double> {
         ReadBlock(t_.by_draw + (first + n) * t_.draws, 1, b, by_draw);
         V sum{};
         FOR_EACH_VECTOR(u) sum += weights_[b].at[u] * by_draw.at[u] * mean.at[u];
-        for (int i = 0; i < kLanes; ++i) sums[n * width + column] += sum[i];
+        sums[n * width + column] += Total(sum);
       }
     };
     Choose();
@@ -384,9 +398,7 @@ class Market : Simd<double> {
   double Dot(const V* a, const V* b) const {
     V sums{};
     for (int64_t i = 0; i < length_; ++i) sums += a[i] * b[i];
-    double sum = 0;
-    for (int i = 0; i < kLanes; ++i) sum += sums[i];
-    return sum;
+    return Total(sums);
   }
 
   // The largest absolute value, or NaN if there is one.
@@ -446,7 +458,7 @@ class Market : Simd<double> {
   Block *const utility_ = ByDraw(count_), *const chosen_ = ByDraw(count_);
   Block *const tastes_ = ByDraw(t_.terms), *const link_slopes_ = ByDraw(t_.terms);
   Block *const traits_ = ByDraw(t_.traits), *const direction_ = ByDraw(1);
-  Block *const weights_ = ByDraw(1), *const price_weights_ = ByDraw(1);
+  Block *const weights_ = ByDraw(1), *const price_weights_ = ByDraw(1), *const outside_ = ByDraw(1);
   V *const columns_ = Take(t_.terms * length_), *const sums_ = Zeros(length_ * kLanes);
   V *const shares_ = ByProduct(), *const predicted_ = ByProduct(), *const shortfall_ = ByProduct();
   V *const delta_ = ByProduct(), *const margins_ = ByProduct(), *const lambda_ = ByProduct();

@@ -31,12 +31,17 @@ struct Trial {
   const double* by_draw = nullptr;     // T × n × S, the a
   const double* by_product = nullptr;  // T × n × J, the f
   double* sums = nullptr;              // T × n × (1 + part_slopes)
+  // These are for an inversion alone, whose `quality` is the last that was tried if it fails.
+  const double* outside = nullptr;  // T × S, or else 0
+  int32_t* steps = nullptr;         // T: the most to take, then those taken, as ~steps if it failed
+  const double* push = nullptr;     // T × J. The job is then the change from `start` that gives it.
 };
 
 // The memory that a market is worked in, in units of 64 bytes.
 constexpr int64_t TrialScratchSize(const Trial& t) {
-  const int64_t by_draw = 2 * t.products + 2 * t.terms + t.traits + 3;
-  return (t.draws / 8 + 5) * by_draw + (t.terms + t.parts + 24) * (t.products / 8 + 1) + t.products + 8;
+  const int64_t by_draw = 2 * t.products + 2 * t.terms + t.traits + 4;
+  return (t.draws / 8 + 5) * by_draw + (t.terms + t.parts + 24) * (t.products / 8 + 1) +
+         t.products + 8;
 }
 
 }  // namespace jaxbertrand

@@ -1,4 +1,4 @@
-// The entry points for a trial of estimation: Python's with NumPy's arrays, and XLA's.
+// The entry points for a trial of estimation, Python's and XLA's, and XLA's for share inversion.
 //
 // One thread does all of a market, so no result depends on the number of threads.
 #include <algorithm>
@@ -62,6 +62,16 @@ const char* Run(const Trial& trial, int32_t level, int64_t threads) {
   return next < trial.markets ? "jaxbertrand ran out of memory" : nullptr;
 }
 
+// Gives each buffer's data, and remembers whether all had the sizes that were expected.
+struct Sized {
+  bool fits = true;
+  template <typename Buffer>
+  auto operator()(const Buffer& buffer, int64_t size) {
+    fits &= int64_t(buffer.element_count()) == size;
+    return size ? buffer.typed_data() : nullptr;
+  }
+};
+
 ffi::Error Handle(ffi::Buffer<ffi::PRED> active, Floats x, Floats start, Integers term_of,
                   Integers trait_of, Integers links, Integers counts, Floats weights, Floats traits,
                   Floats columns, Floats shares, Floats log_available, Integers firms,
@@ -73,11 +83,7 @@ ffi::Error Handle(ffi::Buffer<ffi::PRED> active, Floats x, Floats start, Integer
   }
   const int64_t T = by_draw[0], S = by_draw[1], B = by_draw[2], J = by_product[1];
   const int64_t K = by_product[2], P = x.element_count(), supply = firms.element_count() > 0;
-  bool fits = true;
-  const auto data = [&](const auto& buffer, int64_t size) {
-    fits &= int64_t(buffer.element_count()) == size;
-    return size ? buffer.typed_data() : nullptr;
-  };
+  Sized data;
   const Trial trial = {T,
                        S,
                        J,
@@ -100,12 +106,36 @@ ffi::Error Handle(ffi::Buffer<ffi::PRED> active, Floats x, Floats start, Integer
                        data(retained, supply * T * J),
                        data(*quality, T * J * (1 + P)),
                        data(*margins, supply * T * J * (1 + P))};
-  if (!fits) return ffi::Error::InvalidArgument("jaxbertrand's kernel cannot take these shapes");
+  if (!data.fits)
+    return ffi::Error::InvalidArgument("jaxbertrand's kernel cannot take these shapes");
   if (!*active.typed_data()) {
     std::fill_n(trial.quality, quality->element_count(), 0);
     std::fill_n(trial.margins, margins->element_count(), 0);
     return ffi::Error::Success();
   }
+  const char* const fault = Run(trial, level, threads);
+  return fault ? ffi::Error::Internal(fault) : ffi::Error::Success();
+}
+
+// Any leading axes count markets. `push` is empty unless the job is to solve with the Jacobian.
+ffi::Error Invert(Floats utility, Floats outside, Floats weights, Floats shares, Floats start,
+                  Floats push, Integers most_steps, ffi::Result<Floats> found,
+                  ffi::Result<Integers> steps, int32_t level, int32_t threads) {
+  const auto shape = utility.dimensions();
+  const int64_t rank = shape.size(), T = most_steps.element_count();
+  const int64_t S = rank < 2 ? 0 : shape[rank - 2], J = rank < 2 ? 0 : shape[rank - 1];
+  Sized data;
+  Trial trial = {};
+  trial.markets = T, trial.draws = S, trial.products = J;
+  trial.log_available = data(utility, T * S * J), trial.outside = data(outside, T * S);
+  trial.weights = data(weights, T * S), trial.shares = data(shares, T * J);
+  trial.start = data(start, T * J), trial.push = data(push, push.element_count() ? T * J : 0);
+  trial.quality = data(*found, T * J), trial.steps = data(*steps, T);
+  if (!data.fits)
+    return ffi::Error::InvalidArgument("jaxbertrand's kernel cannot take these shapes");
+  const std::vector<int32_t> counts(T, J);
+  trial.counts = counts.data();
+  std::copy_n(most_steps.typed_data(), T, trial.steps);
   const char* const fault = Run(trial, level, threads);
   return fault ? ffi::Error::Internal(fault) : ffi::Error::Success();
 }
@@ -134,6 +164,20 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbertrand_trial, jaxbertrand::Handle,
                                   .Arg<jaxbertrand::Floats>()
                                   .Ret<jaxbertrand::Floats>()
                                   .Ret<jaxbertrand::Floats>()
+                                  .Attr<int32_t>("level")
+                                  .Attr<int32_t>("threads"));
+
+XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxbertrand_invert, jaxbertrand::Invert,
+                              xla::ffi::Ffi::Bind()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Floats>()
+                                  .Arg<jaxbertrand::Integers>()
+                                  .Ret<jaxbertrand::Floats>()
+                                  .Ret<jaxbertrand::Integers>()
                                   .Attr<int32_t>("level")
                                   .Attr<int32_t>("threads"));
 

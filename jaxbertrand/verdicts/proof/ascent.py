@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.verdicts.proof.moves import Form, Moves
-from jaxbertrand.verdicts.proof.tuning import odds_and_gains, trial_prices
+from jaxbertrand.verdicts.proof.moves import Form
+from jaxbertrand.verdicts.proof.profits import Profit, Slopes
+from jaxbertrand.verdicts.proof.tuning import trial_prices
 
 _STEPS, _CACHED_CELLS = 60, 2**15
 
@@ -23,58 +24,36 @@ class Deviation(NamedTuple):
     concave: bool
 
 
-class _Slopes(NamedTuple):
-    """At several price vectors: the gain, its derivatives, and the slope of demand, −λ.
-
-    The Hessian is `own_curvature` on the diagonal, plus `rising @ leaving.T` and its transpose.
-    """
-
-    gain: Float[np.ndarray, " n"]
-    gradient: Float[np.ndarray, "n M"]
-    response: Float[np.ndarray, "n M"]
-    own_curvature: Float[np.ndarray, "n M"]
-    rising: Float[np.ndarray, "n M S"]
-    leaving: Float[np.ndarray, "n M S"]
-
-    def curvature(
-        self, k: int | np.integer, free: Bool[np.ndarray, " M"]
-    ) -> Float[np.ndarray, "M M"]:
-        """Minus the Hessian at vector k, over √λ on both sides. It is I where prices are held."""
-        scale = np.where(free, self.response[k] ** -0.5, 0)
-        half = self.rising[k] @ self.leaving[k].T * scale * -scale[:, None]
-        return half + half.T + np.diag(np.where(free, -self.own_curvature[k] * scale**2, 1))
-
-
-def search(form: Form, moves: Moves, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
+def search(profit: Profit, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
     """`peaks` are the prices at which each product's bound is highest."""
+    moves = profit.moves
     price, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
-    # Profit can have narrow peaks where a draw's choice is all but certain on both sides of a
-    # price.
-    smooth = moves.rest.min() > 1e-3 and moves.odds(form, moves.low)[0].max() < 1e4
-    if form is Form.INCOME or not smooth:
+    if profit.form is Form.INCOME or not profit.is_smooth():
         return None
-    here = _slopes(form, moves, price[None])
+    here = profit.slopes(price[None])
     if not here.response.min() > 1e-200:
         return None
     free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
     curvatures, directions = np.linalg.eigh(-here.curvature(0, free))
     markup = moves.mean(moves.chosen)[:, 0] * moves.slope[:, 0] / here.response[0]
-    starts = [peaks, *_starts(form, moves, markup)]
+    starts = [peaks, *_starts(profit, markup)]
     if not (concave := bool(curvatures[-1] < 0)):
         uphill = directions[:, -1] / root
         starts += [price + sign * uphill / np.abs(uphill / markup).max() for sign in (0.1, -0.1)]
     at_peak = concave and np.abs(_step(here, free[None], markup[None]) / markup).max() < 1e-7
     starts += [] if at_peak else [price]
-    found = _ascend(form, moves, np.unique(np.clip(starts, low, high), axis=0), markup, at_peak)
+    found = _ascend(profit, np.unique(np.clip(starts, low, high), axis=0), markup, at_peak)
     return found and Deviation(*found, concave)
 
 
-def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
+def _starts(profit: Profit, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
     """Single moves to another peak of profit, and common moves of all prices."""
+    form, moves = profit.form, profit.moves
     grid, price = trial_prices(form, moves, 14, 40), moves.price[:, 0]
-    length, others = max(4, _CACHED_CELLS // moves.chosen.size), 1 - moves.chosen
-    parts = (odds_and_gains(form, moves, grid[k : k + length]) for k in range(0, len(grid), length))
-    gains = np.concatenate([gain / (others + odds) @ moves.weights[0] for odds, gain in parts])
+    length = max(4, _CACHED_CELLS // moves.chosen.size)
+    gains = np.concatenate(
+        [profit.single_gains(grid[k : k + length]) for k in range(0, len(grid), length)]
+    )
     grid = grid[..., 0]
     around = np.pad(gains, ((1, 1), (0, 0)), constant_values=-np.inf)
     near = np.isin(np.arange(len(grid)), (13, 14))[:, None] & (gains <= 0)
@@ -95,14 +74,15 @@ def _starts(form: Form, moves: Moves, markup: Float[np.ndarray, " M"]) -> list[n
 
 
 def _ascend(
-    form: Form, moves: Moves, prices: Float[np.ndarray, "n M"], markup: np.ndarray, at_peak: bool
+    profit: Profit, prices: Float[np.ndarray, "n M"], markup: np.ndarray, at_peak: bool
 ) -> tuple[Float[np.ndarray, " M"], float] | None:
     """ζ steps, and Newton's once those are short, from each row of `prices`."""
+    moves = profit.moves
     current, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
     best = current, 0.0
     origin, reached = prices, np.full(len(prices), -np.inf)
     for _ in range(_STEPS):
-        at = _slopes(form, moves, prices)
+        at = profit.slopes(prices)
         if not np.isfinite(at.gain).all():
             return None
         best = max(best, (prices[at.gain.argmax()], at.gain.max()), key=lambda found: found[1])
@@ -120,7 +100,7 @@ def _ascend(
     return None
 
 
-def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[np.ndarray, "n M"]:
+def _step(at: Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[np.ndarray, "n M"]:
     from scipy.linalg import lapack  # It is slow to import.
 
     response = np.where(free, at.response, 1)
@@ -138,24 +118,6 @@ def _step(at: _Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float
     return steps
 
 
-def _free(at: _Slopes, prices: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _free(at: Slopes, prices: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     held = ((prices <= low) & (at.gradient < 0)) | ((prices >= high) & (at.gradient > 0))
     return ~held & (at.response > 1e-250)
-
-
-def _slopes(form: Form, moves: Moves, prices: Float[np.ndarray, "n M"]) -> _Slopes:
-    odds, rate = moves.odds(form, prices[..., None])
-    weights, margins = moves.weights[0], moves.margin(prices[..., None])
-    root, profit, before = np.sqrt(weights), moves.profit[:1], moves.margin(moves.price)
-    sold = odds.sum(axis=1, keepdims=True)
-    total, now = sold + moves.rest[:1], before.T @ moves.chosen - profit * moves.chosen.sum(axis=0)
-    gain = (margins.mT @ odds - profit * sold - now) / total
-    # With the root of its weight in each draw's terms, their products need no more weighting.
-    chosen = np.multiply(odds, root / total, out=odds)
-    leaving, lost = chosen * rate, margins - (profit + gain)
-    lost *= leaving
-    rising = np.subtract(np.multiply(chosen, moves.slope, out=chosen), lost, out=chosen)
-    response = moves.slope[:, 0] * (leaving @ root)
-    lost *= rate if form is Form.LINEAR else rate * (1 + 1 / moves.alpha)
-    own = lost @ root - 2 * response
-    return _Slopes(gain[:, 0] @ weights, rising @ root, response, own, rising, leaving)

@@ -19,18 +19,21 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.verdicts.proof import ascent, intervals, nested
 from jaxbertrand.verdicts.proof.intervals import Enclosure, Task
 from jaxbertrand.verdicts.proof.logit import logit_bound
+from jaxbertrand.verdicts.proof.mixture import split_nested
 from jaxbertrand.verdicts.proof.moves import (
     Bounds,
     Form,
     Moves,
     Obstacle,
+    Split,
     fixed_obstacle,
     form_of,
     pooled,
     split,
 )
+from jaxbertrand.verdicts.proof.profits import LogitProfit, NestedProfit, Profit
 from jaxbertrand.verdicts.proof.spending import via_income_form
-from jaxbertrand.verdicts.proof.tuning import tighten
+from jaxbertrand.verdicts.proof.tuning import may_be_proved, narrowed, tuned
 
 _INTERVALS, _TURNS = 100, 10
 _SEARCHES = 100  # Beyond so many, it pays to compile the general search.
@@ -60,7 +63,7 @@ def all_bounds(
         one = functools.partial(_traced_bounds, tolerance=tolerance, effort=effort)
         given = jax.tree.map(jnp.asarray, (astype(market, prices.dtype), prices, players))
         return over_batch(one, *given)
-    if obstacle and not nested.covers(market):
+    if obstacle and (obstacle is not Obstacle.NESTS or market._ownership is not None):
         return Bounds.unknown(prices, obstacle, np)
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
@@ -108,7 +111,7 @@ def _traced_bounds(
 
 
 def _most_players(market: Market) -> int:
-    return market.owners.count if market.ownership is None else market.costs.shape[-1]
+    return market.owners.count if market._ownership is None else market.costs.shape[-1]
 
 
 def _higher(down: Enclosure, up: Enclosure) -> tuple[Any, Any]:
@@ -167,11 +170,40 @@ class _Work:
     def bounds(self, markets: Market, prices: np.ndarray, players: np.ndarray) -> Bounds:
         if markets.demand.spending:
             return via_income_form(lambda *a: self.bounds(a[0], a[1], players), markets, prices)
-        if markets.demand.nests is not None:
-            return nested.nested_bounds(markets, prices, players, self.tolerance)
-        count = players.max() + 1
-        parts = split(markets, prices, players, count, self.tolerance)
-        moves, objective = parts.moves, parts.objective
+        if markets.demand.nests is None:
+            parts = split(markets, prices, players, players.max() + 1, self.tolerance)
+            return self.tightest(parts, prices, players)
+        exact = None
+        if nested.covers(markets):
+            exact = nested.nested_bounds(markets, prices, players, self.tolerance)
+            if np.all(exact.settled | ~markets.available):
+                return exact
+        parts, choices = split_nested(self.form, markets, prices, players, self.tolerance)
+        found, _ = self.first(parts, prices, players)
+        found = found if exact is None else exact.or_if_less(found)
+        known = np.isin(parts.obstacle, (Obstacle.NONE, Obstacle.NESTS))[:, None]
+        for t, firm in sorted(
+            {(t, players[t, j]) for t, j in np.argwhere(parts.movable & known & ~found.settled)}
+        ):
+            own = t, np.flatnonzero((players[t] == firm) & markets.available[t])
+            demand = markets.demand.weights, choices, markets.demand.nests
+            market = jax.tree.map(lambda a, t=t: a[t], demand)
+            self.search(
+                NestedProfit.of(self.form, parts.moves.take(own), own[1], *market), found, own, own
+            )
+        return found
+
+    def search(self, profit: Profit, found: Bounds, moving: Any, own: Any) -> None:
+        """Settle a player's `own` products in `found`, if a short search can."""
+        self.searches -= 1
+        with contextlib.suppress(np.linalg.LinAlgError):
+            if self.searches >= 0 and (deviation := ascent.search(profit, found.peaks[moving])):
+                found.prices[moving], found.gain[own], found.concave[own] = deviation
+                found.settled[own] = True
+
+    def first(self, parts: Split, prices: np.ndarray, players: np.ndarray) -> tuple[Bounds, Any]:
+        """The bound before any tuning, and the products that it moved."""
+        moves, objective, count = parts.moves, parts.objective, players.max() + 1
         covered = (parts.obstacle == 0)[:, None] & np.isfinite(objective)
         movable, groups = (
             parts.movable & covered,
@@ -184,13 +216,19 @@ class _Work:
             )
             flat[movable] = ~curved
         bound, flat = _by_player(np.where(covered, bound, np.inf), flat, players, count)
-        negligible = self.tolerance * np.abs(objective)
-        settled = ~flat & (bound <= negligible)
+        settled = ~flat & (bound <= self.tolerance * np.abs(objective))
+        return parts.bounds(prices, bound, peaks, settled), movable
+
+    def tightest(self, parts: Split, prices: np.ndarray, players: np.ndarray) -> Bounds:
+        """The least of all bounds, for demand with no nests. Its arrays are lowered in place."""
+        (found, movable), moves = self.first(parts, prices, players), parts.moves
+        bound, settled, count = found.bound, found.settled, players.max() + 1
+        groups = players + count * np.arange(len(players))[:, None]
+        negligible = self.tolerance * np.abs(parts.objective)
         if (rows := movable & ~settled).any():
             by_draw = self.by_draw(moves.take(rows), groups[rows], groups.max() + 1)[groups]
             np.fmin(bound, by_draw, out=bound)
             settled |= by_draw <= negligible
-        found = parts.bounds(prices, bound, peaks, settled)
 
         def products_of(group: int, among: Any = True) -> tuple[int, np.ndarray]:
             return group // count, np.flatnonzero((groups[group // count] == group) & among)
@@ -198,16 +236,25 @@ class _Work:
         own = {
             g: products_of(g, movable[g // count]) for g in np.unique(groups[movable & ~settled])
         }
-        for group, less, curved in self.tightened({g: moves.take(at) for g, at in own.items()}):
-            at = products_of(group)
-            bound[at] = np.fmin(bound[at], less)
-            settled[at] |= (less <= negligible[at]) & curved
-        for group in [group for group, at in own.items() if not settled[at].all()][: self.searches]:
-            at, self.searches = products_of(group), self.searches - 1
-            with contextlib.suppress(np.linalg.LinAlgError):
-                if deviation := ascent.search(self.form, moves.take(own[group]), peaks[own[group]]):
-                    found.prices[own[group]], found.gain[at], found.concave[at] = deviation
-                    settled[at] = True
+
+        def tighten(results: Iterator[tuple[int, float, bool]]) -> None:
+            for group, less, curved in results:
+                at = products_of(group)
+                bound[at] = np.fmin(bound[at], less)
+                settled[at] |= (less <= negligible[at]) & curved
+
+        tighten(self.tightened({g: moves.take(at) for g, at in own.items()}, 0))
+        own = {group: at for group, at in own.items() if not settled[at].all()}
+        for group, at in own.items():
+            self.search(LogitProfit(self.form, moves.take(at)), found, at, products_of(group))
+        unbeaten = {g: at for g, at in own.items() if np.all(found.gain[at] <= negligible[at])}
+        several = {g: moves.take(at) for g, at in unbeaten.items() if at[1].size > 1}
+        several = {
+            g: narrowed(self.form, m, self.effort)
+            for g, m in several.items()
+            if may_be_proved(self.form, m)
+        }
+        tighten(self.tightened(several, self.effort))
         return found
 
     def by_draw(self, moves: Moves, groups: np.ndarray, count: int) -> Float[np.ndarray, " count"]:
@@ -223,15 +270,17 @@ class _Work:
         )
         return found
 
-    def tightened(self, players: dict[int, Moves]) -> Iterator[tuple[int, float, bool]]:
+    def tightened(
+        self, players: dict[int, Moves], effort: int
+    ) -> Iterator[tuple[int, float, bool]]:
         """Further bounds for the players, and whether each shows that profit is concave here."""
         alone = {group: moves for group, moves in players.items() if len(moves.price) == 1}
         yield from (result[:3] for result in self.enclose(alone, alone=True))
         missed = {g: np.zeros((0, len(m.price), 1)) for g, m in players.items() if g not in alone}
-        for _ in range(1 + self.effort):
-            tight = {g: tighten(self.form, players[g], at, self.effort) for g, at in missed.items()}
-            players, earlier, missed = {g: m for g, m in tight.items() if m}, missed, {}
-            for group, bound, curved, peaks in self.enclose(players):
+        for _ in range(2 + effort):
+            tight = {g: tuned(self.form, players[g], at, effort) for g, at in missed.items()}
+            earlier, missed = missed, {}
+            for group, bound, curved, peaks in self.enclose({g: m for g, m in tight.items() if m}):
                 yield group, bound, curved
                 if bound > 2 * players[group].allowed.sum():  # The grid missed a peak.
                     missed[group] = np.concatenate([earlier[group], peaks[None, :, None]])

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.native import native_intervals as native
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.verdicts.proof.moves import Form, Moves, namespace, start_balance
+from jaxbertrand.verdicts.proof.moves import BY_DRAW, Form, Moves, namespace, start_balance
 
 _LONGEST_STRIDE = 30.0
 
@@ -96,8 +96,15 @@ compiled_extend = program(extend, static_argnums=0)
 def native_extend(form: Form, task: Task, enclosure: Enclosure, turns: int, left: int) -> Enclosure:
     """`extend` in the native kernel, for NumPy's float64 and a task with no product `alone`."""
     m = task.moves
+    by_draw = [getattr(m, name) for name in BY_DRAW]
     limits = np.hstack([m.slope, m.cost, m.price, m.allowed, m.rounding, task.end, task.first])
-    found = native.extend((form.value, turns, left), m[:9], _QUARTERS, limits, np.hstack(enclosure))
+    found = native.extend(
+        (form.value, turns, left),
+        [*by_draw, *(m.other_side or ())],
+        _QUARTERS,
+        limits,
+        np.hstack(enclosure),
+    )
     return Enclosure(*np.hsplit(found[:, :5], 5), found[:, 5:] > 0)  # type: ignore[call-arg]
 
 
@@ -166,9 +173,13 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     earned, rest = (moves.margin(moves.price) - moves.profit) * chosen, moves.part * moves.rest
     factor = (1 + 1e-6) / 4 / t
 
-    def term(earning: Any, odds: Any) -> Any:
-        """The convex function whose sum over draws is B."""
+    def term(earning: Any, odds: Any, least: Any = None) -> Any:
+        """The convex function whose sum over draws is B, where the odds are at `least` so much."""
         gain, total = earning - earned, odds + rest
+        if moves.other_side is not None:
+            return gain + _one_sided(
+                moves, gain, odds, xp.minimum(e0, e1) if least is None else least
+            )
         square = factor * (t * gain - odds + chosen) ** 2
         return xp.where(total > 0, gain + square / xp.where(total > 0, total, 1), np.inf)
 
@@ -180,7 +191,7 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
         xp.maximum(*(term((2 * n1 * c + n0 * e1) / 3, (e1 + 2 * c) / 3) for c in middles)),
         term(n1 * e1, e1),
     ]
-    value = moves.mean(terms[3])
+    value = moves.mean(terms[3] if moves.other_side is None else term(n1 * e1, e1, e1))
 
     # From one of the prices on, the odds only fall, and what they earn stays in a range.
     odds, excess, rate = e1, n1, rate1
@@ -197,8 +208,11 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
             np.inf,
         )
     highest, lowest = xp.maximum(excess, 0) * odds + upside, xp.minimum(excess, 0) * odds
-    widest = xp.maximum(t * (highest - earned) + chosen, odds - chosen - t * (lowest - earned))
-    onward = highest - earned + factor * widest**2 / xp.where(rest > 0, rest, np.nan)
+    if moves.other_side is None:
+        widest = xp.maximum(t * (highest - earned) + chosen, odds - chosen - t * (lowest - earned))
+        onward = highest - earned + factor * widest**2 / xp.where(rest > 0, rest, np.nan)
+    else:  # Such a term never falls as more is earned.
+        onward = xp.maximum(term(highest, 0 * odds, 0), term(highest, odds, 0))
     if form is Form.INCOME:  # Odds that end in a kink are no such curve.
         kinked = (moves.alpha < 2) & ((near < moves.income) != (far < moves.income))
         terms = [xp.where(kinked, onward, term) for term in terms]
@@ -214,12 +228,38 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     return within.max(axis=-1, keepdims=True) + room, moves.mean(onward) + room, value
 
 
+def _one_sided(moves: Moves, gain: Any, odds: Any, least: Any) -> Any:
+    """What B adds to the `gain`: for each sign of y, the most of y (t g − δ − y d) / t."""
+    assert moves.other_side is not None
+    xp, penalty = namespace(odds), 0
+    cap = (1 + 1e-6) / (least + moves.rest) - 1
+    ranges = (0, xp.maximum(cap, 0)), (-1, xp.minimum(cap, 0))
+    for (part, t), ends in zip(
+        [(moves.part, moves.balance), moves.other_side], ranges, strict=True
+    ):
+        gap, total = t * gain - odds + moves.chosen, (odds + part * moves.rest) / (1 + 1e-6)
+        y = xp.clip(gap / (2 * total), *ends)
+        penalty += xp.where(total > 0, y * (gap - y * total) / t, np.inf)
+    return penalty
+
+
 def _curvatures(form: Form, moves: Moves) -> tuple[Any, Any, Any]:
     """The second derivatives of B's linear part and of its square, and a scale for them."""
-    xp, chosen, t = namespace(moves.price), moves.chosen, moves.balance
+    xp, chosen = namespace(moves.price), moves.chosen
     rate = moves.rate(form)
     losing, leaving = (moves.margin(moves.price) - moves.profit) * rate, chosen * rate
     linear = leaving * (losing * (1 + form.value / moves.alpha) - 2 * moves.slope)
-    square = (t * (moves.slope - losing) * chosen + leaving) ** 2 / (2 * t)
-    square /= xp.maximum(chosen + moves.part * moves.rest, np.finfo(t.dtype).tiny)
-    return moves.mean(linear), moves.mean(square), moves.slope * moves.mean(leaving)
+
+    def square(part: Any, t: Any) -> Any:
+        """With the sign of what is squared, as the price rises."""
+        gap = t * (moves.slope - losing) * chosen + leaving
+        total = xp.maximum(chosen + part * moves.rest, np.finfo(t.dtype).tiny)
+        return gap * xp.abs(gap) / (2 * t) / total
+
+    first = square(moves.part, moves.balance)
+    convex = moves.mean(xp.abs(first))
+    if moves.other_side is not None:
+        second = square(*moves.other_side)
+        ways = (xp.maximum(way * first, 0) - xp.minimum(way * second, 0) for way in (1, -1))
+        convex = xp.maximum(*map(moves.mean, ways))
+    return moves.mean(linear), convex, moves.slope * moves.mean(leaving)

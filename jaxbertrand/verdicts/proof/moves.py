@@ -1,8 +1,10 @@
 """A player's problem, split into one for each price that it can move."""
 
 import enum
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -85,6 +87,12 @@ class Bounds(NamedTuple):
             obstacle=xp.full(prices.shape[:-1], obstacle.value, "int32"),
         )
 
+    def or_if_less(self, other: "Bounds") -> "Bounds":
+        """For each player, whichever of two results has the lower bound."""
+        less = other.bound < self.bound
+        fields = (np.where(less, *pair) for pair in zip(other[:-1], self[:-1], strict=True))
+        return Bounds(*fields, np.minimum(self.obstacle, other.obstacle))  # type: ignore[call-arg]
+
 
 class Moves(NamedTuple):
     """A row for each product. Odds are relative to the draw's total at the current prices.
@@ -100,6 +108,8 @@ class Moves(NamedTuple):
         price, low, high: the current price, and the range that holds a best response.
         allowed: a gain that is too small to look into.
         rounding: the relative error allowed for in the odds.
+        other_side: θ and t for where the draw's total odds rise, if the bound is one-sided. `part`
+            and `balance` are then for where they fall.
     """
 
     log_odds: Float[Any, "... S"]
@@ -118,9 +128,10 @@ class Moves(NamedTuple):
     high: Float[Any, "... 1"]
     allowed: Float[Any, "... 1"]
     rounding: Float[Any, "... 1"]
+    other_side: tuple[Float[Any, "... S"], Float[Any, "... S"]] | None = None
 
     def take(self, rows: Any) -> "Moves":
-        return Moves(*(field[rows] for field in self))
+        return jax.tree.map(lambda field: field[rows], self)
 
     def margin(self, x: Any) -> Any:
         return self.slope * x - self.cost
@@ -140,6 +151,9 @@ class Moves(NamedTuple):
             return np.vecdot(values, self.weights)[..., None]
         # XLA vectorises a matrix product and what feeds it, but not a sum.
         return dot(values * self.weights, np.ones(values.shape[-1], values.dtype))[..., None]
+
+
+BY_DRAW = Moves._fields[: Moves._fields.index("slope")]
 
 
 def namespace(array: Any) -> Any:
@@ -274,8 +288,7 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     minor = nothing + xp.where(movable & (mass > 0.6), 0, chosen).sum(axis=-2, keepdims=True)
     rest = xp.where(weights == 0, 1, xp.where(mass > 0.6, minor, 1 - mass))
     products = xp.maximum(total(movable.astype(prices.dtype)), 1)
-    part = (own + (1e-3 * mass + floats.tiny**0.5) / products) / (1.001 * mass + floats.tiny**0.5)
-    part = xp.where(movable, part, 0)
+    part = parts_of_rest(own, movable, total)
     balance = start_balance(
         total(part * (slope * price - cost)) - profit, total(part * (slope / rate))
     )
@@ -297,6 +310,13 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
         floats.eps * (8 * magnitude + 128 + sum(chosen.shape[-2:])),
     )
     return Split(moves, movable[..., 0], products[..., 0] == 1, objective[..., 0], obstacle)
+
+
+def parts_of_rest(own: Any, movable: Any, total: Callable[[Any], Any]) -> Any:
+    """A θ nearly in proportion to the probabilities. `total` adds over those that share R."""
+    xp, least = namespace(own), np.finfo(own.dtype).tiny ** 0.5
+    mass, products = total(own), xp.maximum(total(movable.astype(own.dtype)), 1)
+    return xp.where(movable, (own + (1e-3 * mass + least) / products) / (1.001 * mass + least), 0)
 
 
 def start_balance(excess: Any, markup: Any) -> Any:

@@ -19,7 +19,7 @@ def covers(market: Market) -> bool:
         and demand.shape[-2] == 1
         and demand.nests is not None
         and demand.nests.inner is None
-        and market.ownership is None
+        and market._ownership is None
     )
 
 

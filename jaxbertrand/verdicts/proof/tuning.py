@@ -1,19 +1,15 @@
 """Tighten the bound for one player: narrow the range of its prices, and choose t and θ."""
 
+import operator
+from typing import NamedTuple
+
+import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.verdicts.proof.moves import Form, Moves, price_terms
 
-
-def tighten(
-    form: Form, moves: Moves, missed: Float[np.ndarray, "n M 1"], effort: int
-) -> Moves | None:
-    """`moves` as `tuned` gives them, and `narrowed` first if only price cuts are in the way."""
-    tight, hopeless = tuned(form, moves, missed, effort)
-    if tight or hopeless or not tuned(form, moves._replace(low=moves.price), missed, effort)[0]:
-        return tight
-    return tuned(form, narrowed(form, moves, effort), missed, effort)[0]
+_FEW_STEPS, _MANY_STEPS = 12, 40
 
 
 def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
@@ -71,61 +67,118 @@ def odds_and_gains(
     return odds, gains
 
 
+class _Grid(NamedTuple):
+    """Trial prices, in float32 and in units in which the first t is 1.
+
+    `losses` are minus the linear part of B, and `scale` is a size beside which to judge B.
+    """
+
+    odds: Float[np.ndarray, "G M S"]
+    gains: Float[np.ndarray, "G M S"]
+    changes: Float[np.ndarray, "G M S"]
+    cap: Float[np.ndarray, "G M S"]
+    losses: Float[np.ndarray, "G M"]
+    scale: Float[np.ndarray, "G M"]
+    weights: Float[np.ndarray, "G M"]
+
+
+class _Side(NamedTuple):
+    """θ and t for one sign of y, or for any y if `positive` is None."""
+
+    part: Float[np.ndarray, "M S"]
+    t: Float[np.ndarray, " S"]
+    positive: bool | None
+
+    def at(self, grid: _Grid, rest: Float[np.ndarray, " S"]) -> tuple[np.ndarray, ...]:
+        """The best y, the denominator d, and the penalty times t."""
+        total, gap = grid.odds + _single(self.part * rest), self.t * grid.gains - grid.changes
+        y = gap / total
+        y *= 0.5
+        if self.positive is None:
+            return y, total, np.multiply(y, gap, out=gap) / 2
+        np.minimum(y, grid.cap, out=y).clip(*((0, None) if self.positive else (-1, 0)), out=y)
+        gap -= y * total
+        return y, total, np.multiply(y, gap, out=gap)
+
+    def improved(self, grid: _Grid, y: np.ndarray, total: np.ndarray, first: np.ndarray) -> "_Side":
+        """A step for θ and one for log t, on the weighted sum of the penalties."""
+        weights = grid.weights / grid.scale
+        weights = _single(weights / weights.max())[..., None]
+        weighted = weights * y
+        wanted = self.part * np.sqrt(np.einsum("gms,gms->ms", weighted, y)) + 1e-300
+        part = np.sqrt(self.part * wanted / wanted.sum(axis=0)) + 1e-6 * first
+        if self.positive is None:  # The best t then has a closed form.
+            inverse = np.divide(weights, total, out=weighted)
+            sums = (np.einsum("gms,gms,gms->s", inverse, a, a) for a in (grid.changes, grid.gains))
+            square = np.divide(*sums)
+            t = np.where((square > 0) & (square < np.inf), np.sqrt(square), self.t)
+            return _Side(part / part.sum(axis=0), t, None)
+        cross, square = weighted * grid.changes, np.einsum("gms,gms,gms->s", weighted, y, total)
+        counted = np.where((y != 0) & (y != -1) & (y != grid.cap), weights / 2, np.float32(0))
+        counted /= total
+        curvature = np.einsum("gms,gms,gms->s", counted, grid.changes, grid.changes)
+        curvature += np.abs(cross).sum(axis=(0, 1))
+        step = (cross.sum(axis=(0, 1)) + square) / (curvature + square)
+        t = self.t * np.exp(-np.nan_to_num(np.clip(step, -0.5, 0.5)))
+        return _Side(part / part.sum(axis=0), t, self.positive)
+
+
 def tuned(
     form: Form, moves: Moves, missed: Float[np.ndarray, "n M 1"], effort: int
-) -> tuple[Moves | None, bool]:
-    """`moves` with t and θ under which B is negative on a grid and at `missed`, or else None. Also
-    whether price rises alone rule that out.
+) -> Moves | None:
+    """`moves` with t and θ under which B is negative on a grid and at `missed`, or else None.
 
-    B is a linear part, which must be negative, plus a penalty. Multiplicative weights lower the
-    largest ratio of the two, since for given weights t and θ each have a closed form. Any
-    choice of them is valid, so nothing here needs to be exact.
+    With any `effort` they are one-sided, which is tighter and takes several times as long.
     """
-    prices = trial_prices(form, moves, 5 + effort, 10 + 2 * effort)
-    prices = np.concatenate([prices, np.maximum(missed, moves.low)])
-    (odds, gains), rises = odds_and_gains(form, moves, prices), prices > moves.price
-    losses = moves.allowed - moves.mean(gains)
-    if not np.all(losses > 0):
-        return None, not np.all(losses[rises] > 0)
-    # From here on t is relative to its first value, so nothing has units, and float32 will do.
-    unit, part, weights = moves.balance[0], moves.part, np.ones_like(losses)
-    gains *= unit
-    odds, gains, falls = map(_single, (odds, gains, moves.chosen - odds))
-    penalties = moves.weights[0] / (4 * unit)
-    losses, penalties = losses / penalties.sum(), penalties / penalties.sum()
-    t, scratch = np.ones(unit.shape, odds.dtype), np.empty((2, *odds.shape), odds.dtype)
+    prices = np.concatenate([trial_prices(form, moves, 6, 12), np.maximum(missed, moves.low)])
+    return _tuned_at(form, moves, prices, effort)
+
+
+def may_be_proved(form: Form, moves: Moves) -> bool:
+    """Whether B can be made negative at a few higher prices, which is quick to find out."""
+    return _tuned_at(form, moves, trial_prices(form, moves, 0, 12)[:9:2], 1) is not None
+
+
+def _tuned_at(
+    form: Form, moves: Moves, prices: Float[np.ndarray, "G M 1"], effort: int
+) -> Moves | None:
+    """Multiplicative weights lower the highest B. Any t and θ are valid, so nothing is exact."""
+    one_sided = effort > 0
+    (odds, gains), rest, unit = odds_and_gains(form, moves, prices), moves.rest[0], moves.balance[0]
+    losses, distance = moves.allowed - moves.mean(gains), np.abs(prices - moves.price)
+    distance = np.fmin(distance * moves.slope / np.abs(moves.margin(moves.price)), 1)
+    scale = np.abs(losses) + 0.1 * distance * moves.mean(np.abs(gains))
+    by_price = (a[..., 0] for a in (losses, scale, np.ones_like(losses)))
+    cap = np.minimum(1 / (rest + odds) - 1, 1e12) if one_sided else losses
+    by_draw = odds, np.multiply(gains, unit, out=gains), odds - moves.chosen, cap
+    grid, worth = _Grid(*map(_single, by_draw), *by_price), moves.weights[0] / unit
+    signs, steps = ((True, False), _MANY_STEPS * effort) if one_sided else ((None,), _FEW_STEPS)
+    sides = [_Side(moves.part, np.ones(unit.shape, "float32"), sign) for sign in signs]
     best, lowest = None, 0.995
-    for _ in range(12 * effort**2):
-        inverse, squares = scratch[:, : len(odds)]
-        np.divide(1, np.add(odds, _single(part * moves.rest), out=inverse), out=inverse)
-        np.add(np.multiply(t, gains, out=squares), falls, out=squares)
-        squares *= squares
-        squares *= inverse
-        ratios = (squares @ (penalties / t).astype(t.dtype))[..., None] / losses
-        if (worst := ratios.max()) < lowest:
-            best, lowest = (t * unit, part), worst
-        excess = weights * (ratios - 1 - 0.1 * effort)
-        hopeless = excess[rises].sum() > 0
-        if worst < 0.95 or not excess.sum() < 0:
-            break
-        weights = weights * (ratios / worst) ** 2
-        weights = weights / weights.max() + 1e-8
-        if (near := ratios.max(axis=(1, 2)) > 0.5).mean() < 0.7:  # The rest can be left.
-            odds, gains, falls, losses, rises, weights, inverse, squares = (
-                a[near] for a in (odds, gains, falls, losses, rises, weights, inverse, squares)
-            )
-        inverse *= _single(weights / losses / np.max(weights / losses))
-        wanted = part * np.sqrt(np.einsum("gms,gms->ms", inverse, squares)) + 1e-300
-        part = np.sqrt(part * wanted / wanted.sum(axis=0)) + 1e-6 * moves.part
-        part /= part.sum(axis=0)
-        weighted = (
-            np.einsum("gms,gms->s", np.multiply(inverse, x, out=squares), x) for x in (falls, gains)
+    for step in range(steps):
+        found = [side.at(grid, rest) for side in sides]
+        penalty = sum(
+            values @ (worth / side.t / worth.sum()).astype("float32")
+            for side, (*_, values) in zip(sides, found, strict=True)
         )
-        square = np.divide(*weighted)
-        t = np.where((square > 0) & (square < np.inf), np.sqrt(square), t)
+        ratios = 1 + (penalty * worth.sum() - grid.losses) / grid.scale
+        if (worst := ratios.max()) < lowest:
+            best, lowest = sides, worst
+        # The weighted mean is near what tuning can reach, and the longer it has run the nearer.
+        excess = grid.weights * (ratios - 1 - 0.4 / (1 + step))
+        if worst < 0.95 or not excess.sum() < 0 or step + 1 == steps:
+            break
+        weights = grid.weights * np.exp(2 * (ratios / worst - 1))
+        grid = grid._replace(weights=weights / weights.max() + 1e-8)
+        if (near := ratios.max(axis=1) > 0.5).mean() < 0.8:  # The rest can be left.
+            grid, found = jax.tree.map(operator.itemgetter(near), (grid, found))
+        sides = [
+            k.improved(grid, y, d, moves.part) for k, (y, d, _) in zip(sides, found, strict=True)
+        ]
     if best is None:
-        return None, hopeless
-    return moves._replace(balance=np.broadcast_to(best[0], best[1].shape), part=best[1]), False
+        return None
+    (part, t), *other = ((k.part, np.broadcast_to(k.t * unit, k.part.shape)) for k in best)
+    return moves._replace(part=part, balance=t, other_side=other[0] if other else None)
 
 
 def _single(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:

@@ -1,0 +1,120 @@
+"""Sums over the products whose profits each price setter cares about, in O(SJ) if possible."""
+
+import copy
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.backend.batching import any_in_group
+from jaxbertrand.demand.nests import Nests
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import FirmWeights
+from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.groups import group_sums, sums_at_members, to_members
+from jaxbertrand.support.labels import rank
+
+
+class Stakes(eqx.Module):
+    """A setter's weight on another's profit is in `between`, or if that is None it is `rivals`.
+
+    `index` has the setter of each price. A matrix that is not the same throughout each pair of
+    firms has a setter for each product, and `by_firm` then is False. It is None if there was no
+    matrix.
+    """
+
+    index: Int[Array, " J"]
+    rivals: Float[Array, ""] | None = None
+    between: Float[Array, "n n"] | None = None
+    by_firm: Bool[Array, ""] | None = None
+
+    @classmethod
+    def of(cls, market: Market) -> "Stakes":
+        """Those of a matrix serve for its values, but not for derivatives in its entries."""
+        owners, given = market.owners, market._ownership
+        if market._stakes is not None or given is None:
+            return market._stakes or cls(owners.index)
+        if isinstance(given, FirmWeights) and not given.excess.size:
+            return cls(owners.index, given.rivals)
+        firms = jnp.arange(owners.count, dtype=owners.index.dtype)
+        first = jnp.argmax((firms[:, None] == owners.index[None]) & market.available[None], axis=1)
+        if isinstance(given, FirmWeights):
+            between = given.among(owners.keys[first], same_group(firms), owners.keys[first])
+            return cls(owners.index, between=ratio(between, jnp.diagonal(between)[:, None]))
+        matrix, sold = profit_weights(market), market.available[:, None] & market.available[None]
+        between = jnp.pad(matrix[first][:, first], (0, len(matrix) - owners.count))
+        by_firm = jnp.all((between[owners.index][:, owners.index] == matrix) | ~sold)
+        index = jnp.where(by_firm, owners.index, jnp.arange(len(matrix), dtype=firms.dtype))
+        return cls(index, None, jnp.where(by_firm, between, matrix), by_firm)
+
+
+def with_stakes(market: Market) -> Market:
+    """`market`, whose `Stakes` are found once for the many passes of a loop."""
+    if market._ownership is None:
+        return market
+    stakes, market = Stakes.of(market), copy.copy(market)
+    vars(market)["_stakes"] = stakes
+    return market
+
+
+def own_weights(market: Market) -> Float[Array, " J"]:
+    """The weight that each price setter puts on the product's own profit."""
+    if (given := market._ownership) is None:
+        return jnp.ones_like(market.costs)
+    own = given.own(market.owners.keys) if isinstance(given, FirmWeights) else jnp.diagonal(given)
+    return jnp.where(market.available, own, 1)
+
+
+def same_group(index: Int[Array, " J"]) -> Bool[Array, "J J"]:
+    """Whether two products have the same label."""
+    return index[:, None] == index[None]
+
+
+def profit_weights(market: Market) -> Float[Array, "J J"]:
+    """The ownership matrix, with each row scaled so that its diagonal entry is 1."""
+    if market._ownership is None:
+        return same_group(market.owners.index).astype(market.costs.dtype)
+    return ratio(market.ownership, own_weights(market)[:, None])
+
+
+def pool(
+    market: Market,
+    values: Float[Array, "J S"],
+    scale: Float[Array, " J"] | None = None,
+    nests: Nests | None = None,
+) -> Float[Array, "J S"]:
+    """For each product, the sum of `scale * values` over those that its price setter cares about.
+
+    With `nests`, each sum is over the products of one of them.
+    """
+    firms, count = market.owners.index, market.owners.count
+    groups, width = (0 * firms, 1) if nests is None else (nests.index, nests.rho.size)
+
+    def by_product() -> Float[Array, "J S"]:
+        weights = profit_weights(market)
+        weights = weights if nests is None else jnp.where(same_group(groups), weights, 0)
+        return dot(weights if scale is None else weights * scale[None], values)
+
+    if market._stakes is None and not isinstance(market._ownership, FirmWeights | None):
+        return by_product()
+    stakes = Stakes.of(market)
+    if (between := stakes.between) is None:
+        cells = firms if nests is None else rank(firms * width + groups)
+        own = sums_at_members(values, cells, min(count * width, firms.size), scale)
+        if stakes.rivals is None:
+            return own
+        return own + stakes.rivals * (sums_at_members(values, groups, width, scale) - own)
+    if width * count**2 >= firms.size**2:
+        return by_product()
+
+    def by_firm() -> Float[Array, "J S"]:
+        cells = groups * count + firms
+        sums = group_sums(values, cells, width * count, scale).reshape(width, count, -1)
+        return to_members(
+            dot(between[None, :count, :count], sums).reshape(width * count, -1), cells
+        )
+
+    if stakes.by_firm is None:
+        return by_firm()
+    return jax.lax.cond(any_in_group(~stakes.by_firm), by_product, by_firm)

@@ -1,0 +1,118 @@
+"""Nests with random tastes, or subnests, as a mixed logit that the bound on gains covers.
+
+If every smallest group has the same ρ, nested logit is logit in utility over 1 − ρ, with a random
+effect for each group (Cardell, 1997). Over those effects, a draw's term in the bound is at most
+that of two draws who choose within the product's group. docs/proof.md has the argument.
+"""
+
+import copy
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbertrand.demand.choice import Choices
+from jaxbertrand.demand.dense import choices
+from jaxbertrand.market.market import Market
+from jaxbertrand.verdicts.proof.moves import (
+    BY_DRAW,
+    Form,
+    Obstacle,
+    Split,
+    dense_utility,
+    parts_of_rest,
+    pooled,
+    price_terms,
+    split,
+    start_balance,
+)
+
+
+def split_nested(
+    form: Form,
+    markets: Market,
+    prices: Float[np.ndarray, "T J"],
+    firms: Int[np.ndarray, "T J"],
+    tolerance: float,
+) -> tuple[Split, Choices]:
+    """As `split`, for a batch of NumPy arrays with no weights on rivals. Each draw comes twice.
+
+    It also gives everyone's choices, for a search.
+    """
+    demand, available, count = markets.demand, markets.available, firms.max() + 1
+    assert (nests := demand.nests) is not None
+    scales = 1 - np.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)
+    scale, utility = scales[..., None], dense_utility(demand.utility)
+    parts = split(_rescaled(markets, utility, scale.mT), prices, firms, count, tolerance)
+    moves, movable = parts.moves, parts.movable[..., None]
+
+    paid, rate = price_terms(form, moves.alpha, moves.income, moves.price)
+    utility = np.where(moves.log_odds > -np.inf, utility.mT, -np.inf)
+    each = (
+        choices(utility[t] + scale[t] * paid[t], demand.outside[t], rate[t], _market(nests, t))
+        for t in range(len(prices))
+    )
+    found = jax.tree.map(lambda *a: np.stack(a), *each)
+    within, margins = found.within_nest, moves.margin(moves.price)
+
+    def total(values: np.ndarray, groups: np.ndarray = firms) -> Float[np.ndarray, "T J S"]:
+        groups = np.array([np.unique(row, return_inverse=True)[1] for row in groups])
+        return pooled(values, groups, groups.max() + 1)
+
+    holdings = [level.index * count + firms for level in nests.levels]
+    earned = [
+        total(k.conditional * margins, h) for k, h in zip(within.levels, holdings, strict=True)
+    ]
+    profit = total(found.odds * margins)
+    mean = within.leaving * profit
+    mean += sum(level.weight * part for level, part in zip(within.levels, earned, strict=True))
+    # With the effects given, profit is an average of 0 and of what each smallest group earns.
+    spread = np.zeros_like(mean)
+    for t, firm in {(t, firms[t, j]) for t, j in np.argwhere(available)}:
+        own = (firms[t] == firm) & available[t]
+        least, most = earned[0][t, own].min(0, initial=0), earned[0][t, own].max(0, initial=0)
+        spread[t, own] = np.sqrt(np.abs((most - mean[t, own]) * (mean[t, own] - least)))
+
+    chosen, inclusive = within.levels[0].conditional, within.levels[0].inclusive
+    groups, own = nests.levels[0].index, np.where(movable, chosen, 0)
+    mass = total(own, holdings[0])
+    # The difference from 1 would lose digits for a firm that has nearly all of a group.
+    minor = total(np.where(movable & (mass > 0.6), 0, chosen), groups)
+    sold = np.where(movable, found.odds, 0) + np.finfo(float).tiny ** 0.5
+    excess, markup = (total(sold * a) / total(sold) for a in (margins - mean, moves.slope / rate))
+    objective = (profit * moves.weights).sum(axis=-1, keepdims=True)
+    sizes = np.where(found.odds > 0, np.abs(found.log_sum[:, None]) + np.abs(inclusive), 0)
+    moves = moves._replace(
+        log_odds=(utility - inclusive) / scale,
+        weights=moves.weights * total(found.odds, groups) / 2,
+        chosen=chosen,
+        rest=np.where(mass > 0.6, minor, 1 - mass),
+        part=parts_of_rest(own, movable, lambda values: total(values, holdings[0])),
+        balance=start_balance(excess, markup),
+        allowed=tolerance * np.abs(objective) / np.maximum(total(1.0 * movable), 1) / 2,
+        rounding=3 * moves.rounding
+        + 32 * np.finfo(float).eps * sizes.max(-1, keepdims=True) / scale,
+    )
+    twice = {k: np.tile(getattr(moves, k), 2) for k in BY_DRAW}
+    twice["profit"] = np.concatenate([mean + sign * (1 + 1e-6) * spread for sign in (-1, 1)], -1)
+    uneven = (parts.obstacle == 0) & (
+        scales.min(1, where=available, initial=1) < scales.max(1, where=available, initial=0)
+    )
+    obstacle = np.where(uneven, np.int32(Obstacle.NESTS), parts.obstacle)
+    moves = moves._replace(**twice)
+    return parts._replace(moves=moves, objective=objective[..., 0], obstacle=obstacle), found
+
+
+def _market(tree: Any, t: int) -> Any:
+    return jax.tree.map(lambda a: a[t], tree)
+
+
+def _rescaled(markets: Market, utility: np.ndarray, scale: Float[np.ndarray, "T 1 J"]) -> Market:
+    """With utility over 1 − ρ. Constructors would turn NumPy's arrays into JAX's."""
+    markets, demand, price = map(copy.copy, (markets, markets.demand, markets.demand.price))
+    alpha = price.alpha  # type: ignore[attr-defined]
+    vars(price)["alpha"] = alpha.reshape(alpha.shape + (1,) * (3 - alpha.ndim)) / scale
+    vars(demand).update(utility=utility / scale, price=price)
+    vars(markets)["demand"] = demand
+    return markets
