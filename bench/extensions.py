@@ -1,5 +1,6 @@
-"""What a standard and a supply chain cost, beside the plain solve of the same markets."""
+"""What a standard, a supply chain and other conduct cost, beside the plain solve."""
 
+import argparse
 import functools
 import warnings
 
@@ -76,12 +77,41 @@ def supply_chains():
             )
 
 
+def conduct():
+    """Nevo's firms 1 and 2 merge, at the costs that Bertrand competition implies."""
+    merged = jb.from_pyblp(datasets.pyblp_results("nevo")).replace(firms={2: 1})
+    products = datasets.read_tables("nevo")[0]["product_ids"]
+    panels = {
+        "Bertrand": merged,
+        "A weight of 0.2 on rivals": merged.replace(ownership=0.2),
+        "National prices": merged.replace(price_groups=products),
+        "Cournot": merged.replace(conduct="cournot"),
+    }
+    times = best_times(*(panel.solve for panel in panels.values()), repeats=20)
+    print_header("Conduct", "Converged", "Evaluations", "Time, ms", "Over the plain solve")
+    for (name, panel), seconds in zip(panels.items(), times, strict=True):
+        found = panel.solve()
+        print_row(
+            name,
+            found.converged.sum(),
+            float(found.evaluations.mean()),
+            1e3 * seconds,
+            seconds / times[0],
+        )
+
+
+PARTS = {"standards": standards, "suppliers": supply_chains, "conduct": conduct}
+
+
 def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(PARTS))
+    options = parser.parse_args()
     jb.configure(cache=False)
     warnings.simplefilter("ignore")
     print_machine()
-    standards()
-    supply_chains()
+    for part in options.parts:
+        PARTS[part]()
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import argparse
 import collections
+import itertools
 import warnings
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 
 import jaxbertrand as jb
 from bench.difficult import FORMS, difficult_market, to_market
+from bench.payoffs import GAMES, conduct_market
 from bench.richer import FEATURES, richer_market
 from bench.timing import print_header, print_machine, print_row
 from jaxbertrand.examples.datasets import quiet_pyblp
@@ -153,6 +155,35 @@ def print_richer(seeds):
         print_row(", ".join(features), *counts)
 
 
+def print_conduct(seeds):
+    """The default solver on the other games. National prices have three markets each."""
+    print_header("Game", "Stationary", "Converged and wrong", "Failed", "Missed")
+    for game, features in itertools.product(GAMES, ((), ("spending", "subnests"))):
+        cases = [conduct_market(seed, game, features, difficult=True) for seed in seeds]
+        starts = np.cumsum([0, *(case.groups.size for case in cases)])
+        markets = [m.market().replace(ownership=c.rivals or None) for c in cases for m in c.markets]
+        groups = np.concatenate([k + c.groups for k, c in zip(starts, cases, strict=False)])
+        conduct = {"cournot": {"conduct": game}, "weight on rivals": {}}.get(
+            game, {"price_groups": groups}
+        )
+        found, words = (
+            jb.Panel.from_markets(markets).replace(**conduct).solve(),
+            collections.Counter(),
+        )
+        converged = np.reshape(found.converged, (len(cases), -1)).all(axis=1)
+        for case, solved, prices in zip(
+            cases, converged, np.split(found.prices, starts[1:-1]), strict=True
+        ):
+            if solved:
+                words["right" if case.error(np.asarray(prices)) < 1e-6 else "wrong"] += 1
+            else:
+                words.update(failed=1, missed=case.solve() is not None)
+        print_row(
+            ", ".join([game, *features]),
+            *(words[k] for k in ("right", "wrong", "failed", "missed")),
+        )
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--markets", type=int, default=10_000)
@@ -164,12 +195,15 @@ def main():
         help="the default was tuned on seeds below 30,000",
     )
     parser.add_argument("--richer", type=int, default=1000, help="markets for each set of features")
+    parser.add_argument("--conduct", type=int, default=1000, help="markets for each other game")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
     print_machine()
     if options.richer:
         print_richer(range(options.first_seed, options.first_seed + options.richer))
+    if options.conduct:
+        print_conduct(range(options.first_seed, options.first_seed + options.conduct))
     if not options.markets:
         return
     every_seed = range(options.first_seed, options.first_seed + options.markets)

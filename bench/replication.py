@@ -1,6 +1,7 @@
 """A Monte Carlo of two-step GMM with supply and optimal instruments, beside PyBLP's."""
 
 import argparse
+import sys
 import warnings
 
 import jax
@@ -74,13 +75,17 @@ def main():
 
     mapped = jax.jit(jax.vmap(lambda key: one(key)["optimal"].values))
     ways = {"`replicate`": replicated, "`jit` of `vmap`": lambda: mapped(keys)}
-    times = {name: (timed(way)[1], timed(way)[1]) for name, way in ways.items()}
+    times = {}
+    for name, way in ways.items():
+        times[name] = timed(way)[1], timed(way)[1]
+        print(name, *times[name], file=sys.stderr, flush=True)
     found, seconds = replicated()["optimal"], []
     for k in range(options.peer_count):
         errors = (found._data._columns[f"true_{name}"][k] for name in ("xi", "omega"))
         results, took = timed(by_pyblp, products, agents, *errors)
         np.testing.assert_allclose(found.beta[k], results.beta.ravel(), 1e-4)
         seconds.append(took)
+        print("PyBLP", took, file=sys.stderr, flush=True)
     theirs = float(np.mean(seconds))
     print_header(
         "Way", "PyBLP, s", "Ours, ms", "Speed-up", "Compiling, s", "In PyBLP's replications"

@@ -26,8 +26,9 @@ MARKETS = {
     "Plain nested logit": lambda: base(
         jb.LinearPrice([1.0]), [[1, 2, 1.5]], [1.0], nests=[0, 1, 0], rho=0.4
     ),
-    "Nests with random tastes, or subnests": lambda: with_demand(
-        nests=[0] * 3, rho=0.2, subnests=[0, 1, 1], subnest_rho=0.4
+    "Nests with one ρ": lambda: with_demand(nests=[0] * 3, rho=0.2),
+    "Nests that differ in ρ": lambda: with_demand(
+        nests=[0] * 3, rho=0.2, subnests=[0, 1, 1], subnest_rho=[0.3, 0.4]
     ),
     "Spending shares": lambda: with_demand(price=jb.LogPrice([4, 3, 2.5]), spending=True),
     "Ownership matrix": lambda: base(ownership=jb.ownership_matrix([0, 0, 1], {(0, 1): 0.3})),
@@ -37,6 +38,9 @@ MARKETS = {
         capacities=[1, 1, 0.04], standard=jb.Standard([1, -1, -1])
     ),
     "Suppliers": base,
+    "Cournot conduct": lambda: base(conduct="cournot"),
+    "Shared prices": lambda: base(price_groups=[0, 0, 1]),
+    "Weights by firm": lambda: base(ownership=0.3),
 }
 
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from jaxbertrand.backend.settings import configure
 from jaxbertrand.commands import spellings
+from jaxbertrand.market.conduct import CONDUCTS
 from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.columns import column_of, shown
@@ -30,7 +31,7 @@ from jaxbertrand.tables.numerals import read_numerals
 from jaxbertrand.tables.sheets import read_sheet
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
-_COLUMNS = (*LABELS, "prices", *SALES, "market_size", "margins")
+_COLUMNS = (*LABELS, "prices", *SALES, "market_size", "margins", "price_groups")
 _WORDS = {
     "products": "The file",
     "columns": "--column",
@@ -61,7 +62,7 @@ def _parser() -> _Parser:
     parser.add_argument(
         "file",
         help="CSV, TSV, xlsx or Stata, with the columns Product, Firm, Price, Share or Quantity or "
-        f"Revenue, and Margin, and perhaps Market, Nest and Subnest; at most {limit}",
+        f"Revenue, and Margin, and perhaps Market, Nest, Subnest and Price groups; at most {limit}",
     )
 
     def repeated(group: Any, flag: str, count: Any, names: Any, meaning: str) -> None:
@@ -73,6 +74,20 @@ def _parser() -> _Parser:
     repeated(deal, "--merge", "+", "FIRM", "the buyer, and then the firms that it buys")
     repeated(deal, "--divest", 2, ("PRODUCT", "FIRM"), "sell a product to a rival or a new firm")
     deal.add_argument("--savings", type=_number, help="the cut in the merged firm's marginal costs")
+    conduct = parser.add_argument_group("how firms compete, before and after")
+    conduct.add_argument(
+        "--conduct",
+        type=str.lower,
+        choices=CONDUCTS,
+        default="bertrand",
+        help="whether firms choose prices or quantities",
+    )
+    conduct.add_argument(
+        "--ownership",
+        type=_number,
+        metavar="WEIGHT",
+        help="each firm's weight on every rival's profit",
+    )
     targets = parser.add_argument_group("calibration, beside the margins in the file")
     for flag, meaning in {
         "--market-elasticity": "that of total sales when all prices rise, such as -1",
@@ -196,6 +211,8 @@ def _simulate(options: argparse.Namespace, notes: list[str]) -> Report:
             spending=options.spending,
             columns=columns,
             small_firms=options.small_firms,
+            conduct=options.conduct,
+            ownership=options.ownership,
             rest=options.rest and options.rest.replace("-", "_"),
         )
         panel = calibration.panel

@@ -115,6 +115,21 @@ class Derivatives:
     def jacobian(self) -> Float[Any, "J J"]:
         return self._xp.diag(self.lambda_) - self.gamma
 
+    def recaptured(self, values: Float[Any, "J n"]) -> Float[Any, "J n"]:
+        """Γᵀ times `values`, in O(SJn). Each row has the scale of `gamma_transposed`."""
+        means, within = matmul(self.choices.probabilities.T, values), self.choices.within_nest
+        if within is None or self.nests is None:
+            return matmul(self._leaving, means)
+        total = matmul(self._leaving * within.leaving, means)
+        for nests, level in zip(self.nests.levels, within.levels, strict=True):
+
+            def nearby(column: Any, nests: Nests = nests, level: Level = level) -> Any:
+                sums = sums_at_members(level.conditional, nests.index, nests.rho.size, column)
+                return (self._leaving * level.weight * sums).sum(axis=1)
+
+            total += jax.vmap(nearby, 1, 1)(values)
+        return total
+
     def _diverted(self, left: Float[Any, "J S"], right: Any) -> Float[Any, "J J"]:
         """Σ left[k] right[l] times the chance that a consumer who reconsiders k picks l."""
         chosen, within = right * self.choices.probabilities, self.choices.within_nest

@@ -6,13 +6,14 @@ This runs once on a few concrete numbers, so it is dense NumPy and compiles noth
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.demand import dense
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.games import cournot
 from jaxbertrand.games.bertrand import dense_eta
 
 MOST_RHO = 0.99
@@ -23,6 +24,18 @@ _STEP = 1e-6
 
 Rho = tuple[float, float]
 """That of the nests and that of the subnests."""
+
+
+class Prediction(NamedTuple):
+    """The mean utilities that reproduce the shares, and the model's value of every target.
+
+    The gradient of profit in the prices is `slopes` times the margins, plus `quantities`.
+    """
+
+    delta: Float[np.ndarray, " J"]
+    values: Float[np.ndarray, " J+J*J+1"]
+    slopes: Float[np.ndarray, "J J"]
+    quantities: Float[np.ndarray, " J"]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,6 +51,9 @@ class Observed:
         outside_share: NaN if it is to be found.
         spending: whether shares are of spending, and price enters utility as a log.
         small: the products that are many small firms.
+        cournot: whether firms choose quantities.
+        groups: a code from 0 for each product's price group in all markets, if there are any.
+        size: that of the market, or else its `inside` sales. Markets that share prices count by it.
     """
 
     prices: Float[np.ndarray, " J"]
@@ -54,6 +70,10 @@ class Observed:
     outside_share: float
     spending: bool
     small: Bool[np.ndarray, " J"]
+    cournot: bool = False
+    groups: Int[np.ndarray, " J"] | None = None
+    size: float = 1.0
+    inside: bool = False
 
     @property
     def targets(self) -> Float[np.ndarray, " J+J*J+1"]:
@@ -64,10 +84,8 @@ class Observed:
         """Prices as they enter utility."""
         return np.log(self.prices) if self.spending else self.prices
 
-    def predict(
-        self, alpha: float, rho: Rho, outside_share: float
-    ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, " J+J*J+1"]]:
-        """The mean utilities that reproduce the shares, and the model's value of every target."""
+    def predict(self, alpha: float, rho: Rho, outside_share: float) -> Prediction:
+        """As if the market shared no price."""
         shares = self.shares * (1 - outside_share)
         spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.paid)
         delta = self._invert(shares, spread, rho)
@@ -77,12 +95,15 @@ class Observed:
         if self.spending:  # From here on, these are quantities and their slopes.
             slopes = (slopes - np.diag(shares)) / np.outer(self.prices, self.prices)
             own, shares = (own - shares) / self.prices**2, shares / self.prices
-        markups = dense_eta(slopes, self.ownership, shares)
+        markups = (cournot.dense_eta if self.cournot else dense_eta)(slopes, self.ownership, shares)
         markups = np.where(self.small, -shares / own, markups)
         diversions = -slopes.T / np.diag(slopes)[:, None]
         np.fill_diagonal(diversions, -diversions.sum(axis=1))
         elasticity = slopes.sum(axis=0) @ self.prices / shares.sum()
-        return delta, np.concatenate([markups / self.prices, diversions.ravel(), [elasticity]])
+        values = np.concatenate([markups / self.prices, diversions.ravel(), [elasticity]])
+        size = self.size / (1 - outside_share) if self.inside else self.size
+        gradient = np.where(self.small[:, None], np.diag(own), self.ownership * slopes.T)
+        return Prediction(delta, values, size * gradient, size * shares)
 
     def _respond(
         self, utility: Float[np.ndarray, "S J"], rho: Rho, weights: Float[np.ndarray, " S"]
@@ -121,6 +142,22 @@ class Observed:
             else:
                 delta = delta + (1 - rho[1]) * gap  # The contraction is slow but sure.
         return delta if np.abs(gap).max() < 1e-10 else np.full_like(delta, np.nan)
+
+
+def predict(markets: Sequence[Observed], alpha: float, rho: Rho, outside: Any) -> list[Prediction]:
+    """Every market, at its `outside` share. The products of a price group have one margin."""
+    found = [m.predict(alpha, rho, share) for m, share in zip(markets, outside, strict=True)]
+    if not (groups := [market.groups for market in markets if market.groups is not None]):
+        return found
+    count = max(map(np.max, groups)) + 1
+    slopes, quantities = np.zeros((count, count)), np.zeros(count)
+    for codes, part in zip(groups, found, strict=True):
+        np.add.at(slopes, (codes[:, None], codes[None]), part.slopes)
+        np.add.at(quantities, codes, part.quantities)
+    markups = np.linalg.solve(slopes, -quantities)
+    for market, codes, part in zip(markets, groups, found, strict=True):
+        part.values[: codes.size] = markups[codes] / market.prices
+    return found
 
 
 class Estimate(NamedTuple):
@@ -192,6 +229,8 @@ class _Gaps:
     def __init__(self, markets: Sequence[Observed], known: Float[np.ndarray, " 3+T"]) -> None:
         self.markets, self.known, self.free = markets, known, np.isnan(known)
         self.given = [np.flatnonzero(~np.isnan(market.targets)) for market in markets]
+        self.shared = markets[0].groups is not None
+        self.needed = [t for t, given in enumerate(self.given) if given.size or self.shared]
         self.market = np.repeat(np.arange(len(markets)), list(map(len, self.given)))
 
     def values(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " 3+T"]:
@@ -205,24 +244,27 @@ class _Gaps:
     def gaps(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " M"]:
         alpha, rho, inner, *outside = self.values(unknowns)
         try:
-            ratios = [
-                market.predict(alpha, (rho, inner), share)[1][given] / market.targets[given]
-                for market, share, given in zip(self.markets, outside, self.given, strict=True)
-                if given.size
-            ]
+            markets = [self.markets[t] for t in self.needed]
+            found = predict(markets, alpha, (rho, inner), np.array(outside)[self.needed])
         except np.linalg.LinAlgError:
             return np.full(self.market.size, np.nan)
-        return np.log(np.concatenate(ratios))
+        pairs = zip(self.needed, markets, found, strict=True)
+        return np.log(
+            np.concatenate(
+                [p.values[self.given[t]] / m.targets[self.given[t]] for t, m, p in pairs]
+            )
+        )
 
     def slopes(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
-        """Central differences. All outside shares move at once, as each acts on one market."""
+        """Central differences. All outside shares move at once, if each acts on one market."""
         place = np.flatnonzero(self.free)
         steps = np.where(place < SHARED, _STEP, 100 * _STEP * unknowns * (1 - unknowns))
         slopes = np.zeros((self.market.size, place.size))
-        for kind in np.unique(np.minimum(place, SHARED)):
-            moved = np.minimum(place, SHARED) == kind
+        kinds = place if self.shared else np.minimum(place, SHARED)
+        for kind in np.unique(kinds):
+            moved = kinds == kind
             change = self.gaps(unknowns + moved * steps) - self.gaps(unknowns - moved * steps)
-            acts = (self.market[:, None] == place[moved] - SHARED) | (kind < SHARED)
+            acts = (self.market[:, None] == place[moved] - SHARED) | (kind < SHARED or self.shared)
             slopes[:, moved] = acts * np.nan_to_num(change)[:, None] / (2 * steps[moved])
         return slopes
 

@@ -15,6 +15,7 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.estimator.implied import Owners
+from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.panels.model import Model
@@ -68,8 +69,28 @@ class Baseline:
 
         found = {name: getattr(markets, name.replace("ownership", "_ownership")) for name in given}
         return {
-            k: v if isinstance(v, FirmWeights) else jax.tree.map(rows, v) for k, v in found.items()
+            k: v if isinstance(v, FirmWeights | PriceGroups) else jax.tree.map(rows, v)
+            for k, v in found.items()
         }
+
+    def warn_about_shared_costs(self, terms: Float[Any, "N K"], clustered: bool) -> None:
+        """Prices reveal one cost for each price group, so the supply equation has one too."""
+        if self.policies.get("price_groups") is None:
+            return
+        groups, shared = self.model.layout.products, self.by_row()["price_groups"]
+        if inputs.is_concrete(self.model.prices):
+            shared.check_prices(groups.to_slots(self.model.prices), groups.filled)
+        _, firsts, group = np.unique(groups.to_rows(shared.codes), True, True)
+        if inputs.is_concrete(terms) and not np.allclose(terms, terms[firsts[group]]):
+            inputs.warn(
+                "The supply terms differ within a group in price_groups, whose products are taken "
+                "to have one cost, so gamma is biased towards 0. Use each group's means."
+            )
+        if not clustered and firsts.size < group.size:
+            inputs.warn(
+                "The products of a group in price_groups have one omega, so standard errors by row "
+                "are too small. Pass clusters, such as the groups themselves."
+            )
 
     def owners(self, own: Float[Any, " Q"]) -> Owners:
         return Owners(self._markets(own)) if self.changes is None else self._linearised(own)

@@ -16,6 +16,7 @@ from jaxbertrand.estimator.equations import Equation
 from jaxbertrand.estimator.implied import Implied, Linearised
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.least_squares import Point
+from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.tables.layout import Groups
 
@@ -134,11 +135,11 @@ class Criterion(NamedTuple):
 
     def weighing(self, spread: Float[Any, "M M"]) -> Weighing:
         """With the inverse of `spread` as the weights."""
-        xp, root = array_module(spread), _inverse_root(spread)
-        basis, triangle = xp.linalg.qr(matmul(root, self._linear_slopes()))
+        root = _inverse_root(spread)
+        basis, triangle = factorise("qr", matmul(root, self._linear_slopes()))
         along = matmul(basis.T, root)
         transform = self.length**0.5 * (root - matmul(basis, along))
-        return Weighing(root, xp.linalg.solve(triangle, along), transform)
+        return Weighing(root, factorise("solve", triangle, along), transform)
 
     def errors(self, weighing: Weighing, point: Point) -> list[Float[Any, " N"]]:
         """ξ and ω, without their fixed effects."""
@@ -219,7 +220,7 @@ def _inverse_root(matrix: Float[Any, "M M"]) -> Float[Any, "M M"]:
     usable = xp.isfinite(matrix).all() & (xp.diagonal(matrix) > 0).all()
     matrix = xp.where(usable, matrix, xp.eye(len(matrix), dtype=matrix.dtype))
     scale = xp.diagonal(matrix) ** -0.5
-    values, vectors = xp.linalg.eigh(scale[:, None] * matrix * scale[None])
+    values, vectors = factorise("eigh", scale[:, None] * matrix * scale[None])
     usable &= values[0] > xp.finfo(values.dtype).eps * values[-1]
     root = vectors.T * scale[None] / xp.sqrt(xp.where(usable, values, 1))[:, None]
     return xp.where(usable, root, np.nan)
@@ -234,7 +235,7 @@ def _pseudo_inverse(
     matrix = xp.where(known, matrix, 0)
     size = xp.sqrt(xp.sum(matrix**2, axis=0))
     size = xp.where(size > 0, size, 1)
-    left, values, right = xp.linalg.svd(matrix / size[None], full_matrices=False)
+    left, values, right = factorise("svd", matrix / size[None], full_matrices=False)
     kept = values > xp.finfo(values.dtype).eps ** 0.55
     inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None], left.T)
     wanted = wanted / size[None]

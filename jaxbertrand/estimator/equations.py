@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.estimation.fixed_effects import Effect, demean
 from jaxbertrand.estimation.gmm import first_collinear
+from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support.display import counted, listing
@@ -50,7 +51,7 @@ class Side:
             excluded = excluded.where([label != "1" for label in excluded.labels])
         regressors, triangle = self._basis("term", self.regressors)
         instruments, _ = self._basis("instrument", exogenous.beside(excluded))
-        to_terms = array_module(triangle).linalg.inv(triangle)
+        to_terms = factorise("inv", triangle)
         return Equation(
             regressors.astype(dtype),
             instruments.astype(dtype),
@@ -62,7 +63,7 @@ class Side:
         """Q and R, with a mean square of 1 in each column of Q. Collinear columns give NaN."""
         values = self._absorbed(kind, columns)
         xp, scale = array_module(values), len(values) ** 0.5
-        basis, triangle = xp.linalg.qr(values)
+        basis, triangle = factorise("qr", values)
         least = xp.finfo(basis.dtype).eps ** 0.6 * xp.sqrt((columns.values**2).sum(axis=0))
         return xp.where(
             (abs(xp.diagonal(triangle)) > least).all(), scale * basis, np.nan

@@ -61,6 +61,8 @@ def estimate(
     tax_rate: str | ArrayLike | None = None,
     unit_tax: str | ArrayLike | None = None,
     ownership: Any = None,
+    conduct: str | None = None,
+    price_groups: Any = None,
     size: Any = None,
     devices: Sequence[jax.Device] | None = None,
 ) -> Estimates:
@@ -91,7 +93,8 @@ def estimate(
         rtol: the largest projected gradient, as a cosine, that counts as converged: 1e-8, or 1e-3
             in float32.
         max_evaluations: the most in each step, from each start.
-        tax_rate, unit_tax, ownership, size: the baseline's own, as in `Specification.panel`.
+        tax_rate, unit_tax, ownership, conduct, price_groups, size: the baseline's own, as in
+            `Specification.panel`.
         devices: share the markets out among these, such as `jax.devices()`.
 
     Examples:
@@ -144,6 +147,10 @@ def estimate(
         )
     baseline = Baseline(demand, policies, changes, vector.own)
     by_row = baseline.by_row()
+    if cost_terms is not None:
+        baseline.warn_about_shared_costs(cost_terms.values, clusters is not None)
+    if devices is not None and needs_costs and getattr(by_row.get("price_groups"), "blocks", ()):
+        raise ValueError("devices cannot go with price_groups that join markets.")
     sides = sides_of(model, ~vector.searched[vector.places["beta"]])
     equations = [side.equation(dtype) for side in sides]
 

@@ -22,6 +22,7 @@ from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
+from jaxbertrand.measures.cost_recovery import stationary_costs
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.linear import conjugate_gradients
 from jaxbertrand.panels.model import Arrays, Kind, Model, Parameters, build_demand
@@ -138,8 +139,21 @@ def implied(
     start: Float[Array, "T J"],
 ) -> Implied:
     """Every market at the searched parameters x, from a `start` for its quality."""
-    markets, group = (observed, owners, start), observed.at_once(1 + x.size)
-    return map_groups(lambda one: _one_market(kind, places, x, *one), markets, group)
+    joined = owners is not None and game_of(owners.markets).joins_markets
+    markets, group = (observed, None if joined else owners, start), observed.at_once(1 + x.size)
+    found = map_groups(lambda one: _one_market(kind, places, x, *one), markets, group)
+    if owners is None or not joined:
+        return found
+
+    def costs(step: Float[Array, " P"]) -> Float[Array, "T J"]:
+        parameters, quality = pick(places.demand, x + step), found.quality.after(step)
+        market = copy.copy(owners.after(step[places.own]))
+        vars(market)["demand"] = build_demand(kind, observed.arrays, parameters, quality)
+        return stationary_costs(market, observed.prices)
+
+    here, respond = jax.linearize(costs, jnp.zeros_like(x))
+    slopes = jax.lax.map(respond, jnp.eye(x.size, dtype=x.dtype))
+    return found._replace(costs=Linearised(here, jnp.moveaxis(slopes, 0, -1)))
 
 
 class _Predicted(NamedTuple):

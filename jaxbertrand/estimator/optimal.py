@@ -17,6 +17,7 @@ from jaxbertrand.estimator.trials import Trials
 from jaxbertrand.estimator.unknowns import Vector, pick
 from jaxbertrand.measures.quantities import shares
 from jaxbertrand.numerics.arrays import matmul
+from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support import inputs
@@ -77,7 +78,7 @@ def with_optimal_instruments(
     if costs is not None:
         slopes.append(Costs(model._estimation.costs_type == "log").outcome(found.costs).slopes)
     centred = xp.stack([error - error.mean() for error in map(xp.asarray, errors)])
-    weights = xp.linalg.inv(matmul(centred, centred.T) / centred.shape[1])
+    weights = factorise("inv", matmul(centred, centred.T) / centred.shape[1])
 
     # A linear term without price is an instrument already. One with price is taken as expected.
     blocks, terms = (np.array(a, object)[vector.searched] for a in (vector.blocks, vector.terms))

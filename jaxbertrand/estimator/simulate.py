@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import program
+from jaxbertrand.market.conduct import group_codes
 from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.panels.assembly import assemble
@@ -34,6 +35,9 @@ def simulate(
     tax_rate: str | ArrayLike | None = None,
     unit_tax: str | ArrayLike | None = None,
     ownership: Any = None,
+    conduct: str | None = None,
+    price_groups: Any = None,
+    size: Any = None,
     solver: AbstractSolver | None = None,
 ) -> Specification:
     """The specification whose `prices` and `shares` are the equilibrium at these parameters.
@@ -47,8 +51,10 @@ def simulate(
         xi, omega: the errors of demand and supply by row, or the names of columns. They include any
             fixed effects.
         key: draws normal errors instead, with these variances (1 by default) and this
-            `correlation` (0.9), as PyBLP does.
-        tax_rate, unit_tax, ownership: those under which firms set prices. `estimate` is not told.
+            `correlation` (0.9), as PyBLP does. The products of a price group get one `omega`.
+        tax_rate, unit_tax, ownership, conduct, price_groups: those under which firms set prices.
+            `estimate` is told only of those that `model` has.
+        size: that of each market, which matters only where price groups join markets.
         solver: as in `solve`.
 
     Examples:
@@ -80,6 +86,11 @@ def simulate(
             "Give both xi and omega, or else a key with any variances and correlation."
         )
     xi, omega = (inputs.as_array(model._column(k, v)) for k, v in (("xi", xi), ("omega", omega)))
+    known = dict.fromkeys(("xi", "costs", "shadow_costs", "capacities"), True)
+    policies = model._policies(policies, known)
+    if key is not None and (labels := policies["price_groups"]) is not None:
+        _, firsts, group = np.unique(group_codes(layout.align("price_groups", labels)), True, True)
+        omega = omega[firsts[group]]
     gamma = read_beta(gamma, terms.labels, model._products, "gamma", "supply")
     costs = matmul(terms.values.astype(dtype), gamma) + omega
     if model._estimation.costs_type == "log":
@@ -87,8 +98,6 @@ def simulate(
 
     unpriced = model._with_columns({"prices": np.ones(layout.length)})._model
     parameters = model._parameters(beta, sigma, pi, rho, subnest_rho)
-    known = dict.fromkeys(("xi", "costs", "shadow_costs", "capacities", "size"), True)
-    policies = model._policies(policies | {"size": None}, known) | {"size": None}
     panel = assemble(unpriced, parameters, policies, xi=xi, costs=costs)
     solution = panel.solve(costs, solver=solver)
     xp = inputs.array_module(solution)

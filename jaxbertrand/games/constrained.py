@@ -42,6 +42,10 @@ class Constrained(PricingGame):
     feature = "capacities or a standard"
 
     @property
+    def sets_each_price(self) -> bool:
+        return True
+
+    @property
     def limits(self) -> dict[str, Limit]:
         return limits_of(self.market)
 
@@ -136,7 +140,7 @@ class Constrained(PricingGame):
 
     def implied_margins(self, point: Conditions) -> Float[Array, " J"]:
         """Prices cannot tell a cost from a shadow cost, so these are net of both."""
-        return Bertrand(self.market).implied_margins(jax.tree.map(self.by_product, point))
+        return Bertrand(self.market).implied_margins(self.rows(point))
 
     def relaxation(self, found: ConstraintEffects) -> Relaxation:
         return Relaxation.at(self.market, found)

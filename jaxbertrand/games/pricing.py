@@ -2,19 +2,24 @@
 
 import abc
 import dataclasses
-from typing import Any, NamedTuple, Self
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.backend.batching import GroupSize, map_groups
+from jaxbertrand.backend.meshes import on_each_device
 from jaxbertrand.demand.choice import highest_reservation_prices, next_reservation_prices
 from jaxbertrand.games.base import Columns, Game, ToRows
 from jaxbertrand.games.limits import Limit, Multipliers, Relaxation
 from jaxbertrand.games.selection import unravelled
 from jaxbertrand.games.sums import prepared
 from jaxbertrand.market import accounts
+from jaxbertrand.market.calling import over_batch
 from jaxbertrand.market.stakes import pool
 from jaxbertrand.numerics.implicit import Inverses
 
@@ -22,7 +27,7 @@ from jaxbertrand.numerics.implicit import Inverses
 class Conditions(NamedTuple):
     """How far `prices` are from stationary.
 
-    Every field but `selection` has an entry for each of the game's unknowns. So under constraints,
+    Every field but the last two has an entry for each of the game's unknowns. So under constraints,
     `prices` has the multipliers too.
 
     Attributes:
@@ -35,6 +40,7 @@ class Conditions(NamedTuple):
         response: λ, as `scaled_response * exp(log_scale)`.
         own_markup: P / |λ|, the markup of a tiny firm. It is the natural unit of a price change.
         selection: the mean `consumer_costs` of each product's buyers, if there are such costs.
+        parts: in a game that is made of others, their conditions.
     """
 
     prices: Float[Array, " n"]
@@ -53,6 +59,7 @@ class Conditions(NamedTuple):
     at_cap: Bool[Array, " n"]
     priced_out: Bool[Array, " n"]
     selection: Float[Array, " J"] | None = None
+    parts: Any = None
 
     @property
     def pinned(self) -> Bool[Array, " n"]:
@@ -108,6 +115,37 @@ class PricingGame(Game):
         """Whether the paper's closed forms hold, and with them η, dense algebra and the proof."""
         return False
 
+    summary: ClassVar[str] = "Firms set prices at once (Bertrand)"
+    """What a report says of the game."""
+
+    @property
+    def sets_each_price(self) -> bool:
+        """Whether firms choose each price freely, as the scan and the screens assume."""
+        return False
+
+    # One game's markets, and a batch of games
+
+    @property
+    def joins_markets(self) -> bool:
+        """Whether a game may have several markets. Arrays by product then have an axis for them."""
+        return False
+
+    def map(
+        self,
+        function: Callable[..., Any],
+        *by_market: Any,
+        group: GroupSize,
+        mesh: Mesh | None = None,
+    ) -> Any:
+        """`function(game, ...)` for each game of a batch, with the results by market."""
+        if self.market.costs.ndim == 1:
+            return on_each_device(lambda given: function(*given), (self, *by_market), split=False)
+        return map_groups(lambda given: function(*given), (self, *by_market), group, mesh)
+
+    def each(self, function: Callable[..., Any], *by_market: Any) -> Any:
+        """`function(market, ...)` for each market of this one game."""
+        return over_batch(function, self.market, *by_market, light=True)
+
     # The unknowns
 
     @property
@@ -128,9 +166,21 @@ class PricingGame(Game):
             return by_product
         return jnp.concatenate([by_product, jnp.full(others, fill, by_product.dtype)])
 
+    def largest(self, by_product: Array, fill: Any = 0) -> Array:
+        """As `vector`, with the largest value where several products have one unknown."""
+        return self.vector(by_product, fill)
+
+    def at_prices(self, prices: Float[Array, " J"]) -> Float[Array, " n"]:
+        """The unknowns that give these prices, or NaN. Any that are not prices are 0."""
+        return self.vector(prices)
+
+    def rows(self, point: Conditions) -> Conditions:
+        """The conditions by product."""
+        return jax.tree.map(self.by_product, point)
+
     def start(self, prices: Float[Array, " J"] | None = None) -> Float[Array, " n"]:
         """Where a solver begins: at `prices`, or else at costs."""
-        return self.vector(accounts.starting_prices(self.market, prices))
+        return self.vector(self.each(accounts.starting_prices, prices))
 
     def bounds(self) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
         return accounts.bounds(self.market)
@@ -155,6 +205,19 @@ class PricingGame(Game):
     @abc.abstractmethod
     def conditions(self, evaluation: Any) -> Conditions: ...
 
+    def aimed(self, point: Conditions, ascent: Float[Array, " n"]) -> Conditions:
+        """`point` with this step from each price to its target, and what the bounds make of it."""
+        target, (low, high) = point.prices + ascent, self.bounds()
+        at_floor, at_cap = target <= low, target >= high
+        return point._replace(
+            target=target,
+            ascent=ascent,
+            residual=point.prices - accounts.clip(target, low, high),
+            diagonal=jnp.where(at_floor | at_cap, 1, point.diagonal),
+            at_floor=at_floor,
+            at_cap=at_cap,
+        )
+
     def prepared(self) -> Self:
         """The game, laid out once for the many evaluations of a loop."""
         return dataclasses.replace(self, market=prepared(self.market))
@@ -162,7 +225,7 @@ class PricingGame(Game):
     @property
     def mass(self) -> Float[Array, ""]:
         """The total weight of the consumers, beside which a share is small or large."""
-        return self.market.demand.weights.sum()
+        return self.market.demand.weights.sum(axis=-1).mean()
 
     @property
     def players(self) -> Int[Array, " J"]:
@@ -176,7 +239,7 @@ class PricingGame(Game):
 
     def break_even(self, point: Conditions) -> Float[Array, " n"]:
         """The prices at which margins are 0, and ∞ for the other unknowns."""
-        costs = accounts.marginal_costs(self.market, self.by_product(point.shares))
+        costs = self.each(accounts.marginal_costs, self.rows(point).shares)
         return self.vector(accounts.prices_for(self.market, costs), jnp.inf)
 
     @property
@@ -184,12 +247,13 @@ class PricingGame(Game):
         return self.market.demand.price.reservation_price() is not None
 
     def next_reservation_prices(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
-        return self.vector(next_reservation_prices(self.market.demand, self.by_product(x)), jnp.inf)
+        above = self.each(lambda m, p: next_reservation_prices(m.demand, p), self.by_product(x))
+        return -self.largest(-above, -jnp.inf)
 
     def withdrawn(self, point: Conditions) -> Bool[Array, " n"]:
         """Products that nobody buys, at allowed prices, and that their firms leave that way."""
         edge, (low, high) = (
-            self.vector(highest_reservation_prices(self.market.demand)),
+            self.largest(self.each(lambda m: highest_reservation_prices(m.demand))),
             self.bounds(),
         )
         stays = point.priced_out & (point.prices + point.ascent >= edge)
@@ -202,7 +266,7 @@ class PricingGame(Game):
     def unravelled(self, x: Float[Array, " n"]) -> Bool[Array, " J"] | None:
         """The products that selection has all but closed, or None if there is no selection."""
         selects = self.market.consumer_costs is not None
-        return unravelled(self.market, self.by_product(x)) if selects else None
+        return self.each(unravelled, self.by_product(x)) if selects else None
 
     @property
     def native_inverses(self) -> Inverses | None:
@@ -219,10 +283,10 @@ class PricingGame(Game):
         self, x: Float[Array, " n"], sold: Float[Array, " J"], selection: Any = None
     ) -> Float[Array, " J"]:
         """The payoff from each product, given the `sales` at x."""
-        return accounts.product_profits(self.market, self.by_product(x), sold, selection)
+        return self.each(accounts.product_profits, self.by_product(x), sold, selection)
 
     def outcome(self, x: Float[Array, " n"], point: Conditions) -> Outcome:
-        sold = self.by_product(point.shares)
+        sold = self.rows(point).shares
         shares = sold * accounts.per_unit(self.market, self.by_product(x))
         return Outcome(shares, self.profits(x, sold, point.selection))
 
@@ -241,10 +305,10 @@ class PricingGame(Game):
         market, zeros = self.market, jnp.zeros_like(prices)
         # The old costs play no part, not even through a NaN placeholder.
         blank = eqx.tree_at(lambda g: g.market.costs, self, zeros)
-        point = blank.at(self.vector(prices))
+        point = blank.at(self.at_prices(prices))
         marginal = accounts.receipts(market, prices) - blank.implied_margins(point)
         if (curve := market.cost_curve) is not None:
-            sold = market.size * self.by_product(point.shares)
+            sold = market.size[..., None] * self.rows(point).shares
             at_zero, slope = jax.jvp(lambda c: curve.marginal(c, sold), (zeros,), (1 + zeros,))
             marginal = (marginal - at_zero) / slope
         return jnp.where(market.available, marginal, market.costs)
@@ -270,6 +334,15 @@ class PricingGame(Game):
     def for_deviations(self, found: Any) -> "PricingGame":
         """The game in which all that a deviating firm takes as given is held."""
         return self
+
+    def deviating(self, own: Bool[Array, " n"], point: Conditions) -> "PricingGame":
+        """The game in which all but the `own` unknowns keep what their players chose at `point`."""
+        return self.holding(~own, point.prices)
+
+    def choices(self, x: Float[Array, " n"]) -> tuple[Float[Array, " n"], Float[Array, " n"]]:
+        """What is lost by raising each choice, on any positive scale, and those choices. Each must
+        rise with its own price."""
+        return -self.at(x).ascent, x
 
     def for_player(self, own: Bool[Array, " J"]) -> "PricingGame":
         """The game in which only whoever has the `own` products must keep its `limits`."""

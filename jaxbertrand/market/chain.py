@@ -96,6 +96,8 @@ class Chain(inputs.KeepsPrecision, eqx.Module):
 def _refuse_unsupported(market: Market, supply: Supply, held: bool) -> None:
     if market.constrained or market.small_firms is not None:
         raise ValueError("A supply chain cannot go with capacities, a standard or small_firms.")
+    if market.conduct != "bertrand" or market.price_groups is not None:
+        raise ValueError("A supply chain cannot go with Cournot conduct or price_groups.")
     if held:
         return
     if supply.retailer_power is not None:

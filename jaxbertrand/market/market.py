@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxbertrand.demand.choice import price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed, with_costs
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.market.conduct import Conduct, PriceGroups
 from jaxbertrand.market.costs import AbstractCostCurve
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.policies import POLICIES, Setting, is_matrix
@@ -26,7 +27,7 @@ _ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
 
 
 class Market(inputs.KeepsPrecision, eqx.Module):
-    """Firms that set the prices of J products, each to maximise its own profit.
+    """Firms that sell J products, each to maximise its own profit.
 
     Prices are what consumers pay. The firm receives `p / (1 + tax_rate) - unit_tax`.
 
@@ -49,6 +50,9 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             when draw s buys product j, as in insurance and lending.
         small_firms: (J,) booleans, for the products that each stand for many firms too small to
             move the market. They set the markup of a firm with no share, and add nothing to HHI.
+        conduct: "bertrand" if firms choose prices, or "cournot" if they choose quantities.
+        price_groups: (J,) labels. Products with one label belong to one firm and have one price,
+            and a blank is a price of its own. In a batch, a label may join markets.
 
     Examples:
         >>> demand = jb.MixedLogit([[1, 2]], jb.LinearPrice(1))
@@ -71,6 +75,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     capacities: Float[Array, " J"] | None
     standard: Standard | None
     small_firms: Float[Array, " J"] | None
+    conduct: Conduct
+    price_groups: PriceGroups | None
     _stakes: Any = None  # A loop keeps its `Stakes` here.
 
     AXES: ClassVar[dict[str, str]] = {
@@ -97,6 +103,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         standard: Standard | None = None,
         consumer_costs: ArrayLike | None = None,
         small_firms: ArrayLike | None = None,
+        conduct: str = "bertrand",
+        price_groups: Any = None,
     ) -> None:
         given = locals()
         if not isinstance(demand, MixedLogit):
@@ -129,6 +137,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
                 "they do not say who bears a constraint. Use firms alone."
             )
         _check_small_firms(self)
+        _check_conduct(self)
         if inputs.is_concrete(caps := self.max_prices):
             inputs.check_values(
                 "min_prices", self.min_prices, lambda p: p <= np.asarray(caps), "at most max_prices"
@@ -183,6 +192,12 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             firms = Labels.parse("firms", firms, self.costs.shape)
         elif "firms" not in changes:
             firms = self.firms
+        if "firms" in changes and "price_groups" not in changes and self.price_groups is not None:
+            owners = Labels.parse("firms", firms, self.costs.shape)
+            available = _parse_available(
+                align.by_product("available", arguments["available"]), self.costs.shape
+            )
+            arguments["price_groups"] = self.price_groups.split(owners, available)
         market = type(self)(firms=firms, **arguments)
         if "firms" in changes and "ownership" not in changes and self._ownership is not None:
             self._ownership.warn_if_lapsed(self.owners, market.owners)  # type: ignore[union-attr]
@@ -196,6 +211,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later fields."""
         state.setdefault("_ownership", state.pop("ownership", None))
+        state.setdefault("conduct", Conduct("bertrand"))
         super().__setstate__(dict.fromkeys(f.name for f in dataclasses.fields(self)) | state)
 
 
@@ -239,6 +255,34 @@ def _check_small_firms(market: Market) -> None:
                 f"Many small firms cannot buy or be bought, but {label!r} has both them and other "
                 "products. Give a firm that takes part a row of its own."
             )
+
+
+def _check_conduct(market: Market) -> None:
+    groups, bounds = market.price_groups, (market.min_prices, market.max_prices)
+    if market.conduct == "bertrand" and groups is None:
+        return
+    known = inputs.is_concrete(bounds, market.available)
+    low, high, sold = map(np.asarray, (*bounds, market.available)) if known else (0, 0, False)
+    faults = {"capacities or a standard": market.constrained}
+    if market.conduct == "cournot":
+        what = "Cournot conduct, in which prices clear the market,"
+        faults["min_prices or max_prices"] = np.any(sold & (np.isfinite(low) | np.isfinite(high)))
+        faults |= {
+            "price_groups": groups is not None,
+            "consumer_costs": market.consumer_costs is not None,
+        }
+    else:
+        what = "price_groups"
+        faults["an ownership matrix, though they can with weights by firm"] = is_matrix(
+            market._ownership
+        )
+    if refused := [name for name, applies in faults.items() if applies]:
+        raise ValueError(f"{what} cannot go with {refused[0]}.")
+    if groups is not None and known and inputs.is_concrete(groups) and np.isfinite(low).any():
+        index = np.unique(groups.codes, return_inverse=True)[1].reshape(np.shape(low))
+        np.maximum.at(floors := np.full(index.size, -np.inf), index[sold], low[sold])  # type: ignore[index]
+        cause = "at least the min_prices of every product in its group in price_groups"
+        inputs.check_values("max_prices", high, lambda p: (p >= floors[index]) | ~sold, cause)
 
 
 def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"]:

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype
+from jaxbertrand.market.conduct import Conduct, PriceGroups
 from jaxbertrand.market.costs import AbstractCostCurve
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
@@ -54,7 +55,7 @@ class Policy:
 
     title: str
     axes: str
-    default: float | None = None
+    default: Any = None
     holds: Callable[[Any], Any] = np.isfinite
     expected: str = "a finite number"
     parser: Callable[[Any, Setting], Any] | None = None
@@ -156,7 +157,23 @@ def _consumer_costs(costs: Any, setting: Setting) -> Array:
     return inputs.to_device(array)
 
 
+def _price_groups(groups: Any, setting: Setting) -> PriceGroups:
+    if not isinstance(groups, PriceGroups):
+        labels = setting.align.by_product("price_groups", groups)
+        groups = PriceGroups.parse(labels, setting.available.shape)
+    shape = setting.available.shape
+    inputs.check_shape("price_groups", groups.index, "one label for each product", shape)
+    if inputs.is_concrete(setting.owners):
+        cure = "One firm sets a group's price, so give each firm's products a label of their own."
+        groups.check("firms", setting.owners.values, setting.available, cure)
+    return groups
+
+
 POLICIES = {
+    "conduct": Policy(
+        "Conduct", "", "bertrand", parser=lambda given, _: Conduct.parse(given), baseline=True
+    ),
+    "price_groups": Policy("Price groups", "J", parser=_price_groups, baseline=True),
     "ownership": Policy("Ownership", "JJ", parser=_ownership, baseline=True),
     "min_prices": Policy(
         "Price floor",

@@ -26,7 +26,8 @@ def stack(markets: Iterable[Market]) -> Market:
     """One `Market` with a leading axis, for `solve_batch`.
 
     The markets may differ in their numbers of products, draws and firms. Padded products are
-    unavailable and padded draws have no weight. All must use the same form of demand and cost.
+    unavailable and padded draws have no weight. All must use the same form of demand, cost and
+    conduct. Each keeps its `price_groups` to itself.
 
     Args:
         markets: single markets, in any iterable.
@@ -46,6 +47,8 @@ def stack(markets: Iterable[Market]) -> Market:
     elif any(market._ownership is not None for market in markets):
         markets = [m.replace(ownership=0) if m._ownership is None else m for m in markets]
     markets = _with_common_policies(markets)
+    if any(market.price_groups is not None for market in markets):
+        markets = [_with_price_groups(market) for market in markets]
     slots = max(market.owners.count for market in markets)
     markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
     structure: Any = jax.tree.structure(markets[0])
@@ -70,6 +73,7 @@ def _form(market: Market) -> str:
     parts = [type(demand.price).__name__, "no nests" if demand.nests is None else "nests"]
     parts.append("dense utility" if eqx.is_array(demand.utility) else "factored utility")
     parts.append(type(market.cost_curve).__name__ if market.cost_curve else "constant costs")
+    parts += ["Cournot conduct"] * (market.conduct == "cournot")
     parts += ["subnests"] * (demand.nests is not None and demand.nests.inner is not None)
     parts += ["spending shares"] * demand.spending
     parts += ["credit trading"] * (market.standard is not None and market.standard.trading)
@@ -81,6 +85,17 @@ def _with_matrix(market: Market) -> Market:
         return market.replace(ownership=market.ownership)
     index = array_module(market.owners).asarray(market.owners.index)
     return market.replace(ownership=index[:, None] == index)
+
+
+def _with_price_groups(market: Market) -> Market:
+    if market.price_groups is None:
+        return market.replace(price_groups=np.arange(market.costs.size))
+    if market.price_groups.blocks:
+        raise ValueError(
+            "stack cannot take a market that price_groups join to others. Stack the markets "
+            "without groups, and give those to the whole batch or panel."
+        )
+    return market
 
 
 def _with_common_policies(markets: list[Market]) -> list[Market]:

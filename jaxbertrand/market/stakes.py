@@ -78,6 +78,18 @@ def profit_weights(market: Market) -> Float[Array, "J J"]:
     return ratio(market.ownership, own_weights(market)[:, None])
 
 
+def weights_of_setters(market: Market, own: Bool[Array, "n J"]) -> Float[Array, "n J"]:
+    """The rows of `profit_weights` for whoever sets each row's `own` prices, or 0 for none."""
+    first, given, owners = own.argmax(axis=1), market._ownership, market.owners
+    same = owners.index[first, None] == owners.index[None]
+    if isinstance(given, FirmWeights):
+        rows = given.among(owners.keys[first], same, owners.keys)
+    else:
+        rows = same.astype(market.costs.dtype) if given is None else to_members(given, first)
+    rows /= to_members(own_weights(market), first)[:, None]
+    return jnp.where(own.any(axis=1, keepdims=True) & market.available[None], rows, 0)
+
+
 def pool(
     market: Market,
     values: Float[Array, "J S"],

@@ -168,6 +168,11 @@ def upward_pricing_pressure(before: Market, after: Market, prices: ArrayLike) ->
 
 def check_margins_are_plain(market: Market, what: str) -> None:
     """Raise if a diverted sale is worth something other than its price less one cost."""
+    if not (game := game_of(market)).sets_each_price:
+        raise ValueError(
+            f"{what} is not defined with {game.feature}, since it asks how a firm would move each "
+            "price alone. Solve the counterfactual instead."
+        )
     if market.constrained or market.consumer_costs is not None:
         raise ValueError(
             f"{what} is not defined with capacities, a standard or consumer_costs, under which a "
@@ -205,6 +210,6 @@ def compensating_cost_reductions(market: Market, prices: Float[Array, " J"]) -> 
         >>> print(np.round(jb.compensating_cost_reductions(merged, prices), 3))
         [0.16  0.265 0.561]
     """
-    if market.constrained:
+    if market.constrained or market.price_groups is not None:
         check_margins_are_plain(market, "compensating_cost_reductions")
     return market.costs - stationary_costs(market, prices)

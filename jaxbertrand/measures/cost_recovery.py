@@ -20,9 +20,10 @@ from jaxbertrand.games.bertrand import dense_eta
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.curvature import not_at_maximum, not_at_maximum_by_autodiff
 from jaxbertrand.games.limits import limits_of
+from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import sales
 from jaxbertrand.market import accounts
-from jaxbertrand.market.calling import in_order, measure, parse_prices
+from jaxbertrand.market.calling import in_order, markets_at_once, measure, parse_prices
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stakes import same_group
 from jaxbertrand.numerics.implicit import keeping_failures_apart
@@ -39,7 +40,8 @@ def implied_costs(
     """The `costs` at which `prices` are stationary: receipts less η. Bounds are ignored.
 
     They are NaN in a market where there are none. Outside `jit` it warns of negative ones, and of
-    any firm whose profit then has a minimum or a saddle at `prices`.
+    any firm whose profit then has a minimum or a saddle at `prices`, if it sets each price freely.
+    The products of a price group are taken to have one marginal cost.
 
     Args:
         market: one market or a batch. Its own `costs` play no part.
@@ -83,11 +85,15 @@ def _may_bind(market: Market, prices: Float[Array, " J"]) -> Bool[Array, ""]:
     return jnp.stack([limit.violation(sold) > -0.01 for limit in limits_of(market).values()]).any()
 
 
-@measure
+@program
+def stationary_costs(market: Market, prices: Float[Array, "... J"]) -> Float[Array, "... J"]:
+    """`implied_costs` without its checks and warnings, and with no regard to constraints."""
+    return game_of(market).map(_implied, prices, group=markets_at_once(market.demand))
+
+
 @keeping_failures_apart
-def stationary_costs(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
-    """`implied_costs` without its warnings, and with no regard to constraints."""
-    return game_of(market).implied_costs(prices)
+def _implied(game: PricingGame, prices: Float[Array, " J"]) -> Float[Array, " J"]:
+    return game.implied_costs(prices)
 
 
 def can_inspect(market: Market, prices: Any) -> bool:
@@ -107,7 +113,9 @@ def recover_costs(
     They come from `stationary_costs`, unless NumPy may and can find them `directly`. Unless they
     are to be `checked`, there is no warning.
     """
-    if not can_inspect(market, prices):
+    if market.price_groups is not None:
+        market.price_groups.check_prices(prices, market.available)
+    if not can_inspect(market, prices) or not game_of(market).sets_each_price:
         return stationary_costs(market, prices)
     demand, small = market.demand, prices.shape[-1] <= _MOST_DENSE_PRODUCTS
     plain = game_of(market).is_bertrand and demand._costs is None and not demand.spending

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.numerics.arrays import matmul
+from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.numerics.loops import choose_between, in_numpy
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.support.progress import waiting
@@ -210,7 +211,7 @@ class LeastSquares(NamedTuple):
         """The damped step, in which any curvature that is negative counts as positive."""
         xp, free = array_module(x, gradient), self._free(x, gradient)
         unit = xp.where(free & (scale > 0), 1 / xp.sqrt(xp.where(scale > 0, scale, 1)), 0)
-        values, vectors = xp.linalg.eigh(unit[:, None] * curvature * unit[None])
+        values, vectors = factorise("eigh", unit[:, None] * curvature * unit[None])
         lengths = matmul(unit * gradient, vectors) / (
             xp.abs(values) + damping + xp.finfo(x.dtype).eps
         )

@@ -9,7 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.arrays import dot, norm, ratio, totals
+from jaxbertrand.support.inputs import array_module
 
 RESTART = 40
 
@@ -114,6 +116,43 @@ def _checked(
     """`x` if its true residual is under ε^½ of `rhs`, and otherwise NaN."""
     x = jnp.where(norm(residual) <= jnp.finfo(x.dtype).eps ** 0.5 * norm(rhs), x, jnp.nan)
     return jnp.where(jnp.all(rhs == 0), 0, x)
+
+
+@jax.custom_jvp
+def small_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """Gauss-Jordan elimination with no pivoting, for a matrix whose diagonal dominates.
+
+    For many small matrices it is faster than a call to LAPACK for each.
+    """
+    places = np.arange(len(matrix), dtype="int32")
+
+    def eliminate(k: Array, now: Float[Array, "n n"]) -> Float[Array, "n n"]:
+        here = places == k
+        row, column = jnp.where(here, 1, now[k]) / now[k, k], now[:, k]
+        return jnp.where(
+            here[:, None], row[None], jnp.where(here[None], 0, now) - column[:, None] * row[None]
+        )
+
+    return jax.lax.fori_loop(np.int32(0), np.int32(len(matrix)), eliminate, matrix)
+
+
+@small_inverse.defjvp
+def _small_inverse_jvp(matrix: tuple[Array], change: tuple[Array]) -> tuple[Array, Array]:
+    inverse = small_inverse(*matrix)
+    return inverse, -dot(inverse, dot(*change, inverse))
+
+
+def factorise(name: str, *matrices: Any, **options: Any) -> Any:
+    """The function of this name in NumPy's or JAX's `linalg`, whichever the matrices call for.
+
+    Under `vmap` a CPU takes them one by one. jaxlib would have each of its threads wait for the
+    others' help with a batch, and as many such calls at once as there are cores never end.
+    """
+    if (xp := array_module(matrices)) is np:
+        return getattr(np.linalg, name)(*matrices, **options)
+    function = functools.partial(getattr(xp.linalg, name), **options)
+    ways = Implementations(function, jax.custom_batching.sequential_vmap(lambda *a: function(*a)))
+    return by_platform(ways, jax.eval_shape(function, *matrices), *matrices)
 
 
 class _Conjugate(NamedTuple):

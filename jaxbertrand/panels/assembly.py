@@ -60,6 +60,8 @@ def assemble(
     xi = inputs.array_module(failed, xi).where(failed[groups.market], np.nan, xi)
     panel = Panel(markets, prices, model.layout, inputs.to_device(xi))
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
+    if panel.markets.price_groups is not None:
+        panel.markets.price_groups.check_prices(groups.to_slots(prices), groups.filled)
     recovered = {"xi": panel.xi} if inverted else {}
     if costs is None:
         panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)

@@ -6,17 +6,19 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
+from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho, predict
+from jaxbertrand.market.conduct import Conduct
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO, best_fit, tabulate_fit
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import from_tables
 from jaxbertrand.support import inputs, memory
 from jaxbertrand.support.display import Block, Printable, listing
-from jaxbertrand.support.labels import as_list
+from jaxbertrand.support.labels import as_list, rank
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import reading, reserved, targets
 from jaxbertrand.tables.dataframes import write_table
@@ -92,6 +94,9 @@ def calibrate(
     rest: str | None = None,
     keep: Sequence[Any] = (),
     leave_out: Sequence[Any] = (),
+    conduct: str = "bertrand",
+    ownership: Any = None,
+    price_groups: Any = None,
 ) -> Calibration:
     """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
 
@@ -123,6 +128,7 @@ def calibrate(
             the products, or "small_firms".
         keep: rows that look like totals and are not.
         leave_out: rows that are no products.
+        conduct, ownership, price_groups: how firms compete in the baseline, as in `from_tables`.
 
     Examples:
         >>> calibration = jb.calibrate(jb.example_sheet())
@@ -152,12 +158,13 @@ def calibrate(
             margins,
             spending,
         )
+        policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
+        markets = _competing(markets, table, layout, sales, policies)
         values = best_fit(markets, _known_rho(rho, subnest_rho, table), layout).values
         (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
         subnest_rho = inner if table.has("subnesting_ids") else None
-        deltas, predictions = zip(
-            *(m.predict(alpha, (nesting, inner), s) for m, s in zip(markets, outside, strict=True)),
-            strict=True,
+        deltas, predictions, *_ = zip(
+            *predict(markets, alpha, (nesting, inner), outside), strict=True
         )
         if not np.isfinite(delta := _in_row_order(deltas, layout)).all():
             raise refusal(
@@ -177,6 +184,7 @@ def calibrate(
             subnest_rho=subnest_rho,
             spending=spending,
             **tastes.arguments(alpha, price_term),
+            **policies,
         )
     shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
     panel = dataclasses.replace(panel, record=Record(tuple(notes), fit))
@@ -257,6 +265,45 @@ def _known_rho(rho: float | None, subnest_rho: float | None, table: Table) -> Rh
     if table.has("subnesting_ids") and found[1] < found[0]:
         raise refusal(SUBNEST_RHO, f" is {found[1]:g}; expected at least ", RHO, f", {found[0]:g}.")
     return 0.0 if table.has("subnesting_ids") and subnest_rho == 0 else found[0], found[1]
+
+
+def _competing(
+    markets: list[Observed], table: Table, layout: Layout, sales: Sales, policies: dict[str, Any]
+) -> list[Observed]:
+    """`markets` under the baseline's `policies`, which a panel with any demand can check."""
+    small = _in_row_order([market.small for market in markets], layout)
+    given = policies | {"small_firms": small if small.any() else None}
+    if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
+        "price_groups"
+    ):
+        cournot = Conduct.parse(policies["conduct"]) == "cournot"
+        return [dataclasses.replace(market, cournot=cournot) for market in markets]
+    sizes = _sizes(table, layout, sales, np.zeros(len(markets)))
+    known = {"delta": 0, "costs": 0, "size": sizes, "rho": 0 if table.has("nesting_ids") else None}
+    known["subnest_rho"] = 0 if table.has("subnesting_ids") else None
+    panel = from_tables(
+        table.native, linear=["prices"], beta=[-1], columns=table.renames, **known, **given
+    )
+    found, filled = jax.device_get(panel.markets), layout.products.filled
+    codes = (
+        None
+        if found.price_groups is None
+        else rank(found.price_groups.codes.ravel()).reshape(filled.shape)
+    )
+    weights = None if found._ownership is None else np.asarray(found.ownership)
+    return [
+        dataclasses.replace(
+            market,
+            ownership=market.ownership
+            if weights is None
+            else weights[t][np.ix_(filled[t], filled[t])],
+            cournot=found.conduct == "cournot",
+            groups=None if codes is None else codes[t, filled[t]],
+            size=float(found.size[t]),
+            inside=sales.amounts is not None,
+        )
+        for t, market in enumerate(markets)
+    ]
 
 
 def _observe(

@@ -61,6 +61,13 @@ def small_rows(panel: Contents) -> np.ndarray:
     return np.zeros(panel.layout.length, bool) if small is None else by_row(panel, small) > 0
 
 
+def price_groups_by_row(panel: Contents, rows: Any) -> np.ndarray | None:
+    """Labels for a panel of these `rows`. A row of −1 is new, and has a price of its own."""
+    if (groups := panel.markets.price_groups) is None:
+        return None
+    return np.where(rows < 0, -1 - np.arange(len(rows)), by_row(panel, groups.codes)[rows])
+
+
 def suppliers_by_row(panel: Contents) -> np.ndarray | None:
     return None if panel.supply is None else by_row(panel, panel.supply.suppliers.values)
 

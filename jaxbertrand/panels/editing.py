@@ -9,11 +9,13 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.demand.mixed_logit import with_costs
+from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
 from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.market.standard import Standard
-from jaxbertrand.panels.contents import AnyPanel, Contents, by_row
+from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, price_groups_by_row
 from jaxbertrand.panels.model import Model, Source
+from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.tables import reading
@@ -52,6 +54,7 @@ def with_products(
     utility = demand.utility + xp.where(layout.products.to_slots(found)[:, None] < 0, 0, added)
     demand = eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
     markets = take_in_batch(panel.markets, "J", edit.slots)
+    vars(markets)["price_groups"] = None  # They are laid out anew.
     markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
@@ -79,6 +82,7 @@ def with_products(
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, found)
+    changes["price_groups"] = edit.price_groups(firms)
     return edited, changes | {
         "firms": firms,
         "ownership": edit.ownership(firms, markets._ownership),
@@ -216,6 +220,20 @@ class _Edit:
                 firms,
             )
         )
+
+    def price_groups(self, firms: np.ndarray) -> Any:
+        """The table's, or else the panel's. Each firm's part of a group is a group."""
+        if "price_groups" in self.later:
+            return None
+        if (labels := reading.read_price_groups(self.table)) is None:
+            if (labels := price_groups_by_row(self.panel, self.found)) is None:
+                return None
+            self.refuse_entry("price_groups", "price_groups")
+        elif self.panel.markets.price_groups is None:
+            return labels
+        groups = self.layout.products
+        sold = PriceGroups.parse(groups.to_slots(labels), groups.rows.shape)
+        return sold.split(firm_slots(groups, firms), groups.filled)
 
     def ownership(self, firms: np.ndarray, moved: Any) -> Any:
         if "ownership" in self.later:

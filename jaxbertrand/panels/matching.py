@@ -11,6 +11,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import is_matrix
 from jaxbertrand.market.stacking import take_in_batch, with_owners
+from jaxbertrand.panels.contents import price_groups_by_row
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
@@ -103,12 +104,17 @@ def _with_rows(
     markets = take_in_batch(
         panel.markets, "J", layout.products.to_slots(np.where(rows < 0, 0, groups.slot[rows]))
     )
+    vars(markets)["price_groups"] = None  # They are laid out anew.
     moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
     if is_matrix(ownership := markets._ownership):
         ownership = layout.products.to_rows(ownership)
     return moved.replace(
-        available=available, firms=firms, ownership=ownership, **supply_by_row(panel, rows)
+        available=available,
+        firms=firms,
+        ownership=ownership,
+        price_groups=price_groups_by_row(panel, rows),
+        **supply_by_row(panel, rows),
     )
 
 

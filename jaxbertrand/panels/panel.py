@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, get_args
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -12,6 +13,7 @@ from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.vertical import Vertical
 from jaxbertrand.market.chain import Chain
+from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market, RetailMarket, recast
 from jaxbertrand.market.policies import POLICIES
 from jaxbertrand.market.stacking import stack, with_owners
@@ -103,6 +105,14 @@ class Panel(Contents):
         for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
             market = axes.take(market, letter, length, np.arange(count))
         market = jax.tree.map(inputs.to_device, market)
+        groups = self.markets.price_groups
+        if (
+            groups is not None
+            and inputs.is_concrete(groups)
+            and np.sum(groups.games == groups.games[t]) == 1
+        ):
+            alone = PriceGroups.parse(market.price_groups.index, market.costs.shape)
+            market = eqx.tree_at(lambda m: m.price_groups, market, alone)
         return with_owners(market, market.owners.with_names(self.markets.owners.names))
 
     def to_rows(self, values: Float[Array, "T J ..."]) -> Float[Array, "N ..."]:
@@ -171,6 +181,7 @@ class Panel(Contents):
                 them. A new product needs `xi` and `costs`. Other changes refer to the new rows.
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
             ownership: a matrix is (N, J), as from `pyblp.build_ownership`.
+            price_groups: a label may have rows in several markets, which then count by their size.
             size: may also have one entry a market, or be a mapping from markets.
             min_prices, max_prices, capacities: a blank (NaN or None) means no bound.
             standard: its `excess` has one entry a row, and its `fine` may have one a market.

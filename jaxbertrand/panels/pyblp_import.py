@@ -34,6 +34,8 @@ def from_pyblp(
     unit_tax: ArrayLike | None = None,
     ownership: Any = None,
     size: Any = None,
+    conduct: str | None = None,
+    price_groups: Any = None,
 ) -> Panel:
     """A panel from PyBLP's `ProblemResults` or `SimulationResults`, with costs implied by prices.
 
@@ -44,6 +46,7 @@ def from_pyblp(
     Args:
         tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are in
             force when costs are recovered. `ownership` replaces any in the product data.
+        conduct, price_groups: likewise.
 
     Examples:
         >>> panel = jb.from_pyblp(problem.solve(sigma, pi))  # doctest: +SKIP

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.market.chain import Supply
+from jaxbertrand.market.conduct import PriceGroups, group_codes
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.stacking import with_owners
@@ -38,6 +39,15 @@ def to_slots(panel: Contents, name: str, values: Any) -> Any:
             known = panel.markets.owners.names
             warn_about_lookalikes(name, firms.names, () if known is None else known.tolist())
         return firms
+    if name == "conduct" or isinstance(values, PriceGroups):
+        return values
+    if name == "price_groups" and values is not None:
+        if not inputs.is_concrete(values):
+            return values  # The market says what is wrong with it.
+        codes = group_codes(panel.layout.align(name, values))
+        codes = codes[:, 0] if codes.shape == (panel.layout.length, 1) else codes
+        inputs.check_shape(name, codes, "one label for each row", (panel.layout.length,))
+        return groups.to_slots(codes)
     if name in POLICIES and not POLICIES[name].axes:
         return panel.layout.by_market(name, values, panel.prices.dtype)
     if name == "ownership":

@@ -14,6 +14,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbertrand.demand.nests import check_order, parse_rho, parse_subnest_rho
 from jaxbertrand.demand.price import LogIncomePrice, LogPrice
 from jaxbertrand.estimation.inversion import Inversion
+from jaxbertrand.market.conduct import Conduct
 from jaxbertrand.market.policies import POLICIES, of_baseline
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.assembly import assemble
@@ -77,6 +78,8 @@ class Specification:
         instruments, supply_instruments: formulas for the excluded instruments. By default they are
             the columns demand_instruments0, ... and supply_instruments0, ... Each side's exogenous
             terms are added to them.
+        conduct, price_groups: the baseline's, unless `panel`, `estimate` or `simulate` is given
+            others. A column price_groups is read without being named.
 
     Examples:
         >>> model = jb.Specification(jb.example_sheet(), linear=["prices"])
@@ -104,6 +107,8 @@ class Specification:
         costs_type: str = "linear",
         supply_instruments: str | Sequence[str] | None = None,
         supply_absorb: str | Sequence[str] | None = None,
+        conduct: str | None = None,
+        price_groups: Any = None,
     ) -> None:
         inputs.check_switch("spending", spending)
         self._spending = bool(spending)
@@ -166,6 +171,10 @@ class Specification:
         with contextlib.suppress(ValueError):  # They are needed only to recover mean utilities.
             shares = self._read_shares(layout, consumers.weights)
         self._ownership = reading.read_ownership(table, layout)
+        self._conduct = {
+            "conduct": conduct and Conduct.parse(conduct),
+            "price_groups": price_groups,
+        }
         self._model = Model(
             layout,
             reading.read_firms(table),
@@ -318,6 +327,8 @@ class Specification:
         consumer_costs: ArrayLike | None = None,
         shadow_costs: str | ArrayLike | None = None,
         small_firms: str | ArrayLike | None = None,
+        conduct: str | None = None,
+        price_groups: Any = None,
     ) -> Panel:
         """The markets at these parameters. Text in place of an array names a column of products.
 
@@ -329,6 +340,7 @@ class Specification:
             tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs, small_firms:
                 the baseline's own, as in `Panel.replace`. They are in force when costs are
                 recovered. Prices include the taxes.
+            conduct, price_groups: likewise. The products of a group are taken to have one cost.
             subnest_rho: the ρ of the table's subnesting_ids, as in `MixedLogit`.
             shadow_costs: what binding constraints add to each cost, as in `implied_costs`.
         """
@@ -355,13 +367,16 @@ class Specification:
                     "Give ownership as an argument or as columns of products, not both."
                 )
             policies["ownership"] = self._ownership
+        policies |= {k: v for k, v in self._conduct.items() if given.get(k) is None}
+        if isinstance(groups := policies["price_groups"], str | None):
+            policies["price_groups"] = reading.read_price_groups(table, groups)
         if isinstance(given["size"], str):
             policies["size"] = self._column("size", given["size"])
         elif given["size"] is None and has_quantities(table) and table.has("market_size"):
             sizes = read_sizes(table, layout)
             policies["size"] = dict(zip(layout.market_ids.tolist(), sizes, strict=True))
         by_row = {name: value for name, value in given.items() if POLICIES[name].is_column}
-        arguments = {**known, **by_row, "size": policies["size"]}
+        arguments = {**known, **by_row, "size": policies["size"], "conduct": policies["conduct"]}
         reserved.warn_about_unused(table, arguments, self._variables)
         for name, header in by_row.items():
             if isinstance(header, str):
@@ -508,6 +523,8 @@ def from_tables(
     consumer_costs: ArrayLike | None = None,
     shadow_costs: str | ArrayLike | None = None,
     small_firms: str | ArrayLike | None = None,
+    conduct: str | None = None,
+    price_groups: Any = None,
 ) -> Panel:
     """A panel from dataframes and estimates: `Specification(...).panel(...)` in one call.
 
@@ -520,6 +537,7 @@ def from_tables(
         delta, xi, costs, shadow_costs: as in `Specification.panel`.
         tax_rate, unit_tax, ownership, size, capacities, standard, consumer_costs, small_firms: the
             baseline's own.
+        conduct, price_groups: likewise.
 
     Examples:
         >>> panel = jb.from_tables(jb.example_sheet(), linear="0 + prices", beta={"prices": -0.4})

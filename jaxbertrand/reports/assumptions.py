@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.policies import POLICIES
-from jaxbertrand.panels.contents import small_rows
+from jaxbertrand.panels.contents import price_groups_by_row, small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.support.display import listing
@@ -39,8 +41,7 @@ def _span(values: Any, form: str = ".4g") -> str:
 def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     markets, groups = jax.device_get(panel.markets), panel.layout.products
     demand, draws = markets.demand, panel.layout.draws.max()
-    stakes = "" if markets.ownership is None else ", weighted by the ownership matrix"
-    yield "Competition", f"Firms set prices at once, each for its own profit{stakes} (Bertrand)."
+    yield from _conduct(panel, "")
 
     if (small := small_rows(panel)).any():
         rule = "Each has too small a share to add to its markup or to HHI"
@@ -94,6 +95,26 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     yield from _constraints(panel, "")
 
 
+def _conduct(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
+    markets, aim = panel.markets, "its own profit"
+    if isinstance(weights := markets._ownership, FirmWeights) and not weights.excess.size:
+        aim += f" plus {_span(weights.rivals)} times its rivals'"
+    elif weights is not None:
+        aim = "profits weighted by the ownership given"
+    yield f"Competition{when}", f"{game_of(markets).summary}. Each maximises {aim}."
+    if (labels := price_groups_by_row(panel, np.arange(panel.layout.length))) is not None:
+        _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
+        shared = (
+            f"{np.sum(counts > 1)} groups have one price each"
+            if (counts > 1).any()
+            else "No price is shared"
+        )
+        rule = " Markets count by their size." * game_of(markets).joins_markets
+        rule += " Recovered costs are the same throughout a group." * (not when)
+        which = f": {_products(panel, counts[group] > 1)}" * bool((counts > 1).any())
+        yield f"Shared prices{when}", f"{shared}{which}.{rule}"
+
+
 def _constraints(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
     if (capacities := panel.markets.capacities) is not None:
         values = panel.layout.products.to_rows(capacities)
@@ -145,9 +166,11 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
         else:
             change = f"becomes {_span(second[rows])}"
         yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}."
+    if (conduct := list(_conduct(after, " after"))) != list(_conduct(before, " after")):
+        yield from conduct
     yield from _constraints(after, " after")
     for name in (
-        "ownership",
+        "_ownership",
         "cost_curve",
         "size",
         "demand",
@@ -157,7 +180,7 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
     ):
         first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
-            yield "Other change", f"The {name.replace('_', ' ')} differs after the change."
+            yield "Other change", f"The {name.replace('_', ' ').strip()} differs after the change."
     yield "Held fixed", "Nothing else changes: there is no other entry, redesign or coordination."
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
@@ -138,6 +139,8 @@ def profit_curve(
         raise ValueError(f"product is {product}; expected a position below {current.size}.")
     if market.standard is not None and market.standard.trading:
         raise ValueError("profit_curve does not cover traded credits. Give their cost as unit_tax.")
+    if not (game := game_of(market)).sets_each_price:
+        raise ValueError(f"profit_curve does not cover {game.feature}, where no price moves alone.")
     if grid is None:
         point = jax.jit(Bertrand.at)(Bertrand(market), current)
         least, most = markup_range(market, point)

@@ -104,7 +104,8 @@ def hypothetical_monopolist(
 ) -> Any:
     """Whether one owner of the `candidate` products would raise a price by at least `increase`.
 
-    All other prices are held at the baseline's equilibrium. The result has a row for each market
+    All other prices are held at the baseline's equilibrium, and it sets each of its own freely,
+    whatever the panel's conduct. The result has a row for each market
     with a candidate, and these columns.
 
     - `flag` is as in a report. If it is "failed" or "beaten", `passes` is None.
@@ -148,9 +149,8 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         )
     if panel.markets.capacities is not None:  # Other firms serve whoever comes to them.
         bounds["capacities"] = np.where(chosen, groups.to_rows(panel.markets.capacities), np.inf)
-    monopoly = panel.replace(
-        firms=chosen.astype(int), ownership=None, small_firms=None, prices=prices, **bounds
-    )
+    plain = dict.fromkeys(("ownership", "small_firms", "conduct", "price_groups"))
+    monopoly = panel.replace(firms=chosen.astype(int), prices=prices, **plain, **bounds)
     best = solve_panel(monopoly, verify=bool(np.any(base.markets["verdict"] != "not run")))
     # Solving at fixed prices gives their shares and profits with no new program.
     raised = prices * (1 + increase * chosen)

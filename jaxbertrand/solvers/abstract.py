@@ -36,7 +36,8 @@ def takes_game(method: Callable[..., Any]) -> Any:
 
 def call(method: Callable[..., Any], game: PricingGame, *arguments: Any) -> Any:
     """Call a solver's method with the game or its market, whichever it is written for."""
-    return method(game if hasattr(method, "takes_game") else game.market, *arguments)
+    written = getattr(method, "__func__", method)  # Equinox's bound methods hide its attributes.
+    return method(game if hasattr(written, "takes_game") else game.market, *arguments)
 
 
 class AbstractSolver(eqx.Module):

@@ -10,9 +10,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.backend.batching import GroupSize, map_groups
+from jaxbertrand.backend.batching import GroupSize
 from jaxbertrand.backend.compiling import program, runs_now
-from jaxbertrand.backend.meshes import on_each_device
 from jaxbertrand.backend.platforms import once_target_is_known
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.pricing import Conditions, PricingGame
@@ -92,13 +91,12 @@ def _solve(
     complete: bool,
 ) -> _Result:
     games = game_of(markets)
-    one: Any = functools.partial(_solve_game, complete=complete)
-    if games.market.costs.ndim == 1:
-        return on_each_device(lambda given: one(*given), (games, start, options), split=False)
+
+    def one(game: PricingGame, start: Any) -> _Result:
+        return _solve_game(game, start, options, complete)
+
     group = solves_at_once(games.market, options)
-    solution, unfinished = map_groups(
-        lambda given: one(*given, options), (games, start), group, mesh
-    )
+    solution, unfinished = games.map(one, start, group=group, mesh=mesh)
     if rows is not None:
         changes = {k: jax.tree.map(rows.of, getattr(solution, k)) for k in solution._BY_PRODUCT}
         solution = dataclasses.replace(solution, **changes)
@@ -115,11 +113,20 @@ def _solve_game(
     else:
         root = search(game, settings)
     report, unfinished = root.report
-    if options.nan_rows:
-        report["history"] = report["history"].blank_after(report["steps"])
+    if (history := report["history"]) is not None:
+        report["history"] = _by_market(
+            game, history.blank_after(report["steps"]) if options.nan_rows else history
+        )
     prices = game.unknowns(root.x).prices
     solution = Solution(prices=prices, converged=root.found, **root.outputs._asdict(), **report)
     return _Result(solution, unfinished)
+
+
+def _by_market(game: PricingGame, history: History) -> History:
+    """With the prices by product, and any axis for the game's markets first."""
+    shape = (*game.market.size.shape, history.residual.size)
+    prices = jax.vmap(game.by_product, 0, -2)(history.prices)
+    return History(prices, *(jnp.broadcast_to(column, shape) for column in history[1:]))
 
 
 def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Options]) -> Root:
@@ -128,7 +135,7 @@ def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Opt
     solver, limits, start = options.solver, (options.rtol, options.max_steps), game.start(prices)
     solver._check(game)
     rows = options.history_length
-    history = None if rows is None else History.blank(rows, game.by_product(start))
+    history = None if rows is None else History.blank(rows, start)
     unstarted = Run(game.unevaluated(start), history=history)
     run = once_target_is_known(_first_attempt, unstarted, game, solver, unstarted, *limits)
     point = game.conditions(run.evaluation)
@@ -160,7 +167,7 @@ def _root(
         residual = jnp.where(unfinished, 0, residual)
     if (infeasible := game.is_infeasible(point, ~run.has(Code.CONVERGED))) is not None:
         run = run._replace(status=jnp.where(infeasible, np.int32(Code.INFEASIBLE), run.status))
-    converged, available = run.has(Code.CONVERGED), game.market.available
+    converged, available, rows = run.has(Code.CONVERGED), game.market.available, game.rows(point)
     x = jnp.where(converged & point.pinned, game.project(point.prices + point.ascent), point.prices)
     # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.
     x, outcome = jax.tree.map(
@@ -171,9 +178,9 @@ def _root(
         "steps": run.steps,
         "evaluations": run.evaluations,
         "residual": residual,
-        "priced_out": game.by_product(point.priced_out),
-        "at_floor": game.by_product(point.at_floor) & available,
-        "at_cap": game.by_product(point.at_cap) & available,
+        "priced_out": rows.priced_out,
+        "at_floor": rows.at_floor & available,
+        "at_cap": rows.at_cap & available,
         "history": run.history,
         "attempts": attempts.made,
         "restarted": attempts.restarted,

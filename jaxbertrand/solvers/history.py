@@ -25,8 +25,7 @@ class History(NamedTuple):
         return cls(jnp.zeros((rows, prices.size), prices.dtype), column, column)
 
     def record(self, step: Int[Array, ""], point: Conditions) -> "History":
-        prices = point.prices[: self.prices.shape[1]]
-        row = History(prices, relative_residuals(point).max(), jnp.abs(point.gradient).max())
+        row = History(point.prices, relative_residuals(point).max(), jnp.abs(point.gradient).max())
 
         def write(column: Float[Array, "rows ..."], value: Array) -> Float[Array, "rows ..."]:
             return on_cpu(  # In a batch the update would be a scatter.

@@ -17,8 +17,8 @@ _STEPS = 300
 
 def implied_unknowns(game: PricingGame, prices: Float[Array, " J"]) -> Float[Array, " n"]:
     """`prices`, and the other unknowns that are their own targets there."""
-    if game.size <= prices.size:
-        return game.vector(prices)
+    if not game.limits:
+        return game.at_prices(prices)
     held = _AtPrices(game, prices)
     return held.whole(
         implicit_root(_search, lambda h, y: (-h.evaluate(y).step, None), held, None).x

@@ -70,4 +70,5 @@ def restart_markups(restart: Int[Array, ""], like: Float[Array, " J"]) -> Float[
     """
     turn = jnp.maximum(restart, 0).astype(like.dtype) * _GOLDEN_RATIO % 1
     places = (jnp.arange(like.size, dtype=like.dtype) * _GOLDEN_RATIO + 7 * turn) % 1
+    places = places.reshape(like.shape)
     return (100**turn - 1) * jnp.where(restart < len(_RESTARTS), 1, 10 ** (2 * places - 1))

@@ -41,6 +41,18 @@ def nests(saved: Saved) -> None:
     _positions(saved["index"], count, (*batch, saved["index"].shape[-1]))
 
 
+def price_groups(saved: Saved) -> None:
+    index, blocks = saved["index"], np.array(saved["blocks"], int).reshape(-1, 3)
+    _positions(index, int(blocks[:, 2].max(initial=index.shape[-1])), index.shape)
+    length = int(blocks[:, 0] @ blocks[:, 1]) or 1
+    _positions(saved["place"], length, index.shape[:-1])
+    if (
+        blocks.min(initial=1) < 1
+        or max(length, blocks.max(initial=0)) > 3 * max(saved["markets"], 1) * index.shape[-1]
+    ):
+        raise ValueError("its price groups do not fit its markets")
+
+
 def chain(saved: Saved) -> None:
     shape = saved["market"].costs.shape
     if saved["count"] > shape[-1]:

@@ -20,6 +20,7 @@ from jaxbertrand.estimator.result import Estimates, EstimationStatus, Origin, Se
 from jaxbertrand.estimator.unknowns import Vector
 from jaxbertrand.games.limits import ConstraintEffects
 from jaxbertrand.market.chain import Chain, Supply
+from jaxbertrand.market.conduct import Conduct, PriceGroups
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
@@ -84,6 +85,10 @@ def fields(**types: Any) -> dict[str, Field]:
     return {name: f._replace(attribute=f.attribute or name) for name, f in given.items()}
 
 
+def _with_conduct(convert: Callable[[Any], str]) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    return lambda policies: {k: convert(v) if k == "conduct" else v for k, v in policies.items()}
+
+
 Array: Any = jax.Array | np.ndarray
 Numbers: Any = Array | np.generic | float | int
 Backend: Any = nw.Implementation | type | None
@@ -123,8 +128,15 @@ SCHEMA = {
             capacities=Array | None,
             standard=Standard | None,
             small_firms=Field(Array | None, default=None),
+            conduct=Field(str, default=Conduct("bertrand"), write=str.lower, read=Conduct.parse),
+            price_groups=Field(PriceGroups | None, default=None),
         ),
         derived={"_stakes": lambda saved: None},
+    ),
+    "PriceGroups": Entry(
+        PriceGroups,
+        fields(index=Array, place=Array, blocks=tuple, markets=int),
+        consistency.price_groups,
     ),
     "FirmWeights": Entry(
         FirmWeights, fields(rivals=Array, first=Array, second=Array, excess=Array)
@@ -355,7 +367,9 @@ SCHEMA = {
             statistic=Field(Array, "_statistic"),
             held=Field(Array, "_held"),
             search=Field(Search, "_search"),
-            policies=Field(dict, "_policies"),
+            policies=Field(
+                dict, "_policies", write=_with_conduct(str.lower), read=_with_conduct(Conduct.parse)
+            ),
             model=Field(Model, "_data", write=lambda data: getattr(data, "_model", data)),
             origin=Field(Origin, "_origin"),
         ),

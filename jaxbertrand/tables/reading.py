@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.demand.nests import paired
+from jaxbertrand.market.conduct import group_codes
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.frames import Table, row_hashes
@@ -134,6 +135,13 @@ def read_availability(
         row, j = faults[0]
         raise agents.fault(f"availability{j}", row, f"{values[row, j]} is negative")
     return groups.to_slots(np.where(needed, values, 1))
+
+
+def read_price_groups(products: Table, column: str | None = None) -> Int[np.ndarray, " N"] | None:
+    """Codes from `column`, or else from any column price_groups."""
+    if column is None and not products.has("price_groups"):
+        return None
+    return group_codes(products.cells(column or "price_groups"))
 
 
 def read_ownership(products: Table, layout: Layout) -> Float[np.ndarray, "N J"] | None:

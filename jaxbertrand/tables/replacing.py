@@ -11,7 +11,7 @@ from jaxbertrand.tables.layout import Layout
 
 MATRICES = ("demand_instruments", "supply_instruments")
 _READ_ONCE = ("market_ids", "firm_ids", "product_ids", "nesting_ids", "subnesting_ids")
-_READ_ONCE += ("quantities", "market_size", "ownership")  # type: ignore[assignment]
+_READ_ONCE += ("quantities", "market_size", "ownership", "price_groups")  # type: ignore[assignment]
 
 
 def split_traced(products: Any, renamed: Renames) -> tuple[Table, dict[str, Any]]:

@@ -24,6 +24,7 @@ _READ = {
         "market_size",
         "margins",
         "ownership",
+        "price_groups",
     ),
     "agents": ("market_ids", "agent_ids", "weights", "nodes", "availability", "income"),
 }
@@ -105,6 +106,7 @@ def warn_about_unused(
     given |= {"delta", "xi"} if given & {"delta", "xi"} else set()
     cures = {name: f"Pass {name}={name!r}" for name in _ARGUMENTS if name not in given}
     cures |= {} if "size" in given else {"market_size": "Pass size='market_size'"}
+    cures |= {} if "conduct" in given else {"conduct": "Pass conduct='cournot' or 'bertrand'"}
     cures |= {name: f"Pass it to panel.replace({name}=...)" for name in POLICY_COLUMNS}
     for name, cure in cures.items():
         if products.has(name) and name not in used:

@@ -116,7 +116,7 @@ def is_concave(
 
     start = (identity, 0 * identity) if multipliers else (identity,)
     jacobian, *slopes = jax.lax.fori_loop(0, problem.own.sum(), add_row, start)
-    scaled = jnp.sign(jacobian) * jnp.sqrt(jnp.maximum(jacobian * jacobian.T, 0))
+    scaled = in_symmetric_form(jacobian)
     root = jnp.sqrt(jnp.abs(point.response[problem.products]) * accounts.retained(market))
     for name, limit in game.limits.items():
         multiplier = multipliers[name]
@@ -125,7 +125,17 @@ def is_concave(
         normals = jnp.where(binds[:, None] & free[None], normals, 0)
         normals = ratio(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
         scaled += jnp.finfo(root.dtype).eps ** -0.35 * dot(normals.T, normals)
-    factor = jnp.linalg.cholesky(jnp.where(free[:, None] & free[None], scaled, identity))
+    return is_positive_definite(scaled, free)
+
+
+def in_symmetric_form(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A matrix that is symmetric but for a positive scale on each side, with equal scales."""
+    return jnp.sign(matrix) * jnp.sqrt(jnp.maximum(matrix * matrix.T, 0))
+
+
+def is_positive_definite(matrix: Float[Array, "n n"], among: Bool[Array, " n"]) -> Bool[Array, ""]:
+    identity = jnp.eye(among.size, dtype=matrix.dtype)
+    factor = jnp.linalg.cholesky(jnp.where(among[:, None] & among[None], matrix, identity))
     return jnp.isfinite(factor).all()
 
 

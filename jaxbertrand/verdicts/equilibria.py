@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxbertrand.backend.batching import map_groups
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.accounts import starting_prices
 from jaxbertrand.market.calling import check_market, check_single, parse_prices
 from jaxbertrand.market.market import Market
@@ -215,6 +216,8 @@ def follow(
     if it is `trusted`, those at which it converges are stationary."""
     _check_concrete(markets, "follow_deviations")
     check_count("max_rounds", max_rounds)
+    if game_of(markets).joins_markets:
+        raise ValueError("follow_deviations does not cover price_groups that join markets.")
     prices, costs = np.array(start), np.asarray(markets.costs)
     trails = {t: _Trail([prices[t].copy()]) for t in np.ndindex(prices.shape[:-1])}
     while going := [

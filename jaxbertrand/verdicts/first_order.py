@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.limits import ConstraintEffects, Multipliers
-from jaxbertrand.market.calling import over_batch
+from jaxbertrand.games.pricing import PricingGame
+from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
@@ -40,8 +41,9 @@ def first_order(market: Market, prices: Float[Any, "... J"], rtol: float | None)
 def _first_order(
     market: Market, prices: Float[Array, "... J"], rtol: Any, least: Any
 ) -> FirstOrder:
-    def one(market: Market, prices: Float[Array, " J"]) -> FirstOrder:
-        game, prices = game_of(market), jnp.where(market.available, prices, 0)
+    def one(game: PricingGame, prices: Float[Array, " J"]) -> FirstOrder:
+        market = game.market
+        prices = jnp.where(market.available, prices, 0)
         point = game.at(x := implied_unknowns(game, prices))
         # All the prices at which nobody buys a product are as good as each other.
         withdrawn = game.withdrawn(point)
@@ -49,7 +51,7 @@ def _first_order(
             ~stationary(point, rtol) & ~withdrawn,
             jnp.where(withdrawn, 0, relative_residuals(point)),
         )
-        sold = game.by_product(point.shares)
+        sold = game.rows(point).shares
         for limit in game.limits.values():
             moving |= limit.is_broken(market.size * sold, jnp.maximum(rtol, least)).any()
         return FirstOrder(
@@ -60,4 +62,5 @@ def _first_order(
             game.outcome(x, point).constraints,
         )
 
-    return over_batch(one, *jax.lax.stop_gradient((market, prices)), light=True)
+    market, prices = jax.lax.stop_gradient((market, prices))
+    return game_of(market).map(one, prices, group=markets_at_once(market.demand))

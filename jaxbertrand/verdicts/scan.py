@@ -1,10 +1,10 @@
 """Screen for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.demand.blocks import ScaledSums, sum_draws
 from jaxbertrand.demand.choice import (
@@ -26,6 +26,40 @@ from jaxbertrand.numerics.groups import group_maxima
 _GRID = 48
 _LOW_GRID = 16
 _ZOOM = 8
+
+
+class Screen(NamedTuple):
+    """For each price: its `best_single_moves`, `break_even`, `markup_range` and `lowest_prices`."""
+
+    moves: Float[Array, " J"]
+    gains: Float[Array, " J"]
+    base: Float[Array, " J"]
+    least: Float[Array, " J"]
+    most: Float[Array, " J"]
+    lowest: Float[Array, " J"]
+
+    @classmethod
+    def of(cls, market: Market, point: Conditions) -> "Screen":
+        given = market, point
+        ranges = break_even(*given), *markup_range(*given), lowest_prices(*given)
+        return cls(*best_single_moves(*given), *ranges)  # type: ignore[call-arg]
+
+    def starts(
+        self, prices: Float[Array, " J"], peaks: Float[Array, " J"], own: Bool[Array, " J"]
+    ) -> Float[Array, "n J"]:
+        """The prices from which the player of the `own` ones will climb."""
+        moves, gains, base, least, most, lowest = self
+        places, scores = jnp.arange(prices.size), jnp.where(own, gains, -jnp.inf)
+        first = places == scores.argmax()
+        second = places == jnp.where(first, -jnp.inf, scores).argmax()
+        single = [
+            jnp.where(mask & (scores > -jnp.inf), moves, prices) for mask in (first, second, own)
+        ]
+        # Uneven, because a symmetric start would stay on a symmetric saddle.
+        nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
+        markup = jnp.maximum(prices - base, least)
+        higher = base + jnp.minimum(4 * markup, most), base + most / 10
+        return jnp.stack([*single, peaks, base + markup * nudge, lowest + least, *higher])
 
 
 def markup_range(

@@ -8,19 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.backend.batching import group_size, map_groups
+from jaxbertrand.backend.batching import group_size
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.limits import Multipliers
-from jaxbertrand.games.pricing import Conditions
+from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.policies import is_matrix
 from jaxbertrand.market.stacking import pad_products
 from jaxbertrand.market.stakes import same_group
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
+from jaxbertrand.verdicts import any_game
 from jaxbertrand.verdicts.best_response import BestResponse, best_found, can_fold_rivals, is_concave
-from jaxbertrand.verdicts.scan import best_single_moves, break_even, lowest_prices, markup_range
+from jaxbertrand.verdicts.scan import Screen
 
 SMALLER = "Verify a smaller market, or check stationarity with combined_gradient."
 _STARTS, _MOST_PLAYERS = 8, 8
@@ -89,32 +91,6 @@ def _first_alike(ownership: Array, available: Array, firms: Array) -> Int[Array,
     ).astype(jnp.int32)
 
 
-def _starts(market: Market, point: Conditions, peaks: Float[Array, " J"]) -> Any:
-    """A function from a player's products to the prices from which it will climb."""
-    moves, gains = best_single_moves(market, point)
-    base, (least, most) = break_even(market, point), markup_range(market, point)
-    prices, places = point.prices, jnp.arange(point.prices.size)
-    # Uneven, because a symmetric start would stay on a symmetric saddle.
-    nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
-    markup = jnp.maximum(prices - base, least)
-    common = [
-        peaks,
-        base + markup * nudge,
-        lowest_prices(market, point) + least,
-        base + jnp.minimum(4 * markup, most),
-        base + most / 10,
-    ]
-
-    def starts(own: Bool[Array, " J"]) -> Float[Array, "n J"]:
-        scores = jnp.where(own, gains, -jnp.inf)
-        first = places == scores.argmax()
-        second = places == jnp.where(first, -jnp.inf, scores).argmax()
-        chosen = [mask & (scores > -jnp.inf) for mask in (first, second, own)]
-        return jnp.stack([jnp.where(mask, moves, prices) for mask in chosen] + common)
-
-    return starts
-
-
 @functools.partial(program, static_argnames="width")
 def _examine(market: Market, given: Given, width: int) -> Findings:
     """A CPU takes one market, player and start at a time, and an accelerator as many as fit."""
@@ -123,10 +99,16 @@ def _examine(market: Market, given: Given, width: int) -> Findings:
     players = min(group_size(cells).accelerator, market.owners.count, _MOST_PLAYERS)
 
     def examine(players: int | None, market: Market, given: Given) -> Findings:
-        if market.costs.ndim == 1:
-            return _examine_one(market, given, width, players)
+        def one(game: PricingGame, given: Given) -> Findings:
+            if game.sets_each_price:
+                return _examine_one(game, given, width, players)
+            setters = players_of(game.market) if is_matrix(market._ownership) else game.players
+            return Findings(
+                *any_game.examine(game, given.prices, given.wanted, jnp.asarray(setters))
+            )
+
         group = group_size(cells * (players or 1), uneven=True)
-        return map_groups(lambda one: examine(players, *one), (market, given), group)
+        return game_of(market).map(one, given, group=group)
 
     implementations = Implementations(
         functools.partial(examine, players), functools.partial(examine, None)
@@ -135,17 +117,19 @@ def _examine(market: Market, given: Given, width: int) -> Findings:
     return by_platform(implementations, like, *jax.lax.stop_gradient((market, given)))
 
 
-def _examine_one(market: Market, given: Given, width: int, at_once: int | None) -> Findings:
+def _examine_one(game: PricingGame, given: Given, width: int, at_once: int | None) -> Findings:
+    market = game.market
     prices, wanted = jnp.where(market.available, given.prices, 0), given.wanted & market.available
-    game = game_of(market)
     relaxed = game.relaxed(given.multipliers)
     point, players = relaxed.at(prices), jnp.asarray(players_of(market))
-    starts_for = _starts(relaxed.market, point, given.peaks)
+    screen = Screen.of(relaxed.market, point)
 
     def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
         own = (players == player) & market.available
         problem = BestResponse.of(game, prices, own, width)
-        better, value = best_found(problem, starts_for(own)[:, problem.products], bool(at_once))
+        better, value = best_found(
+            problem, screen.starts(prices, given.peaks, own)[:, problem.products], bool(at_once)
+        )
         results = (
             value - problem.payoff(problem.prices),
             is_concave(problem, point, given.multipliers),

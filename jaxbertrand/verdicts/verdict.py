@@ -13,7 +13,7 @@ from jaxbertrand.backend.batching import only_if
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.limits import Relaxation
-from jaxbertrand.market.accounts import player_totals
+from jaxbertrand.market.accounts import player_totals, without_small_firms
 from jaxbertrand.market.calling import parse_prices
 from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.stopping import default_rtol
@@ -156,13 +156,13 @@ _UNCOVERED = {
     Obstacle.SPENDING: "spending shares, unless price enters as a log",
     Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
     Obstacle.SMALL_FIRMS: "many small firms, except with one draw and linear price",
-    Obstacle.GAME: "this kind of competition",
+    Obstacle.GAME: "Cournot competition or shared prices",
     Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
 }
 _INFINITE = (
-    "No finite bound was found for some firm. That happens if it has nearly all of some draw, if a "
-    "price cut could multiply its odds without limit, under log price with an alpha of 1 or less, "
-    "or if its profit could not be computed."
+    "No finite bound was found for some firm. That happens if it has nearly all of some draw or "
+    "of its nests, if a price cut could multiply its odds without limit, under log price with an "
+    "alpha of 1 or less, or if its profit could not be computed."
 )
 UPSTREAM = (
     "This covers the retail game at these wholesale prices. Upstream, only first-order conditions "
@@ -182,7 +182,9 @@ def verify(
     products with equal rows, and gains are in that player's weighted objective.
 
     A deviation must keep the firm's own capacities and standard, or pay its fine. Rivals serve
-    whoever comes to them, and the price of a traded credit stays as it is.
+    whoever comes to them, and the price of a traded credit stays as it is. Under Cournot conduct
+    rivals keep their quantities, and with `price_groups` a firm moves whole groups, in all the
+    markets that those join. Those two games are only searched, and nothing is proved of them.
 
     Args:
         rtol: the ζ residual that counts as stationary; 1e-7, or 1e-3 in float32.
@@ -197,6 +199,8 @@ def verify(
     """
     prices = parse_prices(market, prices)
     inputs.check_count("effort", effort)
+    if market.price_groups is not None:
+        market.price_groups.check_prices(prices, market.available)
     return judge(market, prices, first_order(market, prices, rtol), effort=effort)
 
 
@@ -213,7 +217,7 @@ def judge(
     If the accounts of `market` were computed from others, `exact` has them computed in float64.
     """
     game = game_of(market)
-    constrained = game.size > prices.shape[-1]
+    constrained = market.constrained
     if known is None or (constrained and known.effects is None):
         first = first_order(market, prices, None)
         known = first if known is None else first._replace(stationary=known.stationary)
@@ -223,8 +227,8 @@ def judge(
     for shape in ((draws, products), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, SMALLER)
 
-    deviating = game_of(with_small_firms_held(market, prices)).for_deviations(known.effects)
-    limited = deviating.size > prices.shape[-1]
+    deviating = game.for_deviations(known.effects)
+    limited = deviating.market.constrained
     least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
     xp = jnp if traced else np
     if traced:
@@ -248,7 +252,10 @@ def judge(
     size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
     found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
     settled = bounds.settled & proof.proved if limited else bounds.settled
-    left = available & ~settled & np.broadcast_to(wanted, batch)[..., None]
+    left = (
+        without_small_firms(market, available & ~settled).astype(bool)
+        & np.broadcast_to(wanted, batch)[..., None]
+    )
     if traced or left.any():
         with waiting("searching for deviations"):
             peaks = bounds.peaks.astype(prices.dtype)
@@ -259,7 +266,9 @@ def judge(
         pairs = zip(searched, found, strict=True)
         found = Findings(*(xp.where(left, new, old.astype(new.dtype)) for new, old in pairs))
     is_stationary = xp.asarray(known.stationary)
-    if constrained:  # Prices that miss a limit by their rounding allow a gain of that size.
+    if (
+        not game.is_bertrand
+    ):  # Prices that miss a limit or a quantity by rounding allow such a gain.
         least = xp.where(is_stationary[..., None], max(least, PROOF_RTOL), least)
     gains = available & (found.gain > least * xp.abs(payoff))
     found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)

@@ -173,3 +173,29 @@ def test_an_exactly_identified_model_converges_to_its_root():
         )
         found = jb.estimate(data)
         assert found.converged and found.objective < 1e-15
+
+
+@pytest.mark.parametrize(
+    "conduct",
+    [
+        {"conduct": "cournot"},
+        pytest.param({"price_groups": "zone"}, marks=pytest.mark.slow),
+        pytest.param({"ownership": 0.4}, marks=pytest.mark.slow),
+    ],
+    ids=lambda conduct: next(iter(conduct)),
+)
+def test_other_conduct_is_simulated_and_estimated(conduct, tmp_path):
+    zone = PRODUCTS.brand + 10 * (PRODUCTS.market_ids // 2)
+    products = PRODUCTS.assign(zone=zone.astype(str) + "-" + PRODUCTS.firm_ids.astype(str))
+    products["w"] = products.groupby("zone").w.transform("mean")
+    model = jb.Specification(products, AGENTS, **TERMS | {"supply": "1 + w"})
+    truth = TRUTH | {"gamma": [0.5, 0.8]}
+    tiny = {"xi_variance": 1e-12, "omega_variance": 1e-12, "correlation": 0}
+    data = jb.simulate(model, **truth, key=KEY, **tiny, **conduct)
+    options = {"beta": {"prices": -1.3}, "steps": 1, "clusters": "zone"}
+    found = jb.estimate(data, [[0.7]], **options, **conduct)
+    close(np.r_[found.beta, found.gamma, found.sigma[0]], [1, -1, 1, 0.5, 0.8, 1], 1e-3)
+    jb.save(found, tmp_path / "found.jb")
+    close(jb.load(tmp_path / "found.jb").panel.costs, data.products.true_costs, 1e-3)
+    with quietly():
+        assert jb.estimate(data, [[0.7]], **options).objective > 1e4 * found.objective

@@ -8,6 +8,7 @@ import pytest
 import jaxbertrand as jb
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.solvers.abstract import call, takes_game
 from tests.helpers import BASE_PRICES, COSTS, ROOT, base, close
 
 
@@ -47,3 +48,14 @@ def test_a_new_game_inherits_no_shortcut(monkeypatch):
         jb.solve(market, solver=jb.EtaFPI())
     with pytest.raises(TypeError, match="size"):
         market.replace(size=None)
+
+
+def test_our_solvers_are_given_the_game_and_a_users_the_market():
+    game, seen = Bertrand(base()), []
+
+    def step(self, market, point, state):
+        seen.append(market)
+
+    for method in (step, takes_game(step)):
+        call(type("Own", (jb.AbstractSolver,), {"step": method})().step, game, None, None)
+    assert seen[0] is game.market and seen[1] is game

@@ -115,6 +115,8 @@ FIELDS = {
     "standard": jb.Standard([1, -0.2, -1]),
     "consumer_costs": UTILITY / 5,
     "small_firms": [False, False, True],
+    "conduct": "cournot",
+    "price_groups": [0, 0, 1],
     "spending": True,
     "subnests": [0, 0, 0],
     "subnest_rho": 0.7,

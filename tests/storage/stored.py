@@ -113,6 +113,10 @@ EXAMPLES = {
     "formula-report": lambda: merger(formula_panel(), firms={"B": "A"}),
     "chain-report": lambda: merger(chain_panel(), suppliers={"Y": "B"}),
     "estimates": estimates,
+    "cournot": lambda: market(conduct="cournot", ownership=0.3),
+    "shared-prices": lambda: jb.stack([market(), market(tax_rate=0.2)]).replace(
+        price_groups=[0, 1, 2]
+    ),
 }
 
 

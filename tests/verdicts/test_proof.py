@@ -8,7 +8,14 @@ import numpy as np
 import pytest
 
 import jaxbertrand as jb
-from bench.attack import FEATURES, attack, false_proofs, generate_feature, generate_nested
+from bench.attack import (
+    FEATURES,
+    attack,
+    false_proofs,
+    generate_feature,
+    generate_mixed_nests,
+    generate_nested,
+)
 from bench.difficult import RootPrice, difficult_market, to_market
 from jaxbertrand.verdicts import verdict as verdicts
 from tests.helpers import ALPHA, BASE_PRICES, base, close, duopoly, generated, quietly, real
@@ -37,15 +44,16 @@ def test_no_gain_exceeds_the_bound_of_nested_logit():
 @pytest.mark.slow
 @pytest.mark.parametrize("subnests", [False, True])
 def test_no_gain_exceeds_the_bound_of_nests_with_random_tastes(subnests):
-    generate = functools.partial(attack.generate_mixed_nests, subnests=subnests)
-    firms = attack.attack(range(0, 135, 3 if subnests else 2), generate)
-    assert not attack.false_proofs(firms).any()
+    generate = functools.partial(generate_mixed_nests, subnests=subnests)
+    with quietly():
+        firms = attack(range(0, 135, 3 if subnests else 2), generate)
+    assert not false_proofs(firms).any()
     assert firms.proved.sum() > 10 and np.sum(firms.gain > 1e-6 * firms.profit) > 10
 
 
 def test_nests_are_judged_without_the_compiled_search(monkeypatch):
-    monkeypatch.setattr("jaxbertrand.verdicts.verdict.search", None)
-    game = attack.generate_mixed_nests(0, subnests=True)[0]
+    monkeypatch.setattr(verdicts, "search", None)
+    game = generate_mixed_nests(0, subnests=True)[0]
     game.low, game.high = np.full(6, -np.inf), np.full(6, np.inf)
     game.outside, game.utility = 0.0, game.utility - game.utility.max()
     prices = 2.5 * game.costs
@@ -115,7 +123,7 @@ def test_a_peak_hidden_by_underflow_is_not_proved_away():
         ({"weights": [0.9, 0.2, -0.1]}, "negative weights"),
         ({"price": RootPrice(3 * ALPHA)}, "a price form of your own"),
         ({"cost_curve": jb.LinearCosts(0.5)}, "a cost curve"),
-        ({"nests": [0, 0, 1], "rho": 0.4}, "nests"),
+        ({"nests": [0, 0, 1], "rho": [0.4, 0.5]}, "nests"),
         ({"price": jb.LinearPrice([2, 1, -1e-4])}, "does not fall with price"),
         ({"price": jb.LogPrice([4, 3, 0.9])}, "No finite bound"),
     ],
@@ -154,7 +162,7 @@ def test_real_mergers_are_proved():
             sound.sum(),
         )
     assert counts[[1, 3]].tolist() == [986, 118]
-    assert counts[0] >= 0.97 * 986 and counts[2] >= 0.85 * 118
+    assert counts[0] >= 973 and counts[2] >= 109
 
 
 @pytest.mark.parametrize("name", ["nevo", "petrin"])
@@ -163,7 +171,7 @@ def test_more_effort_loses_no_proof(name):
     merged = panel.replace(firms=firms)
     prices = merged.layout.products.to_slots(merged.solve().prices)
     less, more = (np.asarray(jb.verify(merged.markets, prices, effort=n).proved) for n in (1, 3))
-    assert more[less].all() and (more.all() or more.sum() > less.sum())
+    assert more[less].all() and less.mean() > 0.99
 
 
 @pytest.mark.parametrize("unit", [1e-30, 1e30])

@@ -1,0 +1,92 @@
+"""The search for deviations in any game, by that game's own conditions.
+
+A player climbs from several starts while the game holds what its rivals have chosen. Where those
+choices are not prices, the rivals' prices must settle before a payoff counts.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.pricing import PricingGame
+from jaxbertrand.games.sums import sales
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.stakes import own_weights, weights_of_setters
+from jaxbertrand.numerics.arrays import dense_jacobian, ratio
+from jaxbertrand.solvers.accelerated import climb
+from jaxbertrand.solvers.status import Code
+from jaxbertrand.solvers.stopping import default_rtol
+from jaxbertrand.verdicts.best_response import in_symmetric_form, is_positive_definite
+from jaxbertrand.verdicts.scan import Screen
+
+_STEPS = 150
+
+
+def examine(
+    game: PricingGame,
+    prices: Float[Array, "... J"],
+    wanted: Bool[Array, "... J"],
+    players: Int[Array, " n"],
+) -> tuple[Float[Array, "... J"], Float[Array, "... J"], Bool[Array, "... J"]]:
+    """By product, its player's best prices, its gain, and whether its payoff is concave here.
+
+    A gain in several markets is shared among them as the player's payoff is.
+    """
+    x, rtol = game.at_prices(prices), default_rtol(prices.dtype)
+    point, screen = game.at(x), _screen(game, prices)
+    # This is minus the Hessian in the players' own choices, but for a positive scale on each side.
+    curvature, moved = dense_jacobian(lambda x: jnp.stack(game.choices(x)), x).swapaxes(0, 1)
+    curvature = in_symmetric_form(jnp.linalg.solve(moved.T, curvature.T).T)
+    wanted = game.largest(wanted.astype(x.dtype)) > 0
+
+    def respond(left: Bool[Array, " n"], found: tuple[Array, ...]) -> tuple[Array, ...]:
+        own = players == players[left.argmax()]
+        rows = game.by_product(own) & game.market.available
+        deviating = game.deviating(own, point)
+
+        def payoffs(x: Float[Array, " n"]) -> Float[Array, "..."]:
+            return game.each(_payoff, rows, game.unknowns(x).prices)
+
+        def phase(x: Float[Array, " n"], free: Array) -> tuple[Array, tuple[Array, Array]]:
+            run = climb(deviating.holding(own & ~free, x), game.by_product(x), rtol, _STEPS)
+            x, settled = run.evaluation.x, run.has(Code.CONVERGED)
+            return x, (
+                x,
+                jnp.where(settled, jnp.nan_to_num(payoffs(x).sum(), nan=-np.inf), -np.inf),
+            )
+
+        def ascend(start: Float[Array, " n"]) -> tuple[Array, Array]:
+            start = game.project(jnp.where(own, start, x))
+            return jax.lax.scan(phase, start, jnp.array([False, True, False]))[1]
+
+        reached, values = jax.lax.map(ascend, screen.starts(x, x, own))
+        now = payoffs(x)
+        part = ratio(jnp.abs(now), jnp.abs(now).sum()) + (jnp.abs(now).sum() == 0) / now.size
+        results = (
+            game.by_product(reached.reshape(-1, x.size)[values.argmax()]),
+            ((values.max() - now.sum()) * part)[..., None],
+            is_positive_definite(curvature, own & point.free),
+        )
+        return left & ~own, tuple(
+            jnp.where(rows, *pair) for pair in zip(results, found, strict=True)
+        )
+
+    unexamined = prices, jnp.zeros_like(prices), jnp.ones(prices.shape, bool)
+    return jax.lax.while_loop(lambda s: s[0].any(), lambda s: respond(*s), (wanted, unexamined))[1]
+
+
+def _payoff(market: Market, own: Bool[Array, " J"], prices: Float[Array, " J"]) -> Float[Array, ""]:
+    weights = weights_of_setters(market, own[None])[0] * own_weights(market)[own.argmax()]
+    return jnp.sum(weights * Bertrand(market).profits(prices, *sales(market, prices)))
+
+
+def _screen(game: PricingGame, prices: Float[Array, "... J"]) -> Screen:
+    """What each price would do alone under Bertrand competition, as a source of starts."""
+    found = game.each(lambda m, p: Screen.of(m, Bertrand(m).at(p)), prices)
+    peaked = (found.gains > -np.inf).astype(prices.dtype)
+    moves = ratio(game.vector(peaked * found.moves), game.vector(peaked))
+    return jax.tree.map(game.vector, found)._replace(
+        moves=moves, gains=game.largest(found.gains, -np.inf), most=game.largest(found.most)
+    )
