@@ -164,7 +164,7 @@ class LeastSquares(NamedTuple):
             return -matmul(step, 2 * gradient + matmul(curvature, step))
 
         there = self.evaluate(x, here, active)
-        _, new_residual, new_jacobian, _ = linear = self._linearise(there)
+        _, new_residual, new_jacobian, rounding = linear = self._linearise(there)
         updated = _secant_update(
             secant,
             step,
@@ -176,7 +176,7 @@ class LeastSquares(NamedTuple):
         # Next to the minimum the gain is lost in rounding, but the gradient still tells.
         gross = matmul(xp.abs(self.transform), xp.abs(there.values))
         noise = 1000 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
-        noise = noise * xp.sqrt(xp.where(begun, best.objective, 0))
+        noise = xp.maximum(noise, rounding) * xp.sqrt(xp.where(begun, best.objective, 0))
         unclear = (xp.abs(gain) <= noise) & (predicted <= noise)
         accepted = ~begun | xp.where(unclear, steepness < best.gradient, gain > 0)
         agreement = xp.where(

@@ -193,7 +193,9 @@ def test_other_conduct_is_simulated_and_estimated(conduct, tmp_path):
     tiny = {"xi_variance": 1e-12, "omega_variance": 1e-12, "correlation": 0}
     data = jb.simulate(model, **truth, key=KEY, **tiny, **conduct)
     options = {"beta": {"prices": -1.3}, "steps": 1, "clusters": "zone"}
-    found = jb.estimate(data, [[0.7]], **options, **conduct)
+    with quietly():  # The instruments are weak, which so little noise makes harmless.
+        found = jb.estimate(data, [[0.7]], **options, **conduct)
+    assert found.converged
     close(np.r_[found.beta, found.gamma, found.sigma[0]], [1, -1, 1, 0.5, 0.8, 1], 1e-3)
     jb.save(found, tmp_path / "found.jb")
     close(jb.load(tmp_path / "found.jb").panel.costs, data.products.true_costs, 1e-3)

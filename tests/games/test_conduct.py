@@ -98,7 +98,7 @@ def test_markets_that_no_group_joins_fail_apart():
     broken = panel.replace(costs=np.where(np.arange(12) // 3 == 2, np.nan, panel.costs))
     with pytest.warns(jb.JaxBertrandWarning, match="1 of 4 markets failed: 2"):
         solution = broken.solve()
-    close(np.reshape(solution.prices, (4, 3))[[0, 1, 3]], [BASE_PRICES] * 3)
+    close(np.asarray(solution.prices).reshape(4, 3)[[0, 1, 3]], [BASE_PRICES] * 3)
     broken = panel.replace(costs=np.where(np.arange(12) < 3, np.nan, panel.costs))
     with quietly():
         assert broken.solve().converged.tolist() == [False, False, True, True]
