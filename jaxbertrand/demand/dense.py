@@ -17,6 +17,8 @@ from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.support.inputs import array_module
 
+_ALL = slice(None)
+
 
 class Logit(NamedTuple):
     inside: Float[Any, "... J S"]
@@ -100,11 +102,14 @@ class Derivatives:
 
     @functools.cached_property
     def gamma(self) -> Float[Any, "J J"]:
+        return self.part_of_gamma(_ALL, _ALL)
+
+    def part_of_gamma(self, rows: Any, columns: Any) -> Float[Any, "m n"]:
         # `slope` holds D / (1 − ρ) for its own product, and Γ[k, l] needs the ρ of k's nest.
         kept: Any = 1
         if self.nests is not None:
             kept -= self.nests.levels[0].rho[self.nests.levels[0].index][:, None]
-        return self._diverted(self.weighted / kept, self.choices.slope * kept)
+        return self._diverted(self.weighted / kept, self.choices.slope * kept, rows, columns)
 
     @functools.cached_property
     def gamma_transposed(self) -> Float[Any, "J J"]:
@@ -130,15 +135,18 @@ class Derivatives:
             total += jax.vmap(nearby, 1, 1)(values)
         return total
 
-    def _diverted(self, left: Float[Any, "J S"], right: Any) -> Float[Any, "J J"]:
+    def _diverted(
+        self, left: Float[Any, "J S"], right: Any, rows: Any = _ALL, columns: Any = _ALL
+    ) -> Float[Any, "m n"]:
         """Σ left[k] right[l] times the chance that a consumer who reconsiders k picks l."""
-        chosen, within = right * self.choices.probabilities, self.choices.within_nest
+        chosen, within = (right * self.choices.probabilities)[columns], self.choices.within_nest
         if within is None or self.nests is None:
-            return matmul(left, chosen.T)
-        total = matmul(left * within.leaving, chosen.T)
+            return matmul(left[rows], chosen.T)
+        total = matmul((left * within.leaving)[rows], chosen.T)
         for nests, level in zip(self.nests.levels, within.levels, strict=True):
-            nearby = matmul(left * level.weight, (right * level.conditional).T)
-            total += self._xp.where(nests.index[:, None] == nests.index[None], nearby, 0)
+            nearby = matmul((left * level.weight)[rows], (right * level.conditional)[columns].T)
+            together = nests.index[rows][:, None] == nests.index[columns][None]
+            total += self._xp.where(together, nearby, 0)
         return total
 
 

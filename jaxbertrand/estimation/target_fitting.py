@@ -4,6 +4,7 @@ This runs once on a few concrete numbers, so it is dense NumPy and compiles noth
 """
 
 import dataclasses
+import functools
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -20,21 +21,29 @@ MOST_RHO = 0.99
 LEAST_SHARE = 1e-6
 SHARED = 3
 """The number of values that all markets share: α, ρ and the subnests' ρ."""
-_STEP = 1e-6
+_STEP, _BLOCK = 1e-6, 64
 
 Rho = tuple[float, float]
 """That of the nests and that of the subnests."""
 
 
-class Prediction(NamedTuple):
-    """The mean utilities that reproduce the shares, and the model's value of every target.
+class Targets(NamedTuple):
+    """`values` are the margins of `products`, the diversions of `pairs`, and any elasticity."""
 
-    The gradient of profit in the prices is `slopes` times the margins, plus `quantities`.
+    products: Int[np.ndarray, " m"]
+    pairs: Int[np.ndarray, "n 2"]
+    values: Float[np.ndarray, " M"]
+
+
+class Prediction(NamedTuple):
+    """The mean utilities that reproduce the shares, and the model's value of each given target.
+
+    If prices are shared, the gradient of profit is `slopes` times the margins, plus `quantities`.
     """
 
     delta: Float[np.ndarray, " J"]
-    values: Float[np.ndarray, " J+J*J+1"]
-    slopes: Float[np.ndarray, "J J"]
+    values: Float[np.ndarray, " M"]
+    slopes: Float[np.ndarray, "J J"] | None
     quantities: Float[np.ndarray, " J"]
 
 
@@ -48,7 +57,7 @@ class Observed:
         tastes: each draw's utility of each product, less the mean and apart from price.
         sensitivity: each draw's price coefficient over the mean one.
         diversions: [j, k] is from j to k, and [j, j] from j to the outside good.
-        outside_share: NaN if it is to be found.
+        outside_share: NaN if it is to be found, and 0 if there is no outside good.
         spending: whether shares are of spending, and price enters utility as a log.
         small: the products that are many small firms.
         cournot: whether firms choose quantities.
@@ -75,9 +84,24 @@ class Observed:
     size: float = 1.0
     inside: bool = False
 
-    @property
-    def targets(self) -> Float[np.ndarray, " J+J*J+1"]:
-        return np.concatenate([self.margins, self.diversions.ravel(), [self.elasticity]])
+    @functools.cached_property
+    def targets(self) -> "Targets":
+        products, pairs = np.flatnonzero(self.margins > 0), np.argwhere(self.diversions > 0)
+        elasticity = [self.elasticity] * (not np.isnan(self.elasticity))
+        values = [self.margins[products], self.diversions[tuple(pairs.T)], elasticity]
+        return Targets(products, pairs, np.concatenate(values))
+
+    @functools.cached_property
+    def _blocks(self) -> list[Int[np.ndarray, " n"]]:
+        """Sets of products whose markups follow from their own slopes, and cover the targets."""
+        from scipy.sparse.csgraph import connected_components
+
+        if self.cournot or self.prices.size <= _BLOCK:
+            return [np.arange(self.prices.size)]
+        owner = connected_components(self.ownership != 0, directed=False)[1]
+        needed = np.isin(owner, owner[self.targets.products])
+        block = (np.cumsum(np.bincount(owner, needed)) // _BLOCK)[owner]
+        return [np.flatnonzero(needed & (block == k)) for k in np.unique(block[needed])]
 
     @property
     def paid(self) -> Float[np.ndarray, " J"]:
@@ -88,55 +112,77 @@ class Observed:
         """As if the market shared no price."""
         shares = self.shares * (1 - outside_share)
         spread = self.tastes - alpha * np.outer(self.sensitivity - 1, self.paid)
-        delta = self._invert(shares, spread, rho)
-        weighted, slopes = self._respond(delta + spread, rho, self.weights * self.sensitivity)
+        outside = np.full(len(spread), 0.0 if outside_share else -np.inf)
+        delta = self._invert(shares, spread, rho, outside)
+        found = self._respond(delta + spread, rho, outside, self.weights * self.sensitivity)
         # A firm with no share has the slope λ, as it takes nothing from its own products.
-        slopes, own = -alpha * slopes, -alpha * weighted / (1 - rho[1])
-        if self.spending:  # From here on, these are quantities and their slopes.
-            slopes = (slopes - np.diag(shares)) / np.outer(self.prices, self.prices)
-            own, shares = (own - shares) / self.prices**2, shares / self.prices
-        markups = (cournot.dense_eta if self.cournot else dense_eta)(slopes, self.ownership, shares)
-        markups = np.where(self.small, -shares / own, markups)
-        diversions = -slopes.T / np.diag(slopes)[:, None]
-        np.fill_diagonal(diversions, -diversions.sum(axis=1))
-        elasticity = slopes.sum(axis=0) @ self.prices / shares.sum()
-        values = np.concatenate([markups / self.prices, diversions.ravel(), [elasticity]])
-        size = self.size / (1 - outside_share) if self.inside else self.size
-        gradient = np.where(self.small[:, None], np.diag(own), self.ownership * slopes.T)
-        return Prediction(delta, values, size * gradient, size * shares)
+        each = self.prices if self.spending else np.ones_like(shares)
+        own, sold = (-alpha * found.lambda_ - shares * self.spending) / each**2, shares / each
+
+        def slopes(rows: Any, columns: Any) -> Float[np.ndarray, "m n"]:
+            """Those of quantities in prices."""
+            cross = alpha * found.part_of_gamma(rows, columns) / np.outer(each[rows], each[columns])
+            return cross + np.where(rows[:, None] == columns, own[columns], 0)
+
+        markups, every = np.full_like(shares, np.nan), np.arange(shares.size)
+        eta = cournot.dense_eta if self.cournot else dense_eta
+        for rows in self._blocks:
+            markups[rows] = eta(slopes(rows, rows), self.ownership[np.ix_(rows, rows)], sold[rows])
+        products, pairs, given = self.targets
+        margins = (np.where(self.small, -sold / own, markups) / self.prices)[products]
+
+        sources, source = np.unique(pairs[:, 0], return_inverse=True)
+        diversions = -(moved := slopes(every, sources)) / moved[sources, np.arange(sources.size)]
+        diversions[sources, np.arange(sources.size)] = -diversions.sum(axis=0)
+        leaving = -alpha * found.weighted @ np.exp(outside - found.choices.log_sum)
+        response = np.sum((leaving - shares) / each if self.spending else leaving * self.prices)
+        values = [margins, diversions[pairs[:, 1], source], [response / sold.sum()]]
+
+        size, gradient = self.size / (1 - outside_share) if self.inside else self.size, None
+        if self.groups is not None:
+            weighted = self.ownership * slopes(every, every).T
+            gradient = size * np.where(self.small[:, None], np.diag(own), weighted)
+        return Prediction(delta, np.concatenate(values)[: given.size], gradient, size * sold)
 
     def _respond(
-        self, utility: Float[np.ndarray, "S J"], rho: Rho, weights: Float[np.ndarray, " S"]
-    ) -> tuple[Float[np.ndarray, " J"], Float[np.ndarray, "J J"]]:
+        self,
+        utility: Float[np.ndarray, "S J"],
+        rho: Rho,
+        outside: Float[np.ndarray, " S"],
+        weights: Float[np.ndarray, " S"],
+    ) -> dense.Derivatives:
         """Weighted sums of choice probabilities, and their slopes in each product's utility."""
         nests = None
         if any(rho):
             inner = Nests(self.subnests, np.full(self.subnests.max() + 1, rho[1]))  # type: ignore[arg-type]
             nests = Nests(self.nests, np.full(self.nests.max() + 1, rho[0]), inner)  # type: ignore[arg-type]
-        choices = dense.choices(utility.T, np.zeros(len(utility)), np.ones((1, 1)), nests)
-        found = dense.Derivatives(choices, weights, nests)
-        return found.shares, found.jacobian
+        choices = dense.choices(utility.T, outside, np.ones((1, 1)), nests)
+        return dense.Derivatives(choices, weights, nests)
 
     def _invert(
-        self, shares: Float[np.ndarray, " J"], spread: Float[np.ndarray, "S J"], rho: Rho
+        self,
+        shares: Float[np.ndarray, " J"],
+        spread: Float[np.ndarray, "S J"],
+        rho: Rho,
+        outside: Float[np.ndarray, " S"],
     ) -> Float[np.ndarray, " J"]:
         """Berry's formula if all draws are alike, and otherwise damped Newton steps from it."""
         nest, subnest = (np.bincount(g, shares)[g] for g in (self.nests, self.subnests))
-        delta = np.log(shares / (1 - shares.sum()))
+        delta = np.log(shares / (1 - shares.sum() if outside[0] == 0 else 1))
         delta -= rho[1] * np.log(shares / subnest) + rho[0] * np.log(subnest / nest)
         if len(self.weights) == 1:
             return delta
         for _ in range(200):
-            found, slopes = self._respond(delta + spread, rho, self.weights)
-            gap = np.log(shares / found)
+            found = self._respond(delta + spread, rho, outside, self.weights)
+            gap = np.log(shares / found.shares)
             if not np.isfinite(gap).all():
                 break
             if np.abs(gap).max() < 1e-13:
                 return delta
-            step = np.linalg.lstsq(slopes / found[:, None], gap)[0]
+            step = np.linalg.lstsq(found.jacobian / found.shares[:, None], gap, 1e-13)[0]
             for length in 0.5 ** np.arange(12) * min(1, 5 / np.abs(step).max()):
-                trial = self._respond(delta + length * step + spread, rho, self.weights)[0]
-                if np.sum(np.log(shares / trial) ** 2) < np.sum(gap**2):
+                trial = self._respond(delta + length * step + spread, rho, outside, self.weights)
+                if np.sum(np.log(shares / trial.shares) ** 2) < np.sum(gap**2):
                     delta = delta + length * step
                     break
             else:
@@ -152,11 +198,13 @@ def predict(markets: Sequence[Observed], alpha: float, rho: Rho, outside: Any) -
     count = max(map(np.max, groups)) + 1
     slopes, quantities = np.zeros((count, count)), np.zeros(count)
     for codes, part in zip(groups, found, strict=True):
+        assert part.slopes is not None
         np.add.at(slopes, (codes[:, None], codes[None]), part.slopes)
         np.add.at(quantities, codes, part.quantities)
     markups = np.linalg.solve(slopes, -quantities)
     for market, codes, part in zip(markets, groups, found, strict=True):
-        part.values[: codes.size] = markups[codes] / market.prices
+        products = market.targets.products
+        part.values[: products.size] = (markups[codes] / market.prices)[products]
     return found
 
 
@@ -177,11 +225,13 @@ class Estimate(NamedTuple):
     sway: Float[np.ndarray, " 3+T"]
 
 
-def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
+def fit_targets(
+    markets: Sequence[Observed], rho: Rho, near: Float[np.ndarray, " 3+T"] | None = None
+) -> Estimate | None:
     """Minimise the squared logs of model over target, from several starts. A NaN in `rho` is free.
 
     A subnests' ρ of 0 stands for that of the nests. The result is None if no start gives margins of
-    the targets' sign.
+    the targets' sign. With values that are `near`, they are the only start.
     """
     from scipy.optimize import least_squares
 
@@ -196,7 +246,9 @@ def fit_targets(markets: Sequence[Observed], rho: Rho) -> Estimate | None:
             least_squares(
                 problem.gaps, start, problem.slopes, (low, high), max_nfev=2000, **tolerances
             )
-            for start in problem.starts()
+            for start in (
+                problem.starts() if near is None else [np.clip(problem.of(near), low, high)]
+            )
             if np.isfinite(problem.gaps(start)).all()
         ]
     if not fits:
@@ -228,7 +280,7 @@ class _Gaps:
 
     def __init__(self, markets: Sequence[Observed], known: Float[np.ndarray, " 3+T"]) -> None:
         self.markets, self.known, self.free = markets, known, np.isnan(known)
-        self.given = [np.flatnonzero(~np.isnan(market.targets)) for market in markets]
+        self.given = [market.targets.values for market in markets]
         self.shared = markets[0].groups is not None
         self.needed = [t for t, given in enumerate(self.given) if given.size or self.shared]
         self.market = np.repeat(np.arange(len(markets)), list(map(len, self.given)))
@@ -241,6 +293,11 @@ class _Gaps:
         )
         return values
 
+    def of(self, values: Float[np.ndarray, " 3+T"]) -> Float[np.ndarray, " K"]:
+        """The unknowns that give these `values`."""
+        alpha, rho, inner, *outside = values
+        return np.array([np.log(alpha), rho, (inner - rho) / (1 - rho), *outside])[self.free]
+
     def gaps(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, " M"]:
         alpha, rho, inner, *outside = self.values(unknowns)
         try:
@@ -248,12 +305,7 @@ class _Gaps:
             found = predict(markets, alpha, (rho, inner), np.array(outside)[self.needed])
         except np.linalg.LinAlgError:
             return np.full(self.market.size, np.nan)
-        pairs = zip(self.needed, markets, found, strict=True)
-        return np.log(
-            np.concatenate(
-                [p.values[self.given[t]] / m.targets[self.given[t]] for t, m, p in pairs]
-            )
-        )
+        return np.log(np.concatenate([p.values for p in found]) / np.concatenate(self.given))
 
     def slopes(self, unknowns: Float[np.ndarray, " K"]) -> Float[np.ndarray, "M K"]:
         """Central differences. All outside shares move at once, if each acts on one market."""

@@ -19,7 +19,7 @@ from jaxbertrand.estimator.guesses import Guess
 from jaxbertrand.estimator.optimal import Fitted, with_optimal_instruments
 from jaxbertrand.estimator.unknowns import BLOCKS, Vector, pick, true_values
 from jaxbertrand.panels.assembly import assemble
-from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import Specification
@@ -224,9 +224,20 @@ class Estimates(Printable, eqx.Module):
         self._check_usable("panel")
         with inputs.collect_warnings() as notes:
             panel = self._panel_at(self.values)
-        return dataclasses.replace(
-            panel, record=Record(tuple(dict.fromkeys((*self.notes, *notes))))
-        )
+        record = Record(tuple(dict.fromkeys((*self.notes, *notes))))
+        if inputs.is_concrete(self.values):
+            estimated = zip(self._origin.vector.names, np.asarray(self.values), strict=True)
+            rows = [(name, "estimated", value) for name, value in estimated]
+            data = [
+                ("Prices", "given", self._model.prices),
+                ("Shares", "given", self._model.shares),
+            ]
+            record = dataclasses.replace(
+                record,
+                inputs=input_columns(data + rows),
+                uncertainty=Uncertainty(panel.markets, interval=self.interval),
+            )
+        return dataclasses.replace(panel, record=record)
 
     def optimal_instruments(self, expected_prices: Any = None) -> Specification:
         """The specification with the approximate optimal instruments as its excluded ones.

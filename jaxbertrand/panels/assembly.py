@@ -19,7 +19,7 @@ from jaxbertrand.measures.cost_recovery import (
     warn_about_costs,
 )
 from jaxbertrand.panels.contents import namer
-from jaxbertrand.panels.model import Model, Parameters, Source
+from jaxbertrand.panels.model import Model, Parameters, Source, everyone_buys
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
@@ -106,3 +106,17 @@ def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
     utility = inputs.array_module(failed, utility).where(failed[:, None, None], np.nan, utility)
     markets = eqx.tree_at(lambda m: m.demand.utility, panel.markets, inputs.to_device(utility))
     return dataclasses.replace(panel, markets=with_owners(markets, panel.markets.owners))
+
+
+def without_outside_good(panel: Panel) -> Panel:
+    """`panel` if everyone buys one of its products, with the costs that its prices then imply."""
+    source = panel.source
+    assert source is not None
+    panel = dataclasses.replace(
+        panel, markets=panel.markets.replace(demand=everyone_buys(panel.markets.demand))
+    )
+    panel = _with_implied_costs(panel, np.zeros(len(panel.market_ids), bool), None)
+    model = dataclasses.replace(source.model, outside_good=False)
+    return dataclasses.replace(
+        panel, source=Source(model, source.parameters, {"costs": panel.costs})
+    )

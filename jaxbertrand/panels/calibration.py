@@ -1,5 +1,6 @@
 """Demand from a sheet of prices, shares and a few margins, with no estimates."""
 
+import copy
 import dataclasses
 import os
 import re
@@ -10,12 +11,14 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho, predict
+from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
 from jaxbertrand.market.conduct import Conduct
-from jaxbertrand.panels.contents import Record
-from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO, best_fit, tabulate_fit
+from jaxbertrand.panels.calibrated import Template, by_label, in_row_order
+from jaxbertrand.panels.contents import Record, Uncertainty
+from jaxbertrand.panels.goodness import RHO, SUBNEST_RHO
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import from_tables
+from jaxbertrand.panels.variants import given_and_fitted, variants
 from jaxbertrand.support import inputs, memory
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import as_list, rank
@@ -97,6 +100,7 @@ def calibrate(
     conduct: str = "bertrand",
     ownership: Any = None,
     price_groups: Any = None,
+    costs: Mapping[Any, float] | None = None,
 ) -> Calibration:
     """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
 
@@ -111,6 +115,7 @@ def calibrate(
         market_elasticity: that of total inside quantity when all prices rise in proportion. It may
             be a mapping from some of the markets.
         outside_share: the part of the market that buys none of the products, or such a mapping.
+            With 0 there is no outside good.
         diversions: `{(from, to): ratio}` by product_ids, where `to` may be "outside" and a market
             may come first. Or a matrix as from `diversion_ratios`, blank where it is unknown.
         margins: `{product: margin}` or `{(market, product): margin}`, in place of the table's.
@@ -129,6 +134,7 @@ def calibrate(
         keep: rows that look like totals and are not.
         leave_out: rows that are no products.
         conduct, ownership, price_groups: how firms compete in the baseline, as in `from_tables`.
+        costs: marginal costs as targets, keyed like `margins`. A column costs does the same.
 
     Examples:
         >>> calibration = jb.calibrate(jb.example_sheet())
@@ -136,7 +142,7 @@ def calibrate(
         [0.4 0.4]
     """
     inputs.check_switch("spending", spending)
-    price_term = "log(prices)" if spending else "prices"
+    policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
     with inputs.collect_warnings() as notes:
         sheet = _products_only(products, columns or {}, keep, leave_out, small_firms)
         sheet = with_small_firms(
@@ -155,48 +161,36 @@ def calibrate(
             *targets.read_market_shares(table, layout, sales, outside_share, rest),
             market_elasticity,
             diversions,
-            margins,
+            (margins, costs),
             spending,
         )
-        policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
+        sheet, table = sheet.without("costs"), table.without("costs")
         markets = _competing(markets, table, layout, sales, policies)
-        values = best_fit(markets, _known_rho(rho, subnest_rho, table), layout).values
-        (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
-        subnest_rho = inner if table.has("subnesting_ids") else None
-        deltas, predictions, *_ = zip(
-            *predict(markets, alpha, (nesting, inner), outside), strict=True
+        known = _known_rho(rho, subnest_rho, table)
+        # A report builds it again at other inputs, by when the user may have edited the table.
+        template = Template(
+            *copy.deepcopy((sheet.native, dict(sheet.renames), policies)),
+            layout,
+            tastes,
+            (table.has("nesting_ids"), table.has("subnesting_ids")),
+            _sizes(table, layout, sales),
+            sales.amounts is not None,
         )
-        if not np.isfinite(delta := _in_row_order(deltas, layout)).all():
-            raise refusal(
-                "No mean utilities reproduce the shares. Try a smaller ", Argument("spread"), "."
-            )
-        fit = tabulate_fit(markets, predictions, layout)
-        small = _in_row_order([market.small for market in markets], layout)
-        panel = from_tables(
-            sheet.native,
-            linear=[price_term],
-            beta=np.array([-alpha]),
-            rho=nesting if table.has("nesting_ids") else None,
-            delta=delta,
-            columns=sheet.renames,
-            size=_sizes(table, layout, sales, outside),
-            small_firms=small if small.any() else None,
-            subnest_rho=subnest_rho,
-            spending=spending,
-            **tastes.arguments(alpha, price_term),
-            **policies,
-        )
-    shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
-    panel = dataclasses.replace(panel, record=Record(tuple(notes), fit))
+        panel, values, fit = template.fit(markets, known)
+    file = os.fspath(products) if isinstance(products, str | os.PathLike) else ""
+    uncertainty = Uncertainty(panel.markets, list(variants(template, markets, known, values)))
+    given = given_and_fitted(template, markets, known, values, spread)
+    record = Record(tuple(notes), fit, given, file, "", uncertainty)
+    (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
     return Calibration(
-        _with_shares(panel, _in_row_order(shares, layout)),
+        dataclasses.replace(panel, record=record),
         alpha,
         nesting,
         outside.item() if outside.size == 1 else outside,
         write_table(fit, layout.backend),
         tuple(notes),
         fit,
-        subnest_rho,
+        inner if table.has("subnesting_ids") else None,
     )
 
 
@@ -214,36 +208,22 @@ def _products_only(
     return without_totals(table, keep, leave_out)
 
 
-def _in_row_order(by_market: Sequence[np.ndarray], layout: Layout) -> Float[np.ndarray, " N"]:
-    return np.concatenate(by_market)[np.argsort(layout.products.rows[layout.products.filled])]
-
-
-def _sizes(table: Table, layout: Layout, sales: Sales, outside: Float[np.ndarray, " T"]) -> Any:
+def _sizes(table: Table, layout: Layout, sales: Sales) -> Float[np.ndarray, " T"] | None:
+    """Each market's sales if the table has amounts, and otherwise its size if that is given."""
     if sales.amounts is not None:
-        sizes = np.bincount(layout.products.market, sales.amounts) / (1 - outside)
-    elif table.has("market_size"):
-        sizes = read_sizes(table, layout)
-    else:
-        return None
-    return dict(zip(layout.market_ids.tolist(), sizes, strict=True))
+        return np.bincount(layout.products.market, sales.amounts)
+    return read_sizes(table, layout) if table.has("market_size") else None
 
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
-    for title in table.unused(("margins", "nesting_ids", "subnesting_ids", *terms)):
+    for title in table.unused(("margins", "costs", "nesting_ids", "subnesting_ids", *terms)):
         if re.search(_SEEMS_TO_MATTER, title.casefold()):
             inputs.warn(
                 Argument("products"),
-                f" has a column {title!r}, which is not used. Name margins or nests as in ",
+                f" has a column {title!r}, which is not used. Name margins, costs or nests as in ",
                 Argument("columns", {"margins": "HEADER"}),
                 ", and pass other targets as arguments.",
             )
-
-
-def _with_shares(panel: Panel, shares: Float[np.ndarray, " N"]) -> Panel:
-    """`panel`, whose data are the shares of the whole market and not the table's inside ones."""
-    assert panel.source is not None
-    model = dataclasses.replace(panel.source.model, shares=shares)
-    return dataclasses.replace(panel, source=dataclasses.replace(panel.source, model=model))
 
 
 def _known_rho(rho: float | None, subnest_rho: float | None, table: Table) -> Rho:
@@ -271,14 +251,14 @@ def _competing(
     markets: list[Observed], table: Table, layout: Layout, sales: Sales, policies: dict[str, Any]
 ) -> list[Observed]:
     """`markets` under the baseline's `policies`, which a panel with any demand can check."""
-    small = _in_row_order([market.small for market in markets], layout)
+    small = in_row_order([market.small for market in markets], layout)
     given = policies | {"small_firms": small if small.any() else None}
     if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
         "price_groups"
     ):
         cournot = Conduct.parse(policies["conduct"]) == "cournot"
         return [dataclasses.replace(market, cournot=cournot) for market in markets]
-    sizes = _sizes(table, layout, sales, np.zeros(len(markets)))
+    sizes = by_label(_sizes(table, layout, sales), layout)
     known = {"delta": 0, "costs": 0, "size": sizes, "rho": 0 if table.has("nesting_ids") else None}
     known["subnest_rho"] = 0 if table.has("subnesting_ids") else None
     panel = from_tables(
@@ -314,7 +294,7 @@ def _observe(
     outside: Float[np.ndarray, " T"],
     elasticity: Any,
     diversions: Any,
-    margins: Any,
+    margins_and_costs: tuple[Any, Any],
     spending: bool,
 ) -> list[Observed]:
     groups = layout.products
@@ -322,7 +302,7 @@ def _observe(
         "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
     )
     prices = table.positive("prices", "as a margin needs").astype(float)
-    margins = targets.read_margins(table, layout, margins)
+    margins = targets.read_margins(table, layout, prices, *margins_and_costs)
     diversions = targets.read_diversions(diversions, layout)
     elasticity = targets.read_elasticities(elasticity, layout)
     firms, ownership = table.labels("firm_ids")[1], reading.read_ownership(table, layout)

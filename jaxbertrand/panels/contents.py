@@ -1,7 +1,8 @@
 """What a panel holds. The files that build and edit panels need no more of one than this."""
 
 import dataclasses
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,16 +17,59 @@ from jaxbertrand.support import inputs
 from jaxbertrand.tables.layout import Layout
 
 
+class Variant(NamedTuple):
+    """A calibration with one `input` at another `value`. `build` gives its panel."""
+
+    input: str
+    value: float
+    build: Callable[[], Any]
+
+
+class Uncertainty(NamedTuple):
+    """The `markets` as they were fitted, with other calibrations or `Estimates.interval`."""
+
+    markets: Market
+    variants: Sequence[Variant] = ()
+    interval: Callable[[Callable[[Any], Any]], Any] | None = None
+
+
+def input_columns(rows: Iterable[tuple[str, str, Any]]) -> dict[str, np.ndarray]:
+    """A table from each input's name, origin and values. One that is NaN throughout has no row."""
+    known = [(name, origin, np.asarray(values, float)) for name, origin, values in rows]
+    known = [row for row in known if not np.isnan(row[2]).all()]
+    names, origins, values = ([row[k] for row in known] for k in range(3))
+    return {
+        "input": np.array(names, object),
+        "origin": np.array(origins, object),
+        "count": np.array([np.sum(~np.isnan(v)) for v in values], int),
+        "lowest": np.array(list(map(np.nanmin, values))),
+        "highest": np.array(list(map(np.nanmax, values))),
+    }
+
+
 @jax.tree_util.register_pytree_node_class
 @dataclasses.dataclass(frozen=True, eq=False)
 class Record:
-    """What a report should say of how a panel was built: the warnings, and a calibration's fit.
+    """What a report should say of how a panel was built.
 
     It stays behind when JAX flattens a panel, so that it causes no recompilation.
+
+    Attributes:
+        notes, fit: the warnings, and a calibration's targets beside the model's values.
+        inputs: a table of what was given and what was fitted, as from `input_columns`.
+        file, command: the sheet that was read, and the command line that read it.
     """
 
     notes: tuple[str, ...] = ()
     fit: dict[str, np.ndarray] | None = None
+    inputs: dict[str, np.ndarray] | None = None
+    file: str = ""
+    command: str = ""
+    uncertainty: Uncertainty | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Functions are not pickled."""
+        return Record, (self.notes, self.fit, self.inputs, self.file, self.command)
 
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None

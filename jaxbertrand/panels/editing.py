@@ -82,11 +82,10 @@ def with_products(
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, found)
-    changes["price_groups"] = edit.price_groups(firms)
-    return edited, changes | {
-        "firms": firms,
-        "ownership": edit.ownership(firms, markets._ownership),
-    }
+    changes["price_groups"] = edit.price_groups(old.price_groups, model.price_groups, firms)
+    if (ownership := edit.ownership(firms, markets._ownership)) is not markets._ownership:
+        changes["ownership"] = ownership
+    return edited, changes | {"firms": firms}
 
 
 def _layout(table: Table, old: Layout) -> Layout:
@@ -180,6 +179,7 @@ class _Edit:
             nests=self._nests(old),
             subnests=self._subnests(old),
             observed=False,
+            price_groups=reading.read_price_groups(self.table),
         )
 
     def _nests(self, old: Model) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
@@ -221,15 +221,23 @@ class _Edit:
             )
         )
 
-    def price_groups(self, firms: np.ndarray) -> Any:
-        """The table's, or else the panel's. Each firm's part of a group is a group."""
+    def price_groups(self, was: Any, labels: Any, firms: np.ndarray) -> Any:
+        """The table's `labels`, or the panel's if it has none or they group the rows as they did.
+
+        Each firm's part of a group is a group.
+        """
         if "price_groups" in self.later:
             return None
-        if (labels := reading.read_price_groups(self.table)) is None:
-            if (labels := price_groups_by_row(self.panel, self.found)) is None:
+        current, known = price_groups_by_row(self.panel, self.found), self.found >= 0
+        if labels is None:
+            if (labels := current) is None:
                 return None
             self.refuse_entry("price_groups", "price_groups")
-        elif self.panel.markets.price_groups is None:
+        elif was is not None and _same_groups(was[self.found[known]], labels[known]):
+            if current is None:
+                return None
+            labels = _joined_by_entrants(current, labels, firms, known)
+        elif current is None:
             return labels
         groups = self.layout.products
         sold = PriceGroups.parse(groups.to_slots(labels), groups.rows.shape)
@@ -249,3 +257,19 @@ class _Edit:
                 "a new ownership too, or ownership=None."
             )
         return self.layout.products.to_rows(moved)
+
+
+def _same_groups(first: Int[np.ndarray, " n"], second: Int[np.ndarray, " n"]) -> bool:
+    pairs = np.unique(np.stack([first, second], axis=1), axis=0)
+    return len(pairs) == np.unique(first).size == np.unique(second).size
+
+
+def _joined_by_entrants(
+    groups: Int[np.ndarray, " N"], labels: np.ndarray, firms: np.ndarray, known: np.ndarray
+) -> Int[np.ndarray, " N"]:
+    """A new row joins the group of the first row that has its label and its firm."""
+    keys = list(zip(labels.tolist(), firms.tolist(), strict=True))
+    first: dict[Any, int] = {}
+    for row in np.argsort(~known, kind="stable"):
+        first.setdefault(keys[row], groups[row])
+    return np.where(known, groups, [first[key] for key in keys])

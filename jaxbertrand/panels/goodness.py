@@ -1,6 +1,7 @@
 """Whether the targets of a calibration determine demand, and how well it meets them."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -17,15 +18,15 @@ RHO, SUBNEST_RHO = Argument("rho"), Argument("subnest_rho")
 _ONE_MORE = Message("Give one more target, or ", RHO, " or ", OUTSIDE_SHARE, ".")
 
 
-def best_fit(markets: list[Observed], rho: Rho, layout: Layout) -> Estimate:
+def best_fit(markets: list[Observed], rho: Rho, layout: Layout, near: Any = None) -> Estimate:
     """The best fit, unless the targets leave it open."""
     if all(np.isnan(np.append(market.margins, market.elasticity)).all() for market in markets):
         raise refusal(
             "Nothing says how much consumers mind price. Give at least one margin in a column "
-            "'margins', or a ",
+            "'margins', or a cost, or a ",
             *(ELASTICITY, ". Diversions alone do not."),
         )
-    if (estimate := fit_targets(markets, rho)) is None:
+    if (estimate := fit_targets(markets, rho, near)) is None:
         raise ValueError("No demand gives positive margins here. Check the ownership and spread.")
     cures: list[str | Argument] = []
     if (open_markets := layout.market_ids[estimate.undetermined[SHARED:]]).size:
@@ -110,17 +111,14 @@ def tabulate_fit(
     """Each target beside the model's value, with a warning if any is far from it."""
     rows = []
     for t, (market, model) in enumerate(zip(markets, predictions, strict=True)):
-        count, given = len(market.prices), market.targets
+        products, pairs, given = market.targets
         names = layout.product_names[layout.products.rows[t]]
-        for place in np.flatnonzero(~np.isnan(given)):
-            j, k = divmod(place - count, count)
-            if j < 0:
-                label = f"margin of {names[k]}"
-            elif j < count:
-                label = f"diversion from {names[j]} to {targets.OUTSIDE if j == k else names[k]}"
-            else:
-                label = "market elasticity"
-            rows.append((t, label, given[place], model[place]))
+        titles = [f"margin of {names[k]}" for k in products]
+        titles += [
+            f"diversion from {names[j]} to {targets.OUTSIDE if j == k else names[k]}"
+            for j, k in pairs
+        ]
+        rows += zip([t] * given.size, [*titles, "market elasticity"], given, model, strict=False)
     places, labels, given, model = map(np.array, zip(*rows, strict=True))
     gaps = model / given - 1
     if np.abs(gaps[worst := np.abs(gaps).argmax()]) > _POOR_FIT:

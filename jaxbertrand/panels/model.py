@@ -80,6 +80,7 @@ class Model:
         prices, shares: the data, which may be traced. `shares` is None if there are none.
         observed: whether those are data, and not the starting point of a counterfactual.
         terms, renamed: how `linear` and `random` are read from a product table.
+        price_groups: codes for that table's column, by which to tell whether it was edited.
     """
 
     layout: Layout
@@ -97,6 +98,8 @@ class Model:
     observed: bool = True
     subnests: tuple[np.ndarray, Int[np.ndarray, " N"]] | None = None
     spending: bool = False
+    outside_good: bool = True
+    price_groups: Int[np.ndarray, " N"] | None = None
 
     @functools.cached_property
     def form(self) -> Any:
@@ -147,6 +150,7 @@ class Model:
         shape = (*self.agents.weights.shape, groups.rows.shape[1])
         check_dense("The utility of these tables", shape, dtype, alternative)
         demand = build_demand(self.kind, self.arrays(dtype), parameters, groups.to_slots(quality))
+        demand = demand if self.outside_good else everyone_buys(demand)
         alpha = demand.price.alpha  # type: ignore[attr-defined]
         if alpha.ndim == 3 and inputs.is_concrete(alpha):  # Padding alone may make it differ.
             alpha = np.asarray(alpha)
@@ -271,3 +275,9 @@ def _batch(
         is_leaf=lambda node: node is None,
     )
     return jax.tree.map(inputs.to_device, batch)
+
+
+def everyone_buys(demand: MixedLogit) -> MixedLogit:
+    """`demand` with no outside good."""
+    never = np.full(demand.outside.shape, -np.inf, demand.outside.dtype)
+    return eqx.tree_at(lambda d: d.outside, demand, inputs.to_device(never))

@@ -189,6 +189,7 @@ class Specification:
             columns or {},
             subnests=reading.read_subnests(table),
             spending=self._spending,
+            price_groups=reading.read_price_groups(table),
         )
         if traced:
             first = copy.copy(self)

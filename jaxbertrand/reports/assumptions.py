@@ -1,5 +1,7 @@
 """What a comparison assumes, and what it changes, in sentences."""
 
+import datetime
+import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,7 +12,7 @@ from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.policies import POLICIES
-from jaxbertrand.panels.contents import price_groups_by_row, small_rows
+from jaxbertrand.panels.contents import Record, input_columns, price_groups_by_row, small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, Outcome
 from jaxbertrand.support.display import listing
@@ -30,6 +32,36 @@ def assumption_columns(baseline: Panel, before: Outcome, after: Outcome) -> Colu
     rows = [*_baseline(baseline, before), *_changes(before.panel, after.panel)]
     topics, sentences = (np.array(column, object) for column in zip(*rows, strict=True))
     return {"topic": topics, "assumption": sentences}
+
+
+def provenance_columns(record: Record) -> Columns:
+    rows = {
+        "Source file": record.file or "None: the data were given in Python.",
+        "Date": datetime.date.today().isoformat(),
+        "Made by": f"jaxbertrand {sys.modules['jaxbertrand'].__version__}",
+        "Command": record.command or "None: it was made in Python, by jaxbertrand.compare.",
+    }
+    return {"topic": np.array(list(rows), object), "entry": np.array(list(rows.values()), object)}
+
+
+def given_columns(panel: Panel) -> Columns:
+    """The inputs of demand, and the costs."""
+    costs = "Marginal costs", "fitted to prices" if _costs_are_recovered(panel) else "given"
+    sold = panel.layout.products.to_rows(panel.markets.available)
+    rows = [(*costs, np.asarray(panel.costs)[sold])]
+    if panel.record.inputs is None:
+        alpha = getattr(panel.markets.demand.price, "alpha", np.nan)
+        rows.insert(0, ("Price coefficients, and the rest of demand", "given", alpha))
+    own = input_columns(rows)
+    return {
+        k: np.concatenate([(panel.record.inputs or {}).get(k, v[:0]), v]) for k, v in own.items()
+    }
+
+
+def _costs_are_recovered(panel: Panel) -> bool:
+    return panel.source is not None and np.array_equal(
+        panel.source.recovered.get("costs", np.nan), panel.costs, equal_nan=True
+    )
 
 
 def _span(values: Any, form: str = ".4g") -> str:
@@ -56,7 +88,8 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         yield "Supply", f"Those firms are retailers. Suppliers {rule}."
 
     kind = ("mixed " if draws > 1 else "") + ("logit" if demand.nests is None else "nested logit")
-    origin = "from the parameters given" if panel.record.fit is None else "calibrated"
+    origin = "from the parameters given" if panel.record.inputs is None else "estimated"
+    origin = origin if panel.record.fit is None else "calibrated"
     form = _FORMS.get(type(demand.price), type(demand.price).__name__)
     count = f" with {draws:,} kinds of consumer" if draws > 1 else ""
     yield "Demand", f"{kind.capitalize()}{count}, {origin}. Price enters utility as {form}."
@@ -71,7 +104,9 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         yield "Subnests", f"Their nesting parameter is {_span(demand.nests.inner.rho, '.3g')}."
     if demand.spending:
         yield "Shares", "They are shares of a fixed budget, which is the market's size."
-    if solved.solved.any():
+    if np.isneginf(demand.outside).all():
+        yield "Outside share", "There is no outside good: everyone buys one of the products."
+    elif solved.solved.any():
         inside = np.bincount(solved.panel.layout.products.market, solved.products["share"])
         outside = _span(1 - inside[solved.solved], ".1%")
         yield "Outside share", f"{outside} of the market buys none of the products."
@@ -80,9 +115,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     else:
         yield "Market size", f"{_span(markets.size, ',.0f')}, the outside good included."
 
-    recovered = panel.source is not None and np.array_equal(
-        panel.source.recovered.get("costs", np.nan), panel.costs, equal_nan=True
-    )
+    recovered = _costs_are_recovered(panel)
     origin = "those at which observed prices are an equilibrium" if recovered else "as given"
     curve = "are constant" if markets.cost_curve is None else "depend on quantity"
     yield "Costs", f"Marginal costs {curve}, and are {origin}. Fixed costs are left out."
@@ -135,6 +168,13 @@ def _products(panel: Panel, rows: np.ndarray) -> str:
     return listing(list(dict.fromkeys(panel.layout.product_names[rows].tolist())), 12)
 
 
+def _where(panel: Panel, rows: np.ndarray, among: np.ndarray) -> str:
+    """The markets of `rows`, unless their products are in no others `among` those that could be."""
+    named, rest = (set(panel.layout.product_names[r].tolist()) for r in (rows, among & ~rows))
+    markets = panel.market_ids[np.unique(panel.layout.products.market[rows])]
+    return f", in {listing(markets, 12)}" * bool(named & rest)
+
+
 def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
     groups = before.layout.products
     old, new = jax.device_get((before.markets, after.markets))
@@ -146,9 +186,10 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
         moves = list(zip(*([] if side is None else side.tolist() for side in labels), strict=True))
         for seller, buyer in dict.fromkeys(move for move in moves if move[0] != move[1]):
             rows = np.array([move == (seller, buyer) for move in moves])
+            where = _where(before, rows, np.array([move[0] == seller for move in moves]))
             yield (
                 f"Change of {title}",
-                f"{buyer} takes over from {seller}: {_products(before, rows)}.",
+                f"{buyer} takes over from {seller}: {_products(before, rows)}{where}.",
             )
     if before.supply is not None and after.supply is not None:
         for name in ("costs", "retailer_power"):
@@ -165,7 +206,8 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
             change = f"changes by {_span(second[rows] / first[rows] - 1, '+.1%')}"
         else:
             change = f"becomes {_span(second[rows])}"
-        yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}."
+        where = _where(before, rows, had & has)
+        yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}{where}."
     if (conduct := list(_conduct(after, " after"))) != list(_conduct(before, " after")):
         yield from conduct
     yield from _constraints(after, " after")

@@ -7,18 +7,22 @@ from jaxtyping import Float
 
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.consumers import other_consumers
-from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
+from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.assumptions import provenance_columns
 from jaxbertrand.reports.columns import COLUMNS
-from jaxbertrand.reports.exhibits import Case, Exhibits
+from jaxbertrand.reports.deal import with_deal
+from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import (
+    Case,
     Columns,
     Outcome,
     as_panel,
     concentration,
     flags_of,
     solve_panel,
+    surplus_change,
 )
 from jaxbertrand.reports.parties import (
     SIDES,
@@ -102,13 +106,17 @@ def compare(
         "markets": markets,
         "parties": by_party(products, layout.products.market, parties),
     }
+    for side, panel in zip(SIDES, panels, strict=True):
+        products[f"cost_{side}"] = np.asarray(panel.costs)
+    tables["provenance"] = provenance_columns(baseline.record)
     exhibits = Exhibits(
-        tables,
+        with_deal(tables),
         layout.backend,
         layout.index,
         baseline.layout.currency if currency is None else str(currency),
         bool(np.all(np.asarray(panels[0].markets.size) == 1)),
         Case(baseline, sides[0], sides[1], chosen),
+        spending=panels[0].markets.demand.spending,
     )
     return Report._of(exhibits, (*baseline.record.notes, *notes))
 
@@ -129,11 +137,7 @@ def _by_market(before: Outcome, after: Outcome, products: Columns, parties: set[
     markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
     markets["price_change"] = mean_by(market, products["price_change"], shares)
     markets |= _side_by_side(*(_surplus(side) | side.markets for side in (before, after)))
-    needed = compensating_variation(
-        before.panel.markets, before.slots, after.panel.markets, after.slots
-    )
-    markets["surplus_change"] = np.where(before.solved & after.solved, -np.asarray(needed), np.nan)
-    markets["surplus_change"] += 0.0  # No change is not a negative zero.
+    markets["surplus_change"] = surplus_change(before, after)
     stakes, places = holdings(products, market, "before")
     gained = stakes["profit_after"] - stakes["profit_before"]
     held = np.array([firm in parties for firm in stakes["firm_ids"].tolist()])

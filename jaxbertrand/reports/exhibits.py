@@ -1,42 +1,53 @@
 """The tables of a report. Those that take more than the solves are made when first asked for."""
 
+import contextlib
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
-from jaxtyping import Bool
 
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.assumptions import assumption_columns
-from jaxbertrand.reports.columns import Kind
-from jaxbertrand.reports.outcomes import Columns, Outcome
+from jaxbertrand.reports.assumptions import assumption_columns, given_columns
+from jaxbertrand.reports.columns import Kind, column_of
+from jaxbertrand.reports.deal import Deal
+from jaxbertrand.reports.outcomes import Case, Columns
 from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_columns
-from jaxbertrand.reports.substitution import substitution_columns
+from jaxbertrand.reports.sensitivity import (
+    Trial,
+    break_even_columns,
+    interval_columns,
+    sensitivity_columns,
+    trial_columns,
+    trials,
+)
+from jaxbertrand.reports.substitution import firm_columns, product_columns
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import collect_warnings
 from jaxbertrand.tables.dataframes import write_table
 
-NAMES = (
-    "markets",
-    "parties",
-    "products",
-    "firms",
-    "screens",
-    "substitution",
-    "substitution_by_firm",
-    "monopolist_test",
-    "assumptions",
-    "fit",
-)
-
-
-class Case(NamedTuple):
-    """The baseline as it was given, both sides on common rows, and the candidate market."""
-
-    baseline: Panel
-    before: Outcome
-    after: Outcome
-    candidate: Bool[np.ndarray, " N"]
+NAMES = {
+    "ranking": "Markets ranked",
+    "markets": "Results by market",
+    "parties": "Firms before the change",
+    "products": "Results by product",
+    "firms": "Firms after the change",
+    "screens": "Pricing pressure",
+    "substitution": "Substitution among products",
+    "substitution_by_firm": "Substitution among firms",
+    "monopolist_test": "Hypothetical monopolist",
+    "sensitivity": "Other inputs",
+    "intervals": "Confidence intervals",
+    "break_even": "Break-even savings",
+    "inputs": "Given and fitted",
+    "assumptions": "What is assumed",
+    "fit": "Fit to targets",
+    "provenance": "Source",
+}
+"""Each table's title."""
+MOST_PRODUCTS, MOST_PAIRS = 50, 20_000
+_NO_TARGETS = "Demand was not calibrated, so there are no targets."
 
 
 @dataclasses.dataclass(eq=False)
@@ -48,6 +59,7 @@ class Exhibits:
         backend, index: the kind of table that the user gave, and its index.
         per_buyer: whether totals are for a market of size 1.
         notes: the warnings that making the later tables gave.
+        spending: whether shares are of spending, and not of quantities.
     """
 
     tables: dict[str, Any]
@@ -57,6 +69,7 @@ class Exhibits:
     per_buyer: bool
     case: Case | None
     notes: list[str] = dataclasses.field(default_factory=list)
+    spending: bool = False
 
     @property
     def money(self) -> str:
@@ -70,16 +83,34 @@ class Exhibits:
     def unit(self, kind: Kind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")
 
+    def heading(self, table: str, name: str) -> str:
+        column = column_of(table, name)
+        return f"{column.heading} ({unit})" if (unit := self.unit(column.kind)) else column.heading
+
+    @property
+    def deal(self) -> Deal:
+        return Deal(self.tables)
+
     def columns(self, name: str) -> Columns | str:
         """A table, or the reason why there is none."""
+        if name == "ranking":
+            return self.deal.ranking()
         if name not in self.tables:
-            assert self.case is not None
+            if self.case is None:
+                return "This report was saved without that table."
             try:
                 with collect_warnings(self.notes):
-                    self.tables |= _make(name, self.case)
+                    self.tables[name] = _MAKERS[name](self.case, self.deal)
             except ValueError as error:
                 return str(error)
         return self.tables[name]
+
+    def add_trials(self, first: Sequence[Trial]) -> None:
+        """Make the table of sensitivity, with these rows before its own."""
+        assert self.case is not None
+        with contextlib.suppress(ValueError):
+            first = [*first, *trials(self.case, self.deal)]
+        self.tables["sensitivity"] = trial_columns(first, self.deal)
 
     def table(self, name: str) -> Any:
         """A table of the user's kind."""
@@ -90,28 +121,54 @@ class Exhibits:
 
     def complete(self) -> "Exhibits":
         """A copy with every table, which no longer needs the markets."""
-        tables = {name: self.columns(name) for name in NAMES}
+        if self.case is None:
+            return self
+        tables = {name: self.columns(name) for name in NAMES if name != "ranking"}
         return dataclasses.replace(self, tables=tables, case=None)
 
+    def for_people(self) -> dict[str, Columns | str]:
+        """The tables of a page or a workbook, in which pairs of products may give way to firms."""
+        deal = self.deal
+        counts, tables = np.bincount(deal.market), dict[str, Any](deal.tables)
+        if counts.max() > MOST_PRODUCTS or np.sum(counts**2) > MOST_PAIRS:
+            tables["substitution"] = (
+                f"With more than {MOST_PRODUCTS} products in a market, or {MOST_PAIRS:,} pairs in "
+                "all, elasticities and diversion are by firm only."
+            )
+        tables = {name: tables[name] if name in tables else self.columns(name) for name in NAMES}
+        if not isinstance(pairs := tables["substitution_by_firm"], str):
+            tables["substitution_by_firm"] = deal.among_largest(pairs, MOST_PRODUCTS)
+        return tables
 
-def _make(name: str, case: Case) -> dict[str, Any]:
-    baseline, before, after, candidate = case
-    if name == "screens":
-        return {name: screen_columns(before, after.panel)}
-    if name == "monopolist_test":
-        columns, groups = monopolist_columns(before, candidate, INCREASE), before.panel.layout
-        names = [
-            listing(groups.product_names[rows][candidate[rows]], 20)
-            for rows in map(before.panel.rows, columns["market_ids"])
-        ]
-        return {name: columns | {"candidate": np.array(names, object)}}
-    if name == "assumptions":
-        return {name: assumption_columns(baseline, before, after)}
-    if name == "fit":
-        return {name: baseline.record.fit or "Demand was not calibrated, so there are no targets."}
-    tables = substitution_columns(before.panel, before.prices)
-    failed = set(before.panel.market_ids[~before.solved].tolist())
-    for table in tables if failed else ():
+
+def _monopolist(case: Case, _: Deal) -> Columns:
+    panel, candidate = case.before.panel, case.candidate
+    columns = monopolist_columns(case.before, candidate, INCREASE)
+    names = [
+        listing(panel.layout.product_names[rows][candidate[rows]], 20)
+        for rows in map(panel.rows, columns["market_ids"])
+    ]
+    return columns | {"candidate": np.array(names, object)}
+
+
+def _substitution(make: Callable[[Panel, Any], Columns], case: Case, _: Deal) -> Columns:
+    before = case.before
+    table = make(before.panel, before.prices)
+    if failed := set(before.panel.market_ids[~before.solved].tolist()):
         unknown = [market in failed for market in table["market_ids"].tolist()]
         table |= {k: np.where(unknown, np.nan, table[k]) for k in ("elasticity", "diversion")}
-    return dict(zip(("substitution", "substitution_by_firm"), tables, strict=True))
+    return table
+
+
+_MAKERS: dict[str, Callable[[Case, Deal], Columns | str]] = {
+    "screens": lambda case, _: screen_columns(case.before, case.after.panel),
+    "substitution": functools.partial(_substitution, product_columns),
+    "substitution_by_firm": functools.partial(_substitution, firm_columns),
+    "monopolist_test": _monopolist,
+    "assumptions": lambda case, _: assumption_columns(case.baseline, case.before, case.after),
+    "fit": lambda case, _: case.baseline.record.fit or _NO_TARGETS,
+    "inputs": lambda case, _: given_columns(case.baseline),
+    "sensitivity": sensitivity_columns,
+    "intervals": interval_columns,
+    "break_even": break_even_columns,
+}

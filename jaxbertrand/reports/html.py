@@ -8,13 +8,30 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.reports import summary
-from jaxbertrand.reports.columns import column_of, shown
+from jaxbertrand.reports import finding, summary
+from jaxbertrand.reports.columns import column_of, filled, natural_order, shown
+from jaxbertrand.reports.deal import DIVESTED, GUIDELINES, KEPT, RIVAL, THRESHOLDS
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
-from jaxbertrand.reports.parties import of_parties
 
-_MOST_BARS, _WIDEST_MATRIX = 25, 16
+_MOST_BARS, _WIDEST_MATRIX, _MOST_COLUMNS = 25, 10, 8
+_BY_MARKET = (
+    *("markets", "parties", "products", "screens", "fit"),
+    *("monopolist_test", "substitution", "substitution_by_firm"),
+)
+_WHOLE = (
+    "ranking",
+    "sensitivity",
+    "intervals",
+    "break_even",
+    "inputs",
+    "assumptions",
+    "provenance",
+)
+_FIRST_COLUMNS = (
+    *("product_ids", "role", "firm_before", "firm_after", "price_before", "price_after"),
+    *("price_change", "inside_share_before", "inside_share_after"),
+)
 
 
 class Grid(NamedTuple):
@@ -42,19 +59,34 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    tables = exhibits.tables
-    parts = {name: _by_market(table) for name, table in tables.items() if name != "assumptions"}
+    deal, tables = exhibits.deal, exhibits.for_people()
+    pairs = tables["substitution_by_firm"]
+    if not isinstance(pairs, str):
+        tables["substitution_by_firm"] = deal.among_largest(pairs, _WIDEST_MATRIX)
+    parts = {name: _by_market(tables[name]) for name in _BY_MARKET}
+    markets = [
+        _market(exhibits, label, {name: part[label] for name, part in parts.items()})
+        for label in sorted(parts["markets"], key=natural_order)
+    ]
+    headings, figures = summary.figures(deal)
+    rows = [[figure.title, *figure.texts()] for figure in figures]
+    if len(markets) == 1:
+        tables["ranking"] = deal.ranking() | {"market_ids": np.array(["The market"], object)}
+    whole = {name: _grids(exhibits, name, tables[name]) for name in _WHOLE}
     return environment.from_string(source).render(
+        whole,
         title=title,
-        headline=summary.headline(exhibits),
-        alerts=list(summary.alerts(tables["markets"], [*notes, *exhibits.notes])),
-        findings=[b if isinstance(b, str) else _plain(b) for b in summary.findings(exhibits)],
-        assumptions=_grid(exhibits, "assumptions", tables["assumptions"]),
-        markets=[
-            _market(exhibits, label, {name: part[label] for name, part in parts.items()})
-            for label in parts["markets"]
-        ],
+        finding=finding.paragraphs(exhibits),
+        alerts=list(summary.alerts(deal.markets, [*notes, *exhibits.notes])),
+        figures=[_plain(["Change", *headings], rows)] * bool(rows),
+        caption=f"{summary.headline(exhibits)} {summary.caption(exhibits)}",
+        overlaps=deal.overlap.any(),
+        guidelines=GUIDELINES,
+        breaks_even=summary.break_even(tables["break_even"]),
+        verdicts=list(dict.fromkeys(summary.verdicts(deal.markets))),
+        markets=markets,
         total_money=exhibits.total_money,
+        widest=_WIDEST_MATRIX,
     )
 
 
@@ -71,26 +103,34 @@ def _by_market(table: Columns | str) -> dict[str, Any]:
 
 def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str, Any]:
     products, parties, totals = (tables[name] for name in ("products", "parties", "markets"))
-    merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
-    involved = of_parties(products, merging)
-    names = products.get("product_ids", np.arange(involved.size))
+    role = products["role"]
+    names = products.get("product_ids", np.arange(role.size))
     screens = tables["screens"]
     if not isinstance(screens, str):
-        screens = {"product_ids": names} | screens
-        screens = {k: v[involved] if merging else v for k, v in screens.items()}
+        screens = {"product_ids": names, "role": role} | screens
+        screens = {k: v[(role != RIVAL) | np.all(role == RIVAL)] for k, v in screens.items()}
     gainers = [*parties["firm_ids"], "Consumers"]
     gains = np.append(parties["profit_change"], totals["surplus_change"])
+    products = {"product_ids": names} | products
+    shown_tables = tables | {
+        "products": {k: products[k] for k in _FIRST_COLUMNS} | products,
+        "screens": screens,
+    }
     grids = {
-        name: _grid(exhibits, name, tables[name]) for name in ("parties", "fit", "monopolist_test")
+        name: _grids(exhibits, name, shown_tables[name], ("market_ids", "flag"))
+        for name in ("products", "parties", "screens", "fit")
     }
     return grids | {
-        "label": label,
+        "label": shown(label, "text"),
         "flag": totals["flag"][0],
-        "merger": bool(merging),
-        "totals": _turned(_grid(exhibits, "markets", totals)),
-        "products": _grid(exhibits, "products", {"product_ids": names} | products),
-        "screens": _grid(exhibits, "screens", screens),
-        "price_bars": _bars(names, products["price_change"], "change", involved),
+        "merger": KEPT in role,
+        "divests": DIVESTED in role,
+        "many_firms": len(parties["role"]) > _WIDEST_MATRIX,
+        "totals": _turned(exhibits, totals),
+        "monopolist_test": _grids(
+            exhibits, "monopolist_test", tables["monopolist_test"], ("market_ids",)
+        ),
+        "price_bars": _bars(names, products["price_change"], "change", role == KEPT),
         "gain_bars": _bars(gainers, gains, "total", np.append(parties["role"] == "party", False)),
         "matrices": {
             f"{column}_{by}": _matrix(tables[name], column)
@@ -100,56 +140,60 @@ def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str,
     }
 
 
-def _plain(table: Any) -> Grid:
-    rows = list(zip(*table.values(), strict=True))
-    return Grid([(name, "") for name in table], rows, [k > 0 for k in range(len(table))])
+def _plain(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> Grid:
+    return Grid([(title, "") for title in titles], rows, [k > 0 for k in range(len(titles))])
 
 
-def _grid(exhibits: Exhibits, name: str, table: Columns | str) -> Grid | str:
+def _grids(
+    exhibits: Exhibits, name: str, table: Columns | str, left_out: Sequence[str] = ()
+) -> list[Grid] | str:
+    """A table in parts that each fit on paper. Each part repeats the first column."""
     if isinstance(table, str):
         return table
-    # Taxes and notes are shown only where there are some.
-    kept = {
-        key: column
-        for key, column in table.items()
-        if key not in ("market_ids", "flag")
+    keys = [
+        key
+        for key, cells in filled(name, table).items()
+        if key not in left_out
         and not (exhibits.per_buyer and key.startswith("quantity"))
-        and not (column_of(name, key).optional and not any(column))
-    }
-    if name == "monopolist_test":
-        kept["flag"] = table["flag"]
-    numeric = [column.dtype.kind == "f" and "_ids" not in key for key, column in kept.items()]
-    titles = [
-        (
-            column_of(name, key).heading,
-            exhibits.unit(column_of(name, key).kind) if is_number else "",
-        )
-        for key, is_number in zip(kept, numeric, strict=True)
+        and not (key == "flag" and np.isin(cells, ("ok", "unverified")).all())
+        and not (key == "role" and np.all(cells == RIVAL))
     ]
-    cells = [[shown(c, column_of(name, key).kind) for c in kept[key]] for key in kept]
-    return Grid(titles, list(zip(*cells, strict=True)), numeric)
+    columns = {key: column_of(name, key) for key in keys}
+    cells = {key: [shown(cell, columns[key].kind) for cell in table[key]] for key in keys}
+    width = _MOST_COLUMNS - (name == "ranking")  # Its first part ends with the thresholds.
+    parts = [[keys[0], *keys[k : k + width]] for k in range(1, max(len(keys), 2), width)]
+    return [
+        Grid(
+            [(columns[key].heading, exhibits.unit(columns[key].kind)) for key in part],
+            list(zip(*(cells[key] for key in part), strict=True)),
+            [columns[key].kind != "text" for key in part],
+        )
+        for part in parts
+    ]
 
 
-def _turned(grid: Any) -> Grid:
+def _turned(exhibits: Exhibits, totals: Columns) -> list[Grid]:
     """A table of one row, as a list."""
-    cells = zip(grid.headings, grid.rows[0], strict=True)
-    rows = [(title, cell, unit) for (title, unit), cell in cells if cell not in ("-", "")]
-    return Grid([("Measure", ""), ("Value", ""), ("Unit", "")], rows, [False, True, False])
+    rows = [
+        (exhibits.heading("markets", key), shown(cells[0], column_of("markets", key).kind))
+        for key, cells in filled("markets", totals).items()
+        if key not in ("market_ids", "overlap", *THRESHOLDS)
+        and not key.startswith("unproved_because")
+    ]
+    return [_plain(["Measure", "Value"], rows)]
 
 
-def _matrix(table: Columns | str, column: str) -> Grid | str:
-    if isinstance(table, str):
-        return table
-    count = round(len(table[column]) ** 0.5)
-    if count > _WIDEST_MATRIX:
-        return f"This table has {count} columns, too many for a page. The workbook has it."
+def _matrix(table: Columns | str, column: str) -> list[Grid]:
+    """Nothing, if there is no such table or it is too wide."""
+    if isinstance(table, str) or (count := round(len(table[column]) ** 0.5)) > _WIDEST_MATRIX:
+        return []
     labels = list(map(str, next(v for k, v in table.items() if k.startswith("other_"))[:count]))
     kind = "percent" if column == "diversion" else "number"
     rows = [
         [label, *(shown(cell, kind) for cell in row)]
         for label, row in zip(labels, table[column].reshape(count, count), strict=True)
     ]
-    return Grid([(label, "") for label in ("", *labels)], rows, [False] + [True] * count)
+    return [_plain(["", *labels], rows)]
 
 
 def _bars(

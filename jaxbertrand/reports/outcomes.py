@@ -9,6 +9,7 @@ from jaxtyping import Bool, Float
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.competition import herfindahl
 from jaxbertrand.measures.quantities import buyer_costs
+from jaxbertrand.measures.welfare import compensating_variation
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.solution import RESTARTED
@@ -39,6 +40,15 @@ class Outcome(NamedTuple):
     def slots(self) -> Float[np.ndarray, "T J"]:
         """The prices as a batch."""
         return self.panel.layout.products.to_slots(self.prices)
+
+
+class Case(NamedTuple):
+    """The baseline as it was given, both sides on common rows, and the candidate market."""
+
+    baseline: Panel
+    before: Outcome
+    after: Outcome
+    candidate: Bool[np.ndarray, " N"]
 
 
 def as_panel(name: str, given: Any) -> Panel:
@@ -95,6 +105,15 @@ def solve_panel(
         moves = np.abs(last.products["price"] / first.products["price"] - 1)
     last.markets.update(following=found.outcome, moved=np.fmax.reduce(groups.to_slots(moves), 1))
     return last
+
+
+def surplus_change(before: Outcome, after: Outcome) -> Float[np.ndarray, " T"]:
+    """Minus the compensating variation."""
+    needed = compensating_variation(
+        before.panel.markets, before.slots, after.panel.markets, after.slots
+    )
+    # Adding 0 turns a negative zero into a plain one.
+    return np.where(before.solved & after.solved, -np.asarray(needed), np.nan) + 0.0
 
 
 def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:

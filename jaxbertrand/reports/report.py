@@ -50,6 +50,8 @@ class Report(Printable):
     notes: tuple[str, ...] = ()
     _exhibits: Any = None
 
+    _MOST_ROWS = 30
+
     parties = _exhibit(
         "parties", "Prices, shares and profits of the products that each firm had before."
     )
@@ -62,6 +64,16 @@ class Report(Printable):
         "monopolist_test", "The `hypothetical_monopolist` test on the candidate market, at 5%."
     )
     assumptions = _exhibit("assumptions", "What the comparison assumes and changes, in sentences.")
+    ranking = _exhibit("ranking", "The overlaps by price rise, with the guidelines' thresholds.")
+    sensitivity = _exhibit("sensitivity", "The finding when a calibration's inputs are varied.")
+    intervals = _exhibit(
+        "intervals", "95% intervals for the finding, if demand is from `estimate`."
+    )
+    break_even = _exhibit(
+        "break_even", "The cut in the merged firm's costs that makes consumers whole."
+    )
+    inputs = _exhibit("inputs", "Which inputs were given, and which were fitted.")
+    provenance = _exhibit("provenance", "The source file, the date, the version and the command.")
     fit = _exhibit("fit", "Each target of a calibration beside the model's value.")
 
     @classmethod
@@ -77,20 +89,20 @@ class Report(Printable):
             path: the file, which is replaced only once the new one is complete.
             table: the name of any of the report's tables.
         """
-        finder("table", NAMES)(table)
+        finder("table", list(NAMES))(table)
         if isinstance(columns := self._exhibits.columns(table), str):
             raise ValueError(columns)
         with replacing(path) as file:
             spreadsheets.write_csv(columns, file)
 
     def to_excel(self, path: Path) -> None:
-        """Write a workbook with the summary, the warnings, and a sheet for each table.
+        """Write a workbook with the finding, the warnings, and a sheet for each table.
 
         Args:
             path: the file, which is replaced only once the new one is complete.
         """
         with replacing(path) as file:
-            spreadsheets.write_workbook(self._exhibits.complete(), self.notes, file)
+            spreadsheets.write_workbook(self._exhibits, self.notes, file)
 
     def to_html(self, path: Path, title: str = "Simulated change in prices") -> None:
         """Write a page with the tables and charts, which needs no other file and no network.
@@ -99,9 +111,8 @@ class Report(Printable):
             path: the file, which is replaced only once the new one is complete.
         """
         with replacing(path) as file:
-            page = html.render(self._exhibits.complete(), self.notes, title)
+            page = html.render(self._exhibits, self.notes, title)
             file.write(page.encode("utf-8", "replace"))
 
     def _blocks(self) -> Sequence[Block]:
-        alerts = summary.alerts(self._markets, self.notes)
-        return [summary.headline(self._exhibits), *alerts, *summary.findings(self._exhibits)]
+        return summary.printed(self._exhibits, self.notes)

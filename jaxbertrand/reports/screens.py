@@ -32,7 +32,8 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
 
     - `margin` is (p − c)/p, where p is what the firm receives.
     - `diversion` is the part of its lost sales that goes to products that its owner gains.
-    - `guppi` is the profit on those diverted sales, over its own p.
+      `diversion_to_former` is the part that goes to those that it is parted from by a divestiture.
+    - `guppi` is the profit on the first, less that on the second, over its own p.
     - `upp` is that profit in money, net of the counterfactual's cost savings.
     - `offsetting_saving` is the cut in its cost, in money, at which the new owners would keep every
       price, and `offsetting_saving_rate` is that over the cost. Both are NaN in a market where a
@@ -69,7 +70,7 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     if layout.product_ids is not None:
         columns["product_ids"] = layout.product_ids
     columns |= {"firm_before": before.firms, "firm_after": after.firms}
-    names = "price", "margin", "diversion", "guppi", "upp"
+    names = "price", "margin", "diversion", "guppi", "upp", "diversion_to_former"
     numbers = solved.prices, *map(groups.to_rows, found)
     columns |= {k: np.where(known, v, np.nan) for k, v in zip(names, numbers, strict=True)}
     bound = known & ~small_rows(before) & (solved.products["note"] != "")
@@ -77,7 +78,8 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     costs = np.asarray(before.costs)
     saving = np.where(known & ~held, costs - groups.to_rows(needed), np.nan)
     rate = saving / np.where(costs > 0, costs, np.nan)
-    return columns | {"offsetting_saving": saving, "offsetting_saving_rate": rate}
+    last = {"diversion_to_former": columns.pop("diversion_to_former")}
+    return columns | {"offsetting_saving": saving, "offsetting_saving_rate": rate} | last
 
 
 @program
@@ -89,11 +91,13 @@ def _screens(
     def one(before: Market, owned: Market, after: Market, prices: Float[Array, " J"]) -> Any:
         gained = profit_weights(owned) - profit_weights(before)
         gross = competition.upward_pricing_pressure(before, owned, prices)
+        diverted = competition.diversion_ratios(before, prices)
         return (
             competition.markups(before, prices),
-            jnp.sum(gained * competition.diversion_ratios(before, prices), axis=1),
+            jnp.sum(jnp.maximum(gained, 0) * diverted, axis=1),
             gross / accounts.receipts(before, prices),
             competition.upward_pricing_pressure(before, after, prices),
+            jnp.sum(jnp.maximum(-gained, 0) * diverted, axis=1),
         )
 
     return over_batch(one, before, owned, after, prices)
@@ -138,6 +142,12 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
     panel, prices, groups = base.panel, base.prices, base.panel.layout.products
     panel._refuse_suppliers("The hypothetical monopolist test")
     chosen = chosen & groups.to_rows(panel.markets.available)
+    others = np.bincount(groups.market, ~chosen & groups.to_rows(panel.markets.available))
+    if np.all(np.isneginf(np.asarray(panel.markets.demand.outside)).all(axis=1) & (others == 0)):
+        raise ValueError(
+            "There is no outside good, so one owner of all the products would raise prices without "
+            "limit. Name a narrower candidate market to test."
+        )
     bounds = {
         name: np.where(chosen, groups.to_rows(getattr(panel.markets, name)), prices)
         for name in ("min_prices", "max_prices")

@@ -2,6 +2,7 @@
 
 import csv
 import datetime
+import functools
 import io
 import math
 import re
@@ -10,12 +11,17 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from jaxbertrand.reports import summary
-from jaxbertrand.reports.columns import column_of
-from jaxbertrand.reports.exhibits import NAMES, Exhibits
+from jaxbertrand.reports import finding, summary
+from jaxbertrand.reports.columns import Column, column_of, filled, shown
+from jaxbertrand.reports.deal import GUIDELINES
+from jaxbertrand.reports.exhibits import MOST_PRODUCTS, NAMES, Exhibits
 from jaxbertrand.reports.outcomes import Columns
 
 _SHEET_ROWS = 2**20 - 1
+_FOR_PROGRAMS = (
+    *("markets", "parties", "products", "firms", "screens", "substitution"),
+    *("substitution_by_firm", "monopolist_test", "assumptions", "fit"),
+)
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -48,57 +54,110 @@ def write_csv(columns: Columns, file: BinaryIO) -> None:
 
 
 def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> None:
-    import openpyxl
+    """Each table is there in words for people, and hidden under its own names for programs."""
+    import xlsxwriter
 
-    book = openpyxl.Workbook()
-    book.remove(book.worksheets[0])
-    rows: list[Sequence[Any]] = [[summary.headline(exhibits)]]
-    rows += [
-        [line] for line in summary.alerts(exhibits.tables["markets"], [*notes, *exhibits.notes])
-    ]
-    for block in summary.findings(exhibits):
-        rows += (
-            [[block]]
-            if isinstance(block, str)
-            else [[], list(block), *zip(*block.values(), strict=True)]
-        )
-    rows += [[], [f"Prices, costs, UPP and savings are in {exhibits.money}."]]
-    missing = {k: v for k, v in exhibits.tables.items() if isinstance(v, str)}
-    rows += [[f"There is no sheet of {name}. {reason}"] for name, reason in missing.items()]
-    _fill(book.create_sheet("summary"), rows, ["General"] * 4, [36, 14, 14, 14])
-    for name in (name for name in NAMES if name not in missing):
-        columns = exhibits.tables[name]
-        formats = [column_of(name, column).excel_format for column in columns]
-        body = list(_rows(columns))
-        widths = [
-            2 + min(100, max(len(c) if isinstance(c, str) else 10 for c in column))
-            for column in zip(columns, *body[:200], strict=True)
-        ]
-        for start in range(0, len(body), _SHEET_ROWS):  # openpyxl numbers the further sheets.
-            sheet = book.create_sheet(name)
-            _fill(sheet, [list(columns), *body[start : start + _SHEET_ROWS]], formats, widths)
-            sheet.freeze_panes = "A2"
-    book.save(file)
+    tables, book = exhibits.for_people(), xlsxwriter.Workbook(file, {"in_memory": True})
+    present = {name: table for name, table in tables.items() if not isinstance(table, str)}
+    _summarise(_Sheet(book, "summary", [52, 16, 16, 16]), exhibits, tables, notes)
+    for name, table in present.items():
+        columns = filled(name, table) | {
+            key: np.array([shown(cell, "text") for cell in cells], object)
+            for key, cells in table.items()
+            if len(cells) and isinstance(cells[0], bool | np.bool_ | tuple)
+        }
+        titles = [exhibits.heading(name, key) for key in columns]
+        _tabulate(book, NAMES[name], name, columns, titles)
+    for name in filter(present.__contains__, _FOR_PROGRAMS):
+        _tabulate(book, name, name, present[name], list(present[name]), hidden=True)
+    book.close()
 
 
-def _fill(
-    sheet: Any, rows: Iterable[Sequence[Any]], formats: Sequence[str], widths: Sequence[int]
+def _summarise(
+    sheet: "_Sheet", exhibits: Exhibits, tables: dict[str, Any], notes: Sequence[str]
 ) -> None:
-    from openpyxl.styles import Font
-    from openpyxl.utils import get_column_letter
+    deal = exhibits.deal
+    sheet.paragraphs("Finding", finding.paragraphs(exhibits))
+    sheet.paragraphs("Warnings", summary.alerts(deal.markets, [*notes, *exhibits.notes]))
+    headings, figures = summary.figures(deal)
+    if figures:
+        sheet.add(["Change", *headings], bold=True)
+        for title, kind, values, _ in figures:
+            cells = [title, *(None if math.isnan(value) else value for value in values)]
+            sheet.add(cells, [Column(title, kind).excel_format] * len(cells))
+        sheet.paragraphs("", [f"{summary.headline(exhibits)} {summary.caption(exhibits)}"])
+    sure = [summary.break_even(tables["break_even"])] * bool(deal.overlap.any())
+    sheet.paragraphs("How sure it is", [*sure, *dict.fromkeys(summary.verdicts(deal.markets))])
+    sheet.paragraphs("Thresholds", GUIDELINES * bool(deal.overlap.any()))
+    if not isinstance(source := tables["provenance"], str):
+        sheet.paragraphs("Source", (f"{k}: {v}" for k, v in zip(*source.values(), strict=True)))
+    about = [
+        f"There is no sheet “{NAMES[name]}”. {table}"
+        for name, table in tables.items()
+        if isinstance(table, str) and name in _FOR_PROGRAMS
+    ]
+    if np.bincount(deal.party_market).max() > MOST_PRODUCTS:
+        about.append(f"Substitution is among {MOST_PRODUCTS} firms: the parties and the largest.")
+    hidden = "Hidden sheets repeat the tables under the names that programs read."
+    sheet.paragraphs("About this workbook", [*about, hidden])
 
-    for number, row in enumerate(rows, 1):
+
+def _tabulate(
+    book: Any, title: str, name: str, columns: Columns, titles: list[str], hidden: bool = False
+) -> None:
+    formats, body = [column_of(name, key).excel_format for key in columns], list(_rows(columns))
+    widths = [
+        3 + min(100, max([12, *(len(cell) for cell in cells if isinstance(cell, str))]))
+        for cells in zip(map(len, titles), *body[:200], strict=True)
+    ]
+    for count, start in enumerate(range(0, len(body), _SHEET_ROWS)):
+        sheet = _Sheet(book, f"{title}{count or ''}", widths)
+        sheet.add(titles, bold=True, text_wrap=True)
+        for row in (part := body[start : start + _SHEET_ROWS]):
+            sheet.add(row, formats)
+        sheet.cells.set_row(0, 15 * (1 + max(map(len, titles)) // 14))
+        sheet.cells.freeze_panes(1, 0)
+        sheet.cells.autofilter(0, 0, len(part), len(titles) - 1)
+        if hidden:
+            sheet.cells.hide()
+
+
+class _Sheet:
+    """A sheet that is written row by row."""
+
+    def __init__(self, book: Any, title: str, widths: Sequence[int]) -> None:
+        self.cells, self._row, self._widths = book.add_worksheet(title), 0, widths
+        self._style = functools.cache(lambda **style: book.add_format(style))
+        for place, width in enumerate(widths):
+            self.cells.set_column(place, place, width)
+
+    def add(self, row: Sequence[Any], formats: Sequence[str] = (), **style: Any) -> None:
         for place, value in enumerate(row):
-            cell = sheet.cell(number, place + 1)
+            if isinstance(value, bool):
+                self.cells.write_boolean(self._row, place, value)
             # Excel has no infinity, and keeps only 15 digits of a long id.
-            if isinstance(value, str) or (value is not None and not abs(value) < 1e15):
-                cell.value = _NOT_IN_XML.sub("\ufffd", str(value))
-                cell.data_type, cell.quotePrefix = "s", str(value)[:1] in tuple("=+-@")
-            else:
-                cell.value = value
-                if formats[place] != "General":
-                    cell.number_format = formats[place]
-    for cell in sheet[1]:
-        cell.font = Font(bold=True)
-    for place, width in enumerate(widths, 1):
-        sheet.column_dimensions[get_column_letter(place)].width = width
+            elif isinstance(value, str) or (value is not None and not abs(value) < 1e15):
+                text = _NOT_IN_XML.sub("\ufffd", str(value))
+                look = self._style(quote_prefix=text.startswith(tuple("=+-@")), **style)
+                if text.startswith("<r>") and text.endswith(
+                    "</r>"
+                ):  # It would be taken for markup.
+                    self.cells.write_rich_string(self._row, place, *text[:2], text[2:], look)
+                elif text:
+                    self.cells.write_string(self._row, place, text, look)
+            elif value is not None:
+                look = self._style(num_format=formats[place])
+                self.cells.write_number(self._row, place, value, look)
+        self._row += 1
+
+    def paragraphs(self, title: str, texts: Iterable[str]) -> None:
+        """Each across all the columns, in a row that is high enough for it."""
+        if not (texts := list(texts)):
+            return
+        if title:
+            self.add([title], bold=True)
+        for text in texts:
+            self.cells.merge_range(self._row, 0, self._row, len(self._widths) - 1, "")
+            self.cells.set_row(self._row, min(409, 15 * (1 + len(text) // sum(self._widths))))
+            self.add([text], text_wrap=True, valign="top")
+        self.add([])

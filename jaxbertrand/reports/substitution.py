@@ -46,14 +46,21 @@ def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:
     if prices is None and isinstance(panel, Market):
         raise ValueError("substitution_by_firm needs prices for a Market.")
     panel = as_panel("panel", panel)
-    return write_table(substitution_columns(panel, prices)[1], panel.layout.backend)
+    return write_table(firm_columns(panel, prices), panel.layout.backend)
 
 
-def substitution_columns(panel: Panel, prices: Any) -> tuple[Columns, Columns]:
-    """Elasticities and diversion between each two products, and between each two firms."""
+def product_columns(panel: Panel, prices: Any) -> Columns:
+    """Elasticities and diversion between each two products."""
+    check_matrices(panel.markets, "A table of substitution")
+    _, slopes, ratios = map(panel.layout.products.to_rows, panel.measure(_substitution, prices))
+    return _by_pair(panel, "elasticity", slopes) | _by_pair(panel, "diversion", ratios)
+
+
+def firm_columns(panel: Panel, prices: Any) -> Columns:
+    """The same between each two firms."""
     check_matrices(panel.markets, "A table of substitution")
     groups, parts = panel.layout.products, []
-    sold, slopes, diversions = map(groups.to_rows, panel.measure(_substitution, prices))
+    sold, slopes, _ = map(groups.to_rows, panel.measure(_substitution, prices))
     for t, count in enumerate(groups.counts):
         rows = groups.rows[t, :count]
         firms, codes = factorize("firms", panel.firms[rows])
@@ -67,9 +74,7 @@ def substitution_columns(panel: Panel, prices: Any) -> tuple[Columns, Columns]:
         markets = panel.market_ids[np.full(first.size, t)]
         parts.append((markets, firms[first], firms[second], elasticity.ravel(), diversion.ravel()))
     names = "market_ids", "firm_ids", "other_firm_ids", "elasticity", "diversion"
-    by_firm = dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
-    by_product = _by_pair(panel, "elasticity", slopes) | _by_pair(panel, "diversion", diversions)
-    return by_product, by_firm
+    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
 
 @program

@@ -1,25 +1,36 @@
-"""The findings of a report in a few lines. Markets with different flags are never mixed."""
+"""A report in brief: the finding, its figures, and what a reader must know to trust them."""
 
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxbertrand.reports import finding
+from jaxbertrand.reports.columns import Kind, column_of, shown
+from jaxbertrand.reports.deal import BUYER, DIVESTED, KEPT, RIVAL, THRESHOLDS, Deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.sensitivity import MOST_SAVING
 from jaxbertrand.support.display import Block, amount, counted, listing
 from jaxbertrand.verdicts.verdict import UPSTREAM
 
+_MOST_RANKED = 10
 _WARNINGS = {
-    "failed": "no prices were found. They are left out below; see the status columns.",
+    "failed": "no prices were found. They are left out of the finding; see the status columns.",
     "beaten": (
-        "prices are not stationary, or some firm gains by deviating. They are kept apart below; "
-        "see the verdict columns, or follow the deviations."
+        "the prices are no equilibrium, since some firm gains by changing them. They are left out "
+        "of the finding; see the verdict columns, or follow the deviations."
     ),
 }
 _FURTHER_TOTALS = {
     "fine": "Fines",
     "retailer_profit": "Profit at retail",
     "supplier_profit": "Profit at wholesale",
+}
+_VERDICTS = {
+    "proved": "Proved means that no firm can gain by changing its prices.",
+    "unbeaten": "Unbeaten means that a search found no firm that gains by changing its prices.",
+    "beaten": "Beaten means that some firm gains by changing its prices.",
 }
 _EFFECTS = {
     "double_margin_effect": "Price, from removing the double margin",
@@ -40,12 +51,15 @@ def alerts(markets: Columns, notes: Sequence[str]) -> Iterator[str]:
 def verdicts(markets: Columns) -> Iterator[str]:
     """How sure it is that the prices are equilibria."""
     if "proved_before" not in markets:
+        yield "Whether prices are a Nash equilibrium was not checked."
         return
     flags, proved = markets["flag"], markets["proved_before"] & markets["proved_after"]
     rest = (flags == "ok") & ~proved
     counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
-    line = ", ".join(f"{chosen.sum()} {name}" for name, chosen in counts.items())
-    yield f"Whether prices are a Nash equilibrium on both sides, by market: {line}."
+    if found := [name for name, chosen in counts.items() if chosen.any()]:
+        line = ", ".join(f"{counts[name].sum()} {name}" for name in found)
+        meanings = " ".join(_VERDICTS[name] for name in found)
+        yield f"Whether prices are a Nash equilibrium on both sides, by market: {line}. {meanings}"
     if "supplier_profit_before" in markets:
         yield UPSTREAM
     bounds = np.maximum(markets["gain_bound_before"], markets["gain_bound_after"])
@@ -69,56 +83,139 @@ def verdicts(markets: Columns) -> Iterator[str]:
             )
 
 
-def findings(exhibits: Exhibits) -> list[Block]:
-    """A table with a column for each flag, and the sentence that says how to read it."""
-    markets, parties = exhibits.tables["markets"], exhibits.tables["parties"]
-    flags, money = markets["flag"], exhibits.total_money
-    groups = {flag: flags == flag for flag in ("ok", "unverified", "beaten") if flag in flags}
-    if not groups:
-        return []
-    merging = list(dict.fromkeys(parties["firm_ids"][parties["role"] == "party"].tolist()))
-    change = {
-        name: markets[f"{name}_after"] - markets[f"{name}_before"] for name in ("profit", "tax")
+class Figure(NamedTuple):
+    """A row of the summary, with a value for each group of markets."""
+
+    title: str
+    kind: Kind
+    values: list[float]
+    signed: bool = True
+
+    def texts(self) -> list[str]:
+        signs = [
+            "+" * (self.signed and self.kind != "change" and value > 0) for value in self.values
+        ]
+        return [sign + shown(v, self.kind) for sign, v in zip(signs, self.values, strict=True)]
+
+
+def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
+    """The groups' headings, and the rows. Markets that are no equilibrium are a group apart."""
+    markets, role, many = deal.markets, deal.products["role"], deal.lead.size > 1
+    split = bool(deal.overlap.any() and many)
+    groups = {
+        "Overlaps" if split else "All markets" if many else "Result": deal.lead,
+        "Other markets": deal.sound & ~deal.lead,
+        "No equilibrium": markets["flag"] == "beaten",
     }
-    means = {
-        "Price, merging parties": (markets["price_change_parties"], "+.2%", merging),
-        "Price, rivals": (markets["price_change_rivals"], "+.2%", merging),
-        "Price, all products": (markets["price_change"], "+.2%", True),
-        "HHI before": (markets["hhi_before"], ",.0f", True),
-        "HHI change at old shares": (markets["hhi_change_at_old_shares"], "+,.0f", merging),
-        "HHI change in the new equilibrium": (markets["hhi_change"], "+,.0f", True),
+    groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
+    rows = [Figure("Markets", "index", [float(g.sum()) for g in groups.values()], False)] * many
+
+    def add(title: str, kind: Kind, values: np.ndarray, signed: bool = True) -> None:
+        found = (
+            values[g].sum() if kind == "total" else deal.mean(values, g) for g in groups.values()
+        )
+        rows.append(Figure(title, kind, list(map(float, found)), signed))
+
+    kept = "products that the merged firm keeps" if deal.divests else "merging parties"
+    whose = {
+        KEPT: kept,
+        DIVESTED: "divested products",
+        BUYER: "buyer's own products",
+        RIVAL: "rivals",
     }
-    totals = {
-        "Consumer surplus": (markets["surplus_change"], True),
-        "Profit, merging parties": (markets["profit_change_parties"], merging),
-        "Profit, rivals": (markets["profit_change_rivals"], merging),
-        "Profit, all firms": (change["profit"], True),
-        "Tax revenue": (change["tax"], np.nan_to_num(change["tax"]).any()),
-    }
-    for name, title in _FURTHER_TOTALS.items():
-        if f"{name}_after" in markets:
-            totals[title] = markets[f"{name}_after"] - markets[f"{name}_before"], True
-    means |= {title: (markets[k], "+.2%", True) for k, title in _EFFECTS.items() if k in markets}
-    rows = {"Markets": [str(chosen.sum()) for chosen in groups.values()]}
-    for title, (values, form, shown) in means.items():
-        if shown:
-            known = (values[chosen & ~np.isnan(values)] for chosen in groups.values())
-            rows[title] = [format(part.mean(), form) if part.size else "-" for part in known]
-    for title, (values, shown) in totals.items():
-        if shown:
-            rows[title] = [amount(values[chosen].sum(), "+") for chosen in groups.values()]
-    table = {
-        "Change": list(rows),
-        **dict(zip(groups, zip(*rows.values(), strict=True), strict=True)),
-    }
-    sentences = [f"The merging parties are {listing(merging, 10)}."] * bool(merging)
-    sentences += ["Prices and HHI are for the mean market, and the rest are totals."] * (
-        flags.size > 1
+    prices = {title: role == kind for kind, title in whose.items() if deal.merging and kind in role}
+    for title, chosen in (prices | {"all products": role == role}).items():
+        rises = [deal.mean_rise(chosen, group) for group in groups.values()]
+        rows.append(Figure(f"Price, {title}", "change", rises))
+    for name in filter(markets.__contains__, _EFFECTS):
+        add(_EFFECTS[name], "change", markets[name])
+    add("HHI before", "index", markets["hhi_before"], False)
+    if deal.merging:
+        add("HHI change at old shares", "index", markets["hhi_change_at_old_shares"])
+    add("HHI change in the new equilibrium", "index", markets["hhi_change"])
+    add("Consumer surplus", "total", markets["surplus_change"])
+    if deal.merging:
+        had = "all that the parties had" if deal.divests else "merging parties"
+        add(f"Profit, {had}", "total", markets["profit_change_parties"])
+        add(
+            f"Profit, {'other firms' if deal.divests else 'rivals'}",
+            "total",
+            markets["profit_change_rivals"],
+        )
+    totals = {"profit": "Profit, all firms"} | {"tax": "Tax revenue"} | _FURTHER_TOTALS
+    for name, title in totals.items():
+        if f"{name}_after" in markets and (name != "tax" or _is_taxed(markets)):
+            add(title, "total", markets[f"{name}_after"] - markets[f"{name}_before"])
+    return list(groups), rows * bool(groups)
+
+
+def _is_taxed(markets: Columns) -> bool:
+    return bool(np.nan_to_num([markets["tax_before"], markets["tax_after"]]).any())
+
+
+def caption(exhibits: Exhibits) -> str:
+    """How to read the figures."""
+    markets = exhibits.tables["markets"]
+    means = "Prices and HHI are means weighted by sales, and the rest are totals. "
+    amounts = "Surplus, profit and tax" if _is_taxed(markets) else "Surplus and profit"
+    return f"{means * (len(markets['flag']) > 1)}{amounts} are in {exhibits.total_money}."
+
+
+def break_even(table: Columns | str) -> str:
+    if isinstance(table, str):
+        return table
+    saving, who = (
+        table["break_even_saving"][0],
+        "Consumers" + " in the overlaps" * (len(table["scope"]) > 1),
     )
-    sentences.append(f"Surplus, profit and tax are in {money}.")
-    return [" ".join(sentences), table, *dict.fromkeys(verdicts(markets))]
+    if np.isnan(saving):
+        return "The saving at which consumers break even is not known, since some solve failed."
+    if saving == np.inf:
+        return f"{who} lose even if the merged firm's marginal costs fall by {MOST_SAVING:.0%}."
+    if saving < 5e-6:
+        return f"{who} lose nothing, even with no cost saving."
+    return f"{who} break even if the merged firm's marginal costs fall by {saving:.2%}."
 
 
 def headline(exhibits: Exhibits) -> str:
     products, markets = (len(exhibits.tables[name]["flag"]) for name in ("products", "markets"))
     return f"{counted(products, 'product')} in {counted(markets, 'market')}."
+
+
+def as_words(name: str, table: Columns) -> dict[str, list[str]]:
+    """A table with its headings and cells as text."""
+    columns = ((column_of(name, key), cells) for key, cells in table.items())
+    return {c.heading: [shown(cell, c.kind) for cell in cells] for c, cells in columns}
+
+
+def printed(exhibits: Exhibits, notes: Sequence[str]) -> list[Block]:
+    deal = exhibits.deal
+    blocks: list[Block] = [*finding.paragraphs(exhibits), *alerts(deal.markets, notes)]
+    headings, rows = figures(deal)
+    blocks.append(headline(exhibits) + f" {caption(exhibits)}" * bool(rows))
+    if rows:
+        cells = zip(*(row.texts() for row in rows), strict=True)
+        blocks.append(
+            {"Change": [r.title for r in rows], **dict(zip(headings, cells, strict=True))}
+        )
+    if deal.overlap.size > 1 and deal.lead.any() and deal.overlap.any():
+        blocks += [
+            "The overlaps, from the largest price rise down:",
+            _worst(deal),
+        ]
+    return [*blocks, *dict.fromkeys(verdicts(deal.markets))]
+
+
+def _worst(deal: Deal) -> Block:
+    ranking = {k: v[: min(deal.lead.sum(), _MOST_RANKED)] for k, v in deal.ranking().items()}
+    us_hhi, us_share, eu_hhi, eu_share = (ranking[name].astype(bool) for name in THRESHOLDS)
+    columns = {
+        "Market": (ranking["market_ids"], "text"),
+        "Combined share": (ranking["share_parties"], "percent"),
+        "HHI": (ranking["hhi_before"], "index"),
+        "HHI change": (ranking["hhi_change_at_old_shares"], "index"),
+        "Price change": (ranking[deal.price], "change"),
+        "Above US": (us_hhi | us_share, "text"),
+        "Above EU": (eu_hhi | eu_share, "text"),
+    }
+    return {title: [shown(c, kind) for c in cells] for title, (cells, kind) in columns.items()}

@@ -1,10 +1,8 @@
 """How the effects of a change depend on an uncertain input of the calibration."""
 
-import contextlib
 import dataclasses
 import os
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -104,7 +102,7 @@ def sweep(
     warned: list[str] = []
     for value in values:
         shown = {"value": value if np.isscalar(value) else str(value)}
-        with _holding_warnings(warned), waiting(f"{name} = {value}"):
+        with inputs.holding_warnings(warned), waiting(f"{name} = {value}"):
             try:
                 calibration = calibrate(products, **targets, **{name: value})
             except ValueError as error:
@@ -141,16 +139,3 @@ def sweep(
     is_path = isinstance(products, str | os.PathLike)
     backend = None if is_path else Table("products", products, {}).backend
     return Sweep(write_table(columns, backend), name, columns)
-
-
-@contextlib.contextmanager
-def _holding_warnings(held: list[str]) -> Iterator[None]:
-    """Put our warnings in `held`, so that each is given once however many values raise it."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", inputs.JaxBertrandWarning)
-        yield
-    for warning in caught:
-        if warning.category is inputs.JaxBertrandWarning:
-            held.append(str(warning.message))
-        else:
-            warnings.warn(warning.message, stacklevel=2)

@@ -128,7 +128,7 @@ SCHEMA = {
             capacities=Array | None,
             standard=Standard | None,
             small_firms=Field(Array | None, default=None),
-            conduct=Field(str, default=Conduct("bertrand"), write=str.lower, read=Conduct.parse),
+            conduct=Field(str, default="bertrand", write=str.lower, read=Conduct.parse),
             price_groups=Field(PriceGroups | None, default=None),
         ),
         derived={"_stakes": lambda saved: None},
@@ -266,7 +266,16 @@ SCHEMA = {
             supply=Supply | None,
         ),
     ),
-    "Record": Entry(Record, fields(notes=Sequence, fit=dict | None)),
+    "Record": Entry(
+        Record,
+        fields(
+            notes=Sequence,
+            fit=dict | None,
+            inputs=Field(dict | None, default=None),
+            file=Field(str, default=""),
+        ),
+        derived={"command": lambda saved: "", "uncertainty": lambda saved: None},
+    ),
     "Layout": Entry(
         Layout,
         fields(
@@ -302,6 +311,8 @@ SCHEMA = {
             observed=bool,
             subnests=Sequence | None,
             spending=bool,
+            outside_good=Field(bool, default=True),
+            price_groups=Field(Array | None, default=None),
         ),
     ),
     "Parameters": Entry(
@@ -419,6 +430,7 @@ SCHEMA = {
             per_buyer=bool | np.bool_,
             case=type(None),
             notes=Sequence,
+            spending=Field(bool, default=False),
         ),
         consistency.exhibits,
     ),

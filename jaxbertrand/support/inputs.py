@@ -53,6 +53,23 @@ def collect_warnings(
         _collectors.reset(token)
 
 
+@contextlib.contextmanager
+def holding_warnings(held: list[str]) -> Iterator[None]:
+    """Put our warnings in `held`, and give them to nobody else."""
+    token = _collectors.set(())
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", JaxBertrandWarning)
+            yield
+    finally:
+        _collectors.reset(token)
+    for warning in caught:
+        if warning.category is JaxBertrandWarning:
+            held.append(str(warning.message))
+        else:
+            warnings.warn(warning.message, stacklevel=2)
+
+
 def note(*parts: str | Argument) -> None:
     """Record, for the report, a reading that is too usual to warn of."""
     for collector in _collectors.get():

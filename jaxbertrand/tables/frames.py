@@ -129,6 +129,14 @@ class Table:
             native.attrs = dict(self.attrs)
         return Table(self.name, native, self.renames)
 
+    def without(self, column: str) -> "Table":
+        """A table of the same kind that has no such column."""
+        if not self.has(column):
+            return self
+        table = self.with_columns({}, [column])
+        table.renames = {k: v for k, v in self.renames.items() if k != column}
+        return table.edited(np.arange(self.length))
+
     def as_given(self) -> Any:
         """The table in the user's own kind, or as a dictionary if a column is traced."""
         traced = {title: values for title, values in self.pending.items() if values is not None}
@@ -155,6 +163,9 @@ class Table:
         self.headers = Headers(self.name, [*self.columns, *self.pending])
 
     def _joined(self, parts: Sequence[str]) -> list[Any]:
+        if self.from_file:  # Its labels are text, and a total may leave some blank.
+            rows = zip(*map(self.texts, parts), strict=True)
+            return [" / ".join(row) if all(row) else "" for row in rows]
         for part in parts:
             self.labels(part)
         cells = [self._values(part).tolist() for part in parts]

@@ -29,6 +29,7 @@ SALES_HEADERS = {
         *(f"share_of_{kind}" for kind in ("revenue", "value", "spending", "volume", "units")),
     ),
     "quantities": ("units", "units_sold", "unit_sales", "qty", "sales_volume"),
+    "costs": ("cost", "marginal_cost", "marginal_costs"),
     "revenues": ("revenue", "turnover", "sales_value", "value_sales", "sales_revenue"),
 }
 """These too, and "Volume" is not among them, since it may be the size of a bottle."""

@@ -9,6 +9,7 @@ from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.headers import plain
 
 _READ = {
     "products": (
@@ -92,6 +93,12 @@ def _check_column(table: Table, column: str) -> None:
         raise ValueError(
             f"{table.name} has the column {column!r}, which is read only in {home}. Move it there, "
             "or rename it if it means something else."
+        )
+    if plain(column) in ("price_group", "price_group_id", "price_group_ids"):
+        warn(
+            Argument(table.name),
+            f" has a column {column!r}, which is not used. If its groups share a price, pass ",
+            *(Argument("columns", {"price_groups": column}), "."),
         )
     if stem == "nesting_ids" and column != _stem(column):
         raise ValueError(f"{table.name} has the column {column!r}; expected one, 'nesting_ids'.")

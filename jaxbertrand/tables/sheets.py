@@ -88,7 +88,7 @@ def read_sheet(
         _fill_merged(body, grid, {k: title for k, title in headers.items() if title in labels})
         rows = _without_units(body, labels)
         captions = _captions(table, grid, found.top, body, has_units=len(rows) < len(body))
-        numbers = [title for title in table.columns if title not in labels]
+        numbers = [title for title in headers.values() if title not in labels]
         _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
         for title in numbers:
             (_show_money if title in table.titles("margins") else _show_units)(rows, title)
@@ -132,7 +132,7 @@ def _find_table(
 
 
 def _headed(headers: Sequence[str], columns: Renames) -> Table:
-    return Table.of_sheet({header: [""] for header in headers}, columns)
+    return Table.of_sheet({header: [header] for header in headers}, columns)
 
 
 def _with_headers(sources: Mapping[str, files.Source], columns: Renames) -> dict[str, _Found]:

@@ -1,4 +1,4 @@
-"""Read what a calibration is to meet: shares, margins, diversions and market totals."""
+"""Read what a calibration is to meet: shares, margins, costs, diversions and market totals."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -42,10 +42,12 @@ def read_market_shares(
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
     """Inside shares, and each market's outside share, which is NaN if it is not known."""
     groups, outside = layout.products, by_market("outside_share", outside_share, layout)
-    if (faults := outside[(outside <= 0) | (outside >= 1)]).size:
+    if (faults := outside[(outside < 0) | (outside >= 1)]).size:
         raise refusal(
             OUTSIDE_SHARE, f" is {faults[0]:g}; expected a fraction between 0 and 1, such as 0.4."
         )
+    if (outside == 0).any() and outside.any():
+        raise refusal(OUTSIDE_SHARE, " is 0 in only some markets. Calibrate those on their own.")
     totals = np.bincount(groups.market, sales.shares)
     left, noise = 1 - totals, observed.SINGLE_NOISE
     slack = np.clip(groups.counts * sales.place / 2, 0, 0.02) + noise
@@ -84,20 +86,39 @@ def read_market_shares(
     return sales.shares / totals[groups.market], np.where(inside, outside, left)
 
 
-def read_margins(products: Table, layout: Layout, given: Any) -> Float[np.ndarray, " N"]:
-    """The margin (p − c)/p of each row, or NaN. `given` replaces those of some products."""
-    has_column = products.has("margins")
-    margins = margin_fractions(products) if has_column else np.full(layout.length, np.nan)
-    if not isinstance(given, Mapping | None):
-        raise TypeError("margins must be a mapping from products, such as {'a': 0.3}.")
-    for key, margin in (given or {}).items():
-        if not 0 < margin < 1:
-            raise refusal(
-                Argument("margins"), f" for {key!r} is {margin}; expected a fraction, such as 0.3."
-            )
-        for _, (row,) in _rows("margins", key if isinstance(key, tuple) else (key,), 1, layout):
-            margins[row] = margin
-    return margins
+def read_margins(
+    products: Table, layout: Layout, prices: Float[np.ndarray, " N"], margins: Any, costs: Any
+) -> Float[np.ndarray, " N"]:
+    """The margin (p − c)/p of each row, or NaN. The two mappings replace the table's entries."""
+    found = margin_fractions(products) if products.has("margins") else prices * np.nan
+    if products.has("costs"):
+        implied = 1 - products.numbers("costs", np.zeros(layout.length, bool)) / prices
+        if (faults := np.flatnonzero((implied <= 0) | (implied >= 1))).size:
+            expected = f"expected a marginal cost between 0 and the price, {prices[faults[0]]:g}"
+            if np.isnan(found).all():
+                raise products.fault("costs", faults[0], expected)
+            warn(products.remark("costs", faults[0], f"{expected}. So the column is not used"))
+            implied *= np.nan
+        if (torn := np.flatnonzero(np.abs(implied - found) > 0.01)).size:
+            warn(f"The margin and cost of {products.list_rows(torn)} disagree. The margin is used.")
+        found = np.where(np.isnan(found), implied, found)
+    given: dict[int, float] = {}
+    for name, mapping in (("margins", margins), ("costs", costs)):
+        if not isinstance(mapping, Mapping | None):
+            raise TypeError(f"{name} must be a mapping from products, such as {{'a': 0.3}}.")
+        named = set(given)
+        for key, value in (mapping or {}).items():
+            for _, (row,) in _rows(name, key if isinstance(key, tuple) else (key,), 1, layout):
+                given[row] = value if name == "margins" else 1 - value / prices[row]
+                if row in named:
+                    raise refusal(Argument(name), f" has {key!r}, which is given a margin too.")
+                if not 0 < given[row] < 1:
+                    expected = "a fraction, such as 0.3"
+                    if name == "costs":
+                        expected = f"more than 0 and less than its price, {prices[row]:g}"
+                    raise refusal(Argument(name), f" for {key!r} is {value}; expected {expected}.")
+    found[list(given)] = list(given.values())
+    return found
 
 
 def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]]:

@@ -310,7 +310,8 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
                 assert ours.done.all() and np.all(ours.bound[~finite] >= 1e60)
                 # The cap on a one-sided term is as large as 1 / R, and magnifies rounding so.
                 sided = task.moves.other_side is not None
-                rtol = 1e-8 + sided * 1e-16 / task.moves.rest.min(axis=1, keepdims=True)[finite]
+                least = task.moves.rest.min(axis=1, keepdims=True)[finite].clip(1e-300)
+                rtol = 1e-8 + sided * 1e-16 / least
                 error = np.abs(ours.bound[finite] - wanted.bound[finite])
                 assert np.all(error <= 1e-14 + rtol * wanted.bound[finite])
                 close(ours.peak[finite], wanted.peak[finite], 1e-8)

@@ -9,7 +9,7 @@ import scipy.optimize
 import jaxbertrand as jb
 from bench.payoffs import conduct_market
 from jaxbertrand.games import cournot
-from tests.helpers import ALPHA, BASE_PRICES, COSTS, base, close, differences, quietly
+from tests.helpers import ALPHA, BASE_PRICES, COSTS, base, close, differences, quietly, warns
 
 SMALL = {"product_ids": list("abc"), "firm_ids": list("ABC"), "prices": [10, 12, 11.0]}
 SMALL |= {"shares": [0.2, 0.3, 0.1]}
@@ -238,3 +238,22 @@ def test_calibration_under_national_prices():
 def test_what_cannot_work_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_an_edited_table_undoes_no_change_of_conduct():
+    table = SMALL.assign(
+        firm_ids=["A", "A", "C"], prices=[11, 11, 10], price_groups=["x", "x", "y"]
+    )
+    panel = small(table).replace(costs=[6, 8, 7])
+    free = panel.replace(price_groups=None)
+    close(free.replace(products=table).solve().prices, free.solve().prices)
+    regrouped = panel.replace(products=table.assign(price_groups=["x", "z", "y"]))
+    close(regrouped.solve().prices, free.solve().prices)
+    with warns("divide a group"):
+        split = panel.replace(firms=["A", "D", "C"]).replace(firms={"D": "A"})
+    close(split.replace(products=table).solve().prices, free.solve().prices)
+    with warns("name B no longer apply"):
+        weighted = small().replace(ownership={("A", "B"): 0.5, ("B", "C"): 0.3})
+        weighted.replace(products=SMALL.assign(firm_ids=["A", "A", "C"]))
+    with warns("'Price group', which is not used"):
+        small(SMALL.assign(**{"Price group": ["x", "y", "z"]}))

@@ -1,0 +1,171 @@
+"""The flags of the merger command, and the library's messages in their words."""
+
+import argparse
+import re
+import shlex
+from typing import Any, NoReturn
+
+from jaxbertrand.market.conduct import CONDUCTS
+from jaxbertrand.support.messages import Argument, reword
+from jaxbertrand.tables import files
+from jaxbertrand.tables.headers import LABELS, SALES
+from jaxbertrand.tables.numerals import read_numerals
+
+COLUMNS = (*LABELS, "prices", *SALES, "market_size", "margins", "costs", "price_groups")
+SWEPT = (
+    *("market-elasticity", "outside-share", "rho", "subnest-rho", "spread"),
+    *("ownership", "savings", "margin", "cost"),
+)
+_WORDS = {
+    "products": "The file",
+    "columns": "--column",
+    "margins": "--margin",
+    "costs": "--cost",
+    "diversions": "--diversion",
+}
+"""What the command calls an argument of the library, if that is not its name as a flag."""
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        # Such values as -3% and -0,5 are no flags.
+        self._negative_number_matcher = re.compile(r"-[.,]?\d")
+
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(f"{message[:1].upper()}{message[1:]}. See {self.prog} --help.")
+
+
+def number(text: str) -> float:
+    """A number such as 0.05, 0,05 or 5%."""
+    return read_numerals({0: text}, lambda _, cause: argparse.ArgumentTypeError(cause))[0][0]  # type: ignore[arg-type, return-value]
+
+
+def read(flag: str, text: str) -> float:
+    """A number that follows other words in a flag."""
+    try:
+        return number(text)
+    except argparse.ArgumentTypeError as error:
+        raise ValueError(f"In {flag}, {error}.") from None
+
+
+def parser() -> _Parser:
+    parser = _Parser(
+        prog="jaxbertrand merger",
+        description="Calibrate demand to a sheet of prices, shares and margins, simulate a merger, "
+        "and report.",
+        epilog="Write a fraction as 0.05 or 5%. The exit code is 2 for bad input, and 1 if some "
+        "market could not be solved.",
+    )
+    limit = f"{files.MOST_BYTES >> 20} MiB, or {files.MOST_UNPACKED_BYTES >> 20} MiB unpacked"
+    parser.add_argument(
+        "file",
+        help="CSV, TSV, xlsx or Stata, with the columns Product, Firm, Price, Share or Quantity or "
+        "Revenue, and Margin or Cost, and perhaps Market, Nest, Subnest and Price groups; "
+        f"at most {limit}",
+    )
+
+    def repeated(group: Any, flag: str, count: Any, names: Any, meaning: str) -> None:
+        group.add_argument(
+            flag, action="append", default=[], nargs=count, metavar=names, help=meaning
+        )
+
+    deal = parser.add_argument_group("the merger")
+    repeated(deal, "--merge", "+", "FIRM", "the buyer, and then the firms that it buys")
+    repeated(deal, "--divest", 2, ("PRODUCT", "FIRM"), "sell a product to a rival or a new firm")
+    deal.add_argument("--savings", type=number, help="the cut in the merged firm's marginal costs")
+    repeated(deal, "--divest-in", 3, ("MARKET", "PRODUCT", "FIRM"), "sell it in one market only")
+    repeated(deal, "--savings-in", 2, ("MARKET", "SAVINGS"), "the cut in one market")
+    conduct = parser.add_argument_group("how firms compete, before and after")
+    conduct.add_argument(
+        "--conduct",
+        type=str.lower,
+        choices=CONDUCTS,
+        default="bertrand",
+        help="whether firms choose prices or quantities",
+    )
+    conduct.add_argument(
+        "--ownership",
+        type=number,
+        metavar="WEIGHT",
+        help="each firm's weight on every rival's profit",
+    )
+    targets = parser.add_argument_group("calibration, beside the margins in the file")
+    for flag, meaning in {
+        "--market-elasticity": "that of total sales when all prices rise, such as -1",
+        "--outside-share": "the part of the market that buys none of the products; may be 0",
+        "--rho": "the nesting parameter, if the file has nests",
+        "--subnest-rho": "the same for subnests",
+        "--spread": "the standard deviation of the log of the price coefficient",
+    }.items():
+        targets.add_argument(flag, type=number, metavar="NUMBER", help=meaning)
+    targets.add_argument("--spending", action="store_true", help="shares are of spending (CES)")
+    repeated(targets, "--margin", 2, ("PRODUCT", "MARGIN"), "(price - cost) / price")
+    repeated(targets, "--cost", 2, ("PRODUCT", "COST"), "a marginal cost, in place of a margin")
+    repeated(targets, "--diversion", 3, ("FROM", "TO", "RATIO"), 'TO may be "outside"')
+    report = parser.add_argument_group("the report")
+    repeated(report, "--output", None, "OUT", "a file that ends in .csv, .xlsx or .html")
+    repeated(
+        report,
+        "--sweep",
+        "+",
+        ("NAME", "VALUE"),
+        f"repeat it all at each value of one of: {' '.join(SWEPT)}; after margin or cost, name "
+        "the product first",
+    )
+    report.add_argument(
+        "--candidate", nargs="+", metavar="PRODUCT", help="the market for the monopolist test"
+    )
+    report.add_argument("--currency", help="the unit of money, if the file does not show it")
+    report.add_argument(
+        "--follow-deviations", action="store_true", help="go on from prices that a firm can beat"
+    )
+    reading = parser.add_argument_group("reading the file, where that is ambiguous")
+    repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {' '.join(COLUMNS)}")
+    reading.add_argument(
+        "--market",
+        action="extend",
+        nargs="+",
+        default=[],
+        metavar="HEADER",
+        help='the columns that make up a market, which is then named as in "North / 2024"',
+    )
+    reading.add_argument("--sheet", help="the sheet of a workbook")
+    reading.add_argument("--encoding", help="such as cp1250")
+    reading.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="a . or a ,")
+    rows = parser.add_argument_group(
+        "what the rows are", 'A ROW is a product, a firm, a market, or such as "row 7".'
+    )
+    for flag, meaning in {
+        "--small-firms": "it is many small firms, as Others may be",
+        "--keep": "it looks like a total, and is none",
+        "--leave-out": "it is no product",
+    }.items():
+        rows.add_argument(flag, action="extend", nargs="+", metavar="ROW", help=meaning)
+    rows.add_argument(
+        "--rest",
+        choices=("outside", "small-firms"),
+        help="who has the part of 100%% that the shares lack: non-buyers, or other sellers",
+    )
+    repeated(rows, "--same-firm", "+", "FIRM", "these spellings are one firm")
+    repeated(rows, "--different-firms", "+", "FIRM", "these look alike, and are not one firm")
+    return parser
+
+
+def in_flags(said: str | Exception) -> str:
+    """A message of the library on one line, with the command's flags for its arguments."""
+    return printable(" ".join(reword(said, _flag).split()))
+
+
+def _flag(argument: Argument) -> str:
+    flag, value = _WORDS.get(argument.name, f"--{argument.name.replace('_', '-')}"), argument.value
+    if value is None or value is True:
+        return flag
+    if isinstance(value, dict):
+        return " ".join(f"{flag} {shlex.join(pair)}" for pair in value.items())
+    return f"{flag} {shlex.join(value if isinstance(value, list) else [value.replace('_', '-')])}"
+
+
+def printable(text: str) -> str:
+    """Without the characters by which a file's text could control a terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", " ", text)
