@@ -18,10 +18,14 @@ COLUMNS = (
     "Value and gradient, ms; Its time over the earlier release's; Price gap; float32 speed-up; "
     "float32 error; Over SQUAREM in 2 processes"
 )
-GENERATED = {"large": (1, 5000, 993, 38), "many": (1000, 200, 25, 5)}
+GENERATED = {
+    "large": (1, 5000, 993, 38),
+    "many": (1000, 200, 25, 5),
+    "nested": (1, 1000, 200, 10, 5),
+}
 
 
-def generated_results(pyblp, markets, draws, products, firms):
+def generated_results(pyblp, markets, draws, products, firms, nests=0):
     """Generated markets as PyBLP results, at prices that are not yet an equilibrium."""
     rng, rows, agents = np.random.default_rng(0), markets * products, markets * draws
     table = {
@@ -29,6 +33,8 @@ def generated_results(pyblp, markets, draws, products, firms):
         "firm_ids": np.tile(np.arange(products) % firms, markets),
         "x": rng.uniform(0, 2, rows),
     }
+    if nests:
+        table["nesting_ids"] = rng.integers(nests, size=rows)
     people = {
         "market_ids": np.repeat(np.arange(markets), draws),
         "weights": np.full(agents, 1 / draws),
@@ -40,6 +46,7 @@ def generated_results(pyblp, markets, draws, products, firms):
         table,
         beta=[3 - np.log(products), -2, 1],
         sigma=np.diag([1, 0.4, 1]),
+        rho=0.5 if nests else None,
         agent_data=people,
         xi=rng.normal(0, 0.5, rows),
     )

@@ -88,7 +88,7 @@ class Observed:
     def targets(self) -> "Targets":
         products, pairs = np.flatnonzero(self.margins > 0), np.argwhere(self.diversions > 0)
         elasticity = [self.elasticity] * (not np.isnan(self.elasticity))
-        values = [self.margins[products], self.diversions[tuple(pairs.T)], elasticity]
+        values: list[Any] = [self.margins[products], self.diversions[tuple(pairs.T)], elasticity]
         return Targets(products, pairs, np.concatenate(values))
 
     @functools.cached_property

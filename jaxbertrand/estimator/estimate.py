@@ -149,7 +149,7 @@ def estimate(
     by_row = baseline.by_row()
     if cost_terms is not None:
         baseline.warn_about_shared_costs(cost_terms.values, clusters is not None)
-    if devices is not None and needs_costs and getattr(by_row.get("price_groups"), "blocks", ()):
+    if devices is not None and needs_costs and getattr(by_row.get("price_groups"), "blocks", False):
         raise ValueError("devices cannot go with price_groups that join markets.")
     sides = sides_of(model, ~vector.searched[vector.places["beta"]])
     equations = [side.equation(dtype) for side in sides]

@@ -114,7 +114,7 @@ class Cournot(PricingGame):
         )
 
     def unevaluated(self, x: Float[Array, " J"]) -> _Evaluation:
-        return _Evaluation(x, Bertrand(self.market).unevaluated(x), np.zeros(x.shape, x.dtype))
+        return _Evaluation(x, Bertrand(self.market).unevaluated(x), np.zeros(x.shape, x.dtype))  # type: ignore[arg-type]
 
     def conditions(self, evaluation: _Evaluation) -> Conditions:
         market, (p, sums, η) = self.market, evaluation

@@ -64,7 +64,9 @@ class PriceGroups(eqx.Module):
         codes = np.broadcast_to(codes, shape)
         games = _games(codes.reshape(-1, shape[-1]))
         if games.max() + 1 == games.size:
-            return cls(*map(inputs.to_device, (rank(codes), np.zeros(shape[:-1], "int32"))))
+            return cls(
+                inputs.to_device(rank(codes)), inputs.to_device(np.zeros(shape[:-1], "int32"))
+            )
         index, place = np.zeros(shape, "int32"), np.zeros(games.size, "int32")
         members = np.split(np.argsort(games, kind="stable"), np.cumsum(np.bincount(games))[:-1])
         blocks: list[tuple[int, int, int]] = []
@@ -79,7 +81,7 @@ class PriceGroups(eqx.Module):
             place[markets] = start + np.arange(markets.size)
             blocks.append((count + 1, width, max(groups, int(index[markets].max()) + 1)))
             start, held = start + width, held + markets.size
-        return cls(*map(inputs.to_device, (index, place)), tuple(blocks), games.size)
+        return cls(inputs.to_device(index), inputs.to_device(place), tuple(blocks), games.size)
 
     @property
     def games(self) -> Int[np.ndarray, "..."]:

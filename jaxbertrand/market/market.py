@@ -181,7 +181,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
                 "Pass a new ownership too, or ownership=None."
             )
         kept = (name for name in _ARGUMENTS if name not in ("firms", "ownership"))
-        arguments = {name: getattr(self, name) for name in kept} | {"ownership": self._ownership}
+        arguments = {name: getattr(self, name) for name in kept}
+        arguments["ownership"] = self._ownership
         arguments.update(changes)
         align = Alignment.of(self)
         if isinstance(demand := arguments["demand"], MixedLogit):
@@ -263,7 +264,7 @@ def _check_conduct(market: Market) -> None:
         return
     known = inputs.is_concrete(bounds, market.available)
     low, high, sold = map(np.asarray, (*bounds, market.available)) if known else (0, 0, False)
-    faults = {"capacities or a standard": market.constrained}
+    faults: dict[str, Any] = {"capacities or a standard": market.constrained}
     if market.conduct == "cournot":
         what = "Cournot conduct, in which prices clear the market,"
         faults["min_prices or max_prices"] = np.any(sold & (np.isfinite(low) | np.isfinite(high)))

@@ -125,5 +125,5 @@ def ownership_matrix(
     alternative = "Where owners are whole firms, firms alone says so in O(J)."
     dtype = inputs.float_dtype()
     check_dense("ownership_matrix", (*codes.shape, codes.shape[-1]), dtype, alternative)
-    owners = Labels(codes, codes).standing_for(names)
+    owners = Labels(codes, codes).standing_for(names)  # type: ignore[arg-type]
     return FirmWeights.parse(dict(weights or {}), owners, dtype).matrix(owners)

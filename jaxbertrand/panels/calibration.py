@@ -252,18 +252,17 @@ def _competing(
 ) -> list[Observed]:
     """`markets` under the baseline's `policies`, which a panel with any demand can check."""
     small = in_row_order([market.small for market in markets], layout)
-    given = policies | {"small_firms": small if small.any() else None}
+    given: dict[str, Any] = policies | {"small_firms": small if small.any() else None}
     if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
         "price_groups"
     ):
         cournot = Conduct.parse(policies["conduct"]) == "cournot"
         return [dataclasses.replace(market, cournot=cournot) for market in markets]
     sizes = by_label(_sizes(table, layout, sales), layout)
-    known = {"delta": 0, "costs": 0, "size": sizes, "rho": 0 if table.has("nesting_ids") else None}
-    known["subnest_rho"] = 0 if table.has("subnesting_ids") else None
-    panel = from_tables(
-        table.native, linear=["prices"], beta=[-1], columns=table.renames, **known, **given
-    )
+    given |= {"beta": [-1], "delta": 0, "costs": 0, "size": sizes}
+    given["rho"] = 0 if table.has("nesting_ids") else None
+    given["subnest_rho"] = 0 if table.has("subnesting_ids") else None
+    panel = from_tables(table.native, linear=["prices"], columns=table.renames, **given)
     found, filled = jax.device_get(panel.markets), layout.products.filled
     codes = (
         None

@@ -62,10 +62,10 @@ class Record:
 
     notes: tuple[str, ...] = ()
     fit: dict[str, np.ndarray] | None = None
-    inputs: dict[str, np.ndarray] | None = None
-    file: str = ""
-    command: str = ""
-    uncertainty: Uncertainty | None = None
+    inputs: dict[str, np.ndarray] | None = dataclasses.field(default=None, repr=False)
+    file: str = dataclasses.field(default="", repr=False)
+    command: str = dataclasses.field(default="", repr=False)
+    uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Functions are not pickled."""

@@ -109,7 +109,7 @@ def tabulate_fit(
     markets: list[Observed], predictions: Sequence[np.ndarray], layout: Layout
 ) -> dict[str, np.ndarray]:
     """Each target beside the model's value, with a warning if any is far from it."""
-    rows = []
+    rows: list[tuple[Any, ...]] = []
     for t, (market, model) in enumerate(zip(markets, predictions, strict=True)):
         products, pairs, given = market.targets
         names = layout.product_names[layout.products.rows[t]]

@@ -62,9 +62,9 @@ def trials(case: Case, deal: Deal) -> list[Trial]:
         title, notes = f"{factor:g} times as large", list[str]()
         try:
             with inputs.holding_warnings(notes), waiting(f"Varying {name.lower()}"):
-                effects = _effects(case, deal, source.markets, build())
+                price, surplus = _effects(case, deal, source.markets, build())[:, 0]
             new = [note for note in notes if note not in case.baseline.record.notes]
-            trial = Trial(name, title, *effects[:, 0], " ".join(new))
+            trial = Trial(name, title, price, surplus, " ".join(new))
         except ValueError as error:
             trial = Trial(name, title, note=str(error))
         found.setdefault(name, []).append(trial)

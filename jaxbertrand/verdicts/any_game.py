@@ -4,6 +4,8 @@ A player climbs from several starts while the game holds what its rivals have ch
 choices are not prices, the rivals' prices must settle before a payoff counts.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -41,7 +43,7 @@ def examine(
     curvature = in_symmetric_form(jnp.linalg.solve(moved.T, curvature.T).T)
     wanted = game.largest(wanted.astype(x.dtype)) > 0
 
-    def respond(left: Bool[Array, " n"], found: tuple[Array, ...]) -> tuple[Array, ...]:
+    def respond(left: Bool[Array, " n"], found: tuple[Array, ...]) -> Any:
         own = players == players[left.argmax()]
         rows = game.by_product(own) & game.market.available
         deviating = game.deviating(own, point)

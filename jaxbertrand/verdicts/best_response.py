@@ -43,7 +43,7 @@ class BestResponse(NamedTuple):
         """That of whoever sets the `own` prices, with those first, in `width` products."""
         game, products = game.for_player(own), jnp.argsort(~own, stable=True)[:width]
         market = game.market
-        weights = own if market._ownership is None else market.ownership[products[0]]
+        weights = own if market._ownership is None else market.ownership[products[0]]  # type: ignore[index]
         if can_fold_rivals(market):
             rivals = choice_set(market.demand, prices, market.available & ~own)
             outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)

@@ -241,19 +241,19 @@ def test_what_cannot_work_is_refused_by_name(call, message):
 
 
 def test_an_edited_table_undoes_no_change_of_conduct():
-    table = SMALL.assign(
-        firm_ids=["A", "A", "C"], prices=[11, 11, 10], price_groups=["x", "x", "y"]
+    table = pd.DataFrame(SMALL).assign(
+        firm_ids=[*"AAC"], prices=[11, 11, 10], price_groups=[*"xxy"]
     )
-    panel = small(table).replace(costs=[6, 8, 7])
+    panel = jb.from_tables(table, linear=["prices"], beta=[-0.4]).replace(costs=[6, 8, 7])
     free = panel.replace(price_groups=None)
     close(free.replace(products=table).solve().prices, free.solve().prices)
-    regrouped = panel.replace(products=table.assign(price_groups=["x", "z", "y"]))
+    regrouped = panel.replace(products=table.assign(price_groups=[*"xzy"]))
     close(regrouped.solve().prices, free.solve().prices)
     with warns("divide a group"):
-        split = panel.replace(firms=["A", "D", "C"]).replace(firms={"D": "A"})
+        split = panel.replace(firms=[*"ADC"]).replace(firms={"D": "A"})
     close(split.replace(products=table).solve().prices, free.solve().prices)
+    weighted = small().replace(ownership={("A", "B"): 0.5, ("B", "C"): 0.3})
     with warns("name B no longer apply"):
-        weighted = small().replace(ownership={("A", "B"): 0.5, ("B", "C"): 0.3})
-        weighted.replace(products=SMALL.assign(firm_ids=["A", "A", "C"]))
+        weighted.replace(products=SMALL | {"firm_ids": [*"AAC"]})
     with warns("'Price group', which is not used"):
-        small(SMALL.assign(**{"Price group": ["x", "y", "z"]}))
+        jb.from_tables(SMALL | {"Price group": [*"xyz"]}, linear=["prices"], beta=[-0.4])

@@ -41,7 +41,7 @@ def split_nested(
     It also gives everyone's choices, for a search.
     """
     demand, available, count = markets.demand, markets.available, firms.max() + 1
-    assert (nests := demand.nests) is not None
+    nests: Any = demand.nests
     scales = 1 - np.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)
     scale, utility = scales[..., None], dense_utility(demand.utility)
     parts = split(_rescaled(markets, utility, scale.mT), prices, firms, count, tolerance)
@@ -74,7 +74,7 @@ def split_nested(
         least, most = earned[0][t, own].min(0, initial=0), earned[0][t, own].max(0, initial=0)
         spread[t, own] = np.sqrt(np.abs((most - mean[t, own]) * (mean[t, own] - least)))
 
-    chosen, inclusive = within.levels[0].conditional, within.levels[0].inclusive
+    chosen, inclusive = map(np.asarray, (within.levels[0].conditional, within.levels[0].inclusive))
     groups, own = nests.levels[0].index, np.where(movable, chosen, 0)
     mass = total(own, holdings[0])
     # The difference from 1 would lose digits for a firm that has nearly all of a group.
@@ -100,7 +100,7 @@ def split_nested(
         scales.min(1, where=available, initial=1) < scales.max(1, where=available, initial=0)
     )
     obstacle = np.where(uneven, np.int32(Obstacle.NESTS), parts.obstacle)
-    moves = moves._replace(**twice)
+    moves = moves._replace(**twice)  # type: ignore[arg-type]
     return parts._replace(moves=moves, objective=objective[..., 0], obstacle=obstacle), found
 
 
@@ -110,7 +110,8 @@ def _market(tree: Any, t: int) -> Any:
 
 def _rescaled(markets: Market, utility: np.ndarray, scale: Float[np.ndarray, "T 1 J"]) -> Market:
     """With utility over 1 − ρ. Constructors would turn NumPy's arrays into JAX's."""
-    markets, demand, price = map(copy.copy, (markets, markets.demand, markets.demand.price))
+    demand, price = copy.copy(markets.demand), copy.copy(markets.demand.price)
+    markets = copy.copy(markets)
     alpha = price.alpha  # type: ignore[attr-defined]
     vars(price)["alpha"] = alpha.reshape(alpha.shape + (1,) * (3 - alpha.ndim)) / scale
     vars(demand).update(utility=utility / scale, price=price)

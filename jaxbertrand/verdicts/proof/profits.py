@@ -167,7 +167,7 @@ class NestedProfit(NamedTuple):
                 block = rising[k] / self._scale @ (within[k] * slopes).T
                 block += leaving[k] @ (within[k] * gains[k]).T
                 half += part * block * (level.of_product[:, None] == level.of_product) / 2
-            return half
+            return np.asarray(half)
 
         own = (leaving * excess * bend).sum(axis=-1) - 2 * response
         gain = (walk[-1][1][:, 0] - now[-1][1][0]) @ weights
@@ -189,7 +189,8 @@ class NestedProfit(NamedTuple):
 
     def _walk(self, odds: np.ndarray, margins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """By level and product: its probability in its group, and the player's profit there."""
-        found, conditional, member = [], 1, slice(None)
+        found, conditional = [], 1
+        member: Any = slice(None)
         for k, level in enumerate(self.levels):
             total = level.rest + level.total(odds) + 1e-300
             within = odds / total[..., level.group, :]
