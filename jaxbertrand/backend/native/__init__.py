@@ -1,1 +1,1 @@
-"""The sums over draws in one fused C++ pass, for CPUs. `game.sums` is their definition."""
+"""The sums over draws in one fused C++ pass, for CPUs. `games.sums` is their definition."""
