@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 import jaxbertrand as jb
+from bench import release
 from bench.timing import best_times, print_header, print_machine, print_row
 from jaxbertrand.examples import datasets
 
@@ -32,10 +33,22 @@ def standards():
         print_row(model, count, solution.steps, plain.steps, 1e3 * times[0], times[0] / times[1])
 
 
-def supply_chains():
-    panel = jb.from_pyblp(datasets.pyblp_results("nevo"))
+def supplier_jobs(package, results, power):
+    panel = package.from_pyblp(results)
     shop = panel.replace(firms=["shop"] * panel.firms.size)
-    merger = functools.partial(panel.replace(firms={2: 1}).solve)
+    chain = shop.with_suppliers(panel.firms, retailer_power=power)
+    arguments = chain.markets, panel.layout.products.to_slots(panel.firms), chain.supply.costs
+    return {
+        "from observed prices": chain.solve,
+        "two suppliers merge": chain.replace(suppliers={2: 1}).solve,
+        "from costs": functools.partial(package.solve_vertical, *arguments, retailer_power=power),
+    }
+
+
+def supply_chains(*earlier):
+    results = datasets.pyblp_results("nevo")
+    panel = jb.from_pyblp(results)
+    shop, merger = panel.replace(firms=["shop"] * panel.firms.size), panel.replace(firms={2: 1})
     print_header(
         "Suppliers",
         "Job",
@@ -44,16 +57,10 @@ def supply_chains():
         "Time, ms",
         "Over the plain solve",
         "Over a merger with no retailer",
+        *["Over the release"] * len(earlier),
     )
     for name, power in (("lead", None), ("bargain", 0.5)):
-        chain = shop.with_suppliers(panel.firms, retailer_power=power)
-        merged, slots = chain.replace(suppliers={2: 1}), panel.layout.products.to_slots
-        arguments = chain.markets, slots(panel.firms), chain.supply.costs
-        jobs = {
-            "from observed prices": chain.solve,
-            "two suppliers merge": merged.solve,
-            "from costs": functools.partial(jb.solve_vertical, *arguments, retailer_power=power),
-        }
+        jobs, *old = (supplier_jobs(package, results, power) for package in (jb, *earlier))
         for job, solve in jobs.items():
             solution = solve()
             prices, wholesale = (
@@ -61,20 +68,14 @@ def supply_chains():
                 for values in (solution.prices, solution.wholesale_prices)
             )
             # The plain solve has the same retailer and start, and the wholesale prices as costs.
-            plain = shop.replace(costs=wholesale)
             start = wholesale if job == "from costs" else panel.prices
-            plain_solve = functools.partial(plain.solve, start)
-            ours, theirs, other = best_times(solve, plain_solve, merger, repeats=3)
-            gaps = slots(np.abs(prices / panel.prices - 1)).max(axis=1)
-            print_row(
-                name,
-                job,
-                solution.converged.sum(),
-                np.sum(gaps < 1e-7),
-                1e3 * ours,
-                ours / theirs,
-                ours / other,
+            plain = functools.partial(shop.replace(costs=wholesale).solve, start)
+            ours, *others = best_times(
+                solve, plain, merger.solve, *(o[job] for o in old), repeats=3
             )
+            gaps = panel.layout.products.to_slots(np.abs(prices / panel.prices - 1)).max(axis=1)
+            counts = solution.converged.sum(), np.sum(gaps < 1e-7)
+            print_row(name, job, *counts, 1e3 * ours, *(ours / other for other in others))
 
 
 def conduct():
@@ -106,12 +107,14 @@ PARTS = {"standards": standards, "suppliers": supply_chains, "conduct": conduct}
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(PARTS))
+    release.add_option(parser)
     options = parser.parse_args()
     jb.configure(cache=False)
     warnings.simplefilter("ignore")
     print_machine()
     for part in options.parts:
-        PARTS[part]()
+        earlier = [release.load(options.release)] if options.release and part == "suppliers" else []
+        PARTS[part](*earlier)
 
 
 if __name__ == "__main__":

@@ -25,11 +25,12 @@ class Job(enum.IntEnum):
 
 
 class Direction(NamedTuple):
-    """A change in prices, `vector / exp(log_scale)`, of which firms keep the part `retained`."""
+    """The factors of three of the `Sums`, each over exp(`log_scale`)."""
 
     job: Job
-    retained: Float[Array, " J"]
-    vector: Float[Array, " J"]
+    of_share: Float[Array, " J"]
+    of_response: Float[Array, " J"]
+    of_recaptured: Float[Array, " J"]
     log_scale: Float[Array, " J"]
 
 
@@ -61,8 +62,8 @@ def run(
 ) -> tuple[Float[Array, " J"], ...]:
     """The log of each product's scale, and then its sums. They are 0 unless `active`.
 
-    Without a `direction` they are the `Sums`. With one they are the share, and the product
-    that `native_jacobian.py` describes. `shift` is added to each product's utility.
+    Without a `direction` they are the `Sums`. With one they are the two that
+    `native_jacobian.py` describes. `shift` is added to each product's utility.
     """
     (draws, products), dtype, price = demand.shape, demand.dtype, demand.price
     zeros, absent = np.zeros(products, dtype), np.zeros((0, 0), dtype)
@@ -76,9 +77,9 @@ def run(
 
     # Log price is linear in log p, and the chain rule does the rest.
     logarithmic, prices = isinstance(price, LogPrice), on_sale.prices
-    job, retained, vector, log_scale = direction or (Job.SUMS, margins, margins, margins)
-    if logarithmic:
-        retained, vector = (retained * prices, vector / prices) if direction else (margins, margins)
+    job, of_share, *of_slopes, log_scale = direction or (Job.SUMS, *[margins] * 4)
+    if logarithmic and direction:
+        of_slopes = [factor / prices for factor in of_slopes]
     no_nests: Any = Nests(firms.index, zeros[:0])  # type: ignore[arg-type]
     nests = demand.nests or no_nests
     inner, costs = nests.inner or no_nests, absent if demand._costs is None else demand._costs
@@ -89,13 +90,15 @@ def run(
     result = call(
         *(*utilities, alpha, income, demand.outside, demand.weights),
         *(costs, inner.rho, nests.rho, between, rivals),
-        *(jnp.log(prices) if logarithmic else prices, margins, retained, vector, log_scale),
+        *(jnp.log(prices) if logarithmic else prices, margins, of_share, *of_slopes, log_scale),
         *(firms.index, inner.index, nests.index),
         *(on_sale.sold | on_sale.priced_out, on_sale.sold, active),
         job=np.int32(job),
         level=np.int32(library.BEST_INSTRUCTIONS),
     )
     scale, share, response, recaptured, convexity, convex_recaptured, *serving = jnp.unstack(result)
+    if direction:
+        return scale, response / prices if logarithmic else response, recaptured
     if logarithmic:
         convexity = (convexity - response) / prices / prices
         convex_recaptured = (convex_recaptured - recaptured) / prices / prices

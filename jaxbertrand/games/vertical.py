@@ -7,6 +7,7 @@ an unknown needs neither the pass-through matrix nor a linear solve within a ste
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -15,9 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxbertrand.backend.platforms import Implementations, by_platform
+from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.games.bargaining import gains_from_trade
 from jaxbertrand.games.base import Columns, Game, ToRows
-from jaxbertrand.games.bertrand import Bertrand
+from jaxbertrand.games.bertrand import Bertrand, Evaluation
+from jaxbertrand.games.native_jacobian import has_native_products, reversible_sums
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import Guards, sales
 from jaxbertrand.market import accounts
@@ -131,23 +135,10 @@ class Vertical(Game):
     def evaluate(
         self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
     ) -> ChainConditions:
-        unknowns = self.unknowns(x)
-        step, point, outcome = _step(self, unknowns)
-
-        def in_every_row(values: Array) -> Array:
-            return jnp.tile(values, self.rows)
-
-        margins = jnp.abs(unknowns.margins)
-        sizes = jnp.abs(unknowns._replace(prices=0 * margins).vector())
-        return ChainConditions(
-            x,
-            step.vector(),
-            in_every_row(jnp.maximum(point.units, margins)),
-            jnp.maximum(in_every_row(jnp.maximum(point.markup_units, margins)), sizes),
-            in_every_row(point.own_markup),
-            in_every_row(point.free),
-            outcome,
-        )
+        covered = self.leading and has_native_products(self.market)
+        native = functools.partial(_conditions, _NativeBertrand) if covered else None
+        ways = Implementations(functools.partial(_conditions, Bertrand), native=native)
+        return by_platform(ways, self.unevaluated(x), self, x)
 
     def unevaluated(self, x: Float[Array, " n"]) -> ChainConditions:
         ones, outcome = jnp.ones_like(x), ChainOutcome(*[jnp.zeros_like(self.market.costs)] * 4)
@@ -202,17 +193,48 @@ def retail_market(chain: Chain, margins: Float[Any, "... J"]) -> Market:
     return accounts.taxed(chain.market, chain.supply.costs + margins)
 
 
+class _NativeBertrand(Bertrand):
+    """The retail game, with each supplier's reverse pass in the native kernel."""
+
+    def evaluate(
+        self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
+    ) -> Evaluation:
+        on_sale = choice_set(self.market.demand, x, self.market.available)
+        margins = accounts.margins(self.market, x, None)
+        return Evaluation(x, reversible_sums(self.market, on_sale, margins), None)
+
+
+def _conditions(retail: type[Bertrand], game: Vertical, x: Float[Array, " n"]) -> ChainConditions:
+    unknowns = game.unknowns(x)
+    step, point, outcome = _step(retail, game, unknowns)
+
+    def in_every_row(values: Array) -> Array:
+        return jnp.tile(values, game.rows)
+
+    margins = jnp.abs(unknowns.margins)
+    sizes = jnp.abs(unknowns._replace(prices=0 * margins).vector())
+    return ChainConditions(
+        x,
+        step.vector(),
+        in_every_row(jnp.maximum(point.units, margins)),
+        jnp.maximum(in_every_row(jnp.maximum(point.markup_units, margins)), sizes),
+        in_every_row(point.own_markup),
+        in_every_row(point.free),
+        outcome,
+    )
+
+
 def _supplied(chain: Chain) -> Bool[Array, "F J"]:
     index = chain.supply.suppliers.index
     return jnp.arange(chain.count, dtype=index.dtype)[:, None] == index[None]
 
 
 def _retail(
-    chain: Chain, prices: Float[Array, " J"], margins: Float[Array, " J"]
+    retail: type[Bertrand], chain: Chain, prices: Float[Array, " J"], margins: Float[Array, " J"]
 ) -> tuple[Conditions, ChainOutcome]:
     """The retailers' conditions. One that is also a supplier counts its sales through rivals."""
     market = retail_market(chain, margins)
-    point = Bertrand(market).at(prices)
+    point = retail(market).at(prices)
     if chain.linked:
         transposed = jax.vjp(lambda p: sales(market, p).sold, prices)[1]
         (slopes,) = jax.vmap(transposed)(jnp.where(_supplied(chain), margins[None], 0))
@@ -235,7 +257,7 @@ def _retail(
 
 
 def _step(
-    game: Vertical, unknowns: ChainUnknowns
+    retail: type[Bertrand], game: Vertical, unknowns: ChainUnknowns
 ) -> tuple[ChainUnknowns, Conditions, ChainOutcome]:
     """The step of each unknown, with the retailers' conditions and the outcome."""
     chain, (prices, margins, adjoints) = game.chain, unknowns
@@ -245,9 +267,9 @@ def _step(
         prices = jnp.where(game.recovering, game.prices, prices)
     retained = accounts.retained(chain.market)
     if game.leading:
-        point, outcome, change, adjoints = _leading(chain, prices, margins, adjoints)
+        point, outcome, change, adjoints = _leading(retail, chain, prices, margins, adjoints)
     else:
-        point, outcome = _retail(chain, prices, margins)
+        point, outcome = _retail(retail, chain, prices, margins)
     move = -point.residual / jnp.where(point.pinned, 1, _diagonal(point))
     if game.margins is not None:
         change = game.margins - margins
@@ -272,6 +294,7 @@ def _diagonal(point: Conditions) -> Float[Array, " J"]:
 
 
 def _leading(
+    retail: type[Bertrand],
     chain: Chain,
     prices: Float[Array, " J"],
     margins: Float[Array, " J"],
@@ -283,7 +306,7 @@ def _leading(
     """
 
     def parts(prices: Array, margins: Array) -> tuple[Any, Any]:
-        point, outcome = _retail(chain, prices, margins)
+        point, outcome = _retail(retail, chain, prices, margins)
         profits = (
             p / chain.market.size for p in (outcome.supplier_profits, outcome.retailer_profits)
         )

@@ -56,6 +56,7 @@ def with_products(
     markets = take_in_batch(panel.markets, "J", edit.slots)
     vars(markets)["price_groups"] = None  # They are laid out anew.
     markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
+    vars(markets)["owners"] = markets.owners.with_names(panel.markets.owners.names)
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
     edited = type(panel)(

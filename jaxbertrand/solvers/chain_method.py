@@ -19,6 +19,7 @@ from jaxbertrand.backend.compiling import program, runs_now
 from jaxbertrand.games.vertical import ChainConditions, ChainOutcome, ChainUnknowns, Vertical
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
+from jaxbertrand.numerics.differences import differenced
 from jaxbertrand.numerics.implicit import Root, implicit_root
 from jaxbertrand.numerics.linear import gmres
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
@@ -26,7 +27,7 @@ from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import slack
 from jaxbertrand.support.inputs import array_module, to_device
 
-_MEMORY, _KRYLOV_SIZE = 8, 60
+_MEMORY, _KRYLOV_SIZE, _FORCING = 8, 60, 1e-3
 _MIXED_STEPS, _NEWTON_STEPS, _ROUNDS = 50, 15, 8
 _MOST_TO_RECOVER = 200
 
@@ -164,9 +165,10 @@ def _in_money(game: Vertical, values: Float[Array, " n"]) -> Float[Array, " 2*J"
 
 
 def _newton(game: Vertical, point: ChainConditions) -> Float[Array, " n"]:
-    scale, rtol = point.scale, jnp.finfo(point.x.dtype).eps ** 0.4
-    value, product = jax.linearize(lambda x: game.at(x).residual, point.x)
-    step, _ = gmres(lambda v: product(scale * v) / scale, -value / scale, rtol, _KRYLOV_SIZE, 2)
+    """An inexact step. Finite differences can use the native kernel, which autodiff cannot."""
+    scale, value = point.scale, point.residual / point.scale
+    product = differenced(lambda u: game.at(scale * u).residual / scale, point.x / scale, value, 1)
+    step, _ = gmres(product, -value, _FORCING, _KRYLOV_SIZE, 1)
     return scale * step / jnp.maximum(jnp.abs(_in_money(game, step)).max(), 1)
 
 

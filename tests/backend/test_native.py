@@ -1,5 +1,6 @@
 """The native kernel against the JAX kernel that defines it."""
 
+import functools
 import os
 import shutil
 import subprocess
@@ -16,9 +17,10 @@ from bench.difficult import RootPrice
 from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.games import sums
+from jaxbertrand.games import sums, vertical
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.native_jacobian import native_products
+from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.support.axes import axis_names
 from jaxbertrand.verdicts.proof import intervals, moves
 from tests.helpers import BASE_PRICES, COSTS, base, close, generated, run_python
@@ -209,6 +211,28 @@ def test_native_jacobian_products_are_those_of_autodiff(form):
 
     forward, backward, expected = matrices(market, prices)
     close([forward.T, backward], [expected] * 2, 1e-9, 1e-11)
+
+
+@needs_native
+@pytest.mark.parametrize("form", ["linear", "log", "income"])
+def test_the_native_step_of_leading_suppliers_is_that_of_autodiff(form):
+    dense, market = generated(form)
+    market = market.replace(
+        demand=market.demand.replace(utility=dense.utility - [0, 800, 0, 0, 0]),
+        costs=0 * dense.costs + 0.1,
+        tax_rate=0.1,
+        available=[True, True, True, False, True],
+    )
+    supply = Supply.parse(market, [*"vwvwz"], dense.costs / 2, None)
+    game = vertical.Vertical(Chain.of(market, supply))
+    x = np.random.default_rng(0).uniform(0.1, 0.4, (game.rows, 5))
+    x[0] += 1.5 + np.array([0, 0, 40 * (form == "income"), 0, 0])  # beyond every income
+    native, expected = (
+        jax.jit(functools.partial(vertical._conditions, retail))(game, x.ravel()).step
+        for retail in (vertical._NativeBertrand, Bertrand)
+    )
+    assert np.isfinite(expected).all()
+    close(native, expected, 1e-9, 1e-11)
 
 
 @pytest.mark.slow

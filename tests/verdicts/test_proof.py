@@ -192,7 +192,7 @@ def test_a_report_counts_verdicts_and_can_follow_deviations():
     plain = duopoly().replace(demand=duopoly().demand.replace(price=jb.LinearPrice([3, 2])))
     panel = jb.Panel.from_markets([duopoly(), plain], [*BEATEN, 2, 2])
     taxed = panel.replace(unit_tax=1e-4)
-    assert "1 proved, 0 unbeaten, 1 beaten" in str(jb.compare(panel, taxed))
+    assert "1 proved, 1 beaten" in str(jb.compare(panel, taxed))
     report = jb.compare(panel, taxed, follow_deviations=True)
     assert report.markets.flag.tolist() == ["ok", "ok"] and "moved the prices" in str(report)
     close(report.products.first_price_before[:2], BEATEN)

@@ -45,8 +45,9 @@ enum Operand {
   kRivals,
   kPrices,
   kMargins,
-  kRetained,
-  kDirection,
+  kOfShare,
+  kOfResponse,
+  kOfRecaptured,
   kDirectionLogScale,
   kFirms,
   kSubnests,
@@ -56,9 +57,9 @@ enum Operand {
   kActive,
   kOperands
 };
-const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S",
-                                      "?SJ", "*", "*",  "**", "",   "J",   "J", "J",
-                                      "J",   "J", "J",  "J",  "J",  "J",   "J", ""};
+const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S", "?SJ",
+                                      "*",   "*", "**", "",   "J",  "J",   "J", "J", "J",
+                                      "J",   "J", "J",  "J",  "J",  "J",   ""};
 
 std::vector<const Kernel*> SupportedKernels() {
   std::vector<const Kernel*> kernels = {&kBaseline};
@@ -246,8 +247,9 @@ class Work {
             floats(kWeights),
             floats(kPrices),
             floats(kMargins),
-            floats(kRetained),
-            floats(kDirection),
+            floats(kOfShare),
+            floats(kOfResponse),
+            floats(kOfRecaptured),
             floats(kDirectionLogScale),
             indexes(kFirms),
             flags(kAvailable),

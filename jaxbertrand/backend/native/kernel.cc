@@ -36,7 +36,7 @@ class Pass : Simd<T> {
     T scale;  // 1 − ρ
     int32_t parent, first_member, first_holding, end_holding;
   };
-  struct Holding {  // A firm's sums in a group: of L m, then its π, L D v and L (r + m D) v.
+  struct Holding {  // A firm's sums in a group: of L m, then its π, and two for the Jacobian.
     Block profit, recaptured, sales, revenue;
   };
   struct Member {  // A product, or after the products a holding, in a list of its group's and then
@@ -375,20 +375,23 @@ class Pass : Simd<T> {
     }
     for (int64_t j = 0; j < used_; ++j) {
       if (!t_.available[j]) continue;
-      const T log_scale = t_.direction_log_scale[j], margin = t_.margins[j];
-      T v = t_.direction[j];
-      if (v == 0) continue;
-      if (!guarded && log_scale != 0) v *= __builtin_exp(-log_scale);
+      const T log_scale = t_.direction_log_scale[j];
+      T a = t_.of_share[j], b = t_.of_response[j], v = t_.of_recaptured[j];
+      if (a == 0 && b == 0 && v == 0) continue;
+      if (!guarded && log_scale != 0) {
+        const T scale = __builtin_exp(-log_scale);
+        a *= scale, b *= scale, v *= scale;
+      }
       const Block odds = guarded ? Shifted(odds_[j], market.shift, log_scale * kLog2e) : odds_[j];
       Holding& firm = holdings_[members_[j].holding];
       FOR_EACH_VECTOR(u) {
         firm.sales.at[u] += odds.at[u] * v * Slope(j, u);
-        firm.revenue.at[u] += odds.at[u] * v * (t_.retained[j] + margin * Slope(j, u));
+        firm.revenue.at[u] += odds.at[u] * (a + b * Slope(j, u));
       }
     }
   }
 
-  // The second pass for a product with the Jacobian: L, and L D x + L (r + m D) y. For each firm
+  // The second pass for a product with the Jacobian: L, L D (x + m y) and L y. For each firm
   // and draw, x and y follow from the first pass, and they take the place of `revenue` and `sales`.
   void AddResponses() {
     const Group& market = groups_[top_];
@@ -411,14 +414,14 @@ class Pass : Simd<T> {
     for (int64_t j = 0; j < used_; ++j) {
       if (!t_.available[j]) continue;
       const Holding& firm = holdings_[members_[j].holding];
-      V share = sums_[j].at[0], sum = sums_[j].at[1];
+      V share = sums_[j].at[0], by_price = sums_[j].at[1], by_margin = sums_[j].at[2];
       FOR_EACH_VECTOR(u) {
         const V chosen = odds_[j].at[u] * weights.at[u], x = firm.revenue.at[u],
                 y = firm.sales.at[u];
-        share += chosen;
-        sum += chosen * (Slope(j, u) * (x + t_.margins[j] * y) + t_.retained[j] * y);
+        share += chosen, by_margin += chosen * y;
+        by_price += chosen * Slope(j, u) * (x + t_.margins[j] * y);
       }
-      sums_[j].at[0] = share, sums_[j].at[1] = sum;
+      sums_[j].at[0] = share, sums_[j].at[1] = by_price, sums_[j].at[2] = by_margin;
     }
   }
 

@@ -40,7 +40,8 @@ struct Task {
   Nests<T> subnests, nests;
   T rivals;
   const T *mean, *tastes, *characteristics, *outside, *weights, *prices, *margins;
-  const T *retained, *direction, *direction_log_scale;  // Only for products with the Jacobian.
+  // Only for products with the Jacobian: the factors of L, L D and L D π, and their scale.
+  const T *of_share, *of_response, *of_recaptured, *direction_log_scale;
   const int32_t* firms;
   const bool *available, *sold;
   T* result;  // By product: the log of its scale, five sums, and a sixth if there are `costs`.
