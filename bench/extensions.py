@@ -45,6 +45,12 @@ def supplier_jobs(package, results, power):
     }
 
 
+def earlier_jobs(revision, results, power):
+    in_place = release.in_place(revision)
+    jobs = in_place(supplier_jobs)(release.load(revision), results, power)
+    return {name: in_place(job) for name, job in jobs.items()}
+
+
 def supply_chains(*earlier):
     results = datasets.pyblp_results("nevo")
     panel = jb.from_pyblp(results)
@@ -60,7 +66,8 @@ def supply_chains(*earlier):
         *["Over the release"] * len(earlier),
     )
     for name, power in (("lead", None), ("bargain", 0.5)):
-        jobs, *old = (supplier_jobs(package, results, power) for package in (jb, *earlier))
+        jobs = supplier_jobs(jb, results, power)
+        old = [earlier_jobs(revision, results, power) for revision in earlier]
         for job, solve in jobs.items():
             solution = solve()
             prices, wholesale = (
@@ -113,7 +120,7 @@ def main():
     warnings.simplefilter("ignore")
     print_machine()
     for part in options.parts:
-        earlier = [release.load(options.release)] if options.release and part == "suppliers" else []
+        earlier = [options.release] if options.release and part == "suppliers" else []
         PARTS[part](*earlier)
 
 

@@ -2,6 +2,7 @@
 
 import atexit
 import compileall
+import contextlib
 import functools
 import importlib
 import io
@@ -14,6 +15,7 @@ import tempfile
 
 LAST_RELEASE = "4b397d5"  # version 0.1.0
 ROOT = pathlib.Path(__file__).parent.parent
+_modules = {}
 
 
 def add_option(parser):
@@ -44,9 +46,9 @@ def checkout(revision):
     return str(folder)
 
 
-@functools.cache
-def load(revision):
-    """That package as a module, which leaves the current one in place."""
+@contextlib.contextmanager
+def in_place(revision):
+    """Let `jaxbertrand` mean that package, as its functions need if they import anything."""
 
     def take():
         return {
@@ -54,13 +56,21 @@ def load(revision):
         }
 
     current = take()
+    sys.modules.update(_modules.get(revision, {}))
     sys.path.insert(0, checkout(revision))
     try:
+        yield
+    finally:
+        sys.path.pop(0)
+        _modules[revision] = take()
+        sys.modules.update(current)
+
+
+@functools.cache
+def load(revision):
+    """That package as a module, which leaves the current one in place."""
+    with in_place(revision):
         package = importlib.import_module("jaxbertrand")
         if hasattr(package, "which_kernel"):
             print(f"Version {package.__version__}: {package.which_kernel()}", file=sys.stderr)
         return package
-    finally:
-        sys.path.pop(0)
-        take()
-        sys.modules.update(current)

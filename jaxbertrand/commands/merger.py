@@ -179,6 +179,9 @@ def _swept(
         product, values, title = values[0], values[1:], f"{title} of {values[0]}"
     if not values:
         raise ValueError(f"--sweep {name} needs values, as in --sweep savings 0 3% 5%.")
+    if name == "savings" and options.savings_in:
+        title, options = "Savings in every market", copy.copy(options)
+        options.savings_in = []
     for text in values:
         changed, value = copy.copy(options), flags.read("--sweep", text)
         if product:

@@ -164,6 +164,10 @@ def calibrate(
             (margins, costs),
             spending,
         )
+        origins = {
+            "shares": "given" if sales.column == "shares" else f"from the {sales.column} given",
+            "margins": "given" + ", or from the costs given" * bool(costs or table.has("costs")),
+        }
         sheet, table = sheet.without("costs"), table.without("costs")
         markets = _competing(markets, table, layout, sales, policies)
         known = _known_rho(rho, subnest_rho, table)
@@ -179,7 +183,7 @@ def calibrate(
         panel, values, fit = template.fit(markets, known)
     file = os.fspath(products) if isinstance(products, str | os.PathLike) else ""
     uncertainty = Uncertainty(panel.markets, list(variants(template, markets, known, values)))
-    given = given_and_fitted(template, markets, known, values, spread)
+    given = given_and_fitted(template, markets, known, values, spread, origins)
     record = Record(tuple(notes), fit, given, file, "", uncertainty)
     (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
     return Calibration(

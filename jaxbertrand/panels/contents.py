@@ -18,10 +18,10 @@ from jaxbertrand.tables.layout import Layout
 
 
 class Variant(NamedTuple):
-    """A calibration with one `input` at another `value`. `build` gives its panel."""
+    """A calibration with one `input` changed as `case` says. `build` gives its panel."""
 
     input: str
-    value: float
+    case: str
     build: Callable[[], Any]
 
 

@@ -31,13 +31,18 @@ def given_and_fitted(
     rho: Rho,
     values: Float[np.ndarray, " 3+T"],
     spread: Any,
+    origins: Mapping[str, str],
 ) -> dict[str, np.ndarray]:
+    """`origins` says where "shares" and "margins" come from."""
     spreads = spread if isinstance(spread, Mapping) else {"prices": spread}
     fitted = np.isnan([market.outside_share for market in markets])
     rows: list[tuple[str, str, Any]] = [
         ("Prices", "given", _gathered(markets, "prices")),
-        ("Shares of sales", "given", _gathered(markets, "shares")),
-        *((title, "given", _gathered(markets, name)) for name, title in _TARGETS.items()),
+        ("Market shares", origins["shares"], _gathered(markets, "shares")),
+        *(
+            (title, origins.get(name, "given"), _gathered(markets, name))
+            for name, title in _TARGETS.items()
+        ),
         *((f"Spread of tastes for {term}", "given", value) for term, value in spreads.items()),
         ("Outside share", "given", values[SHARED:][~fitted]),
         ("Outside share", "fitted", values[SHARED:][fitted]),
@@ -57,7 +62,7 @@ def variants(
     moves with that, and has no variant of its own.
     """
 
-    def variant(title: str, factor: float, rho: Any = rho, **changes: Any) -> Variant:
+    def variant(title: str, factor: float, old: Any, rho: Any = rho, **changes: Any) -> Variant:
         def build() -> Any:
             moved = [
                 dataclasses.replace(market, **{k: v(t) for k, v in changes.items()})
@@ -65,7 +70,10 @@ def variants(
             ]
             return template.fit(moved, rho, values).panel
 
-        return Variant(title, factor, build)
+        capped = np.any(_times(old, factor) < factor * old)
+        return Variant(
+            title, f"{factor:g} times as large" + f", up to {MOST_RHO}" * bool(capped), build
+        )
 
     def scaled(name: str, factor: float) -> Any:
         return lambda t: _times(getattr(markets[t], name), factor)
@@ -74,15 +82,20 @@ def variants(
     follows = [np.isnan(m.outside_share) and not np.isnan(m.elasticity) for m in markets]
     for factor in FACTORS:
         for name, title in _TARGETS.items():
-            if _gathered(markets, name).size:
-                yield variant(title, factor, **{name: scaled(name, factor)})
+            if (old := _gathered(markets, name)).size:
+                yield variant(title, factor, old, **{name: scaled(name, factor)})
         if outside.any() and not all(follows):
             shares = np.where(follows, np.nan, _times(outside, factor))
-            yield variant("Outside share", factor, outside_share=shares.__getitem__)
+            yield variant(
+                "Outside share",
+                factor,
+                np.where(follows, 0, outside),
+                outside_share=shares.__getitem__,
+            )
         for k in np.flatnonzero(template.nested & (values[1:SHARED] > 0)):
             moved = np.where(np.arange(2) == k, _times(values[1:SHARED], factor), rho)
             if not (template.nested[1] and moved[0] > moved[1]):
-                yield variant(_NESTING[k], factor, tuple(moved))
+                yield variant(_NESTING[k], factor, values[1 + k], tuple(moved))
 
 
 def _times(values: Any, factor: float) -> Any:

@@ -22,6 +22,8 @@ _FORMS: dict[Any, str] = {
     LogPrice: "−α × log(price)",
     LogIncomePrice: "α × log(1 − price / income)",
 }
+CHANGES = "Change of ", "Entry", "Exit", "Other change", "Competition after", "Shared prices after"
+"""How the topics begin that say what differs after the change."""
 # Every market has these, at their defaults unless they are given.
 _POLICIES = {
     k: p.title for k, p in reversed(POLICIES.items()) if p.is_column and p.default is not None
@@ -104,16 +106,18 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         yield "Subnests", f"Their nesting parameter is {_span(demand.nests.inner.rho, '.3g')}."
     if demand.spending:
         yield "Shares", "They are shares of a fixed budget, which is the market's size."
-    if np.isneginf(demand.outside).all():
+    if closed := np.isneginf(demand.outside).all():
         yield "Outside share", "There is no outside good: everyone buys one of the products."
     elif solved.solved.any():
         inside = np.bincount(solved.panel.layout.products.market, solved.products["share"])
         outside = _span(1 - inside[solved.solved], ".1%")
         yield "Outside share", f"{outside} of the market buys none of the products."
     if np.all(markets.size == 1):
-        yield "Market size", "None was given, so profit and surplus are per potential buyer."
+        each = "unit of buyers' budget" if demand.spending else "potential buyer"
+        yield "Market size", f"None was given, so profit and surplus are per {each}."
     else:
-        yield "Market size", f"{_span(markets.size, ',.0f')}, the outside good included."
+        included = "" if closed else ", the outside good included"
+        yield "Market size", f"{_span(markets.size, ',.0f')}{included}."
 
     recovered = _costs_are_recovered(panel)
     origin = "those at which observed prices are an equilibrium" if recovered else "as given"

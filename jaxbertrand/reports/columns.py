@@ -96,6 +96,7 @@ COLUMNS = {
     "overlap": Column("Overlap"),
     "share_parties": Column("Parties' market share", "percent"),
     "share_merged": Column("Merged firm's market share", "percent"),
+    "share_buyer": Column("Buyer's market share", "percent"),
     "price_change_kept": Column("Price change, merged firm", "change"),
     "price_change_divested": Column("Price change, divested products", "change"),
     "price_change_buyer": Column("Price change, buyer's own products", "change"),

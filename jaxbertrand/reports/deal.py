@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.reports.columns import SIDES
 from jaxbertrand.reports.outcomes import Columns
-from jaxbertrand.reports.parties import mean_by, of_parties
+from jaxbertrand.reports.parties import firms_by_market, mean_by, of_parties
 
 KEPT, DIVESTED, BUYER, RIVAL = "merged firm", "divested", "buyer", "rival"
 THRESHOLDS = ("us_hhi", "us_share", "eu_hhi", "eu_share")
@@ -21,7 +21,7 @@ GUIDELINES = (
     "rise of 150 or more, or a merged firm's share above 25% (European Commission, Guidelines on "
     "the assessment of horizontal mergers, OJ C 31, 5.2.2004, paragraphs 18 to 20).",
     "They are applied at the shares before the merger, after any divestiture, and in the markets "
-    "as they were given.",
+    "as they were given. A rival that buys a divested product counts as a merged firm too.",
 )
 
 
@@ -41,17 +41,29 @@ def with_deal(tables: dict[str, Any]) -> dict[str, Any]:
 
     markets["overlap"] = _overlaps(products, market, merging)
     markets["share_parties"] = np.bincount(market, inside * np.isin(role, (KEPT, DIVESTED)))
-    by_owner: dict[tuple[int, Any], float] = defaultdict(float)
-    for row in np.flatnonzero(role == KEPT):
-        by_owner[market[row], products["firm_after"][row]] += inside[row]
-    markets["share_merged"] = 0 * markets["share_parties"]
-    for (t, _), share in by_owner.items():
-        markets["share_merged"][t] = np.maximum(markets["share_merged"][t], share)
+    markets["share_merged"] = _largest_share(products, market, role == KEPT)
+    owner = firms_by_market(products["firm_after"], market)[1]
+    enlarged = np.isin(owner, owner[role == BUYER])
+    markets["share_buyer"] = np.where(
+        np.bincount(market, enlarged), _largest_share(products, market, enlarged), np.nan
+    )
     for name, rows in (("kept", KEPT), ("divested", DIVESTED), ("buyer", BUYER)):
         weights = shares * (role == rows)
         markets[f"price_change_{name}"] = mean_by(market, products["price_change"], weights)
     markets |= _thresholds(markets)
     return tables | {"products": products, "parties": parties, "markets": markets}
+
+
+def _largest_share(
+    products: Columns, market: Int[np.ndarray, " N"], rows: Bool[np.ndarray, " N"]
+) -> Float[np.ndarray, " T"]:
+    """The most that one new owner has of these rows in each market, at the old shares."""
+    shares = products["inside_share_before"]
+    owner = firms_by_market(products["firm_after"], market)[1]
+    largest = np.zeros(market.max() + 1)
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(largest, market, np.bincount(owner, shares * rows)[owner])
+    return largest
 
 
 def _positions(table: Columns, markets: Columns) -> Int[np.ndarray, " n"]:
@@ -103,13 +115,14 @@ def _overlaps(
 
 def _thresholds(markets: Columns) -> Columns:
     """Rounding keeps a share of exactly 30% from counting as more. An unknown answer is None."""
-    rise, share = markets["hhi_change_at_old_shares"].round(2), markets["share_merged"].round(6)
+    rise = markets["hhi_change_at_old_shares"].round(2)
+    share = np.fmax(markets["share_merged"] * markets["overlap"], markets["share_buyer"]).round(6)
     hhi = (markets["hhi_before"] + markets["hhi_change_at_old_shares"]).round(2)
     above = (
         (hhi > 1800) & (rise > 100),
-        (share > 0.3) & (rise > 100) & markets["overlap"],
+        (share > 0.3) & (rise > 100),
         (hhi >= 1000) & (rise >= np.where(hhi > 2000, 150, 250)),
-        (share > 0.25) & (rise > 0) & markets["overlap"],
+        (share > 0.25) & (rise > 0),
     )
     return {
         name: np.where(np.isnan(hhi), np.array(None), found)
@@ -124,9 +137,11 @@ class Deal:
         subject: the rows whose prices it gives: those that the merged firm keeps, or else all.
         lead: the markets that it covers: the overlaps if there are any, where prices are sound.
         price: the column of `markets` that has the subject's price change.
+        per_buyer: whether every market has a size of 1.
+        enlarged: the markets in which the buyer of a divested product already sells.
     """
 
-    def __init__(self, tables: dict[str, Any]) -> None:
+    def __init__(self, tables: dict[str, Any], per_buyer: bool) -> None:
         tables = tables if "overlap" in tables["markets"] else with_deal(tables)
         self.tables = {name: tables[name] for name in ("products", "parties", "markets")}
         self.products, self.parties, self.markets = self.tables.values()
@@ -139,6 +154,10 @@ class Deal:
         self.subject = kept if kept.any() else ~kept
         self.price = "price_change_kept" if kept.any() else "price_change"
         self.divests = DIVESTED in self.products["role"]
+        self.per_buyer, self.enlarged = (
+            per_buyer,
+            np.bincount(self.market, self.products["role"] == BUYER) > 0,
+        )
 
     @property
     def scope(self) -> str:
@@ -153,6 +172,10 @@ class Deal:
         """Over the `chosen` markets, weighted by the sales of `rows`."""
         return float(mean_by(np.zeros(len(values), int), values, self.sales(rows) * chosen)[0])
 
+    def total(self, amounts: Float[np.ndarray, " T"], chosen: Any) -> float:
+        """Money over the `chosen` markets. For each potential buyer, that is a mean."""
+        return float(amounts[chosen].sum() / (chosen.sum() if self.per_buyer else 1))
+
     def mean_rise(self, rows: Bool[np.ndarray, " N"], chosen: Any) -> float:
         """The price change of `rows`: by quantity within a market, and by revenue across them."""
         weights = self.products["share_before"] * rows
@@ -160,9 +183,9 @@ class Deal:
 
     @property
     def order(self) -> Int[np.ndarray, " T"]:
-        """The overlaps first, and among each the largest price rise that is sound."""
+        """The overlaps, then the `enlarged` markets, and in each the largest sound rise first."""
         rise = np.where(self.sound, self.markets[self.price], np.nan)
-        return np.lexsort((-rise, ~self.overlap))
+        return np.lexsort((-rise, ~(self.overlap | self.enlarged), ~self.overlap))
 
     def among_largest(self, pairs: Columns, count: int) -> Columns:
         """The pairs among so many firms of each market: the parties, and then the largest."""
@@ -181,7 +204,10 @@ class Deal:
         names = ["market_ids", *["overlap"] * merger, self.price, "surplus_change"]
         names += [*THRESHOLDS, "share_parties", "share_merged"] * merger
         names += ["hhi_before", "hhi_change_at_old_shares"] * merger
-        names += [*["price_change_divested", "price_change_buyer"] * self.divests, "flag"]
+        names += [
+            *["share_buyer", "price_change_divested", "price_change_buyer"] * self.divests,
+            "flag",
+        ]
         order, markets = self.order, dict(self.markets)
         for name in (name for name in names if "_change" in name and "hhi" not in name):
             markets[name] = np.where(self.sound, markets[name], np.nan)

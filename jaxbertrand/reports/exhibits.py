@@ -78,7 +78,8 @@ class Exhibits:
     @property
     def total_money(self) -> str:
         """The unit of profit, surplus and tax."""
-        return self.money + (" per potential buyer" if self.per_buyer else "")
+        each = "unit of buyers' budget" if self.spending else "potential buyer"
+        return self.money + f" per {each}" * self.per_buyer
 
     def unit(self, kind: Kind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")
@@ -89,7 +90,7 @@ class Exhibits:
 
     @property
     def deal(self) -> Deal:
-        return Deal(self.tables)
+        return Deal(self.tables, self.per_buyer)
 
     def columns(self, name: str) -> Columns | str:
         """A table, or the reason why there is none."""

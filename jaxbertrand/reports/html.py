@@ -81,6 +81,7 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
         figures=[_plain(["Change", *headings], rows)] * bool(rows),
         caption=f"{summary.headline(exhibits)} {summary.caption(exhibits)}",
         overlaps=deal.overlap.any(),
+        enlarged=np.any(deal.enlarged & ~deal.overlap),
         guidelines=GUIDELINES,
         breaks_even=summary.break_even(tables["break_even"]),
         verdicts=list(dict.fromkeys(summary.verdicts(deal.markets))),

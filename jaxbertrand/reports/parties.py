@@ -36,7 +36,7 @@ def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
     groups, levels = before.layout.products, 1 + (before.supply is not None)
     sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
     market, counted = np.tile(groups.market, levels), np.tile(groups.to_rows(sold), levels)
-    old, new = (_firms_by_market(_holders(panel), market)[1] for panel in (before, after))
+    old, new = (firms_by_market(_holders(panel), market)[1] for panel in (before, after))
     both = np.unique(old * market.size + new, return_inverse=True)[1]
     first, second, shared = (np.bincount(key, counted)[key] for key in (old, new, both))
     regrouped = counted & ((first != shared) | (second != shared))
@@ -98,14 +98,14 @@ def holdings(
 def by_firm(products: Columns, market: Int[np.ndarray, " N"]) -> Columns:
     """Totals for each firm as it is after the change."""
     products, market = holdings(products, market, "after")
-    first, firm = _firms_by_market(products["firm_ids"], market)
+    first, firm = firms_by_market(products["firm_ids"], market)
     return {name: products[name][first] for name in _LABELS} | _totals(products, firm)
 
 
 def by_party(products: Columns, market: Int[np.ndarray, " N"], parties: set[Any]) -> Columns:
     """Mean retail prices and totals for the products that each firm had before the change."""
     products, market = holdings(products, market, "before")
-    first, firm = _firms_by_market(products["firm_ids"], market)
+    first, firm = firms_by_market(products["firm_ids"], market)
     table = {name: products[name][first] for name in _LABELS}
     roles = ["party" if label in parties else "rival" for label in table["firm_ids"].tolist()]
     table["role"] = np.array(roles, object)
@@ -116,7 +116,7 @@ def by_party(products: Columns, market: Int[np.ndarray, " N"], parties: set[Any]
     return table | {"profit_change": table["profit_after"] - table["profit_before"]}
 
 
-def _firms_by_market(firms: np.ndarray, market: Int[np.ndarray, " N"]) -> tuple[Any, Any]:
+def firms_by_market(firms: np.ndarray, market: Int[np.ndarray, " N"]) -> tuple[Any, Any]:
     """The first row of each firm in each market, and the position of each row's among those."""
     names, codes = factorize("firms", firms)
     return np.unique(market * len(names) + codes, return_index=True, return_inverse=True)[1:]

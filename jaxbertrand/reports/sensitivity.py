@@ -40,7 +40,7 @@ class Trial(NamedTuple):
         if not deal.lead.any():
             return cls(input, case, note="No equilibrium was found.")
         price = deal.mean(deal.markets[deal.price], deal.lead, deal.subject)
-        return cls(input, case, price, deal.markets["surplus_change"][deal.lead].sum(), note)
+        return cls(input, case, price, deal.total(deal.markets["surplus_change"], deal.lead), note)
 
 
 def trial_columns(trials: Sequence[Trial], deal: Deal) -> Columns:
@@ -58,8 +58,8 @@ def trials(case: Case, deal: Deal) -> list[Trial]:
     """The finding at each variant of the calibration. The input that moves it most is first."""
     found: dict[str, list[Trial]] = {}
     source = _uncertainty(case, deal, "variants", "`calibrate`")
-    for name, factor, build in source.variants:
-        title, notes = f"{factor:g} times as large", list[str]()
+    for name, title, build in source.variants:
+        notes = list[str]()
         try:
             with inputs.holding_warnings(notes), waiting(f"Varying {name.lower()}"):
                 price, surplus = _effects(case, deal, source.markets, build())[:, 0]
@@ -184,8 +184,9 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
         mean_by(deal.market, rises, before["share"] * deal.subject),
         surplus_change(*sides),
     )
-    mean = deal.mean(prices, deal.lead, deal.subject) + 0 * surplus[deal.lead].sum()
-    return np.array([[mean, *prices], [surplus[deal.lead].sum(), *surplus]])
+    total = deal.total(surplus, deal.lead)
+    mean = deal.mean(prices, deal.lead, deal.subject) + 0 * total
+    return np.array([[mean, *prices], [total, *surplus]])
 
 
 def _solved(side: Outcome, markets: Market) -> Outcome:

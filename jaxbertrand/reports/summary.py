@@ -16,10 +16,13 @@ from jaxbertrand.verdicts.verdict import UPSTREAM
 
 _MOST_RANKED = 10
 _WARNINGS = {
-    "failed": "no prices were found. They are left out of the finding; see the status columns.",
+    "failed": (
+        "no prices were found. They are left out of the finding on prices and money; see the "
+        "status columns."
+    ),
     "beaten": (
         "the prices are no equilibrium, since some firm gains by changing them. They are left out "
-        "of the finding; see the verdict columns, or follow the deviations."
+        "of the finding on prices and money; see the verdict columns, or follow the deviations."
     ),
 }
 _FURTHER_TOTALS = {
@@ -111,10 +114,8 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     rows = [Figure("Markets", "index", [float(g.sum()) for g in groups.values()], False)] * many
 
     def add(title: str, kind: Kind, values: np.ndarray, signed: bool = True) -> None:
-        found = (
-            values[g].sum() if kind == "total" else deal.mean(values, g) for g in groups.values()
-        )
-        rows.append(Figure(title, kind, list(map(float, found)), signed))
+        over = deal.total if kind == "total" else deal.mean
+        rows.append(Figure(title, kind, [over(values, g) for g in groups.values()], signed))
 
     kept = "products that the merged firm keeps" if deal.divests else "merging parties"
     whose = {
@@ -156,9 +157,12 @@ def _is_taxed(markets: Columns) -> bool:
 def caption(exhibits: Exhibits) -> str:
     """How to read the figures."""
     markets = exhibits.tables["markets"]
-    means = "Prices and HHI are means weighted by sales, and the rest are totals. "
+    many = len(markets["flag"]) > 1
+    prices = f"Prices are means, weighted by {finding.weights(exhibits, many)}. "
+    rest = "plain means" if exhibits.per_buyer else "totals"
+    means = f"HHI is weighted by revenue, and the rest are {rest}. " * many
     amounts = "Surplus, profit and tax" if _is_taxed(markets) else "Surplus and profit"
-    return f"{means * (len(markets['flag']) > 1)}{amounts} are in {exhibits.total_money}."
+    return f"{prices}{means}{amounts} are in {exhibits.total_money}."
 
 
 def break_even(table: Columns | str) -> str:
@@ -199,15 +203,16 @@ def printed(exhibits: Exhibits, notes: Sequence[str]) -> list[Block]:
             {"Change": [r.title for r in rows], **dict(zip(headings, cells, strict=True))}
         )
     if deal.overlap.size > 1 and deal.lead.any() and deal.overlap.any():
-        blocks += [
-            "The overlaps, from the largest price rise down:",
-            _worst(deal),
-        ]
+        others = ", and then the buyer's other markets" * bool(
+            np.any(deal.enlarged & ~deal.overlap)
+        )
+        blocks += [f"The overlaps, from the largest price rise down{others}:", _worst(deal)]
     return [*blocks, *dict.fromkeys(verdicts(deal.markets))]
 
 
 def _worst(deal: Deal) -> Block:
-    ranking = {k: v[: min(deal.lead.sum(), _MOST_RANKED)] for k, v in deal.ranking().items()}
+    count = min(np.sum(deal.overlap | deal.enlarged), _MOST_RANKED)
+    ranking = {k: v[:count] for k, v in deal.ranking().items()}
     us_hhi, us_share, eu_hhi, eu_share = (ranking[name].astype(bool) for name in THRESHOLDS)
     columns = {
         "Market": (ranking["market_ids"], "text"),
@@ -215,6 +220,11 @@ def _worst(deal: Deal) -> Block:
         "HHI": (ranking["hhi_before"], "index"),
         "HHI change": (ranking["hhi_change_at_old_shares"], "index"),
         "Price change": (ranking[deal.price], "change"),
+        **(
+            {"Buyer's own": (ranking["price_change_buyer"], "change")}
+            if deal.enlarged.any()
+            else {}
+        ),
         "Above US": (us_hhi | us_share, "text"),
         "Above EU": (eu_hhi | eu_share, "text"),
     }

@@ -117,6 +117,8 @@ def read_margins(
                     if name == "costs":
                         expected = f"more than 0 and less than its price, {prices[row]:g}"
                     raise refusal(Argument(name), f" for {key!r} is {value}; expected {expected}.")
+    if replaced := [row for row, margin in given.items() if abs(margin - found[row]) > 1e-9]:
+        note(f"The table's margin or cost is replaced for {products.list_rows(replaced)}.")
     found[list(given)] = list(given.values())
     return found
 

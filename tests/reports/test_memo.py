@@ -92,6 +92,43 @@ def test_the_sample_with_a_divestiture():
     assert report.provenance.entry[0] == str(SAMPLE)
 
 
+def test_a_buyer_that_is_a_rival_is_screened_where_the_parties_do_not_overlap(run):
+    sheet = pd.concat([SHEET.assign(Market="One"), SHEET.assign(Market="Two", Firm=[*"DBC"])])
+    targets = "--margin", "a", "0.3125", "--outside-share", "0.4", "--output", "a.xlsx"
+    run(sheet, *targets, "--divest", "b", "D")
+    text, markets = " ".join(run.printed.split()), pd.read_excel("a.xlsx", "markets")
+    assert "already sells in 1 of those, and then has 83.3%, in Two" in text
+    assert "The worst is Two" in text and f"together, rise by {rise(logit()[0]):.2%}" in text
+    assert markets.us_share.tolist() == markets.eu_share.tolist() == [False, True]
+    assert re.search(r"Two .* yes +yes", run.printed)
+
+
+def test_money_for_each_buyer_is_a_mean_over_markets():
+    one = SHEET.drop(columns="Quantity").assign(Share=SOLD / SOLD.sum())
+    report = merger(calibrated(pd.concat([one.assign(Market=t) for t in range(3)])))
+    harm = logit()[1] / 1000
+    assert f"lose {-harm:.4g} units of price per potential buyer" in str(report)
+    close([report.sensitivity.surplus_change[0]], [harm])
+    close(report.sensitivity.surplus_change, merger(calibrated(one)).sensitivity.surplus_change)
+    assert "per unit of buyers' budget" in str(merger(calibrated(one, spending=True)))
+
+
+def test_the_finding_says_what_else_changes():
+    panel = calibrated()
+    assert "more than the change" not in str(
+        merger(panel, costs=panel.costs * np.array([0.9, 1, 1]))
+    )
+    assert "it becomes 1 for all products" in str(merger(panel, unit_tax=1))
+    for factors in ([1.3, 0.99, 1], [1, 1, 0.9]):
+        text = str(merger(panel, costs=panel.costs * np.array(factors)))
+        assert "Change of marginal cost" in text and "savings" not in text
+    four = calibrated(pd.concat([SHEET, SHEET[2:].assign(Product="d", Firm="D")]))
+    text = str(jb.compare(four, four.replace(firms={"B": "A", "D": "C"}), verify=False))
+    assert (
+        "the new owners are A with 71.4% and C with 28.6%" in text and "merged firm's" not in text
+    )
+
+
 def test_the_overlaps_lead():
     panel = calibrated(towns(), margins={("Town 3", "a"): 0.3125})
     saved = panel.costs * np.where(np.isin(panel.firms, ["A", "B"]), 0.89, 1)
@@ -184,6 +221,8 @@ def test_costs_as_targets_and_no_outside_good(run):
     with warns("disagree"):
         calibrated(with_cost.assign(Margin=[0.5, None, None]))
 
+    assert "is replaced for" in str(merger(calibrated(with_cost, margins={"a": 0.2})))
+
     prices, surplus = logit(outside=0)
     panel = calibrated(outside_share=0)
     for baseline in (panel, panel.replace(products=SHEET)):
@@ -228,6 +267,8 @@ def test_terms_by_market_and_a_sweep(run):
     close(found[2], logit(owners=(0, 1, 1), savings=0.05)[0])
     assert "--savings-in" in run(years, *options, "--savings-in", "South", "1%")
 
+    run(years, *options, *local[:3], "--sweep", "savings", "0")
+    assert re.search(rf"Savings in every market +set to 0 +\+{rise(logit()[0]):.2%}", run.printed)
     run(years, *options, "--sweep", "savings", "0", "2", "--sweep", "margin", "a", "25%")
     assert re.search(rf"Savings +set to 0 +\+{rise(logit()[0]):.2%}", run.printed)
     assert f"{rise(logit(margin=0.25, savings=0.05)[0]):+.2%}" in run.printed
