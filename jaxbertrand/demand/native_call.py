@@ -77,7 +77,8 @@ def run(
 
     # Log price is linear in log p, and the chain rule does the rest.
     logarithmic, prices = isinstance(price, LogPrice), on_sale.prices
-    job, of_share, *of_slopes, log_scale = direction or (Job.SUMS, *[margins] * 4)
+    along = direction or Direction(Job.SUMS, margins, margins, margins, margins)
+    of_slopes = [along.of_response, along.of_recaptured]
     if logarithmic and direction:
         of_slopes = [factor / prices for factor in of_slopes]
     no_nests: Any = Nests(firms.index, zeros[:0])  # type: ignore[arg-type]
@@ -90,10 +91,11 @@ def run(
     result = call(
         *(*utilities, alpha, income, demand.outside, demand.weights),
         *(costs, inner.rho, nests.rho, between, rivals),
-        *(jnp.log(prices) if logarithmic else prices, margins, of_share, *of_slopes, log_scale),
+        *(jnp.log(prices) if logarithmic else prices, margins),
+        *(along.of_share, *of_slopes, along.log_scale),
         *(firms.index, inner.index, nests.index),
         *(on_sale.sold | on_sale.priced_out, on_sale.sold, active),
-        job=np.int32(job),
+        job=np.int32(along.job),
         level=np.int32(library.BEST_INSTRUCTIONS),
     )
     scale, share, response, recaptured, convexity, convex_recaptured, *serving = jnp.unstack(result)

@@ -117,9 +117,9 @@ def _divestiture(deal: Deal, known: Bool[np.ndarray, " T"]) -> Iterator[str]:
     sales = []
     for buyer, rows in list(by_buyer.items())[:10]:
         goods = list(dict.fromkeys(names[rows].tolist()))
-        count = counted(np.unique(deal.market[rows]).size, "market")
+        markets = counted(np.unique(deal.market[rows]).size, "market")
         verb, where = ("is", "in") if len(goods) == 1 else ("are", "across")
-        where = f" {where} {count}" * (known.size > 1)
+        where = f" {where} {markets}" * (known.size > 1)
         sales.append(f"{listing(goods)} {verb} sold to {shown(buyer, 'text')}{where}")
     kept = np.bincount(deal.market, products["inside_share_before"] * deal.subject)
     sales += ["others elsewhere"] * (len(by_buyer) > 10)

@@ -39,7 +39,7 @@ def solve(
         rtol: the largest ζ residual relative to price or markup; 1e-10, or 1e-5 in float32.
         max_steps: the most price updates.
         history: whether to record each step in `solution.history`.
-        rescue: False stops after the first attempt, which under `jit` compiles in half the time. A
+        rescue: False stops after the first attempt, which under `jit` compiles much faster. A
             market that needs more then fails, so it suits loops that start near their answers.
 
     Examples:

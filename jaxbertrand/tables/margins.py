@@ -1,4 +1,4 @@
-"""A column of margins as fractions of price, from fractions, percentages or money."""
+"""Margins as fractions of price, from a column of fractions, percentages, money or costs."""
 
 import re
 
@@ -41,6 +41,27 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     return margins
 
 
+def margins_from_costs(products: Table, prices: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+    """1 − c/p for each row, or NaN."""
+    costs = products.numbers("costs", np.zeros(products.length, bool))
+    said = " ".join([products.unit("costs"), *captions(products, "costs")])
+    if not np.isnan(costs).all() and (
+        _RELATIVE.search(said) or _has_other_unit(products, "costs", said)
+    ):
+        raise ValueError(
+            f"The column {products.title('costs')!r} may not be in the unit of the prices. Give "
+            "the marginal cost of one unit as the prices are given, and call it 'Cost'."
+        )
+    return 1 - costs / prices
+
+
+def _has_other_unit(products: Table, column: str, caption: str) -> bool:
+    ours, theirs = _money(products, column), _money(products, "prices")
+    is_open = ours in ("", "¤") or (theirs in ("", "¤") and ours != "cents")
+    is_scaled = SCALE.search(caption) and not SCALE.search(products.title("prices"))
+    return bool(is_scaled or (ours != theirs and not is_open))
+
+
 def _money_caption(products: Table) -> str:
     """The words by which the margins are or may be money, if there are any."""
     texts = captions(products, "margins")
@@ -67,17 +88,14 @@ def _from_money(
     products: Table, margins: Float[np.ndarray, " N"], caption: str
 ) -> Float[np.ndarray, " N"]:
     prices = products.positive("prices", "as a margin needs").astype(float)
-    ours, theirs = _money(products, "margins"), _money(products, "prices")
     column = described(products, "margins", caption)
     cure = (
         "If it is price less cost, in the unit of the prices, call it 'Margin (money)'. If it is "
         "(price − cost) / price, write it as in 30%, or call it 'Margin (fraction)'."
     )
-    if not ours or _RELATIVE.search(caption):
+    if not _money(products, "margins") or _RELATIVE.search(caption):
         raise ValueError(f"{column} could be money or a fraction of price. {cure}")
-    is_open = ours == "¤" or (theirs in ("", "¤") and ours != "cents")
-    is_scaled = SCALE.search(caption) and not SCALE.search(products.title("prices"))
-    if is_scaled or (ours != theirs and not is_open):
+    if _has_other_unit(products, "margins", caption):
         raise ValueError(f"{column} is money, but may not be in the unit of the prices. {cure}")
     if (faults := np.flatnonzero((margins <= 0) | (margins >= prices))).size:
         row = faults[0]

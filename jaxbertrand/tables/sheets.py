@@ -346,7 +346,7 @@ def _warn_about_hidden(table: Table, grid: files.Grid, headers: dict[int, str]) 
         )
     read = {
         title
-        for name in (*LABELS, *SALES, "prices", "margins", "market_size")
+        for name in (*LABELS, *SALES, "prices", "margins", "costs", "market_size")
         for title in table.titles(name)
     }
     if hidden := [

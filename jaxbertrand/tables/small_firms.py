@@ -108,7 +108,8 @@ def _add_rest(table: Table, market: np.ndarray) -> Table:
         return table
     prices = _mean_prices(table, market)
     added: dict[str, Any] = {name: [REST] * short.size for name in LABELS if name != "market_ids"}
-    added |= {"firm_ids": [f"{REST} ({MANY})"] * short.size, "margins": [None] * short.size}
+    added |= {"firm_ids": [f"{REST} ({MANY})"] * short.size}
+    added |= {name: [None] * short.size for name in ("margins", "costs", "price_groups")}
     numbers = {"prices": prices} | {
         name: np.bincount(market, table.legible(name)) * rest / listed
         for name in SALES

@@ -236,6 +236,25 @@ def test_costs_as_targets_and_no_outside_good(run):
     )
 
 
+@pytest.mark.parametrize(
+    "column",
+    [
+        {"Cost": ["68.75%", None, None]},
+        {"Cost (% of price)": [0.6875, None, None]},
+        {"Cost (cents)": [6, None, None]},
+    ],
+)
+def test_a_cost_in_another_unit_is_refused(run, column):
+    assert "may not be in the unit" in run(SHEET.assign(**column), "--outside-share", "0.4")
+
+
+def test_the_other_sellers_take_no_cost_from_another_row():
+    sheet = SHEET.drop(columns="Quantity").assign(Share=[0.2, 0.3, 0.1], Cost=[7, None, None])
+    found = jb.calibrate(sheet, outside_share=0.4, rest="small_firms")
+    assert found.fit.target.tolist() == ["margin of a"]
+    close(found.alpha, 1 / (3 * (1 - 0.2 * 0.6)))
+
+
 def test_calibration_by_blocks_of_firms_meets_a_closed_form():
     random = np.random.default_rng(1)
     firms, shares = random.integers(0, 30, 200), 0.7 * random.dirichlet(np.ones(200))
