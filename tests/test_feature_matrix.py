@@ -26,7 +26,7 @@ MARKETS = {
     "Plain nested logit": lambda: base(
         jb.LinearPrice([1.0]), [[1, 2, 1.5]], [1.0], nests=[0, 1, 0], rho=0.4
     ),
-    "Nests with one ρ": lambda: with_demand(nests=[0] * 3, rho=0.2),
+    "Nests with one ρ": lambda: with_demand(nests=[0] * 3, rho=0.2).replace(firms=[0, 1, 2]),
     "Nests that differ in ρ": lambda: with_demand(
         nests=[0] * 3, rho=0.2, subnests=[0, 1, 1], subnest_rho=[0.3, 0.4]
     ),

@@ -29,8 +29,8 @@ MARKETS = {
 }
 
 
-def outcomes(market):
-    solution = jb.solve(market, rtol=1e-13)
+def outcomes(market, start=None):
+    solution = jb.solve(market, start, rtol=1e-13)
     return jnp.concatenate([solution.prices, jnp.log(solution.shares + 1e-200), solution.profits])
 
 
@@ -39,7 +39,8 @@ def outcomes(market):
 def test_derivatives_in_every_array_of_the_market(name):
     floats, rest = eqx.partition(MARKETS[name](), eqx.is_inexact_array)
     vector, unravel = ravel_pytree(floats)
-    function = jax.jit(lambda vector: outcomes(eqx.combine(unravel(vector), rest)))
+    start = jb.solve(MARKETS[name]()).prices  # One of these markets has two local equilibria.
+    function = jax.jit(lambda vector: outcomes(eqx.combine(unravel(vector), rest), start))
     close(jax.jit(jax.jacrev(function))(vector), differences(function, vector), 1e-5, 1e-6)
 
 

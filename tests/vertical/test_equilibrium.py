@@ -139,7 +139,7 @@ def test_derivatives_and_traced_text_labels(power):
     def prices(market, x):
         market = market.replace(costs=market.costs * x[0])
         found = jb.solve_vertical(
-            market, ["a", "Y", "a"], x[1], retailer_power=power and power * x[0]
+            market, ["a", "Y", "a"], x[1], retailer_power=power and power * x[0], rtol=1e-13
         )
         return found.prices + found.wholesale_prices + found.supplier_profits
 
