@@ -178,6 +178,23 @@ def costly_gradient(markets):
     )
 
 
+def estimation(markets):
+    """Demand with two random coefficients and supply, on tables of the markets' size."""
+    (count, draws, products), random = markets.demand.shape, np.random.default_rng(0)
+    rows = np.arange(count * products)
+    table = {"market_ids": rows // products, "firm_ids": rows % 5}
+    table |= {name: random.uniform(1, 2, rows.size) for name in ("prices", "x", "w")}
+    table |= {"shares": random.uniform(0.1, 0.9, rows.size) / products}
+    table |= {
+        f"{side}_instruments": random.normal(size=(rows.size, 4)) for side in ("demand", "supply")
+    }
+    agents = {"nodes": random.normal(size=(draws, 2))}
+    terms = {"linear": "1 + prices + x", "random": "0 + prices + x", "supply": "1 + w"}
+    model = jb.Specification(table, agents, **terms).replace(prices=markets.costs.ravel())
+    found = jb.estimate(model, [0.1, 0.5], beta={"prices": -2.0})
+    return found.beta, found.beta_se
+
+
 PATHS = {
     "solve": solve,
     "gradient": gradient,
@@ -186,6 +203,7 @@ PATHS = {
     "verify": lambda markets: jb.verify(markets, markets.costs).deviation_gain,
     "compensating variation": income_welfare,
     "bootstrap": bootstrap,
+    "estimation": estimation,
 }
 
 

@@ -41,7 +41,7 @@ def test_a_step_on_an_a100_is_few_launches_with_no_wait_and_no_scatter():
 @needs_compiler
 def test_every_batched_path_keeps_to_its_budget():
     rows = counts("memory")
-    assert len(rows) == 7 and all(0 < row["Temporaries, GiB"] <= 8 for row in rows), rows
+    assert len(rows) == 8 and all(0 < row["Temporaries, GiB"] <= 8 for row in rows), rows
 
 
 @pytest.mark.slow
