@@ -11,7 +11,7 @@ from jaxtyping import Float, Int
 from jaxbertrand.demand.mixed_logit import with_costs
 from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
-from jaxbertrand.market.stacking import take_in_batch
+from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, price_groups_by_row
 from jaxbertrand.panels.model import Model, Source
@@ -56,7 +56,7 @@ def with_products(
     markets = take_in_batch(panel.markets, "J", edit.slots)
     vars(markets)["price_groups"] = None  # They are laid out anew.
     markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
-    vars(markets)["owners"] = markets.owners.with_names(panel.markets.owners.names)
+    markets = with_owners(markets, markets.owners.with_names(panel.markets.owners.names))
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
     edited = type(panel)(

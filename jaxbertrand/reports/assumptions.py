@@ -60,6 +60,11 @@ def given_columns(panel: Panel) -> Columns:
     }
 
 
+def unit_of_size(spending: bool) -> str:
+    """What a market of size 1 has one of."""
+    return "unit of buyers' budget" if spending else "potential buyer"
+
+
 def _costs_are_recovered(panel: Panel) -> bool:
     return panel.source is not None and np.array_equal(
         panel.source.recovered.get("costs", np.nan), panel.costs, equal_nan=True
@@ -113,7 +118,7 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
         outside = _span(1 - inside[solved.solved], ".1%")
         yield "Outside share", f"{outside} of the market buys none of the products."
     if np.all(markets.size == 1):
-        each = "unit of buyers' budget" if demand.spending else "potential buyer"
+        each = unit_of_size(demand.spending)
         yield "Market size", f"None was given, so profit and surplus are per {each}."
     else:
         included = "" if closed else ", the outside good included"

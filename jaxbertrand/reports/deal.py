@@ -41,11 +41,11 @@ def with_deal(tables: dict[str, Any]) -> dict[str, Any]:
 
     markets["overlap"] = _overlaps(products, market, merging)
     markets["share_parties"] = np.bincount(market, inside * np.isin(role, (KEPT, DIVESTED)))
-    markets["share_merged"] = _largest_share(products, market, role == KEPT)
     owner = firms_by_market(products["firm_after"], market)[1]
     enlarged = np.isin(owner, owner[role == BUYER])
+    markets["share_merged"] = _largest_share(inside * (role == KEPT), owner, market)
     markets["share_buyer"] = np.where(
-        np.bincount(market, enlarged), _largest_share(products, market, enlarged), np.nan
+        np.bincount(market, enlarged), _largest_share(inside * enlarged, owner, market), np.nan
     )
     for name, rows in (("kept", KEPT), ("divested", DIVESTED), ("buyer", BUYER)):
         weights = shares * (role == rows)
@@ -55,14 +55,12 @@ def with_deal(tables: dict[str, Any]) -> dict[str, Any]:
 
 
 def _largest_share(
-    products: Columns, market: Int[np.ndarray, " N"], rows: Bool[np.ndarray, " N"]
+    shares: Float[np.ndarray, " N"], owner: Int[np.ndarray, " N"], market: Int[np.ndarray, " N"]
 ) -> Float[np.ndarray, " T"]:
-    """The most that one new owner has of these rows in each market, at the old shares."""
-    shares = products["inside_share_before"]
-    owner = firms_by_market(products["firm_after"], market)[1]
+    """The most of these `shares` that one owner has in each market."""
     largest = np.zeros(market.max() + 1)
     with np.errstate(invalid="ignore"):
-        np.maximum.at(largest, market, np.bincount(owner, shares * rows)[owner])
+        np.maximum.at(largest, market, np.bincount(owner, shares)[owner])
     return largest
 
 
@@ -154,10 +152,8 @@ class Deal:
         self.subject = kept if kept.any() else ~kept
         self.price = "price_change_kept" if kept.any() else "price_change"
         self.divests = DIVESTED in self.products["role"]
-        self.per_buyer, self.enlarged = (
-            per_buyer,
-            np.bincount(self.market, self.products["role"] == BUYER) > 0,
-        )
+        self.enlarged = np.bincount(self.market, self.products["role"] == BUYER) > 0
+        self.per_buyer = per_buyer
 
     @property
     def scope(self) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.assumptions import assumption_columns, given_columns
+from jaxbertrand.reports.assumptions import assumption_columns, given_columns, unit_of_size
 from jaxbertrand.reports.columns import Kind, column_of
 from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.outcomes import Case, Columns
@@ -78,8 +78,7 @@ class Exhibits:
     @property
     def total_money(self) -> str:
         """The unit of profit, surplus and tax."""
-        each = "unit of buyers' budget" if self.spending else "potential buyer"
-        return self.money + f" per {each}" * self.per_buyer
+        return self.money + f" per {unit_of_size(self.spending)}" * self.per_buyer
 
     def unit(self, kind: Kind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")
