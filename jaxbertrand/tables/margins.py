@@ -1,4 +1,4 @@
-"""Margins as fractions of price, from a column of fractions, percentages, money or costs."""
+"""A column of margins as fractions of price, and the unit of a column of costs."""
 
 import re
 
@@ -41,18 +41,10 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     return margins
 
 
-def margins_from_costs(products: Table, prices: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
-    """1 − c/p for each row, or NaN."""
-    costs = products.numbers("costs", np.zeros(products.length, bool))
+def costs_have_other_unit(products: Table) -> bool:
+    """Whether the column of costs is a percentage, or money in another unit than the prices."""
     said = " ".join([products.unit("costs"), *captions(products, "costs")])
-    if not np.isnan(costs).all() and (
-        _RELATIVE.search(said) or _has_other_unit(products, "costs", said)
-    ):
-        raise ValueError(
-            f"The column {products.title('costs')!r} may not be in the unit of the prices. Give "
-            "the marginal cost of one unit as the prices are given, and call it 'Cost'."
-        )
-    return 1 - costs / prices
+    return bool(_RELATIVE.search(said)) or _has_other_unit(products, "costs", said)
 
 
 def _has_other_unit(products: Table, column: str, caption: str) -> bool:

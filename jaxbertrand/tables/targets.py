@@ -13,7 +13,7 @@ from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
-from jaxbertrand.tables.margins import margin_fractions, margins_from_costs
+from jaxbertrand.tables.margins import costs_have_other_unit, margin_fractions
 from jaxbertrand.tables.sales import Sales
 
 OUTSIDE = "outside"
@@ -92,9 +92,12 @@ def read_margins(
     """The margin (p − c)/p of each row, or NaN. The two mappings replace the table's entries."""
     found = margin_fractions(products) if products.has("margins") else prices * np.nan
     if products.has("costs"):
-        implied = margins_from_costs(products, prices)
-        if (faults := np.flatnonzero((implied <= 0) | (implied >= 1))).size:
+        implied = 1 - products.numbers("costs", np.zeros(layout.length, bool)) / prices
+        other_unit = costs_have_other_unit(products) & ~np.isnan(implied)
+        if (faults := np.flatnonzero((implied <= 0) | (implied >= 1) | other_unit)).size:
             expected = f"expected a marginal cost between 0 and the price, {prices[faults[0]]:g}"
+            if other_unit.any():
+                expected = f"it may not be in the unit of the prices; {expected}"
             if np.isnan(found).all():
                 raise products.fault("costs", faults[0], expected)
             warn(products.remark("costs", faults[0], f"{expected}. So the column is not used"))

@@ -244,8 +244,11 @@ def test_costs_as_targets_and_no_outside_good(run):
         {"Cost (cents)": [6, None, None]},
     ],
 )
-def test_a_cost_in_another_unit_is_refused(run, column):
+def test_a_cost_in_another_unit_is_refused_unless_there_are_margins(run, column):
     assert "may not be in the unit" in run(SHEET.assign(**column), "--outside-share", "0.4")
+    with_margin = SHEET.assign(Margin=[0.3125, None, None], **column)
+    close(run(with_margin, "--outside-share", "0.4").price_after, logit()[0])
+    assert "the column is not used" in run.printed
 
 
 def test_the_other_sellers_take_no_cost_from_another_row():
