@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int, Shaped
 
+from jaxbertrand.backend.compiling import Target, target
 from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import ChoiceSet
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
+
+_ROUGH_DRAWS, _ROUGH_CELLS = 80, 2**12
 
 
 class Job(enum.IntEnum):
@@ -22,6 +25,14 @@ class Job(enum.IntEnum):
     SUMS = 0
     FORWARD = 1
     TRANSPOSED = 2
+
+
+class Accuracy(enum.IntEnum):
+    """As `Accuracy` in kernel.h. False and True stand for the first two."""
+
+    NONE = 0
+    FULL = 1
+    ROUGH = 2
 
 
 class Direction(NamedTuple):
@@ -51,16 +62,25 @@ def obstacle(demand: MixedLogit) -> str | None:
     return None if (kernel := library.load()).name == "native" else kernel.reason
 
 
+def gains_by_float32(demand: MixedLogit) -> bool:
+    """Whether `Accuracy.ROUGH` would save time in the program that is being traced."""
+    (draws, products), price = demand.shape, demand.price
+    if target() != Target(cpu=True) or obstacle(demand) or type(price) is LogIncomePrice:
+        return False
+    large = draws >= _ROUGH_DRAWS and draws * products >= _ROUGH_CELLS
+    return large and demand.dtype == np.float64 and price.alpha.ndim < 2  # type: ignore[attr-defined]
+
+
 def run(
     demand: MixedLogit,
     on_sale: ChoiceSet,
     margins: Float[Array, " J"],
     firms: Firms,
-    active: Bool[Any, ""],
+    active: Shaped[Any, ""],
     shift: Float[Array, " J"] | None = None,
     direction: Direction | None = None,
 ) -> tuple[Float[Array, " J"], ...]:
-    """The log of each product's scale, and then its sums. They are 0 unless `active`.
+    """The log of each product's scale, and then its sums. `active` is the `Accuracy` needed.
 
     Without a `direction` they are the `Sums`. With one they are the two that
     `native_jacobian.py` describes. `shift` is added to each product's utility.
@@ -93,8 +113,8 @@ def run(
         *(costs, inner.rho, nests.rho, between, rivals),
         *(jnp.log(prices) if logarithmic else prices, margins),
         *(along.of_share, *of_slopes, along.log_scale),
-        *(firms.index, inner.index, nests.index),
-        *(on_sale.sold | on_sale.priced_out, on_sale.sold, active),
+        *(firms.index, inner.index, nests.index, jnp.int32(active)),
+        *(on_sale.sold | on_sale.priced_out, on_sale.sold),
         job=np.int32(along.job),
         level=np.int32(library.BEST_INSTRUCTIONS),
     )

@@ -87,7 +87,7 @@ def scaled_sums(
     on_sale: ChoiceSet,
     margins: Float[Array, " J"],
     guards: Guards = "always",
-    active: Bool[Any, ""] = np.True_,
+    active: Any = np.True_,
 ) -> ScaledSums:
     """Each product's `Sums`, on a scale of its own.
 
@@ -98,6 +98,7 @@ def scaled_sums(
             and runs a third faster on a CPU, where a branch is cheap. "optional" is the same there,
             but on an accelerator it gives NaN wherever guards were needed.
         active: False if the result will be dropped, as for a market of a batch that is done.
+            `Accuracy.ROUGH` lets the native kernel work in float32.
     """
     implementations = Implementations(
         _guarded,
@@ -182,7 +183,7 @@ def _guarded_as_needed(
     market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
 ) -> ScaledSums:
     result, trusted = _unguarded(market, on_sale, margins)
-    trusted = trusted.all() | ~active
+    trusted = trusted.all() | jnp.logical_not(active)
     return jax.lax.cond(
         any_in_group(~trusted),
         lambda: select(trusted, result, _guarded(market, on_sale, margins, active)),

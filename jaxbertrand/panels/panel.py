@@ -163,7 +163,7 @@ class Panel(Contents):
         if by is not None and by not in get_args(results.By):
             raise ValueError(f"by must be one of {get_args(results.By)}, got {by!r}.")
         markets = self.markets if self.supply is None else recast(self.markets, RetailMarket)
-        prices = self._start("prices", prices)
+        prices = _start(self, "prices", prices)
         result = function(markets, prices)
         by = by or results.runs_over(function, result, markets, prices)
         if by == "market":
@@ -253,11 +253,11 @@ class Panel(Contents):
         if self.supply is not None:
             if solver is not None or history or not rescue or devices is not None:
                 self._refuse_suppliers("A choice of solver, history, rescue or devices")
-            found = self._solve_chain(self._start("initial_prices", initial_prices), options)
+            found = self._solve_chain(_start(self, "initial_prices", initial_prices), options)
             warn_if_failed(found.status, self.market_ids)
             return found
         mesh = None if devices is None else device_mesh(devices)
-        solution = self._solve(self._start("initial_prices", initial_prices), options, mesh)
+        solution = _solve(self, _start(self, "initial_prices", initial_prices), options, mesh)
         warn_about(solution, self.market_ids)
         return solution
 
@@ -274,18 +274,13 @@ class Panel(Contents):
         options, groups = Options.parse(self.prices.dtype, solver), self.layout.products
 
         def solve(start: Float[Any, "T J"]) -> Solution:
-            solution = self._solve(start, options, None)
+            solution = _solve(self, start, options, None)
             prices, profits = map(groups.to_slots, (solution.prices, solution.profits))
             return dataclasses.replace(solution, prices=prices, profits=profits)
 
-        start = self._start("prices", prices)
+        start = _start(self, "prices", prices)
         found = follow(self.markets, start, solve, solver is None, max_rounds, effort)
         return dataclasses.replace(found, prices=self.to_rows(found.prices))
-
-    def _solve(self, start: Float[Any, "T J"], options: Options, mesh: Any) -> Solution:
-        groups = self.layout.products
-        rows = RowOrder(groups.slot, *groups.permutation)
-        return solve_as_needed(self.markets, start, options, mesh, rows)
 
     def _solve_chain(self, start: Any, options: Options, margins: Any = None) -> VerticalSolution:
         """Any wholesale `margins` are held."""
@@ -305,14 +300,21 @@ class Panel(Contents):
                 "both levels and a verdict, and compare has the rest."
             )
 
-    def _start(self, name: str, prices: Any) -> Float[Array, "T J"]:
-        return self.layout.products.to_slots(
-            self.prices if prices is None else slots.column(self, name, prices)
-        )
-
     def __repr__(self) -> str:
         markets, draws, products = self.markets.demand.shape
         return (
             f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
             f"products and {draws} draws; {type(self.markets.demand.price).__name__})"
         )
+
+
+# These are no methods, since Equinox takes as long to bind one as a small market takes to solve.
+def _start(panel: Panel, name: str, prices: Any) -> Float[Array, "T J"]:
+    given = panel.prices if prices is None else slots.column(panel, name, prices)
+    return panel.layout.products.to_slots(given)
+
+
+def _solve(panel: Panel, start: Float[Any, "T J"], options: Options, mesh: Any) -> Solution:
+    groups = panel.layout.products
+    rows = RowOrder() if groups.in_order else RowOrder(groups.slot, *groups.permutation)
+    return solve_as_needed(panel.markets, start, options, mesh, rows)

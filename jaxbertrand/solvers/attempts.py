@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.batching import GroupSize
 from jaxbertrand.backend.compiling import program, runs_now
 from jaxbertrand.backend.platforms import once_target_is_known
+from jaxbertrand.demand import native_call
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.market.calling import markets_at_once
@@ -28,19 +29,21 @@ from jaxbertrand.solvers.options import Options
 from jaxbertrand.solvers.rescue import Attempts, needs_rescue, rescue
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.status import Code, Status
-from jaxbertrand.solvers.stopping import QuickJudge, relative_residuals
+from jaxbertrand.solvers.stopping import QuickJudge, RoughJudge, relative_residuals
 from jaxbertrand.support.progress import waiting
 
 
 class RowOrder(NamedTuple):
     """An order of a flattened batch that puts a table's rows first, and its inverse. `slots` has
-    an entry for each of those rows."""
+    an entry for each of those rows. All are None if the rows are the slots as they come."""
 
-    slots: Int[Any, " N"]
-    order: Int[Any, " T*J"]
-    inverse: Int[Any, " T*J"]
+    slots: Int[Any, " N"] | None = None
+    order: Int[Any, " T*J"] | None = None
+    inverse: Int[Any, " T*J"] | None = None
 
     def of(self, values: Array) -> Array:
+        if self.slots is None or self.order is None or self.inverse is None:
+            return values.reshape(-1)
         return permute(values.reshape(-1), self.order, self.inverse)[: len(self.slots)]
 
 
@@ -156,6 +159,12 @@ def _first_attempt(
     judge: Judge = QuickJudge(rtol, max_steps)
     if not retried or solver.min_share is not None or solver.gradient_tol is not None:
         judge = ThoroughJudge.of(game, solver, start, rtol, max_steps, impatient=retried)
+    elif (
+        run.history is None
+        and game.is_bertrand
+        and native_call.gains_by_float32(game.market.demand)
+    ):
+        judge = RoughJudge(rtol, max_steps, jnp.ones((), start.dtype))
     return attempt(game, solver, judge, Step(start, call(solver.init, game, start)), run)
 
 

@@ -38,11 +38,15 @@ class Step(NamedTuple):
 
 
 class Ruling(NamedTuple):
-    """The status, whether the evaluation is kept as the result so far, and the next judge."""
+    """The status, whether the evaluation is kept as the result so far, and the next judge.
+
+    If that judge must see the same unknowns `again`, the evaluation and its step count for nothing.
+    """
 
     status: Int[Array, ""]
     keep: Any
     judge: "Judge"
+    again: Any = False
 
 
 class Judge(eqx.Module):
@@ -52,6 +56,10 @@ class Judge(eqx.Module):
     max_steps: Any
 
     guards: ClassVar[Guards] = "as needed"
+
+    def accuracy(self, running: Bool[Array, ""]) -> Any:
+        """What the next evaluation is given as `active`."""
+        return running
 
     @abc.abstractmethod
     def __call__(self, point: Any, steps: Int[Array, ""], stuck: Any) -> Ruling: ...
@@ -102,19 +110,26 @@ def iterate(equations: Equations, method: Method, judge: Judge, first: Step, run
     def running(loop: Loop) -> Bool[Array, ""]:
         return loop.run.has(Code.RUNNING)
 
+    def carried(step: Step) -> Step:
+        # XLA does not vectorise an update of an array in place, and this axis prevents one.
+        return Step(step.prices[None], step.state, None, jnp.bool_(step.stuck))  # type: ignore[arg-type]
+
     def advance(loop: Loop) -> Loop:
         run, step, judge = loop
-        evaluation = equations.evaluate(step.prices, judge.guards, running(loop))
+        evaluation = equations.evaluate(step.prices[0], judge.guards, judge.accuracy(running(loop)))
         point, steps = equations.conditions(evaluation), run.steps + 1
 
-        status, keep, judge = judge(point, steps, step.stuck)
+        status, keep, judge, again = judge(point, steps, step.stuck)
         kept = evaluation if keep is True else select(keep, evaluation, run.evaluation)
         history = None if run.history is None else run.history.record(steps, point)
         run = Run(kept, status, steps, run.extra_evaluations, history)
 
         step = method(point, step.state, run, keep)
         run = run._replace(extra_evaluations=run.extra_evaluations + jnp.int32(step.evaluations))
-        return Loop(run, Step(step.prices, step.state, None, jnp.bool_(step.stuck)), judge)  # type: ignore[arg-type]
+        step = carried(step)
+        if again is not False:
+            run, step = run._replace(steps=steps - again), select(again, loop.step, step)
+        return Loop(run, step, judge)
 
-    first = Step(first.prices, first.state, None, np.False_)  # type: ignore[arg-type]
-    return jax.lax.while_loop(running, advance, Loop(run, first, judge))
+    run, step, judge = jax.lax.while_loop(running, advance, Loop(run, carried(first), judge))
+    return Loop(run, step._replace(prices=step.prices[0]), judge)

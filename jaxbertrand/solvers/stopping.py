@@ -1,11 +1,13 @@
 """When prices count as stationary, and the judge of an attempt that is expected to succeed."""
 
+import dataclasses
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.demand.native_call import Accuracy
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.numerics.arrays import maxima
@@ -14,6 +16,7 @@ from jaxbertrand.solvers.status import Code
 
 _SLACK = 100
 _GRACE_STEPS = 12
+_RESOLVED, _EXPECTED = 3e-7, 1e-5
 
 
 def default_rtol(dtype: np.dtype) -> float:
@@ -57,15 +60,43 @@ class QuickJudge(Judge):
     guards: ClassVar[Guards] = "optional"
 
     def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
+        return Ruling(self._status(self._worst(point), steps, stuck), True, self)
+
+    def _worst(self, point: Conditions) -> Float[Array, ""]:
+        """The largest relative residual, or −1 if every price is stationary."""
         residuals = jnp.where(stationary(point, self.rtol), -1, relative_residuals(point))
-        (worst,) = maxima(
-            jnp.where(jnp.isfinite(point.residual + point.shares), residuals, jnp.inf)
-        )
+        residuals = jnp.where(jnp.isfinite(point.residual + point.own_markup), residuals, jnp.inf)
+        (worst,) = maxima(residuals.astype("float32"))  # XLA would not vectorise it in place.
+        return worst.astype(residuals.dtype)
+
+    def _status(self, worst: Float[Array, ""], steps: Any, stuck: Any) -> Int[Array, ""]:
         late = (steps - _GRACE_STEPS).astype(worst.dtype)
         behind = (late > 0) & (jnp.maximum(worst, jnp.finfo(worst.dtype).eps) > jnp.exp2(-late / 2))
-        status = first_status(
+        return first_status(
             (worst < 0, Code.CONVERGED),
             (stuck | behind | ~(worst < jnp.inf), Code.STALLED),
             (steps >= self.max_steps, Code.MAX_STEPS),
         )
-        return Ruling(status, True, self)
+
+
+class RoughJudge(QuickJudge):
+    """Lets the native kernel work in float32 while the residual is far above that rounding.
+
+    No such evaluation ends an attempt, or steers a step that it cannot resolve. It is made again in
+    full, and so are all later ones. `last` is the last residual, or 0 once they are made in full.
+    """
+
+    last: Float[Array, ""]
+
+    def accuracy(self, running: Bool[Array, ""]) -> Int[Array, ""]:
+        return jnp.where(self.last > 0, np.int32(Accuracy.ROUGH), np.int32(Accuracy.FULL)) * running
+
+    def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
+        worst, rough = self._worst(point), self.last > 0
+        status = self._status(worst, steps, stuck)
+        resolved = rough & (status == Code.RUNNING.value) & (worst > _RESOLVED)
+        again = rough & ~resolved
+        # The next residual is likely to fall by as much as this one did.
+        last = jnp.where(resolved & (worst * worst > _EXPECTED * self.last), worst, 0)
+        status = jnp.where(again, np.int32(Code.RUNNING), status)
+        return Ruling(status, True, dataclasses.replace(self, last=last), again)

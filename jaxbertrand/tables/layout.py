@@ -50,7 +50,7 @@ class Groups:
         return order.astype("int32"), np.argsort(order).astype("int32")
 
     @functools.cached_property
-    def _in_order(self) -> bool:
+    def in_order(self) -> bool:
         """Whether the rows are the slots as they come, with no padding."""
         return np.array_equal(self.rows.ravel(), np.arange(self.market.size))
 
@@ -58,7 +58,7 @@ class Groups:
         values = inputs.as_array(values)
         if not isinstance(values, jax.Array):
             return values[self.rows]
-        if self._in_order:
+        if self.in_order:
             return values.reshape(*self.rows.shape, *values.shape[1:])
         padding = jax.lax.stop_gradient(values)[self.rows[~self.filled]]
         slots = permute(jnp.concatenate([values, padding]), *self.permutation[::-1])  # type: ignore[arg-type]
@@ -69,7 +69,7 @@ class Groups:
         if not isinstance(values, jax.Array):
             return values[self.market, self.slot]
         flat = values.reshape(self.rows.size, *values.shape[2:])
-        if self._in_order:
+        if self.in_order:
             return flat
         return permute(flat, *self.permutation)[: self.market.size]  # type: ignore[arg-type]
 

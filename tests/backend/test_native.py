@@ -16,6 +16,7 @@ from bench import attack
 from bench.difficult import RootPrice
 from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import choice_set
+from jaxbertrand.demand.native_call import Accuracy
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.games import sums, vertical
 from jaxbertrand.games.bertrand import Bertrand
@@ -85,10 +86,10 @@ def random_market(rng, form, dtype, draws, products, hazard, features=()):
     return market, rng.uniform(1, 10 if hazard == "extreme" else 3, products).astype(dtype)
 
 
-def kernel(implementation):
+def kernel(implementation, accuracy=np.True_):
     def run(market, prices):
         on_sale = choice_set(market.demand, prices, market.available)
-        return implementation(market, on_sale, prices - market.costs, np.True_)
+        return implementation(market, on_sale, prices - market.costs, accuracy)
 
     return jax.jit(run)
 
@@ -185,6 +186,29 @@ def test_they_agree_with_nests_weights_and_costs_by_consumer(form, dtype, featur
             rtol = np.finfo(dtype).eps * (1e5 if hazard == "extreme" else 4e3)
             compared += check_agreement(native, *case, rtol)
     assert compared > 300
+
+
+@needs_native
+@pytest.mark.parametrize("level", [0, 1, 2], ids=["baseline", "avx2", "avx512"])
+def test_rough_sums_have_the_digits_of_float32_or_are_made_in_full(level, monkeypatch):
+    monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
+    rng, rough, full = (
+        np.random.default_rng(level),
+        *(kernel(sums._native, np.int32(accuracy)) for accuracy in (Accuracy.ROUGH, Accuracy.FULL)),
+    )
+    for form, shape, features in [
+        ("linear", (49, 17), ""),
+        ("factored", (70, 3), "weight"),
+        ("log", (33, 37), "nests costs"),
+    ]:
+        for hazard in ("none", "holes", "extreme"):
+            case = random_market(rng, form, "float64", *shape, hazard, features.split())
+            ours, wanted = (np.array(jax.tree.leaves(run(*case))) for run in (rough, full))
+            if hazard == "extreme":
+                np.testing.assert_array_equal(ours, wanted)
+                continue
+            assert np.all(np.abs(ours - wanted) <= 1e-5 * np.abs(wanted).max(axis=0))
+            assert hazard == "holes" or not np.array_equal(ours, wanted)
 
 
 @needs_native

@@ -52,14 +52,14 @@ enum Operand {
   kFirms,
   kSubnests,
   kNests,
+  kAccuracy,
   kAvailable,
   kSold,
-  kActive,
   kOperands
 };
 const std::string kAxes[kOperands] = {"?SJ", "J", "SK", "JK", "sj", "?sj", "S", "S", "?SJ",
                                       "*",   "*", "**", "",   "J",  "J",   "J", "J", "J",
-                                      "J",   "J", "J",  "J",  "J",  "J",   ""};
+                                      "J",   "J", "J",  "J",  "",   "J",   "J"};
 
 std::vector<const Kernel*> SupportedKernels() {
   std::vector<const Kernel*> kernels = {&kBaseline};
@@ -115,7 +115,7 @@ class Work {
     const auto add_tasks = [&](const Places& at) {
       Task<T> task = Describe(in, at);
       task.result = std::exchange(result, result + size);
-      if (!*at[kActive]) return void(std::fill_n(task.result, size, 0));
+      if (task.accuracy == Accuracy::kNone) return void(std::fill_n(task.result, size, 0));
       task.firm_count = Count(task.firms);
       in_range &= task.firm_count <= most_firms;
       for (const Nests<T>& level : {task.subnests, task.nests}) {
@@ -227,6 +227,7 @@ class Work {
       return {floats(k), rows > 1 ? columns : 0, columns > 1};
     };
     return {job_,
+            Accuracy(*indexes(kAccuracy)),
             0,
             draws_,
             products_,

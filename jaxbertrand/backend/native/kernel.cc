@@ -12,9 +12,9 @@
 namespace jaxbertrand {
 namespace {
 
-// kUniform says that price is linear, with one α a draw. Its slopes then need not be stored.
-// A block is kBlock vectors of draws.
-template <typename T, bool kUniform, int kBlock>
+// The task's numbers are `Given`, and the arithmetic is in T. kUniform says that price is linear,
+// with one α a draw. Its slopes then need not be stored. A block is kBlock vectors of draws.
+template <typename Given, typename T, bool kUniform, int kBlock>
 class Pass : Simd<T> {
   using S = Simd<T>;
   using V = typename S::V;
@@ -45,16 +45,21 @@ class Pass : Simd<T> {
   };
 
  public:
-  Pass(const Task<T>& task, void* scratch) : t_(task), free_(static_cast<char*>(scratch)) {}
+  Pass(const Task<Given>& task, void* scratch) : t_(task), free_(static_cast<char*>(scratch)) {
+    FindGroups();
+    FindHoldings();
+  }
 
   // Guards against overflow cost a second exponential, so they wait until a pass without them
   // fails.
   void Run() {
-    FindGroups();
-    FindHoldings();
+    if (!RunUnguarded()) Sum<true>();
+  }
+
+  bool RunUnguarded() {
     bool all_sold = true;
     for (int64_t j = 0; j < t_.products; ++j) all_sold &= t_.sold[j] || !t_.available[j];
-    if (!all_sold || !Sum<false>()) Sum<true>();
+    return all_sold && Sum<false>();
   }
 
  private:
@@ -104,27 +109,33 @@ class Pass : Simd<T> {
   bool Sum() {
     const int64_t n = t_.products;
     for (int64_t j = 0; j < n; ++j) log_scales_[j] = kGuarded ? S::kLowest : 0;
-    for (int64_t j = 0; j < used_; ++j) sums_[j] = Totals{};
+    // Without guards, the first block of draws starts each sum and need not add to it.
+    const bool started = kGuarded || t_.job != Job::kSums;
+    for (int64_t j = 0; j < (n + kLanes - 1) / kLanes * kLanes; ++j) {
+      if (started || j >= n || !t_.available[j]) sums_[j] = Totals{};
+    }
     for (int64_t draw = t_.first_draw; draw < t_.last_draw; draw += kDraws) {
       Begin(draw);
       const int32_t summed = kGuarded ? 0 : leaves_[-1].end_holding;
       for (int32_t h = summed; h < groups_[top_].end_holding; ++h) holdings_[h].profit = Block{};
       kGuarded ? AddGuarded() : t_.costs.data ? AddByDraw<true>() : AddByDraw<false>();
-      if (t_.job != Job::kSums) AddDirection(kGuarded);
+      if (t_.job != Job::kSums) AddDirection<kGuarded>();
       if (!AddByGroup(kGuarded) && !kGuarded) return false;
       FindProbabilities(kGuarded);
       if (kGuarded) Rescale();
       if (t_.job != Job::kSums) AddResponses();
-      if (t_.job == Job::kSums) t_.costs.data ? AddByProduct<true>() : AddByProduct<false>();
+      const bool fresh = !started && draw == t_.first_draw;
+      if (t_.job == Job::kSums)
+        t_.costs.data ? AddByProduct<true>(fresh) : AddByProduct<false>(fresh);
     }
-    T* const result = t_.result + n;
+    Given* const result = t_.result + n;
     for (int64_t j = 0; j < n; j += kLanes) {
       for (int row = 0; row < t_.SumCount(); ++row) {
         V lanes[kLanes];
 #pragma GCC unroll 16
-        for (int i = 0; i < kLanes; ++i) lanes[i] = j + i < used_ ? sums_[j + i].at[row] : V{};
+        for (int i = 0; i < kLanes; ++i) lanes[i] = sums_[j + i].at[row];
         const V sums = S::Sums(lanes);
-        if (j + kLanes <= n) __builtin_memcpy(result + row * n + j, &sums, sizeof sums);
+        if (j + kLanes <= n) S::Store(result + row * n + j, sums);
         for (int64_t i = j; j + kLanes > n && i < n; ++i) result[row * n + i] = sums[i - j];
       }
     }
@@ -132,7 +143,12 @@ class Pass : Simd<T> {
     for (int64_t j = 0; j < n; ++j) {
       if (kGuarded) log_scales_[j] /= kLog2e;
       if (!t_.available[j]) continue;
-      safe &= IsModerate(__builtin_fabs(result[j])) && __builtin_isfinite(result[2 * n + j]);
+      const Given share = __builtin_fabs(result[j]), convexity = __builtin_fabs(result[3 * n + j]);
+      safe &= __builtin_isfinite(result[2 * n + j]);
+      // Rough sums can afford to lose more terms, but not to leave the range of float32.
+      constexpr bool kRough = sizeof(T) < sizeof(Given);
+      safe &=
+          kRough ? share > 0x1p-64 && convexity > 0x1p-96 && convexity < 0x1p96 : IsModerate(share);
       if (!top_) continue;
       const T stretch = 1 / groups_[members_[j].group].scale;
       for (int row = 1; row < 5; ++row)
@@ -194,7 +210,7 @@ class Pass : Simd<T> {
       Group& group = groups_[members_[j].group];
       const Block odds = Shifted(odds_[j], group.shift, 0);
       FOR_EACH_VECTOR(u) {
-        const V margin = t_.margins[j] - (t_.costs.data ? costs_[j].at[u] : V{});
+        const V margin = T(t_.margins[j]) - (t_.costs.data ? costs_[j].at[u] : V{});
         group.total.at[u] += odds.at[u];
         holdings_[members_[j].holding].profit.at[u] += odds.at[u] * margin;
       }
@@ -298,12 +314,12 @@ class Pass : Simd<T> {
     const int32_t first = group.first_holding, end = group.end_holding;
     Block all{};
     for (int32_t h = first; h < end && t_.rivals != 0; ++h) {
-      FOR_EACH_VECTOR(u) all.at[u] += t_.rivals * holdings_[h].profit.at[u];
+      FOR_EACH_VECTOR(u) all.at[u] += T(t_.rivals) * holdings_[h].profit.at[u];
     }
     for (int32_t h = first; h < end; ++h) {
       Block sum{};
       if (!t_.between.data) {
-        FOR_EACH_VECTOR(u) sum.at[u] = all.at[u] + (1 - t_.rivals) * holdings_[h].profit.at[u];
+        FOR_EACH_VECTOR(u) sum.at[u] = all.at[u] + T(1 - t_.rivals) * holdings_[h].profit.at[u];
       }
       for (int32_t k = first; k < end && t_.between.data; ++k) {
         const T weight = t_.between.data[held_[h].firm * t_.between.row_stride + held_[k].firm];
@@ -335,7 +351,8 @@ class Pass : Simd<T> {
 
   // The second pass for Job::kSums: L, L D, L D π, L B, L B π, and L times any costs.
   template <bool kCosts>
-  void AddByProduct() {
+  void AddByProduct(bool fresh) {
+    static constexpr Totals kZeros{};
     int64_t done = 0;
     for (const Group* group = groups_; group < leaves_; ++group) {
       const Block weights = group->factor;
@@ -349,8 +366,9 @@ class Pass : Simd<T> {
         for (int32_t j = held_[h].first_member; j != kNone; j = members_[j].next) {
           if (kCosts) Prefetch(t_.costs.data, done++);
           V* const sums = sums_[j].at;
-          V share = sums[0], response = sums[1], recaptured = sums[2];
-          V convexity = sums[3], both = sums[4], serving = kCosts ? sums[5] : V{};
+          const V* const from = fresh ? kZeros.at : sums;
+          V share = from[0], response = from[1], recaptured = from[2];
+          V convexity = from[3], both = from[4], serving = kCosts ? from[5] : V{};
           FOR_EACH_VECTOR(u) {
             const V odds = odds_[j].at[u], cost = kCosts ? odds * costs_[j].at[u] : V{};
             const V kept = kCosts ? odds * profit.at[u] + cost : odds * profit.at[u];
@@ -368,26 +386,26 @@ class Pass : Simd<T> {
   }
 
   // What the first pass adds for a product with the Jacobian.
-  void AddDirection(bool guarded) {
+  template <bool kGuarded>
+  void AddDirection() {
     const Group& market = groups_[top_];
     for (int32_t h = 0; h < market.end_holding; ++h) {
-      holdings_[h].sales = holdings_[h].revenue = Block{};
-    }
-    for (int64_t j = 0; j < used_; ++j) {
-      if (!t_.available[j]) continue;
-      const T log_scale = t_.direction_log_scale[j];
-      T a = t_.of_share[j], b = t_.of_response[j], v = t_.of_recaptured[j];
-      if (a == 0 && b == 0 && v == 0) continue;
-      if (!guarded && log_scale != 0) {
-        const T scale = __builtin_exp(-log_scale);
-        a *= scale, b *= scale, v *= scale;
+      Block sales{}, revenue{};
+      for (int32_t j = held_[h].first_member; j != kNone; j = members_[j].next) {
+        const T log_scale = t_.direction_log_scale[j];
+        T a = t_.of_share[j], b = t_.of_response[j], v = t_.of_recaptured[j];
+        if (a == 0 && b == 0 && v == 0) continue;
+        if (!kGuarded && log_scale != 0) {
+          const T scale = __builtin_exp(-log_scale);
+          a *= scale, b *= scale, v *= scale;
+        }
+        FOR_EACH_VECTOR(u) {
+          V odds = odds_[j].at[u];
+          if (kGuarded) odds = S::Exp2(odds - market.shift.at[u] - log_scale * kLog2e);
+          sales.at[u] += odds * v * Slope(j, u), revenue.at[u] += odds * (a + b * Slope(j, u));
+        }
       }
-      const Block odds = guarded ? Shifted(odds_[j], market.shift, log_scale * kLog2e) : odds_[j];
-      Holding& firm = holdings_[members_[j].holding];
-      FOR_EACH_VECTOR(u) {
-        firm.sales.at[u] += odds.at[u] * v * Slope(j, u);
-        firm.revenue.at[u] += odds.at[u] * (a + b * Slope(j, u));
-      }
+      holdings_[h].sales = sales, holdings_[h].revenue = revenue;
     }
   }
 
@@ -411,17 +429,19 @@ class Pass : Simd<T> {
       }
     }
     const Block weights = market.factor;
-    for (int64_t j = 0; j < used_; ++j) {
-      if (!t_.available[j]) continue;
-      const Holding& firm = holdings_[members_[j].holding];
-      V share = sums_[j].at[0], by_price = sums_[j].at[1], by_margin = sums_[j].at[2];
-      FOR_EACH_VECTOR(u) {
-        const V chosen = odds_[j].at[u] * weights.at[u], x = firm.revenue.at[u],
-                y = firm.sales.at[u];
-        share += chosen, by_margin += chosen * y;
-        by_price += chosen * Slope(j, u) * (x + t_.margins[j] * y);
+    for (int32_t h = 0; h < market.end_holding; ++h) {
+      const Block x = holdings_[h].revenue, y = holdings_[h].sales;
+      for (int32_t j = held_[h].first_member; j != kNone; j = members_[j].next) {
+        V* const sums = sums_[j].at;
+        V share = sums[0], by_price = sums[1], by_margin = sums[2];
+        const T margin = t_.margins[j];
+        FOR_EACH_VECTOR(u) {
+          const V chosen = odds_[j].at[u] * weights.at[u];
+          share += chosen, by_margin += chosen * y.at[u];
+          by_price += chosen * Slope(j, u) * (x.at[u] + margin * y.at[u]);
+        }
+        sums[0] = share, sums[1] = by_price, sums[2] = by_margin;
       }
-      sums_[j].at[0] = share, sums_[j].at[1] = by_price, sums_[j].at[2] = by_margin;
     }
   }
 
@@ -445,7 +465,7 @@ class Pass : Simd<T> {
 
   INLINE int64_t Draw(int i) const { return first_ + (i < left_ ? i : left_ - 1); }
 
-  void ReadColumn(const T* column, int64_t stride, Block& to) const {
+  void ReadColumn(const Given* column, int64_t stride, Block& to) const {
     FOR_EACH_VECTOR(u) {
       if (stride == 1 && (u + 1) * kLanes <= left_) {
         to.at[u] = S::Load(column + first_ + u * kLanes);
@@ -457,14 +477,14 @@ class Pass : Simd<T> {
   }
 
   // Transposes kLanes draws and products at a time. The last such tile overlaps the one before.
-  void Read(const Matrix<T>& from, Block* to) const {
+  void Read(const Matrix<Given>& from, Block* to) const {
     if (t_.products < kLanes) {
       for (int j = 0; j < used_; ++j) ReadColumn(from.data + j, from.row_stride, to[j]);
       return;
     }
     const int64_t end = used_, last = t_.products - kLanes;
     for (int u = 0; u < kBlock; ++u) {
-      const T* rows[kLanes];
+      const Given* rows[kLanes];
 #pragma GCC unroll 16
       for (int i = 0; i < kLanes; ++i) rows[i] = from.data + Draw(u * kLanes + i) * from.row_stride;
       for (int64_t next = 0; next < end; next += kLanes) {
@@ -493,10 +513,12 @@ class Pass : Simd<T> {
 
   // Asks for one product's worth of the next block. Asking for all at once would stall until it
   // came.
-  INLINE void Prefetch(const T* data, int64_t part) const {
-    const uintptr_t next = uintptr_t(data) + (first_ + kDraws) * t_.products * sizeof(T);
-    if (data)
-      FOR_EACH_VECTOR(u) __builtin_prefetch((void*)(next + (part * kBlock + u) * kBytes), 0, 2);
+  INLINE void Prefetch(const Given* data, int64_t part) const {
+    constexpr int kSize = kDraws * sizeof(Given);
+    const uintptr_t next =
+        uintptr_t(data) + (first_ + kDraws) * t_.products * sizeof(Given) + part * kSize;
+    for (int at = 0; data && at < kSize; at += kAlignment)
+      __builtin_prefetch((void*)(next + at), 0, 2);
   }
 
   // Utility with its price, times `stretch`, from what `Begin` read. Unless they are uniform, it
@@ -522,11 +544,11 @@ class Pass : Simd<T> {
     return reinterpret_cast<X*>((free_ += bytes) - bytes);
   }
 
-  const Task<T> t_;
+  const Task<Given> t_;
   char* free_;
   const int32_t top_ = t_.GroupCount() - 1;
   Block *const odds_ = Take<Block>(t_.products), *const tastes_ = Take<Block>(t_.factors);
-  Totals* const sums_ = Take<Totals>(t_.products);
+  Totals* const sums_ = Take<Totals>(t_.products + kLanes);
   Group* const groups_ = Take<Group>(top_ + 1);
   Group* const leaves_ =
       groups_ + (t_.subnests.count ? t_.subnests.count : top_ + !top_);  // Their end.
@@ -537,7 +559,7 @@ class Pass : Simd<T> {
   int32_t* const latest_ = Take<int32_t>(t_.firm_count);  // Each firm's last holding so far.
   Block *const slopes_ = Take<Block>(t_.products), *const convexities_ = Take<Block>(t_.products);
   Block* const costs_ = Take<Block>(t_.products);
-  T* const log_scales_ = t_.result;
+  Given* const log_scales_ = t_.result;
   int64_t used_ = 0, first_ = 0,
           left_ = 0;  // Products up to the last available one; this block's draws.
   Block outside_, weights_, slope_, income_;
@@ -545,12 +567,18 @@ class Pass : Simd<T> {
 
 template <typename T>
 void Run(const Task<T>& task, void* scratch) {
-  if (task.income.data || task.alpha.by_column) return Pass<T, false, 2>(task, scratch).Run();
+  if (task.income.data || task.alpha.by_column) return Pass<T, T, false, 2>(task, scratch).Run();
+  if constexpr (sizeof(T) == 8) {
+    constexpr int kBlock = kBytes == 64 ? 3 : kWidestBlock;
+    const bool rough = task.accuracy == Accuracy::kRough;
+    if (rough && Pass<T, float, true, kBlock>(task, scratch).RunUnguarded()) return;
+  }
   // Wide blocks are fastest, unless they leave many lanes of the last one spare.
   const int64_t vectors = (task.last_draw - task.first_draw - 1) / Simd<T>::kLanes + 1;
-  if (vectors == 1) return Pass<T, true, 1>(task, scratch).Run();
-  if ((vectors + 2) / 3 * 33 < (vectors + 4) / 5 * 50) return Pass<T, true, 3>(task, scratch).Run();
-  Pass<T, true, kWidestBlock>(task, scratch).Run();
+  if (vectors == 1) return Pass<T, T, true, 1>(task, scratch).Run();
+  if ((vectors + 2) / 3 * 33 < (vectors + 4) / 5 * 50)
+    return Pass<T, T, true, 3>(task, scratch).Run();
+  Pass<T, T, true, kWidestBlock>(task, scratch).Run();
 }
 
 }  // namespace

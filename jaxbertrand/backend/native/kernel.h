@@ -10,6 +10,9 @@ namespace jaxbertrand {
 // products are for markets with no nests, costs by consumer or weights on rivals.
 enum class Job : int32_t { kSums, kForward, kTransposed };
 
+// What the caller needs of a market: nothing, every digit, or only those of float32.
+enum class Accuracy : int32_t { kNone, kFull, kRough };
+
 constexpr int64_t kAlignment = 64;   // No vector is wider, in bytes.
 constexpr int64_t kWidestBlock = 5;  // The vectors of draws that are worked on together.
 
@@ -35,6 +38,7 @@ struct Nests {
 template <typename T>
 struct Task {
   Job job;
+  Accuracy accuracy;
   int64_t first_draw, last_draw, products, factors, firm_count;
   Matrix<T> utility, alpha, income, costs, between;
   Nests<T> subnests, nests;
@@ -56,7 +60,8 @@ struct Task {
   // The memory that it works in, in units of kAlignment bytes.
   constexpr int64_t ScratchSize() const {
     const int64_t blocks = 4 * products + factors + 5 * GroupCount() + 5 * MostHoldings();
-    return kWidestBlock * blocks + 7 * products + 2 * (GroupCount() + MostHoldings()) + firm_count;
+    return kWidestBlock * blocks + 7 * (products + 16) + 2 * (GroupCount() + MostHoldings()) +
+           firm_count;
   }
 };
 

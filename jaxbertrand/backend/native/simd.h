@@ -77,10 +77,16 @@ struct Simd : Format<T> {
   static INLINE V Max(V a, V b) { return a > b ? a : b; }
   static INLINE V Min(V a, V b) { return a < b ? a : b; }
 
-  static INLINE V Load(const T* from) {
-    V x;
-    __builtin_memcpy(&x, from, sizeof x);
-    return x;
+  // The numbers in memory may be of another type.
+  template <typename X>
+  static INLINE V Load(const X* from) {
+    typedef X Held __attribute__((vector_size(kLanes * sizeof(X)), aligned(sizeof(X)), may_alias));
+    return __builtin_convertvector(*reinterpret_cast<const Held*>(from), V);
+  }
+  template <typename X>
+  static INLINE void Store(X* to, V x) {
+    typedef X Held __attribute__((vector_size(kLanes * sizeof(X)), aligned(sizeof(X)), may_alias));
+    *reinterpret_cast<Held*>(to) = __builtin_convertvector(x, Held);
   }
 
   // min(2^x, kCeiling), which is 2^kTop, and 0 where it would be subnormal.
