@@ -88,13 +88,15 @@ def _search(complete: bool, game: Vertical, limits: tuple[Any, Any]) -> Root:
         run = attempt(game, start.vector(), rtol, max_steps)
     else:
         # The wholesale margins that go with the starting prices come first, by the same loop.
-        def phase(x: Float[Array, " n"], recovering: Array) -> tuple[Float[Array, " n"], Run]:
-            most = jnp.where(recovering, jnp.minimum(max_steps, _MOST_TO_RECOVER), max_steps)
+        def phase(begun: tuple[Array, Any], recovering: Array) -> tuple[tuple[Array, Any], Run]:
+            x, most = begun
+            most = jnp.where(recovering, jnp.minimum(most, _MOST_TO_RECOVER), most)
             run = attempt(Vertical(game.chain, start.prices, None, recovering), x, rtol, most)
             found = game.unknowns(jnp.where(run.has(Code.CONVERGED), run.evaluation.x, 0))
-            return found._replace(prices=start.prices).vector(), run
+            most = jnp.where(run.has(Code.STALLED) & (not complete), 0, max_steps)
+            return (found._replace(prices=start.prices).vector(), most), run
 
-        _, runs = jax.lax.scan(phase, at_cost, jnp.array([True, False]))
+        _, runs = jax.lax.scan(phase, (at_cost, max_steps), jnp.array([True, False]))
         first, run = (jax.tree.map(lambda both, k=k: both[k], runs) for k in (0, 1))
         status = jnp.where(first.has(Code.STALLED) & (not complete), first.status, run.status)
         run = run._replace(steps=first.steps + run.steps, status=status)
