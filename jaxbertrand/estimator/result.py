@@ -1,7 +1,6 @@
 """The result of `estimate`."""
 
 import dataclasses
-import functools
 import os
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -217,10 +216,11 @@ class Estimates(Printable, eqx.Module):
     @property
     def panel(self) -> Panel:
         """The markets at the estimates, with the costs that make their prices stationary."""
-        return self._panel
+        if "panel" not in (kept := inputs.kept_beside(self)):
+            kept["panel"] = self._build_panel()
+        return kept["panel"]
 
-    @functools.cached_property
-    def _panel(self) -> Panel:
+    def _build_panel(self) -> Panel:
         self._check_usable("panel")
         with inputs.collect_warnings() as notes:
             panel = self._panel_at(self.values)

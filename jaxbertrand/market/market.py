@@ -225,6 +225,7 @@ def recast(market: Market, kind: type[Market]) -> Market:
     """`market` as a `RetailMarket`, or the reverse."""
     other = object.__new__(kind)
     vars(other).update(vars(market))
+    inputs.kept_beside(other).update(inputs.kept_beside(market))
     return other
 
 
@@ -272,6 +273,8 @@ def _check_conduct(market: Market) -> None:
             "price_groups": groups is not None,
             "consumer_costs": market.consumer_costs is not None,
         }
+    elif market.conduct != "bertrand":  # A market is one game, which would ignore these.
+        what, faults["price_groups"] = f"{market.conduct.title()} conduct", groups is not None
     else:
         what = "price_groups"
         faults["an ownership matrix, though they can with weights by firm"] = is_matrix(

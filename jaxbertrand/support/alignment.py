@@ -4,9 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbertrand.support.inputs import warn
-
-_KEPT = "_alignment"
+from jaxbertrand.support.inputs import kept_beside, warn
 
 
 class Alignment:
@@ -22,15 +20,15 @@ class Alignment:
 
     @classmethod
     def of(cls, owner: Any) -> "Alignment":
-        """A copy of what `owner` kept. That is lost when JAX rebuilds it, as `jit` does."""
-        kept = vars(owner).get(_KEPT)
+        """A copy of what `owner` kept."""
+        kept = kept_beside(owner).get("alignment")
         alignment = cls(lost=kept is None or kept._lost)
         alignment._labels = {} if kept is None else dict(kept._labels)
         return alignment
 
     def keep_in(self, owner: Any) -> None:
         """It is no field of `owner`, so that labels cause no recompilation."""
-        vars(owner)[_KEPT] = self
+        kept_beside(owner)["alignment"] = self
 
     def join(self, other: "Alignment", name: str, own_name: str) -> "Alignment":
         """This with the labels of `other`, which must be in this order already."""
@@ -93,12 +91,12 @@ def is_pandas(value: Any) -> bool:
 def keep_labelled(owner: Any, **arguments: Any) -> None:
     """Keep those of a constructor's arguments that have labels, for whoever matches them later."""
     if labelled := {name: value.copy() for name, value in arguments.items() if is_pandas(value)}:
-        vars(owner)["_labelled"] = labelled
+        kept_beside(owner)["labelled"] = labelled
 
 
 def as_given(owner: Any, name: str, otherwise: Any) -> Any:
     """An argument that `keep_labelled` kept."""
-    return vars(owner).get("_labelled", {}).get(name, otherwise)
+    return kept_beside(owner).get("labelled", {}).get(name, otherwise)
 
 
 def _is_default(labels: Any) -> bool:

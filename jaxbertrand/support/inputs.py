@@ -143,16 +143,33 @@ def _warn_once_about_float32() -> None:
 
 
 class KeepsPrecision:
-    """Makes a pickled float64 object warn if JAX cuts it to float32 when it is opened."""
+    """Makes a pickled float64 object warn if JAX cuts it to float32 when it is opened.
+
+    It also has a place for what is `kept_beside` its fields.
+    """
+
+    __slots__ = ("_beside",)
 
     def __getstate__(self) -> dict[str, Any]:
         arrays = (leaf for leaf in jax.tree.leaves(vars(self)) if isinstance(leaf, jax.Array))
-        return {**vars(self), "_float64": any(array.dtype == np.float64 for array in arrays)}
+        wide = any(array.dtype == np.float64 for array in arrays)
+        return {**vars(self), "_float64": wide, "_beside": kept_beside(self)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        kept_beside(self).update(vars(self).pop("_beside", {}))
         if vars(self).pop("_float64", False) and float_dtype() != np.float64:
             _warn_once_about_float32()
+
+
+def kept_beside(owner: KeepsPrecision) -> dict[str, Any]:
+    """What is no field of `owner`, and is lost when JAX rebuilds it, as `jit` does.
+
+    Under Equinox any further attribute would change the structure of its tree.
+    """
+    if not hasattr(owner, "_beside"):
+        object.__setattr__(owner, "_beside", {})
+    return owner._beside  # type: ignore[attr-defined]
 
 
 def float_dtype(*values: Any) -> np.dtype:

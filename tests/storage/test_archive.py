@@ -1,5 +1,6 @@
 """`save` and `load`."""
 
+import copy
 import datetime
 import json
 import pickle
@@ -41,6 +42,16 @@ def rewritten(path, change):
         for name, content in entries.items():
             archive.writestr(name, content)
     return path
+
+
+def test_a_market_has_one_structure_however_it_was_made(again):
+    """JAX needs that to stack markets, to choose between them, and to carry one through a loop."""
+    fresh = base()
+    labelled = base(jb.LinearPrice(pd.Series(np.asarray(fresh.demand.price.alpha))))
+    others = [again(fresh), again(fresh).replace(size=1), labelled, copy.copy(labelled)]
+    others += [pickle.loads(pickle.dumps(fresh)), jax.tree.map(lambda leaf: leaf, fresh)]
+    assert {jax.tree.structure(market) for market in others} == {jax.tree.structure(fresh)}
+    close(jb.stack([fresh, *others]).costs, np.tile(fresh.costs, (7, 1)))
 
 
 def test_markets_keep_their_labels_and_dtypes(again):
