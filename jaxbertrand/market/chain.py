@@ -14,6 +14,9 @@ from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels, label_array, warn_about_lookalikes
 from jaxbertrand.support.memory import check_dense
 
+POWER = (lambda x: (x > 0) & (x <= 1)), "a number above 0 and at most 1"
+"""The test that a `retailer_power` must pass, and what an error calls it."""
+
 
 class Supply(inputs.KeepsPrecision, eqx.Module):
     """Each product's supplier and its cost. Without a `retailer_power`, suppliers lead."""
@@ -45,10 +48,7 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
         )
         if power is not None:
             power = inputs.spread("retailer_power", power, "one for each product", shape, dtype)
-            expected = "a number above 0 and at most 1"
-            check_unless_failed(
-                "retailer_power", power, market.available, lambda x: (x > 0) & (x <= 1), expected
-            )
+            check_unless_failed("retailer_power", power, market.available, *POWER)
             if not inputs.is_concrete(power):  # Out of range, it then fails its market.
                 power = jnp.where((power > 0) & (power <= 1), power, np.nan)
         return cls(
@@ -96,8 +96,10 @@ class Chain(inputs.KeepsPrecision, eqx.Module):
 def _refuse_unsupported(market: Market, supply: Supply, held: bool) -> None:
     if market.constrained or market.small_firms is not None:
         raise ValueError("A supply chain cannot go with capacities, a standard or small_firms.")
-    if market.conduct != "bertrand" or market.price_groups is not None:
-        raise ValueError("A supply chain cannot go with Cournot conduct or price_groups.")
+    if market.conduct != "bertrand":
+        raise ValueError(f"A supply chain cannot go with {market.conduct.title()} conduct.")
+    if market.price_groups is not None:
+        raise ValueError("A supply chain cannot go with price_groups.")
     if held:
         return
     if supply.retailer_power is not None:

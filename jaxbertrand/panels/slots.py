@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.market.chain import Supply
+from jaxbertrand.market.chain import POWER, Supply
 from jaxbertrand.market.conduct import PriceGroups, group_codes
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import POLICIES, is_matrix
@@ -74,6 +74,8 @@ def to_slots(panel: Contents, name: str, values: Any) -> Any:
     if name in ("costs", "supplier_costs", "retailer_power"):
         return _unless_failed(panel, name, values)
     values = column(panel, name, values)
+    if name in POLICIES:  # The market would name a place in the padded batch, and not a row.
+        inputs.check_values(name, values, POLICIES[name].holds, POLICIES[name].expected)
     if (
         name == "tax_rate"
         and inputs.is_concrete(values)
@@ -94,7 +96,8 @@ def _unless_failed(panel: Contents, name: str, values: Any) -> Float[Any, "T J"]
         if inputs.is_concrete(panel.markets.costs):
             failed |= np.isnan(np.asarray(panel.markets.costs)).any(axis=1) & unknown.any(axis=1)
         excused = failed[layout.products.market]
-        inputs.check_values(name, values, lambda v: np.isfinite(v) | excused, "a finite number")
+        holds, expected = POWER if name == "retailer_power" else (np.isfinite, "a finite number")
+        inputs.check_values(name, values, lambda v: holds(v) | excused, expected)
         return np.where(failed[:, None], np.nan, slots)
     return slots
 

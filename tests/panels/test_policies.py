@@ -83,3 +83,18 @@ def test_tables_and_calibration_recover_a_known_market(features):
     close(calibration.alpha, case.alpha[0], 1e-6)
     close([calibration.rho, calibration.subnest_rho or 0], case.rho, 1e-5)
     close(calibration.panel.markets.size, [case.size], 1e-6)
+
+
+@pytest.mark.parametrize(
+    "name, good, bad",
+    [("tax_rate", 0, -3), ("capacities", 1, -1), ("min_prices", 0, np.inf), ("power", 0.5, 2)],
+)
+def test_a_bad_value_is_named_by_its_row(name, good, bad):
+    table = pd.DataFrame(
+        {"market_ids": list("bbbaa"), "firm_ids": [0, 1, 2, 0, 1], "prices": 3.0, "shares": 0.1}
+    )
+    panel, values = jb.from_tables(table, linear=["prices"], beta=[-2]), [good] * 4 + [bad]
+    with pytest.raises(ValueError, match=rf"{name}\[4\] is"):
+        if name == "power":
+            panel.with_suppliers(["X"] * 5, retailer_power=values)
+        panel.replace(**{name: values})
