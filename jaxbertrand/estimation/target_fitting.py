@@ -26,6 +26,9 @@ _STEP, _BLOCK = 1e-6, 64
 Rho = tuple[float, float]
 """That of the nests and that of the subnests."""
 
+MARGINS = {"bertrand": dense_eta, "cournot": cournot.dense_eta}
+"""Under each conduct, the margins from the slopes of demand, the ownership and the shares."""
+
 
 class Targets(NamedTuple):
     """`values` are the margins of `products`, the diversions of `pairs`, and any elasticity."""
@@ -60,7 +63,7 @@ class Observed:
         outside_share: NaN if it is to be found, and 0 if there is no outside good.
         spending: whether shares are of spending, and price enters utility as a log.
         small: the products that are many small firms.
-        cournot: whether firms choose quantities.
+        conduct: a key of `MARGINS`.
         groups: a code from 0 for each product's price group in all markets, if there are any.
         size: that of the market, or else its `inside` sales. Markets that share prices count by it.
     """
@@ -79,7 +82,7 @@ class Observed:
     outside_share: float
     spending: bool
     small: Bool[np.ndarray, " J"]
-    cournot: bool = False
+    conduct: str = "bertrand"
     groups: Int[np.ndarray, " J"] | None = None
     size: float = 1.0
     inside: bool = False
@@ -96,7 +99,7 @@ class Observed:
         """Sets of products whose markups follow from their own slopes, and cover the targets."""
         from scipy.sparse.csgraph import connected_components
 
-        if self.cournot or self.prices.size <= _BLOCK:
+        if self.conduct != "bertrand" or self.prices.size <= _BLOCK:
             return [np.arange(self.prices.size)]
         owner = connected_components(self.ownership != 0, directed=False)[1]
         needed = np.isin(owner, owner[self.targets.products])
@@ -125,7 +128,7 @@ class Observed:
             return cross + np.where(rows[:, None] == columns, own[columns], 0)
 
         markups, every = np.full_like(shares, np.nan), np.arange(shares.size)
-        eta = cournot.dense_eta if self.cournot else dense_eta
+        eta = MARGINS[self.conduct]
         for rows in self._blocks:
             markups[rows] = eta(slopes(rows, rows), self.ownership[np.ix_(rows, rows)], sold[rows])
         products, pairs, given = self.targets

@@ -92,10 +92,6 @@ class Bertrand(PricingGame):
     def is_bertrand(self) -> bool:
         return type(self) is Bertrand  # A game that builds on this one has other conditions.
 
-    @property
-    def sets_each_price(self) -> bool:
-        return True
-
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
     ) -> Evaluation:

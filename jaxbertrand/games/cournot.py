@@ -104,7 +104,10 @@ class Cournot(PricingGame):
     log_sold: Float[Array, " J"] | None = None
 
     feature = "Cournot competition"
-    summary = "Firms choose their quantities at once, and prices clear the market (Cournot)"
+
+    def summary(self, aim: str) -> str:
+        rule = "Firms choose their quantities at once, and prices clear the market (Cournot)"
+        return f"{rule}. Each maximises {aim}."
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_

@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -115,13 +115,16 @@ class PricingGame(Game):
         """Whether the paper's closed forms hold, and with them η, dense algebra and the proof."""
         return False
 
-    summary: ClassVar[str] = "Firms set prices at once (Bertrand)"
-    """What a report says of the game."""
+    def summary(self, aim: str) -> str:
+        """What a report says of the game, in which a firm that maximises profit has this `aim`."""
+        if self.sets_each_price:
+            return f"Firms set prices at once (Bertrand). Each maximises {aim}."
+        return f"Firms play a game with {self.feature}."
 
     @property
     def sets_each_price(self) -> bool:
-        """Whether firms choose each price freely, as the scan and the screens assume."""
-        return False
+        """Whether firms choose each price freely for profit, as the scan and the screens assume."""
+        return self.is_bertrand
 
     # One game's markets, and a batch of games
 

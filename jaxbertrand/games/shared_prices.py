@@ -36,7 +36,10 @@ class SharedPrices(PricingGame):
     count: int | None = eqx.field(default=None, static=True)
 
     feature = "price_groups"
-    summary = "Firms set prices at once, with one price for each group of products (Bertrand)"
+
+    def summary(self, aim: str) -> str:
+        rule = "Firms set prices at once, with one price for each group of products (Bertrand)"
+        return f"{rule}. Each maximises {aim}."
 
     def __check_init__(self) -> None:
         shape, groups = self.market.costs.shape, self._groups

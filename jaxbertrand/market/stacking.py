@@ -73,7 +73,7 @@ def _form(market: Market) -> str:
     parts = [type(demand.price).__name__, "no nests" if demand.nests is None else "nests"]
     parts.append("dense utility" if eqx.is_array(demand.utility) else "factored utility")
     parts.append(type(market.cost_curve).__name__ if market.cost_curve else "constant costs")
-    parts += ["Cournot conduct"] * (market.conduct == "cournot")
+    parts += [f"{market.conduct.title()} conduct"] * (market.conduct != "bertrand")
     parts += ["subnests"] * (demand.nests is not None and demand.nests.inner is not None)
     parts += ["spending shares"] * demand.spending
     parts += ["credit trading"] * (market.standard is not None and market.standard.trading)

@@ -92,7 +92,7 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         >>> print(np.round(jb.profits(market, prices), 3))
         [0.189 0.099 0.103]
     """
-    game = game_of(market) if market.constrained else Bertrand(market)  # Only fines differ.
+    game = game_of(market) if market.price_groups is None else Bertrand(market)  # At any prices.
     x = game.vector(prices) if game.prices_determine_payoffs else implied_unknowns(game, prices)
     return game.profits(x, *sales(market, prices))
 

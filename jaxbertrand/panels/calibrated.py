@@ -98,7 +98,7 @@ def _check_without_outside_good(markets: Sequence[Observed]) -> None:
     faults: dict[Any, bool] = {
         ELASTICITY: any(not np.isnan(m.elasticity) for m in markets),
         "a diversion to the outside good": any((np.diag(m.diversions) > 0).any() for m in markets),
-        "Cournot competition": markets[0].cournot,
+        "Cournot competition": markets[0].conduct == "cournot",
         "a market that one owner has to itself": any(
             np.all(m.ownership >= 1) and not m.small.any() for m in markets
         ),

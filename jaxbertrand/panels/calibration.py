@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.estimation.target_fitting import SHARED, Observed, Rho
+from jaxbertrand.estimation.target_fitting import MARGINS, SHARED, Observed, Rho
 from jaxbertrand.market.conduct import Conduct
 from jaxbertrand.panels.calibrated import Template, by_label, in_row_order
 from jaxbertrand.panels.contents import Record, Uncertainty
@@ -255,13 +255,14 @@ def _competing(
     markets: list[Observed], table: Table, layout: Layout, sales: Sales, policies: dict[str, Any]
 ) -> list[Observed]:
     """`markets` under the baseline's `policies`, which a panel with any demand can check."""
+    if (conduct := Conduct.parse(policies["conduct"])) not in MARGINS:
+        raise ValueError(f"calibrate does not know the margins under {conduct.title()} conduct.")
     small = in_row_order([market.small for market in markets], layout)
     given: dict[str, Any] = policies | {"small_firms": small if small.any() else None}
     if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
         "price_groups"
     ):
-        cournot = Conduct.parse(policies["conduct"]) == "cournot"
-        return [dataclasses.replace(market, cournot=cournot) for market in markets]
+        return [dataclasses.replace(market, conduct=conduct) for market in markets]
     sizes = by_label(_sizes(table, layout, sales), layout)
     given |= {"beta": [-1], "delta": 0, "costs": 0, "size": sizes}
     given["rho"] = 0 if table.has("nesting_ids") else None
@@ -280,7 +281,7 @@ def _competing(
             ownership=market.ownership
             if weights is None
             else weights[t][np.ix_(filled[t], filled[t])],
-            cournot=found.conduct == "cournot",
+            conduct=conduct,
             groups=None if codes is None else codes[t, filled[t]],
             size=float(found.size[t]),
             inside=sales.amounts is not None,

@@ -143,7 +143,7 @@ def _conduct(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
         aim += f" plus {_span(weights.rivals)} times its rivals'"
     elif weights is not None:
         aim = "profits weighted by the ownership given"
-    yield f"Competition{when}", f"{game_of(markets).summary}. Each maximises {aim}."
+    yield f"Competition{when}", game_of(markets).summary(aim)
     if (labels := price_groups_by_row(panel, np.arange(panel.layout.length))) is not None:
         _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
         shared = (

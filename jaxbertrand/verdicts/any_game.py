@@ -49,7 +49,8 @@ def examine(
         deviating = game.deviating(own, point)
 
         def payoffs(x: Float[Array, " n"]) -> Float[Array, "..."]:
-            return game.each(_payoff, rows, game.unknowns(x).prices)
+            profits = game.profits(x, *game.each(sales, game.unknowns(x).prices))
+            return game.each(_payoff, rows, profits)
 
         def phase(x: Float[Array, " n"], free: Array) -> tuple[Array, tuple[Array, Array]]:
             run = climb(deviating.holding(own & ~free, x), game.by_product(x), rtol, _STEPS)
@@ -79,9 +80,11 @@ def examine(
     return jax.lax.while_loop(lambda s: s[0].any(), lambda s: respond(*s), (wanted, unexamined))[1]
 
 
-def _payoff(market: Market, own: Bool[Array, " J"], prices: Float[Array, " J"]) -> Float[Array, ""]:
+def _payoff(
+    market: Market, own: Bool[Array, " J"], profits: Float[Array, " J"]
+) -> Float[Array, ""]:
     weights = weights_of_setters(market, own[None])[0] * own_weights(market)[own.argmax()]
-    return jnp.sum(weights * Bertrand(market).profits(prices, *sales(market, prices)))
+    return jnp.sum(weights * profits)
 
 
 def _screen(game: PricingGame, prices: Float[Array, "... J"]) -> Screen:

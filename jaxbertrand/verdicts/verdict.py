@@ -124,7 +124,8 @@ class Verdict(Printable, eqx.Module):
                 "gain": gains[shown],
             }
             table["of profit"] = [f"{share:.2%}" for share in relative[shown]]
-            blocks.append(table | {"at most": [f"{100 * share:.3g}%" for share in most[shown]]})
+            bounds = [f"{100 * x:.3g}%" if x < np.inf else "no bound" for x in most[shown]]
+            blocks.append(table | {"at most": bounds})
         return blocks
 
 
@@ -156,7 +157,7 @@ _UNCOVERED = {
     Obstacle.SPENDING: "spending shares, unless price enters as a log",
     Obstacle.INFEASIBLE: "a firm whose prices break their bounds, a capacity or a standard",
     Obstacle.SMALL_FIRMS: "many small firms, except with one draw and linear price",
-    Obstacle.GAME: "Cournot competition or shared prices",
+    Obstacle.GAME: "Cournot competition or shared prices, nor a game of your own",
     Obstacle.FLOAT32: "a market that is traced while float64 is turned off",
 }
 _INFINITE = (

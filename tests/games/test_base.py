@@ -8,6 +8,7 @@ import pytest
 import jaxbertrand as jb
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.market import accounts
 from jaxbertrand.solvers.abstract import call, takes_game
 from tests.helpers import BASE_PRICES, COSTS, ROOT, base, close
 
@@ -46,8 +47,59 @@ def test_a_new_game_inherits_no_shortcut(monkeypatch):
     close(jb.solve(market).prices, 9)
     with pytest.raises(ValueError, match="monopolistic competition"):
         jb.solve(market, solver=jb.EtaFPI())
+    with pytest.raises(ValueError, match="monopolistic competition"):
+        jb.upward_pricing_pressure(market, market, table.prices)
+    assert game_of(market).summary("profit") == "Firms play a game with monopolistic competition."
     with pytest.raises(TypeError, match="size"):
         market.replace(size=None)
+
+
+class SalesTargets(Bertrand):
+    """Firms value each sale at 0.3 above its profit."""
+
+    feature = "sales targets"
+
+    @property
+    def plain(self):
+        return Bertrand(accounts.taxed(self.market, -0.3))
+
+    def evaluate(self, *arguments):
+        return self.plain.evaluate(*arguments)
+
+    def conditions(self, evaluation):
+        return self.plain.conditions(evaluation)
+
+    def profits(self, *arguments):
+        return self.plain.profits(*arguments)
+
+
+@pytest.fixture
+def conduct(monkeypatch):
+    monkeypatch.setattr("jaxbertrand.market.conduct.CONDUCTS", ("bertrand", "sales"))
+    return "sales"
+
+
+@pytest.mark.slow
+def test_measures_and_verdicts_take_a_new_games_payoffs(conduct, monkeypatch):
+    wanted = jb.solve(base(costs=COSTS - 0.3))
+    monkeypatch.setattr("jaxbertrand.games.catalogue.Bertrand", SalesTargets)
+    market = base(conduct=conduct)
+    close(jb.solve(market).prices, wanted.prices)
+    close(jb.profits(market, wanted.prices), wanted.profits)
+    verdict = jb.verify(market, wanted.prices)
+    assert verdict.name == "no deviation found" and not verdict.proved.any()
+    assert "no bound" in str(jb.verify(market, BASE_PRICES))
+
+
+def test_what_does_not_know_a_new_conduct_refuses_it(conduct):
+    for call_it in (
+        lambda: jb.calibrate(jb.example_sheet(), conduct=conduct),
+        lambda: jb.solve_vertical(base(conduct=conduct), list("XXY"), 0.1),
+        lambda: base(conduct=conduct, capacities=1),
+        lambda: base(conduct=conduct, price_groups=[0, 0, 1]),
+    ):
+        with pytest.raises(ValueError, match="Sales conduct"):
+            call_it()
 
 
 def test_our_solvers_are_given_the_game_and_a_users_the_market():
