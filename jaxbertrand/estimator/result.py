@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
@@ -15,8 +14,9 @@ from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.uncertainty import Interval, bootstrap, by_differences, delta_method
 from jaxbertrand.estimator.baseline import Baseline, Changes
 from jaxbertrand.estimator.guesses import Guess
+from jaxbertrand.estimator.latex import tabular
 from jaxbertrand.estimator.optimal import Fitted, with_optimal_instruments
-from jaxbertrand.estimator.unknowns import BLOCKS, Vector, pick, true_values
+from jaxbertrand.estimator.unknowns import Vector, pick, true_values
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
 from jaxbertrand.panels.model import Model
@@ -301,35 +301,7 @@ class Estimates(Printable, eqx.Module):
     def to_latex(self, path: str | os.PathLike[str] | None = None, digits: int = 4) -> str:
         """The table as a LaTeX `tabular`, which is also written to `path` if one is given."""
         inputs.check_count("digits", digits)
-
-        def number(value: float) -> str:
-            text = re.sub(
-                r"e([+-]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", f"{value:#.{digits}g}"
-            )
-            return "" if np.isnan(value) else f"${text}$"
-
-        lines = [
-            r"\begin{tabular}{llrr}",
-            r"\hline",
-            r"Parameter & Term & Estimate & Standard error \\",
-            r"\hline",
-        ]
-        for block, term, value, error in zip(*self._columns().values(), strict=True):
-            symbol = r"\rho_{\mathrm{sub}}" if block == "subnest_rho" else f"\\{block}"
-            cells = (
-                f"${symbol}$" if block in BLOCKS else _as_latex(block),
-                _as_latex(term),
-                number(value),
-                number(error) and f"({number(error)})",
-            )
-            lines.append(" & ".join(cells) + r" \\")
-        lines += [
-            r"\hline",
-            rf"\multicolumn{{2}}{{l}}{{GMM objective}} & {number(float(self.objective))} & \\",
-        ]
-        if not self.converged:
-            lines.append(r"\multicolumn{4}{l}{Not converged} \\")
-        text = "\n".join([*lines, r"\hline", r"\end{tabular}", ""])
+        text = tabular(self._columns(), float(self.objective), bool(self.converged), digits)
         if path is not None:
             with replacing(path) as file:
                 file.write(text.encode())
@@ -473,13 +445,3 @@ class Estimates(Printable, eqx.Module):
         return blocks + [f"Note: {note}" for note in self.notes if note != str(self.status)]
 
     _MOST_ROWS: ClassVar[int] = 200
-
-
-def _as_latex(text: str) -> str:
-    named = {"\\": "textbackslash", "~": "textasciitilde", "^": "textasciicircum"}
-    named |= {"<": "textless", ">": "textgreater", "|": "textbar"}
-    return re.sub(
-        r"[&%$#_{}\\~^<>|]",
-        lambda m: f"\\{named[m[0]]}{{}}" if m[0] in named else f"\\{m[0]}",
-        text,
-    )
