@@ -158,9 +158,10 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     @property
     def ownership(self) -> Float[Array, "J J"] | None:
         """The matrix, which is formed here if weights were given by firm."""
-        if isinstance(self._ownership, FirmWeights):
-            return inputs.to_device(self._ownership.matrix(self.owners))
-        return self._ownership
+        if not isinstance(self._ownership, FirmWeights):
+            return self._ownership
+        matrix = self._ownership.matrix(self.owners)
+        return matrix if isinstance(self.costs, np.ndarray) else inputs.to_device(matrix)
 
     @property
     def consumer_costs(self) -> Float[Array, "S J"] | None:
