@@ -41,7 +41,6 @@ def test_no_gain_exceeds_the_bound_of_nested_logit():
 
 
 @pytest.mark.slow
-@pytest.mark.slow
 @pytest.mark.parametrize("subnests", [False, True])
 def test_no_gain_exceeds_the_bound_of_nests_with_random_tastes(subnests):
     generate = functools.partial(generate_mixed_nests, subnests=subnests)
@@ -49,6 +48,36 @@ def test_no_gain_exceeds_the_bound_of_nests_with_random_tastes(subnests):
         firms = attack(range(0, 135, 3 if subnests else 2), generate)
     assert not false_proofs(firms).any()
     assert firms.proved.sum() > 10 and np.sum(firms.gain > 1e-6 * firms.profit) > 10
+
+
+@pytest.mark.slow
+def test_a_cut_may_win_a_draw_who_can_afford_nothing_in_the_nest():
+    income, weights = np.array([10.0, 100]), np.array([0.95, 0.05])
+
+    def profit(prices):
+        odds = (np.e * np.maximum(1 - prices / income[:, None], 0) ** 4) ** (1 / 0.9)
+        total = odds.sum(axis=1) + 1e-300
+        return (prices[0] - 1) * weights @ (odds[:, 0] * total**-0.1 / (1 + total**0.9))
+
+    price = jb.LogIncomePrice(4, income)
+    demand = jb.MixedLogit(np.ones((2, 2)), price, weights=weights, nests=[0, 0], rho=0.1)
+    market = jb.Market(demand, [1, 1], [0, 1])
+    prices = np.asarray(jb.solve(market, [25, 25]).prices)
+    gain = max(profit(np.array([x, prices[1]])) for x in np.arange(1, 9, 0.01)) - profit(prices)
+    verdict = jb.verify(market, prices)
+    close(verdict.deviation_gain, [gain, gain], 1e-4)
+    assert gain > 0.4 and np.all(verdict.gain_bound >= gain) and not verdict.proved.any()
+
+
+def test_weights_by_firm_get_the_tightened_verdict_of_their_matrix():
+    demand = jb.MixedLogit([[4, 4, 4], [2, 2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1])
+    market = jb.Market(demand, [1, 1, 1], [0, 0, 1], ownership=0.3)
+    prices = jb.solve(market).prices
+    ours, wanted = (
+        jb.verify(m, prices) for m in (market, market.replace(ownership=market.ownership))
+    )
+    assert ours.name == wanted.name == "beaten"
+    close([ours.deviation_gain, ours.gain_bound], [wanted.deviation_gain, wanted.gain_bound])
 
 
 def test_nests_are_judged_without_the_compiled_search(monkeypatch):

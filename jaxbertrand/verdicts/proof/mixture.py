@@ -83,16 +83,21 @@ def split_nested(
     excess, markup = (total(sold * a) / total(sold) for a in (margins - mean, moves.slope / rate))
     objective = (profit * moves.weights).sum(axis=-1, keepdims=True)
     sizes = np.where(found.odds > 0, np.abs(found.log_sum[:, None]) + np.abs(inclusive), 0)
+    rounding = 3 * moves.rounding
+    rounding += 32 * np.finfo(float).eps * sizes.max(-1, keepdims=True) / scale
+    # A draw who now buys nothing in the group has no weight below, but a price cut may win it.
+    in_group, lowest = total(found.odds, groups), np.minimum(moves.low, moves.price)
+    winnable = utility + price_terms(form, moves.alpha, moves.income, lowest)[0] > -np.inf
+    lost = winnable & ~(moves.weights * in_group > np.finfo(float).tiny ** 0.9)
     moves = moves._replace(
         log_odds=(utility - inclusive) / scale,
-        weights=moves.weights * total(found.odds, groups) / 2,
+        weights=moves.weights * in_group / 2,
         chosen=chosen,
         rest=np.where(mass > 0.6, minor, 1 - mass),
         part=parts_of_rest(own, movable, lambda values: total(values, holdings[0])),
         balance=start_balance(excess, markup),
         allowed=tolerance * np.abs(objective) / np.maximum(total(1.0 * movable), 1) / 2,
-        rounding=3 * moves.rounding
-        + 32 * np.finfo(float).eps * sizes.max(-1, keepdims=True) / scale,
+        rounding=np.where(lost.any(-1, keepdims=True), np.inf, rounding),
     )
     twice = {k: np.tile(getattr(moves, k), 2) for k in BY_DRAW}
     twice["profit"] = np.concatenate([mean + sign * (1 + 1e-6) * spread for sign in (-1, 1)], -1)
