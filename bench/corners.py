@@ -71,7 +71,7 @@ FIRST_CALLS = {
 
 def warm():
     solves = [functools.partial(jb.solve, market) for market in markets().values()]
-    times = best_times(*solves, repeats=40)
+    times = best_times(*solves, repeats=400)
     print_header("Market", "Evaluations", "Warm, ms", "Over the plain solve")
     for name, solve, seconds in zip(markets(), solves, times, strict=True):
         assert solve().converged

@@ -78,7 +78,7 @@ def supply_chains(*earlier):
             start = wholesale if job == "from costs" else panel.prices
             plain = functools.partial(shop.replace(costs=wholesale).solve, start)
             ours, *others = best_times(
-                solve, plain, merger.solve, *(o[job] for o in old), repeats=3
+                solve, plain, merger.solve, *(o[job] for o in old), repeats=9
             )
             gaps = panel.layout.products.to_slots(np.abs(prices / panel.prices - 1)).max(axis=1)
             counts = solution.converged.sum(), np.sum(gaps < 1e-7)

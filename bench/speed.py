@@ -86,7 +86,7 @@ def measure(pyblp, name, earlier, in_parallel):
         with pyblp.parallel(2):
             shared = best_times(squarem, repeats=2)[0] / warm
     gradient = jax.jit(jax.value_and_grad(lambda p: p.solve().prices.mean(), allow_int=True))
-    slope, *slope_before = best_times(*(functools.partial(gradient, p) for p in panels), repeats=5)
+    slope, *slope_before = best_times(*(functools.partial(gradient, p) for p in panels), repeats=20)
     print_row(
         *(
             name,

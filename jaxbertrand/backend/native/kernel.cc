@@ -20,6 +20,7 @@ class Pass : Simd<T> {
   using V = typename S::V;
   using S::All, S::kLanes, S::kLog2e;
   static constexpr int kDraws = kBlock * kLanes;
+  static constexpr bool kRough = sizeof(T) < sizeof(Given);
   static constexpr int32_t kNone = -1;
 
   struct Block {  // A value for each draw of the block.
@@ -143,12 +144,9 @@ class Pass : Simd<T> {
     for (int64_t j = 0; j < n; ++j) {
       if (kGuarded) log_scales_[j] /= kLog2e;
       if (!t_.available[j]) continue;
-      const Given share = __builtin_fabs(result[j]), convexity = __builtin_fabs(result[3 * n + j]);
-      safe &= __builtin_isfinite(result[2 * n + j]);
-      // Rough sums can afford to lose more terms, but not to leave the range of float32.
-      constexpr bool kRough = sizeof(T) < sizeof(Given);
-      safe &=
-          kRough ? share > 0x1p-64 && convexity > 0x1p-96 && convexity < 0x1p96 : IsModerate(share);
+      safe &= IsModerate(__builtin_fabs(result[j])) && __builtin_isfinite(result[2 * n + j]);
+      const Given convexity = __builtin_fabs(result[3 * n + j]);  // It has the unit of α².
+      safe &= !kRough || (convexity > 0x1p-96 && convexity < 0x1p96);
       if (!top_) continue;
       const T stretch = 1 / groups_[members_[j].group].scale;
       for (int row = 1; row < 5; ++row)
@@ -160,7 +158,7 @@ class Pass : Simd<T> {
   // Whether a sum of odds is far from overflow, and has lost no term that matters to it.
   template <typename X>
   static INLINE auto IsModerate(X sum) {
-    return (sum < S::kCeiling / 2) & (sum > S::kFloor);
+    return (sum < S::kCeiling / 2) & (sum > (kRough ? S::kFloor * S::kFloor : S::kFloor));
   }
 
   // The first pass.
