@@ -104,10 +104,7 @@ class Cournot(PricingGame):
     log_sold: Float[Array, " J"] | None = None
 
     feature = "Cournot competition"
-
-    def summary(self, aim: str) -> str:
-        rule = "Firms choose their quantities at once, and prices clear the market (Cournot)"
-        return f"{rule}. Each maximises {aim}."
+    rules = "Firms choose their quantities at once, and prices clear the market (Cournot)"
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_

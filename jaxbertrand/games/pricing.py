@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -115,10 +115,13 @@ class PricingGame(Game):
         """Whether the paper's closed forms hold, and with them η, dense algebra and the proof."""
         return False
 
+    rules: ClassVar[str] = ""
+    """What firms choose, if they maximise profit by anything other than each free price."""
+
     def summary(self, aim: str) -> str:
         """What a report says of the game, in which a firm that maximises profit has this `aim`."""
-        if self.sets_each_price:
-            return f"Firms set prices at once (Bertrand). Each maximises {aim}."
+        if rules := "Firms set prices at once (Bertrand)" if self.sets_each_price else self.rules:
+            return f"{rules}. Each maximises {aim}."
         return f"Firms play a game with {self.feature}."
 
     @property

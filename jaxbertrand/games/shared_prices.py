@@ -36,10 +36,7 @@ class SharedPrices(PricingGame):
     count: int | None = eqx.field(default=None, static=True)
 
     feature = "price_groups"
-
-    def summary(self, aim: str) -> str:
-        rule = "Firms set prices at once, with one price for each group of products (Bertrand)"
-        return f"{rule}. Each maximises {aim}."
+    rules = "Firms set prices at once, with one price for each group of products (Bertrand)"
 
     def __check_init__(self) -> None:
         shape, groups = self.market.costs.shape, self._groups

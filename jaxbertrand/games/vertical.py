@@ -183,8 +183,7 @@ class Vertical(Game):
         stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
         supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
         ownership = weights + xp.where(supplies, stake[..., None, :], 0)
-        on_host = isinstance(market.costs, np.ndarray)
-        ownership = ownership if on_host else inputs.to_device(ownership)
+        ownership = inputs.placed_like(ownership, market.costs)
         return Bertrand(accounts.taxed(market, 0, _ownership=ownership))
 
 

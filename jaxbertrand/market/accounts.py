@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbertrand.market.market import Market, RetailMarket
-from jaxbertrand.support.inputs import array_module, as_array, to_device
+from jaxbertrand.support.inputs import array_module, as_array, placed_like
 
 
 def retained(market: Market) -> Float[Array, " J"]:
@@ -101,8 +101,7 @@ def taxed(market: Market, tax: Any, **kept: Any) -> Market:
     """`market` with a further `tax` on each unit, and only the constraints that are `kept`."""
     xp, market = array_module(market.unit_tax, tax), copy.copy(market)
     tax = xp.asarray(market.unit_tax) + xp.asarray(tax, market.unit_tax.dtype)
-    # A market of NumPy arrays may be in float64 where JAX is not.
-    tax = tax if isinstance(market.unit_tax, np.ndarray) else to_device(tax)
+    tax = placed_like(tax, market.unit_tax)
     vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
     return market
 

@@ -48,9 +48,10 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
         )
         if power is not None:
             power = inputs.spread("retailer_power", power, "one for each product", shape, dtype)
-            check_unless_failed("retailer_power", power, market.available, *POWER)
+            holds, expected = POWER
+            check_unless_failed("retailer_power", power, market.available, holds, expected)
             if not inputs.is_concrete(power):  # Out of range, it then fails its market.
-                power = jnp.where((power > 0) & (power <= 1), power, np.nan)
+                power = jnp.where(holds(power), power, np.nan)
         return cls(
             labels, inputs.to_device(costs), None if power is None else inputs.to_device(power)
         )

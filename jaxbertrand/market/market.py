@@ -160,8 +160,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         """The matrix, which is formed here if weights were given by firm."""
         if not isinstance(self._ownership, FirmWeights):
             return self._ownership
-        matrix = self._ownership.matrix(self.owners)
-        return matrix if isinstance(self.costs, np.ndarray) else inputs.to_device(matrix)
+        return inputs.placed_like(self._ownership.matrix(self.owners), self.costs)
 
     @property
     def consumer_costs(self) -> Float[Array, "S J"] | None:

@@ -217,6 +217,11 @@ def check_shape(name: str, value: Any, meaning: str, *shapes: tuple[int, ...]) -
         raise ValueError(f"{name} has shape {value.shape}; expected shape {expected}: {meaning}.")
 
 
+def placed_like(value: Any, other: Any) -> Any:
+    """`value` on the device, unless `other` is NumPy's. That may be float64 where JAX is not."""
+    return value if isinstance(other, np.ndarray) else to_device(value)
+
+
 def check_values(name: str, value: Any, holds: Callable[[Any], Any], expected: str) -> None:
     """Raise, naming the first entry of a concrete `value` for which `holds` is false."""
     if not is_concrete(value):
