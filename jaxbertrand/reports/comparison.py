@@ -53,6 +53,7 @@ def compare(
     parties: Any = None,
     candidate: Any = None,
     currency: str | None = None,
+    period: str | None = None,
 ) -> Report:
     """Solve both, judge both, and tabulate the differences.
 
@@ -72,6 +73,8 @@ def compare(
             name them if a rival buys a divested one.
         candidate: the products for the hypothetical monopolist test. By default it is all of them.
         currency: the unit of money to show. By default it is the one in the product table.
+        period: the time that the sales cover, in the words that follow an amount of profit or
+            surplus, such as "a year" or "in 2024". It changes no number.
 
     Examples:
         >>> panel = jb.calibrate(jb.example_sheet()).panel
@@ -81,6 +84,8 @@ def compare(
     """
     baseline = as_panel("baseline", baseline)
     check_count("effort", effort)
+    if not isinstance(period, str | None):
+        raise TypeError(f'period must be words such as "a year" or "in 2024", got {period!r}.')
     if follow_deviations and not verify:
         raise ValueError("follow_deviations needs verdicts, so it cannot go with verify=False.")
     with collect_warnings() as notes:
@@ -117,6 +122,7 @@ def compare(
         bool(np.all(np.asarray(panels[0].markets.size) == 1)),
         Case(baseline, sides[0], sides[1], chosen),
         spending=panels[0].markets.demand.spending,
+        period=(period or "").strip(),
     )
     return Report._of(exhibits, (*baseline.record.notes, *notes))
 

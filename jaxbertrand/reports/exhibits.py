@@ -60,6 +60,7 @@ class Exhibits:
         per_buyer: whether totals are for a market of size 1.
         notes: the warnings that making the later tables gave.
         spending: whether shares are of spending, and not of quantities.
+        period: the time that totals cover, such as "a year", if it was given.
     """
 
     tables: dict[str, Any]
@@ -70,6 +71,7 @@ class Exhibits:
     case: Case | None
     notes: list[str] = dataclasses.field(default_factory=list)
     spending: bool = False
+    period: str = ""
 
     @property
     def money(self) -> str:
@@ -78,7 +80,8 @@ class Exhibits:
     @property
     def total_money(self) -> str:
         """The unit of profit, surplus and tax."""
-        return self.money + f" per {unit_of_size(self.spending)}" * self.per_buyer
+        each = f"per {unit_of_size(self.spending)}" if self.per_buyer else ""
+        return " ".join(filter(None, [self.money, each, self.period]))
 
     def unit(self, kind: Kind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")

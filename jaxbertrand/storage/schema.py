@@ -431,6 +431,7 @@ SCHEMA = {
             case=type(None),
             notes=Sequence,
             spending=Field(bool, default=False),
+            period=Field(str, default=""),
         ),
         consistency.exhibits,
     ),

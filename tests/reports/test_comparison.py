@@ -48,6 +48,17 @@ def test_the_figures_of_a_logit_merger():
         _ = report.fit
 
 
+def test_money_has_its_period(tmp_path):
+    jb.save(merger(currency="$", period="a year"), tmp_path / "report.jb")
+    report = jb.load(tmp_path / "report.jb")
+    harm = -1000 * np.log(0.4 * (1 + ODDS.sum())) / 0.4
+    assert f"lose ${harm:.4g} a year." in " ".join(str(report).split())
+    report.to_html(tmp_path / "memo.html")
+    assert "$ a year" in Page(tmp_path / "memo.html").texts
+    with pytest.raises(TypeError, match="period must be words"):
+        merger(period=1)
+
+
 def test_parties_are_those_whose_stakes_change():
     def roles(parties=None, **changes):
         panel = small()
