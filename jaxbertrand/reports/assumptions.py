@@ -1,9 +1,10 @@
 """What a comparison assumes, and what it changes, in sentences."""
 
 import datetime
+import enum
 import sys
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,18 +23,43 @@ _FORMS: dict[Any, str] = {
     LogPrice: "−α × log(price)",
     LogIncomePrice: "α × log(1 − price / income)",
 }
-CHANGES = "Change of ", "Entry", "Exit", "Other change", "Competition after", "Shared prices after"
-"""How the topics begin that say what differs after the change."""
 # Every market has these, at their defaults unless they are given.
 _POLICIES = {
     k: p.title for k, p in reversed(POLICIES.items()) if p.is_column and p.default is not None
 }
 
 
-def assumption_columns(baseline: Panel, before: Outcome, after: Outcome) -> Columns:
-    rows = [*_baseline(baseline, before), *_changes(before.panel, after.panel)]
-    topics, sentences = (np.array(column, object) for column in zip(*rows, strict=True))
-    return {"topic": topics, "assumption": sentences}
+class About(enum.StrEnum):
+    """What a statement is about, which decides whether the finding repeats it."""
+
+    BACKGROUND = "background"
+    UNUSUAL_CONDUCT = "conduct"
+    NEW_OWNERS = "owners"
+    NEW_WEIGHTS = "weights"
+    NEW_COSTS = "costs"
+    OTHER_CHANGE = "change"
+
+
+class Statement(NamedTuple):
+    topic: str
+    assumption: str
+    about: About = About.BACKGROUND
+
+
+def statement_columns(baseline: Panel, before: Outcome, after: Outcome) -> Columns:
+    """The table of assumptions, with what each is `about`."""
+    markets = before.panel.markets
+    is_usual = game_of(markets).sets_each_price and markets._ownership is None
+    conduct = About.BACKGROUND if is_usual else About.UNUSUAL_CONDUCT
+    rows = [
+        *(Statement(*row, conduct) for row in _conduct(before.panel, "")),
+        *(Statement(*row) for row in _baseline(baseline, before)),
+        *changes(before.panel, after.panel),
+    ]
+    return {
+        name: np.array([str(getattr(row, name)) for row in rows], object)
+        for name in Statement._fields
+    }
 
 
 def provenance_columns(record: Record) -> Columns:
@@ -80,7 +106,6 @@ def _span(values: Any, form: str = ".4g") -> str:
 def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
     markets, groups = jax.device_get(panel.markets), panel.layout.products
     demand, draws = markets.demand, panel.layout.draws.max()
-    yield from _conduct(panel, "")
 
     if (small := small_rows(panel)).any():
         rule = "Each has too small a share to add to its markup or to HHI"
@@ -151,9 +176,10 @@ def _conduct(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
             if (counts > 1).any()
             else "No price is shared"
         )
-        rule = " Markets count by their size." * game_of(markets).joins_markets
-        rule += " Recovered costs are the same throughout a group." * (not when)
-        which = f": {_products(panel, counts[group] > 1)}" * bool((counts > 1).any())
+        rule = " Markets count by their size." if game_of(markets).joins_markets else ""
+        if not when:
+            rule += " Recovered costs are the same throughout a group."
+        which = f": {_products(panel, counts[group] > 1)}" if (counts > 1).any() else ""
         yield f"Shared prices{when}", f"{shared}{which}.{rule}"
 
 
@@ -181,10 +207,11 @@ def _where(panel: Panel, rows: np.ndarray, among: np.ndarray) -> str:
     """The markets of `rows`, unless their products are in no others `among` those that could be."""
     named, rest = (set(panel.layout.product_names[r].tolist()) for r in (rows, among & ~rows))
     markets = panel.market_ids[np.unique(panel.layout.products.market[rows])]
-    return f", in {listing(markets, 12)}" * bool(named & rest)
+    return f", in {listing(markets, 12)}" if named & rest else ""
 
 
-def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
+def changes(before: Panel, after: Panel) -> Iterator[Statement]:
+    """What differs between two panels on common rows."""
     groups = before.layout.products
     old, new = jax.device_get((before.markets, after.markets))
     had, has = groups.to_rows(old.available), groups.to_rows(new.available)
@@ -196,17 +223,16 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
         for seller, buyer in dict.fromkeys(move for move in moves if move[0] != move[1]):
             rows = np.array([move == (seller, buyer) for move in moves])
             where = _where(before, rows, np.array([move[0] == seller for move in moves]))
-            yield (
-                f"Change of {title}",
-                f"{buyer} takes over from {seller}: {_products(before, rows)}{where}.",
-            )
+            sale = f"{buyer} takes over from {seller}: {_products(before, rows)}{where}."
+            yield Statement(f"Change of {title}", sale, About.NEW_OWNERS)
     if before.supply is not None and after.supply is not None:
         for name in ("costs", "retailer_power"):
             if not _same(getattr(before.supply, name), getattr(after.supply, name)):
-                yield "Change of supply", f"The suppliers have other {name.replace('_', ' ')}."
+                text = f"The suppliers have other {name.replace('_', ' ')}."
+                yield Statement("Change of supply", text, About.OTHER_CHANGE)
     for title, rows in (("Entry", has & ~had), ("Exit", had & ~has)):
         if rows.any():
-            yield title, f"It concerns {_products(before, rows)}."
+            yield Statement(title, f"It concerns {_products(before, rows)}.", About.OTHER_CHANGE)
     for name, title in {"costs": "Marginal cost", **_POLICIES}.items():
         first, second = (groups.to_rows(getattr(side, name)) for side in (old, new))
         if not (rows := had & has & ~np.isclose(first, second, 0, 0, equal_nan=True)).any():
@@ -216,10 +242,14 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
         else:
             change = f"becomes {_span(second[rows])}"
         where = _where(before, rows, had & has)
-        yield f"Change of {title.lower()}", f"It {change} for {_products(before, rows)}{where}."
+        text = f"It {change} for {_products(before, rows)}{where}."
+        about = About.NEW_COSTS if name == "costs" else About.OTHER_CHANGE
+        yield Statement(f"Change of {title.lower()}", text, about)
     if (conduct := list(_conduct(after, " after"))) != list(_conduct(before, " after")):
-        yield from conduct
-    yield from _constraints(after, " after")
+        same_game = type(game_of(old)) is type(game_of(new)) and old.price_groups is None
+        about = About.NEW_WEIGHTS if same_game else About.OTHER_CHANGE
+        yield from (Statement(*row, about) for row in conduct)
+    yield from (Statement(*row) for row in _constraints(after, " after"))
     for name in (
         "_ownership",
         "cost_curve",
@@ -231,8 +261,11 @@ def _changes(before: Panel, after: Panel) -> Iterator[tuple[str, str]]:
     ):
         first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
-            yield "Other change", f"The {name.replace('_', ' ').strip()} differs after the change."
-    yield "Held fixed", "Nothing else changes: there is no other entry, redesign or coordination."
+            text = f"The {name.replace('_', ' ').strip()} differs after the change."
+            about = About.NEW_WEIGHTS if name == "_ownership" else About.OTHER_CHANGE
+            yield Statement("Other change", text, about)
+    fixed = "Nothing else changes: there is no other entry, redesign or coordination."
+    yield Statement("Held fixed", fixed)
 
 
 def _same(first: Any, second: Any) -> bool:

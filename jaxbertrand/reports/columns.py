@@ -94,6 +94,7 @@ COLUMNS = {
     "hhi_change_at_old_shares": Column("HHI change at old shares", "index"),
     # The merger
     "overlap": Column("Overlap"),
+    "in_scope": Column("Covered by the sensitivity"),
     "share_parties": Column("Parties' market share", "percent"),
     "share_merged": Column("Merged firm's market share", "percent"),
     "share_buyer": Column("Buyer's market share", "percent"),

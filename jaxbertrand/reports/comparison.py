@@ -1,10 +1,12 @@
 """Compare a counterfactual with its baseline, by product, firm and market."""
 
+import functools
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.welfare import consumer_surplus
@@ -12,6 +14,7 @@ from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.assumptions import provenance_columns
 from jaxbertrand.reports.columns import COLUMNS
+from jaxbertrand.reports.control import has_whole_owners, with_owners_named
 from jaxbertrand.reports.deal import with_deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import (
@@ -63,7 +66,8 @@ def compare(
     minus the compensating variation.
 
     Args:
-        counterfactual: the same markets after a change, as from `baseline.replace`.
+        counterfactual: the same markets after a change, as from `baseline.replace`. Products
+            that `ownership` joins in full count as one firm.
         verify: whether to judge if each side's prices are a Nash equilibrium.
         solver: `AcceleratedZeta()` by default.
         follow_deviations: whether a market that is beaten, or at a saddle, goes on to prices that
@@ -88,15 +92,19 @@ def compare(
         raise TypeError(f'period must be words such as "a year" or "in 2024", got {period!r}.')
     if follow_deviations and not verify:
         raise ValueError("follow_deviations needs verdicts, so it cannot go with verify=False.")
+    solve = functools.partial(
+        solve_panel, verify=verify, solver=solver, follow=follow_deviations, effort=effort
+    )
     with collect_warnings() as notes:
-        panels = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
+        given = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
+        panels = with_owners_named(given[0]), with_owners_named(given[1])
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
-        parties = find_parties(*panels, parties)
+        parties = find_parties(*panels, parties, given[0])
         chosen = candidate_rows(panels[0], candidate)
         sides = []
         for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
             with waiting("Comparing"), waiting(name):
-                sides.append(solve_panel(panel, verify, solver, follow_deviations, effort))
+                sides.append(solve(panel))
         products = _by_product(*sides)
         markets = _by_market(sides[0], sides[1], products, parties)
         if baseline.supply is not None:
@@ -114,13 +122,14 @@ def compare(
     for side, panel in zip(SIDES, panels, strict=True):
         products[f"cost_{side}"] = np.asarray(panel.costs)
     tables["provenance"] = provenance_columns(baseline.record)
+    linked = any(game_of(panel.markets).joins_markets for panel in panels)
     exhibits = Exhibits(
-        with_deal(tables),
+        with_deal(tables, has_whole_owners(*panels), linked),
         layout.backend,
         layout.index,
         baseline.layout.currency if currency is None else str(currency),
         bool(np.all(np.asarray(panels[0].markets.size) == 1)),
-        Case(baseline, sides[0], sides[1], chosen),
+        Case(baseline, sides[0], sides[1], chosen, solve),
         spending=panels[0].markets.demand.spending,
         period=(period or "").strip(),
     )

@@ -1,14 +1,15 @@
 """A change of owners as a case team sees it: who keeps what, where the parties overlap, and the
 guidelines' thresholds. All of it follows from a report's tables, so a saved one has it too."""
 
+import functools
 from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbertrand.reports.columns import SIDES
-from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.columns import SIDES, shown
+from jaxbertrand.reports.outcomes import UNAVAILABLE, Columns, is_sound
 from jaxbertrand.reports.parties import firms_by_market, mean_by, of_parties
 
 KEPT, DIVESTED, BUYER, RIVAL = "merged firm", "divested", "buyer", "rival"
@@ -23,10 +24,20 @@ GUIDELINES = (
     "They are applied at the shares before the merger, after any divestiture, and in the markets "
     "as they were given. A rival that buys a divested product counts as a merged firm too.",
 )
+_NOTICEABLE = 1e-5
+"""Consumers gain or lose if their surplus changes by more than this part of a market's sales."""
+_LEAST_SAVING = 1e-6
+"""Costs that differ by a smaller part than this are equal but for rounding."""
+_MOST_OWNERS = 10
 
 
-def with_deal(tables: dict[str, Any]) -> dict[str, Any]:
-    """`tables` with market shares, each product's role, and each market's overlap and screens."""
+def with_deal(tables: dict[str, Any], screened: Any = True, linked: bool = False) -> dict[str, Any]:
+    """`tables` with market shares, each product's role, and each market's overlap and screens.
+
+    Args:
+        screened: the markets in which no partial weights keep HHI from measuring the change.
+        linked: whether markets share prices, so that a change in one reaches the others.
+    """
     products, parties, markets = (dict(tables[k]) for k in ("products", "parties", "markets"))
     market, shares = _positions(products, markets), products["share_before"]
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -50,8 +61,46 @@ def with_deal(tables: dict[str, Any]) -> dict[str, Any]:
     for name, rows in (("kept", KEPT), ("divested", DIVESTED), ("buyer", BUYER)):
         weights = shares * (role == rows)
         markets[f"price_change_{name}"] = mean_by(market, products["price_change"], weights)
-    markets |= _thresholds(markets)
+    markets |= _thresholds(markets, screened & _screenable(products, market))
+    overlap = markets["overlap"]
+    harm_elsewhere = np.any(~overlap & (_direction(products, markets, market) < 0))
+    markets["in_scope"] = overlap | linked | harm_elsewhere | ~overlap.any()
     return tables | {"products": products, "parties": parties, "markets": markets}
+
+
+def _changes_hands(products: Columns) -> bool:
+    levels = (name for name in ("firm", "supplier") if f"{name}_before" in products)
+    return any(products[f"{k}_before"].tolist() != products[f"{k}_after"].tolist() for k in levels)
+
+
+def _is_vertical(products: Columns, market: Int[np.ndarray, " N"]) -> Bool[np.ndarray, " T"]:
+    """Where a product has another supplier, or its retailer joins or leaves its supplier."""
+    if "supplier_before" not in products:
+        return np.zeros(market.max() + 1, bool)
+    old, new = (products[f"supplier_{side}"].astype(object) for side in SIDES)
+    was_own = old == products["firm_before"].astype(object)
+    is_own = new == products["firm_after"].astype(object)
+    return np.bincount(market, (old != new) | (was_own != is_own)) > 0
+
+
+def _screenable(products: Columns, market: Int[np.ndarray, " N"]) -> Bool[np.ndarray, " T"]:
+    """Where the parties' change is one that the thresholds are for."""
+    no_parties = np.all(products["role"] == RIVAL)
+    return ~_is_vertical(products, market) & (no_parties or _changes_hands(products))
+
+
+def _sales(products: Columns, market: Int[np.ndarray, " N"], rows: Any) -> Float[np.ndarray, " T"]:
+    revenue = products["price_before"] * products["quantity_before"]
+    return np.bincount(market, np.abs(np.nan_to_num(revenue)) * rows)
+
+
+def _direction(
+    products: Columns, markets: Columns, market: Int[np.ndarray, " N"]
+) -> Float[np.ndarray, " T"]:
+    """1 where consumers gain, −1 where they lose, and 0 if neither or if prices are not sound."""
+    change = markets["surplus_change"]
+    noticed = np.abs(change) > _NOTICEABLE * _sales(products, market, True)
+    return np.where(noticed & is_sound(markets["flag"]), np.sign(change), 0)
 
 
 def _largest_share(
@@ -111,7 +160,7 @@ def _overlaps(
     return np.array([len(present[t]) > 1 and (t in changed or not moved) for t in every])
 
 
-def _thresholds(markets: Columns) -> Columns:
+def _thresholds(markets: Columns, screened: Any) -> Columns:
     """Rounding keeps a share of exactly 30% from counting as more. An unknown answer is None."""
     rise = markets["hhi_change_at_old_shares"].round(2)
     share = np.fmax(markets["share_merged"] * markets["overlap"], markets["share_buyer"]).round(6)
@@ -123,9 +172,18 @@ def _thresholds(markets: Columns) -> Columns:
         (share > 0.25) & (rise > 0),
     )
     return {
-        name: np.where(np.isnan(hhi), np.array(None), found)
+        name: np.where(screened & ~np.isnan(hhi), found, np.array(None))
         for name, found in zip(THRESHOLDS, above, strict=True)
     }
+
+
+def above_thresholds(markets: Columns) -> tuple[np.ndarray, np.ndarray]:
+    """Whether each market passes a threshold of the US, and one of the EU. None is no verdict."""
+
+    def either(first: str, second: str) -> np.ndarray:
+        return np.logical_or(markets[first], markets[second])
+
+    return either("us_hhi", "us_share"), either("eu_hhi", "eu_share")
 
 
 class Deal:
@@ -133,7 +191,8 @@ class Deal:
 
     Attributes:
         subject: the rows whose prices it gives: those that the merged firm keeps, or else all.
-        lead: the markets that it covers: the overlaps if there are any, where prices are sound.
+        lead: the sound markets that it begins with, which are the overlaps if there are any.
+        covered: the sound markets that hold all the harm: the `lead`, or all if it reaches further.
         price: the column of `markets` that has the subject's price change.
         per_buyer: whether every market has a size of 1.
         enlarged: the markets in which the buyer of a divested product already sells.
@@ -146,8 +205,11 @@ class Deal:
         self.market, self.merging = _positions(self.products, self.markets), _merging(self.parties)
         self.party_market = _positions(self.parties, self.markets)
         self.overlap = self.markets["overlap"]
-        self.sound = np.isin(self.markets["flag"], ("ok", "unverified"))
+        self.sound = is_sound(self.markets["flag"])
         self.lead = self.sound & (self.overlap | (not self.overlap.any()))
+        self.covered = self.sound & self.markets.get("in_scope", self.lead)
+        self.reaches_further = bool(np.any(self.covered & ~self.lead))
+        self.has_suppliers = "supplier_before" in self.products
         kept = self.products["role"] == KEPT
         self.subject = kept if kept.any() else ~kept
         self.price = "price_change_kept" if kept.any() else "price_change"
@@ -157,12 +219,71 @@ class Deal:
 
     @property
     def scope(self) -> str:
-        return "All overlaps" if self.overlap.any() else "All markets"
+        return "All overlaps" if self.overlap.any() and not self.reaches_further else "All markets"
+
+    def name(self, market: Any) -> str:
+        return shown(self.markets["market_ids"][market], "text")
+
+    @functools.cached_property
+    def changes_hands(self) -> bool:
+        """Whether any product has another owner or supplier."""
+        return _changes_hands(self.products)
+
+    @functools.cached_property
+    def screened(self) -> Bool[np.ndarray, " T"]:
+        """The markets with a verdict on the thresholds."""
+        has_verdict = np.not_equal(self.markets["us_hhi"], np.array(None))
+        return has_verdict & _screenable(self.products, self.market)  # Older files always have one.
+
+    @property
+    def is_vertical(self) -> bool:
+        return bool(_is_vertical(self.products, self.market).any())
+
+    @functools.cached_property
+    def direction(self) -> Float[np.ndarray, " T"]:
+        """1 in the sound markets where consumers gain, and −1 in those where they lose."""
+        return _direction(self.products, self.markets, self.market)
+
+    @functools.cached_property
+    def new_owners(self) -> dict[str, Bool[np.ndarray, " N"]]:
+        """The first ten parties that take over a product, with all that each then has."""
+        if self.has_suppliers:
+            return {}
+        old, new = (self.products[f"firm_{side}"].astype(object) for side in SIDES)
+        takers = list(dict.fromkeys(new[self.subject & (old != new)].tolist()))[:_MOST_OWNERS]
+        return {shown(firm, "text"): np.array([x == firm for x in new.tolist()]) for firm in takers}
+
+    @property
+    def ranks_by_harm(self) -> bool:
+        """If products go to several owners, the merged firm's prices are no guide to the harm."""
+        old, new = (self.products[f"firm_{side}"][self.subject].tolist() for side in SIDES)
+        moves = {(seller, taker) for seller, taker in zip(old, new, strict=True) if seller != taker}
+        return self.divests or len(moves) > len({seller for seller, _ in moves})
+
+    @property
+    def on_sale(self) -> Bool[np.ndarray, " N"]:
+        """The products that are sold on both sides."""
+        notes = (self.products[f"note_{side}"] for side in SIDES)
+        return np.all([note != UNAVAILABLE for note in notes], axis=0)
+
+    @functools.cached_property
+    def savings(self) -> Float[np.ndarray, " N"]:
+        """The part by which each marginal cost falls."""
+        old, new = (self.products.get(f"cost_{side}", np.nan) for side in SIDES)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            rates = (old - new) / np.abs(old)
+        changed = self.on_sale & np.isfinite(rates) & (np.abs(rates) > _LEAST_SAVING)
+        return np.where(changed, rates, 0)
+
+    @property
+    def has_savings(self) -> bool:
+        """Whether some of the merged firm's costs fall, and none rises."""
+        own = self.savings[self.subject]
+        return bool(self.merging and np.any(own > 0) and not np.any(own < 0))
 
     def sales(self, rows: Any = True) -> Float[np.ndarray, " T"]:
         """The revenue of these rows in each market, before the change."""
-        revenue = self.products["price_before"] * self.products["quantity_before"]
-        return np.bincount(self.market, np.abs(np.nan_to_num(revenue)) * rows)
+        return _sales(self.products, self.market, rows)
 
     def mean(self, values: Float[np.ndarray, " T"], chosen: Any, rows: Any = True) -> float:
         """Over the `chosen` markets, weighted by the sales of `rows`."""
@@ -179,9 +300,21 @@ class Deal:
 
     @property
     def order(self) -> Int[np.ndarray, " T"]:
-        """The overlaps, then the `enlarged` markets, and in each the largest sound rise first."""
+        """The markets from the worst down, by consumers' loss or else by the rise in prices.
+
+        By prices, the overlaps come first unless the harm reaches further.
+        """
+        if self.ranks_by_harm:
+            return np.argsort(
+                np.where(self.sound, self.markets["surplus_change"], np.nan), stable=True
+            )
         rise = np.where(self.sound, self.markets[self.price], np.nan)
-        return np.lexsort((-rise, ~(self.overlap | self.enlarged), ~self.overlap))
+        return np.lexsort((-rise, ~(self.overlap | self.reaches_further)))
+
+    @property
+    def concerned(self) -> Bool[np.ndarray, " T"]:
+        """The overlaps, the buyer's markets, and any others in which consumers lose."""
+        return self.overlap | self.enlarged | (self.direction < 0)
 
     def among_largest(self, pairs: Columns, count: int) -> Columns:
         """The pairs among so many firms of each market: the parties, and then the largest."""
@@ -196,15 +329,15 @@ class Deal:
         return {name: column[np.array(kept)] for name, column in pairs.items()}
 
     def ranking(self) -> Columns:
-        merger = bool(self.merging)
-        names = ["market_ids", *["overlap"] * merger, self.price, "surplus_change"]
-        names += [*THRESHOLDS, "share_parties", "share_merged"] * merger
-        names += ["hhi_before", "hhi_change_at_old_shares"] * merger
-        names += [
-            *["share_buyer", "price_change_divested", "price_change_buyer"] * self.divests,
-            "flag",
-        ]
-        order, markets = self.order, dict(self.markets)
-        for name in (name for name in names if "_change" in name and "hhi" not in name):
-            markets[name] = np.where(self.sound, markets[name], np.nan)
-        return {name: markets[name][order] for name in names}
+        changes = [self.price, "surplus_change"]
+        names = ["market_ids", *changes]
+        if self.merging:
+            names.insert(1, "overlap")
+            names += [*THRESHOLDS, "share_parties", "share_merged"]
+            names += ["hhi_before", "hhi_change_at_old_shares"]
+        if self.divests:
+            changes += (sold := ["price_change_divested", "price_change_buyer"])
+            names += ["share_buyer", *sold]
+        sound = {name: np.where(self.sound, self.markets[name], np.nan) for name in changes}
+        markets, order = self.markets | sound, self.order
+        return {name: markets[name][order] for name in [*names, "flag"]}

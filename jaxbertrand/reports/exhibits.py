@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.assumptions import assumption_columns, given_columns, unit_of_size
+from jaxbertrand.reports.alternatives import alternative_columns
+from jaxbertrand.reports.assumptions import given_columns, statement_columns, unit_of_size
 from jaxbertrand.reports.columns import Kind, column_of
 from jaxbertrand.reports.deal import Deal
+from jaxbertrand.reports.older import as_statements
 from jaxbertrand.reports.outcomes import Case, Columns
 from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_columns
 from jaxbertrand.reports.sensitivity import (
@@ -46,7 +48,9 @@ NAMES = {
     "provenance": "Source",
 }
 """Each table's title."""
-MOST_PRODUCTS, MOST_PAIRS = 50, 20_000
+_FOR_THE_FINDING = ("statements", "alternatives")
+MOST_PRODUCTS = 50
+MOST_PAIRS = 20_000
 _NO_TARGETS = "Demand was not calibrated, so there are no targets."
 
 
@@ -78,10 +82,15 @@ class Exhibits:
         return self.currency or "units of price"
 
     @property
+    def basis(self) -> str:
+        """What a total is for, such as "per potential buyer a year"."""
+        each = f"per {unit_of_size(self.spending)}" if self.per_buyer else ""
+        return f"{each} {self.period}".strip()
+
+    @property
     def total_money(self) -> str:
         """The unit of profit, surplus and tax."""
-        each = f"per {unit_of_size(self.spending)}" if self.per_buyer else ""
-        return " ".join(filter(None, [self.money, each, self.period]))
+        return f"{self.money} {self.basis}".rstrip()
 
     def unit(self, kind: Kind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")
@@ -100,6 +109,8 @@ class Exhibits:
             return self.deal.ranking()
         if name not in self.tables:
             if self.case is None:
+                if name == "statements" and isinstance(old := self.tables.get("assumptions"), dict):
+                    return as_statements(old)
                 return "This report was saved without that table."
             try:
                 with collect_warnings(self.notes):
@@ -126,7 +137,8 @@ class Exhibits:
         """A copy with every table, which no longer needs the markets."""
         if self.case is None:
             return self
-        tables = {name: self.columns(name) for name in NAMES if name != "ranking"}
+        names = [name for name in (*NAMES, *_FOR_THE_FINDING) if name != "ranking"]
+        tables = {name: self.columns(name) for name in names}
         return dataclasses.replace(self, tables=tables, case=None)
 
     def for_people(self) -> dict[str, Columns | str]:
@@ -142,6 +154,11 @@ class Exhibits:
         if not isinstance(pairs := tables["substitution_by_firm"], str):
             tables["substitution_by_firm"] = deal.among_largest(pairs, MOST_PRODUCTS)
         return tables
+
+
+def _assumptions(case: Case, _: Deal) -> Columns:
+    statements = statement_columns(case.baseline, case.before, case.after)
+    return {name: statements[name] for name in ("topic", "assumption")}
 
 
 def _monopolist(case: Case, _: Deal) -> Columns:
@@ -168,7 +185,9 @@ _MAKERS: dict[str, Callable[[Case, Deal], Columns | str]] = {
     "substitution": functools.partial(_substitution, product_columns),
     "substitution_by_firm": functools.partial(_substitution, firm_columns),
     "monopolist_test": _monopolist,
-    "assumptions": lambda case, _: assumption_columns(case.baseline, case.before, case.after),
+    "statements": lambda case, _: statement_columns(case.baseline, case.before, case.after),
+    "assumptions": _assumptions,
+    "alternatives": alternative_columns,
     "fit": lambda case, _: case.baseline.record.fit or _NO_TARGETS,
     "inputs": lambda case, _: given_columns(case.baseline),
     "sensitivity": sensitivity_columns,

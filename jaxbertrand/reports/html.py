@@ -78,10 +78,12 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
         title=title,
         finding=finding.paragraphs(exhibits),
         alerts=list(summary.alerts(deal.markets, [*notes, *exhibits.notes])),
-        figures=[_plain(["Change", *headings], rows)] * bool(rows),
+        figures=[_plain(["Change", *headings], rows)] if rows else [],
         caption=f"{summary.headline(exhibits)} {summary.caption(exhibits)}",
         overlaps=deal.overlap.any(),
-        enlarged=np.any(deal.enlarged & ~deal.overlap),
+        order=summary.order_of_markets(deal),
+        scope=deal.scope.lower(),
+        screened=deal.screened.any(),
         guidelines=GUIDELINES,
         breaks_even=summary.break_even(tables["break_even"]),
         verdicts=list(dict.fromkeys(summary.verdicts(deal.markets))),
@@ -178,7 +180,7 @@ def _turned(exhibits: Exhibits, totals: Columns) -> list[Grid]:
     rows = [
         (exhibits.heading("markets", key), shown(cells[0], column_of("markets", key).kind))
         for key, cells in filled("markets", totals).items()
-        if key not in ("market_ids", "overlap", *THRESHOLDS)
+        if key not in ("market_ids", "overlap", "in_scope", *THRESHOLDS)
         and not key.startswith("unproved_because")
     ]
     return [_plain(["Measure", "Value"], rows)]

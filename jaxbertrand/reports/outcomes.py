@@ -1,5 +1,6 @@
 """One side of a comparison: a panel solved and judged, as columns by product and by market."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,6 +21,7 @@ from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
 
 Columns = dict[str, np.ndarray]
+UNAVAILABLE = "unavailable"
 _TOTALS = ("fine", "retailer_profit", "supplier_profit")
 
 
@@ -43,12 +45,16 @@ class Outcome(NamedTuple):
 
 
 class Case(NamedTuple):
-    """The baseline as it was given, both sides on common rows, and the candidate market."""
+    """The baseline as it was given, both sides on common rows, and the candidate market.
+
+    `solve` solves and judges any other panel as those two were.
+    """
 
     baseline: Panel
     before: Outcome
     after: Outcome
     candidate: Bool[np.ndarray, " N"]
+    solve: Callable[[Panel], Outcome]
 
 
 def as_panel(name: str, given: Any) -> Panel:
@@ -65,6 +71,11 @@ def flags_of(*outcomes: Outcome) -> np.ndarray:
     beaten = (verdicts != "no deviation found") & ~unverified
     faults = [~solved, beaten.any(axis=0), unverified.any(axis=0)]
     return np.select(faults, ["failed", "beaten", "unverified"], "ok").astype(object)
+
+
+def is_sound(flags: np.ndarray) -> Bool[np.ndarray, " T"]:
+    """Where prices were found, and are not known to be beaten."""
+    return np.isin(flags, ("ok", "unverified"))
 
 
 def solve_panel(
@@ -154,7 +165,7 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
     labels, notes = (
         {"firm": panel.firms} | own.labels,
-        {"unavailable": ~available, MANY: small_rows(panel)} | own.notes,
+        {UNAVAILABLE: ~available, MANY: small_rows(panel)} | own.notes,
     )
     products = labels | {k: np.where(solved, v, np.nan) for k, v in numbers.items()}
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)

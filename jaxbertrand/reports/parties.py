@@ -15,14 +15,17 @@ _LABELS = ("market_ids", "firm_ids", "flag")
 _SUMMED = [name for name, column in COLUMNS.items() if column.summed]
 
 
-def find_parties(before: Panel, after: Panel, named: Any) -> set[Any]:
-    """The `named` firms, or each firm whose stakes change in some market."""
+def find_parties(before: Panel, after: Panel, named: Any, as_given: Panel) -> set[Any]:
+    """The `named` firms, or each firm whose stakes change in some market.
+
+    The names are those of the baseline `as_given`, in which one firm may have had several.
+    """
     firms = _holders(before)
     if named is None:
         return set(firms[_with_other_stakes(before, after)].tolist())
-    named = as_list(named)
-    list(map(finder("parties", list(dict.fromkeys(firms.tolist()))), named))
-    return set(named)
+    named, labels = as_list(named), _holders(as_given).tolist()
+    list(map(finder("parties", list(dict.fromkeys(labels))), named))
+    return {firm for firm, label in zip(firms.tolist(), labels, strict=True) if label in named}
 
 
 def _holders(panel: Panel) -> np.ndarray:

@@ -64,7 +64,9 @@ class Report(Printable):
         "monopolist_test", "The `hypothetical_monopolist` test on the candidate market, at 5%."
     )
     assumptions = _exhibit("assumptions", "What the comparison assumes and changes, in sentences.")
-    ranking = _exhibit("ranking", "The overlaps by price rise, with the guidelines' thresholds.")
+    ranking = _exhibit(
+        "ranking", "The markets from the worst down, with the guidelines' thresholds."
+    )
     sensitivity = _exhibit("sensitivity", "The finding when a calibration's inputs are varied.")
     intervals = _exhibit(
         "intervals", "95% intervals for the finding, if demand is from `estimate`."

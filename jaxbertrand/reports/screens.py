@@ -16,7 +16,9 @@ from jaxbertrand.measures.cost_recovery import recover_costs
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, solve_panel
+from jaxbertrand.reports.assumptions import About, changes
+from jaxbertrand.reports.control import with_owners_named
+from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, is_sound, solve_panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
@@ -41,7 +43,8 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
 
     Args:
         baseline: the markets before the merger.
-        counterfactual: the same markets with their new owners, and any new costs.
+        counterfactual: the same markets with their new owners, by `firms` or `ownership`, and any
+            new costs. Any other change gets a warning.
 
     Examples:
         >>> panel = jb.calibrate(jb.example_sheet()).panel
@@ -49,10 +52,16 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
         >>> print(np.round(jb.merger_screens(panel, merged).upp.to_numpy(), 3))
         [1.339 0.893 0.   ]
     """
-    before, after = on_common_rows(
+    given = on_common_rows(
         as_panel("baseline", baseline), as_panel("counterfactual", counterfactual)
     )
+    before, after = map(with_owners_named, given)
     columns = screen_columns(solve_panel(before, verify=False), after)
+    if others := [row for row in changes(before, after) if row.about == About.OTHER_CHANGE]:
+        inputs.warn(
+            "The screens are for new owners and costs, and are no measure of the other changes. "
+            f"Use compare for those. {' '.join(f'{row.topic}: {row.assumption}' for row in others)}"
+        )
     return write_table(columns, after.layout.backend, after.layout.index)
 
 
@@ -176,7 +185,7 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
 
     sold, earned = ([total(o.products[k]) for o in (base, uniform)] for k in ("quantity", "profit"))
     largest = groups.to_slots(np.where(chosen, rises, -np.inf)).max(axis=1)
-    trusted = np.isin(flags, ["ok", "unverified"])
+    trusted = is_sound(flags)
     columns = {
         "market_ids": panel.market_ids,
         "flag": flags,

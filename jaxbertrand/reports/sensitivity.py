@@ -9,45 +9,63 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.panels.contents import Uncertainty
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.columns import shown
 from jaxbertrand.reports.deal import KEPT, Deal
 from jaxbertrand.reports.outcomes import Case, Columns, Outcome, solve_panel, surplus_change
 from jaxbertrand.reports.parties import mean_by
 from jaxbertrand.support import inputs
+from jaxbertrand.support.display import counted
 from jaxbertrand.support.progress import waiting
 
 MOST_SAVING = 0.95
 
 
 class Trial(NamedTuple):
-    """The finding with an `input` changed."""
+    """The finding with an `input` changed: its figures, or the `deal` of a report that has them."""
 
     input: str
     case: str
     price_change: float = np.nan
     surplus_change: float = np.nan
     note: str = ""
+    deal: Deal | None = None
 
     @classmethod
     def of(cls, input: str, case: str, deal: Deal, note: str = "") -> "Trial":
         """From a report's own results."""
-        if not deal.lead.any():
-            return cls(input, case, note="No equilibrium was found.")
-        price = deal.mean(deal.markets[deal.price], deal.lead, deal.subject)
-        return cls(input, case, price, deal.total(deal.markets["surplus_change"], deal.lead), note)
+        return cls(input, case, note=note, deal=deal)
+
+    def over(self, markets: Bool[np.ndarray, " T"]) -> "Trial":
+        """With its figures for these markets, so that all rows of a table cover the same."""
+        if (deal := self.deal) is None:
+            return self
+        if not (found := markets & deal.sound).any():
+            return self._replace(note="No equilibrium was found.")
+        note = self.note
+        if missing := np.sum(markets & ~found):
+            note = f"{note} It leaves out {counted(missing, 'market')} with no equilibrium.".strip()
+        return self._replace(
+            price_change=deal.mean(deal.markets[deal.price], found, deal.subject),
+            surplus_change=deal.total(deal.markets["surplus_change"], found),
+            note=note,
+        )
 
 
 def trial_columns(trials: Sequence[Trial], deal: Deal) -> Columns:
-    first = Trial.of("All inputs", "as reported", deal)
-    names = "input", "case", deal.price, "surplus_change", "note"
-    kinds = object, object, float, float, object
-    return dict(zip(names, map(np.array, zip(first, *trials, strict=True), kinds), strict=True))
+    markets = deal.covered if deal.covered.any() else deal.markets["in_scope"]
+    rows = [row.over(markets) for row in (Trial.of("All inputs", "as reported", deal), *trials)]
+    return {
+        "input": np.array([row.input for row in rows], object),
+        "case": np.array([row.case for row in rows], object),
+        deal.price: np.array([row.price_change for row in rows], float),
+        "surplus_change": np.array([row.surplus_change for row in rows], float),
+        "note": np.array([row.note for row in rows], object),
+    }
 
 
 def sensitivity_columns(case: Case, deal: Deal) -> Columns:
@@ -105,7 +123,7 @@ def break_even_columns(case: Case, deal: Deal) -> Columns:
         return surplus_change(before, _solved(after, after.panel.replace(costs=costs).markets))
 
     def together(saving: Float[np.ndarray, " 1"], _: Any) -> Float[np.ndarray, " 1"]:
-        return gains(np.full(deal.lead.size, saving[0]))[deal.lead].sum(keepdims=True)
+        return gains(np.full(deal.lead.size, saving[0]))[deal.covered].sum(keepdims=True)
 
     def apart(saving: Float[np.ndarray, " n"], markets: Any) -> Float[np.ndarray, " n"]:
         savings = np.zeros(deal.lead.size)
@@ -129,9 +147,10 @@ def break_even_columns(case: Case, deal: Deal) -> Columns:
 
 def _scopes(deal: Deal) -> tuple[np.ndarray, np.ndarray]:
     """The titles of the total and of each market in it, and their places after a total at 0."""
-    order = [t for t in deal.order if deal.lead[t] and deal.lead.size > 1]
+    listed = deal.covered & (deal.lead | deal.concerned)
+    order = [t for t in deal.order if listed[t] and listed.size > 1]
     titles = [deal.scope if order else "The market"]
-    titles += [shown(deal.markets["market_ids"][t], "text") for t in order]
+    titles += [deal.name(t) for t in order]
     return np.array(titles, object), np.array([0, *(t + 1 for t in order)])
 
 
@@ -184,8 +203,8 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
         mean_by(deal.market, rises, before["share"] * deal.subject),
         surplus_change(*sides),
     )
-    total = deal.total(surplus, deal.lead)
-    mean = deal.mean(prices, deal.lead, deal.subject) + 0 * total
+    total = deal.total(surplus, deal.covered)
+    mean = deal.mean(prices, deal.covered, deal.subject) + 0 * total
     return np.array([[mean, *prices], [total, *surplus]])
 
 

@@ -86,9 +86,9 @@ def _summarise(
             cells = [title, *(None if math.isnan(value) else value for value in values)]
             sheet.add(cells, [Column(title, kind).excel_format] * len(cells))
         sheet.paragraphs("", [f"{summary.headline(exhibits)} {summary.caption(exhibits)}"])
-    sure = [summary.break_even(tables["break_even"])] * bool(deal.overlap.any())
+    sure = [summary.break_even(tables["break_even"])] if deal.overlap.any() else []
     sheet.paragraphs("How sure it is", [*sure, *dict.fromkeys(summary.verdicts(deal.markets))])
-    sheet.paragraphs("Thresholds", GUIDELINES * bool(deal.overlap.any()))
+    sheet.paragraphs("Thresholds", GUIDELINES if np.any(deal.overlap & deal.screened) else ())
     if not isinstance(source := tables["provenance"], str):
         sheet.paragraphs("Source", (f"{k}: {v}" for k, v in zip(*source.values(), strict=True)))
     about = [

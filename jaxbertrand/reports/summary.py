@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxbertrand.reports import finding
+from jaxbertrand.reports import finding, phrases
 from jaxbertrand.reports.columns import Kind, column_of, shown
-from jaxbertrand.reports.deal import BUYER, DIVESTED, KEPT, RIVAL, THRESHOLDS, Deal
+from jaxbertrand.reports.deal import BUYER, DIVESTED, KEPT, RIVAL, Deal, above_thresholds
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.sensitivity import MOST_SAVING
@@ -96,7 +96,8 @@ class Figure(NamedTuple):
 
     def texts(self) -> list[str]:
         signs = [
-            "+" * (self.signed and self.kind != "change" and value > 0) for value in self.values
+            "+" if self.signed and self.kind != "change" and value > 0 else ""
+            for value in self.values
         ]
         return [sign + shown(v, self.kind) for sign, v in zip(signs, self.values, strict=True)]
 
@@ -111,7 +112,8 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
         "No equilibrium": markets["flag"] == "beaten",
     }
     groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
-    rows = [Figure("Markets", "index", [float(g.sum()) for g in groups.values()], False)] * many
+    counts = [float(chosen.sum()) for chosen in groups.values()]
+    rows = [Figure("Markets", "index", counts, False)] if many else []
 
     def add(title: str, kind: Kind, values: np.ndarray, signed: bool = True) -> None:
         over = deal.total if kind == "total" else deal.mean
@@ -131,7 +133,7 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     for name in filter(markets.__contains__, _EFFECTS):
         add(_EFFECTS[name], "change", markets[name])
     add("HHI before", "index", markets["hhi_before"], False)
-    if deal.merging:
+    if deal.merging and deal.changes_hands:
         add("HHI change at old shares", "index", markets["hhi_change_at_old_shares"])
     add("HHI change in the new equilibrium", "index", markets["hhi_change"])
     add("Consumer surplus", "total", markets["surplus_change"])
@@ -147,7 +149,7 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     for name, title in totals.items():
         if f"{name}_after" in markets and (name != "tax" or _is_taxed(markets)):
             add(title, "total", markets[f"{name}_after"] - markets[f"{name}_before"])
-    return list(groups), rows * bool(groups)
+    return list(groups), rows if groups else []
 
 
 def _is_taxed(markets: Columns) -> bool:
@@ -158,9 +160,9 @@ def caption(exhibits: Exhibits) -> str:
     """How to read the figures."""
     markets = exhibits.tables["markets"]
     many = len(markets["flag"]) > 1
-    prices = f"Prices are means, weighted by {finding.weights(exhibits, many)}. "
+    prices = f"Prices are means, weighted by {phrases.weights(exhibits, many)}. "
     rest = "plain means" if exhibits.per_buyer else "totals"
-    means = f"HHI is weighted by revenue, and the rest are {rest}. " * many
+    means = f"HHI is weighted by revenue, and the rest are {rest}. " if many else ""
     amounts = "Surplus, profit and tax" if _is_taxed(markets) else "Surplus and profit"
     return f"{prices}{means}{amounts} are in {exhibits.total_money}."
 
@@ -168,10 +170,8 @@ def caption(exhibits: Exhibits) -> str:
 def break_even(table: Columns | str) -> str:
     if isinstance(table, str):
         return table
-    saving, who = (
-        table["break_even_saving"][0],
-        "Consumers" + " in the overlaps" * (len(table["scope"]) > 1),
-    )
+    saving, scope = table["break_even_saving"][0], table["scope"]
+    who = f"Consumers in {scope[0].lower()}, taken together," if len(scope) > 1 else "Consumers"
     if np.isnan(saving):
         return "The saving at which consumers break even is not known, since some solve failed."
     if saving == np.inf:
@@ -196,36 +196,42 @@ def printed(exhibits: Exhibits, notes: Sequence[str]) -> list[Block]:
     deal = exhibits.deal
     blocks: list[Block] = [*finding.paragraphs(exhibits), *alerts(deal.markets, notes)]
     headings, rows = figures(deal)
-    blocks.append(headline(exhibits) + f" {caption(exhibits)}" * bool(rows))
+    blocks.append(f"{headline(exhibits)} {caption(exhibits)}" if rows else headline(exhibits))
     if rows:
         cells = zip(*(row.texts() for row in rows), strict=True)
         blocks.append(
             {"Change": [r.title for r in rows], **dict(zip(headings, cells, strict=True))}
         )
     if deal.overlap.size > 1 and deal.lead.any() and deal.overlap.any():
-        others = ", and then the buyer's other markets" * bool(
-            np.any(deal.enlarged & ~deal.overlap)
-        )
-        blocks += [f"The overlaps, from the largest price rise down{others}:", _worst(deal)]
+        blocks += [f"{order_of_markets(deal)}:", _worst(deal)]
     return [*blocks, *dict.fromkeys(verdicts(deal.markets))]
 
 
+def order_of_markets(deal: Deal) -> str:
+    """How the markets are ranked."""
+    if deal.ranks_by_harm:
+        return "The markets, from the largest loss to consumers down"
+    places = "overlaps" if deal.overlap.any() and not deal.reaches_further else "markets"
+    return f"The {places}, from the largest price rise down"
+
+
 def _worst(deal: Deal) -> Block:
-    count = min(np.sum(deal.overlap | deal.enlarged), _MOST_RANKED)
-    ranking = {k: v[:count] for k, v in deal.ranking().items()}
-    us_hhi, us_share, eu_hhi, eu_share = (ranking[name].astype(bool) for name in THRESHOLDS)
+    listed = np.flatnonzero(deal.concerned[deal.order])[:_MOST_RANKED]
+    ranking = {name: column[listed] for name, column in deal.ranking().items()}
     columns = {
         "Market": (ranking["market_ids"], "text"),
         "Combined share": (ranking["share_parties"], "percent"),
         "HHI": (ranking["hhi_before"], "index"),
         "HHI change": (ranking["hhi_change_at_old_shares"], "index"),
         "Price change": (ranking[deal.price], "change"),
-        **(
-            {"Buyer's own": (ranking["price_change_buyer"], "change")}
-            if deal.enlarged.any()
-            else {}
-        ),
-        "Above US": (us_hhi | us_share, "text"),
-        "Above EU": (eu_hhi | eu_share, "text"),
     }
+    if not deal.changes_hands:
+        del columns["HHI change"]
+    if deal.enlarged.any():
+        columns["Buyer's own"] = ranking["price_change_buyer"], "change"
+    if deal.ranks_by_harm or deal.reaches_further:
+        columns["Surplus"] = ranking["surplus_change"], "total"
+    if deal.screened.any():
+        us, eu = above_thresholds(ranking)
+        columns |= {"Above US": (us, "text"), "Above EU": (eu, "text")}
     return {title: [shown(c, kind) for c in cells] for title, (cells, kind) in columns.items()}

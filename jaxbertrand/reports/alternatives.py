@@ -1,0 +1,116 @@
+"""The same deal without its savings or divestitures, so that a finding can give that harm too."""
+
+import enum
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.reports.columns import shown
+from jaxbertrand.reports.deal import DIVESTED, KEPT, Deal
+from jaxbertrand.reports.outcomes import Case, Columns, flags_of, is_sound, surplus_change
+from jaxbertrand.reports.parties import mean_by
+from jaxbertrand.support.progress import waiting
+
+_MOST_TAKERS = 3
+
+
+class Without(enum.StrEnum):
+    """What an alternative leaves out. In a `SPLIT`, several parties share one firm's products."""
+
+    DIVESTITURE = "divestiture"
+    SAVINGS = "savings"
+    BOTH = "both"
+    SPLIT = "split"
+
+
+class Alternative(NamedTuple):
+    """`panel` is None if the deal does not say who would own what. `taker` buys all of `seller`."""
+
+    without: Without
+    panel: Panel | None
+    seller: str = ""
+    taker: str = ""
+
+
+def alternative_columns(case: Case, deal: Deal) -> Columns:
+    """The change in surplus over the deal's sound markets, or NaN if one has no equilibrium."""
+    found = list(_alternatives(case, deal)) if deal.merging and deal.sound.any() else []
+    changes = np.full(len(found), np.nan)
+    for k, alternative in enumerate(found):
+        if alternative.panel is not None:
+            with waiting("Comparing"), waiting("without savings or divestitures"):
+                outcome = case.solve(alternative.panel)
+            if is_sound(flags_of(outcome))[deal.sound].all():
+                changes[k] = deal.total(surplus_change(case.before, outcome), deal.sound)
+    labels = {
+        name: np.array([str(getattr(alternative, name)) for alternative in found], object)
+        for name in ("without", "seller", "taker")
+    }
+    return labels | {"surplus_change": changes}
+
+
+def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
+    after = case.after.panel
+    old, new = deal.products["cost_before"], deal.products["cost_after"]
+    kept = deal.products["role"] == KEPT
+    sold = deal.products["role"] == DIVESTED
+    saves = bool(np.any(deal.savings[kept]))
+    if deal.divests:
+        firms = _owners_without_divestiture(deal)
+
+        def undivested(costs: Float[np.ndarray, " N"]) -> Panel | None:
+            return None if firms is None else after.replace(firms=firms, costs=costs)
+
+        saved = old - _mean_saving(deal) * np.abs(old)
+        yield Alternative(Without.DIVESTITURE, undivested(np.where(sold, saved, new)))
+    if saves:
+        yield Alternative(
+            Without.SAVINGS, after.replace(costs=np.where(deal.on_sale & kept, old, new))
+        )
+    if deal.divests and saves:
+        yield Alternative(
+            Without.BOTH, undivested(np.where(deal.on_sale & (kept | sold), old, new))
+        )
+    if not deal.divests:
+        yield from _unsplit(after, deal)
+
+
+def _mean_saving(deal: Deal) -> Float[np.ndarray, " N"]:
+    """The merged firm's mean saving in each row's market, or in all if it keeps nothing there."""
+    kept = deal.products["role"] == KEPT
+    by_market = mean_by(deal.market, deal.savings, deal.products["share_before"] * kept)
+    overall = deal.savings[kept].mean() if kept.any() else 0
+    return np.nan_to_num(by_market, nan=overall)[deal.market]
+
+
+def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
+    """A divested product goes where its seller's others do, or to the buyer that got nothing."""
+    old, new = (deal.products[name].astype(object) for name in ("firm_before", "firm_after"))
+    kept = deal.products["role"] == KEPT
+    heirs = dict(zip(old[kept], new[kept], strict=True))
+    merged = set(heirs.values())
+    if len(merged) > 1:
+        merged -= {heir for seller, heir in heirs.items() if seller != heir}
+    for row in np.flatnonzero(deal.products["role"] == DIVESTED):
+        if old[row] not in heirs and len(merged) != 1:
+            return None
+        new[row] = heirs[old[row]] if old[row] in heirs else next(iter(merged))
+    return new
+
+
+def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
+    """Unless the parties are named, a divestiture to a rival is a firm that two others share."""
+    old, new = (deal.products[name].astype(object) for name in ("firm_before", "firm_after"))
+    takers = defaultdict[Any, dict[Any, None]](dict)
+    for seller, taker in zip(old[deal.subject], new[deal.subject], strict=True):
+        takers[seller][taker] = None
+    for seller, among in takers.items():
+        if seller not in among and 1 < len(among) <= _MOST_TAKERS:
+            for taker in among:
+                firms = [taker if was == seller else now for was, now in zip(old, new, strict=True)]
+                names = shown(seller, "text"), shown(taker, "text")
+                yield Alternative(Without.SPLIT, after.replace(firms=firms), *names)

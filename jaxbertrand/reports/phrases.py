@@ -1,0 +1,46 @@
+"""Amounts, changes and lists as a finding's sentences have them."""
+
+import numpy as np
+
+from jaxbertrand.reports.exhibits import Exhibits
+from jaxbertrand.support.display import amount
+
+NO_CHANGE = 5e-7
+"""A relative change in price that is smaller than this is rounding."""
+
+
+def money(exhibits: Exhibits, value: float) -> str:
+    """An amount of profit or surplus, with its unit."""
+    unit = exhibits.money
+    number = unit + amount(value) if unit in tuple("$€£¥") else f"{amount(value)} {unit}"
+    return f"{number} {exhibits.basis}".rstrip()
+
+
+def weights(exhibits: Exhibits, many: bool) -> str:
+    """What a mean price change is weighted by, in one market or in `many`."""
+    if exhibits.spending:
+        return "spending"
+    return "units sold in each market and by revenue across them" if many else "units sold"
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.1f}".removesuffix(".0") + "%"
+
+
+def moves(change: float) -> str:
+    """Such as "rise by 7.07%"."""
+    if np.isnan(change) or abs(change) < NO_CHANGE:
+        return "are not known" if np.isnan(change) else "do not change"
+    size = f"{abs(change):.2%}" if abs(change) >= 5e-5 else "less than 0.01%"
+    return f"{'rise' if change > 0 else 'fall'} by {size}"
+
+
+def joined(parts: list[str]) -> str:
+    """Such as "A, B and C"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
+def sentence(*clauses: str) -> str:
+    """The clauses that are not empty, with commas, a capital and a full stop."""
+    text = ", ".join(filter(None, clauses))
+    return f"{text[0].upper()}{text[1:]}."
