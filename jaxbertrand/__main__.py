@@ -4,7 +4,7 @@ import gc
 import sys
 from collections.abc import Sequence
 
-from jaxbertrand.commands import demo, merger
+from jaxbertrand.commands import demo, merger, pipes
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -17,7 +17,9 @@ def run() -> None:
     """The installed command. Python would spend a fifth of its time looking for garbage."""
     gc.freeze()
     gc.set_threshold(100_000)
-    code = main()
+    code = 0
+    with pipes.ending_quietly():
+        code = main()
     gc.freeze()
     sys.exit(code)
 

@@ -6,12 +6,14 @@ import shlex
 from typing import Any, NoReturn
 
 from jaxbertrand.market.conduct import CONDUCTS
+from jaxbertrand.support.entries import finder
 from jaxbertrand.support.messages import Argument, reword
 from jaxbertrand.tables import files
-from jaxbertrand.tables.headers import LABELS, SALES
+from jaxbertrand.tables.headers import USUAL_HEADERS
 from jaxbertrand.tables.numerals import read_numerals
+from jaxbertrand.tables.units import Unit, read_unit
 
-COLUMNS = (*LABELS, "prices", *SALES, "market_size", "margins", "costs", "price_groups")
+COLUMNS = tuple(USUAL_HEADERS)
 SWEPT = (
     *("market-elasticity", "outside-share", "rho", "subnest-rho", "spread"),
     *("ownership", "savings", "margin", "cost"),
@@ -41,6 +43,20 @@ def number(text: str) -> float:
     return read_numerals({0: text}, lambda _, cause: argparse.ArgumentTypeError(cause))[0][0]  # type: ignore[arg-type, return-value]
 
 
+def scale(text: str) -> float:
+    """A number, or a multiple such as 1,000 or "millions"."""
+    unit = read_unit(text)
+    is_multiple = unit == Unit(multiple=unit.multiple) and not re.match(r"[-0]|1\.0{1,3}$", text)
+    return unit.multiple if unit.multiple and is_multiple else number(text)
+
+
+def column(name: str) -> str:
+    """The column that --column names, by its usual header or as the library does."""
+    if name in COLUMNS:
+        return name
+    return COLUMNS[finder("--column", list(USUAL_HEADERS.values()), str.casefold)(name)]
+
+
 def read(flag: str, text: str) -> float:
     """A number that follows other words in a flag."""
     try:
@@ -60,9 +76,9 @@ def parser() -> _Parser:
     limit = f"{files.MOST_BYTES >> 20} MiB, or {files.MOST_UNPACKED_BYTES >> 20} MiB unpacked"
     parser.add_argument(
         "file",
-        help="CSV, TSV, xlsx or Stata, with the columns Product, Firm, Price, Share or Quantity or "
-        "Revenue, and Margin or Cost, and perhaps Market, Nest, Subnest and Price groups; "
-        f"at most {limit}",
+        help="CSV, TSV, xlsx, xls, ods or Stata, with the columns Product, Firm, Price, Share or "
+        "Quantity or Revenue, and Margin or Cost, and perhaps Market, Nest, Subnest and Price "
+        f"groups; at most {limit}",
     )
 
     def repeated(group: Any, flag: str, count: Any, names: Any, meaning: str) -> None:
@@ -117,11 +133,13 @@ def parser() -> _Parser:
         "--candidate", nargs="+", metavar="PRODUCT", help="the market for the monopolist test"
     )
     report.add_argument("--currency", help="the unit of money, if the file does not show it")
+    report.add_argument("--period", help='the time that the sales cover, such as "a year"')
     report.add_argument(
         "--follow-deviations", action="store_true", help="go on from prices that a firm can beat"
     )
     reading = parser.add_argument_group("reading the file, where that is ambiguous")
-    repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {' '.join(COLUMNS)}")
+    names = ", ".join(USUAL_HEADERS.values())
+    repeated(reading, "--column", 2, ("NAME", "HEADER"), f"NAME is one of: {names}")
     reading.add_argument(
         "--market",
         action="extend",
@@ -129,6 +147,12 @@ def parser() -> _Parser:
         default=[],
         metavar="HEADER",
         help='the columns that make up a market, which is then named as in "North / 2024"',
+    )
+    reading.add_argument(
+        "--scale",
+        type=scale,
+        metavar="NUMBER",
+        help="what 1 in the column of quantities or revenues stands for, such as 1000",
     )
     reading.add_argument("--sheet", help="the sheet of a workbook")
     reading.add_argument("--encoding", help="such as cp1250")
@@ -149,6 +173,8 @@ def parser() -> _Parser:
     )
     repeated(rows, "--same-firm", "+", "FIRM", "these spellings are one firm")
     repeated(rows, "--different-firms", "+", "FIRM", "these look alike, and are not one firm")
+    repeated(rows, "--same-market", "+", "MARKET", "these spellings are one market")
+    repeated(rows, "--different-markets", "+", "MARKET", "these look alike, and are two markets")
     return parser
 
 
@@ -158,11 +184,13 @@ def in_flags(said: str | Exception) -> str:
 
 
 def _flag(argument: Argument) -> str:
-    flag, value = _WORDS.get(argument.name, f"--{argument.name.replace('_', '-')}"), argument.value
+    flag = _WORDS.get(argument.name, f"--{argument.name.replace('_', '-')}")
+    value = argument.value
     if value is None or value is True:
         return flag
     if isinstance(value, dict):
-        return " ".join(f"{flag} {shlex.join(pair)}" for pair in value.items())
+        pairs = ([USUAL_HEADERS.get(name, name), header] for name, header in value.items())
+        return " ".join(f"{flag} {shlex.join(pair)}" for pair in pairs)
     return f"{flag} {shlex.join(value if isinstance(value, list) else [value.replace('_', '-')])}"
 
 

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbertrand.backend.settings import configure
-from jaxbertrand.commands import flags, spellings, transaction
+from jaxbertrand.commands import flags, pipes, spellings, transaction
 from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports import summary
@@ -27,6 +27,7 @@ from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.needs import check_headers
 from jaxbertrand.tables.sheets import read_sheet
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
@@ -54,9 +55,10 @@ def main(arguments: Sequence[str]) -> int:
     if options.sweep:
         swept: Any = report._exhibits.columns("sensitivity")
         blocks.append(as_text([summary.as_words("sensitivity", filled("sensitivity", swept))], 100))
-    print(flags.printable("\n\n".join(blocks)))
     if options.output:
-        print(f"\nWrote {listing(options.output)}.")
+        blocks.append(f"Wrote {listing(options.output)}.")
+    with pipes.ending_quietly():
+        print(flags.printable("\n\n".join(blocks)))
     return int("failed" in report._markets["flag"])
 
 
@@ -71,12 +73,13 @@ def _check(options: argparse.Namespace) -> None:
             raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and source.exists() and path.samefile(source):
             raise ValueError(f"--output {path} would replace the file that is read.")
-    for name, _ in options.column:
-        finder("--column", flags.COLUMNS)(name)
 
 
 class _Sheet(NamedTuple):
-    """The products, with one spelling for each firm. `firms` has each label's firm."""
+    """The products, with one spelling for each firm and market.
+
+    `firms` has the firm of each label, and of each buyer of a divested product.
+    """
 
     products: Any
     columns: dict[str, Any]
@@ -86,9 +89,10 @@ class _Sheet(NamedTuple):
 
 def _read(options: argparse.Namespace, notes: list[str]) -> _Sheet:
     columns: dict[str, Any] = {}
-    for name, header in [*options.column, *(("market_ids", header) for header in options.market)]:
+    for given, header in [*options.column, *(("market_ids", header) for header in options.market)]:
+        name = flags.column(given)
         if name in columns and name != "market_ids":
-            raise ValueError(f"--column {name} is given twice.")
+            raise ValueError(f"--column {given} is given twice.")
         columns[name] = [*as_list(columns[name]), header] if name in columns else header
     with inputs.collect_warnings(notes, flags.in_flags):
         table = Table.of_sheet(
@@ -103,16 +107,21 @@ def _read(options: argparse.Namespace, notes: list[str]) -> _Sheet:
             ),
             columns,
         )
-        firms = spellings.one_spelling(table, options.same_firm)
+        check_headers(table, columns)
+        labels = table.texts("firm_ids")
+        buyers = [buyer for *_, buyer in (*options.divest, *options.divest_in)]
+        new = spellings.not_among(labels, buyers)
+        firms = spellings.one_spelling(spellings.FIRM, [*labels, *new], options.same_firm)
         deals = [
-            [firms[spellings.find_label("--merge", name, list(firms))] for name in deal]
+            [firms[spellings.find_label("--merge", name, labels)] for name in deal]
             for deal in options.merge
         ]
-        spellings.check_parties(table, firms, deals, options.different_firms)
-        owners = {"firm_ids": [firms[label] for label in table.texts("firm_ids")]}
+        spellings.check_firms(table, firms, deals, options.different_firms)
+        spelled = {"firm_ids": [firms[label] for label in labels]}
+        spelled |= spellings.spelled_markets(table, options.same_market, options.different_markets)
         if unused := table.unused((*flags.COLUMNS, *table.titles("market_ids"))):
             inputs.warn(f"These columns are not used: {listing(unused, 10)}. See --column.")
-    return _Sheet(table.edited(np.arange(table.length), owners).native, columns, firms, deals)
+    return _Sheet(table.edited(np.arange(table.length), spelled).native, columns, firms, deals)
 
 
 def _simulate(sheet: _Sheet, options: argparse.Namespace) -> tuple[Panel, Panel]:
@@ -133,6 +142,7 @@ def _simulate(sheet: _Sheet, options: argparse.Namespace) -> tuple[Panel, Panel]
         conduct=options.conduct,
         ownership=options.ownership,
         rest=options.rest and options.rest.replace("-", "_"),
+        scale=options.scale,
     ).panel
     return panel, transaction.merge(panel, sheet.deals, sheet.firms, options)
 
@@ -151,6 +161,7 @@ def _report(sheet: _Sheet, options: argparse.Namespace, notes: list[str], comman
         parties=[firm for deal in sheet.deals for firm in deal],
         candidate=named and [transaction.product(panel, "--candidate", name) for name in named],
         currency=options.currency,
+        period=options.period,
     )
     report = compared(dataclasses.replace(panel, record=record), merged)
     trials = []
@@ -174,16 +185,22 @@ def _swept(
     """For each value of a --sweep, the input's title, the value, and the options that have it."""
     name = name.lstrip("-").replace("_", "-").lower()
     finder("--sweep", flags.SWEPT)(name)
-    key, title, product = name.replace("-", "_"), name.replace("-", " ").capitalize(), ""
+    key = name.replace("-", "_")
+    title = name.replace("-", " ").capitalize()
+    product = ""
     if name in ("margin", "cost") and values:
-        product, values, title = values[0], values[1:], f"{title} of {values[0]}"
+        product = values[0]
+        values = values[1:]
+        title = f"{title} of {product}"
     if not values:
         raise ValueError(f"--sweep {name} needs values, as in --sweep savings 0 3% 5%.")
     if name == "savings" and options.savings_in:
-        title, options = "Savings in every market", copy.copy(options)
+        title = "Savings in every market"
+        options = copy.copy(options)
         options.savings_in = []
     for text in values:
-        changed, value = copy.copy(options), flags.read("--sweep", text)
+        changed = copy.copy(options)
+        value = flags.read("--sweep", text)
         if product:
             changed.margin, changed.cost = (
                 [pair for pair in pairs if pair[0] != product]
@@ -209,7 +226,8 @@ def _write(report: Report, path: str, options: argparse.Namespace) -> None:
 
 
 def _prices(report: Report) -> str:
-    names = ["market_ids"] * (len(report._markets["flag"]) > 1) + ["product_ids", "firm_after"]
-    names += ["price_before", "price_after", "price_change"]
+    names = ["product_ids", "firm_after", "price_before", "price_after", "price_change"]
+    if len(report._markets["flag"]) > 1:
+        names.insert(0, "market_ids")
     table = {name: report._products[name] for name in names if name in report._products}
     return as_text([summary.as_words("products", table)])

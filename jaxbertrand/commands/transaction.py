@@ -30,16 +30,19 @@ def merge(
             said = " ".join([flag, *market, name, buyer])
             rows = panel.layout.product_names == product(panel, flag, name)
             rows &= _in_market(panel, flag, *market) if market else True
-            buyer = spellings.find_label(flag, buyer, list(spelled), may_be_new=True)
-            buyer = spelled.get(buyer, buyer)
+            buyer = spelled[spellings.find_label(flag, buyer, list(spelled))]
+            if buyer not in panel.firms.tolist():
+                inputs.warn(f"{buyer!r} is not in the file, so it is a new firm.")
             if not rows.any():
                 raise ValueError(f"{said} names a product that is not in that market.")
             if not np.isin(panel.firms[rows], parties).all() or buyer in parties:
                 raise ValueError(f"{said} must sell a party's product to another firm.")
             if np.any(sold & rows & (firms != buyer)):
                 raise ValueError(f"{flag} sells {name!r} to two firms.")
-            firms[rows], sold[rows] = buyer, True
-    costs, saved = np.asarray(panel.costs), _savings(panel, np.isin(firms, parties), options)
+            firms[rows] = buyer
+            sold[rows] = True
+    costs = np.asarray(panel.costs)
+    saved = _savings(panel, np.isin(firms, parties), options)
     return panel.replace(firms=firms, costs=costs - saved * np.abs(costs))
 
 
@@ -53,8 +56,9 @@ def _savings(
             raise ValueError(f"--savings-in is given twice for {market!r}.")
         if not kept[rows].any():
             inputs.warn(f"The merged firm sells nothing in {market!r}, so it saves nothing there.")
-        saved[rows], given[rows] = _fraction("--savings-in", flags.read("--savings-in", text)), True
-    return saved * kept
+        saved[rows] = _fraction("--savings-in", flags.read("--savings-in", text))
+        given[rows] = True
+    return np.where(kept, saved, 0)
 
 
 def _fraction(flag: str, value: float) -> float:
@@ -70,5 +74,5 @@ def _in_market(panel: Panel, flag: str, name: str) -> Bool[np.ndarray, " N"]:
 
 def product(panel: Panel, flag: str, name: str) -> str:
     if panel.layout.product_ids is None:
-        raise ValueError(f"{flag} needs a column Product, or --column product_ids HEADER.")
+        raise ValueError(f"{flag} needs a column Product, or --column Product HEADER.")
     return spellings.find_label(flag, name, panel.layout.product_ids.tolist())

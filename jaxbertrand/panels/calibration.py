@@ -28,8 +28,9 @@ from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.frames import NOTES, Renames, Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.needs import check_headers
 from jaxbertrand.tables.sales import Sales, read_sales
-from jaxbertrand.tables.shares import read_sizes
+from jaxbertrand.tables.scales import check_scale
 from jaxbertrand.tables.sheets import read_sheet
 from jaxbertrand.tables.small_firms import are_small, with_small_firms
 from jaxbertrand.tables.tastes import Tastes
@@ -101,6 +102,7 @@ def calibrate(
     ownership: Any = None,
     price_groups: Any = None,
     costs: Mapping[Any, float] | None = None,
+    scale: float | None = None,
 ) -> Calibration:
     """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
 
@@ -135,6 +137,8 @@ def calibrate(
         leave_out: rows that are no products.
         conduct, ownership, price_groups: how firms compete in the baseline, as in `from_tables`.
         costs: marginal costs as targets, keyed like `margins`. A column costs does the same.
+        scale: what 1 in the column of quantities or revenues stands for, such as 1000. A header
+            such as "Revenue ($m)" needs none, and a scale that repeats it is applied once.
 
     Examples:
         >>> calibration = jb.calibrate(jb.example_sheet())
@@ -142,6 +146,7 @@ def calibrate(
         [0.4 0.4]
     """
     inputs.check_switch("spending", spending)
+    check_scale(scale)
     policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
     with inputs.collect_warnings() as notes:
         sheet = _products_only(products, columns or {}, keep, leave_out, small_firms)
@@ -153,7 +158,7 @@ def calibrate(
         table = fill_in_markets(sheet, None, tastes.terms)[0]
         _warn_about_unread(table, tastes.terms)
         layout = reading.lay_out(table, None)[0]
-        sales = read_sales(table, layout, spending)
+        sales = read_sales(table, layout, spending, scale)
         markets = _observe(
             table,
             layout,
@@ -166,9 +171,10 @@ def calibrate(
         )
         origins = {
             "shares": "given" if sales.column == "shares" else f"from the {sales.column} given",
-            "margins": "given" + ", or from the costs given" * bool(costs or table.has("costs")),
+            "margins": "given, or from the costs given" if costs or table.has("costs") else "given",
         }
-        sheet, table = sheet.without("costs"), table.without("costs")
+        sheet = sheet.without("costs")
+        table = table.without("costs")
         markets = _competing(markets, table, layout, sales, policies)
         known = _known_rho(rho, subnest_rho, table)
         # A report builds it again at other inputs, by when the user may have edited the table.
@@ -177,7 +183,7 @@ def calibrate(
             layout,
             tastes,
             (table.has("nesting_ids"), table.has("subnesting_ids")),
-            _sizes(table, layout, sales),
+            _sizes(layout, sales),
             sales.amounts is not None,
         )
         panel, values, fit = template.fit(markets, known)
@@ -185,7 +191,8 @@ def calibrate(
     uncertainty = Uncertainty(panel.markets, list(variants(template, markets, known, values)))
     given = given_and_fitted(template, markets, known, values, spread, origins)
     record = Record(tuple(notes), fit, given, file, "", uncertainty)
-    (alpha, nesting, inner), outside = values[:SHARED].tolist(), values[SHARED:]
+    alpha, nesting, inner = values[:SHARED].tolist()
+    outside = values[SHARED:]
     return Calibration(
         dataclasses.replace(panel, record=record),
         alpha,
@@ -203,20 +210,21 @@ def _products_only(
 ) -> Table:
     keep = [*as_list(keep), *as_list(small_firms)]
     if isinstance(products, str | os.PathLike):
-        return Table.of_sheet(
-            read_sheet(products, columns, keep=keep, leave_out=leave_out), columns
-        )
+        sheet = read_sheet(products, columns, keep=keep, leave_out=leave_out)
+        check_headers(table := Table.of_sheet(sheet, columns), columns)
+        return table
     table = Table.of_sheet(products, columns)
+    check_headers(table, columns)
     for said in table.attrs.get(NOTES, ()):
         inputs.note(said)
     return without_totals(table, keep, leave_out)
 
 
-def _sizes(table: Table, layout: Layout, sales: Sales) -> Float[np.ndarray, " T"] | None:
+def _sizes(layout: Layout, sales: Sales) -> Float[np.ndarray, " T"] | None:
     """Each market's sales if the table has amounts, and otherwise its size if that is given."""
     if sales.amounts is not None:
         return np.bincount(layout.products.market, sales.amounts)
-    return read_sizes(table, layout) if table.has("market_size") else None
+    return sales.sizes
 
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
@@ -263,7 +271,7 @@ def _competing(
         "price_groups"
     ):
         return [dataclasses.replace(market, conduct=conduct) for market in markets]
-    sizes = by_label(_sizes(table, layout, sales), layout)
+    sizes = by_label(_sizes(layout, sales), layout)
     given |= {"beta": [-1], "delta": 0, "costs": 0, "size": sizes}
     given["rho"] = 0 if table.has("nesting_ids") else None
     given["subnest_rho"] = 0 if table.has("subnesting_ids") else None

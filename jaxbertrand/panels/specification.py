@@ -31,7 +31,7 @@ from jaxbertrand.tables.gmm_terms import Estimation
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.replacing import checked, joined, split_traced, with_columns
-from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes
+from jaxbertrand.tables.shares import has_quantities, read_shares, read_sizes, warn_about_scales
 from jaxbertrand.tables.terms import (
     Design,
     Terms,
@@ -374,6 +374,7 @@ class Specification:
         if isinstance(given["size"], str):
             policies["size"] = self._column("size", given["size"])
         elif given["size"] is None and has_quantities(table) and table.has("market_size"):
+            warn_about_scales(table)
             sizes = read_sizes(table, layout)
             policies["size"] = dict(zip(layout.market_ids.tolist(), sizes, strict=True))
         by_row = {name: value for name, value in given.items() if POLICIES[name].is_column}

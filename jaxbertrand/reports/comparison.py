@@ -43,6 +43,7 @@ from jaxbertrand.solvers.options import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
+from jaxbertrand.tables.scales import shown_currency
 
 
 def compare(
@@ -88,6 +89,7 @@ def compare(
     """
     baseline = as_panel("baseline", baseline)
     check_count("effort", effort)
+    currency = shown_currency(baseline.layout.currency, currency)
     if not isinstance(period, str | None):
         raise TypeError(f'period must be words such as "a year" or "in 2024", got {period!r}.')
     if follow_deviations and not verify:
@@ -127,7 +129,7 @@ def compare(
         with_deal(tables, has_whole_owners(*panels), linked),
         layout.backend,
         layout.index,
-        baseline.layout.currency if currency is None else str(currency),
+        currency,
         bool(np.all(np.asarray(panels[0].markets.size) == 1)),
         Case(baseline, sides[0], sides[1], chosen, solve),
         spending=panels[0].markets.demand.spending,

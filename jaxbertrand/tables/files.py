@@ -11,11 +11,14 @@ import unicodedata
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxbertrand.support.footnotes import RAISED_DIGITS
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.tables.units import CURRENCY
 
 MOST_BYTES, MOST_UNPACKED_BYTES, MOST_CELLS = 10 * 2**20, 50 * 2**20, 2_000_000
 MOST_COLUMNS, _LONGEST_CELL, _MOST_TOP_CELLS = 2**14, 2**15, 20_000
+UNSAVED = "(a formula with no saved value; open and save the workbook)"
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -50,13 +53,15 @@ class Merged(NamedTuple):
 class Grid:
     """The cells that have text or a number, by their row's number and their column's position.
 
-    Nothing is built for empty ones, however far apart the others are.
+    Nothing is built for empty ones, however far apart the others are. `labels` are what the file
+    says of a column apart from its header.
     """
 
     rows: dict[int, dict[int, Any]] = dataclasses.field(default_factory=dict)
     hidden_rows: set[int] = dataclasses.field(default_factory=set)
     hidden_columns: list[range] = dataclasses.field(default_factory=list)
     merged: dict[int, list[Merged]] = dataclasses.field(default_factory=dict)
+    labels: dict[int, str] = dataclasses.field(default_factory=dict)
     _cells: int = 0
     _characters: int = 0
 
@@ -92,10 +97,6 @@ def read_bytes(path: pathlib.Path) -> bytes:
         raise ValueError(f"{path} is too large; the limit is {MOST_BYTES >> 20} MiB.")
     if not content.strip():
         raise ValueError(f"{path} is empty.")
-    if content.startswith(b"\xd0\xcf\x11\xe0"):
-        raise ValueError(
-            f"{path} is an old .xls workbook, or has a password. Save it as .xlsx or CSV."
-        )
     return content
 
 
@@ -183,12 +184,51 @@ def tidy(cell: str) -> str:
     return re.sub(r'^="(.*)"$', r"\1", re.sub(r"^'(?=[\d=+\-@][^']*$)", "", cell))
 
 
+def as_mark(run: str) -> str:
+    """Raised digits, and a lone letter in brackets. Others, as in 2nd or TM, are no footnotes."""
+    if letter := re.fullmatch(r"\s?\(?([a-z])\)?\s?", run, re.IGNORECASE):
+        return f"[{letter[1]}]"
+    return run.translate(str.maketrans("0123456789()", RAISED_DIGITS + "⁽⁾"))
+
+
+def currency_sign(shown: str) -> str:
+    """The sign of the currency that a format shows, or "¤" for a rarer one."""
+    if sign := re.search("[$€£¥]", shown):
+        return sign[0]
+    return "¤" if CURRENCY.search(shown) else ""
+
+
+class Format(NamedTuple):
+    """What a workbook shows beside a number.
+
+    Attributes:
+        sign: "%" or a currency's sign, or "¤" for a rarer currency.
+        words: all the text beside the digits, such as "£ m".
+        divisor: the number is shown divided by this, as 190,000 is in "190k".
+    """
+
+    sign: str = ""
+    words: str = ""
+    divisor: float = 1
+
+
 class Formatted(float):
-    """A workbook's number with the `unit` that its format shows: "%" or a currency."""
+    """A workbook's number, with its `shown` format."""
 
-    unit: str
+    shown: Format
 
-    def __new__(cls, value: float, unit: str) -> "Formatted":
+    def __new__(cls, value: float, shown: Format) -> "Formatted":
         number = super().__new__(cls, value)
-        number.unit = unit
+        number.shown = shown
         return number
+
+
+def format_of(cell: Any) -> Format:
+    return cell.shown if isinstance(cell, Formatted) else Format()
+
+
+class Book(NamedTuple):
+    """A workbook's sheets, which are read on demand, and the names of those that are hidden."""
+
+    sheets: dict[str, Source]
+    hidden: set[str]

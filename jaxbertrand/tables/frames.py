@@ -28,15 +28,19 @@ from jaxbertrand.support.labels import (
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables.dataframes import series_index, write_table
 from jaxbertrand.tables.headers import SALES_HEADERS, SHEET_HEADERS, AmbiguousHeader, Headers
+from jaxbertrand.tables.meanings import looser_meanings
 from jaxbertrand.tables.numerals import has_mark, is_numeral, read_numerals, readings
 
 Renames = Mapping[str, str | Sequence[str]]
 
 FILE_ROW = "file_row"
 """The name of an index that has each row's number in a file. An added row's is negative."""
-NOTES, UNITS, CAPTIONS, KEPT = "notes", "units", "captions", "kept_rows"
+NOTES, UNITS, KEPT = "notes", "units", "kept_rows"
 """The `attrs` of a table from a file: its warnings, what its columns' numbers were written with,
-what the text around the table says of them, and the rows that are known to be no totals."""
+and the rows that are known to be no totals."""
+CAPTIONS, REMARKS, DIVISORS = "captions", "remarks", "divisors"
+"""Those that still hold under another index: what a row of units or a format says of each column,
+the lines around the table, and what a format divides each column by."""
 
 
 def row_name(index: Any, row: int, product: Any = None) -> str:
@@ -89,7 +93,10 @@ class Table:
                     f"{name} column {key!r} has {length} rows; expected {self.length}."
                 )
         self.from_file = getattr(self.index, "name", None) == FILE_ROW
-        self.attrs = getattr(table, "attrs", {}) if self.from_file else {}
+        self.attrs = getattr(table, "attrs", {}) if self.backend is nw.Implementation.PANDAS else {}
+        if not self.from_file:
+            is_ours = REMARKS in self.attrs
+            self.attrs = {k: self.attrs[k] for k in (CAPTIONS, REMARKS, DIVISORS) if is_ours}
         for level, key in enumerate(getattr(self.index, "names", ())):
             if isinstance(key, str) and not self.from_file:
                 self.columns.setdefault(key.strip(), self.index.get_level_values(level).tolist())
@@ -107,7 +114,12 @@ class Table:
                 is_open = name not in found and not table.has(name)
                 if is_open and table.has(header) and table.title(header) not in found.values():
                     found[name] = table.title(header)
-        return cls("products", products, found)
+        table = cls("products", products, found)
+        return cls("products", products, found | looser_meanings(table.has, table.spare_headers()))
+
+    def spare_headers(self) -> list[str]:
+        """Those that are given no meaning by name."""
+        return [title for title in self.columns if title not in self.renamed.values()]
 
     def edited(
         self, rows: Int[np.ndarray, " M"], changes: Mapping[str, Any] | None = None
@@ -125,7 +137,7 @@ class Table:
             labels = [*index[:-added], *range(-1, -added - 1, -1)]
             index = pd.Index(labels, name=FILE_ROW if self.from_file else None, tupleize_cols=False)
         native = write_table(columns, self.backend, index)
-        if self.from_file:
+        if self.attrs:
             native.attrs = dict(self.attrs)
         return Table(self.name, native, self.renames)
 

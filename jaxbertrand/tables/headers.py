@@ -33,6 +33,22 @@ SALES_HEADERS = {
     "revenues": ("revenue", "turnover", "sales_value", "value_sales", "sales_revenue"),
 }
 """These too, and "Volume" is not among them, since it may be the size of a bottle."""
+USUAL_HEADERS = {
+    "market_ids": "Market",
+    "firm_ids": "Firm",
+    "product_ids": "Product",
+    "nesting_ids": "Nest",
+    "subnesting_ids": "Subnest",
+    "prices": "Price",
+    "quantities": "Quantity",
+    "revenues": "Revenue",
+    "shares": "Share",
+    "market_size": "Market size",
+    "margins": "Margin",
+    "costs": "Cost",
+    "price_groups": "Price groups",
+}
+"""Each column that a sheet may have, as its users call it."""
 LABELS = ("market_ids", "firm_ids", *SHEET_HEADERS)
 SALES = ("quantities", "revenues", "shares")
 _KNOWN = {

@@ -1,4 +1,4 @@
-"""A column of margins as fractions of price, and the unit of a column of costs."""
+"""A column of margins as fractions of price, and a column of costs in the unit of the prices."""
 
 import re
 
@@ -6,20 +6,20 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.captions import CURRENCY, SCALE, captions, described
+from jaxbertrand.tables.captions import captions, described, stated
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.scales import in_price_units, other_unit
 from jaxbertrand.tables.shares import from_percent
+from jaxbertrand.tables.units import CURRENCY, read_unit
 
 _RELATIVE = re.compile(
     r"%|per ?cent|pct|fraction|ratio|share|lerner|of (price|sales|revenue)|/ ?p(rice)?\b", re.I
 )
-_CENTS = re.compile(r"¢|\b(cents?|ct|pence)\b|[(\[][pc][)\]]", re.IGNORECASE)
 _PER_UNIT = re.compile(
     r"\b(per|unit|each|absolute?|cash|amount|stück)\b|/ ?(kg|l|litre|liter|t|tonne|item|pack)\b"
     r"|\bp(rice)? ?[-−–] ?m?c(ost)?\b",
     re.IGNORECASE,
 )
-_SIGNS = {"usd": "$", "cad": "$", "aud": "$", "dol": "$", "eur": "€", "gbp": "£", "jpy": "¥"}
 
 
 def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
@@ -41,17 +41,13 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     return margins
 
 
-def costs_have_other_unit(products: Table) -> bool:
-    """Whether the column of costs is a percentage, or money in another unit than the prices."""
+def costs_in_price_units(products: Table) -> Float[np.ndarray, " N"] | None:
+    """The column of costs, or None if it is a percentage or money that cannot be converted."""
+    costs = products.numbers("costs", np.zeros(products.length, bool)).astype(float)
+    if np.isnan(costs).all():
+        return costs
     said = " ".join([products.unit("costs"), *captions(products, "costs")])
-    return bool(_RELATIVE.search(said)) or _has_other_unit(products, "costs", said)
-
-
-def _has_other_unit(products: Table, column: str, caption: str) -> bool:
-    ours, theirs = _money(products, column), _money(products, "prices")
-    is_open = ours in ("", "¤") or (theirs in ("", "¤") and ours != "cents")
-    is_scaled = SCALE.search(caption) and not SCALE.search(products.title("prices"))
-    return bool(is_scaled or (ours != theirs and not is_open))
+    return None if _RELATIVE.search(said) else in_price_units(products, "costs", costs)
 
 
 def _money_caption(products: Table) -> str:
@@ -62,18 +58,9 @@ def _money_caption(products: Table) -> str:
     for text in texts:
         if _RELATIVE.search(text):
             break
-        if any(pattern.search(text) for pattern in (CURRENCY, _CENTS, _PER_UNIT)):
+        if CURRENCY.search(text) or _PER_UNIT.search(text) or read_unit(text).currency:
             return text
     return ""
-
-
-def _money(products: Table, column: str) -> str:
-    """The currency that a column's cells or captions name, spelled in one way."""
-    text = " ".join([products.unit(column), *captions(products, column)])
-    if _CENTS.search(text):
-        return "cents"
-    name = found[0].casefold() if (found := CURRENCY.search(text)) else ""
-    return "¤" if name in ("money", "currency") else _SIGNS.get(name[:3], name)
 
 
 def _from_money(
@@ -85,10 +72,12 @@ def _from_money(
         "If it is price less cost, in the unit of the prices, call it 'Margin (money)'. If it is "
         "(price − cost) / price, write it as in 30%, or call it 'Margin (fraction)'."
     )
-    if not _money(products, "margins") or _RELATIVE.search(caption):
+    is_money = products.unit("margins") or CURRENCY.search(caption)
+    if not (is_money or stated(products, "margins").unit.currency) or _RELATIVE.search(caption):
         raise ValueError(f"{column} could be money or a fraction of price. {cure}")
-    if _has_other_unit(products, "margins", caption):
-        raise ValueError(f"{column} is money, but may not be in the unit of the prices. {cure}")
+    if (converted := in_price_units(products, "margins", margins)) is None:
+        raise ValueError(f"The column {other_unit(products, 'margins')}. {cure}")
+    margins = converted
     if (faults := np.flatnonzero((margins <= 0) | (margins >= prices))).size:
         row = faults[0]
         raise products.fault(

@@ -11,8 +11,9 @@ from jaxbertrand.demand.nests import paired
 from jaxbertrand.market.conduct import group_codes
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
+from jaxbertrand.tables.captions import price_currency
 from jaxbertrand.tables.frames import Table, row_hashes
-from jaxbertrand.tables.headers import currency, plain
+from jaxbertrand.tables.headers import plain
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.markets import agents_by_market
 from jaxbertrand.tables.terms import cells_by_product
@@ -58,7 +59,7 @@ def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tup
         products.backend,
         products.index,
         None if agents is None else by_market.to_slots(_fingerprints(agents)),
-        products.unit("prices") or currency(products.title("prices")),
+        price_currency(products),
     )
     return layout, by_market
 

@@ -5,9 +5,11 @@ from jaxtyping import Float
 
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument
+from jaxbertrand.tables.captions import stated
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.numerals import is_single
+from jaxbertrand.tables.units import multiple_name
 
 UNSOLD = "so no mean utility reproduces it; drop products that did not sell"
 SINGLE_NOISE = 1e-6
@@ -43,6 +45,17 @@ def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
         cause = f"{given[row]:g} differs from {sizes[groups.market[row]]:g} in the same market"
         raise products.fault("market_size", row, f"{cause}; expected one size a market")
     return sizes
+
+
+def warn_about_scales(products: Table) -> None:
+    """Only `calibrate` converts units. Estimates may refer to the numbers as they are written."""
+    for column in filter(products.has, ("quantities", "market_size")):
+        if multiple := stated(products, column).unit.multiple:
+            warn(
+                f"The column {products.title(column)!r} seems to be in {multiple_name(multiple)}. "
+                "It is taken as it stands, so give quantities and market sizes on one scale. "
+                "Profit and surplus are on that scale too."
+            )
 
 
 def read_fractions(products: Table, layout: Layout) -> Float[np.ndarray, " N"]:
@@ -85,15 +98,15 @@ def read_shares(
     """Shares that leave room for the outside good. `sizes` stand in for a `market_size`."""
     if has_quantities(products):
         sizes = read_sizes(products, layout) if sizes is None else sizes
-        column, shares = (
-            "quantities",
-            read_quantities(products, spending) / sizes[layout.products.market],
-        )
+        column = "quantities"
+        shares = read_quantities(products, spending) / sizes[layout.products.market]
         cure = "Check the market's size"
     else:
-        column, shares = "shares", read_fractions(products, layout)
+        column = "shares"
+        shares = read_fractions(products, layout)
         cure = "If they are in percent, divide them by 100. For inside shares, use calibrate"
-    slots, mass = layout.products.weights_to_slots(shares), weights.sum(axis=1)
+    slots = layout.products.weights_to_slots(shares)
+    mass = weights.sum(axis=1)
     noise = SINGLE_NOISE if is_single(shares) else 1e-12
     if (
         faults := np.flatnonzero(

@@ -16,16 +16,28 @@ from jaxbertrand.support.entries import finder
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.messages import Argument, refusal
-from jaxbertrand.tables import files, stata
-from jaxbertrand.tables.captions import statement
+from jaxbertrand.tables import files, formats, ods, stata, workbooks, xls
+from jaxbertrand.tables.archives import Archive, refusing_damage
 from jaxbertrand.tables.dittos import without_dittos
-from jaxbertrand.tables.frames import CAPTIONS, FILE_ROW, KEPT, NOTES, UNITS, Renames, Table
+from jaxbertrand.tables.frames import (
+    CAPTIONS,
+    DIVISORS,
+    FILE_ROW,
+    KEPT,
+    NOTES,
+    REMARKS,
+    UNITS,
+    Renames,
+    Table,
+)
 from jaxbertrand.tables.headers import LABELS, SALES
+from jaxbertrand.tables.needs import header_faults
 from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.totals import without_totals
-from jaxbertrand.tables.workbooks import Workbook
+from jaxbertrand.tables.units import read_unit
 
-_MOST_TITLE_ROWS = 100
+_MOST_TITLE_ROWS, _LONGEST_REMARK = 100, 1000
+_AMOUNTS = ("prices", "quantities", "revenues", "market_size", "costs", "margins")
 _UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.…]+", re.I)
 
 
@@ -52,10 +64,11 @@ def read_sheet(
     keep: Sequence[Any] = (),
     leave_out: Sequence[Any] = (),
 ) -> Any:
-    """The products in a CSV file, an .xlsx workbook or a Stata file, as a pandas table.
+    """The products in a CSV file, a workbook or a Stata file, as a pandas table.
 
     Labels are text, and percentages become fractions. Titles, footnotes and totals are left out,
-    with a warning. The index has each row's number in the file, which later messages use.
+    with a warning. The index has each row's number in the file, which later messages use. Numbers
+    are as written: what the file says of their units stays in `attrs`, for `calibrate` to apply.
 
     Args:
         path: the file, whose kind is told by its content and not by its name.
@@ -87,15 +100,24 @@ def read_sheet(
         body = _body(grid, found, headers)
         _fill_merged(body, grid, {k: title for k, title in headers.items() if title in labels})
         rows = _without_units(body, labels)
-        captions = _captions(table, grid, found.top, body, has_units=len(rows) < len(body))
+        captions = _captions(grid, headers, body[0] if len(rows) < len(body) else None)
         numbers = [title for title in headers.values() if title not in labels]
         _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
+        shown = {title: {row.line: row.cells[title] for row in rows} for title in numbers}
         for title in numbers:
             (_show_money if title in table.titles("margins") else _show_units)(rows, title)
         table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
         products = _with_numbers(without_totals(table, keep, leave_out), numbers)
+        divisors = {}
+        for title in [title for name in _AMOUNTS for title in table.titles(name) if title in shown]:
+            cells = {line: shown[title][line] for line in products.index}
+            words, divisors[title] = formats.column_format(title, cells)
+            captions[title] += [*words, products.attrs[UNITS].get(title, "").strip("%")]
         _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
-    products.attrs[NOTES], products.attrs[CAPTIONS] = tuple(notes), captions
+    products.attrs[NOTES] = tuple(notes)
+    products.attrs[CAPTIONS] = {k: list(filter(None, v)) for k, v in captions.items() if any(v)}
+    products.attrs[REMARKS] = _remarks(grid, headers, found.top, body[-1].line)
+    products.attrs[DIVISORS] = divisors
     products.attrs[KEPT] = tuple(table.index[table.rows_called("keep", keep)].tolist())
     return products
 
@@ -104,7 +126,8 @@ def _find_table(
     path: pathlib.Path, columns: Renames, sheet: str | None, encoding: str | None
 ) -> _Found:
     content = files.read_bytes(path)
-    is_workbook, is_stata = content.startswith(b"PK\x03\x04"), stata.is_stata(content)
+    is_workbook = content.startswith(b"PK\x03\x04") or xls.is_xls(content)
+    is_stata = stata.is_stata(content)
     if encoding is not None and (is_workbook or is_stata):
         raise refusal(f"{path} is not a text file, so ", Argument("encoding"), " does not apply.")
     if sheet is not None and not is_workbook:
@@ -116,7 +139,7 @@ def _find_table(
         found = _with_headers(files.split_text(files.decode(content, encoding)), columns)
         delimiter = next(iter(found))
         return found[delimiter]._replace(delimiter=delimiter)
-    book = Workbook(content)
+    book = _read_workbook(content)
     if sheet is not None:
         finder(Argument("sheet"), list(book.sheets))(sheet)
         return _with_headers({sheet: book.sheets[sheet]}, columns)[sheet]
@@ -131,35 +154,50 @@ def _find_table(
     return found[chosen]
 
 
+def _read_workbook(content: bytes) -> files.Book:
+    if xls.is_xls(content):
+        return xls.read_xls(content)
+    with refusing_damage():
+        archive = Archive(content)
+    return ods.read_ods(archive) if ods.is_ods(archive) else workbooks.read_xlsx(archive)
+
+
 def _headed(headers: Sequence[str], columns: Renames) -> Table:
-    return Table.of_sheet({header: [header] for header in headers}, columns)
+    return Table.of_sheet({header: [1] for header in headers}, columns)
 
 
 def _with_headers(sources: Mapping[str, files.Source], columns: Renames) -> dict[str, _Found]:
-    """Each source that has a row of headers near its top."""
+    """Each source that has a row of headers near its top.
+
+    A row that names the firm too comes before one such as "Prices in $, sales in thousands".
+    """
     found: dict[str, _Found] = {}
-    nearest: list[str] = []
-    best = 0
+    complete: dict[str, _Found] = {}
+    nearest: Table | None = None
+    best = (0, 0)
     for name, source in sources.items():
+        widest = 0
         for top, row in itertools.islice(source(_MOST_TITLE_ROWS).rows.items(), _MOST_TITLE_ROWS):
             if not (headers := [_title(cell) for cell in row.values() if isinstance(cell, str)]):
                 continue
             table = _headed(headers, columns)
-            has = table.has("prices") + any(map(table.has, SALES))
-            if has == 2:
-                found[name] = _Found(source, top)
+            needs = [table.has("prices"), any(map(table.has, SALES)), table.has("firm_ids")]
+            if all(needs):
+                complete[name] = _Found(source, top)
                 break
-            if (score := 100 * has + len(headers)) > best:
-                best, nearest = score, headers
-    if not found:
-        seen = f" The nearest has {listing(list(map(repr, nearest)), 8)}." if nearest else ""
-        raise refusal(
-            f"No row has the headers Price and one of Share, Quantity and Revenue.{seen} For "
-            "other headers, pass ",
-            Argument("columns", {"prices": "HEADER"}),
-            ", and likewise for shares, quantities or revenues.",
-        )
-    return found
+            if all(needs[:2]) and len(headers) > widest:
+                widest = len(headers)
+                found[name] = _Found(source, top)
+            if (score := (sum(needs), len(headers))) > best:
+                best = score
+                nearest = table
+    if complete or found:
+        return complete or found
+    cause = "No row has the headers Price and one of Share, Quantity and Revenue."
+    if nearest is None:
+        raise ValueError(cause)
+    seen = listing(list(map(repr, nearest.columns)), 12)
+    raise refusal(cause, " ", *header_faults(nearest, columns), f"The nearest has {seen}.")
 
 
 def _title(cell: Any) -> str:
@@ -226,32 +264,36 @@ def _fill_merged(rows: Sequence[_Row], grid: files.Grid, labels: Mapping[int, st
 
 
 def _captions(
-    table: Table, grid: files.Grid, top: int, body: Sequence[_Row], has_units: bool
+    grid: files.Grid, headers: Mapping[int, str], units: _Row | None
 ) -> dict[str, list[str]]:
-    """What the row of units, and then the titles and footnotes, say of each column's unit."""
-    around = (cells for line, cells in grid.rows.items() if not top <= line <= body[-1].line)
-    lines = [
-        ", ".join(map(_title, cells.values()))
-        for cells in itertools.islice(around, 2 * _MOST_TITLE_ROWS)
-    ]
-    found = {title: [str(cell)] if has_units else [] for title, cell in body[0].cells.items()}
-    for column in ("shares", "margins"):
-        for title in table.titles(column):
-            found.setdefault(title, []).append(statement(column, lines))
-    return {title: list(filter(None, texts)) for title, texts in found.items() if any(texts)}
+    """What the row of `units` and the file's own labels say of each column."""
+    return {
+        title: [str(units.cells[title]) if units else "", grid.labels.get(column, "")]
+        for column, title in headers.items()
+    }
+
+
+def _remarks(grid: files.Grid, headers: Mapping[int, str], top: int, last: int) -> list[str]:
+    """The lines of text above, below and beside the table."""
+    lines = []
+    for line, cells in grid.rows.items():
+        around = [cell for k, cell in cells.items() if k not in headers or not top <= line <= last]
+        if any(isinstance(cell, str) for cell in around):
+            lines.append(", ".join(" ".join(str(cell).split()) for cell in around))
+    return [line[:_LONGEST_REMARK] for line in lines[: 2 * _MOST_TITLE_ROWS]]
 
 
 def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
     """`rows` without a first one that has no name and no number, as one of units has."""
     first, *others = rows
     filled = {title: str(cell) for title, cell in first.cells.items() if cell != ""}
-    if not others or filled.keys() & labels or any(map(readings, filled.values())):
+    names = [filled.pop(title) for title in labels if title in filled]
+    is_named = any(name.casefold().strip("(:)") not in ("unit", "units") for name in names)
+    has_number = any(readings(cell) and not read_unit(cell).multiple for cell in filled.values())
+    if not others or is_named or has_number:
         return rows
     units = listing([f"{unit!r} under {title!r}" for title, unit in filled.items()])
-    warn(
-        f"Row {first.line} seems to have units. It is left out, and scales no price or "
-        f"quantity: {units}."
-    )
+    warn(f"Row {first.line} is read as the columns' units: {units}.")
     return others
 
 
@@ -288,28 +330,31 @@ def _settle_numbers(
 
 
 def _show_units(rows: Sequence[_Row], title: str) -> None:
-    """Write a workbook's numbers with their format's unit, if the whole column has the same."""
+    """Write a workbook's numbers with their format's sign, if the whole column has the same."""
     filled = [row for row in rows if not isinstance(row.cells[title], str)]
-    if len(units := {getattr(row.cells[title], "unit", "") for row in filled}) == 1 and units - {
-        "",
-        "¤",
-    }:
-        (unit,) = units
-        texts = (cell for row in rows if isinstance(cell := row.cells[title], str) and cell)
-        if all(unit in text and "," not in text or not readings(text) for text in texts):
-            for row in filled:  # With an exponent, the text can be read in only one way.
-                row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.14e}{unit}"
+    signs = {files.format_of(row.cells[title]).sign for row in filled}
+    if len(signs) != 1 or (sign := signs.pop()) in ("", "¤"):
+        return
+    texts = (cell for row in rows if isinstance(cell := row.cells[title], str) and cell)
+    if all(sign in text and "," not in text or not readings(text) for text in texts):
+        for row in filled:
+            row.cells[title] = _with_sign(row.cells[title], sign)
 
 
 def _show_money(rows: Sequence[_Row], title: str) -> None:
     """As `_show_units`, but one cell with a currency is enough, since it changes their meaning."""
-    units = [getattr(row.cells[title], "unit", "") for row in rows]
-    if set(units) <= {"", "%"}:
+    signs = [files.format_of(row.cells[title]).sign for row in rows]
+    if set(signs) <= {"", "%"}:
         _show_units(rows, title)
         return
-    for row, unit in zip(rows, units, strict=True):
-        if unit:
-            row.cells[title] = f"{row.cells[title] * (100 if unit == '%' else 1):.14e}{unit}"
+    for row, sign in zip(rows, signs, strict=True):
+        if sign:
+            row.cells[title] = _with_sign(row.cells[title], sign)
+
+
+def _with_sign(number: float, sign: str) -> str:
+    """With an exponent, the text can be read in only one way."""
+    return f"{100 * number if sign == '%' else number:.14e}{sign}"
 
 
 def _as_frame(rows: Sequence[_Row], labels: Sequence[str]) -> Any:

@@ -4,10 +4,13 @@ import io
 import re
 import struct
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
+from jaxbertrand.support.display import listing
+from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.labels import is_blank
 from jaxbertrand.tables import files
 
@@ -24,23 +27,41 @@ def is_stata(content: bytes) -> bool:
 
 def read_stata(content: bytes) -> files.Grid:
     """The variables' names are row 0, so that each observation has the number that Stata shows."""
-    import pandas as pd
-
     try:
         _check_header(content)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UnicodeWarning)  # Then text is read as Latin-1.
-            frame = pd.read_stata(io.BytesIO(content), order_categoricals=False)
-    except files.TooLarge:
+            frame, labels = _read_frame(content)
+    except (files.TooLarge, Warning):
         raise
     except Exception as error:  # A damaged file can make the parser raise anything.
         raise ValueError(f"The Stata file is damaged ({str(error).strip()[:300]}).") from None
-    grid = files.Grid()
+    grid = files.Grid(labels={k: labels[name] for k, name in enumerate(frame) if labels[name]})
     grid.add(0, dict(enumerate(frame.columns)))
     columns = [frame.iloc[:, k].to_numpy() for k in range(frame.shape[1])]
     for line, cells in enumerate(zip(*columns, strict=True), 1):
         grid.add(line, dict(enumerate(map(_cell, cells))))
     return grid
+
+
+def _read_frame(content: bytes) -> tuple[Any, dict[str, str]]:
+    """The data, and each variable's label. pandas' categories refuse codes that share a label."""
+    import pandas as pd
+
+    with pd.read_stata(io.BytesIO(content), convert_categoricals=False, iterator=True) as reader:
+        frame = reader.read()
+        value_labels = reader.value_labels()
+        # Nothing public says which variable has which set of labels.
+        for name, chosen in zip(frame.columns, reader._lbllist, strict=True):
+            if names := value_labels.get(chosen):
+                _warn_about_shared(name, [names[c] for c in frame[name].unique() if c in names])
+                frame[name] = np.array([names.get(code, code) for code in frame[name]], object)
+        return frame, reader.variable_labels()
+
+
+def _warn_about_shared(variable: str, labels: list[str]) -> None:
+    if shared := [repr(label) for label, count in Counter(labels).items() if count > 1]:
+        warn(f"Codes of {variable!r} that share a label are read as one: {listing(shared)}.")
 
 
 def _cell(value: Any) -> Any:

@@ -13,8 +13,9 @@ from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
-from jaxbertrand.tables.margins import costs_have_other_unit, margin_fractions
+from jaxbertrand.tables.margins import costs_in_price_units, margin_fractions
 from jaxbertrand.tables.sales import Sales
+from jaxbertrand.tables.scales import other_unit
 
 OUTSIDE = "outside"
 OUTSIDE_SHARE, ELASTICITY = Argument("outside_share"), Argument("market_elasticity")
@@ -76,7 +77,7 @@ def read_market_shares(
         )
     short = np.flatnonzero(~inside & np.isnan(outside))
     if short.size and rest is None and sales.column == "shares":
-        where = f" in market {layout.market_ids[short[0]]}" * (len(totals) > 1)
+        where = f" in market {layout.market_ids[short[0]]}" if len(totals) > 1 else ""
         (warn if products.from_file else note)(
             f"The shares sum to {totals[short[0]]:.1%}{where}, so the other {left[short[0]]:.1%} "
             "are read as people who buy none of these products. If they buy from other sellers, "
@@ -92,16 +93,7 @@ def read_margins(
     """The margin (p − c)/p of each row, or NaN. The two mappings replace the table's entries."""
     found = margin_fractions(products) if products.has("margins") else prices * np.nan
     if products.has("costs"):
-        implied = 1 - products.numbers("costs", np.zeros(layout.length, bool)) / prices
-        other_unit = costs_have_other_unit(products) & ~np.isnan(implied)
-        if (faults := np.flatnonzero((implied <= 0) | (implied >= 1) | other_unit)).size:
-            expected = f"expected a marginal cost between 0 and the price, {prices[faults[0]]:g}"
-            if other_unit.any():
-                expected = f"it may not be in the unit of the prices; {expected}"
-            if np.isnan(found).all():
-                raise products.fault("costs", faults[0], expected)
-            warn(products.remark("costs", faults[0], f"{expected}. So the column is not used"))
-            implied *= np.nan
+        implied = _implied_margins(products, prices, is_needed=bool(np.isnan(found).all()))
         if (torn := np.flatnonzero(np.abs(implied - found) > 0.01)).size:
             warn(f"The margin and cost of {products.list_rows(torn)} disagree. The margin is used.")
         found = np.where(np.isnan(found), implied, found)
@@ -124,6 +116,27 @@ def read_margins(
         note(f"The table's margin or cost is replaced for {products.list_rows(replaced)}.")
     found[list(given)] = list(given.values())
     return found
+
+
+def _implied_margins(
+    products: Table, prices: Float[np.ndarray, " N"], is_needed: bool
+) -> Float[np.ndarray, " N"]:
+    """Those of the column of costs. A faulty one gets only a warning, unless it is needed."""
+    costs = costs_in_price_units(products)
+    if costs is None:
+        faults = np.flatnonzero(~np.isnan(products.legible("costs")))
+        cause = f"{other_unit(products, 'costs')}; "
+    else:
+        faults = np.flatnonzero((costs <= 0) | (costs >= prices))
+        cause = ""
+        if not faults.size:
+            return 1 - costs / prices
+    row = faults[0]
+    cause += f"expected a marginal cost between 0 and the price, {prices[row]:g}"
+    if is_needed:
+        raise products.fault("costs", row, cause)
+    warn(products.remark("costs", row, f"{cause}. So the column is not used"))
+    return np.full(products.length, np.nan)
 
 
 def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]]:

@@ -4,68 +4,47 @@ openpyxl's reader builds whatever a file declares, and its streaming mode does n
 are hidden. So the parts are streamed here, and only as far as they are needed.
 """
 
-import contextlib
 import datetime
 import functools
-import io
 import posixpath
 import re
-import zipfile
 from collections.abc import Iterator
-from typing import Any, NamedTuple
-from xml.parsers import expat
+from typing import Any
 
-from jaxbertrand.support.footnotes import RAISED_DIGITS
 from jaxbertrand.tables import files
-from jaxbertrand.tables.captions import CURRENCY
+from jaxbertrand.tables.archives import Archive, Element, refusing_damage
 
-_CHUNK, _MOST_DEPTH = 2**14, 64
-_MOST_TAGS = 5 * files.MOST_CELLS
-_LONGEST_TAG = 2**20
 _SPAN = re.compile(r"(?P<left>[A-Z]{1,3})(?P<first>\d{1,9}):[A-Z]{1,3}(?P<last>\d{1,9})")
-_UNSAVED = "(a formula with no saved value; open and save the workbook)"
+_FORMAT_PART = re.compile(
+    r'[_*].|General|E[+-]|"(?P<quoted>[^"]*)"|\[(?:\$(?P<money>[^-\]]*))?[^\]]*\]'
+    r"|(?P<digits>[0#?.,]+)|\\?(?P<letter>.)"
+)
+_DATE = files.Format("date")
 
 
-class _Element(NamedTuple):
-    """An XML element that has ended. It comes after its children."""
-
-    tag: str
-    attributes: dict[str, str]
-    text: str
-    parent: str
+def read_xlsx(archive: Archive) -> files.Book:
+    book = _Workbook(archive)
+    return files.Book(book.sheets, book.hidden)
 
 
-@contextlib.contextmanager
-def _refusing_damage() -> Iterator[None]:
-    try:
-        yield
-    except files.TooLarge:
-        raise
-    except Exception as error:  # A damaged file can make the parsers raise anything.
-        raise ValueError(f"The file is damaged, or is no .xlsx workbook ({error}).") from None
-
-
-class Workbook:
-    """Its `sheets` are read on demand, and share one allowance of bytes and of XML tags."""
-
-    def __init__(self, content: bytes) -> None:
-        self._bytes = self._tags = 0
+class _Workbook:
+    def __init__(self, archive: Archive) -> None:
+        self._archive = archive
         self._strings: list[str] = []
         self._since_1904 = False
         self.sheets: dict[str, files.Source] = {}
         self.hidden: set[str] = set()
-        with _refusing_damage():
-            self._archive = zipfile.ZipFile(io.BytesIO(content))
-            if "_rels/.rels" not in self._archive.namelist():
-                raise ValueError("save an .ods or .numbers file as .xlsx, and unpack a .zip")
+        with refusing_damage():
+            if "_rels/.rels" not in archive.parts:
+                raise ValueError("save a .numbers file as .xlsx, and unpack a .zip")
             book = self._links("")["officeDocument"]
             links = self._links(book)
-            for element in self._elements(book):
+            for element in self._archive.elements(book):
                 self._add(element, links)
             self._formats = self._read_formats(links.get("styles"))
             self._unread_strings = self._read_strings(links.get("sharedStrings"))
 
-    def _add(self, element: _Element, links: dict[str, str]) -> None:
+    def _add(self, element: Element, links: dict[str, str]) -> None:
         given = {key.rpartition(":")[2]: value for key, value in element.attributes.items()}
         if element.tag == "workbookPr":
             self._since_1904 |= _is_on(given.get("date1904"))
@@ -78,77 +57,29 @@ class Workbook:
         """The parts that `part` refers to, by their id and by their kind."""
         folder, name = posixpath.split(part)
         links = {}
-        for link in self._elements(posixpath.join(folder, "_rels", f"{name}.rels")):
+        for link in self._archive.elements(posixpath.join(folder, "_rels", f"{name}.rels")):
             if link.tag == "Relationship":
                 target = posixpath.normpath(posixpath.join(folder, link.attributes["Target"]))
                 kind = link.attributes["Type"].rpartition("/")[2]
                 links[link.attributes["Id"]] = links[kind] = target.lstrip("/")
         return links
 
-    def _chunks(self, part: str) -> Iterator[bytes]:
-        # zipfile unpacks the other methods without regard to how much was asked for.
-        if self._archive.getinfo(part).compress_type > zipfile.ZIP_DEFLATED:
-            raise ValueError("it is packed in a way that no spreadsheet uses")
-        with self._archive.open(part) as file:
-            while chunk := file.read(_CHUNK):
-                self._bytes += len(chunk)
-                self._tags += chunk.count(b"<")
-                if self._bytes > files.MOST_UNPACKED_BYTES:
-                    raise files.TooLarge(
-                        f"unpacks to more than {files.MOST_UNPACKED_BYTES >> 20} MiB"
-                    )
-                if self._tags > _MOST_TAGS:
-                    raise files.TooLarge(f"has more than {_MOST_TAGS:,} XML tags")
-                yield chunk
-
-    def _elements(self, part: str, chunks: list[bytes] | None = None) -> Iterator[_Element]:
-        tags: list[str] = [""]
-        attributes: list[dict[str, str]] = []
-        texts: list[str] = []
-        ended: list[_Element] = []
-
-        def start(tag: str, given: dict[str, str]) -> None:
-            tags.append(tag.rpartition(":")[2])
-            attributes.append(given)
-            texts.clear()
-
-        def end(_: str) -> None:
-            ended.append(_Element(tags.pop(), attributes.pop(), "".join(texts), tags[-1]))
-            texts.clear()
-
-        def refuse(*_: Any) -> None:
-            raise ValueError("it declares XML entities")
-
-        parser = expat.ParserCreate()
-        parser.StartElementHandler, parser.EndElementHandler = start, end
-        parser.CharacterDataHandler, parser.StartDoctypeDeclHandler = texts.append, refuse
-        pending = 0
-        for chunk in chunks or self._chunks(part):
-            parser.Parse(chunk)
-            pending = 0 if ended else pending + len(chunk)
-            if pending > _LONGEST_TAG or len(tags) > _MOST_DEPTH:
-                raise files.TooLarge("has an XML element that is longer or deeper than any cell")
-            yield from ended
-            ended.clear()
-        parser.Parse(b"", True)
-        yield from ended
-
-    def _read_formats(self, part: str | None) -> list[str]:
-        """For each style, "date" or the unit that it shows."""
+    def _read_formats(self, part: str | None) -> list[files.Format]:
+        """The number format of each style."""
         from openpyxl.styles.numbers import BUILTIN_FORMATS
 
         shown = {str(key): _shown_by(code) for key, code in BUILTIN_FORMATS.items()}
         styles = []
-        for element in self._elements(part) if part else ():
+        for element in self._archive.elements(part) if part else ():
             if element.tag == "numFmt" and element.parent == "numFmts":
                 shown[element.attributes["numFmtId"]] = _shown_by(element.attributes["formatCode"])
             elif element.tag == "xf" and element.parent == "cellXfs":
                 styles.append(element.attributes.get("numFmtId", "0"))
-        return [shown.get(style, "") for style in styles]
+        return [shown.get(style, files.Format()) for style in styles]
 
     def _read_strings(self, part: str | None) -> Iterator[str]:
         text = _RichText()
-        for element in self._elements(part) if part else ():
+        for element in self._archive.elements(part) if part else ():
             if element.tag == "si":
                 yield text.take()
             else:
@@ -162,15 +93,15 @@ class Workbook:
         return self._strings[position]
 
     def _grid(self, part: str, most_rows: int | None) -> files.Grid:
-        with _refusing_damage():
+        with refusing_damage():
             if most_rows is not None:
-                return self._read_cells(self._elements(part), most_rows)
+                return self._read_cells(self._archive.elements(part), most_rows)
             # Counting takes a hundredth of the time of parsing, so a refusal comes at once.
-            chunks = list(self._chunks(part))
+            chunks = list(self._archive.chunks(part))
             files.check_cells(sum(c.count(b"<c ") + c.count(b"<c>") for c in chunks))
-            return self._read_cells(self._elements(part, chunks), None)
+            return self._read_cells(self._archive.elements(part, chunks), None)
 
-    def _read_cells(self, elements: Iterator[_Element], most_rows: int | None) -> files.Grid:
+    def _read_cells(self, elements: Iterator[Element], most_rows: int | None) -> files.Grid:
         from openpyxl.utils import column_index_from_string
 
         grid, text = files.Grid(), _RichText()
@@ -190,7 +121,7 @@ class Workbook:
                 elif inline := text.take():
                     cells[column] = inline
                 elif formula and given.get("t") != "str":
-                    cells[column] = _UNSAVED
+                    cells[column] = files.UNSAVED
                 value, formula = "", False
             elif element.tag == "f":
                 formula = True
@@ -225,9 +156,9 @@ class Workbook:
         if kind != "n":
             return files.tidy(text.removesuffix("T00:00:00") if kind == "d" else text)
         number = int(text) if text.isdigit() and len(text) < 20 else float(text)
-        shown = self._formats[style] if style < len(self._formats) else ""
-        if shown != "date":
-            return files.Formatted(number, shown) if shown else number
+        shown = self._formats[style] if style < len(self._formats) else files.Format()
+        if shown != _DATE:
+            return number if shown == files.Format() else files.Formatted(number, shown)
         from openpyxl.utils.datetime import MAC_EPOCH, WINDOWS_EPOCH, from_excel
 
         try:
@@ -244,11 +175,11 @@ class _RichText:
         self._runs: list[str] = []
         self._raised = False
 
-    def add(self, element: _Element) -> None:
+    def add(self, element: Element) -> None:
         if element.tag == "vertAlign":
             self._raised = element.attributes.get("val") == "superscript"
         elif element.tag == "t" and element.parent != "rPh":  # That is a guide to pronunciation.
-            self._runs.append(_as_mark(element.text) if self._raised else element.text)
+            self._runs.append(files.as_mark(element.text) if self._raised else element.text)
         elif element.tag == "r":
             self._raised = False
 
@@ -261,25 +192,25 @@ def _unescape(match: re.Match[str]) -> str:
     return chr(int(match[1], 16))
 
 
-def _as_mark(run: str) -> str:
-    """Raised digits, and a lone letter in brackets. Others, as in 2nd or TM, are no footnotes."""
-    if letter := re.fullmatch(r"\s?\(?([a-z])\)?\s?", run, re.IGNORECASE):
-        return f"[{letter[1]}]"
-    return run.translate(str.maketrans("0123456789()", RAISED_DIGITS + "⁽⁾"))
-
-
-def _shown_by(code: str) -> str:
-    """The "%" or the currency that a number format shows, "¤" for a rarer one, or "date"."""
+def _shown_by(code: str) -> files.Format:
     from openpyxl.styles.numbers import is_date_format
 
     code = code[:255]
     if is_date_format(code):
-        return "date"
+        return _DATE
     # _x leaves the width of x blank, *x fills the cell, and a % in quotes does not scale.
     visible = re.sub(r'[_*].|\[\$(?=[^\]])|"\s?%\s?"|\\%', "", code)
-    if unit := re.search(r"[$€£¥%]", visible):
-        return unit[0]
-    return "¤" if re.search(r"\[\$[^-\]]", code) or CURRENCY.search(visible) else ""
+    sign = "%" if "%" in visible else files.currency_sign(visible)
+    if not sign and re.search(r"\[\$[^-\]]", code):
+        sign = "¤"
+    words = digits = ""
+    for part in _FORMAT_PART.finditer(code):
+        if part[0] == ";":  # The other sections are for losses, or are for other sizes.
+            break
+        digits += part["digits"] or ""
+        words += " " if part["digits"] else part["quoted"] or part["money"] or part["letter"] or ""
+    commas = len(digits) - len(digits.rstrip(","))
+    return files.Format(sign, " ".join(words.replace("%", "").split()), 1000**commas)
 
 
 def _is_on(flag: str | None) -> bool:

@@ -1,12 +1,16 @@
 """`jaxbertrand merger`, on one small sheet saved in many ways."""
 
+import os
+import subprocess
+import sys
+
 import openpyxl
 import pandas as pd
 import pytest
 
 from jaxbertrand.__main__ import main
 from jaxbertrand.support.labels import may_be_one_firm
-from tests.helpers import close, run_python
+from tests.helpers import ROOT, close, run_python
 from tests.tables.samples import UNITS
 
 AFTER = [11.14710753, 12.70067896, 11.04789452]
@@ -91,6 +95,16 @@ def test_workbooks(run):
     close(run(book, "--sheet", "Data", merge=("1", "2")).price_after, AFTER)
 
 
+def test_headers_in_a_users_own_words(run):
+    close(
+        run(PLAIN.replace("Firm,Price", "Manufacturer,Average price").encode()).price_after, AFTER
+    )
+    content = PLAIN.replace("Firm,Price,Share", "Who,RRP,Part").encode()
+    assert all(f"--column {name} HEADER" in run(content) for name in ("Firm", "Price", "Share"))
+    named = ["--column", "Firm", "Who", "--column", "price", "RRP", "--column", "shares", "Part"]
+    close(run(content, *named).price_after, AFTER)
+
+
 def test_savings_divestitures_and_targets(run):
     saved = run(PLAIN.encode(), "--savings", "5%", merge=("a", "b"))
     close(saved.price_after, [10.97005648, 12.44594934, 11.03553373])
@@ -114,7 +128,7 @@ def test_savings_divestitures_and_targets(run):
         (b"PK\x03\x04 cut short", "", "damaged"),
         (b"\xd0\xcf\x11\xe0", "", "old .xls"),
         (PLAIN.replace("Price", "Cost").encode(), "", "The nearest has 'Product', 'Firm', 'Cost'"),
-        (PLAIN.replace("Firm", "Maker").encode(), "", "--column firm_ids"),
+        (PLAIN.replace("Firm", "Who").encode(), "", "--column Firm HEADER"),
         (PLAIN.replace("12", "twelve").encode(), "", "'b' (row 3): 'twelve' is text"),
         (PLAIN.replace("10,", "10,5,").encode(), "", "Row 2 has the cell '0.3125' under no header"),
         (PLAIN.replace("Margin", "Share").encode(), "", "Two columns have the header 'Share'"),
@@ -178,6 +192,67 @@ def test_either_answer_about_a_label_goes_on(run):
     assert f"+{2 * 19 * 23}" in run.printed
     run(SAMPLE.replace(",Birch,", ",Birch¹,").encode(), **DEAL)
     assert "+7.07%" in run.printed
+
+
+def test_a_buyer_like_a_firm_stops_the_command(run):
+    sold = SAMPLE.encode(), "--divest", "Birch Cola", "Ceder"
+    error = run(*sold, **DEAL)
+    assert "'Ceder', which is not in the file, looks like 'Cedar'" in error
+    assert "--same-firm Cedar Ceder" in error and "--different-firms Cedar Ceder" in error
+    assert run(*sold, "--same-firm", "Cedar", "Ceder", **DEAL).firm_after[2] == "Cedar"
+    assert run(*sold, "--different-firms", "Cedar", "Ceder", **DEAL).firm_after[2] == "Ceder"
+    assert "is a new firm" in " ".join(run.printed.split())
+    twice = "--divest", "Birch Cola", "Newco", "--divest", "Birch Orange", "NewCo"
+    assert "--same-firm Newco NewCo" in run(SAMPLE.encode(), *twice, **DEAL)
+
+
+@pytest.mark.parametrize("spelling", ["leeds", "Leeds.", "Leeds*", "Leds"])
+@pytest.mark.parametrize("market", [(), ("--market", "Market", "Year")])
+def test_a_market_under_two_names_stops_the_command(run, spelling, market):
+    content = (
+        UNITS.assign(Market=[*7 * ["Leeds"], spelling], Year=2024).to_csv(index=False).encode()
+    )
+    error = run(content, *market, **DEAL)
+    assert f"The market {spelling!r}, of 'Elm Cola' (row 9), looks like 'Leeds'" in error
+    assert "--same-market Leeds" in error and "--different-markets Leeds" in error
+    run(content, *market, "--same-market", "Leeds", spelling, **DEAL)
+    assert "80,332" in run.printed and "two labels" not in " ".join(run.printed.split())
+
+
+def test_markets_that_differ_on_purpose(run):
+    def two(first, second):
+        return (
+            pd.concat([UNITS.assign(Market=first), UNITS.assign(Market=second)])
+            .to_csv(index=False)
+            .encode()
+        )
+
+    assert run(two("North", "North East"), **DEAL).market_ids.nunique() == 2
+    answer = "--different-markets", "Leeds", "leeds"
+    assert run(two("Leeds", "leeds"), *answer, **DEAL).market_ids.nunique() == 2
+
+
+@pytest.mark.parametrize("scale", ["1000", "1,000", "1e3", "thousands"])
+def test_a_scale_and_a_period(run, scale):
+    table = UNITS.assign(Quantity=UNITS.Quantity / 1000).rename(columns={"Price": "Price ($)"})
+    run(table.to_csv(index=False).encode(), "--scale", scale, "--period", "a year", **DEAL)
+    printed = " ".join(run.printed.split())
+    assert "$80,332 a year" in printed and "scaled by 1,000" in printed
+
+
+@pytest.mark.slow
+def test_a_reader_that_has_gone_is_no_error(tmp_path):
+    (source := tmp_path / "sheet.csv").write_text(PLAIN, "utf-8")
+    command = sys.executable, "-m", "jaxbertrand", "merger", source, "--merge", "A", "B"
+    reading, writing = os.pipe()
+    os.close(reading)
+    for options in (["--output", tmp_path / "out.csv"], ["--help"]):
+        result = subprocess.run(
+            [*command, *options], stdout=writing, stderr=subprocess.PIPE, cwd=ROOT
+        )
+        assert (result.returncode, result.stderr) == (0, b"")
+    os.close(writing)
+    close(pd.read_csv(tmp_path / "out.csv").price_after, AFTER)
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,74 @@
+"""Headers that are not the usual ones, such as "Average price", "Volume" or "Sales (£m)"."""
+
+import re
+from collections.abc import Callable, Iterable
+
+from jaxbertrand.support.footnotes import unmarked
+from jaxbertrand.tables.headers import SALES
+from jaxbertrand.tables.units import read_unit
+
+_QUALIFIER = (
+    r"(average|avg|ave|av|mean|weighted|net|gross|retail|wholesale|list|shelf|selling|annual"
+    r"|yearly|quarterly|monthly|weekly|total) "
+)
+_WORDS = {
+    "firm_ids": r"(manufacturer|maker|producer|supplier|vendor|seller|provider|operator|undertaking"
+    r"|firm|parent|company|(parent|holding) (company|firm)|(brand |ultimate )?owner|mfr)s?( name)?",
+    "prices": rf"({_QUALIFIER})*((sales? )?prices?|asp)",
+    "shares": r"(market |mkt )?shares?",
+    "quantities": rf"({_QUALIFIER})*((sales )?(volumes?|quantity|quantities|qty|vol)( sold| sales)?"
+    r"|(number |no )?sold)",
+    "revenues": rf"({_QUALIFIER})*((sales )?(revenues?|turnover)|sales value|value sales)",
+    "sales": rf"({_QUALIFIER})*sales",
+    "margins": r"margins?",
+    "costs": r"(marginal )?costs?",
+    "market_size": r"market size",
+}
+_PACK_SIZES = ("ml", "cl", "oz", "g")
+
+
+def meaning(header: str) -> str | None:
+    """The column that a header names once its unit is set aside. "sales" may be either kind."""
+    header = unmarked(header) if len(header) > 1 else header
+    unit = read_unit(header)
+    name = re.sub(r"\(.*\)|\[.*\]", " ", header)
+    words = " ".join(read_unit(name).unread)
+    found = next((key for key, known in _WORDS.items() if re.fullmatch(known, words)), None)
+    counts_units = re.search(r"(?<![a-z])(units?|volume)(?![a-z])", header, re.IGNORECASE)
+    if found is None and words == "value" and unit.currency:
+        found = "revenues"
+    if found is None and not words and counts_units and unit.multiple and not unit.currency:
+        found = "quantities"
+    if found == "sales" and unit.currency:
+        found = "revenues"
+    elif found == "sales" and (unit.measure or counts_units):
+        found = "quantities"
+    is_rate = re.search(r"\bper (?!year|annum|quarter|month|week)|%", header, re.IGNORECASE)
+    is_pack = unit.measure and unit.measure.name in _PACK_SIZES and not unit.multiple
+    if found in ("quantities", "revenues", "sales") and (is_rate or is_pack):
+        return None
+    return found
+
+
+def candidates(headers: Iterable[str]) -> dict[str, list[str]]:
+    """The headers that could be each column."""
+    found: dict[str, list[str]] = {}
+    for header in headers:
+        if (column := meaning(header)) is not None:
+            found.setdefault(column, []).append(header)
+    return found
+
+
+def looser_meanings(has: Callable[[str], bool], headers: Iterable[str]) -> dict[str, str]:
+    """The header of each column that a sheet lacks, if just one could be it.
+
+    Sales are looked for only if it `has` none, since a Volume beside them may be a bottle's. A
+    lone Sales stands for quantities until its cells or captions say more.
+    """
+    found = {key: titles[0] for key, titles in candidates(headers).items() if len(titles) == 1}
+    sales = found.pop("sales", None)
+    if any(map(has, SALES)):
+        found = {column: title for column, title in found.items() if column not in SALES}
+    elif sales is not None and found.keys().isdisjoint(SALES):
+        found["quantities"] = sales
+    return {column: title for column, title in found.items() if not has(column)}
