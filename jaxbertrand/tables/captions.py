@@ -1,5 +1,6 @@
 """What a column's header, cells and row of units, and the text around the table, say of it."""
 
+import contextlib
 import functools
 import itertools
 import re
@@ -67,7 +68,9 @@ class Stated(NamedTuple):
 
 def stated(table: Table, column: str, with_remarks: bool = True) -> Stated:
     title = table.title(column)
-    texts = [*_own_captions(table, column), table.unit(column)]
+    texts = _own_captions(table, column)
+    with contextlib.suppress(ValueError):  # Whoever needs the numbers will say what is wrong.
+        texts.append(table.unit(column))
     said = {text: read_unit(text if column in _PER_UNIT else _of_total(text)) for text in texts}
     for remark in remarks(table) if with_remarks else ():
         if column in remark.columns:
@@ -88,8 +91,9 @@ def price_currency(table: Table) -> str:
     written = table.unit("prices") or headers.currency(table.title("prices"))
     unit = stated(table, "prices").unit
     if not unit.currency and "revenues" in table.renamed and table.has("revenues"):
-        earned = read_unit(" ".join(_own_captions(table, "revenues"))).currency
+        earned = stated(table, "revenues").unit.currency
         unit = unit._replace(currency=earned if earned and earned.worth == 1 else None)
     as_written = read_unit(written)
-    is_complete = money_name(as_written) == money_name(unit) and not as_written.measure
-    return written if is_complete else money_name(unit)
+    is_rate = as_written.measure or re.search(r"/|\b(per|each)\b", written)
+    is_complete = money_name(as_written) == money_name(unit)
+    return written if is_complete and not is_rate else money_name(unit)

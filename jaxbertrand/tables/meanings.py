@@ -39,7 +39,7 @@ def meaning(header: str) -> str | None:
         found = "revenues"
     if found is None and not words and counts_units and unit.multiple and not unit.currency:
         found = "quantities"
-    if found == "sales" and unit.currency:
+    if found == "sales" and (unit.currency or {"value", "revenue"} & set(unit.unread)):
         found = "revenues"
     elif found == "sales" and (unit.measure or counts_units):
         found = "quantities"
@@ -62,13 +62,16 @@ def candidates(headers: Iterable[str]) -> dict[str, list[str]]:
 def looser_meanings(has: Callable[[str], bool], headers: Iterable[str]) -> dict[str, str]:
     """The header of each column that a sheet lacks, if just one could be it.
 
-    Sales are looked for only if it `has` none, since a Volume beside them may be a bottle's. A
-    lone Sales stands for quantities until its cells or captions say more.
+    A Volume beside other sales may be a bottle's, and is not taken. A lone Sales stands for
+    quantities until its cells or captions say more.
     """
     found = {key: titles[0] for key, titles in candidates(headers).items() if len(titles) == 1}
     sales = found.pop("sales", None)
-    if any(map(has, SALES)):
-        found = {column: title for column, title in found.items() if column not in SALES}
-    elif sales is not None and found.keys().isdisjoint(SALES):
+    has_sales = any(map(has, SALES))
+    if has_sales:
+        found.pop("shares", None)
+    if has("revenues") or (has_sales and "vol" in found.get("quantities", "").casefold()):
+        found.pop("quantities", None)
+    if sales is not None and not has_sales and found.keys().isdisjoint(SALES):
         found["quantities"] = sales
     return {column: title for column, title in found.items() if not has(column)}

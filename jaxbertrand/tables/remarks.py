@@ -84,9 +84,15 @@ def _remarks(sentence: str) -> Iterator[Remark]:
 
 
 def _loose(sentence: str, words: str) -> Remark:
+    """Among other words, a measure counts only after "in" or "per": "Cola cans" gives no unit."""
     unit = read_unit(words)
-    is_only_a_unit = not unit.unread and len(words.strip()) > 1
-    return Remark(sentence, unit if is_only_a_unit else read_unit(_NO_UNIT.sub(" ", words)))
+    if unit.unread or re.fullmatch(
+        r"\W*(\b[^\W\d]\b\W*)*", words
+    ):  # Initials, as in M&S, are no unit.
+        unit = read_unit(_NO_UNIT.sub(" ", words))
+    if not re.search(r"\b(in|per)\b|/", words, re.IGNORECASE) and not re.match("Units?:", sentence):
+        unit = unit._replace(measure=None)
+    return Remark(sentence, unit)
 
 
 def _columns(subjects: set[str], unit: Unit) -> frozenset[str]:

@@ -13,7 +13,13 @@ from jaxbertrand.tables.captions import captions, described, stated
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.numerals import last_place
-from jaxbertrand.tables.scales import SCALE, ask_for_scale, settle_scale, stated_scale
+from jaxbertrand.tables.scales import (
+    SCALE,
+    ask_for_scale,
+    check_one_currency,
+    settle_scale,
+    stated_scale,
+)
 from jaxbertrand.tables.units import CURRENCY
 
 _MONEY = re.compile(
@@ -48,6 +54,7 @@ class Sales(NamedTuple):
 
 def read_sales(products: Table, layout: Layout, spending: bool, scale: float | None) -> Sales:
     """`scale` is that of the quantities, or else of the revenues, or else of the market sizes."""
+    check_one_currency(products)
     prices = products.positive("prices", "as a margin needs").astype(float)
     counts = [name for name in ("quantities", "revenues") if products.has(name)]
     if products.has("shares"):  # Then amounts with gaps are no reason to refuse the table.
@@ -84,8 +91,14 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
     if size.multiple and factor == 1 and scale is None and np.all(totals * size.multiple < sizes):
         doubt = f"The column {products.title(column)!r} may have the scale of the market's size."
         raise ask_for_scale(products, column, is_money, doubt)
+    if size.is_stated or is_money != spending:  # Then the two can share only a multiple.
+        factor = stated(products, column).unit.multiple or scale or 1
     if factor != 1 and not size.multiple and (np.any(sizes < totals) or factor < 1):
-        sizes = sizes * _shared_scale(products, column, factor)
+        sizes = sizes * factor
+        warn(
+            f"The column {products.title('market_size')!r} is scaled by {factor:,.12g}, like "
+            f"{products.title(column)!r}."
+        )
     return Sales(column, amounts / sizes[market], 0, amounts, sizes)
 
 
@@ -138,18 +151,6 @@ def _read_sizes(
         "mean price."
     )
     return sizes * mean_prices if spending else sizes / mean_prices
-
-
-def _shared_scale(products: Table, column: str, factor: float) -> float:
-    """The scale of market sizes that state none, and cannot be right as they are written."""
-    if stated(products, "market_size").unit.is_stated:  # Its measure or currency is converted.
-        factor = stated(products, column).unit.multiple or 1
-    if factor != 1:
-        warn(
-            f"The column {products.title('market_size')!r} is scaled by {factor:,.12g}, like "
-            f"{products.title(column)!r}."
-        )
-    return factor
 
 
 def _check_level(products: Table, spent: Float[np.ndarray, " N"], is_settled: bool) -> None:

@@ -13,12 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.support.inputs import note, warn
-from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import units
 from jaxbertrand.tables.captions import Stated, remarks, stated
 from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.headers import plain
+from jaxbertrand.tables.numerals import is_numeral
+from jaxbertrand.tables.remarks import Remark, read_remarks
 
 SCALE = Argument("scale")
+_UNIT_HEADERS = ("unit", "uom", "unit_of_measure", "scale", "currency")
 _LEAST_PART = 0.01
 """A converted cost or margin that is a smaller part of its price was not in the unit it claimed."""
 
@@ -27,6 +31,17 @@ def check_scale(scale: Any) -> None:
     is_number = isinstance(scale, numbers.Real) and not isinstance(scale, bool)
     if scale is not None and not (is_number and 0 < float(scale) < math.inf):
         raise refusal(SCALE, f" is {scale!r}; expected a positive number, such as 1000.")
+
+
+def check_one_currency(products: Table) -> None:
+    """Markets share a price coefficient, and their money is added up."""
+    said = [remark.unit for remark in _unit_columns(products) if remark.unit.currency]
+    for unit in said:
+        if units.money_ratio(unit, said[0]) != 1:
+            raise ValueError(
+                f"The sheet has rows in {units.money_name(said[0])} and in "
+                f"{units.money_name(unit)}. Give all of them in one currency."
+            )
 
 
 def price_unit(products: Table) -> Stated:
@@ -59,10 +74,11 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
             f"The columns {ours} and {prices} are in units that cannot be converted: "
             f"{_name(ours.unit, is_money)} and {_name(prices.unit, is_money)}. Give both in one."
         )
-    target = _name(prices.unit, is_money)
+    is_ours = not is_money and not prices.unit.measure and units.count(ours.unit) == 1
+    target = _name(ours.unit if is_ours else prices.unit, is_money)
     if given is None:
         if doubt := _doubt(products, column, is_money):
-            raise refusal(f"{doubt} ", _ask(ours, target))
+            raise ask_for_scale(products, column, is_money, doubt)
         _note_unread(ours)
     elif not _restates(given, ours, scale):
         scale = _overruled(products, column, is_money, given)
@@ -80,17 +96,14 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
     return scale
 
 
-def _ask(column: Stated, target: str) -> Message:
-    return Message(
-        f"Say what 1 in the column {column.title!r} stands for, in {target}, with ",
+def ask_for_scale(products: Table, column: str, is_money: bool, doubt: str) -> ValueError:
+    target = _name(price_unit(products).unit, is_money)
+    return refusal(
+        f"{doubt} Say what 1 in the column {products.title(column)!r} stands for, in {target}, ",
+        "with ",
         SCALE,
         ": 1 if it is as written, 1000 for thousands, and so on.",
     )
-
-
-def ask_for_scale(products: Table, column: str, is_money: bool, doubt: str) -> ValueError:
-    target = _name(price_unit(products).unit, is_money)
-    return refusal(f"{doubt} ", _ask(stated(products, column), target))
 
 
 def _name(unit: units.Unit, is_money: bool) -> str:
@@ -137,12 +150,19 @@ def _doubt(products: Table, column: str, is_money: bool) -> str:
         return ""
     if not is_money and not ours.unit.is_stated and units.count(prices.unit) != 1:
         return f"The column {ours} may not count what {prices} is for."
-    for remark in remarks(products):
+    for remark in [*remarks(products), *_unit_columns(products)]:
         if any(map(products.has, remark.columns)) or remark.columns & {"costs", "margins"}:
             continue
         if _would_change(remark.unit, ours.unit, prices.unit, is_money):
             return f"The sheet says {remark.text!r}, but not clearly of which columns."
     return ""
+
+
+def _unit_columns(products: Table) -> list[Remark]:
+    """What columns such as Unit or Currency say, though not of which other column."""
+    titles = [title for title in products.spare_headers() if plain(title) in _UNIT_HEADERS]
+    cells = {text for title in titles for text in products.texts(title)}
+    return read_remarks(f"Unit: {cell}" for cell in sorted(cells) if not is_numeral(cell))
 
 
 def _would_change(said: units.Unit, ours: units.Unit, prices: units.Unit, is_money: bool) -> bool:

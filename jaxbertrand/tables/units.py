@@ -1,5 +1,6 @@
 """Read words such as "£m", "000 tonnes" or "pence per kg" as a unit, and convert between units."""
 
+import itertools
 import math
 import re
 import unicodedata
@@ -57,13 +58,14 @@ def _by_word(table: dict[str, float]) -> dict[str, float]:
 
 _MULTIPLES = _by_word(
     {
+        "ten": 10,
         "dozen doz": 12,
         "hundred": 1e2,
         "thousand thous thou ths thsd k tsd tausend millier miles 千": 1e3,
         "万": 1e4,
         "lakh": 1e5,
         "million m mm mn mln mil mill mio millionen millones 百万": 1e6,
-        "crore": 1e7,
+        "crore cr": 1e7,
         "billion bn bln bil mrd milliard milliarden": 1e9,
         "trillion tn trn": 1e12,
     }
@@ -135,11 +137,13 @@ CURRENCY = re.compile(
 """Finds a sign or a word for money, but none for a part such as a cent."""
 _FILLERS = re.compile(
     r"in|of|are|is|en|x|s|units?|each|items?|pieces?|pcs|all|figures|given|shown|stated|expressed"
-    r"|measured|reported|quoted|money|currency|(fy)?(19|20)\d\d"
+    r"|measured|reported|quoted|money|currency|(19|20)\d\d|fy\d+"
 )
-_PER_PERIOD = re.compile(r"(\b(per|an?) |/ ?)(annum|year|yr|quarter|month|week|day)\b", re.I)
+_PER_PERIOD = re.compile(
+    r"(\b(per|an?) |/ ?)(annum|year|yr|quarter|month|week|day)\b|\bp\.a\b", re.I
+)
 _TOKEN = re.compile(
-    r"\b(?:us|ca?|au?|r)\$|\bm[23]\b|\bfy\d+|(?<![=\d])\d+(?:[,.' ]000)*(?!\d)"
+    r"\b(?:us|ca?|au?|r)\$|\bm[23]\b|\bfy\d+|(?<![=\d])\d+(?:(?:[,.' ]000)+|\.\d\d?)?(?!\d)"
     r"|[^\W\d_]+|[/$¢-¥₠-₿]",
     re.IGNORECASE,
 )
@@ -148,7 +152,9 @@ _SCALED_CODE = re.compile(
 )
 _RESPELLINGS = (
     (r"(10\^|1e\+?0?)(\d)\b", lambda power: str(10 ** int(power[2]))),
-    (r"(?<=[$€£¥]) ?b\b", " bn"),
+    (r"(?<=[$€£¥]) ?b\b|(?-i:\(B\))", " bn"),
+    (r"(?-i:GBp)", "pence"),
+    (r"\b10 ?k\b", "10000"),
     (r"\bt(?=€)", "k "),
     (r"\bc(?= ?/| per\b)", "cent"),
     (r"\bmetric tons?\b", "tonne"),
@@ -162,11 +168,11 @@ _RESPELLINGS = (
 
 def read_unit(caption: str) -> Unit:
     """The unit that a caption names. A number before a measure is part of it, as in "100 g"."""
-    currency = measure = None
+    currency = measure = other = None
     multiple = amount = 1.0
     is_rate = False
     unread: list[str] = []
-    for token in _tokens(caption):
+    for previous, token in itertools.pairwise(["", *_tokens(caption)]):
         word = token.casefold()
         singular = word.removesuffix("s") if len(word) > 2 else word
         if word in ("per", "/"):
@@ -179,17 +185,20 @@ def read_unit(caption: str) -> Unit:
             elif factor != multiple:  # "Thousands (000s)" says one thing twice.
                 multiple *= factor
         elif found := _MEASURES.get(word) or _MEASURES.get(singular):
-            if unread and unread[-1].isdigit():
-                amount *= int(unread.pop())
+            if unread and unread[-1].replace(".", "", 1).isdecimal():
+                amount *= float(unread.pop()) or 1
             measure = measure or found
         elif money := _currency(word) or _currency(singular):
             if currency is None or money.worth < currency.worth or money.codes < currency.codes:
                 currency = money._replace(name=token)
         else:
             unread.append(word)
+            if previous in ("per", "/") and word.isalpha():
+                other = Measure(singular, singular)
+    measure = measure or other
     if amount != 1:
         each = measure or Measure("units", "")
-        measure = Measure(f"{amount:,.0f} {each.name}", each.kind, amount * each.size)
+        measure = Measure(f"{amount:,.12g} {each.name}", each.kind, amount * each.size)
     return Unit(currency, None if multiple == 1 else multiple, measure, tuple(unread))
 
 

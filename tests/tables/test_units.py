@@ -68,6 +68,9 @@ def written(tmp_path):
         ("Price (£/kg)", "Revenue (£m)", REVENUE / 1e6, "£"),
         ("Price (pence)", "Revenue (£)", REVENUE / 100, "pence"),
         ("Price (p/litre)", "Revenue (£000)", REVENUE / 1e5, "p"),
+        ("Price (GBp)", "Revenue (£m p.a.)", REVENUE / 1e8, "GBp"),
+        ("Price (£/1.5 kg)", "Volume (tonnes)", QUANTITY * 1.5 / 1e3, "£"),
+        ("Price (£/month)", "Sales (value)", REVENUE, "£"),
         ("Price ($000)", "Revenue ($m)", REVENUE / 1e3, "$000"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
@@ -98,6 +101,7 @@ def test_the_harm_and_the_note_that_gives_the_scale():
         ("Price (£/kg)", "Volume (litres)", "litre and kg"),
         ("Price per bottle", "Quantity (cases)", "case and bottle"),
         ("Price ($/kg)", "Quantity (tons)", "ton and kg"),
+        ("Price (£/portion)", "Quantity (kg)", "kg and portion"),
         ("Price (pence)", "Revenue", "may not be in the money of 'Price \\(pence\\)'.*scale"),
         ("Price ($ per 1,000)", "Quantity", "may not count.*scale"),
     ],
@@ -156,6 +160,7 @@ def test_a_scale_of_no_clear_column_is_asked_about(written, line):
         "Project K: sales of firm M",
         "Source: Mills & Co. Prices include a 5p deposit",
         "Prices in $; 2015=100",
+        "Source: M&S",
         "Sales rounded to the nearest thousand",
     ],
 )
@@ -197,6 +202,7 @@ def test_a_given_scale_is_applied_once_or_refused():
         ({"Quantity": QUANTITY, "Market size (millions)": 2.5}, None),
         ({"Quantity": QUANTITY / 1e3, "Market size": 2500}, 1000),
         ({"Revenue ($m)": REVENUE / 1e6, "Market size ($m)": 2.5 * REVENUE.sum() / 1e6}, None),
+        ({"Revenue (cents)": 100 * REVENUE, "Market size": 2.5e6}, None),
         ({"Share": 0.4 * SHARES.Share, "Market size (000s)": 2500}, None),
         ({"Share": 0.4 * SHARES.Share, "Market size": 2500}, 1000),
     ],
@@ -274,6 +280,15 @@ def test_a_number_format_gives_the_scale(tmp_path, header, values, code):
 def test_formats_that_disagree(tmp_path, codes, cause):
     with pytest.raises(ValueError, match=cause):
         calibrated(formatted(tmp_path / "a.xlsx", "Revenue", REVENUE, codes))
+
+
+def test_columns_of_units_are_not_ignored():
+    with pytest.raises(ValueError, match="says 'Unit: thousands'.*with scale"):
+        calibrated(THOUSANDS.assign(Unit="thousands"))
+    with pytest.raises(ValueError, match="rows in EUR and in GBP"):
+        calibrated(UNITS.assign(Currency=4 * ["EUR", "GBP"]))
+    close(size(UNITS.assign(Currency="EUR", Unit="330 ml can")), REVENUE.sum())
+    close(size(SHARES.assign(**{"Sales ($m)": REVENUE / 1e6})), REVENUE.sum())
 
 
 def test_a_stata_variables_label_gives_its_unit(tmp_path):
