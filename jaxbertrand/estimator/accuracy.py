@@ -65,7 +65,7 @@ def _table(found: Any, truth: Any, usable: Any, level: float) -> dict[str, np.nd
             inputs.warn(
                 f"In {counted(flipped, 'replication')} a standard deviation in sigma has the other "
                 "sign than the truth, which counts as an error here. If the nodes are symmetric, "
-                'both signs fit alike, so estimate with bounds={"sigma": (0.001, None)}.'
+                'both signs fit alike, so estimate with bounds={"sigma": (0, None)}.'
             )
     else:
         given, spread = (

@@ -44,22 +44,20 @@ class Costs(NamedTuple):
         return Linearised(xp.log(values), slopes / values[:, None])
 
 
-class Spread(NamedTuple):
-    """How uncertain some moments are: from their `rows`, or by a known `covariance`."""
-
-    rows: Float[Any, "N n"] | None
-    covariance: Float[Any, "n n"] | None
-
-
 class Further(Protocol):
-    """Moments beside those of the equations: what the model gives, less the `targets`."""
+    """Micro and user moments: predicted minus observed, stacked below the IV moments.
+
+    Their sampling error comes from their `rows`, or else is a known `covariance`.
+    """
 
     names: list[str]
     targets: Float[Any, " n"]
 
     def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised: ...
 
-    def spread(self, x: Float[Any, " P"], implied: Implied) -> Spread: ...
+    def rows(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "N n"] | None: ...
+
+    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"] | None: ...
 
 
 class Weighing(NamedTuple):
@@ -75,10 +73,17 @@ class Weighing(NamedTuple):
 
 
 class Precision(NamedTuple):
-    """A covariance, with NaN for each parameter that the moments do not determine, and any
-    statistic of the test of overidentifying restrictions."""
+    """The sampling error of the parameters. It is NaN for any that the moments do not determine.
 
-    covariance: Float[Any, "V V"]
+    Attributes:
+        root: a matrix whose product with its transpose is their covariance. With nearly collinear
+            terms, it loses half as many digits to rounding.
+        sensitivity: their derivatives in the mean moments.
+        statistic: that of any test of the overidentifying restrictions.
+    """
+
+    root: Float[Any, "V M"]
+    sensitivity: Float[Any, "V M"]
     statistic: Float[Any, ""] | None
 
 
@@ -152,23 +157,25 @@ class Criterion(NamedTuple):
             for e, y, part in zip(self.equations, outcomes, parts, strict=True)
         ]
 
-    def spread(self, point: Point, errors: Sequence[Any]) -> Float[Any, "M M"]:
-        """N times the covariance of the mean moments. Those by row are centred."""
-        xp = array_module(errors)
+    def moments_by_cluster(self, point: Point, errors: Sequence[Any]) -> Float[Any, "C M"]:
+        """The centred moments of each row, or their sums in each cluster."""
         rows = [e.instruments * u[:, None] for e, u in zip(self.equations, errors, strict=True)]
-        known = [np.zeros((part.shape[1],) * 2, part.dtype) for part in rows]
         for part in self.further:
-            found, count = part.spread(point.x, point.memory), len(part.names)
-            zeros = np.zeros((self.length, count), rows[0].dtype)
-            rows.append(zeros if found.rows is None else found.rows)
-            known.append(
-                np.zeros((count, count), zeros.dtype)
-                if found.covariance is None
-                else found.covariance
-            )
-        moments = xp.concatenate(rows, axis=1)
+            found = part.rows(point.x, point.memory)
+            zeros = np.zeros((self.length, len(part.names)), rows[0].dtype)
+            rows.append(zeros if found is None else found)
+        moments = array_module(rows).concatenate(rows, axis=1)
         moments -= moments.mean(axis=0, keepdims=True)
-        sums = moments if self.clusters is None else self.clusters.sums(moments)
+        return moments if self.clusters is None else self.clusters.sums(moments)
+
+    def spread(self, point: Point, errors: Sequence[Any]) -> Float[Any, "M M"]:
+        """N times the covariance of the mean moments."""
+        sums = self.moments_by_cluster(point, errors)
+        known = [np.zeros((sums.shape[1] - self._further_count,) * 2, sums.dtype)]
+        for part in self.further:
+            found = part.covariance(point.x, point.memory)
+            zeros = np.zeros((len(part.names),) * 2, sums.dtype)
+            known.append(zeros if found is None else found)
         return matmul(sums.T, sums) / self.length + self.length * _block_diagonal(known)
 
     def precision(
@@ -178,26 +185,28 @@ class Criterion(NamedTuple):
 
         If it is to be `tested`, the statistic is the objective that efficient weights would give.
         """
-        xp, root, linear = (
-            array_module(weighing, point.values),
-            weighing.root,
-            self._linear_slopes(),
-        )
-        slopes = xp.concatenate([xp.where(held[None], 0, point.slopes), -linear], axis=1)
-        to_terms = _block_diagonal([np.eye(held.size, dtype=root.dtype), self.to_terms])
-        inverse, undetermined = _pseudo_inverse(matmul(root, slopes), to_terms)
-        sensitivity = matmul(to_terms, matmul(inverse, root))
-        covariance = matmul(sensitivity, matmul(spread, sensitivity.T)) / self.length
-        covariance = xp.where(undetermined[:, None] | undetermined[None], np.nan, covariance)
+        xp = array_module(weighing, point.values)
+        linear = self._linear_slopes()
+        jacobian = xp.concatenate([xp.where(held[None], 0, point.jacobian), -linear], axis=1)
+        to_terms = _block_diagonal([np.eye(held.size, dtype=linear.dtype), self.to_terms])
+        inverse, undetermined = _pseudo_inverse(matmul(weighing.root, jacobian), to_terms)
+        sensitivity = -matmul(to_terms, matmul(inverse, weighing.root))
+        sensitivity = xp.where(undetermined[:, None], np.nan, sensitivity)
+        root = matmul(sensitivity, _root(spread)) / self.length**0.5
         if not tested:
-            return Precision(covariance, None)
-        efficient, mean = (
-            _inverse_root(spread),
-            point.values - matmul(linear, weighing.coefficients(point)),
-        )
-        mean, slopes = matmul(efficient, mean), matmul(efficient, slopes)
-        rest = mean - matmul(slopes, matmul(_pseudo_inverse(slopes, to_terms)[0], mean))
-        return Precision(covariance, self.length * xp.sum(rest**2))
+            return Precision(root, sensitivity, None)
+        efficient = _inverse_root(spread)
+        mean = matmul(efficient, point.values - matmul(linear, weighing.coefficients(point)))
+        jacobian = matmul(efficient, jacobian)
+        rest = mean - matmul(jacobian, matmul(_pseudo_inverse(jacobian, to_terms)[0], mean))
+        statistic = self.length * xp.sum(rest**2)
+        return Precision(root, sensitivity, statistic + (np.nan if self.lacks_clusters else 0))
+
+    @property
+    def lacks_clusters(self) -> bool:
+        """Whether there are too few for the covariance of the moments to have an inverse."""
+        count = sum(equation.instruments.shape[1] for equation in self.equations)
+        return self.clusters is not None and len(self.clusters.counts) <= count
 
     @property
     def _further_count(self) -> int:
@@ -214,16 +223,31 @@ def _block_diagonal(blocks: Sequence[Any]) -> Any:
     return xp.concatenate([xp.pad(*pair) for pair in zip(blocks, padding, strict=True)])
 
 
-def _inverse_root(matrix: Float[Any, "M M"]) -> Float[Any, "M M"]:
+def _root(covariance: Float[Any, "M M"]) -> Float[Any, "M M"]:
+    """An L with LLᵀ as the covariance, which may be singular."""
+    xp = array_module(covariance)
+    scale, values, vectors = _scaled_eigenvectors(covariance)
+    return scale[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))[None]
+
+
+def _inverse_root(covariance: Float[Any, "M M"]) -> Float[Any, "M M"]:
     """The C with CᵀC as the inverse of a covariance, or NaN if that is singular."""
-    xp = array_module(matrix)
-    usable = xp.isfinite(matrix).all() & (xp.diagonal(matrix) > 0).all()
-    matrix = xp.where(usable, matrix, xp.eye(len(matrix), dtype=matrix.dtype))
-    scale = xp.diagonal(matrix) ** -0.5
-    values, vectors = factorise("eigh", scale[:, None] * matrix * scale[None])
-    usable &= values[0] > xp.finfo(values.dtype).eps * values[-1]
-    root = vectors.T * scale[None] / xp.sqrt(xp.where(usable, values, 1))[:, None]
+    xp = array_module(covariance)
+    scale, values, vectors = _scaled_eigenvectors(covariance)
+    usable = values[0] > xp.finfo(values.dtype).eps * values[-1]
+    root = vectors.T / scale[None] / xp.sqrt(xp.where(usable, values, 1))[:, None]
     return xp.where(usable, root, np.nan)
+
+
+def _scaled_eigenvectors(covariance: Float[Any, "M M"]) -> tuple[Any, Any, Any]:
+    """Standard deviations, and the eigenvalues and eigenvectors of the correlations."""
+    xp = array_module(covariance)
+    known = xp.isfinite(covariance).all()
+    covariance = xp.where(known, covariance, 0)
+    variances = xp.diagonal(covariance)
+    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
+    values, vectors = factorise("eigh", covariance / scale[:, None] / scale[None])
+    return scale, xp.where(known, values, np.nan), vectors
 
 
 def _pseudo_inverse(

@@ -21,7 +21,7 @@ from jaxbertrand.estimator.micro import MicroMoments
 from jaxbertrand.estimator.own_moments import Moment, OwnMoments
 from jaxbertrand.estimator.precision import in_float64, without_derivatives
 from jaxbertrand.estimator.result import Estimates, EstimationStatus, Origin, Search
-from jaxbertrand.estimator.steps import Steps, run_steps, starting_points
+from jaxbertrand.estimator.steps import Steps, interrupted, run_steps, starting_points
 from jaxbertrand.estimator.surveys import Sample, Survey
 from jaxbertrand.estimator.trials import Trials
 from jaxbertrand.estimator.unknowns import Unknowns, read_unknowns
@@ -184,18 +184,34 @@ def estimate(
     )
     budgets = xp.asarray([0] * updates + [max_evaluations] * steps, "int32")
     points = starting_points(jax.tree.map(xp.asarray, blank), _starts(unknowns, starts, seed, xp))
+    origin = Origin(
+        vector,
+        steps,
+        count,
+        criterion.clusters is not None,
+        tuple(matched),
+        changes,
+        clusters=None if criterion.clusters is None else criterion.clusters.codes,
+    )
     with np.errstate(all="ignore"):
-        found = run_steps(criterion, points, jax.tree.map(xp.asarray, unknowns.box), budgets, rtol)
-        origin = Origin(
-            vector, steps, count, criterion.clusters is not None, tuple(matched), changes
-        )
-        numbers = _numbers(criterion, found, unknowns, steps)
-    estimates = Estimates(**numbers, _policies=by_row, _data=model, _origin=origin)
-    report_failures(estimates.status.code)
-    if xp is not np:
-        return estimates
-    notes = Review(estimates, criterion, sides, found, unknowns).notes()
-    return dataclasses.replace(estimates, _origin=dataclasses.replace(origin, notes=notes))
+        found = run_steps(criterion, points, unknowns, budgets, rtol)
+
+    def result(found: Steps) -> Estimates:
+        with np.errstate(all="ignore"):
+            numbers = _numbers(criterion, found, unknowns, steps)
+        estimates = Estimates(**numbers, _policies=by_row, _data=model, _origin=origin)
+        report_failures(estimates.status.code)
+        if xp is not np:
+            return estimates
+        notes = Review(estimates, criterion, sides, found, unknowns, updates).notes()
+        return dataclasses.replace(estimates, _origin=dataclasses.replace(origin, notes=notes))
+
+    try:
+        return result(found)
+    except KeyboardInterrupt:
+        if xp is not np:
+            raise
+        return result(interrupted(found))
 
 
 def _several(name: str, given: Any, kind: type) -> list[Any]:
@@ -254,40 +270,66 @@ def _starts(unknowns: Unknowns, count: int, seed: int, xp: Any) -> Float[Any, "R
 
 def _numbers(criterion: Criterion, found: Steps, unknowns: Unknowns, steps: int) -> dict[str, Any]:
     """The arrays of the result."""
-    point, weighing, reached = found.point, found.weighing, found.reached
-    xp, searched = inputs.array_module(point, weighing), unknowns.vector.searched
-    held, coefficients = (
-        xp.equal(*unknowns.box),
-        matmul(criterion.to_terms, weighing.coefficients(point)),
-    )
-    covariance, statistic = criterion.precision(weighing, point, found.spread, held, steps == 1)
+    point = found.point
+    weighing = found.weighing
+    reached = found.reached
+    xp = inputs.array_module(point, weighing)
+    searched = unknowns.vector.searched
     order = np.argsort(np.concatenate([np.flatnonzero(searched), np.flatnonzero(~searched)]))
+    coefficients = matmul(criterion.to_terms, weighing.coefficients(point))
+    values = xp.concatenate([reached.x[-1, found.best], coefficients])[order]
+    held = xp.equal(*unknowns.box) | found.at_zero[found.best]
+    precision = criterion.precision(weighing, point, found.spread, held, steps == 1)
+    root = precision.root[order]
     residual = matmul(weighing.transform, point.values)
-    objective, known = xp.sum(residual**2), xp.isfinite(residual).all()
-    best = xp.argmin(xp.abs(reached.x[-1] - point.x[None]).sum(axis=1))
+    objective = xp.sum(residual**2)
     search = Search(
         reached.x[-1],
         reached.objective[-1],
         reached.status[-1],
         reached.objective.min(axis=1)[-steps:],
-        reached.gradient[-1, best],
+        reached.gradient[-1, found.best],
         reached.evaluations.sum(dtype="int32"),
     )
-    (xi, *omega), (_, *costs) = found.errors, criterion.outcomes(point.x, point.memory)
+    omega = explained_costs = None
+    if len(found.errors) > 1:
+        omega = found.errors[1]
+        costs = criterion.outcomes(point.x, point.memory)[1]
+        explained_costs = criterion.costs.of(costs.values - omega)
     targets = xp.concatenate([point.values[:0], *(part.targets for part in criterion.further)])
     numbers = {
-        "values": xp.where(known, xp.concatenate([point.x, coefficients])[order], np.nan),
-        "covariance": covariance[order][:, order],
+        "values": xp.where(xp.isfinite(residual).all(), values, np.nan),
+        "covariance": matmul(root, root.T),
         "objective": objective,
         "converged": found.status == Code.CONVERGED.value,
         "status": EstimationStatus(xp.asarray(found.status, "int32")),
-        "xi": xi,
-        "omega": omega[0] if omega else None,
+        "xi": found.errors[0],
+        "omega": omega,
         "_quality": criterion.groups.to_rows(point.memory.quality.values),
-        "_explained_costs": criterion.costs.of(costs[0].values - omega[0]) if omega else None,
+        "_explained_costs": explained_costs,
         "_matched": xp.stack([targets, targets + point.values[point.values.size - targets.size :]]),
-        "_statistic": objective if statistic is None else statistic,
+        "_statistic": objective if precision.statistic is None else precision.statistic,
         "_held": xp.concatenate([held, np.zeros((~searched).sum(), bool)])[order],
         "_search": search,
+        "_covariance_root": root,
+        "_with_effects": _covariance_with_effects(criterion, found, precision.sensitivity[order]),
     }
     return jax.tree.map(inputs.to_device, numbers)
+
+
+def _covariance_with_effects(
+    criterion: Criterion, found: Steps, sensitivity: Float[Any, "V M"]
+) -> Float[Any, "G V"] | None:
+    """The covariance of the parameters with the sum of ξ in each absorbed group of demand."""
+    effects = criterion.equations[0].effects
+    if not effects:
+        return None
+    xp = inputs.array_module(found.errors, sensitivity)
+    if xp is np and np.isnan(found.spread).any():
+        return np.full((sum(len(e.counts) for e in effects), len(sensitivity)), np.nan)
+    moments = criterion.moments_by_cluster(found.point, found.errors)
+    influence = matmul(moments, sensitivity.T) / criterion.length
+    if criterion.clusters is not None:
+        influence = influence[criterion.clusters.codes]
+    products = found.errors[0][:, None] * influence
+    return xp.concatenate([effect.sums(products) for effect in effects])

@@ -5,14 +5,14 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LogIncomePrice
 from jaxbertrand.estimation.fixed_effects import demean
 from jaxbertrand.estimator.criterion import Criterion
 from jaxbertrand.estimator.equations import Side
 from jaxbertrand.estimator.result import Estimates
-from jaxbertrand.estimator.steps import Steps
+from jaxbertrand.estimator.steps import Steps, least_squares
 from jaxbertrand.estimator.unknowns import Unknowns, pick
 from jaxbertrand.panels.model import price_coefficients
 from jaxbertrand.solvers.status import Code
@@ -21,6 +21,13 @@ from jaxbertrand.support.display import counted, listing
 
 _WEAK = 10
 """Staiger and Stock's (1997) rule of thumb for a first-stage F statistic."""
+_BALANCED = (0.01, 10)
+"""The sizes of ω, relative to ξ, at which neither swamps the other under equal weights. Demand
+alone gives sound estimates more often than supply alone does."""
+_NOT_SUPPORTED = {
+    "lag_indices": "autocorrelated errors",
+    "covariance_instruments": "covariance restrictions",
+}
 
 
 @dataclasses.dataclass
@@ -30,13 +37,17 @@ class Review:
     sides: Sequence[Side]
     found: Steps
     unknowns: Unknowns
+    updates_first: bool
+    """Whether the weights were updated before the first step."""
 
     def notes(self) -> tuple[str, ...]:
         """Each is also a warning."""
-        notes = list(self._failure())
+        notes = [*self._failure(), *self._ignored_columns()]
         if np.isfinite(self.estimates.objective):
-            kinds = self._bounds, self._identification, self._weakness, self._costs, self._slopes
-            notes += [note for kind in kinds for note in kind()]
+            notes += [*self._zeros(), *self._bounds()]
+            if np.isfinite(self.found.spread).all():
+                notes += [*self._identification(), *self._weakness(), *self._clusters()]
+            notes += [*self._units(), *self._costs(), *self._slopes()]
         for note in notes:
             inputs.warn(note)
         return tuple(notes)
@@ -50,6 +61,10 @@ class Review:
         if int(status) == Code.CONVERGED:
             return
         yield str(status)
+        if int(status) == Code.INTERRUPTED:
+            if np.isnan(self.found.spread).any():
+                yield "There are no standard errors yet. Estimate again with start=these estimates."
+            return
         quality, costs = self.found.point.memory
         market = layout.products.market
 
@@ -69,7 +84,7 @@ class Review:
                     "demand, or pass costs_bounds=(0.001, None)."
                 )
         names, (_, fitted) = self.estimates._origin.matched, np.asarray(self.estimates._matched)
-        slopes = self.found.point.slopes[len(self.found.point.slopes) - len(names) :].sum(axis=1)
+        slopes = self.found.point.jacobian[len(self.found.point.jacobian) - len(names) :].sum(axis=1)
         if lacking := [names[k] for k in np.flatnonzero(~np.isfinite(fitted + slopes))]:
             yield f"The model gives no value or no slope for {listing(lacking)}."
         elif (
@@ -77,6 +92,28 @@ class Review:
         ):
             cure = "Drop any mean that others imply" if self.criterion.further else "Use steps=1"
             yield f"The moments' covariance is singular, so it gives no weights. {cure}."
+
+    def _ignored_columns(self) -> Iterator[str]:
+        table = self.estimates._data._products  # type: ignore[union-attr]
+        for name, meaning in _NOT_SUPPORTED.items():
+            if table.has(name) or table.numbered_names(name):
+                yield (
+                    f"products has the column {name!r}, which PyBLP uses for {meaning}. It is not "
+                    "used here, so these are the estimates without it. Drop it to say so."
+                )
+
+    @property
+    def _at_zero(self) -> Bool[np.ndarray, " P"]:
+        return self.found.at_zero[self.found.best]
+
+    def _zeros(self) -> Iterator[str]:
+        if self._at_zero.any():
+            names = self._names[self.unknowns.vector.searched][self._at_zero]
+            yield (
+                f"The best value is 0 for {listing(names, 10)}: the data show no such spread of "
+                "tastes. It has no standard error there, and the other errors, tests and "
+                "intervals are those of the model with it held at 0."
+            )
 
     def _bounds(self) -> Iterator[str]:
         x, (lower, upper) = self.found.point.x, self.unknowns.box
@@ -96,14 +133,54 @@ class Review:
                 f"{np.max(outer):.3g}), which no random utility model gives."
             )
 
+    @property
+    def _fits_exactly(self) -> bool:
+        problem = least_squares(self.criterion, self.found.weighing, self.unknowns)
+        return bool(problem.fits_exactly(self.found.point))
+
+    @property
+    def _is_just_identified(self) -> bool:
+        parameters = len(self._names) - np.equal(*self.unknowns.box).sum()
+        return self.found.point.values.size == parameters
+
     def _identification(self) -> Iterator[str]:
-        lacking = np.isnan(np.diagonal(self.estimates.covariance)) & ~np.asarray(
-            self.estimates._held
-        )
+        lacking = np.isnan(self.estimates.standard_errors) & ~np.asarray(self.estimates._held)
+        searching = int(self.estimates.status) in (Code.MAX_STEPS, Code.INTERRUPTED)
+        if self._is_just_identified and not searching and not self._fits_exactly:
+            yield (
+                "The moments cannot all be met, though there are only as many as parameters. "
+                "These values come nearest, and standard errors do not hold there. Try other "
+                "starts or bounds, or other instruments."
+            )
+            # The Jacobian is singular at any such point. Only a column of zeros means more.
+            lacking[self.unknowns.vector.searched] &= ~self.found.point.jacobian.any(axis=0)
+            lacking[~self.unknowns.vector.searched] = False
         if lacking.any():
             yield (
                 f"Not identified: {listing(self._names[lacking], 10)}. Other values fit "
                 "the moments as well, so their standard errors are NaN."
+            )
+
+    def _clusters(self) -> Iterator[str]:
+        if (clusters := self.criterion.clusters) and self.criterion.lacks_clusters:
+            yield (
+                f"There are only {len(clusters.counts)} clusters for "
+                f"{self.found.point.values.size} moments, too few for Hansen's test. Standard "
+                "errors from so few clusters are apt to be too small."
+            )
+
+    def _units(self) -> Iterator[str]:
+        """As in PyBLP, the first step weighs ξ in utils and ω in money alike."""
+        if len(self.sides) == 1 or self.criterion.costs.log or self.updates_first:
+            return
+        if self._is_just_identified or self._fits_exactly:
+            return
+        xi, omega = map(np.std, self.found.errors)
+        if not _BALANCED[0] * xi <= omega <= _BALANCED[1] * xi:
+            yield (
+                f"The errors of costs have a standard deviation of {omega:.3g}, against {xi:.3g} "
+                "for those of demand. The first step weighs them alike, so these estimates depend "
+                "on the unit of price. With initial_update=True they do not."
             )
 
     def _weakness(self) -> Iterator[str]:
@@ -125,8 +202,8 @@ class Review:
                 _first_stage(columns, equation.instruments, len(side.exogenous.labels), absorbed)
             )
         best = np.fmax.reduce(statistics)
-        best[len(terms) :][np.equal(*self.unknowns.box)] = np.nan
-        further = point.slopes[sum(e.instruments.shape[1] for e in equations) :]
+        best[len(terms) :][np.equal(*self.unknowns.box) | self._at_zero] = np.nan
+        further = point.jacobian[sum(e.instruments.shape[1] for e in equations) :]
         best[len(terms) :][further.any(axis=0)] = np.nan  # Those moments need no instruments.
         names += self._names[self.unknowns.vector.searched].tolist()
         if weak := [f"{names[k]} (F = {best[k]:.2g})" for k in np.flatnonzero(best < _WEAK)]:

@@ -7,8 +7,11 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice
+from jaxbertrand.estimation.fixed_effects import Effect, demean
+from jaxbertrand.estimation.gmm import first_collinear
 from jaxbertrand.panels.model import Model
-from jaxbertrand.support.inputs import array_module
+from jaxbertrand.support.inputs import array_module, is_concrete
+from jaxbertrand.tables.formulas import normal_label
 from jaxbertrand.tables.terms import Design
 
 RHO = {"rho": 0.4, "subnest_rho": 0.6}
@@ -28,7 +31,7 @@ def beta(model: Model) -> Float[Any, " K1"]:
 
 
 def sigma(model: Model, nodes: Sequence[str | None] | None) -> Guess:
-    """Tastes that spread utility by about a half, and the price coefficient by a fifth."""
+    """A standard deviation for each random term that has nodes."""
     labels, columns = model.random.labels, model.agents.nodes.shape[-1]
     if nodes is None and 0 < columns < len(labels):
         raise ValueError(
@@ -38,19 +41,20 @@ def sigma(model: Model, nodes: Sequence[str | None] | None) -> Guess:
     has_nodes = [
         bool(columns) and (nodes is None or nodes[k] is not None) for k in range(len(labels))
     ]
-    spread = _spread(model)
+    spread = taste_spreads(model)
     return Guess(array_module(spread).diag(spread), np.diag(np.array(has_nodes, bool)))
 
 
-def pi(model: Model) -> Guess:
+def pi(model: Model, effects: Sequence[Effect]) -> Guess:
     """Small effects. If price has no linear term, they must make demand fall with it."""
     traits = model.agents.demographics
     counted = np.ones((len(model.random.labels), traits.shape[2]), bool)
     if not counted.size:
         return Guess(np.zeros(counted.shape), counted)
-    size = np.sqrt(np.mean(traits**2, axis=(0, 1, 3)))
-    size = np.where(size > 0, size, 1)[None]
-    guess = 0.2 * _spread(model)[:, None] / size
+    if (constant := _constant_demographic(model)) is not None:
+        counted[_has_mean_already(model, effects), constant] = False
+    size = demographic_sizes(model)[None]
+    guess = 0.2 * taste_spreads(model)[:, None] / size
     if not model.linear.forms:
         wanted, means = _price_coefficients(model, model.random), traits.mean(axis=(0, 1, 3))[None]
         xp, lognormal = array_module(guess, wanted), np.array(model.rc_types) == "log"
@@ -58,10 +62,47 @@ def pi(model: Model) -> Guess:
         if (mass := np.sum((means / size) ** 2)) > 0.01:
             fitting = wanted[:, None] * means / size**2 / mass
             guess = xp.where(fitting != 0, fitting, guess)
-    return Guess(guess, counted)
+    return Guess(array_module(guess).where(counted, guess, 0), counted)
 
 
-def _spread(model: Model) -> Float[Any, " K2"]:
+def demographic_sizes(model: Model) -> Float[np.ndarray, " D"]:
+    """Their root mean squares."""
+    sizes = np.sqrt(np.mean(model.agents.demographics**2, axis=(0, 1, 3)))
+    return np.where(sizes > 0, sizes, 1)
+
+
+def _constant_demographic(model: Model) -> int | None:
+    """The demographic that is a constant, or the last of some dummies that add up to one."""
+    traits = np.moveaxis(model.agents.demographics, 2, -1)
+    traits = traits.reshape(-1, traits.shape[-1])
+    traits = traits[traits.any(axis=1)]  # Those by product are 0 in padding.
+    columns = np.column_stack([np.ones(len(traits)), traits])
+    found = first_collinear(columns, columns)
+    if found is None or first_collinear(traits[:, :found], traits[:, :found]) is not None:
+        return None
+    return found - 1
+
+
+def _has_mean_already(model: Model, effects: Sequence[Effect]) -> Bool[np.ndarray, " K2"]:
+    """The random terms whose mean coefficient β or the fixed effects hold, so that Π cannot."""
+    linear, random = model.linear, model.random
+    named = np.isin(list(map(normal_label, random.labels)), list(map(normal_label, linear.labels)))
+    if is_concrete(linear.constant, linear.loading, random.constant, random.loading):
+        known, terms = (
+            np.vstack([demean(effects, design.constant), design.loading])
+            for design in (linear, random)
+        )
+        basis = np.linalg.qr(known)[0]
+        left = np.linalg.norm(terms - basis @ (basis.T @ terms), axis=0)
+        whole = np.linalg.norm(np.vstack([random.constant, random.loading]), axis=0)
+        named |= left <= np.finfo(float).eps ** 0.5 * whole
+    return named & (np.array(model.rc_types) == "linear")
+
+
+def taste_spreads(model: Model) -> Float[Any, " K2"]:
+    """Standard deviations that spread utility by about a half, and that of price by a fifth."""
+    if not model.random.labels:
+        return np.zeros(0)
     by_price, size = abs(_price_coefficients(model, model.random)) / 5, _size(model, model.random)
     xp = array_module(by_price, size)
     return xp.where(

@@ -18,7 +18,6 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.native.native_trial import Markets, sum_parts
 from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.estimator.criterion import Spread
 from jaxbertrand.estimator.implied import Implied, Linearised, Observed
 from jaxbertrand.estimator.surveys import Factors, Sample
 from jaxbertrand.estimator.trials import Trials
@@ -53,7 +52,10 @@ class MicroMoments:
         means = above / below
         return Linearised(means, (rising - means[:, None] * growing) / below[:, None])
 
-    def spread(self, x: Float[Any, " P"], implied: Implied) -> Spread:
+    def rows(self, x: Float[Any, " P"], implied: Implied) -> None:
+        """A survey is independent of the market data."""
+
+    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"]:
         """The delta method's covariance, under the model's own distribution of choices."""
         count, parts = len(self.names), self._sample.parts
         if self._natively:
@@ -68,9 +70,7 @@ class MicroMoments:
         xp, total = self._trials.xp, squares[-1, -1]
         above, below = squares[-1, :count], squares[-1, count:-1]
         slopes = xp.hstack([xp.diag(1 / below), xp.diag(-above / below**2)])
-        return Spread(
-            None, total * matmul(slopes, matmul(squares[:-1, :-1], slopes.T)) / self._observations
-        )
+        return total * matmul(slopes, matmul(squares[:-1, :-1], slopes.T)) / self._observations
 
     def _native_sums(
         self, x: Any, implied: Implied, parts: Factors, with_slopes: bool

@@ -14,7 +14,7 @@ from jaxbertrand.estimator.baseline import Baseline
 from jaxbertrand.estimator.criterion import Costs
 from jaxbertrand.estimator.equations import Side, demand_terms, sides_of
 from jaxbertrand.estimator.trials import Trials
-from jaxbertrand.estimator.unknowns import Vector, pick
+from jaxbertrand.estimator.unknowns import Vector, pick, typical_sizes
 from jaxbertrand.measures.quantities import shares
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.linear import factorise
@@ -22,6 +22,9 @@ from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.formulas import normal_label
+
+_BESIDE_ZERO = 1e-3
+"""As a part of the parameter's typical size."""
 
 
 class Fitted(NamedTuple):
@@ -73,6 +76,11 @@ def with_optimal_instruments(
     quality = effects + demand.explained(parameters.beta)
     quality += expected.mean_price_utility(inputs.as_array(parameters.beta) * ~searched)
     to_slots, to_rows = demand.layout.products.to_slots, demand.layout.products.to_rows
+    # The slope in a standard deviation may vanish at 0. Beside 0 it follows that in the variance.
+    is_taste = np.isin(vector.blocks, ["sigma", "pi"])[vector.searched]
+    is_free = np.True_ if vector.fixed is None else ~vector.fixed[vector.searched]
+    beside_zero = _BESIDE_ZERO * typical_sizes(demand, vector, values)[vector.searched]
+    x = xp.where(is_taste & is_free & (x == 0), beside_zero, x)
     found = jax.tree.map(to_rows, trials(x, xp.asarray(to_slots(quality))))
     slopes = [found.quality.slopes - vector.searched_terms(demand.linear.constant)]
     if costs is not None:
@@ -82,7 +90,7 @@ def with_optimal_instruments(
 
     # A linear term without price is an instrument already. One with price is taken as expected.
     blocks, terms = (np.array(a, object)[vector.searched] for a in (vector.blocks, vector.terms))
-    kept = (blocks != "beta") | np.isin(terms, list(demand.linear.forms))
+    kept = is_free & ((blocks != "beta") | np.isin(terms, list(demand.linear.forms)))
     priced = demand_terms(expected).where(
         np.isin(demand.linear.labels, list(demand.linear.forms)) & ~searched
     )

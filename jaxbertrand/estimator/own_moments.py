@@ -11,7 +11,6 @@ from jaxtyping import Array, Float
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimator.baseline import Baseline
-from jaxbertrand.estimator.criterion import Spread
 from jaxbertrand.estimator.implied import Implied, Linearised
 from jaxbertrand.estimator.trials import Trials
 from jaxbertrand.estimator.unknowns import pick
@@ -81,10 +80,11 @@ class OwnMoments:
     def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised:
         return jax.tree.map(self._trials.xp.asarray, self._fitted(x, implied))
 
-    def spread(self, x: Float[Any, " P"], implied: Implied) -> Spread:
-        if not self._by_row:
-            return Spread(None, self._covariance)
-        return Spread(self._trials.xp.asarray(self._values(x, implied, 0 * x)), None)
+    def rows(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "N n"] | None:
+        return self._trials.xp.asarray(self._values(x, implied, 0 * x)) if self._by_row else None
+
+    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"] | None:
+        return self._covariance
 
     def _linearised(self, x: Float[Array, " P"], implied: Implied) -> Linearised:
         def twice(step: Float[Array, " P"]) -> tuple[Array, Array]:

@@ -56,7 +56,10 @@ class EstimationStatus(Status):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Origin:
-    """What was estimated, and how. `matched` names the surveys' means and the user's moments."""
+    """What was estimated, and how. `matched` names the surveys' means and the user's moments.
+
+    `clusters` has each row's, if the errors are `clustered` and this is not from an old file.
+    """
 
     vector: Vector
     steps: int
@@ -65,6 +68,7 @@ class Origin:
     matched: tuple[str, ...]
     changes: Changes | None
     notes: tuple[str, ...] = ()
+    clusters: Int[np.ndarray, " N"] | None = None
 
 
 class Search(NamedTuple):
@@ -98,7 +102,8 @@ def _block(name: str, meaning: str, errors: bool = False) -> Any:
 class Estimates(Printable, eqx.Module):
     """GMM estimates. They print as a table, and under `vmap` every number has a leading axis.
 
-    A standard error is NaN for an entry that was held at 0, or that is not identified.
+    A standard error is NaN for an entry that was held, whose best value is 0, or that is not
+    identified.
 
     Attributes:
         values: all the estimated parameters, in the order of `table`.
@@ -128,6 +133,8 @@ class Estimates(Printable, eqx.Module):
     _policies: dict[str, Array]
     _data: Specification | Model
     _origin: Origin = eqx.field(static=True)
+    _covariance_root: Float[Array, "V M"] | None = None
+    _with_effects: Float[Array, "G V"] | None = None
 
     __repr__ = Printable.__repr__
 
@@ -362,14 +369,7 @@ class Estimates(Printable, eqx.Module):
                 "start has other terms or nests than the model, or has them in another order."
             )
         places, values = vector.places, inputs.as_array(self.values)
-        free = (
-            ~np.asarray(self._held)
-            if inputs.is_concrete(self._held)
-            else np.ones(len(vector.blocks), bool)
-        )
-        blocks = {
-            k: Guess(pick(at, values), np.asarray((at >= 0) & free[at])) for k, at in places.items()
-        }
+        blocks = {name: Guess(pick(at, values), np.asarray(at >= 0)) for name, at in places.items()}
         return blocks | {"beta": blocks["beta"]._replace(counted=vector.searched[places["beta"]])}
 
     def _vector_of(self, truth: Any) -> Float[np.ndarray, " V"]:
@@ -434,7 +434,7 @@ class Estimates(Printable, eqx.Module):
         ]
         if origin.matched:
             blocks.append(self._matched_columns())
-        if test.degrees_of_freedom > 0:
+        if test.degrees_of_freedom > 0 and np.isfinite(test.statistic):
             blocks.append(
                 f"Overidentification: J = {test.statistic:.4g} with {test.degrees_of_freedom} "
                 f"degrees of freedom, p = {test.p_value:.3g}."

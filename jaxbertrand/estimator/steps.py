@@ -4,11 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.estimator.criterion import Criterion, Weighing
-from jaxbertrand.numerics.least_squares import Box, LeastSquares, Minimum, Point
-from jaxbertrand.numerics.loops import choose_between, map_rows, scan
+from jaxbertrand.estimator.unknowns import Unknowns
+from jaxbertrand.numerics.least_squares import LeastSquares, Minimum, Point
+from jaxbertrand.numerics.loops import choose_between, in_numpy, map_rows, scan
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.support.progress import waiting
@@ -25,63 +26,121 @@ class Reached(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """The best point of the last step, with its weights, its errors and their moments' spread.
+    """The best point of the last step, with its weights, its errors and their moments' covariance.
 
-    `points` has each start's, and `reached` where they were after every step.
+    Attributes:
+        points: where the search from each start is.
+        at_zero: for each start, the parameters whose best value is 0.
+        best: which start is the best.
+        reached: where each start was after every step.
     """
 
-    point: Point
+    points: Point
+    at_zero: Bool[Any, "R P"]
+    best: Int[Any, ""]
     weighing: Weighing
     errors: list[Float[Any, " N"]]
     spread: Float[Any, "M M"]
     status: Int[Any, ""]
-    points: Point
     reached: Any = None
+
+    @property
+    def point(self) -> Point:
+        return jax.tree.map(lambda a: a[self.best], self.points)
+
+
+def least_squares(criterion: Criterion, weighing: Weighing, unknowns: Unknowns) -> LeastSquares:
+    """The problem of one step."""
+    xp = np if in_numpy(weighing) else jax.numpy
+    box, typical = jax.tree.map(xp.asarray, (unknowns.box, unknowns.typical))
+    tastes = np.isin(unknowns.vector.blocks, ["sigma", "pi"])[unknowns.vector.searched]
+    return LeastSquares(criterion.evaluate, weighing.transform, box, typical, tastes)
 
 
 def run_steps(
-    criterion: Criterion, points: Point, box: Box, budgets: Int[Any, " steps"], rtol: Any
+    criterion: Criterion, starts: Point, unknowns: Unknowns, budgets: Int[Any, " steps"], rtol: Any
 ) -> Steps:
-    """`points` has a row for each start. A step with a budget of 0 only updates the weights."""
+    """`starts` has a row for each start. A step with a budget of 0 only updates the weights."""
     xp = np if isinstance(budgets, np.ndarray) else jax.numpy
 
-    def step(carry: Steps, budget: Any) -> tuple[Steps, Reached]:
-        stopped = carry.status == Code.INTERRUPTED.value
-        weighing = choose_between(stopped, carry.weighing, criterion.weighing(carry.spread))
-        problem = LeastSquares(criterion.evaluate, weighing.transform, box)
+    def step(last: Steps, budget: Any) -> tuple[Steps, Reached]:
+        stopped = last.status == Code.INTERRUPTED.value
+        weighing = choose_between(stopped, last.weighing, criterion.weighing(last.spread))
+        problem = least_squares(criterion, weighing, unknowns)
 
-        def from_start(stopped: Any, start: Point) -> tuple[Any, Minimum]:
+        def from_start(stopped: Any, start: Point) -> tuple[Any, tuple[Minimum, Any]]:
             found = problem.minimise(start, rtol, xp.where(stopped, 0, budget))
             stopped |= found.interrupted
-            return stopped, found._replace(interrupted=stopped)
+            at_zero = xp.asarray(problem.at_zero(found.point))
+            return stopped, (found._replace(interrupted=stopped), at_zero)
 
+        points = _with_correlations_restarted(last, starts, unknowns)
         with waiting("estimating"):
-            stopped, found = scan(from_start, stopped, carry.points)
+            stopped, (found, at_zero) = scan(from_start, stopped, points)
         statuses = _status(found, rtol)
         # A search that converged is preferred to one that is level with it but did not.
         level = found.objective <= found.objective.min() * (1 + rtol) + rtol**2
-        k = xp.argmax(2 * level.astype("int32") + (statuses == Code.CONVERGED.value))
-        best = jax.tree.map(lambda a: a[k], found.point)
-        status = xp.where((budget == 0) & (found.objective[k] < np.inf), carry.status, statuses[k])
-        status = xp.where(carry.status == Code.CONVERGED.value, status, carry.status)
+        converged = statuses == Code.CONVERGED.value
+        best = xp.argmax(2 * level.astype("int32") + converged).astype("int32")
+        only_weighed = (budget == 0) & (found.objective[best] < np.inf)
+        status = xp.where(only_weighed, last.status, statuses[best])
+        status = xp.where(last.status == Code.CONVERGED.value, status, last.status)
         status = xp.where(stopped, np.int32(Code.INTERRUPTED), status)
-        errors = criterion.errors(weighing, best)
-        reached = Reached(
-            found.point.x, found.objective, statuses, found.gradient, found.evaluations
-        )
-        return Steps(
-            best, weighing, errors, criterion.spread(best, errors), status, found.point
-        ), reached
+        ended = Steps(found.point, at_zero, best, weighing, last.errors, last.spread, status)
+        x = xp.where(at_zero, 0, found.point.x)
+        reached = Reached(x, found.objective, statuses, found.gradient, found.evaluations)
+        return _with_moment_covariance(criterion, ended), reached
 
-    first, spread = jax.tree.map(lambda a: a[0], points), xp.asarray(criterion.first_spread())
+    spread = xp.asarray(criterion.first_spread())
     linear = sum(equation.regressors.shape[1] for equation in criterion.equations)
-    weighing = Weighing(spread, spread[:linear], spread)  # These and the errors give only shapes.
-    errors = [xp.zeros(criterion.length, spread.dtype)] * len(criterion.equations)
     begun = Steps(
-        first, weighing, errors, spread, xp.asarray(Code.CONVERGED.value, "int32"), points
+        points=starts,
+        at_zero=xp.zeros(starts.x.shape, bool),
+        best=xp.asarray(0, "int32"),
+        weighing=Weighing(spread, spread[:linear], spread),  # These and the errors give shapes.
+        errors=[xp.zeros(criterion.length, spread.dtype)] * len(criterion.equations),
+        spread=spread,
+        status=xp.asarray(Code.CONVERGED.value, "int32"),
     )
     last, reached = scan(step, begun, budgets)
     return last._replace(reached=reached)
+
+
+def _with_moment_covariance(criterion: Criterion, ended: Steps) -> Steps:
+    """If this is interrupted, the search is kept without it."""
+    try:
+        point = ended.point
+        ended = ended._replace(errors=criterion.errors(ended.weighing, point))
+        return ended._replace(spread=criterion.spread(point, ended.errors))
+    except KeyboardInterrupt:
+        if not in_numpy(ended.points):
+            raise
+        return interrupted(ended)
+
+
+def interrupted(ended: Steps) -> Steps:
+    """The same search, with no covariance of its moments."""
+    return ended._replace(
+        spread=np.full_like(ended.spread, np.nan), status=np.asarray(Code.INTERRUPTED, "int32")
+    )
+
+
+def _with_correlations_restarted(last: Steps, starts: Point, unknowns: Unknowns) -> Point:
+    """Where the next step begins.
+
+    If a whole column of Σ is 0, no one entry's slope says whether they could leave 0 together. So
+    in a model with correlated tastes, they begin again from their starting values.
+    """
+    places = unknowns.vector.searched_places().sigma
+    correlated = np.isin(np.arange(starts.x.shape[1]), places[:, (places >= 0).sum(axis=0) > 1])
+    if not correlated.any():
+        return last.points
+    xp = np if in_numpy(last.points) else jax.numpy
+    again = last.at_zero & correlated[None] & (last.status != Code.INTERRUPTED.value)
+    return last.points._replace(
+        x=xp.where(again, starts.x, last.points.x),
+        values=xp.where(again.any(axis=1, keepdims=True), np.nan, last.points.values),
+    )
 
 
 def _status(found: Minimum, rtol: Any) -> Int[Any, " R"]:

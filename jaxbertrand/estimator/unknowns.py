@@ -14,7 +14,7 @@ from jaxbertrand.estimator import guesses
 from jaxbertrand.estimator.guesses import Guess
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.least_squares import Box
-from jaxbertrand.panels.model import Parameters
+from jaxbertrand.panels.model import Model, Parameters
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import as_vector, entries, finder, suggestion
@@ -34,6 +34,7 @@ class Vector:
         places: for each block, the position of each of its entries, or −1 for one that stays 0.
         demand: those positions as the model takes its parameters.
         searched: whether the optimiser moves it. The others are concentrated out.
+        fixed: whether equal bounds hold it. It is None in an old file.
     """
 
     blocks: list[str]
@@ -41,6 +42,7 @@ class Vector:
     places: dict[str, Int[np.ndarray, "..."]]
     demand: Parameters
     searched: Bool[np.ndarray, " V"]
+    fixed: Bool[np.ndarray, " V"] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -78,11 +80,12 @@ def pick(places: Any, values: Float[Any, "... V"], fill: float = 0) -> Any:
 
 
 class Unknowns(NamedTuple):
-    """`start` and `box` are for the searched parameters. Equal bounds hold one where it is."""
+    """The arrays are for the searched parameters. Equal bounds hold one where it is."""
 
     vector: Vector
     start: Float[Any, " P"]
     box: Box
+    typical: Float[Any, " P"]
 
 
 class _Block(NamedTuple):
@@ -130,6 +133,7 @@ def read_unknowns(
 
     vector = Vector(names, terms, places, _as_the_model_takes(model, places), searched)
     lower, upper = _limits(model, vector, bounds)
+    vector = dataclasses.replace(vector, fixed=lower == upper)
     # Only a start that was given holds a zero, so only a traced one makes the bounds traced.
     typed = {name for name in blocks if given.get(name) is not None}
     zeros = [
@@ -148,7 +152,21 @@ def read_unknowns(
         )
     xp = inputs.array_module(held)
     box = Box(*(xp.where(held, 0, side).astype(start.dtype)[searched] for side in (lower, upper)))
-    return Unknowns(vector, inputs.array_module(start).clip(start[searched], *box), box)
+    typical = typical_sizes(model._model, vector, start)[searched]
+    return Unknowns(vector, inputs.array_module(start).clip(start[searched], *box), box, typical)
+
+
+def typical_sizes(model: Model, vector: Vector, values: Float[Any, " V"]) -> Float[Any, " V"]:
+    """For Σ and Π, what would spread utility by about a half. For the others, their `values`."""
+    spread = guesses.taste_spreads(model)
+    xp = inputs.array_module(values, spread)
+    by_pi = spread[:, None] / guesses.demographic_sizes(model)[None]
+    of_sigma = spread[np.nonzero(vector.places["sigma"] >= 0)[0]]
+    of_pi = by_pi[vector.places["pi"] >= 0]
+    first = vector.places["beta"].size  # Σ and Π follow β.
+    last = first + of_sigma.size + of_pi.size
+    others = xp.where(values == 0, 1, abs(values))
+    return xp.concatenate([others[:first], of_sigma, of_pi, others[last:]]).astype(values.dtype)
 
 
 def _own_blocks(given: Any) -> dict[str, _Block]:
@@ -184,7 +202,7 @@ def _starting_blocks(
         shape = np.eye(random.size, dtype=bool) if diagonal else np.tri(random.size, dtype=bool)
         sigma = _typed(read_sigma(sigma, random.tolist(), table), shape)
     if (pi := given["pi"]) is None:
-        pi = earlier.get("pi") or guesses.pi(demand)
+        pi = earlier.get("pi") or guesses.pi(demand, model._estimation.effects("demand"))
     else:
         pi = _typed(read_pi(pi, random.tolist(), traits.tolist(), table))
     pairs = np.where(

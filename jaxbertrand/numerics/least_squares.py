@@ -3,6 +3,11 @@
 The steps are Levenberg and Marquardt's. Where the residual stays large, the Gauss-Newton matrix
 misses part of the curvature. A secant estimate of that part is added whenever it would have
 predicted the last step better, as in NL2SOL (Dennis, Gay and Welsch, 1981).
+
+The residual may be *even* in an unknown, as it is in a standard deviation with symmetric nodes.
+Its slope at 0 then vanishes whatever the data, and only the slope in its square says whether 0 is
+a minimum. So such an unknown is evaluated just beside 0, where the ordinary slope has that sign,
+and its steps there are taken in its square.
 """
 
 from collections.abc import Callable
@@ -18,11 +23,18 @@ from jaxbertrand.numerics.loops import choose_between, in_numpy
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.support.progress import waiting
 
-_FIRST_DAMPING, _MOST_DAMPING = 1e-4, 1e12
+_FIRST_DAMPING = 1e-4
+_LEAST_DAMPING_AFTER_REJECTION = 1e-8
+_MOST_DAMPING = 1e12
+_NEAR_ZERO = 1e-3
+"""The part of its typical size within which an unknown is tested for being even."""
+_EXACT_FIT = 1e-4
+"""A residual counts as at least this part of the unknowns' whole effect on it. So an exact fit
+converges once a step would move them by this part of `rtol`."""
 
 
 class Point(NamedTuple):
-    """A function's `values` at x and their `slopes`. They are NaN where it has none.
+    """A function's `values` at x and their `jacobian`. They are NaN where it has none.
 
     Each value is rounded in proportion to its entry of `sizes`. `memory` is whatever helps to
     evaluate the function nearby.
@@ -30,7 +42,7 @@ class Point(NamedTuple):
 
     x: Float[Any, " P"]
     values: Float[Any, " M"]
-    slopes: Float[Any, "M P"]
+    jacobian: Float[Any, "M P"]
     sizes: Float[Any, " M"]
     memory: Any
 
@@ -57,15 +69,25 @@ class Minimum(NamedTuple):
 
 
 class _Linear(NamedTuple):
-    """The residual at x, its Jacobian, and the error in it that is to be expected."""
+    """The residual at x and its Jacobian, and the size of the terms that cancel in it."""
 
     x: Float[Any, " P"]
     residual: Float[Any, " R"]
     jacobian: Float[Any, "R P"]
-    rounding: Float[Any, ""]
+    gross: Float[Any, ""]
+
+    @property
+    def gradient(self) -> Float[Any, " P"]:
+        """That of half the objective."""
+        return matmul(self.residual, self.jacobian)
+
+    @property
+    def rounding(self) -> Float[Any, ""]:
+        """The error that is to be expected in the residual."""
+        return 10 * np.finfo(self.x.dtype).eps * self.gross
 
 
-class _Search(NamedTuple):
+class _State(NamedTuple):
     """`scale` is the curvature by which each unknown is damped, and `growth` the factor by which
     the damping rises after a rejected step."""
 
@@ -80,142 +102,208 @@ class _Search(NamedTuple):
 class LeastSquares(NamedTuple):
     """The problem of minimising ‖transform · values(x)‖² within a box.
 
-    `evaluate(x, near, active)` gives the `Point` at x, and may use the memory of one `near` it.
-    Under `vmap`, it is not `active` for a search that is over and waits for the others.
+    Attributes:
+        evaluate: `evaluate(x, near, active)` gives the `Point` at x, and may use the memory of one
+            `near` it. Under `vmap`, it is not `active` for a search that waits for the others.
+        typical: the size of each unknown.
+        may_be_even: the unknowns in which the residual may be even.
     """
 
     evaluate: Callable[[Any, Point, Any], Point]
     transform: Float[Any, "R M"]
     box: Box
+    typical: Float[Any, " P"]
+    may_be_even: Bool[np.ndarray, " P"]
 
     def minimise(self, start: Point, rtol: Any, most: Any) -> Minimum:
         """From `start`, which is first evaluated if its values are NaN, with at `most` so many
         evaluations. In NumPy it shows its progress, and an interrupt keeps the best point."""
         xp = self._xp(start)
-        zeros, no = xp.zeros_like(start.x), xp.asarray(False)
-        secant, one = zeros[:, None] * zeros[None], xp.ones((), start.x.dtype)
-        best = Minimum(
-            start, *self._judge(self._linearise(start), secant), xp.asarray(0, "int32"), no, no
-        )
-        search = _Search(best, secant, no, zeros, _FIRST_DAMPING * one, 2 * one)
+        no = xp.asarray(False)
+        one = xp.ones((), start.x.dtype)
+        secant = xp.zeros((start.x.size, start.x.size), start.x.dtype)
+        objective, gradient = self._judge(self._linearise(start), secant)
+        best = Minimum(start, objective, gradient, xp.asarray(0, "int32"), no, no)
+        state = _State(best, secant, no, xp.zeros_like(start.x), _FIRST_DAMPING * one, 2 * one)
 
-        def going(search: _Search) -> Any:
-            best = search.best
+        def going(state: _State) -> Any:
+            best = state.best
             unevaluated = (best.evaluations == 0) & ~(best.objective < np.inf)
             more = (best.objective < np.inf) & (best.gradient > rtol) & (best.evaluations < most)
             return unevaluated | (more & ~best.stalled)
 
         if xp is not np:
-            return jax.lax.while_loop(going, lambda s: self._advance(s, going(s)), search).best
+            return jax.lax.while_loop(going, lambda s: self._advance(s, going(s)), state).best
         try:
-            while going(search):
-                best = search.best
-                stage = f"evaluation {best.evaluations + 1}, objective {best.objective:.6g}"
+            while going(state):
+                stage = f"evaluation {state.best.evaluations + 1}"
+                stage += f", objective {state.best.objective:.6g}"
                 with waiting(stage), np.errstate(all="ignore"):
-                    search = self._advance(search, np.True_)
+                    state = self._advance(state, np.True_)
         except KeyboardInterrupt:
-            if not search.best.objective < np.inf:
+            if not state.best.objective < np.inf:
                 raise
-            return search.best._replace(interrupted=np.True_)
-        return search.best
+            return state.best._replace(interrupted=np.True_)
+        return state.best
+
+    def at_zero(self, point: Point) -> Bool[Any, " P"]:
+        """The even unknowns whose best value is 0. In `point` they are just beside it."""
+        return self._at_zero(self._linearise(point))
+
+    def fits_exactly(self, point: Point) -> Bool[Any, ""]:
+        """Whether the residual is 0, to half the digits that it could have."""
+        linear = self._linearise(point)
+        least = np.finfo(point.x.dtype).eps ** 0.5 * (linear.gross + self._effect(linear))
+        return _length(linear.residual) <= least
 
     def _xp(self, point: Point) -> Any:
         return np if in_numpy((self.transform, point.x, point.values)) else jax.numpy
 
     def _linearise(self, point: Point) -> _Linear:
-        xp, transform = self._xp(point), self.transform
-        gross = matmul(xp.abs(transform), point.sizes)
-        rounding = 10 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
         return _Linear(
-            point.x, matmul(transform, point.values), matmul(transform, point.slopes), rounding
+            point.x,
+            matmul(self.transform, point.values),
+            matmul(self.transform, point.jacobian),
+            _length(matmul(abs(self.transform), point.sizes)),
         )
 
-    def _free(self, x: Float[Any, " P"], gradient: Float[Any, " P"]) -> Bool[Any, " P"]:
-        return ~((x <= self.box.lower) & (gradient >= 0)) & ~(
-            (x >= self.box.upper) & (gradient <= 0)
-        )
+    def _effect(self, linear: _Linear) -> Float[Any, ""]:
+        """How far the unknowns move the residual, from 0 to their present or typical size."""
+        sizes = array_module(linear, self.typical).maximum(abs(linear.x), self.typical)
+        return _length(matmul(abs(linear.jacobian), sizes))
+
+    @property
+    def _beside_zero(self) -> Float[Any, " P"]:
+        """So near 0 that a square is lost in rounding, though its slope has half its digits."""
+        return np.finfo(self.typical.dtype).eps ** 0.45 * self.typical
+
+    def _is_even(self, linear: _Linear) -> Bool[Any, " P"]:
+        """The unknowns near 0 whose column of the Jacobian vanishes in proportion to them."""
+        if not self.may_be_even.any():
+            return self.may_be_even
+        relative = abs(linear.x) / self.typical
+        effects = (linear.jacobian**2).sum(axis=0) ** 0.5 * self.typical
+        vanishing = effects <= 10 * relative * linear.gross
+        return self.may_be_even & (relative <= _NEAR_ZERO) & vanishing
+
+    def _at_zero(self, linear: _Linear) -> Bool[Any, " P"]:
+        if not self.may_be_even.any():
+            return self.may_be_even
+        beside = abs(linear.x) <= self._beside_zero
+        lower, upper = self.box
+        may_be_zero = (lower <= 0) & (upper >= 0) & (lower < upper)
+        return self._is_even(linear) & beside & may_be_zero & (linear.x * linear.gradient >= 0)
+
+    def _free(self, linear: _Linear) -> Bool[Any, " P"]:
+        at_lower = (linear.x <= self.box.lower) & (linear.gradient >= 0)
+        at_upper = (linear.x >= self.box.upper) & (linear.gradient <= 0)
+        return ~(at_lower | at_upper | self._at_zero(linear))
 
     def _judge(self, linear: _Linear, secant: Float[Any, "P P"]) -> tuple[Any, Any]:
         """The objective, which is ∞ where it has no value or no slope, and the `gradient`."""
-        xp, (x, residual, jacobian, rounding) = array_module(linear), linear
-        objective, gradient = xp.sum(residual**2), matmul(residual, jacobian)
-        # If the residual can vanish, it does so only to the rounding of the values.
-        size = objective + rounding**2 / xp.finfo(objective.dtype).eps ** 1.1
-        # At a standard deviation of 0 a column vanishes too, but the secant's curvature does not.
-        curvature = xp.maximum(xp.sum(jacobian**2, axis=0), xp.abs(xp.diagonal(secant)))
-        cosines = xp.abs(gradient) / xp.sqrt(xp.where(curvature * size > 0, curvature * size, 1))
-        largest = xp.max(xp.where(self._free(x, gradient), cosines, 0), initial=0)
-        known = xp.isfinite(objective) & xp.isfinite(gradient).all()
+        xp = array_module(linear)
+        objective = xp.sum(linear.residual**2)
+        # If the residual can vanish, it does so only to the rounding of the values and unknowns.
+        size = objective + linear.rounding**2 / xp.finfo(objective.dtype).eps ** 1.1
+        size += (_EXACT_FIT * self._effect(linear)) ** 2
+        # Where a column vanishes at a minimum, the secant's curvature does not.
+        curvature = xp.where(self._is_even(linear), 0, xp.abs(xp.diagonal(secant)))
+        curvature = xp.maximum(curvature, xp.sum(linear.jacobian**2, axis=0))
+        lengths = xp.sqrt(xp.where(curvature * size > 0, curvature * size, 1))
+        cosines = xp.abs(linear.gradient) / lengths
+        largest = xp.max(xp.where(self._free(linear), cosines, 0), initial=0)
+        known = xp.isfinite(objective) & xp.isfinite(linear.gradient).all()
         return xp.where(known, objective, np.inf), xp.where(known, largest, np.inf)
 
-    def _advance(self, search: _Search, active: Any) -> _Search:
-        best, secant = search.best, search.secant
-        xp, here, begun = self._xp(best.point), best.point, best.objective < np.inf
-        residual, jacobian = (
-            xp.where(begun, matmul(self.transform, a), 0) for a in (here.values, here.slopes)
+    def _advance(self, state: _State, active: Any) -> _State:
+        best = state.best
+        xp = self._xp(best.point)
+        begun = best.objective < np.inf
+        here = self._linearise(best.point)
+        here = here._replace(
+            residual=xp.where(begun, here.residual, 0), jacobian=xp.where(begun, here.jacobian, 0)
         )
-        gradient, gauss_newton = matmul(residual, jacobian), matmul(jacobian.T, jacobian)
-        scale = xp.maximum(xp.diagonal(gauss_newton), search.scale / 4)
-        curvature = gauss_newton + xp.where(search.use_secant, secant, 0)
-        x = self._propose(here.x, gradient, curvature, scale, search.damping)
-        step = x - here.x
+        gauss_newton = matmul(here.jacobian.T, here.jacobian)
+        scale = xp.maximum(xp.diagonal(gauss_newton), state.scale / 4)
+        # An even unknown is stepped in its square, in which Gauss-Newton lacks nothing.
+        even = self._is_even(here) & begun
+        scale = xp.where(even, xp.diagonal(gauss_newton), scale)
+        secant = xp.where(even[:, None] | even[None], 0, state.secant)
+        curvature = gauss_newton + xp.where(state.use_secant, secant, 0)
+        step = self._damped_step(here, curvature, scale, state.damping)
+        x, step = self._take(here.x, step, even, begun)
 
         def fall(curvature: Any) -> Any:
-            return -matmul(step, 2 * gradient + matmul(curvature, step))
+            return -matmul(step, 2 * here.gradient + matmul(curvature, step))
 
-        there = self.evaluate(x, here, active)
-        _, new_residual, new_jacobian, rounding = linear = self._linearise(there)
+        point = self.evaluate(x, best.point, active)
+        there = self._linearise(point)
         updated = _secant_update(
             secant,
-            step,
-            matmul(new_residual, new_jacobian) - gradient,
-            matmul(new_residual, new_jacobian - jacobian),
+            x - here.x,
+            there.gradient - here.gradient,
+            matmul(there.residual, there.jacobian - here.jacobian),
         )
-        objective, steepness = self._judge(linear, updated)
-        gain, predicted = xp.where(begun, best.objective - objective, 0), fall(curvature)
+        objective, gradient = self._judge(there, updated)
+        gain = xp.where(begun, best.objective - objective, 0)
+        predicted = fall(curvature)
         # Next to the minimum the gain is lost in rounding, but the gradient still tells.
-        gross = matmul(xp.abs(self.transform), xp.abs(there.values))
-        noise = 1000 * xp.finfo(gross.dtype).eps * xp.sqrt(xp.sum(gross**2))
-        noise = xp.maximum(noise, rounding) * xp.sqrt(xp.where(begun, best.objective, 0))
+        gross = _length(matmul(xp.abs(self.transform), xp.abs(point.values)))
+        noise = xp.maximum(1000 * xp.finfo(gross.dtype).eps * gross, there.rounding)
+        noise *= xp.sqrt(xp.where(begun, best.objective, 0))
         unclear = (xp.abs(gain) <= noise) & (predicted <= noise)
-        accepted = ~begun | xp.where(unclear, steepness < best.gradient, gain > 0)
-        agreement = xp.where(
-            unclear | ~(predicted > 0), 1, gain / xp.where(predicted > 0, predicted, 1)
-        )
+        accepted = ~begun | xp.where(unclear, gradient < best.gradient, gain > 0)
 
         # Nielsen's rule, but quicker to trust a model that predicts well.
-        eased = search.damping * xp.maximum(0.1, 1 - (2 * xp.minimum(agreement, 1) - 1) ** 3)
-        damping = xp.where(
-            accepted, xp.where(begun, eased, search.damping), search.damping * search.growth
-        )
-        errors = (xp.abs(gain - fall(c)) for c in (gauss_newton + secant, gauss_newton))
-        prefer_secant = xp.where(
-            unclear | ~(objective < np.inf), search.use_secant, xp.less(*errors)
-        )
-        moved = Minimum(
-            there, objective, steepness, best.evaluations, best.stalled, best.interrupted
-        )
-        best = choose_between(accepted, moved, best)._replace(
-            evaluations=best.evaluations + 1, stalled=damping > _MOST_DAMPING
-        )
-        return _Search(
-            best,
+        agreement = gain / xp.where(predicted > 0, predicted, 1)
+        agreement = xp.where(unclear | ~(predicted > 0), 1, xp.minimum(agreement, 1))
+        easing = xp.where(begun, xp.maximum(0.1, 1 - (2 * agreement - 1) ** 3), 1)
+        damping = state.damping * xp.where(accepted, easing, state.growth)
+        least_damping = xp.where(accepted, 0, _LEAST_DAMPING_AFTER_REJECTION)
+
+        secant_is_nearer = abs(gain - fall(gauss_newton + secant)) < abs(gain - fall(gauss_newton))
+        moved = best._replace(point=point, objective=objective, gradient=gradient)
+        return _State(
+            choose_between(accepted, moved, best)._replace(
+                evaluations=best.evaluations + 1, stalled=damping > _MOST_DAMPING
+            ),
             xp.where(accepted & begun, updated, secant),
-            prefer_secant,
+            xp.where(unclear | ~(objective < np.inf), state.use_secant, secant_is_nearer),
             scale,
-            xp.maximum(damping, xp.where(accepted, 0, 1e-8)).astype(scale.dtype),
-            xp.where(accepted, 2, 2 * search.growth).astype(scale.dtype),
+            xp.maximum(damping, least_damping).astype(scale.dtype),
+            xp.where(accepted, 2, 2 * state.growth).astype(scale.dtype),
         )
 
-    def _propose(self, x: Any, gradient: Any, curvature: Any, scale: Any, damping: Any) -> Any:
-        """The damped step, in which any curvature that is negative counts as positive."""
-        xp, free = array_module(x, gradient), self._free(x, gradient)
-        unit = xp.where(free & (scale > 0), 1 / xp.sqrt(xp.where(scale > 0, scale, 1)), 0)
+    def _damped_step(
+        self, here: _Linear, curvature: Any, scale: Any, damping: Any
+    ) -> Float[Any, " P"]:
+        """Any curvature that is negative counts as positive."""
+        xp = array_module(here)
+        moving = self._free(here) & (scale > 0)
+        unit = xp.where(moving, 1 / xp.sqrt(xp.where(moving, scale, 1)), 0)
         values, vectors = factorise("eigh", unit[:, None] * curvature * unit[None])
-        lengths = matmul(unit * gradient, vectors) / (
-            xp.abs(values) + damping + xp.finfo(x.dtype).eps
-        )
-        return xp.clip(x - unit * matmul(vectors, lengths), *self.box)
+        damped = xp.abs(values) + damping + xp.finfo(values.dtype).eps
+        return -unit * matmul(vectors, matmul(unit * here.gradient, vectors) / damped)
+
+    def _take(self, x: Any, step: Any, even: Any, begun: Any) -> tuple[Any, Any]:
+        """Where a step ends within the box, and the step that the linear model sees in that."""
+        xp = array_module(x, step)
+        if not self.may_be_even.any():
+            end = xp.clip(x + step, *self.box)
+            return end, end - x
+        side = xp.where((x < 0) | (self.box.upper <= 0), -1, 1).astype(x.dtype)
+        square = xp.maximum(x**2 + 2 * x * step, 0)
+        end = xp.clip(xp.where(even, side * xp.sqrt(square), x + step), *self.box)
+        # Only an unknown that has been seen beside 0, and is not even, may go nearer.
+        cleared = begun & ~even & (abs(x) <= self._beside_zero)
+        too_near = self.may_be_even & ~cleared & (abs(end) < self._beside_zero)
+        end = xp.where(too_near, xp.clip(side * self._beside_zero, *self.box), end)
+        stretch = (end + x) / xp.where(even & (x != 0), 2 * x, 1)
+        return end, (end - x) * xp.where(even, stretch, 1)
+
+
+def _length(vector: Float[Any, " n"]) -> Float[Any, ""]:
+    return (vector**2).sum() ** 0.5
 
 
 def _secant_update(secant: Any, step: Any, change: Any, wanted: Any) -> Float[Any, "P P"]:
@@ -224,8 +312,10 @@ def _secant_update(secant: Any, step: Any, change: Any, wanted: Any) -> Float[An
     `change` is that in the gradient.
     """
     xp = array_module(secant, step, change)
-    old, along = xp.abs(matmul(step, matmul(secant, step))), matmul(change, step)
+    old = xp.abs(matmul(step, matmul(secant, step)))
     sized = secant * xp.minimum(1, xp.abs(matmul(step, wanted)) / xp.where(old > 0, old, 1))
-    miss, change = wanted - matmul(sized, step), change / xp.where(along > 0, along, 1)
+    miss = wanted - matmul(sized, step)
+    along = matmul(change, step)
+    change = change / xp.where(along > 0, along, 1)
     half = (miss - matmul(miss, step) * change / 2)[:, None] * change[None]
     return xp.where(along > 0, sized + half + half.T, secant)
