@@ -52,7 +52,8 @@ def _table(found: Any, truth: Any, usable: Any, level: float) -> dict[str, np.nd
     if isinstance(found, Estimates):
         if found.values.ndim != 2:
             raise ValueError("accuracy needs Estimates with one leading axis, of replications.")
-        vector, free = found._origin.vector, ~np.asarray(found._held).all(axis=0)
+        vector = found._origin.vector
+        free = ~found._fixed.all(axis=0)
         labels = {
             "parameter": np.array(vector.blocks, object),
             "term": np.array(vector.terms, object),

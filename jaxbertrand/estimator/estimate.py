@@ -278,7 +278,9 @@ def _numbers(criterion: Criterion, found: Steps, unknowns: Unknowns, steps: int)
     order = np.argsort(np.concatenate([np.flatnonzero(searched), np.flatnonzero(~searched)]))
     coefficients = matmul(criterion.to_terms, weighing.coefficients(point))
     values = xp.concatenate([reached.x[-1, found.best], coefficients])[order]
-    held = xp.equal(*unknowns.box) | found.at_zero[found.best]
+    at_zero = found.at_zero[found.best]
+    held = xp.equal(*unknowns.box) | at_zero
+    concentrated = np.zeros((~searched).sum(), bool)
     precision = criterion.precision(weighing, point, found.spread, held, steps == 1)
     root = precision.root[order]
     residual = matmul(weighing.transform, point.values)
@@ -309,7 +311,8 @@ def _numbers(criterion: Criterion, found: Steps, unknowns: Unknowns, steps: int)
         "_explained_costs": explained_costs,
         "_matched": xp.stack([targets, targets + point.values[point.values.size - targets.size :]]),
         "_statistic": objective if precision.statistic is None else precision.statistic,
-        "_held": xp.concatenate([held, np.zeros((~searched).sum(), bool)])[order],
+        "_held": xp.concatenate([held, concentrated])[order],
+        "_at_zero": xp.concatenate([at_zero, concentrated])[order],
         "_search": search,
         "_covariance_root": root,
         "_with_effects": _covariance_with_effects(criterion, found, precision.sensitivity[order]),

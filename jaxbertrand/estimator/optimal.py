@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.fixed_effects import demean
@@ -39,6 +39,7 @@ class Fitted(NamedTuple):
     errors: Sequence[Float[Any, " N"]]
     effects: Float[Any, " N"]
     costs: Float[Any, " N"] | None
+    held: Bool[Any, " V"]
 
 
 def with_optimal_instruments(
@@ -48,7 +49,8 @@ def with_optimal_instruments(
 
     `prices` are the expected ones, if the user has them.
     """
-    demand, (vector, values, errors, effects, costs) = model._with_shares(), fitted
+    demand = model._with_shares()
+    vector, values, errors, effects, costs, held = fitted
     xp = np if runs_now(model, fitted.values, prices) else jax.numpy
     searched, parameters = vector.searched[vector.places["beta"]], pick(vector.demand, values)
     sides, x = sides_of(model, ~searched), xp.asarray(values)[vector.searched]
@@ -80,7 +82,7 @@ def with_optimal_instruments(
     is_taste = np.isin(vector.blocks, ["sigma", "pi"])[vector.searched]
     is_free = np.True_ if vector.fixed is None else ~vector.fixed[vector.searched]
     beside_zero = _BESIDE_ZERO * typical_sizes(demand, vector, values)[vector.searched]
-    x = xp.where(is_taste & is_free & (x == 0), beside_zero, x)
+    x = xp.where(is_taste & is_free & held[vector.searched] & (x == 0), beside_zero, x)
     found = jax.tree.map(to_rows, trials(x, xp.asarray(to_slots(quality))))
     slopes = [found.quality.slopes - vector.searched_terms(demand.linear.constant)]
     if costs is not None:

@@ -135,6 +135,7 @@ class Estimates(Printable, eqx.Module):
     _origin: Origin = eqx.field(static=True)
     _covariance_root: Float[Array, "V M"] | None = None
     _with_effects: Float[Array, "G V"] | None = None
+    _at_zero: Bool[Array, " V"] | None = None
 
     __repr__ = Printable.__repr__
 
@@ -266,7 +267,7 @@ class Estimates(Printable, eqx.Module):
         numbers = jax.tree.map(
             inputs.as_array, (self.values, errors, effects, self._explained_costs)
         )
-        fitted = Fitted(vector, *numbers)
+        fitted = Fitted(vector, *numbers, inputs.as_array(self._held))
         prices = self._data._column("expected_prices", expected_prices)
         return with_optimal_instruments(self._data, self._baseline, fitted, prices)
 
@@ -319,6 +320,12 @@ class Estimates(Printable, eqx.Module):
         return self._data._model if isinstance(self._data, Specification) else self._data
 
     @property
+    def _fixed(self) -> Bool[np.ndarray, "... V"]:
+        """The parameters that were not estimated. One whose best value is 0 was."""
+        held = np.asarray(self._held)
+        return held if self._at_zero is None else held & ~np.asarray(self._at_zero)
+
+    @property
     def _baseline(self) -> Baseline:
         return Baseline(self._model, self._policies, self._origin.changes, self._origin.vector.own)
 
@@ -368,8 +375,13 @@ class Estimates(Printable, eqx.Module):
             raise ValueError(
                 "start has other terms or nests than the model, or has them in another order."
             )
-        places, values = vector.places, inputs.as_array(self.values)
-        blocks = {name: Guess(pick(at, values), np.asarray(at >= 0)) for name, at in places.items()}
+        places = vector.places
+        values = inputs.as_array(self.values)
+        free = np.ones(len(vector.blocks) + 1, bool)
+        free[-1] = False  # A place of −1 is no parameter.
+        if inputs.is_concrete(values):
+            free[:-1] = ~self._fixed | (values != 0)
+        blocks = {name: Guess(pick(at, values), free[at]) for name, at in places.items()}
         return blocks | {"beta": blocks["beta"]._replace(counted=vector.searched[places["beta"]])}
 
     def _vector_of(self, truth: Any) -> Float[np.ndarray, " V"]:
