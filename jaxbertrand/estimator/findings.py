@@ -84,7 +84,9 @@ class Review:
                     "demand, or pass costs_bounds=(0.001, None)."
                 )
         names, (_, fitted) = self.estimates._origin.matched, np.asarray(self.estimates._matched)
-        slopes = self.found.point.jacobian[len(self.found.point.jacobian) - len(names) :].sum(axis=1)
+        slopes = self.found.point.jacobian[len(self.found.point.jacobian) - len(names) :].sum(
+            axis=1
+        )
         if lacking := [names[k] for k in np.flatnonzero(~np.isfinite(fitted + slopes))]:
             yield f"The model gives no value or no slope for {listing(lacking)}."
         elif (

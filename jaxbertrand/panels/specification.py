@@ -220,7 +220,8 @@ class Specification:
 
         It takes prices, shares, characteristics and instruments. A matrix given as
         `demand_instruments` or `supply_instruments` replaces all the excluded ones of that side.
-        Categories, and the scales of terms such as `center(x)`, stay as they were first read.
+        Categories, and what terms such as `center(x)` or `I(x / x.max())` learned from the data,
+        stay as they were first read. Only the formulas of instruments learn anew.
         """
         first = self._first or self
         labelled = first._estimation.labelled(*(terms.formula for terms in first._model.terms))
@@ -232,6 +233,10 @@ class Specification:
             if formula and (unread := sorted(set(numbered) - set(formula.variables))):
                 inputs.warn(f"{unread[0]} is not used, since a formula gives the instruments.")
         _ = model._model  # It names any number that is at fault.
+        late = {name for name in columns if first._products.title(name) in first._products.pending}
+        if (late - {"prices"}) & self._columns.keys():  # The first table cannot judge their edit.
+            self._model.terms[0].read(model._products, self._model.linear)
+            self._model.terms[1].read(model._products, self._model.random)
         return model
 
     def _with_columns(self, columns: Mapping[str, Any]) -> "Specification":
@@ -270,7 +275,7 @@ class Specification:
         changed = {table.title(name) for name in self._columns if not table.is_price(name)}
 
         def design(terms: Terms, old: Design) -> Design:
-            new = terms.read(table) if changed & old.data.keys() else old
+            new = terms.read(table, old) if changed & old.data.keys() else old
             return (
                 new if awaited else new._replace(data={**new.data, table.title("prices"): prices})
             )

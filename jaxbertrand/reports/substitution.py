@@ -131,7 +131,8 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
 
     def demand(factor: float) -> MixedLogit:
         moved = Table("products", data | {title: factor * table.numbers(title)}, model.renamed)
-        linear, random = (terms.read(moved) for terms in model.terms)
+        linear = model.terms[0].read(moved, model.linear)
+        random = model.terms[1].read(moved, model.random)
         changed = dataclasses.replace(model, linear=linear, random=random)
         return changed.demand(parameters, changed.explained(parameters.beta))
 

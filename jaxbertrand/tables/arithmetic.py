@@ -97,15 +97,25 @@ class Budget:
 
 
 class Evaluator:
-    """`states` has what transforms such as `center` learned from the first data that they saw."""
+    """`states` has what transforms such as `center` learned from the first data that they saw, and
+    `statistics` has the values there of nodes such as `x.mean()`."""
 
-    def __init__(self, columns: Mapping[str, Any], states: dict[Any, Any], budget: Budget) -> None:
-        self._columns, self._states, self._budget = columns, states, budget
+    def __init__(
+        self,
+        columns: Mapping[str, Any],
+        states: dict[Any, Any],
+        budget: Budget,
+        statistics: dict[ast.expr, Any] | None = None,
+    ) -> None:
+        self._columns, self._states, self.budget = columns, states, budget
+        self.statistics = statistics or {}
         self._trusted = budget.unlimited
 
     def __call__(self, node: ast.expr) -> Any:
         if (name := column_name(node)) is not None:
             return self._columns[name]
+        if node in self.statistics:
+            return self.statistics[node]
         match node:
             case ast.Constant(value=str(text)) if len(text) <= _LONGEST_TEXT:
                 return text
@@ -233,7 +243,7 @@ class Evaluator:
             options = (value for key, value in given.items() if key != "data")
             if any(hasattr(value, "shape") or isinstance(value, dict) for value in options):
                 raise _unlisted(f"{name} with computed levels or contrasts")
-            return self._budget.spend(0)
+            return self.budget.spend(0)
         width = 1
         if name not in ("center", "scale", "standardize"):
             counts = [given.get("df") or 0, given.get("degree", 3), np.size(given.get("knots", ()))]
@@ -254,7 +264,7 @@ class Evaluator:
             raise Refused("it does arithmetic on what is not a number")
         longest = sum(max(map(len, map(str, np.ravel(word))), default=0) for word in words)
         cells = math.prod(np.broadcast_shapes(*map(np.shape, values)))
-        self._budget.spend(cells * (1 + longest // 16), max(copies, 1))
+        self.budget.spend(cells * (1 + longest // 16), max(copies, 1))
 
 
 def function_name(node: ast.expr) -> str:

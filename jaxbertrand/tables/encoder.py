@@ -8,6 +8,7 @@ import ast
 import math
 import re
 import warnings
+from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,8 +17,9 @@ from jaxtyping import Float
 
 from jaxbertrand.support.inputs import float_dtype
 from jaxbertrand.tables.arithmetic import Budget, Evaluator, Refused
-from jaxbertrand.tables.factors import column_name
+from jaxbertrand.tables.factors import Factor, column_name
 from jaxbertrand.tables.formulas import Formula, Variables, shown_label
+from jaxbertrand.tables.learning import Learner, follows_other_rows
 from jaxbertrand.tables.tracing import TracingEvaluator
 
 _MOST_TERMS, _MOST_FACTORS = 2500, 6
@@ -27,11 +29,17 @@ _MOST_TERMS, _MOST_FACTORS = 2500, 6
 class Encoder:
     """A formula that has seen its data. `labels` and `reads` describe each of its columns.
 
-    Its categories and scales are those of `reference`.
+    Its categories and scales are those of `reference`, as are any summaries of the `settled`
+    variables, such as their means.
     """
 
     def __init__(
-        self, formula: Formula, reference: Variables, length: int, intercept: bool = True
+        self,
+        formula: Formula,
+        reference: Variables,
+        length: int,
+        intercept: bool = True,
+        settled: Collection[str] = (),
     ) -> None:
         self._formula = formula
         self._spec: Any = None
@@ -40,6 +48,8 @@ class Encoder:
         self._order: list[int] = []
         self._factors: list[list[str]] = []
         self._states: dict[Any, Any] = {}
+        self._statistics: dict[ast.expr, Any] = {}
+        self._trees: dict[str, ast.expr] = {}
         if formula.text == "0":
             return
         import formulaic
@@ -49,7 +59,11 @@ class Encoder:
             self._terms = _terms(formula)
         used = (f.expr for term in self._terms for f in term.factors if f.expr in factors)
         self._trees = {text: factors[text].tree for text in used}
-        values, written = self._evaluate(reference, length, {}), self._terms
+        budget = Budget(unlimited=formula.trusted)
+        learner = Learner(_frame(reference, length), self._states, budget, settled)
+        self._statistics = learner.statistics
+        values = self._evaluate(learner, length, {})
+        written = self._terms
         if not formula.text.startswith("0 + "):
             written = sorted(written, key=lambda term: term.degree > 0)
         literals = {f.expr for term in written for f in term.factors if f.expr not in factors}
@@ -78,14 +92,12 @@ class Encoder:
         self, variables: Variables, traced: Variables, length: int
     ) -> Float[Any, "N K"]:
         """The columns if some variables are `traced`. Each is linear in each of its factors."""
-        import pandas as pd
-
         trees = {
             text: tree
             for text, tree in self._trees.items()
             if any(column_name(part) in traced for part in ast.walk(tree))
         }
-        plain = Evaluator(pd.DataFrame(dict(variables)), self._states, Budget(unlimited=True))
+        plain = self._evaluator(_frame(variables, length), trusted=True)
         with self._formula.explaining_errors():
             values = {text: TracingEvaluator(traced, plain)(tree) for text, tree in trees.items()}
         rest = self(variables, length, dict.fromkeys(trees, np.ones(length)))
@@ -99,7 +111,7 @@ class Encoder:
         """`known` has the values of any factors that are not to be computed."""
         if self._formula.text == "0":
             return np.zeros((length, 0))
-        values = self._evaluate(variables, length, known or {})
+        values = self._evaluate(self._evaluator(_frame(variables, length)), length, known or {})
         matrix: Any = None if self._spec is None else self._expand(self._spec, values, length)
         with self._formula.explaining_errors(), np.errstate(all="ignore"):
             if matrix is None and all(_is_column(value, length) for value in values.values()):
@@ -113,16 +125,37 @@ class Encoder:
                 raise ValueError("each term must give a real number for each row.")
             return np.asarray(matrix, float)[:, self._order]
 
-    def _evaluate(self, variables: Variables, length: int, known: Variables) -> dict[str, Any]:
-        import pandas as pd
+    def check_edit(self, before: Any, after: Any) -> None:
+        """Raise if an edit from one dataframe to another would change what a factor has learned.
 
-        budget = Budget(unlimited=self._formula.trusted)
+        Factors that read a column which is not in `before` are passed over.
+        """
+        for text, tree in self._trees.items():
+            names = list(dict.fromkeys(Factor(text, tree).variables))
+            if column_name(tree) is not None or not names or not set(names) <= set(before):
+                continue
+
+            def evaluate(frame: Any, tree: ast.expr = tree) -> Any:
+                return self._evaluator(frame)(tree)
+
+            with self._formula.explaining_errors(), np.errstate(all="ignore"):
+                follows = follows_other_rows(evaluate, before[names], after[names])
+            if follows:
+                raise ValueError(
+                    f"The term {shown_label(text)!r} of {self._formula.name} is computed from "
+                    "other rows too, so it is not known what it should be after this edit. Make it "
+                    "a column of products, and give that column the values that you mean."
+                )
+
+    def _evaluator(self, frame: Any, trusted: bool = False) -> Evaluator:
+        budget = Budget(unlimited=trusted or self._formula.trusted)
+        return Evaluator(frame, self._states, budget, self._statistics)
+
+    def _evaluate(self, evaluate: Evaluator, length: int, known: Variables) -> dict[str, Any]:
         with self._formula.explaining_errors(), np.errstate(all="ignore"):
-            frame = pd.DataFrame(dict(variables), index=range(length))
-            evaluate = Evaluator(frame, self._states, budget)
             values = {k: known[k] if k in known else evaluate(t) for k, t in self._trees.items()}
-            if not budget.unlimited:
-                self._pay_for_columns(values, length, budget)
+            if not evaluate.budget.unlimited:
+                self._pay_for_columns(values, length, evaluate.budget)
         return values
 
     def _expand(self, spec: Any, values: dict[str, Any], length: int) -> Any:
@@ -150,6 +183,12 @@ class Encoder:
             parts = [sizes[factor.expr] for factor in term.factors if factor.expr in sizes]
             columns = math.prod(part.columns for part in parts)
             budget.spend(max(length, 16 * sum(part.label for part in parts)), columns)
+
+
+def _frame(variables: Variables, length: int) -> Any:
+    import pandas as pd
+
+    return pd.DataFrame(dict(variables), index=range(length))
 
 
 def _is_column(value: Any, length: int) -> bool:

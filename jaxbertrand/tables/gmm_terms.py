@@ -33,6 +33,8 @@ class Estimation:
     absorbed: dict[SideName, list[str]]
     changed: frozenset[str] = frozenset()
     """The headers of the columns that differ from those of the first table."""
+    first: Table | None = None
+    """That table, if this one is an edit of it."""
     kept: dict[Formula, Columns] = dataclasses.field(default_factory=dict)
     """What formulas gave on the first table."""
 
@@ -99,11 +101,13 @@ class Estimation:
             k: None if f"{k}_instruments" in changed else f for k, f in self.instruments.items()
         }
         titles = frozenset(map(table.title, changed))
-        return dataclasses.replace(self, table=table, instruments=formulas, changed=titles)
+        return dataclasses.replace(
+            self, table=table, instruments=formulas, changed=titles, first=self.table
+        )
 
-    def _read(self, formula: Formula) -> Columns:
+    def _read(self, formula: Formula, first: Table | None = None) -> Columns:
         if self.changed.intersection(map(self.table.title, formula.variables)):
-            return read_columns(formula, self.table)
+            return read_columns(formula, self.table, first)
         if formula not in self.kept:
             self.kept[formula] = read_columns(formula, self.table)
         return self.kept[formula]
@@ -115,7 +119,7 @@ class Estimation:
     def cost_terms(self) -> Columns | None:
         if self.supply is None:
             return None
-        terms = self._read(self.supply)
+        terms = self._read(self.supply, self.first)
         return terms.where([label != "1" or not self.absorbed["supply"] for label in terms.labels])
 
     def excluded(self, side: SideName) -> Columns:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
-from jaxbertrand.support.inputs import array_module, warn
+from jaxbertrand.support.inputs import array_module, is_concrete, warn
 from jaxbertrand.tables.encoder import Encoder
 from jaxbertrand.tables.formulas import INCOME_TERM, Formula, Variables
 from jaxbertrand.tables.frames import Table
@@ -50,11 +50,18 @@ class Columns(NamedTuple):
         return Columns(self.labels + other.labels, xp.hstack([self.values, other.values]))
 
 
-def read_columns(formula: Formula, table: Table) -> Columns:
-    """A formula's columns as they are in the data, whatever they involve."""
+def read_columns(formula: Formula, table: Table, first: Table | None = None) -> Columns:
+    """A formula's columns as they are in the data, whatever they involve.
+
+    If `table` is an edit of a `first` one, they keep what they learned from that.
+    """
     variables = _read_variables(formula, table)
-    encode = Encoder(formula, variables, table.length)
+    reference = variables if first is None else _read_variables(formula, first)
+    reference = {k: variables[k] if _is_stand_in(v) else v for k, v in reference.items()}
+    encode = _encoder(formula, reference, table)
     _check_finite(table, encode, values := encode(variables, table.length))
+    if first is not None:
+        _check_edit(encode, reference, variables, table)
     if traced := _traced(variables, table):
         values = encode.with_traced(variables, traced, table.length)
     return Columns(encode.labels, values)
@@ -78,16 +85,14 @@ class Terms:
         return cls(formula, _read_variables(formula, table), intercept=intercept)
 
     def read(self, table: Table, earlier: Design | None = None) -> Design:
-        """The columns for the rows of `table`. A loaded formula must reproduce `earlier` ones."""
+        """The columns for the rows of `table`, which may be an edit of the `earlier` ones' data."""
         if not self.readable:
             raise ValueError(
                 "PyBLP's labels do not describe the columns of an interaction of two categories, "
                 "so products cannot be read by them. Build the panel with from_tables."
             )
         variables = _read_variables(self.formula, table)
-        reference = self.reference or variables
-        length = max(map(len, reference.values()), default=table.length)
-        encode = Encoder(self.formula, reference, length, self.intercept)
+        encode = _encoder(self.formula, self.reference or variables, table, self.intercept)
         observed = encode(variables, table.length)
         _check_finite(table, encode, observed)
         awaited = {k for k in variables if table.pending.get(table.title(k), 0) is None}
@@ -102,6 +107,10 @@ class Terms:
             design = _traced_design(design, encode, variables, traced, table)
         if earlier is not None and not self.formula.trusted:
             self._check_against(earlier, encode, table)
+        if earlier is not None:
+            known = {table.title(header): column for header, column in earlier.data.items()}
+            before = {k: known[table.title(k)] for k in variables if table.title(k) in known}
+            _check_edit(encode, before, variables, table)
         data = {table.title(k): traced.get(k, v) for k, v in variables.items() if k != INCOME_TERM}
         return design._replace(data=data | {table.title("prices"): prices})
 
@@ -123,6 +132,32 @@ class Terms:
                 f"This panel came from a file, and its {self.formula.name} formula does not give "
                 "the columns that were saved with it. Build the panel again with from_tables."
             )
+
+
+def _encoder(
+    formula: Formula, reference: Variables, table: Table, intercept: bool = True
+) -> Encoder:
+    """Summaries of prices are not kept, since a term must follow price wherever it has it."""
+    length = max(map(len, reference.values()), default=table.length)
+    settled = [k for k, v in reference.items() if not _moves(k, table) and not _is_stand_in(v)]
+    return Encoder(formula, reference, length, intercept, settled)
+
+
+def _moves(name: str, table: Table) -> bool:
+    return name == INCOME_TERM or table.is_price(name)
+
+
+def _check_edit(encode: Encoder, before: Variables, after: Variables, table: Table) -> None:
+    """Prices are left alike on both sides. A traced column is taken to have changed."""
+    import pandas as pd
+
+    prices = {name: 2.0 for name in after if _moves(name, table)}
+    known = {
+        name: np.asarray(values) if is_concrete(values) else 2 * _stand_in(len(values))
+        for name, values in before.items()
+        if not _is_stand_in(values)
+    }
+    encode.check_edit(*(pd.DataFrame(dict(side)).assign(**prices) for side in (known, after)))
 
 
 def _design(
@@ -156,7 +191,7 @@ def _traced_design(
     design: Design, encode: Encoder, variables: Variables, traced: Variables, table: Table
 ) -> Design:
     """`design`, whose forms were found at stand-ins, with the numbers of the `traced` columns."""
-    moving = [name for name in variables if table.is_price(name) or name == INCOME_TERM]
+    moving = [name for name in variables if _moves(name, table)]
     ends = (1.0, np.e) if LogPrice in design.forms.values() else (0.0, 1.0)
 
     def at(price: float) -> Float[Any, "N K"]:
@@ -279,8 +314,16 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
 def _numbers(table: Table, name: str) -> Float[np.ndarray, " N"]:
     """A column, or a stand-in if it is pending, from which only labels and forms are taken."""
     if table.title(name) in table.pending:
-        return 1.5 + np.sin(np.arange(table.length)) / 4
+        return _stand_in(table.length)
     return table.numbers(name)
+
+
+def _stand_in(length: int) -> Float[np.ndarray, " N"]:
+    return 1.5 + np.sin(np.arange(length)) / 4
+
+
+def _is_stand_in(values: Any) -> bool:
+    return is_concrete(values) and np.array_equal(values, _stand_in(len(values)))
 
 
 def _traced(variables: Variables, table: Table) -> dict[str, Any]:

@@ -21,7 +21,8 @@ class TracingEvaluator(Evaluator):
         self._plain = plain
 
     def __call__(self, node: ast.expr) -> Any:
-        if any(column_name(part) in self._columns for part in ast.walk(node)):
+        reads_traced = any(column_name(part) in self._columns for part in ast.walk(node))
+        if reads_traced and node not in self._plain.statistics:
             return super().__call__(node)
         value = self._plain(node)
         return value.to_numpy() if hasattr(value, "to_numpy") else value
