@@ -38,6 +38,14 @@ def target() -> Target | None:
     return tracing_for.value
 
 
+def default_platform() -> str:
+    """Where new arrays go: "cpu", or the kind of accelerator. It heeds `jax.default_device`."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    if device is None:
+        return jax.default_backend()
+    return device if isinstance(device, str) else device.platform
+
+
 def runs_now(*arguments: Any) -> bool:
     """Whether a jitted function of `arguments` would give values, and not join a traced program."""
     return not _tracing() and is_concrete(arguments)
@@ -65,7 +73,7 @@ def program(function: Callable[..., Any], jit: Any = jax.jit, **options: Any) ->
 
     @functools.wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:
-        if not runs_now(arguments) or jax.default_backend() != "cpu":
+        if not runs_now(arguments) or default_platform() != "cpu":
             return jitted(False)(*arguments, **keywords)
         try:
             return jitted(True, *_CPU_OPTIONS.items())(*arguments, **keywords)

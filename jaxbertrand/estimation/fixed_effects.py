@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -43,30 +42,53 @@ def demean(effects: Sequence[Effect], values: Float[Any, "N ..."]) -> Float[Any,
 
 
 def _demean(effects: Sequence[Effect], y: Float[Any, " N"]) -> Float[Any, " N"]:
+    return y - by_row(effects, group_effects(effects, y))
+
+
+def group_effects(effects: Sequence[Effect], y: Float[Any, " N"]) -> Float[Any, " G"]:
+    """Least-squares coefficients of y on the dummies D of every group, dimension by dimension."""
     xp = array_module(effects, y)
+    return solve_normal(effects, _by_group(effects, y), xp.sqrt(xp.sum(y**2)))
+
+
+def by_row(effects: Sequence[Effect], coefficients: Float[Any, "G ..."]) -> Float[Any, "N ..."]:
+    """D times the `coefficients`."""
     edges = np.cumsum([len(effect.counts) for effect in effects])
+    parts = array_module(effects, coefficients).split(coefficients, edges[:-1])
+    return sum(part[effect.codes] for effect, part in zip(effects, parts, strict=True))
 
-    def project(y: Any) -> Any:
-        """The coordinates of y on each group's dummy, scaled to a length of 1."""
-        return xp.concatenate([effect.sums(y) / xp.sqrt(effect.counts) for effect in effects])
 
-    def spread(coordinates: Any) -> Any:
-        parts = zip(effects, xp.split(coordinates, edges[:-1]), strict=True)
-        return sum((part / xp.sqrt(effect.counts))[effect.codes] for effect, part in parts)
+def _by_group(effects: Sequence[Effect], y: Float[Any, " N"]) -> Float[Any, " G"]:
+    """Dᵀy."""
+    return array_module(effects, y).concatenate([effect.sums(y) for effect in effects])
 
+
+def solve_normal(
+    effects: Sequence[Effect], sums: Float[Any, " G"], size: Any = None
+) -> Float[Any, " G"]:
+    """A solution a of DᵀD a = `sums`, or NaN if none was found.
+
+    `size` is the length of the column that was summed, to which rounding is in proportion.
+    """
+    xp = array_module(effects, sums)
+    counts = xp.concatenate([effect.counts for effect in effects])
     if len(effects) == 1:
-        return y - spread(project(y))
-    eps = float(np.finfo(y.dtype).eps)
+        return sums / counts
+    lengths = xp.sqrt(counts)  # The iteration is in dummies that are scaled to a length of 1.
+    target = sums / lengths
+    size = xp.linalg.norm(target) if size is None else size
+
+    def normal(scaled: Float[Any, " G"]) -> Float[Any, " G"]:
+        return _by_group(effects, by_row(effects, scaled / lengths)) / lengths
+
+    eps = float(np.finfo(sums.dtype).eps)
     if xp is np:
         from scipy.sparse.linalg import LinearOperator, cg  # It is slow to import.
 
-        normal = LinearOperator((edges[-1],) * 2, lambda c: project(spread(c)), dtype=y.dtype)
-        solved, _ = cg(normal, project(y), rtol=0, atol=eps**0.85 * np.linalg.norm(y) + 1e-300)
+        operator = LinearOperator((counts.size,) * 2, normal, dtype=sums.dtype)
+        scaled, _ = cg(operator, target, rtol=0, atol=eps**0.85 * size + 1e-300)
     else:
         with jax.default_matmul_precision("highest"):
-            solved, _ = jax.scipy.sparse.linalg.cg(
-                lambda c: project(spread(c)), project(y), tol=eps**0.8
-            )
-    rest = y - spread(solved)
-    found = xp.sum(project(rest) ** 2) <= eps * xp.sum(y**2)
-    return xp.where(found, rest, jnp.nan)
+            scaled, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.8)
+    found = xp.sum((normal(scaled) - target) ** 2) <= eps * size**2
+    return xp.where(found, scaled / lengths, np.nan)

@@ -1,9 +1,11 @@
 """Intervals for any counterfactual, from the covariance of the estimates."""
 
+import dataclasses
+import functools
 import statistics
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -13,13 +15,15 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.batching import ACCELERATOR_CELLS, GroupSize, map_groups
-from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.compiling import program, runs_now
 from jaxbertrand.backend.failures import failures_now, largest_array, watch_failures
+from jaxbertrand.backend.widening import can_widen, rounded
 from jaxbertrand.estimation.parameters import as_tree, ravel_estimates
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.entries import entries, finder
+from jaxbertrand.support.padding import watching_padding
 
 
 class Interval(Printable, eqx.Module):
@@ -52,7 +56,7 @@ class Interval(Printable, eqx.Module):
     def _describe(self) -> Sequence[Block]:
         fields = {"estimate": self.estimate, "standard error": self.standard_error}
         fields |= {"lower": self.lower, "upper": self.upper}
-        table = {k: np.concatenate(jax.tree.leaves(tree), None) for k, tree in fields.items()}
+        table = {name: _flat(tree) for name, tree in fields.items()}
         if any(names := _entry_names(self.estimate)):
             table = {"": np.array(names), **table}
         left_out = f", without {self.failures} draws that failed" if self.failures else ""
@@ -79,33 +83,97 @@ def delta_method(
     """
     vector, unravel, matrix = _parse(estimates, covariance, level)
 
-    def twice(vector: Float[Array, " P"]) -> tuple[Any, Any]:
-        return (_as_floats(function(unravel(vector)), vector.dtype),) * 2
+    def at(point: Float[Array, " P"]) -> Any:
+        return _as_floats(function(unravel(point)), point.dtype)
 
     @program
-    def spread(vector: Float[Array, " P"]) -> tuple[Any, Any, Array]:
-        (jacobian, estimate), failed = watch_failures(jax.jacfwd(twice, has_aux=True), vector)
+    def linearise(point: Float[Array, " P"]) -> tuple[Any, Any]:
+        with_value = jax.jacfwd(lambda point: (at(point),) * 2, has_aux=True)
+        (jacobian, estimate), failed = watch_failures(with_value, point)
 
-        def error(rows: Float[Array, "... P"]) -> Float[Array, "..."]:
-            value = jnp.sqrt(jnp.maximum(jnp.sum(dot(rows, matrix) * rows, axis=-1), 0))
-            return jnp.where(_tainted(rows.sum(axis=-1), failed), np.nan, value)
+        def trusted(rows: Float[Array, "... P"]) -> Float[Array, "... P"]:
+            return jnp.where(_tainted(rows.sum(axis=-1), failed)[..., None], np.nan, rows)
 
-        flat = ~ravel_pytree(jacobian)[0].any()
-        return estimate, jax.tree.map(error, jacobian), flat
+        return estimate, jax.tree.map(trusted, jacobian)
 
-    estimate, error, flat = spread(vector)
-    if inputs.is_concrete(error) and not np.isfinite(ravel_pytree(error)[0]).all():
+    with watching_padding() as padding:
+        estimate, jacobian = linearise(vector)
+    if padding.padded:
+        _warn_if_padding_counts(at, vector, estimate)
+    error = jax.tree.map(lambda rows: _standard_error(rows, matrix), jacobian)
+    if inputs.is_concrete(error):
+        if not np.isfinite(_flat(error)).all():
+            inputs.warn(
+                "Some standard errors are NaN: a market failed, or function has no derivative here."
+            )
+        elif not _flat(jacobian).any():
+            inputs.warn(
+                "function has no slope in the estimates, so its standard error is 0. For a count "
+                "or a threshold, use bootstrap."
+            )
+        _warn_about_rounding(jacobian, matrix)
+    return _normal_interval(estimate, error, level)
+
+
+def _standard_error(
+    jacobian: Float[Any, "... P"], covariance: Float[Any, "P P"]
+) -> Float[Any, "..."]:
+    xp = inputs.array_module(jacobian, covariance)
+    if xp is np:  # The terms may nearly cancel, so they are added in float64.
+        rows = np.asarray(jacobian, float)
+        variance = np.sum((rows @ covariance) * rows, axis=-1)
+    else:
+        variance = jnp.sum(dot(jacobian, jnp.asarray(covariance)) * jacobian, axis=-1)
+    return xp.sqrt(xp.maximum(variance, 0)).astype(jacobian.dtype)
+
+
+def _warn_about_rounding(jacobian: Any, covariance: Float[np.ndarray, "P P"]) -> None:
+    """Warn if the rounding of a float32 covariance is a hundredth of a variance."""
+    if covariance.dtype != np.float32:
+        return
+    rows = np.vstack(
+        [np.reshape(leaf, (-1, len(covariance))) for leaf in jax.tree.leaves(jacobian)]
+    )
+    uncancelled = np.abs(rows) @ np.sqrt(np.diagonal(covariance))
+    rounding = np.finfo(np.float32).eps * uncancelled**2
+    if np.any(rounding > 0.01 * _standard_error(rows, covariance) ** 2):
         inputs.warn(
-            "Some standard errors are NaN: a market failed, or function has no derivative here."
+            "The estimates are so closely correlated that a covariance in float32 has too few "
+            "digits for this standard error. Use Estimates.interval, or work in float64."
         )
-    elif inputs.is_concrete(flat) and flat:
-        inputs.warn(
-            "function has no slope in the estimates, so its standard error is 0. For a count or a "
-            "threshold, use bootstrap."
+
+
+def _normal_interval(estimate: Any, error: Any, level: float) -> Interval:
+    reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
+
+    def end(sign: int) -> Any:
+        return jax.tree.map(
+            lambda a, e: inputs.as_array(a) + sign * reach * inputs.as_array(e), estimate, error
         )
-    z = jax.scipy.stats.norm.ppf((1 + level) / 2).astype(vector.dtype)
-    lower, upper = (jax.tree.map(lambda e, s, k=k: e + k * z * s, estimate, error) for k in (-1, 1))
-    return Interval(estimate, error, lower, upper, level=level)
+
+    fields = jax.tree.map(inputs.to_device, (estimate, error, end(-1), end(1)))
+    return Interval(*fields, level=level)  # type: ignore[misc]
+
+
+def _warn_if_padding_counts(function: Callable[[Any], Any], point: Any, estimate: Any) -> None:
+    """Call `function` with more padding, and see whether any of its numbers changes."""
+    if not runs_now(point, estimate):
+        return
+    try:
+        with watching_padding(widen=True), inputs.holding_warnings([]):
+            pairs = list(zip(*map(jax.tree.leaves, (estimate, function(point))), strict=True))
+    except (TypeError, ValueError, IndexError):  # It holds arrays of the narrower shape.
+        return
+    for narrow, wide in pairs:
+        if np.shape(narrow) != np.shape(wide):
+            continue
+        # Two calls agree only to the solver's tolerance.
+        if not np.allclose(narrow, wide, 1e-3, 1e-4 * np.finfo(point.dtype).eps ** 0.25, True):
+            inputs.warn(
+                "function counts the zeros that pad smaller markets, as jax.numpy's mean does. "
+                "Use the array's own mean, as in panel.measure(jb.elasticities).mean()."
+            )
+            return
 
 
 def by_differences(
@@ -139,7 +207,10 @@ def by_differences(
         ends = at(centre + length * move), at(centre - length * move)
         return jax.tree.map(lambda up, down: (up - down) / (2 * length), *ends)
 
-    estimate = at(centre)
+    with watching_padding() as padding:
+        estimate = at(centre)
+    if padding.padded:
+        _warn_if_padding_counts(at, centre, estimate)
     with warnings.catch_warnings(action="ignore", category=inputs.JaxBertrandWarning):
         slopes = [slope(move) for move in moves]
         probes = [slope(move * (1 + np.abs(centre))) for move in np.eye(centre.size)[unknown]]
@@ -150,18 +221,18 @@ def by_differences(
     error = jax.tree.map(
         lambda a, *rest: np.sqrt(sum(b**2 for b in rest) + 0 * a), estimate, *slopes
     )
-    flat = np.concatenate(jax.tree.leaves(error), None)
+    flat = _flat(error)
     if np.isnan(flat).any():
         inputs.warn(
             "Some standard errors are NaN: a market failed, or a parameter is not identified."
         )
     elif not flat.any():
         inputs.warn("function does not move with the estimates, so its interval has no width.")
-    reach = statistics.NormalDist().inv_cdf((1 + level) / 2)
-    lower, upper = (
-        jax.tree.map(lambda a, e, r=r: a + r * e, estimate, error) for r in (-reach, reach)
-    )
-    return Interval(*jax.tree.map(inputs.to_device, (estimate, error, lower, upper)), 0, level)  # type: ignore[call-arg]
+    return _normal_interval(estimate, error, level)
+
+
+def _flat(tree: Any) -> Float[np.ndarray, " n"]:
+    return np.concatenate(jax.tree.leaves(tree), None)
 
 
 def _check_level(level: float) -> None:
@@ -195,15 +266,46 @@ def bootstrap(
         >>> print(f"{interval.standard_error:.1f}")
         0.6
     """
+    return _bootstrap(function, estimates, covariance, _Draws(key, draws), level, batch_size)
+
+
+class _Draws(NamedTuple):
+    """Standard normal draws, of the `dtype` that the user works in."""
+
+    key: PRNGKeyArray
+    number: int
+    dtype: np.dtype | None = None
+
+    def with_covariance(
+        self, covariance: Float[Any, "P P"], dtype: np.dtype
+    ) -> Float[Array, "R P"]:
+        from scipy.linalg import svd  # It is slow to import.
+
+        inputs.check_count("draws", self.number, least=2)
+        xp = inputs.array_module(covariance)
+        # In correlations, parameters of very different sizes keep their precision.
+        scale = xp.sqrt(xp.diagonal(covariance))
+        safe = xp.where(scale > 0, scale, 1)
+        axes, variances, _ = (svd if xp is np else jnp.linalg.svd)(
+            covariance / safe[None] / safe[:, None]
+        )
+        root = (scale[:, None] * axes * xp.sqrt(variances)[None]).astype(dtype)
+        normal = jax.random.normal(self.key, (self.number, len(root)), self.dtype or dtype)
+        return dot(normal.astype(dtype), jnp.asarray(root.T))
+
+
+def _bootstrap(
+    function: Callable[[Any], Any],
+    estimates: Any,
+    covariance: Any,
+    draws: _Draws,
+    level: float,
+    batch_size: int = 16,
+) -> Interval:
     vector, unravel, matrix = _parse(estimates, covariance, level)
-    inputs.check_count("draws", draws, least=2)
     inputs.check_count("batch_size", batch_size)
-    # Scaled to correlations, so that parameters of very different sizes keep their precision.
-    scale = jnp.sqrt(jnp.diagonal(matrix))
-    safe = jnp.where(scale > 0, scale, 1)
-    noise = jax.random.multivariate_normal(
-        key, 0 * vector, matrix / safe[None] / safe[:, None], (draws,), vector.dtype, "svd"
-    )
+    noise = draws.with_covariance(matrix, vector.dtype)
+    scale = jnp.asarray(matrix.diagonal() ** 0.5, vector.dtype)
 
     def at(point: Float[Array, " P"]) -> Any:
         return _as_floats(function(unravel(point)), point.dtype)
@@ -216,24 +318,58 @@ def bootstrap(
             lambda a, b: jnp.where(jnp.isfinite(a) & ~_tainted(b, failed), a, np.nan), value, slope
         )
 
-    points = jnp.concatenate([vector[None], vector[None] + scale[None] * noise])
+    points = jnp.concatenate([vector[None], vector[None] + noise])
     # Draws multiply the memory of `function`, which may already work in the largest groups.
-    fitting = max(1, ACCELERATOR_CELLS // largest_array(jax.make_jaxpr(with_slope)(vector)))
+    with watching_padding() as padding:
+        fitting = max(1, ACCELERATOR_CELLS // largest_array(jax.make_jaxpr(with_slope)(vector)))
     group = GroupSize(*[min(batch_size, fitting)] * 2)
     values = program(lambda points: map_groups(one, points, group))(points)
+    estimate = jax.tree.map(lambda a: a[0], values)
     samples = jax.tree.map(lambda a: a[1:], values)
+    if padding.padded:
+        _warn_if_padding_counts(at, vector, estimate)
     failures = jax.vmap(lambda sample: jnp.isnan(ravel_pytree(sample)[0]).any())(samples).sum()
     if inputs.is_concrete(failures) and failures:
         inputs.warn(
-            f"A market failed in {failures} of {draws} bootstrap draws. The interval leaves them "
-            "out."
+            f"A market failed in {failures} of {draws.number} bootstrap draws. The interval leaves "
+            "them out."
         )
     lower, upper = (
         jax.tree.map(lambda a, q=q: jnp.nanquantile(a, q, axis=0), samples)
         for q in ((1 - level) / 2, (1 + level) / 2)
     )
     error = jax.tree.map(lambda a: jnp.nanstd(a, axis=0, ddof=1), samples)
-    return Interval(jax.tree.map(lambda a: a[0], values), error, lower, upper, failures, level)
+    return Interval(estimate, error, lower, upper, failures, level)
+
+
+Method = Callable[[Callable[[Any], Any], Any, Any], Interval]
+"""It takes a function, a vector of estimates and their covariance."""
+
+
+def method_of(key: PRNGKeyArray | None, draws: int, level: float, traced: bool) -> Method:
+    """The bootstrap if there is a `key`. Otherwise the delta method, `traced` or by differences."""
+    if key is None:
+        return functools.partial(delta_method if traced else by_differences, level=level)
+    return functools.partial(
+        _bootstrap, draws=_Draws(key, draws, inputs.float_dtype()), level=level
+    )
+
+
+def widened(interval: Callable[[], Interval]) -> Interval:
+    """An `interval` for the estimates of a model, in float64 where that is cheap.
+
+    The coefficients of nearly collinear terms, such as a year and its square, have errors that
+    cancel to more digits than float32 has.
+    """
+    if can_widen():
+        try:
+            with jax.enable_x64(True):
+                found = interval()
+        except (TypeError, ValueError):  # The user's function may need float32. A fault recurs.
+            pass
+        else:
+            return dataclasses.replace(rounded(found), failures=int(found.failures))
+    return interval()
 
 
 def _tainted(slopes: Float[Array, "..."], failed: Bool[Array, ""]) -> Bool[Array, "..."]:
@@ -261,10 +397,17 @@ def _entry_names(tree: Any) -> list[str]:
 
 def _parse(
     estimates: Any, covariance: Any, level: float
-) -> tuple[Array, Callable[[Array], Any], Array]:
+) -> tuple[Array, Callable[[Array], Any], Any]:
+    """A concrete covariance keeps its own precision, and stays in NumPy."""
     _check_level(level)
     vector, unravel = ravel_estimates(estimates)
-    matrix = inputs.numbers("covariance", _in_order(estimates, covariance), vector.dtype)
+    matrix = _in_order(estimates, covariance)
+    if not inputs.is_concrete(matrix):
+        matrix = inputs.numbers("covariance", matrix, vector.dtype)
+    elif getattr(matrix, "dtype", None) in (np.float32, np.float64):
+        matrix = np.asarray(matrix)
+    else:
+        matrix = np.asarray(inputs.numbers("covariance", matrix, np.dtype(float)))
     inputs.check_shape("covariance", matrix, "parameters by parameters", (vector.size,) * 2)
     inputs.check_finite("covariance", matrix)
     if inputs.is_concrete(matrix):
@@ -272,7 +415,7 @@ def _parse(
         scaled = np.asarray(matrix) / scale / scale[:, None]
         if not np.allclose(scaled, scaled.T, atol=1e-4) or np.linalg.eigvalsh(scaled)[0] < -1e-4:
             raise ValueError("covariance must be symmetric and positive semidefinite.")
-    return vector, unravel, jnp.asarray(matrix)
+    return vector, unravel, matrix
 
 
 def _in_order(estimates: Any, covariance: Any) -> Any:

@@ -28,6 +28,7 @@ from jaxbertrand.estimator.unknowns import Unknowns, read_unknowns
 from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.least_squares import Point
+from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.specification import Specification
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
@@ -192,6 +193,7 @@ def estimate(
         tuple(matched),
         changes,
         clusters=None if criterion.clusters is None else criterion.clusters.codes,
+        columns=_estimated_columns(model, equations[0].effects),
     )
     with np.errstate(all="ignore"):
         found = run_steps(criterion, points, unknowns, budgets, rtol)
@@ -221,6 +223,18 @@ def _several(name: str, given: Any, kind: type) -> list[Any]:
             f"{name} must be a list of {kind.__name__}, got {type(faults[0]).__name__}."
         )
     return items
+
+
+def _estimated_columns(model: Specification, effects: Sequence[Effect]) -> EstimatedColumns | None:
+    stated = model._estimation
+    if stated.supply is None and not effects:
+        return None
+    absorbed = zip(([name] for name in stated.absorbed["demand"]), effects, strict=True)
+    return EstimatedColumns.read(
+        model._products,
+        [(names, effect.codes) for names, effect in absorbed],
+        () if stated.supply is None else stated.supply.variables,
+    )
 
 
 def _costs(model: Specification, bounds: Any) -> Costs:

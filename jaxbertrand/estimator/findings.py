@@ -148,7 +148,8 @@ class Review:
     def _identification(self) -> Iterator[str]:
         lacking = np.isnan(self.estimates.standard_errors) & ~np.asarray(self.estimates._held)
         searching = int(self.estimates.status) in (Code.MAX_STEPS, Code.INTERRUPTED)
-        if self._is_just_identified and not searching and not self._fits_exactly:
+        is_linear = np.equal(*self.unknowns.box).all()
+        if self._is_just_identified and not (is_linear or searching or self._fits_exactly):
             yield (
                 "The moments cannot all be met, though there are only as many as parameters. "
                 "These values come nearest, and standard errors do not hold there. Try other "

@@ -6,29 +6,23 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
-import numpy as np
 
-from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.backend.widening import can_widen, rounded
 from jaxbertrand.support import inputs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 def in_float64(estimate: Function) -> Function:
-    """In float32 a flat objective leaves few digits. So on a CPU, a call that runs at once is made
-    in float64 whatever JAX is set to, and only its result is rounded."""
-
-    def rounded(leaf: Any) -> Any:
-        array = np.asarray(leaf)
-        return inputs.to_device(array.astype("float32") if array.dtype == np.float64 else array)
+    """In float32 a flat objective leaves few digits, so `estimate` widens where it can."""
 
     @functools.wraps(estimate)
     def call(*arguments: Any, **options: Any) -> Any:
-        if inputs.float_dtype() == np.float64 or not runs_now() or jax.default_backend() != "cpu":
+        if not can_widen():
             return estimate(*arguments, **options)
         with jax.enable_x64(True):
             found = estimate(*arguments, **options)
-        numbers = jax.tree.map(rounded, dataclasses.replace(found, _data=None))
+        numbers = rounded(dataclasses.replace(found, _data=None))
         return dataclasses.replace(numbers, _data=found._data)
 
     return cast(Function, call)

@@ -11,14 +11,16 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import runs_now
-from jaxbertrand.estimation.uncertainty import Interval, bootstrap, by_differences, delta_method
+from jaxbertrand.estimation.uncertainty import Interval, method_of, widened
 from jaxbertrand.estimator.baseline import Baseline, Changes
 from jaxbertrand.estimator.guesses import Guess
+from jaxbertrand.estimator.intervals import Sampling, interval_of
 from jaxbertrand.estimator.latex import tabular
 from jaxbertrand.estimator.optimal import Fitted, with_optimal_instruments
 from jaxbertrand.estimator.unknowns import Vector, pick, true_values
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
+from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.specification import Specification
@@ -69,6 +71,7 @@ class Origin:
     changes: Changes | None
     notes: tuple[str, ...] = ()
     clusters: Int[np.ndarray, " N"] | None = None
+    columns: EstimatedColumns | None = None
 
 
 class Search(NamedTuple):
@@ -291,20 +294,37 @@ class Estimates(Printable, eqx.Module):
                 "A saved file does not hold the function changes, which an interval needs. "
                 "Estimate again with start=these estimates."
             )
+        traced = key is not None or not runs_now(self.values)
+        method = method_of(key, draws, level, traced)
+        return widened(lambda: interval_of(function, self._sampling(), method, traced))
+
+    def _sampling(self) -> Sampling:
+        """For the parameters on which a panel depends, in the precision that is in force."""
         used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
         xp = inputs.array_module(self.values)
-        values, free = xp.asarray(self.values)[used], ~xp.asarray(self._held)[used]
+        dtype = inputs.float_dtype() if xp is np else self.values.dtype
+        free = ~xp.asarray(self._held)[used]
+
+        def numbers(array: Any) -> Any:
+            return None if array is None else xp.asarray(array).astype(dtype)
+
         covariance = xp.where(
-            free[:, None] & free[None], xp.asarray(self.covariance)[used][:, used], 0
+            free[:, None] & free[None], numbers(self.covariance)[used][:, used], 0
         )
-
-        def at(values: Float[Any, " V"]) -> Any:
-            return function(self._panel_at(values))
-
-        if key is not None:
-            return bootstrap(at, values, covariance, key, draws=draws, level=level)
-        method = by_differences if runs_now(values) else delta_method
-        return method(at, values, covariance, level=level)
+        root = with_effects = None
+        if self._covariance_root is not None and self.values.dtype == np.float32:
+            root = xp.where(free[:, None], numbers(self._covariance_root)[used], 0)
+        if self._with_effects is not None:
+            with_effects = xp.where(free[None], numbers(self._with_effects)[:, used], 0)
+        return Sampling(
+            self._panel_at,
+            numbers(self.values)[used],
+            covariance,
+            root,
+            with_effects,
+            numbers(self.xi),
+            self._origin.clusters,
+        )
 
     def to_latex(self, path: str | os.PathLike[str] | None = None, digits: int = 4) -> str:
         """The table as a LaTeX `tabular`, which is also written to `path` if one is given."""
@@ -342,7 +362,9 @@ class Estimates(Printable, eqx.Module):
     def _panel_at(self, values: Float[Any, " V"]) -> Panel:
         parameters = pick(self._origin.vector.demand, values)
         start = self._delta(parameters.beta)
-        return assemble(self._model, parameters, self._policies_at(values), start=start)
+        panel = assemble(self._model, parameters, self._policies_at(values), start=start)
+        source = dataclasses.replace(panel.source, columns=self._origin.columns)  # type: ignore[type-var]
+        return dataclasses.replace(panel, source=source)
 
     def _saved(self) -> "Estimates":
         """With the policies that own parameters give, since a file holds no function."""

@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.batching import map_parts
-from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.compiling import default_platform, program
 from jaxbertrand.backend.native.native_trial import Tastes
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.estimator.baseline import Baseline
@@ -54,7 +54,7 @@ class Trials:
     @property
     def runs_directly(self) -> bool:
         """Whether the native kernel is called with NumPy's arrays, so that nothing compiles."""
-        on_host = self.xp is np and self.mesh is None and jax.default_backend() == "cpu"
+        on_host = self.xp is np and self.mesh is None and default_platform() == "cpu"
         return self.native is not None and on_host
 
     @property

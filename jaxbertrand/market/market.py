@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+import weakref
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar
 
@@ -302,15 +303,35 @@ def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"
     return inputs.to_device(xp.broadcast_to(mask.astype(bool), shape))
 
 
+_checked: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
+"""The arrays of each price utility that was searched for price lovers, by their identity."""
+
+
+def warn_about_unchecked_demand(market: Market) -> None:
+    """As `warn_about_price_lovers`, for a market that was built under `jit` or `vmap`."""
+    if any(id(array) not in _checked for array in _price_arrays(market)):
+        warn_about_price_lovers(market)
+
+
+def mark_as_checked(market: Market) -> None:
+    _checked.update({id(array): array for array in _price_arrays(market)})
+
+
+def _price_arrays(market: Market) -> list[Any]:
+    leaves = jax.tree.leaves(market.demand.price)
+    return [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)]
+
+
 def warn_about_price_lovers(market: Market) -> None:
     """Count the draws whose utility rises with price, for whom profit has no maximum."""
     demand = market.demand
     if not inputs.is_concrete(demand.price, demand.weights):
         return
+    mark_as_checked(market)
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
         rising: Any = inputs.as_array(demand.price.alpha) < 0
-    elif weights.ndim == 1 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
+    elif weights.ndim < 3 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
         rising = np.asarray(found)
     else:
         return
@@ -325,5 +346,7 @@ def warn_about_price_lovers(market: Market) -> None:
 
 
 @jax.jit
-def _rising_at(demand: MixedLogit, prices: Float[Array, " J"]) -> Bool[Array, " S"]:
+def _rising_at(demand: MixedLogit, prices: Float[Array, "... J"]) -> Bool[Array, "... S"]:
+    if prices.ndim > 1:
+        return jax.vmap(_rising_at)(demand, prices)
     return jnp.any(price_utility(demand, prices[:, None])[1] > 0, axis=0)

@@ -14,7 +14,7 @@ from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.market.calling import check_single
-from jaxbertrand.market.market import Market
+from jaxbertrand.market.market import Market, mark_as_checked, warn_about_unchecked_demand
 from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
@@ -42,6 +42,7 @@ def stack(markets: Iterable[Market]) -> Market:
         raise ValueError("markets is empty; expected at least one Market to stack.")
     for market in markets:
         check_single(market, "stack", "Pass the single markets.")
+        warn_about_unchecked_demand(market)
     if any(is_matrix(market._ownership) for market in markets):
         markets = [_with_matrix(market) for market in markets]
     elif any(market._ownership is not None for market in markets):
@@ -65,6 +66,7 @@ def stack(markets: Iterable[Market]) -> Market:
     available = batch.available & (np.arange(products.max()) < products[:, None])
     batch = eqx.tree_at(lambda m: (m.demand.weights, m.available), batch, (weights, available))
     batch = _with_labels(jax.tree.map(to_device, batch), markets)
+    mark_as_checked(batch)
     return with_owners(batch, batch.owners.with_slots(slots if slots < products.max() else None))
 
 

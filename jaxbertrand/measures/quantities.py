@@ -1,6 +1,7 @@
 """Shares, profits and markup functions at given prices. Each takes one market or a batch."""
 
 import functools
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -16,6 +17,7 @@ from jaxbertrand.market.stakes import own_weights
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
+from jaxbertrand.support.inputs import array_module, as_array, to_device
 from jaxbertrand.support.memory import check_dense
 
 
@@ -97,8 +99,16 @@ def profits(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     return game.profits(x, *sales(market, prices))
 
 
-def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
-    """Profits by firm, in the order of `market.firm_labels`; padded to J if those are unknown.
+def firm_profits(market: Market, prices: ArrayLike, *, firms: Any = None) -> Float[Array, " F"]:
+    """Profits by firm, in the order of `market.firm_labels`.
+
+    In a batch, or if the market's firms are traced, those are unknown. Entry k is then for the
+    firm that comes kth among those in that market, in sorted order, and zeros pad the result to J.
+    So a firm's entry moves when another firm leaves. To fix the columns, give `firms`.
+
+    Args:
+        firms: labels or codes, one for each entry of the result. A firm that has no product in a
+            market earns 0 there.
 
     Examples:
         >>> market = jb.example_market()
@@ -106,6 +116,10 @@ def firm_profits(market: Market, prices: ArrayLike) -> Float[Array, " F"]:
         >>> print(np.round(jb.firm_profits(market, prices), 3))
         [0.288 0.103]
     """
+    if firms is not None:
+        owned = market.owners.among("firms", firms)
+        earned = as_array(profits(market, prices))[..., None, :]
+        return to_device(array_module(owned, earned).where(owned, earned, 0).sum(axis=-1))
     totals = _firm_profits(market, prices)
     return totals if market.firm_labels is None else totals[: len(market.firm_labels)]
 

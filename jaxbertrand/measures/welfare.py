@@ -22,7 +22,7 @@ from jaxbertrand.demand.choice import (
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.calling import over_batch, parse_prices
-from jaxbertrand.market.market import Market
+from jaxbertrand.market.market import Market, warn_about_unchecked_demand
 from jaxbertrand.measures.consumers import (
     has_closed_form,
     has_income_effects,
@@ -123,11 +123,14 @@ def _warn_about_totals(before: Market, after: Market, needed: np.ndarray, by_dra
 
 
 def _total(market: Market, values: Float[Any, "... S"], by_consumer: bool) -> Array:
+    warn_about_unchecked_demand(market)
     if not by_consumer:
         xp = array_module(market.size, market.demand.weights, values)
         weights, size = xp.asarray(market.demand.weights), xp.asarray(market.size)
+        # A draw with no weight adds nothing, though a finite value is the slope in its weight.
+        ignored = (weights == 0) & ~xp.isfinite(values)
         with np.errstate(invalid="ignore"):
-            values = size * (weights * xp.where(weights == 0, 0, values)).sum(axis=-1)
+            values = size * (weights * xp.where(ignored, 0, values)).sum(axis=-1)
     return to_device(values)
 
 

@@ -151,10 +151,10 @@ class LeastSquares(NamedTuple):
         return self._at_zero(self._linearise(point))
 
     def fits_exactly(self, point: Point) -> Bool[Any, ""]:
-        """Whether the residual is 0, to half the digits that it could have."""
+        """Whether the residual is 0, but for rounding and for the tolerance of the search."""
         linear = self._linearise(point)
-        least = np.finfo(point.x.dtype).eps ** 0.5 * (linear.gross + self._effect(linear))
-        return _length(linear.residual) <= least
+        rounding = np.finfo(point.x.dtype).eps ** 0.5 * linear.gross
+        return _length(linear.residual) <= rounding + _EXACT_FIT * self._effect(linear)
 
     def _xp(self, point: Point) -> Any:
         return np if in_numpy((self.transform, point.x, point.values)) else jax.numpy

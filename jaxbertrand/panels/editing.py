@@ -14,7 +14,7 @@ from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
 from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, price_groups_by_row
-from jaxbertrand.panels.model import Model, Source
+from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
@@ -45,7 +45,13 @@ def with_products(
     model = edit.model(old)
 
     xi = edit.column("xi", panel.xi)
-    demand = model.demand(parameters, xi + model.explained(parameters.beta))
+    quality = xi + model.explained(parameters.beta)
+    source = dataclasses.replace(panel.source, model=model, recovered={})
+    if (columns := source.columns) is not None:
+        quality += columns.entrants_effects(table, found < 0, source.effect_changes)
+        has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
+        source = dataclasses.replace(source, columns=columns.after_edit(table, found, has_costs))
+    demand = model.demand(parameters, quality)
     # Whatever `utility_change` had added stays with its product.
     plain = old.demand(parameters, panel.xi + old.explained(parameters.beta)).utility
     xp = inputs.array_module(panel, xi)
@@ -59,9 +65,7 @@ def with_products(
     markets = with_owners(markets, markets.owners.with_names(panel.markets.owners.names))
 
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
-    edited = type(panel)(
-        markets, prices, layout, inputs.to_device(xi), Source(model, parameters, {}), panel.record
-    )
+    edited = type(panel)(markets, prices, layout, inputs.to_device(xi), source, panel.record)
     rows = old.layout.products.to_rows
     changes = {}
     for name in ("costs", "available", *COLUMNS):
@@ -124,14 +128,18 @@ class _Edit:
                 f"{what} with no entry for it. {cure}"
             )
 
+    def given(self, name: str) -> Float[np.ndarray, " N"]:
+        """The table's values, and NaN where it has none."""
+        if not self.table.has(name):
+            return np.full(self.table.length, np.nan)
+        return self.table.numbers(name, needed=np.zeros(self.table.length, bool))
+
     def column(self, name: str, current: Float[Any, " M"]) -> Float[Any, " N"]:
         """The table's values, and the panel's where it has none. A new product takes a policy
         that is the same throughout its market."""
         xp, groups = inputs.array_module(current), self.panel.layout.products
         current = xp.asarray(current)
-        given = np.full(self.table.length, np.nan)
-        if self.table.has(name):
-            given = self.table.numbers(name, needed=np.zeros(self.table.length, bool))
+        given = self.given(name)
         held = current[groups.rows[self.layout.products.market, 0]]
         lacking = (self.found < 0) & np.isnan(given)
         if name == "available":

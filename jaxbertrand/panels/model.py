@@ -21,6 +21,7 @@ from jaxbertrand.estimation.inversion import (
     warn_if_not_inverted,
 )
 from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
 from jaxbertrand.tables.frames import Renames
@@ -135,7 +136,9 @@ class Model:
 
     def explained(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
         """The mean utility that the linear terms give at a price term of 0."""
-        return _times(self.linear.constant.astype(beta.dtype), beta)
+        if inputs.is_concrete(self.linear.constant, beta):  # Large terms may nearly cancel.
+            return (np.asarray(self.linear.constant, float) @ np.asarray(beta)).astype(beta.dtype)
+        return dot(self.linear.constant.astype(beta.dtype), beta)
 
     def mean_price_utility(self, beta: Float[Any, " K1"]) -> Any:
         """The part of δ that is due to price. The income form is no part of δ."""
@@ -174,11 +177,19 @@ class Model:
 
 
 class Source(eqx.Module):
-    """Where a panel's demand came from. `recovered` has the ξ and costs that were fit to data."""
+    """Where a panel's demand came from.
+
+    Attributes:
+        recovered: the ξ and costs that were fit to data.
+        columns: what else `estimate` read, if the panel is from there.
+        effect_changes: within an interval, how far each absorbed effect is from its estimate.
+    """
 
     model: Model = eqx.field(static=True)
     parameters: Parameters
     recovered: dict[str, Float[Array, " N"]]
+    columns: EstimatedColumns | None = eqx.field(default=None, static=True)
+    effect_changes: Float[Array, " G"] | None = None
 
 
 def _times(a: Any, b: Any) -> Any:

@@ -27,6 +27,7 @@ from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution, warn_about, warn_if_failed
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.entries import suggestion
+from jaxbertrand.support.padding import padded
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
@@ -130,7 +131,8 @@ class Panel(Contents):
 
         Results by product come in row order: (N,), or (N, J) for a matrix. Any other result, such
         as a `Verdict`, comes by market. If markets differ in size, the array is padded with zeros,
-        which NumPy's means, spreads and quantiles leave out. `table` has no padding.
+        which NumPy's means, spreads and quantiles leave out, as do the array's own methods under
+        `jit`. The functions of `jax.numpy` count them. `table` has no padding.
 
         Args:
             by: "product", "firm", "draw" or "market": what the result's second axis runs over.
@@ -170,7 +172,7 @@ class Panel(Contents):
             return by, result
         result = self.to_rows(result) if by == "product" else result
         filled = results.filled_cells(by, result.shape, self.layout, self.markets)
-        return by, results.Padded.where(filled, result)
+        return by, padded(filled, result)
 
     def replace(self, **changes: Any) -> "Panel":
         """A copy with changes, each a scalar or one entry a row. A series is aligned by index.

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
-from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.estimation.uncertainty import Interval, method_of, widened
 from jaxbertrand.examples.datasets import quiet_pyblp
 from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.measures.cost_recovery import local_choices
@@ -115,9 +115,8 @@ def interval_from_pyblp(
         return function(assemble(source.model, parameters, policies))
 
     estimates = results.parameters.ravel()[used]
-    if key is None:
-        return delta_method(at, estimates, covariance, level=level)
-    return bootstrap(at, estimates, covariance, key, draws=draws, level=level)
+    method = method_of(key, draws, level, traced=True)
+    return widened(lambda: method(at, estimates, covariance))
 
 
 def _places(results: Any) -> dict[str, np.ndarray]:

@@ -7,7 +7,6 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -17,6 +16,7 @@ from jaxbertrand.measures.cost_recovery import implied_costs
 from jaxbertrand.measures.quantities import choice_probabilities, firm_profits
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.support import inputs
+from jaxbertrand.support.padding import Padded as Padded  # Pickles name it here.
 from jaxbertrand.tables.layout import Layout
 
 By = Literal["product", "firm", "draw", "market"]
@@ -77,79 +77,6 @@ def _widened(markets: Market, prices: Float[Any, "T J"]) -> tuple[Market, Float[
     return eqx.tree_at(lambda m: m.available, wider, inputs.to_device(available)), prices[:, slots]
 
 
-_SKIPPING_NAN = {
-    getattr(np, name): getattr(np, f"nan{name}") for name in ("median", "quantile", "percentile")
-}
-_SKIPPING_NAN |= {
-    f: f for f in (*_SKIPPING_NAN.values(), np.nanmean, np.nanstd, np.nanvar, np.nanmin, np.nanmax)
-}
-
-
-class Padded(np.ndarray):
-    """An array with zeros as padding, which NumPy's means, spreads and quantiles leave out."""
-
-    filled: Bool[np.ndarray, "..."] | None
-
-    @classmethod
-    def where(cls, filled: Bool[np.ndarray, "..."], values: Any) -> Any:
-        """`values` as they are if they are traced or have no padding."""
-        if filled.all() or not inputs.is_concrete(values):
-            return values
-        padded = np.where(filled, values, np.zeros((), values.dtype)).view(cls)
-        padded.filled = np.broadcast_to(filled, padded.shape)
-        return padded
-
-    def __array_finalize__(self, source: Any) -> None:
-        filled = getattr(source, "filled", None)
-        self.filled = filled if getattr(filled, "shape", None) == self.shape else None
-
-    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
-        return array[()] if return_scalar else super().__array_wrap__(array, context, False)
-
-    def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function in _SKIPPING_NAN and arguments[0] is self and self.filled is not None:
-            values, skipping = np.asarray(self), _SKIPPING_NAN[function]
-            if skipping is function or not np.isnan(values).any():
-                return skipping(np.where(self.filled, values, np.nan), *arguments[1:], **options)
-        return super().__array_function__(function, types, arguments, options)
-
-    def __reduce__(self) -> Any:
-        return Padded.where, (
-            np.array(True) if self.filled is None else self.filled,
-            np.asarray(self),
-        )
-
-    def __getattr__(self, name: str) -> Any:
-        if name in ("at", "block_until_ready"):  # As on the JAX array that this stands in for.
-            return getattr(jnp.asarray(np.asarray(self)), name)
-        raise AttributeError(name)
-
-
-def _rearranging(name: str) -> Callable[..., Any]:
-    def method(self: Padded, *arguments: Any, **options: Any) -> Any:
-        result = getattr(np.ndarray, name)(self, *arguments, **options)
-        if isinstance(result, Padded) and self.filled is not None:
-            result.filled = getattr(self.filled, name)(*arguments, **options)
-        return result
-
-    return method
-
-
-def _reducing(name: str) -> Callable[..., Any]:
-    def method(self: Padded, *arguments: Any, **options: Any) -> Any:
-        masked = np.ma.array(np.asarray(self), mask=False if self.filled is None else ~self.filled)
-        return np.ma.filled(getattr(masked, name)(*arguments, **options), np.nan)[()]
-
-    return method
-
-
-for _name in ("__getitem__", "ravel", "flatten", "reshape", "transpose"):
-    setattr(Padded, _name, _rearranging(_name))
-for _name in ("mean", "std", "var", "min", "max"):
-    setattr(Padded, _name, _reducing(_name))
-Padded.T = property(Padded.transpose)  # type: ignore[misc, assignment]
-
-
 def filled_cells(
     by: By, shape: tuple[int, ...], layout: Layout, markets: Market
 ) -> Bool[np.ndarray, "..."]:
@@ -159,14 +86,14 @@ def filled_cells(
         return (
             groups.filled[groups.market] if shape[1:] == groups.rows.shape[1:] else np.array(True)
         )
-    if by == "market" or not inputs.is_concrete(markets.owners):
+    if by == "market":
         return np.array(True)
-    counts = (
-        layout.draws
-        if by == "draw"
-        else np.where(groups.filled, markets.owners.index, 0).max(axis=1) + 1
-    )
-    return (np.arange(shape[1]) < counts[:, None]).reshape(shape[:2] + (1,) * (len(shape) - 2))
+    counts = layout.draws
+    if by == "firm":
+        xp = inputs.array_module(markets.owners)
+        counts = xp.where(groups.filled, markets.owners.index, 0).max(axis=1) + 1
+    filled = np.arange(shape[1])[None] < counts[:, None]
+    return filled.reshape(shape[:2] + (1,) * (len(shape) - 2))
 
 
 def labelled(

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.market.calling import check_market, check_single, parse_prices
-from jaxbertrand.market.market import Market
+from jaxbertrand.market.market import Market, warn_about_unchecked_demand
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import solve_as_needed
 from jaxbertrand.solvers.options import MAX_STEPS, Options
@@ -47,6 +47,7 @@ def solve(
         [2.491 2.832 3.672]
     """
     check_single(market, "solve", "Use solve_batch.")
+    warn_about_unchecked_demand(market)
     options = Options.parse(market.costs.dtype, solver, rtol, max_steps, history, rescue)
     solution = solve_as_needed(market, _parse_start(market, initial_prices), options)
     warn_about(solution)
@@ -85,6 +86,7 @@ def solve_batch(
             f"batch has costs of shape {batch.costs.shape}; expected (T, J). Build it with stack, "
             "or use solve for one market."
         )
+    warn_about_unchecked_demand(batch)
     options = Options.parse(batch.costs.dtype, solver, rtol, max_steps, history, rescue)
     start = _parse_start(batch, _pad_ragged(batch, initial_prices))
     solution = solve_as_needed(

@@ -27,6 +27,7 @@ from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.calibration import Calibration
 from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, Model, Parameters, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.exhibits import Exhibits
@@ -292,7 +293,20 @@ SCHEMA = {
     "Groups": Entry(
         Groups, fields(market=Array, slot=Array, rows=Array, counts=Array), consistency.groups
     ),
-    "Source": Entry(Source, fields(model=Model, parameters=Parameters, recovered=dict)),
+    "Source": Entry(
+        Source,
+        fields(
+            model=Model,
+            parameters=Parameters,
+            recovered=dict,
+            columns=Field(EstimatedColumns | None, default=None),
+        ),
+        derived={"effect_changes": lambda saved: None},
+    ),
+    "EstimatedColumns": Entry(
+        EstimatedColumns, fields(effects=Sequence, of_costs=dict, rows=Array | None)
+    ),
+    "AbsorbedEffect": Entry(AbsorbedEffect, fields(columns=dict, codes=Array)),
     "Model": Entry(
         Model,
         fields(
@@ -407,6 +421,7 @@ SCHEMA = {
             changes=Field(type(None), write=lambda function: None),
             notes=Sequence,
             clusters=Field(Array | None, default=None),
+            columns=Field(EstimatedColumns | None, default=None),
         ),
     ),
     "Vector": Entry(

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
@@ -286,6 +286,17 @@ class Labels:
             return None
         ids = np.unique(np.asarray(self.ids))
         return ids if self.names is None else self.names[ids]
+
+    def among(self, name: str, labels: Any) -> Bool[Any, "... F J"]:
+        """Whether each product has each of some `labels`, which may be traced integer codes."""
+        if is_concrete(labels):
+            wanted = labels.tolist() if hasattr(labels, "tolist") else labels
+            labels = np.array([key_of(label) for label in as_list(wanted)], "int32")
+        xp = array_module(self.keys, labels)
+        found = xp.asarray(self.keys)[..., None, :] == xp.reshape(xp.asarray(labels), (-1, 1))
+        if is_concrete(found, labels) and not found.any():
+            warn(f"None of {name} is among the labels of the market.")
+        return found
 
     def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], int | None]:
         key = jax.tree_util.GetAttrKey
