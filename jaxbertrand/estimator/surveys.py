@@ -4,7 +4,7 @@ import ast
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.support.memory import check_dense
-from jaxbertrand.tables.choices import ChoiceColumns, read_expression
+from jaxbertrand.tables.choices import ChoiceColumns, mentions_inside, read_expression
 
 Factors = dict[str, Float[Any, "T n ..."]]
 """Arrays whose product is wanted, each under its further axes: s for the draws, and j and k for the
@@ -119,7 +119,29 @@ class Sample:
         for name, (_, given) in zip(survey.names, survey._pairs, strict=True):
             _check_chances(f"The condition of {name}", factors(given) + asked)
         stacked = _stacked([_finite(part, asked) for part in (*parts, [])], columns)
+        _warn_about_outside_good(survey, columns, factors)
         return cls(survey, covered, stacked, _stacked([_finite(asked, [])], columns))
+
+
+def _warn_about_outside_good(
+    survey: Survey, columns: ChoiceColumns, factors: Callable[[str], list["_Factor"]]
+) -> None:
+    """Warn of a comparison that counts the outside good, unless `inside` or another factor says
+    what is to become of it."""
+    for name, (value, given) in zip(survey.names, survey._pairs, strict=True):
+        stated = mentions_inside([value, given, survey.weights])
+        for text, beside in ((value, [value, given]), (given, [given]), (survey.weights, [])):
+            counted = [f for part in (*beside, survey.weights) for f in factors(part)]
+            for comparison, choice in columns.met_by_outside_good(text):
+                if choice in stated or any(factor.excludes(choice) for factor in counted):
+                    continue
+                inside = "inside" if choice == "first" else "second(inside)"
+                inputs.warn(
+                    f"In {name}, {comparison!r} holds for the outside good, whose columns are 0 "
+                    f"and which has no label. So it counts those whose {choice} choice is to buy "
+                    f"nothing. To leave them out, multiply it by {inside}. To count them without "
+                    f"this warning, multiply it by {inside} and add 1 - {inside}."
+                )
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -131,6 +153,11 @@ class _Factor:
     def axes(self) -> str:
         sizes = self.values.shape[1:]
         return "".join(axis for axis, size in zip("sjk", sizes, strict=True) if size > 1) or "s"
+
+    def excludes(self, choice: str) -> bool:
+        """Whether it is 0 for the outside good as the "first" or the "second" choice."""
+        outside = self.values[:, :, 0] if choice == "first" else self.values[..., 0]
+        return inputs.is_concrete(outside) and not outside.any()
 
 
 def _factors(columns: ChoiceColumns, text: str) -> list[_Factor]:

@@ -2,7 +2,9 @@
 
 import ast
 import copy
-from typing import Any
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeGuard
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -10,7 +12,7 @@ from jaxtyping import Float, Int
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.tables.arithmetic import Budget, Evaluator
-from jaxbertrand.tables.factors import Column, Factor, column_name, outline
+from jaxbertrand.tables.factors import Column, Factor, column_name, outline, spelled
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.tables.terms import cells_by_product
@@ -18,6 +20,7 @@ from jaxbertrand.tables.tracing import TracingEvaluator
 
 _LABELS = ("firm_ids", "product_ids", "nesting_ids", "subnesting_ids")
 _SECOND = "second choice: "
+_AS_LABEL = "label: "
 _SUMMARIES = {"mean", "median", "std", "var", "sum", "min", "max", "len"}
 _SUMMARIES |= {"center", "scale", "standardize", "C"}
 
@@ -48,6 +51,56 @@ class _Seconds(ast.NodeTransformer):
         return self.generic_visit(node)
 
 
+def mentions_inside(texts: Iterable[str]) -> set[str]:
+    """The choices, of "first" and "second", for which these expressions read `inside`."""
+    names = {name for text in texts for name in Factor(text, read_expression(text)).variables}
+    spellings = {"first": "inside", "second": f"{_SECOND}inside"}
+    return {choice for choice, name in spellings.items() if name in names}
+
+
+def _comparisons(node: ast.AST) -> Iterator[ast.expr]:
+    """Those that are joined by & or |, or negated, count as one."""
+    if _is_comparison(node):
+        yield node
+    else:
+        for part in ast.iter_child_nodes(node):
+            yield from _comparisons(part)
+
+
+def _is_comparison(node: ast.AST) -> TypeGuard[ast.expr]:
+    match node:
+        case ast.Compare() | ast.Call(func=ast.Attribute(attr="isin")):
+            return True
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert() | ast.Not()):
+            return True
+    return False
+
+
+def _with_labels(tree: ast.expr, products: Table) -> ast.expr:
+    """A copy in which the columns that are compared as labels have names of their own.
+
+    They are those that are tested for equality with another column, and Categoricals.
+    """
+    tree = copy.deepcopy(tree)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
+                sides = [left, *node.comparators]
+            case ast.Call(func=ast.Attribute(value=owner, attr="isin")):
+                sides = [owner, *node.args]
+            case _:
+                continue
+        columns = [s for s in sides if isinstance(s, Column) and _header(s.id) != "inside"]
+        for column in columns:
+            if len(columns) > 1 or products.is_categorical(_header(column.id)):
+                column.id = _AS_LABEL + column.id
+    return tree
+
+
+def _header(name: str) -> str:
+    return name.removeprefix(_AS_LABEL).removeprefix(_SECOND)
+
+
 class ChoiceColumns:
     """Columns along the axes of markets, draws, first choices and second choices.
 
@@ -67,6 +120,7 @@ class ChoiceColumns:
 
     def evaluate(self, text: str, tree: ast.expr) -> Float[Any, "#T #S #J #K"]:
         """A part of the expression `text`."""
+        tree = _with_labels(tree, self._products)
         labelled = set(Factor(text, tree).categories)
         names = dict.fromkeys(Factor(text, tree).variables)
         columns = {name: self._column(name, name in labelled) for name in names}
@@ -78,7 +132,20 @@ class ChoiceColumns:
         except Exception as error:  # The functions that it calls can raise anything.
             raise ValueError(f"Cannot evaluate {text!r}: {error}") from None
 
-    def _column(self, given: str, labelled: bool) -> Any:
+    def met_by_outside_good(self, text: str) -> Iterator[tuple[str, str]]:
+        """Each comparison in `text` that the outside good meets, and as which choice."""
+        for node in _comparisons(read_expression(text)):
+            values = self.evaluate(text, node)
+            for choice, axis in {"first": 2, "second": 3}.items():
+                if values.shape[axis] == 1 or not inputs.is_concrete(values):
+                    continue
+                # The other choice is then a product, since nobody names the outside good twice.
+                outside = np.moveaxis(values, axis, 0)[0]
+                if outside[..., min(1, outside.shape[-1] - 1) :].any():
+                    yield _written(node), choice
+
+    def _column(self, marked: str, labelled: bool) -> Any:
+        given = marked.removeprefix(_AS_LABEL)
         name, products = given.removeprefix(_SECOND), self._products
         agents, by_market = self._agents or (None, None)
         of_agents = agents is not None and (agents.has(name) or agents.has(f"{name}0"))
@@ -116,11 +183,16 @@ class ChoiceColumns:
         xp, values = inputs.array_module(values), values[self._covered]
         is_label = name.endswith("_ids") or products.title(name) in map(products.title, _LABELS)
         nothing: Any = "" if values.dtype.kind in "OU" else 0
-        if nothing == 0 and is_label:
+        if nothing == 0 and (is_label or marked != given):
             nothing = np.nan  # The outside good is not the firm or the product numbered 0.
         outside = np.full((*values.shape[:2], 1), nothing)
         values = xp.concatenate([outside, values], axis=2)
         return values[..., None] if name == given else values[:, :, None]
+
+
+def _written(node: ast.expr) -> str:
+    """A part of an expression as its user might write it."""
+    return re.sub(f"`{_SECOND}(.+?)`", r"second(\1)", spelled(node))
 
 
 def _read(table: Table, name: str, labelled: bool) -> Any:

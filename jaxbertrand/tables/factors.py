@@ -149,7 +149,11 @@ def _expression(tokens: list[str]) -> Factor:
         raise ValueError(f"{''.join(tokens)[:200]!r} is not arithmetic ({cause}).") from None
     if isinstance(tree, Column):
         return Factor(quote(tree.id), tree)
-    return Factor(ast.unparse(_Speller().visit(copy.deepcopy(tree))), tree)
+    return Factor(spelled(tree), tree)
+
+
+def spelled(tree: ast.expr) -> str:
+    return ast.unparse(_Speller().visit(copy.deepcopy(tree)))
 
 
 class _Speller(ast.NodeTransformer):

@@ -83,6 +83,7 @@ class Table:
         self.columns = {str(key).strip("\ufeff \t\xa0"): column for key, column in columns.items()}
         if len(self.columns) < len(columns):
             raise ValueError(f"{name} has column names that differ only in surrounding spaces.")
+        self._dtypes = {k: str(getattr(v, "dtype", "")).casefold() for k, v in self.columns.items()}
         lengths = {key: len(column) for key, column in self.columns.items()}
         self.length = max(lengths.values(), default=0)
         if not self.length:
@@ -397,6 +398,18 @@ class Table:
             isinstance(cell, str) and not is_numeral(cell) for cell in set(cells.tolist())
         )
 
+    def is_categorical(self, column: str) -> bool:
+        """Whether a column came as a Categorical or an Enum."""
+        return self._dtypes.get(self.title(column), "").startswith(("categor", "enum"))
+
+    def holds_booleans(self, column: str) -> bool:
+        return self._values(column).dtype.kind == "b"
+
+    def holds_objects(self, column: str) -> bool:
+        """Whether a column came as text or as other Python objects, whatever they stand for."""
+        is_object = self._dtypes.get(self.title(column)) == "object"
+        return is_object or self._values(column).dtype.kind in "OU"
+
     def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:
         """The columns that hold numbers."""
         found = {}
@@ -417,7 +430,7 @@ class Table:
             wide = self._cells(name).reshape(self.length, -1)
             parts = {f"{name}{k}": wide[:, k] for k in range(wide.shape[1])}
         else:
-            parts = {part: self._cells(part) for part in self.numbered_names(name)}
+            parts = {part: self._cells(part) for part in self.consecutive_names(name)}
         if not parts:
             return None
         table = Table(self.name, parts, {})
@@ -432,6 +445,16 @@ class Table:
         }
         found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
         return [f"{name}{k}" for k in range(max(found, default=-1) + 1)]
+
+    def consecutive_names(self, name: str) -> list[str]:
+        """As `numbered_names`, but none may be missing."""
+        names = self.numbered_names(name)
+        if missing := [self.title(part) for part in names if not self.has(part)]:
+            raise ValueError(
+                f"{self.name} has the column {self.title(names[-1])!r} but no {missing[0]!r}. As "
+                f"in PyBLP, the columns of {name} are numbered from 0, with no gaps."
+            )
+        return names
 
     def matrix(
         self, name: str, needed: Bool[np.ndarray, "N J"], at_least: bool = False

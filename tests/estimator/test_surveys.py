@@ -1,10 +1,14 @@
 """Micro moments against PyBLP's, on generated data."""
 
+import contextlib
+
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxbertrand as jb
 from bench import peer
+from jaxbertrand.estimator.surveys import Sample
 from jaxbertrand.examples import datasets
 from tests.estimator.generated import compilations, ragged, tables
 from tests.helpers import close, quietly
@@ -136,6 +140,57 @@ def test_comparisons_add_up_and_the_outside_good_has_no_label():
         fitted.append(found.moments.fitted[0])
     x, shares = PRODUCTS.x, PRODUCTS.shares / 30
     close(fitted, [shares @ (1 * (x > 1) + (x > 2) - (x > 2.5)), shares @ (PRODUCTS.firm_ids == 0)])
+
+
+def fitted_in_logit(products, key, **options):
+    model = jb.Specification(products, linear="1 + prices + x")
+    return jb.estimate(model, surveys=jb.Survey(100, {key: 0.3}, **options)).moments.fitted[0]
+
+
+CODES = PRODUCTS.firm_ids.to_numpy() % 2
+
+
+@pytest.mark.parametrize(
+    "segment", [CODES, CODES + 1, CODES == 1, pd.Categorical(CODES), np.array(["a", "b"])[CODES]]
+)
+def test_the_outside_good_is_in_no_segment_however_they_are_coded(segment):
+    shares = PRODUCTS.shares
+    others = shares.groupby([PRODUCTS.market_ids, CODES]).transform("sum") - shares
+    with quietly():
+        found = fitted_in_logit(
+            PRODUCTS.assign(segment=segment), ("segment == second(segment)", "inside")
+        )
+    close(found, shares @ (others / (1 - shares)) / shares.sum())
+
+
+def test_the_outside_good_is_in_no_category():
+    with quietly():
+        found = fitted_in_logit(PRODUCTS.assign(segment=pd.Categorical(CODES)), "segment == 0")
+    close(found, PRODUCTS.shares @ (CODES == 0) / 30)
+
+
+@pytest.mark.parametrize(
+    "key, weights, warned",
+    [
+        ("x < 1", "1", "'x < 1' holds for the outside good.*first choice"),
+        (("x", "x < 1"), "1", "'x < 1' holds"),
+        ("x", "1 + (x < 1)", "'x < 1' holds"),
+        ("~(x > 1)", "1", "first choice"),
+        ("second(x) < x", "inside", r"'second\(x\) < x' holds.*second choice"),
+        (("firm_ids != second(firm_ids)", "inside"), "1", "second choice"),
+        (("x < 1", "inside"), "1", None),
+        ("x < 1", "inside", None),
+        ("(x < 1) * inside + 1 - inside", "1", None),
+        ("(x > 1) & (x < 2)", "1", None),
+        (("x < 2", "x > 1"), "1", None),
+        (("x == second(x)", "inside"), "1", None),
+        ("wealth < 1", "1", None),
+    ],
+)
+def test_a_comparison_that_counts_those_who_buy_nothing_gets_a_warning(key, weights, warned):
+    model = jb.Specification(PRODUCTS, AGENTS, **MODEL)
+    with pytest.warns(jb.JaxBertrandWarning, match=warned) if warned else contextlib.nullcontext():
+        Sample.of(jb.Survey(100, {key: 0.3}, weights=weights), model)
 
 
 def test_choice_probabilities_are_the_logits():
