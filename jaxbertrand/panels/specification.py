@@ -24,10 +24,12 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.tables import reading, reserved
+from jaxbertrand.tables.dtypes import warn_about_dtypes
 from jaxbertrand.tables.estimates import place_sigma, read_beta, read_pi, read_sigma
 from jaxbertrand.tables.formulas import Formula, normal_label
 from jaxbertrand.tables.frames import Renames, Table
 from jaxbertrand.tables.gmm_terms import Estimation
+from jaxbertrand.tables.integration import agents_of_rule, is_rule
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.replacing import checked, joined, split_traced, with_columns
@@ -56,7 +58,8 @@ class Specification:
             ownership0, ownership1, ... In a mapping, any column that `replace` takes can be traced.
         agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
             availability0, availability1, ... Without market_ids they are in every market, and
-            without weights they count equally. None for plain logit.
+            without weights they count equally. None for plain logit. Without demographics, it may
+            be one of `jb.draws`, or a `pyblp.Integration`.
         linear, random, demographics: a formula as in PyBLP, such as "0 + prices + C(brand)", or a
             list of terms, such as ["1", "prices:premium", "1/x"]. Price may enter linearly, as a
             log or as "log(1 - prices/income)", times anything else. `linear` needs only the terms
@@ -71,8 +74,8 @@ class Specification:
         epsilon_scale: the scale of the extreme value shocks, as in PyBLP.
         spending: whether shares are of spending, as in `MixedLogit`. A market's size is then its
             budget.
-        absorb, supply_absorb: a column or a list of columns, whose fixed effects are absorbed.
-            That side then has no constant term.
+        absorb, supply_absorb: a column, a list, or a formula such as "C(city):C(year) + C(firm)",
+            whose fixed effects are absorbed. That side then has no constant term.
         supply: a formula for marginal cost, or for its log if `costs_type` is "log". It adds the
             supply moments to `estimate`.
         instruments, supply_instruments: formulas for the excluded instruments. By default they are
@@ -113,7 +116,8 @@ class Specification:
         inputs.check_switch("spending", spending)
         self._spending = bool(spending)
         table, traced = split_traced(products, columns or {})
-        people = None if agents is None else Table("agents", agents, columns or {})
+        has_table = agents is not None and not is_rule(agents)
+        people = Table("agents", agents, columns or {}) if has_table else None
         formulas = [Formula.parse("linear", linear, table), Formula.parse("random", random, table)]
         formulas.append(Formula.parse("demographics", demographics, people or table))
         self._variables = {name for formula in formulas for name in formula.variables}
@@ -129,6 +133,8 @@ class Specification:
         )
         designs = terms[0].read(table), terms[1].read(table)
         form, labels = price_form(*designs), designs[1].labels
+        if is_rule(agents):
+            people = agents_of_rule(agents, table, len(labels), formulas[2])
         if people is None and (labels or formulas[2].text != "0"):
             raise ValueError("random and demographics need an agents table.")
         if not labels and formulas[2].text != "0":
@@ -142,12 +148,16 @@ class Specification:
         self._agents = None if people is None else (people, by_market)
         prices = None if table.title("prices") in table.pending else self._read_prices(form)
         warn_about_price_copies(table, terms, layout.products.market)
+        warn_about_dtypes("linear", linear, table, bool(stated.absorbed["demand"]))
+        warn_about_dtypes("random", random, table)
+        warn_about_dtypes("supply", supply, table, bool(stated.absorbed["supply"]))
         self._nodes = _node_names(nodes, labels, table)
         self._demographics: list[str] = []
         if people is not None:
             self._demographics, traits = read_demographics(
                 demographics, people, by_market, layout.products
             )
+            warn_about_dtypes("demographics", demographics, people)
             income = (
                 people.positive("income", "as the income form needs")
                 if form is LogIncomePrice

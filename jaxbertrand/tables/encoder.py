@@ -56,7 +56,7 @@ class Encoder:
 
         factors = {factor.text: factor for factor in formula.outline.factors.values()}
         with formula.explaining_errors():
-            self._terms = _terms(formula)
+            self._terms = expanded_terms(formula)
         used = (f.expr for term in self._terms for f in term.factors if f.expr in factors)
         self._trees = {text: factors[text].tree for text in used}
         budget = Budget(unlimited=formula.trusted)
@@ -225,7 +225,7 @@ def _size(text: str, value: Any, known: Any, length: int) -> _Size:
     return _Size(max(len(levels), text.count(",") + 1, 2), 2 * len(text) + longest)
 
 
-def _terms(formula: Formula) -> list[Any]:
+def expanded_terms(formula: Formula) -> list[Any]:
     """The terms in the written order, with each factor to be looked up by its text."""
     from formulaic.errors import FormulaicError
     from formulaic.parser import DefaultFormulaParser

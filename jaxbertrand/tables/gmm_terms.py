@@ -6,6 +6,7 @@ from collections.abc import Collection, Sequence
 from typing import Literal
 
 import numpy as np
+from jaxtyping import Int
 
 from jaxbertrand.estimation.fixed_effects import Effect
 from jaxbertrand.support.inputs import array_module
@@ -30,7 +31,8 @@ class Estimation:
     supply: Formula | None
     costs_type: str
     instruments: dict[SideName, Formula | None]
-    absorbed: dict[SideName, list[str]]
+    absorbed: dict[SideName, list[list[str]]]
+    """For each dimension of fixed effects, the columns that together label its groups."""
     changed: frozenset[str] = frozenset()
     """The headers of the columns that differ from those of the first table."""
     first: Table | None = None
@@ -73,20 +75,19 @@ class Estimation:
                 "demand": formula("instruments", instruments),
                 "supply": formula("supply_instruments", supply_instruments),
             },
-            {"demand": _columns(absorb, table), "supply": _columns(supply_absorb, table)},
+            {"demand": _dimensions(absorb, table), "supply": _dimensions(supply_absorb, table)},
         )
 
     @property
     def variables(self) -> set[str]:
         formulas = (f for f in (self.supply, *self.instruments.values()) if f is not None)
-        absorbed = (name for names in self.absorbed.values() for name in names)
-        return {*(name for formula in formulas for name in formula.variables), *absorbed}
+        return {name for formula in formulas for name in formula.variables} | self.labelled()
 
     def labelled(self, *others: Formula) -> set[str]:
         """The columns that are absorbed, or that these formulas or `others` take as categories."""
         formulas = [f for f in (self.supply, *self.instruments.values(), *others) if f is not None]
         names = {name for f in formulas for name in f.variables if f.is_category(name)}
-        return names.union(*self.absorbed.values())
+        return names.union(*self.absorbed["demand"], *self.absorbed["supply"])
 
     def check_exogenous(self, *others: Formula) -> None:
         """Raise if the supply formula or `others` involve quantities that stand for shares."""
@@ -113,8 +114,10 @@ class Estimation:
         return self.kept[formula]
 
     def effects(self, side: SideName) -> tuple[Effect, ...]:
-        labels = (self.table.labels(name) for name in self.absorbed[side])
-        return tuple(Effect.of(codes, np.dtype(float)) for _, codes in labels)
+        return tuple(
+            joint_effect(*(self.table.labels(name)[1] for name in names))
+            for names in self.absorbed[side]
+        )
 
     def cost_terms(self) -> Columns | None:
         if self.supply is None:
@@ -128,20 +131,43 @@ class Estimation:
             return self._read(formula)
         stem = f"{side}_instruments"
         table = (self.table.has(stem) and self.table.numbered(stem)) or self.table
-        columns = [table.array(name) for name in table.numbered_names(stem)]
+        names = table.consecutive_names(stem)
+        columns = [table.array(name) for name in names]
         values = array_module(columns).stack([np.zeros(table.length), *columns], axis=1)[:, 1:]
-        return Columns(table.numbered_names(stem), values)
+        return Columns(names, values)
 
 
-def _columns(absorb: str | Sequence[str] | None, table: Table) -> list[str]:
-    """A column, a list of them, or a sum as PyBLP writes it, such as "C(city) + C(year)"."""
+def joint_effect(*codes: Int[np.ndarray, " N"]) -> Effect:
+    """The groups of rows that share all of these codes."""
+    joint = codes[0]
+    for more in codes[1:]:
+        joint = np.unique(joint * (more.max() + 1) + more, return_inverse=True)[1]
+    return Effect.of(joint, np.dtype(float))
+
+
+def _dimensions(absorb: str | Sequence[str] | None, table: Table) -> list[list[str]]:
+    """From a column, a list, or a formula as PyBLP writes it, such as "C(city):C(year) + C(firm)".
+
+    The effects of a:b include those of a and of b, so a*b and a/b mean the same.
+    """
     if absorb is None:
         return []
-    if isinstance(absorb, str) and not table.has(absorb):
-        absorb = [re.sub(r"^C\((.+)\)$", r"\1", part.strip()) for part in absorb.split("+")]
-    names = [absorb] if isinstance(absorb, str) else list(absorb)
-    if not all(isinstance(name, str) for name in names):
+    items = [absorb] if isinstance(absorb, str) else list(absorb)
+    if not all(isinstance(item, str) for item in items):
         raise TypeError("absorb must be the name of a column of products, or a list of such names.")
-    for name in names:
+
+    def split(text: str, operators: str) -> list[str]:
+        return [text] if table.has(text) else [part.strip() for part in re.split(operators, text)]
+
+    def column(factor: str) -> str:
+        name = factor if table.has(factor) else re.sub(r"^C\((.+)\)$", r"\1", factor).strip("` ")
+        if not table.has(name) and name.count("(") != name.count(")"):
+            raise ValueError(
+                f"Cannot absorb {absorb!r}: expected a sum of columns and their interactions, "
+                'without other brackets, such as "C(city):C(year) + C(firm)".'
+            )
         table.labels(name)
-    return names
+        return name
+
+    terms = (term for item in items for term in split(item, r"\+"))
+    return [list(map(column, split(term, "[:*/]"))) for term in terms]

@@ -8,13 +8,14 @@ from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float
 
 from jaxbertrand.estimation.fixed_effects import Effect
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.frames import Renames
+from jaxbertrand.tables.gmm_terms import joint_effect
 from jaxbertrand.tables.markets import fill_in_markets
 from jaxbertrand.tables.replacing import read_traced
 from jaxbertrand.tables.terms import read_columns
@@ -89,6 +90,9 @@ def differentiation(
             )
             for group in (firm, market)
         )
+        if interact:
+            sums = xp.hstack([own, everyone - own])
+            return xp.where(_is_rounding(sums, x, market), 0, sums)
     return xp.hstack([own, everyone - own])
 
 
@@ -113,7 +117,7 @@ def hausman(
     """
     table = read_traced(products, columns or {})
     same = [table.labels(name)[1] for name in ("product_ids", *as_list(within))]
-    everywhere, here = _group(*same), _group(*same, table.labels("market_ids")[1])
+    everywhere, here = joint_effect(*same), joint_effect(*same, table.labels("market_ids")[1])
     others = everywhere.counts[everywhere.codes] - here.counts[here.codes]
     if (alone := np.flatnonzero(others == 0)).size:
         raise table.fault(
@@ -143,14 +147,7 @@ def _read(products: Any, terms: str | Sequence[str], columns: Renames | None) ->
     if not (found := read_columns(formula, table)).labels:
         raise ValueError("terms is empty; expected some characteristics.")
     market, firm = (table.labels(name)[1] for name in ("market_ids", "firm_ids"))
-    return _Products(found.values, _group(market), _group(market, firm))
-
-
-def _group(*codes: Int[np.ndarray, " N"]) -> Effect:
-    joint = codes[0]
-    for more in codes[1:]:
-        joint = np.unique(joint * (more.max() + 1) + more, return_inverse=True)[1]
-    return Effect.of(joint, np.dtype(float))
+    return _Products(found.values, joint_effect(market), joint_effect(market, firm))
 
 
 def _totals(group: Effect, values: Float[Any, "N K"]) -> Float[Any, "N K"]:
@@ -164,6 +161,18 @@ def _cross_differences(
     counts, first = group.counts[group.codes, None], np.unique(group.codes, return_index=True)[1]
     a, b = (values - values[first[group.codes]] for values in (a, b))  # Large levels cost digits.
     return counts * a * b - a * _totals(group, b) - b * _totals(group, a) + _totals(group, a * b)
+
+
+def _is_rounding(sums: Float[Any, "N M"], x: Float[Any, "N K"], market: Effect) -> Bool[Any, " M"]:
+    """Whether each column of summed differences in x is only the error of the running sums.
+
+    `estimate` scales each instrument, so it could not tell such a column from a real one.
+    """
+    xp = inputs.array_module(sums)
+    means = _totals(market, x) / market.counts[market.codes, None]
+    spread = xp.tile(xp.abs(x - means).max(axis=0), 2 * x.shape[1])
+    error = min(8 * np.finfo(sums.dtype).eps * market.counts.max() ** 2, 1e-2)
+    return xp.abs(sums).max(axis=0) <= error * spread
 
 
 def _near(

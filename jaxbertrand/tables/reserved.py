@@ -100,6 +100,12 @@ def _check_column(table: Table, column: str) -> None:
             f" has a column {column!r}, which is not used. If its groups share a price, pass ",
             *(Argument("columns", {"price_groups": column}), "."),
         )
+    if table.name == "products" and plain(column) == "weights":
+        warn(
+            Argument(table.name),
+            f" has a column {column!r}, which is not used. Only agents have weights, and in "
+            "estimation every row of products counts equally. Drop it, or rename it.",
+        )
     if stem == "nesting_ids" and column != _stem(column):
         raise ValueError(f"{table.name} has the column {column!r}; expected one, 'nesting_ids'.")
 

@@ -68,3 +68,16 @@ def test_a_large_market_needs_no_square_array():
     tracemalloc.stop()
     assert peak < x.size**2 / 10
     assert found[5].sum() == np.sum(np.abs(x - x[5]) < 2**0.5 * x.std(ddof=1)) - 1
+
+
+@pytest.mark.parametrize("version", ["local", "quadratic"])
+def test_a_sum_that_is_zero_has_no_rounding_noise(version):
+    table = PRODUCTS.assign(
+        dummy=0.1 * (PRODUCTS.x > 1), of_firm=1.1 * PRODUCTS.firm_ids, level=PRODUCTS.year / 7
+    )
+    terms, pyblp = "0 + dummy + of_firm + level + x", datasets.import_pyblp()
+    wanted = pyblp.build_differentiation_instruments(pyblp.Formulation(terms), table, version, True)
+    found = jb.instruments.differentiation(table, terms, version=version, interact=True)
+    assert not wanted.any(axis=0).all()
+    assert found.any(axis=0).tolist() == wanted.any(axis=0).tolist()
+    close(found, wanted, 1e-9, 1e-10)
