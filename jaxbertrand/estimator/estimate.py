@@ -229,7 +229,7 @@ def _estimated_columns(model: Specification, effects: Sequence[Effect]) -> Estim
     stated = model._estimation
     if stated.supply is None and not effects:
         return None
-    absorbed = zip(([name] for name in stated.absorbed["demand"]), effects, strict=True)
+    absorbed = zip(stated.absorbed["demand"], effects, strict=True)
     return EstimatedColumns.read(
         model._products,
         [(names, effect.codes) for names, effect in absorbed],
