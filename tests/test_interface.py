@@ -11,6 +11,8 @@ def parameters(name, function):
     """A line for each parameter, so that a new optional one changes no earlier line."""
     yield name
     for position, p in enumerate(inspect.signature(function).parameters.values()):
+        if p.name.startswith("_"):  # Such arguments were never offered.
+            continue
         place = "keyword" if p.kind in (p.KEYWORD_ONLY, p.VAR_KEYWORD) else position
         yield f"{name}({place}: {p.name}{'' if p.default is p.empty else f'={p.default!r}'})"
 

@@ -25,6 +25,9 @@ from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.entries import entries, finder
 from jaxbertrand.support.padding import watching_padding
 
+_MOST_SHORTENING = 1e3
+"""The factor by which a difference's step may shrink, before rounding would swamp it."""
+
 
 class Interval(Printable, eqx.Module):
     """An estimate with its standard error and bounds, each shaped like the function's result.
@@ -177,15 +180,22 @@ def _warn_if_padding_counts(function: Callable[[Any], Any], point: Any, estimate
 
 
 def by_differences(
-    function: Callable[[Any], Any], estimates: Float[Any, " P"], covariance: Any, *, level: float
+    function: Callable[[Any], Any],
+    estimates: Float[Any, " P"],
+    covariance: Any,
+    *,
+    level: float,
+    dtype: np.dtype,
 ) -> Interval:
     """As `delta_method`, by ordinary calls of `function` along the principal axes of `covariance`.
 
-    A result that depends on a parameter whose variance is NaN has no interval.
+    A result that depends on a parameter whose variance is NaN has no interval. The steps are long
+    enough for a function that computes in `dtype`.
     """
     _check_level(level)
     centre, matrix = np.asarray(estimates), np.asarray(covariance)
-    unknown, step = np.isnan(np.diagonal(matrix)), np.finfo(centre.dtype).eps ** 0.25
+    unknown = np.isnan(np.diagonal(matrix))
+    step = np.finfo(dtype).eps ** 0.25
     matrix = np.nan_to_num(matrix)
     errors = np.sqrt(np.diagonal(matrix))
     scale = np.where(errors > 0, errors, 1)
@@ -201,9 +211,8 @@ def by_differences(
 
     def slope(move: Float[np.ndarray, " P"]) -> Any:
         # A huge standard error must not carry a step out of the range in which slopes hold.
-        length = step / max(
-            1, np.max(np.abs(move) / np.maximum(np.abs(centre), np.abs(move) / 1e3 + 1e-300))
-        )
+        sizes = np.where(centre == 0, np.inf, np.abs(centre))
+        length = step / np.clip(np.max(np.abs(move) / sizes), 1, _MOST_SHORTENING)
         ends = at(centre + length * move), at(centre - length * move)
         return jax.tree.map(lambda up, down: (up - down) / (2 * length), *ends)
 
@@ -348,11 +357,12 @@ Method = Callable[[Callable[[Any], Any], Any, Any], Interval]
 
 def method_of(key: PRNGKeyArray | None, draws: int, level: float, traced: bool) -> Method:
     """The bootstrap if there is a `key`. Otherwise the delta method, `traced` or by differences."""
-    if key is None:
-        return functools.partial(delta_method if traced else by_differences, level=level)
-    return functools.partial(
-        _bootstrap, draws=_Draws(key, draws, inputs.float_dtype()), level=level
-    )
+    dtype = inputs.float_dtype()
+    if key is not None:
+        return functools.partial(_bootstrap, draws=_Draws(key, draws, dtype), level=level)
+    if traced:
+        return functools.partial(delta_method, level=level)
+    return functools.partial(by_differences, level=level, dtype=dtype)
 
 
 def widened(interval: Callable[[], Interval]) -> Interval:

@@ -1,5 +1,6 @@
 """The result of `estimate`."""
 
+import contextlib
 import dataclasses
 import os
 from collections.abc import Callable, Mapping, Sequence
@@ -227,8 +228,12 @@ class Estimates(Printable, eqx.Module):
     @property
     def panel(self) -> Panel:
         """The markets at the estimates, with the costs that make their prices stationary."""
-        if "panel" not in (kept := inputs.kept_beside(self)):
-            kept["panel"] = self._build_panel()
+        kept = inputs.kept_beside(self)
+        if "panel" not in kept:
+            # What is kept must not belong to a trace that happens to ask for it first.
+            is_concrete = inputs.is_concrete(self)
+            with jax.core.eval_context() if is_concrete else contextlib.nullcontext():
+                kept["panel"] = self._build_panel()
         return kept["panel"]
 
     def _build_panel(self) -> Panel:
@@ -267,10 +272,8 @@ class Estimates(Printable, eqx.Module):
         beta, xi = inputs.as_array(self.beta), inputs.as_array(self.xi)
         effects = self._delta(beta) - model.mean_price_utility(beta) - model.explained(beta) - xi
         errors = [xi] if self.omega is None else [xi, self.omega]
-        numbers = jax.tree.map(
-            inputs.as_array, (self.values, errors, effects, self._explained_costs)
-        )
-        fitted = Fitted(vector, *numbers, inputs.as_array(self._held))
+        numbers = self.values, errors, effects, self._explained_costs, self._held
+        fitted = Fitted(vector, *jax.tree.map(inputs.as_array, numbers))
         prices = self._data._column("expected_prices", expected_prices)
         return with_optimal_instruments(self._data, self._baseline, fitted, prices)
 

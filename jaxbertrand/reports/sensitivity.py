@@ -209,5 +209,5 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
 
 
 def _solved(side: Outcome, markets: Market) -> Outcome:
-    start = inputs.to_device(side.prices.astype(side.panel.prices.dtype))
+    start = inputs.to_device(side.prices.astype(markets.costs.dtype))
     return solve_panel(dataclasses.replace(side.panel, markets=markets, prices=start), False)

@@ -200,3 +200,38 @@ def test_welfare_never_falls_when_a_price_falls_or_an_option_improves(form, seed
     for after, new in improved:
         assert np.all(jb.compensating_variation(market, prices, after, new, by_consumer=True) < 0)
     assert jb.compensating_variation(market.replace(available=~one), prices, market, prices) < 0
+
+
+def test_the_slope_in_a_weight_of_zero_is_that_draws_surplus():
+    utility, alpha = np.array([[3.0, 2], [1, 1]]), np.array([0.5, 2])
+
+    def surplus(weights):
+        demand = jb.MixedLogit(utility, jb.LinearPrice(alpha), weights=weights)
+        return jb.consumer_surplus(jb.Market(demand, [1, 1], [0, 1]), [2, 2])
+
+    log_sums = np.log1p(np.exp(utility - 2 * alpha[:, None]).sum(axis=1))
+    close(jax.grad(surplus)(np.array([0.0, 1.0])), log_sums / alpha)
+
+
+@pytest.mark.parametrize("use", [jb.solve_batch, lambda m: jb.consumer_surplus(m, m.costs)])
+def test_a_batch_from_vmap_is_warned_once_of_draws_that_like_high_prices(use):
+    def market(alpha):
+        demand = jb.MixedLogit(np.ones((2, 2)), jb.LinearPrice(alpha))
+        return jb.Market(demand, [1, 1], [0, 1], max_prices=3.0)
+
+    batch = jax.vmap(market)(np.array([[2, 0.01], [2, -0.01]]))
+    with warns("1 of 4 draws like high prices"):
+        use(batch)
+    use(batch)
+
+
+def test_firm_profits_keep_their_columns_when_firms_are_named():
+    market = jb.Market(jb.MixedLogit([[1.0, 2, 3, 4]], jb.LinearPrice(1)), np.ones(4), list("abcd"))
+    prices, mergers = np.full(4, 2.0), np.array([[3, 1, 2, 3], [0, 3, 2, 3], [0, 1, 3, 3]])
+    profits = np.asarray(jb.profits(market, prices))
+
+    def by_code(firms):
+        return jb.firm_profits(market.replace(firms=firms), prices, firms=range(4))
+
+    close(jax.vmap(by_code)(mergers), [np.bincount(firms, profits, 4) for firms in mergers])
+    close(jax.jit(lambda m: jb.firm_profits(m, prices, firms=["d", "a"]))(market), profits[[3, 0]])

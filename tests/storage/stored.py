@@ -80,6 +80,11 @@ def estimates():
     return jb.estimate(jb.Specification(products, linear="1 + prices"))
 
 
+def absorbed_estimates():
+    products = PRODUCTS.assign(demand_instruments0=[0.0, 2, 1, 1] * 2)
+    return jb.estimate(jb.Specification(products, linear="prices", absorb="market_ids"))
+
+
 def merger(panel, **changes):
     return jb.compare(panel, panel.replace(**changes))
 
@@ -113,6 +118,7 @@ EXAMPLES = {
     "formula-report": lambda: merger(formula_panel(), firms={"B": "A"}),
     "chain-report": lambda: merger(chain_panel(), suppliers={"Y": "B"}),
     "estimates": estimates,
+    "absorbed-estimates": absorbed_estimates,
     "cournot": lambda: market(conduct="cournot", ownership=0.3),
     "shared-prices": lambda: jb.stack([market(), market(tax_rate=0.2)]).replace(
         price_groups=[0, 1, 2]
