@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbertrand.tables.frames import KEPT
-from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows, says_total
+from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows
 
 _OF_WHICH = re.compile(
     r"\b(of which|o/w|thereof|davon|darunter|di cui|de l[oa]s cuales|dos quais|waarvan|varav|heraf"
@@ -36,7 +36,7 @@ def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
             above = row
         elif above is not None and rows.counted[above] and rows.counted[row]:
             runs.setdefault(above, []).append(row)
-    markets = np.array(rows.markets)
+    sums_to_all = rows.excess_share() == 0
     for whole, run in runs.items():
         column = next((c for c, sales in rows.sales.items() if sales[whole] > 0), [*rows.sales][0])
         sales = rows.sales[column]
@@ -44,10 +44,7 @@ def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
         is_complete = len(run) > 1 and bool(gap <= rows.slack(column, len(run), sales[whole]))
         # The parts of a total are products, and shares that sum to 100% count nothing twice.
         may_be_products = is_complete or not rows.prices[whole] > 0
-        may_be_products |= any(says_total(texts[whole]) for texts in rows.labels.values())
-        if "shares" in rows.sales:
-            total = np.nansum(rows.sales["shares"][rows.counted & (markets == markets[whole])])
-            may_be_products |= bool(np.isclose(total, [1, 100], rtol=0.005).any())
+        may_be_products |= bool(rows.called_total[whole] or sums_to_all[whole])
         for row in run:
             if kept[row]:
                 continue
@@ -56,5 +53,4 @@ def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
             if may_be_products or sales[row] > sales[whole]:
                 evidence = Evidence.WEAK
             reason = f"is called a part of {table.list_rows([whole])}"
-            finding = Finding(evidence, [row], table.list_rows([row]), table.handle(row), reason)
-            yield Part(finding, whole, is_complete)
+            yield Part(rows.finding(evidence, row, reason), whole, is_complete)

@@ -11,6 +11,7 @@ from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.dittos import without_dittos
 from jaxbertrand.tables.frames import KEPT, Table
+from jaxbertrand.tables.headers import SALES
 from jaxbertrand.tables.total_evidence import Evidence, Finding, Rows
 from jaxbertrand.tables.total_markets import total_markets
 from jaxbertrand.tables.total_parts import part_rows
@@ -27,8 +28,8 @@ def without_totals(table: Table, keep: Any = (), leave_out: Any = ()) -> Table:
         warn(f"These rows are left out, as you asked: {table.list_rows(np.flatnonzero(dropped))}.")
     if KEPT in table.attrs:
         kept |= np.isin(table.index, table.attrs[KEPT]) & ~dropped
-    rows = Rows.of(table, dropped)
-    findings = [] if rows is None else _findings(rows, kept)
+    has_numbers = table.length > 0 and table.has("prices") and any(map(table.has, SALES))
+    findings = _findings(Rows(table, dropped), kept) if has_numbers else []
     _report(findings)
     for finding in findings:
         dropped[finding.rows] |= finding.evidence == Evidence.CERTAIN

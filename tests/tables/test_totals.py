@@ -7,6 +7,7 @@ import pytest
 import jaxbertrand as jb
 from tests.helpers import close, quietly
 from tests.panels.test_from_tables import polars
+from tests.tables import generated_sheets
 from tests.tables.samples import SHARES, UNITS, calibrated, effects, said, with_rows
 
 NAMES = SHARES.Product.tolist()
@@ -212,3 +213,26 @@ def test_a_total_market_with_other_rows_than_its_parts(kind):
         whole = sums.assign(Product=sums.Firm, Market="X")
     with pytest.raises(ValueError, match="the market 'X' .* adds up 'N', 'S', 'E'"):
         calibrated(pd.concat([parts, whole], ignore_index=True))
+
+
+def test_rounded_sales_give_a_false_alarm_in_under_one_sheet_of_100():
+    kinds = [kind for kind in generated_sheets.KINDS if kind != "long"]
+    alarms = [said for kind in kinds for said in generated_sheets.false_alarms(kind, 100)]
+    assert len(alarms) < len(kinds), alarms
+
+
+@pytest.mark.parametrize("plant", generated_sheets.PLANTS)
+def test_generated_totals_are_caught(plant):
+    found = generated_sheets.outcomes(plant, 20)
+    assert not found["lost a product"]
+    if plant.startswith("unnamed"):  # With equal prices and round sales, chance explains some.
+        assert found["caught"] >= 14, found
+    else:
+        assert found["caught"] >= 19 and not found["missed"], found
+
+
+@pytest.mark.parametrize("row", [("Alder + Birch", "Deal", 5100), ("Alder", "Alder", 2800)])
+def test_a_name_that_hints_at_a_total_counts_where_the_numbers_tell_little(row):
+    table = UNITS.assign(Price=2.0, Quantity=UNITS.Quantity / 100)
+    name, firm, quantity = row
+    assert f"look like totals: {name!r}" in findings(with_rows(table, (name, firm, 2.0, quantity)))
