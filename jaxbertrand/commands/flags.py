@@ -189,7 +189,7 @@ def _flag(argument: Argument) -> str:
     if value is None or value is True:
         return flag
     if isinstance(value, dict):
-        pairs = ([USUAL_HEADERS.get(name, name), header] for name, header in value.items())
+        pairs = ([str(USUAL_HEADERS.get(name, name)), header] for name, header in value.items())
         return " ".join(f"{flag} {shlex.join(pair)}" for pair in pairs)
     return f"{flag} {shlex.join(value if isinstance(value, list) else [value.replace('_', '-')])}"
 

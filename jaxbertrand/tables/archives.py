@@ -28,6 +28,10 @@ class Element(NamedTuple):
     parent: str
     before: str
 
+    def without_prefixes(self) -> dict[str, str]:
+        """Its attributes. Of two with one name, the later one is kept."""
+        return {key.rpartition(":")[2]: value for key, value in self.attributes.items()}
+
 
 @contextlib.contextmanager
 def refusing_damage() -> Iterator[None]:

@@ -42,6 +42,11 @@ def check_cells(count: int) -> None:
         raise TooLarge(f"has a table of more than {MOST_CELLS:,} cells")
 
 
+def check_columns(count: int) -> None:
+    if count > MOST_COLUMNS:
+        raise TooLarge(f"has more than {MOST_COLUMNS:,} columns")
+
+
 class Merged(NamedTuple):
     """Cells that are merged down a column, from the row `first` to the row `last`."""
 
@@ -165,8 +170,7 @@ def _split(text: str, delimiter: str, most_rows: int | None) -> Grid:
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
     try:
         for line, cells in enumerate(reader, 1):
-            if len(cells) > MOST_COLUMNS:
-                raise TooLarge(f"has more than {MOST_COLUMNS:,} columns")
+            check_columns(len(cells))
             if any(cells):
                 grid.add(line, {k: tidy(cell) for k, cell in enumerate(cells) if cell})
             if most_rows is not None and grid.has_top(most_rows):
@@ -180,8 +184,14 @@ def tidy(cell: str) -> str:
     """Without spaces around it, or what Excel's users add to keep a cell as text."""
     if len(cell) > _LONGEST_CELL:
         raise TooLarge(f"has a cell of more than {_LONGEST_CELL:,} characters")
-    cell = re.sub("[\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell)).strip()
+    cell = re.sub("[\u200b\u200e\u200f\ufeff]", "", unicodedata.normalize("NFC", cell))
+    cell = re.sub("[\xa0\u202f]", " ", cell).strip()
     return re.sub(r'^="(.*)"$', r"\1", re.sub(r"^'(?=[\d=+\-@][^']*$)", "", cell))
+
+
+def date_text(moment: Any) -> str:
+    """A date or a time as a label, which is the same from every kind of file."""
+    return str(moment).replace("T", " ").removesuffix(" 00:00:00")
 
 
 def as_mark(run: str) -> str:

@@ -5,7 +5,30 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxbertrand.tables.files import Format, format_of
+from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.units import Unit, disagree, read_unit
+
+
+def with_signs(cells: Mapping[int, Any], is_margin: bool) -> Mapping[int, Any]:
+    """Numbers as text with their format's sign, if the whole column has the same.
+
+    Among margins one cell with a currency is enough, since it changes their meaning.
+    """
+    signs = {format_of(cell).sign for cell in cells.values() if not isinstance(cell, str)}
+    if not is_margin or signs <= {"", "%"}:
+        if len(signs) != 1 or (sign := signs.pop()) == "¤":
+            return cells
+        typed = [cell for cell in cells.values() if isinstance(cell, str) and readings(cell)]
+        if any(sign not in text or "," in text for text in typed):
+            return cells
+    return {line: _with_sign(cell) for line, cell in cells.items()}
+
+
+def _with_sign(cell: Any) -> Any:
+    """With an exponent, the text can be read in only one way."""
+    if not (sign := format_of(cell).sign):
+        return cell
+    return f"{100 * cell if sign == '%' else cell:.14e}{sign}"
 
 
 def column_format(title: str, cells: Mapping[int, Any]) -> tuple[list[str], float]:

@@ -50,7 +50,8 @@ class _Reader:
 
     def sheets(self, elements: Iterator[Element]) -> Iterator[tuple[str, files.Grid]]:
         for element in elements:
-            given = _attributes(element)
+            # LibreOffice's own value-type, which comes later, tells errors apart.
+            given = element.without_prefixes()
             if element.tag in ("table-properties", "text-properties"):
                 self._properties |= given
             elif element.tag == "style":
@@ -94,8 +95,7 @@ class _Reader:
     def _add_cell(self, given: dict[str, str]) -> None:
         repeats = int(given.get("number-columns-repeated", 1))
         if (value := _value(given, files.tidy(self._text))) != "":
-            if self._column + repeats > files.MOST_COLUMNS:
-                raise files.TooLarge(f"has more than {files.MOST_COLUMNS:,} columns")
+            files.check_columns(self._column + repeats)
             self._cells |= dict.fromkeys(range(self._column, self._column + repeats), value)
         if (spanned := int(given.get("number-rows-spanned", 1))) > 1:
             merged = files.Merged(self._line, self._line + spanned - 1)
@@ -122,11 +122,6 @@ class _Reader:
             self._grid.hidden_columns.append(range(first, self._declared_columns))
 
 
-def _attributes(element: Element) -> dict[str, str]:
-    """Without their prefixes. LibreOffice's own value-type, which is later, tells errors apart."""
-    return {key.rpartition(":")[2]: value for key, value in element.attributes.items()}
-
-
 def _is_hidden(attributes: dict[str, str]) -> bool:
     return attributes.get("visibility", "visible") != "visible"
 
@@ -134,7 +129,7 @@ def _is_hidden(attributes: dict[str, str]) -> bool:
 def _value(attributes: dict[str, str], text: str) -> Any:
     kind = attributes.get("value-type")
     if kind == "date":
-        return attributes["date-value"].removesuffix("T00:00:00").replace("T", " ")
+        return files.date_text(attributes["date-value"])
     if kind not in ("float", "percentage", "currency"):
         if "formula" in attributes and kind is None and not text:
             return files.UNSAVED

@@ -102,10 +102,12 @@ def read_sheet(
         rows = _without_units(body, labels)
         captions = _captions(grid, headers, body[0] if len(rows) < len(body) else None)
         numbers = [title for title in headers.values() if title not in labels]
-        _settle_numbers(rows, numbers, decimal, "." if found.delimiter in (",", None) else None)
+        _settle_numbers(rows, numbers, decimal, found.delimiter)
         shown = {title: {row.line: row.cells[title] for row in rows} for title in numbers}
         for title in numbers:
-            (_show_money if title in table.titles("margins") else _show_units)(rows, title)
+            signed = formats.with_signs(shown[title], is_margin=title in table.titles("margins"))
+            for row in rows:
+                row.cells[title] = signed[row.line]
         table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
         products = _with_numbers(without_totals(table, keep, leave_out), numbers)
         divisors = {}
@@ -305,13 +307,15 @@ def _is_text(row: _Row) -> bool:
 
 
 def _settle_numbers(
-    rows: Sequence[_Row], titles: Sequence[str], given: str | None, usual: str | None
+    rows: Sequence[_Row], titles: Sequence[str], given: str | None, delimiter: str | None
 ) -> None:
     """Rewrite cells such as "1.234" by the file's decimal mark, and "n/a" as blank."""
     places = [(row, title) for row in rows for title in titles if isinstance(row.cells[title], str)]
     texts = {cell: readings(cell) for cell in {row.cells[title] for row, title in places}}
     marks = {next(iter(values)) for values in texts.values() if len(values) == 1}
-    mark = given or (marks.pop() if len(marks) == 1 else None if marks else usual)
+    mark = given or (next(iter(marks)) if len(marks) == 1 else None)
+    is_assumed = not mark and not marks and delimiter in (",", None)
+    is_noted = delimiter is not None
     for row, title in places:
         cell = row.cells[title]
         if not texts[cell] and _UNKNOWN.fullmatch(unmarked(cell)):
@@ -319,42 +323,18 @@ def _settle_numbers(
         elif given and list(texts[cell]) not in ([], [given], [".", ","]):
             raise ValueError(f"Row {row.line} has {cell!r}, whose decimal mark is not {given!r}.")
         elif len(set(texts[cell].values())) > 1:
-            if mark is None:
-                raise refusal(
-                    f"Row {row.line} has {cell!r} under {title!r}, which could be "
-                    f"{texts[cell]['.']:g} or {texts[cell][',']:g}. Pass ",
-                    *(Argument("decimal", "."), " or ", Argument("decimal", ",")),
-                )
-            whole = mark not in unmarked(cell)
+            doubt = (
+                f"Row {row.line} has {cell!r} under {title!r}, which could be "
+                f"{texts[cell]['.']:g} or {texts[cell][',']:g}. "
+            )
+            comma = Argument("decimal", ",")
+            if not mark and not is_assumed:
+                raise refusal(doubt, "Pass ", Argument("decimal", "."), " or ", comma)
+            if is_assumed and not is_noted:
+                warn(doubt, "It is read as the first. For the second, pass ", comma)
+                is_noted = True
+            whole = (mark or ".") not in unmarked(cell)
             row.cells[title] = re.sub(r"([.,])(\d{3})", r"\2" if whole else r"\1\g<2>0", cell)
-
-
-def _show_units(rows: Sequence[_Row], title: str) -> None:
-    """Write a workbook's numbers with their format's sign, if the whole column has the same."""
-    filled = [row for row in rows if not isinstance(row.cells[title], str)]
-    signs = {files.format_of(row.cells[title]).sign for row in filled}
-    if len(signs) != 1 or (sign := signs.pop()) in ("", "¤"):
-        return
-    texts = (cell for row in rows if isinstance(cell := row.cells[title], str) and cell)
-    if all(sign in text and "," not in text or not readings(text) for text in texts):
-        for row in filled:
-            row.cells[title] = _with_sign(row.cells[title], sign)
-
-
-def _show_money(rows: Sequence[_Row], title: str) -> None:
-    """As `_show_units`, but one cell with a currency is enough, since it changes their meaning."""
-    signs = [files.format_of(row.cells[title]).sign for row in rows]
-    if set(signs) <= {"", "%"}:
-        _show_units(rows, title)
-        return
-    for row, sign in zip(rows, signs, strict=True):
-        if sign:
-            row.cells[title] = _with_sign(row.cells[title], sign)
-
-
-def _with_sign(number: float, sign: str) -> str:
-    """With an exponent, the text can be read in only one way."""
-    return f"{100 * number if sign == '%' else number:.14e}{sign}"
 
 
 def _as_frame(rows: Sequence[_Row], labels: Sequence[str]) -> Any:

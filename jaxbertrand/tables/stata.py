@@ -68,7 +68,7 @@ def _cell(value: Any) -> Any:
     if is_blank(value):
         return ""
     if isinstance(value, np.datetime64):
-        return str(value.astype("datetime64[s]")).removesuffix("T00:00:00")
+        return files.date_text(value.astype("datetime64[s]"))
     if isinstance(value, int | np.integer):
         return int(value)
     # The shortest text of a float32 is the number that was typed: 0.19, and not 0.189999998.

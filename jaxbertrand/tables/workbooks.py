@@ -4,7 +4,6 @@ openpyxl's reader builds whatever a file declares, and its streaming mode does n
 are hidden. So the parts are streamed here, and only as far as they are needed.
 """
 
-import datetime
 import functools
 import posixpath
 import re
@@ -45,7 +44,7 @@ class _Workbook:
             self._unread_strings = self._read_strings(links.get("sharedStrings"))
 
     def _add(self, element: Element, links: dict[str, str]) -> None:
-        given = {key.rpartition(":")[2]: value for key, value in element.attributes.items()}
+        given = element.without_prefixes()
         if element.tag == "workbookPr":
             self._since_1904 |= _is_on(given.get("date1904"))
         elif element.tag == "sheet" and given.get("id") in links:
@@ -114,8 +113,7 @@ class _Workbook:
             elif element.tag == "c":
                 letters = given.get("r", "").rstrip("0123456789")
                 column = column_index_from_string(letters) - 1 if letters else column + 1
-                if column >= files.MOST_COLUMNS:
-                    raise files.TooLarge(f"has more than {files.MOST_COLUMNS:,} columns")
+                files.check_columns(column + 1)
                 if value:
                     cells[column] = self._value(value, given)
                 elif inline := text.take():
@@ -135,12 +133,10 @@ class _Workbook:
                     break
             elif element.tag == "col" and _is_hidden(given, "width"):
                 grid.hidden_columns.append(range(int(given["min"]) - 1, int(given["max"])))
-                if len(grid.hidden_columns) > files.MOST_COLUMNS:
-                    raise files.TooLarge(f"has more than {files.MOST_COLUMNS:,} columns")
+                files.check_columns(len(grid.hidden_columns))
             elif element.tag == "mergeCell":
-                if (span := _SPAN.fullmatch(given.get("ref", ""))) and span["first"] != span[
-                    "last"
-                ]:
+                span = _SPAN.fullmatch(given.get("ref", ""))
+                if span and span["first"] != span["last"]:
                     merged = grid.merged.setdefault(column_index_from_string(span["left"]) - 1, [])
                     merged.append(files.Merged(int(span["first"]), int(span["last"])))
             else:
@@ -154,7 +150,7 @@ class _Workbook:
         if kind == "b":
             return str(_is_on(text))
         if kind != "n":
-            return files.tidy(text.removesuffix("T00:00:00") if kind == "d" else text)
+            return files.tidy(files.date_text(text) if kind == "d" else text)
         number = int(text) if text.isdigit() and len(text) < 20 else float(text)
         shown = self._formats[style] if style < len(self._formats) else files.Format()
         if shown != _DATE:
@@ -165,7 +161,7 @@ class _Workbook:
             date = from_excel(number, MAC_EPOCH if self._since_1904 else WINDOWS_EPOCH)
         except (OverflowError, ValueError):
             return "#VALUE!"
-        return str(date).removesuffix(f" {datetime.time()}")
+        return files.date_text(date)
 
 
 class _RichText:

@@ -66,5 +66,5 @@ def _cell(value: Any) -> Any:
     if isinstance(value, int | float) and not isinstance(value, bool):
         return value
     if isinstance(value, datetime.datetime):
-        return str(value).removesuffix(f" {datetime.time()}")
+        return files.date_text(value)
     return files.tidy(str(value))

@@ -135,3 +135,17 @@ def test_stata_codes_that_share_a_label(tmp_path, version):
         sheet = jb.read_sheet(path)
     assert sheet.Firm.tolist() == UNITS.Firm.tolist()
     close(sheet.Quantity, UNITS.Quantity)
+
+
+def test_a_workbooks_text_that_could_be_thousands_gets_a_note(tmp_path):
+    typed = [f"{quantity:,.0f}".replace(",", ".") for quantity in UNITS.Quantity]
+    UNITS.assign(Quantity=typed).to_excel(path := tmp_path / "a.xlsx", index=False)
+    with warns("'190.000' under 'Quantity', which could be 190 or 190000"):
+        close(jb.read_sheet(path).Quantity, UNITS.Quantity / 1000)
+    close(jb.read_sheet(path, decimal=",").Quantity, UNITS.Quantity)
+
+
+def test_a_no_break_space_is_a_space(tmp_path):
+    firms = ["Alder\xa0Foods", "Alder Foods", *UNITS.Firm[2:]]
+    UNITS.assign(Firm=firms).to_csv(tmp_path / "a.csv", index=False)
+    assert jb.read_sheet(tmp_path / "a.csv").Firm.tolist()[:2] == ["Alder Foods"] * 2
