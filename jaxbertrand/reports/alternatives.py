@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.columns import shown
+from jaxbertrand.reports.columns import SIDES, shown
 from jaxbertrand.reports.deal import DIVESTED, KEPT, Deal
 from jaxbertrand.reports.outcomes import Case, Columns, flags_of, is_sound, surplus_change
 from jaxbertrand.reports.parties import mean_by
@@ -89,7 +89,7 @@ def _mean_saving(deal: Deal) -> Float[np.ndarray, " N"]:
 
 def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
     """A divested product goes where its seller's others do, or to the buyer that got nothing."""
-    old, new = (deal.products[name].astype(object) for name in ("firm_before", "firm_after"))
+    old, new = map(deal.owners, SIDES)
     kept = deal.products["role"] == KEPT
     heirs = dict(zip(old[kept], new[kept], strict=True))
     merged = set(heirs.values())
@@ -104,7 +104,7 @@ def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
 
 def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
     """Unless the parties are named, a divestiture to a rival is a firm that two others share."""
-    old, new = (deal.products[name].astype(object) for name in ("firm_before", "firm_after"))
+    old, new = map(deal.owners, SIDES)
     takers = defaultdict[Any, dict[Any, None]](dict)
     for seller, taker in zip(old[deal.subject], new[deal.subject], strict=True):
         takers[seller][taker] = None

@@ -36,6 +36,7 @@ from jaxbertrand.reports.parties import (
     mean_by,
     of_parties,
 )
+from jaxbertrand.reports.phrases import period_words
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.abstract import AbstractSolver
@@ -133,7 +134,7 @@ def compare(
         bool(np.all(np.asarray(panels[0].markets.size) == 1)),
         Case(baseline, sides[0], sides[1], chosen, solve),
         spending=panels[0].markets.demand.spending,
-        period=(period or "").strip(),
+        period=period_words(period or ""),
     )
     return Report._of(exhibits, (*baseline.record.notes, *notes))
 

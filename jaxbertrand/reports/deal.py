@@ -224,6 +224,10 @@ class Deal:
     def name(self, market: Any) -> str:
         return shown(self.markets["market_ids"][market], "text")
 
+    def owners(self, side: str) -> np.ndarray:
+        """A copy of each product's firm, "before" or "after"."""
+        return self.products[f"firm_{side}"].astype(object)
+
     @functools.cached_property
     def changes_hands(self) -> bool:
         """Whether any product has another owner or supplier."""
@@ -249,14 +253,14 @@ class Deal:
         """The first ten parties that take over a product, with all that each then has."""
         if self.has_suppliers:
             return {}
-        old, new = (self.products[f"firm_{side}"].astype(object) for side in SIDES)
+        old, new = map(self.owners, SIDES)
         takers = list(dict.fromkeys(new[self.subject & (old != new)].tolist()))[:_MOST_OWNERS]
         return {shown(firm, "text"): np.array([x == firm for x in new.tolist()]) for firm in takers}
 
     @property
     def ranks_by_harm(self) -> bool:
         """If products go to several owners, the merged firm's prices are no guide to the harm."""
-        old, new = (self.products[f"firm_{side}"][self.subject].tolist() for side in SIDES)
+        old, new = (self.owners(side)[self.subject] for side in SIDES)
         moves = {(seller, taker) for seller, taker in zip(old, new, strict=True) if seller != taker}
         return self.divests or len(moves) > len({seller for seller, _ in moves})
 

@@ -1,5 +1,7 @@
 """Amounts, changes and lists as a finding's sentences have them."""
 
+import re
+
 import numpy as np
 
 from jaxbertrand.reports.exhibits import Exhibits
@@ -14,6 +16,14 @@ def money(exhibits: Exhibits, value: float) -> str:
     unit = exhibits.money
     number = unit + amount(value) if unit in tuple("$€£¥") else f"{amount(value)} {unit}"
     return f"{number} {exhibits.basis}".rstrip()
+
+
+def period_words(period: str) -> str:
+    """A period as it follows an amount: "year" is "a year", and "2024" is "in 2024"."""
+    period = period.strip()
+    if re.fullmatch("year|quarter|month|week|day", period, re.IGNORECASE):
+        return f"a {period.lower()}"
+    return f"in {period}" if re.match(r"(FY|[QH][1-4])? ?(19|20)\d\d", period) else period
 
 
 def weights(exhibits: Exhibits, many: bool) -> str:

@@ -55,6 +55,8 @@ def test_money_has_its_period(tmp_path):
     assert f"lose ${harm:.4g} a year." in " ".join(str(report).split())
     report.to_html(tmp_path / "memo.html")
     assert "$ a year" in Page(tmp_path / "memo.html").texts
+    for period, words in (("Year", "a year"), ("2024", "in 2024"), ("per annum", "per annum")):
+        assert f"${harm:.4g} {words}." in " ".join(str(merger(currency="$", period=period)).split())
     with pytest.raises(TypeError, match="period must be words"):
         merger(period=1)
 
