@@ -19,8 +19,8 @@ import zipfile
 import numpy as np
 
 import jaxbertrand as jb
-from jaxbertrand.tables.encoder import Encoder
-from jaxbertrand.tables.formulas import Formula
+from jaxbertrand.formulas.encoder import Encoder
+from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.tables.numerals import read_numerals
 
 STORED = pathlib.Path(__file__).parent.parent / "tests/stored"

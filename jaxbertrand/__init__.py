@@ -2,27 +2,28 @@
 
 from jaxbertrand import _moved
 from jaxbertrand.backend.settings import configure
+from jaxbertrand.calibration.calibrate import Calibration, calibrate
 from jaxbertrand.demand import draws, models
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.estimation.fit import Fit, fit
-from jaxbertrand.estimation.gmm import (
+from jaxbertrand.estimation import instruments
+from jaxbertrand.estimation.accuracy import accuracy
+from jaxbertrand.estimation.estimate import estimate
+from jaxbertrand.estimation.own_moments import Moment
+from jaxbertrand.estimation.result import Estimates
+from jaxbertrand.estimation.simulate import simulate
+from jaxbertrand.estimation.surveys import Survey
+from jaxbertrand.examples.small import example_market, example_sheet
+from jaxbertrand.examples.vehicles import vehicle_market
+from jaxbertrand.fitting.fit import Fit, fit
+from jaxbertrand.fitting.gmm import (
     LinearIV,
     gmm_objective,
     moment_covariance,
     sandwich_covariance,
 )
-from jaxbertrand.estimation.inversion import Inversion, invert_shares
-from jaxbertrand.estimation.uncertainty import Interval, bootstrap, delta_method
-from jaxbertrand.estimator.accuracy import accuracy
-from jaxbertrand.estimator.estimate import estimate
-from jaxbertrand.estimator.own_moments import Moment
-from jaxbertrand.estimator.result import Estimates
-from jaxbertrand.estimator.simulate import simulate
-from jaxbertrand.estimator.surveys import Survey
-from jaxbertrand.examples.small import example_market, example_sheet
-from jaxbertrand.examples.vehicles import vehicle_market
+from jaxbertrand.fitting.uncertainty import Interval, bootstrap, delta_method
 from jaxbertrand.games import closed_forms
 from jaxbertrand.games.sums import which_kernel
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
@@ -54,31 +55,30 @@ from jaxbertrand.measures.quantities import (
     zeta,
 )
 from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
-from jaxbertrand.panels.calibration import Calibration, calibrate
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.panels.pyblp_import import from_pyblp, interval_from_pyblp
-from jaxbertrand.panels.specification import Specification, from_tables
 from jaxbertrand.reports import plots
 from jaxbertrand.reports.comparison import compare
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import hypothetical_monopolist, merger_screens
 from jaxbertrand.reports.substitution import characteristic_elasticities, substitution_by_firm
 from jaxbertrand.reports.sweep import Sweep, sweep
+from jaxbertrand.sheets.sheet import read_sheet
 from jaxbertrand.solvers.abstract import AbstractSolver, Step
 from jaxbertrand.solvers.accelerated import AcceleratedZeta
 from jaxbertrand.solvers.fixed_point import EtaFPI, ZetaFPI
 from jaxbertrand.solvers.gauss_newton import GaussNewton
+from jaxbertrand.solvers.inversion import Inversion, invert_shares
 from jaxbertrand.solvers.monte_carlo import Simulation, monte_carlo, replicate
 from jaxbertrand.solvers.newton import EtaNewton, GradientNewton, ZetaNewton
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
+from jaxbertrand.specification.pyblp_import import from_pyblp, interval_from_pyblp
+from jaxbertrand.specification.specification import Specification, from_tables
 from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.memory import set_dense_limit
-from jaxbertrand.tables import instruments
-from jaxbertrand.tables.sheets import read_sheet
 from jaxbertrand.verdicts.equilibria import (
     Continuation,
     Equilibrium,

@@ -1,6 +1,7 @@
 """The public names and signatures. Run this file as a module to print the current record."""
 
 import dataclasses
+import importlib
 import inspect
 
 import jaxbertrand as jb
@@ -47,21 +48,13 @@ def test_the_interface_is_as_recorded():
 
 
 def test_released_import_paths_work():
-    from jaxbertrand.game.vehicles import vehicle_market
-    from jaxbertrand.storage.files import load, save
-    from jaxbertrand.tables.panel import Panel
-    from jaxbertrand.tables.report import Report, compare
-
-    from jaxbertrand.tables import datasets
-
-    assert (vehicle_market, Panel, Report, compare) == (
-        jb.vehicle_market,
-        jb.Panel,
-        jb.Report,
-        jb.compare,
-    )
-    assert (load, save) == (jb.load, jb.save)
-    assert "blp" in datasets.NAMES and jb.tables.specification.from_tables is jb.from_tables
+    """Each line of the record has a released module, and the public names that it defined."""
+    for line in (ROOT / "tests/import_paths.txt").read_text().splitlines():
+        path, *names = line.split()
+        module = importlib.import_module(f"jaxbertrand.{path}")
+        for name in names:
+            assert getattr(module, name).__name__ == name
+    assert jb.tables.specification.from_tables is jb.from_tables
 
 
 def test_the_reference_lists_every_public_name():

@@ -17,7 +17,8 @@ from jaxbertrand.support.axes import repeat_last
 
 # A CPU does best with a group that stays in its cache, and a vectorised loop waits for the group's
 # slowest member. A problem that keeps it busy alone compiles faster and runs no slower that way.
-_CPU_CELLS, _CPU_ALONE = 2**17, 2**14
+_CPU_CELLS = 2**17
+_CPU_ALONE = 2**14
 
 ACCELERATOR_CELLS = 2**24
 """An accelerator needs much work at once. With arrays of this many numbers, no path plans more than

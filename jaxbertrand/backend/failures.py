@@ -106,7 +106,8 @@ def _plain(program: Any) -> core.Jaxpr:
 
 
 def _run(program: Any, *arguments: Any) -> _Outcome:
-    jaxpr, constants = _plain(program), getattr(program, "consts", ())
+    jaxpr = _plain(program)
+    constants = getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -142,7 +143,8 @@ def _debug_info() -> Any:
 
 
 def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
-    kind, inner = equation.primitive.name, _inner_programs(equation)
+    kind = equation.primitive.name
+    inner = _inner_programs(equation)
     if kind == "name":
         return _Outcome(arguments, jnp.any(arguments[0]))
     if kind in _CALLS:
@@ -164,7 +166,8 @@ def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
     """The arguments are the constants of the condition, those of the body, and the carry."""
     condition, step = (_parameter(equation, name) for name in ("cond_jaxpr", "body_jaxpr"))
     carried = len(equation.outvars)
-    first, second = len(_plain(condition).invars) - carried, len(arguments) - carried
+    first = len(_plain(condition).invars) - carried
+    second = len(arguments) - carried
 
     def going(carry: _Outcome) -> Any:
         return _run(condition, *arguments[:first], *carry.results).results[0]
@@ -197,7 +200,8 @@ def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
         results, failed = _run(step, *arguments[:fixed], *carry, *row)
         return results[:carried], (results[carried:], failed)
 
-    start, rows = arguments[fixed : fixed + carried], arguments[fixed + carried :]
+    start = arguments[fixed : fixed + carried]
+    rows = arguments[fixed + carried :]
     length, reverse = (_parameter(equation, name) for name in ("length", "reverse"))
     carry, (stacked, failed) = jax.lax.scan(body, start, rows, length, reverse)
     return _Outcome(carry + stacked, failed.any())

@@ -37,7 +37,8 @@ def on_each_device(function: Callable[[Any], Any], tree: Any, split: bool) -> An
     if not explicit:
         return function(vary_alike(tree))
     rows = next((s.spec[0] for s in explicit if split and len(s.spec) and s.spec[0]), None)
-    mesh, spec = explicit[0].mesh, PartitionSpec(rows) if rows else PartitionSpec()
+    mesh = explicit[0].mesh
+    spec = PartitionSpec(rows) if rows else PartitionSpec()
     with jax.sharding.use_abstract_mesh(mesh):
         if rows is None:
             return jax.sharding.auto_axes(function, out_sharding=spec)(tree)

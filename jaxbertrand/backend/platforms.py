@@ -116,10 +116,8 @@ def _shapes(*leaves: Any, functions: Implementations, shapes: Any) -> Any:
 
 
 def _lower(cpu: bool, context: Any, *leaves: Any, functions: Implementations, shapes: Any) -> Any:
-    cpu, exported = (
-        cpu and not AS_ACCELERATOR,
-        context.module_context.lowering_parameters.for_export,
-    )
+    cpu = cpu and not AS_ACCELERATOR
+    exported = context.module_context.lowering_parameters.for_export
     function = (functions.on_cpu if cpu else functions.elsewhere) or functions.definition
     if cpu and functions.native and not exported:
         function = functions.native

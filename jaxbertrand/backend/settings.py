@@ -11,8 +11,10 @@ import jax
 
 from jaxbertrand.support.inputs import warn
 
-CACHE_BYTES, CACHE_ENTRIES = 2**29, 4000
-_FOLDER, _CHECKED = "jaxbertrand-programs", ".checked"
+CACHE_BYTES = 2**29
+CACHE_ENTRIES = 4000
+_FOLDER = "jaxbertrand-programs"
+_CHECKED = ".checked"
 _ENTRY = re.compile(r".+-[0-9a-f]{64}-cache")
 _ZSTD_MARK = b"\x28\xb5\x2f\xfd"
 
@@ -87,9 +89,11 @@ def _trim(folder: pathlib.Path, entries: dict[str, os.stat_result]) -> None:
     marker = folder / _CHECKED
     since = marker.stat().st_mtime_ns if marker.exists() else 0
     marker.touch()
-    size, count = 0, 0
+    size = 0
+    count = 0
     for name in sorted(entries, key=lambda n: -max(entries[n].st_atime, entries[n].st_mtime)):
-        size, count = size + entries[name].st_size, count + 1
+        size = size + entries[name].st_size
+        count = count + 1
         kept = size <= CACHE_BYTES and count <= CACHE_ENTRIES
         if not kept or (entries[name].st_mtime_ns >= since and not _is_whole(folder / name)):
             (folder / name).unlink(missing_ok=True)

@@ -11,16 +11,16 @@ import numpy as np
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.settings import configure
-from jaxbertrand.estimator.estimate import estimate
-from jaxbertrand.estimator.surveys import Survey
+from jaxbertrand.estimation.estimate import estimate
+from jaxbertrand.estimation.surveys import Survey
 from jaxbertrand.examples import datasets
 from jaxbertrand.examples.vehicles import vehicle_market
 from jaxbertrand.games.sums import which_kernel
 from jaxbertrand.measures.competition import hhi
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.panels.pyblp_import import from_pyblp
-from jaxbertrand.panels.specification import Specification
 from jaxbertrand.reports.comparison import compare
+from jaxbertrand.specification.pyblp_import import from_pyblp
+from jaxbertrand.specification.specification import Specification
 from jaxbertrand.support.display import as_text
 from jaxbertrand.support.progress import waiting
 
@@ -87,7 +87,8 @@ def _simulate(panel: Panel, report: bool) -> bool:
     merged = panel.replace(firms=firms)
     began = time.perf_counter()
     after = jax.device_get(merged.solve())
-    seconds, converged = time.perf_counter() - began, np.asarray(after.converged)
+    seconds = time.perf_counter() - began
+    converged = np.asarray(after.converged)
     markets, draws, _ = panel.markets.demand.shape
     print(
         f"Products: {len(firms):,}. Markets: {markets}. Firms: {len(set(panel.firms.tolist()))}. "

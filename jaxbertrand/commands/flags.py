@@ -6,9 +6,9 @@ import shlex
 from typing import Any, NoReturn
 
 from jaxbertrand.market.conduct import CONDUCTS
+from jaxbertrand.sheets import files
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.messages import Argument, reword
-from jaxbertrand.tables import files
 from jaxbertrand.tables.headers import USUAL_HEADERS
 from jaxbertrand.tables.numerals import read_numerals
 from jaxbertrand.tables.units import Unit, read_unit

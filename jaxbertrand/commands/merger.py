@@ -14,21 +14,21 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxbertrand.backend.settings import configure
+from jaxbertrand.calibration.calibrate import calibrate
 from jaxbertrand.commands import flags, pipes, spellings, transaction
-from jaxbertrand.panels.calibration import calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports import summary
 from jaxbertrand.reports.columns import filled
 from jaxbertrand.reports.comparison import compare
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.sensitivity import Trial
+from jaxbertrand.sheets.needs import check_headers
+from jaxbertrand.sheets.sheet import read_sheet
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.frames import Table
-from jaxbertrand.tables.needs import check_headers
-from jaxbertrand.tables.sheets import read_sheet
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
 

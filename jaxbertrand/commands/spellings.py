@@ -14,7 +14,8 @@ from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.labels import lookalikes, may_be_one_firm
 from jaxbertrand.tables.frames import Table
 
-_MOST_QUESTIONS, _MOST_LONE_ROWS = 5, 50
+_MOST_QUESTIONS = 5
+_MOST_LONE_ROWS = 50
 
 
 class Kind(NamedTuple):

@@ -115,7 +115,8 @@ def sum_draws(
     """
     if demand.mesh is None:
         return _sum_blocks(lambda block: function(block, *operands), demand)
-    draws, devices = demand.shape[0], demand.mesh.size
+    draws = demand.shape[0]
+    devices = demand.mesh.size
     return _sum_devices(
         function, pad_draws(demand, devices * -(-draws // devices)), demand.mesh, operands
     )
@@ -157,7 +158,8 @@ def _sum_devices(
         sums = _sum_blocks(lambda block: function(block, *operands), eqx.combine(rows, shared))
         return jax.tree.map(lambda a: a[None], sums)
 
-    split, whole = PartitionSpec("devices"), PartitionSpec()
+    split = PartitionSpec("devices")
+    whole = PartitionSpec()
     run = jax.shard_map(
         local, mesh=mesh, in_specs=(split, whole, whole), out_specs=split, check_vma=False
     )

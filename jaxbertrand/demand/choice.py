@@ -118,14 +118,19 @@ def choose(demand: MixedLogit, on_sale: ChoiceSet, guarded: bool = True) -> Choi
     stored = (
         demand.utility if isinstance(demand.utility, eqx.Module) else in_row_order(demand.utility)
     )
-    utility, slope, curvature = stored.T + terms[0], terms[1], terms[2]
+    utility = stored.T + terms[0]
+    slope = terms[1]
+    curvature = terms[2]
     within_nest = None
     if demand.nests is not None:
         within_nest = demand.nests.choose(utility, on_sale.sold)
         kept = 1 - demand.nests.product_rho[:, None]
-        utility, slope, curvature = within_nest.utility, slope / kept, curvature / kept
+        utility = within_nest.utility
+        slope = slope / kept
+        curvature = curvature / kept
 
-    best, log_scale = jnp.zeros_like(demand.outside), jnp.zeros_like(on_sale.prices)
+    best = jnp.zeros_like(demand.outside)
+    log_scale = jnp.zeros_like(on_sale.prices)
     if guarded:
         best, log_scale = _shifts(demand, utility, on_sale.sold)
     # When guarded, only a draw of zero weight or a product that is not sold reaches the ceiling.

@@ -34,7 +34,8 @@ def logit(utility: Float[Any, "... J S"], outside: Float[Any, "... 1 S"]) -> Log
         # The shift cancels, and a compiled maximum can round away from its own derivative.
         best = jax.lax.stop_gradient(best)
     shift = xp.where(best > -np.inf, best, 0)
-    odds, nothing = xp.exp(utility - shift), xp.exp(outside - shift)
+    odds = xp.exp(utility - shift)
+    nothing = xp.exp(outside - shift)
     total = xp.where(best == -np.inf, 1, nothing + odds.sum(axis=-2, keepdims=True))
     return Logit(odds / total, nothing / total, best + xp.log(total))
 
@@ -50,15 +51,14 @@ def choices(
     Within a group with parameter ρ, the choice is a logit in utility / (1 − ρ), and the group's
     log-sum times 1 − ρ is its utility one level up.
     """
-    xp, within = utility.__array_namespace__(), None
+    xp = utility.__array_namespace__()
+    within = None
     if nests is not None:
         scales: list[Any] = [1 - level.rho[level.index][:, None] for level in nests.levels]
-        utility, slope, levels, left = (
-            utility / scales[0],
-            slope / scales[0],
-            [],
-            xp.ones_like(scales[0]),
-        )
+        utility = utility / scales[0]
+        slope = slope / scales[0]
+        levels = []
+        left = xp.ones_like(scales[0])
         for level, scale, outer in zip(nests.levels, scales, [*scales[1:], 1], strict=True):
             members = (xp.arange(level.rho.size)[:, None] == level.index[None])[..., None]
             nothing = xp.full((1, 1, 1), -np.inf, utility.dtype)
@@ -66,9 +66,11 @@ def choices(
             log_sum = xp.where(log_sum > -np.inf, log_sum, 0)[level.index, 0]
             rho = 1 - scale / outer
             levels.append(Level(xp.exp(utility - log_sum), left * rho, scale * log_sum))
-            utility, left = utility - rho * log_sum, left * (1 - rho)
+            utility = utility - rho * log_sum
+            left = left * (1 - rho)
         within = WithinNest(utility, tuple(levels))
-    found, ones = logit(utility, outside[None]), xp.ones_like(utility[:, 0])
+    found = logit(utility, outside[None])
+    ones = xp.ones_like(utility[:, 0])
     by_draw = xp.ones_like(utility[0]), found.log_sum[0]
     return Choices(found.inside, 0 * ones, ones, *by_draw, slope, 0 * slope, within)
 
@@ -86,7 +88,9 @@ class Derivatives:
         nests: Nests | None = None,
         available: Bool[Any, " J"] | None = None,
     ) -> None:
-        self.choices, self.nests, self.scale = choices, nests, choices.product_scale
+        self.choices = choices
+        self.nests = nests
+        self.scale = choices.product_scale
         self._xp = xp = array_module(choices, weights)
         odds = choices.odds if available is None else xp.where(available[:, None], choices.odds, 0)
         self.weighted: Float[Any, "J S"] = odds * (weights * choices.draw_scale)[None]
@@ -122,7 +126,8 @@ class Derivatives:
 
     def recaptured(self, values: Float[Any, "J n"]) -> Float[Any, "J n"]:
         """Γᵀ times `values`, in O(SJn). Each row has the scale of `gamma_transposed`."""
-        means, within = matmul(self.choices.probabilities.T, values), self.choices.within_nest
+        means = matmul(self.choices.probabilities.T, values)
+        within = self.choices.within_nest
         if within is None or self.nests is None:
             return matmul(self._leaving, means)
         total = matmul(self._leaving * within.leaving, means)
@@ -139,7 +144,8 @@ class Derivatives:
         self, left: Float[Any, "J S"], right: Any, rows: Any = _ALL, columns: Any = _ALL
     ) -> Float[Any, "m n"]:
         """Σ left[k] right[l] times the chance that a consumer who reconsiders k picks l."""
-        chosen, within = (right * self.choices.probabilities)[columns], self.choices.within_nest
+        chosen = (right * self.choices.probabilities)[columns]
+        within = self.choices.within_nest
         if within is None or self.nests is None:
             return matmul(left[rows], chosen.T)
         total = matmul((left * within.leaving)[rows], chosen.T)
@@ -152,7 +158,8 @@ class Derivatives:
 
 def utility_response(choices: Choices, weights: Float[Any, " S"], nests: Nests | None) -> Any:
     """The product of ∂P/∂δ with a (J, n) matrix, in O(SJn). That Jacobian is symmetric."""
-    chosen, within = choices.probabilities, choices.within_nest
+    chosen = choices.probabilities
+    within = choices.within_nest
     weighted = chosen * weights[None]
     if within is None or nests is None:
         shares = weighted.sum(axis=1, keepdims=True)

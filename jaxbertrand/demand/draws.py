@@ -100,12 +100,14 @@ def importance(draws: Draws, mean: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> D
         >>> print(np.round(jb.draws.importance(jb.draws.gauss_hermite(3, 1), mean=1).weights, 3))
         [0.571 0.404 0.018]
     """
-    shape, dtype = draws.nodes.shape[1:], draws.nodes.dtype
+    shape = draws.nodes.shape[1:]
+    dtype = draws.nodes.dtype
     shift = inputs.spread("mean", mean, "one for each dimension", shape, dtype)
     stretch = inputs.spread("scale", scale, "one for each dimension", shape, dtype)
     inputs.check_finite("mean", shift)
     inputs.check_values("scale", stretch, lambda s: s > 0, "a positive number")
-    shift, stretch = shift[None], stretch[None]
+    shift = shift[None]
+    stretch = stretch[None]
     nodes = shift + stretch * draws.nodes
     log_ratio = jnp.sum((draws.nodes**2 - nodes**2) / 2 + jnp.log(stretch), axis=1)
     return Draws(nodes, draws.weights * jnp.exp(log_ratio))

@@ -88,8 +88,10 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
             for name, shape in by_draw.items():
                 blame_transposed((draws, products), name, shape, "draw")
         self.price = _parse_price(_matched(price, align), draws, products, dtype)
-        outside, weights = align("outside", outside, "S"), align("weights", weights, "S")
-        nests, subnests = align("nests", nests, "J"), align("subnests", subnests, "J")
+        outside = align("outside", outside, "S")
+        weights = align("weights", weights, "S")
+        nests = align("nests", nests, "J")
+        subnests = align("subnests", subnests, "J")
         align.keep_in(self)
 
         outside = inputs.spread("outside", outside, "one for each draw", (draws,), dtype)
@@ -116,7 +118,14 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
                 raise ValueError("subnests lie within nests, so nests and rho are needed too.")
             self.nests = self.nests.with_subnests(nests, subnests, subnest_rho)
         inputs.check_switch("spending", spending)
-        self.mesh, self.spending, self._costs = None, bool(spending), None
+        self.mesh = None
+        self.spending = bool(spending)
+        self._costs = None
+
+    @property
+    def consumer_costs(self) -> Float[Array, "S J"] | None:
+        """Those of the `Market` that has this demand. They are split with the draws."""
+        return self._costs
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -143,7 +152,8 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
                 raise ValueError("New nests need their subnests and subnest_rho, or subnests=None.")
             if "nests" not in changes:
                 kept |= {"subnests": inner, "subnest_rho": inner.rho}
-        align, axes = Alignment.of(self), self.AXES | {"nests": "J", "subnests": "J"}
+        align = Alignment.of(self)
+        axes = self.AXES | {"nests": "J", "subnests": "J"}
         if "utility" in changes and np.shape(changes["utility"]) != self.shape:
             return on_mesh(MixedLogit(**kept | changes), self.mesh)
         changes = {name: align(name, value, axes.get(name, "")) for name, value in changes.items()}

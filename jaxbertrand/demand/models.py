@@ -120,7 +120,8 @@ def petrin(
     """
     model = _Model(characteristics, draws, quality)
     income = np.asarray(given) if is_pandas(given := model.align("income", income, "S")) else income
-    steps, edges = jnp.asarray(alphas), jnp.asarray(thresholds)
+    steps = jnp.asarray(alphas)
+    edges = jnp.asarray(thresholds)
     inputs.check_shape("alphas", steps, "one more than there are thresholds", (edges.size + 1,))
     inputs.check_values("thresholds", edges, lambda t: t == np.sort(t), "rising thresholds")
     price = LogIncomePrice(
@@ -213,11 +214,9 @@ class _Model:
         inputs.check_shape(
             "draws.nodes", draws.nodes, f"{extra} more columns than characteristics", *shapes
         )
-        self.draws, self.price_node, self.outside_node = (
-            draws,
-            draws.nodes[:, self.count],
-            draws.nodes[:, -1],
-        )
+        self.draws = draws
+        self.price_node = draws.nodes[:, self.count]
+        self.outside_node = draws.nodes[:, -1]
         self.quality = inputs.spread(
             "quality", quality, "one for each product", (products,), self.dtype
         )
@@ -238,7 +237,8 @@ class _Model:
             return 0
         demographics = self.align("demographics", demographics, "SD")
         pi = self.align("pi", pi, "KD" if rows == self.count else "RD")
-        traits, effects = inputs.numbers("demographics", demographics), inputs.numbers("pi", pi)
+        traits = inputs.numbers("demographics", demographics)
+        effects = inputs.numbers("pi", pi)
         inputs.check_shape(
             "demographics",
             traits,
@@ -252,7 +252,8 @@ class _Model:
         self, beta: Any, sigma: Any, demographics: Any, pi: Any
     ) -> tuple[Array, Array, Array]:
         sigma = self.align("sigma", sigma, "RR")
-        size, root = self.count + 2, inputs.numbers("sigma", sigma, self.dtype)
+        size = self.count + 2
+        root = inputs.numbers("sigma", sigma, self.dtype)
         inputs.check_shape(
             "sigma", root, "characteristics, price and outside good", (size,), (size, size)
         )

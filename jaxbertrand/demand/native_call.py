@@ -16,7 +16,8 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 
-_ROUGH_DRAWS, _ROUGH_CELLS = 80, 2**12
+_ROUGH_DRAWS = 80
+_ROUGH_CELLS = 2**12
 
 
 class Job(enum.IntEnum):
@@ -64,7 +65,8 @@ def obstacle(demand: MixedLogit) -> str | None:
 
 def gains_by_float32(demand: MixedLogit) -> bool:
     """Whether `Accuracy.ROUGH` would save time in the program that is being traced."""
-    (draws, products), price = demand.shape, demand.price
+    draws, products = demand.shape
+    price = demand.price
     if target() != Target(cpu=True) or obstacle(demand) or type(price) is LogIncomePrice:
         return False
     large = draws >= _ROUGH_DRAWS and draws * products >= _ROUGH_CELLS
@@ -85,8 +87,11 @@ def run(
     Without a `direction` they are the `Sums`. With one they are the two that
     `native_jacobian.py` describes. `shift` is added to each product's utility.
     """
-    (draws, products), dtype, price = demand.shape, demand.dtype, demand.price
-    zeros, absent = np.zeros(products, dtype), np.zeros((0, 0), dtype)
+    draws, products = demand.shape
+    dtype = demand.dtype
+    price = demand.price
+    zeros = np.zeros(products, dtype)
+    absent = np.zeros((0, 0), dtype)
     if isinstance(utility := demand.utility, FactoredUtility):
         mean = utility.mean if shift is None else utility.mean + shift
         utilities: Any = absent, mean, utility.tastes, utility.characteristics
@@ -96,17 +101,19 @@ def run(
     alpha, income = (_matrix(getattr(price, name, absent), dtype) for name in ("alpha", "income"))
 
     # Log price is linear in log p, and the chain rule does the rest.
-    logarithmic, prices = isinstance(price, LogPrice), on_sale.prices
+    logarithmic = isinstance(price, LogPrice)
+    prices = on_sale.prices
     along = direction or Direction(Job.SUMS, margins, margins, margins, margins)
     of_slopes = [along.of_response, along.of_recaptured]
     if logarithmic and direction:
         of_slopes = [factor / prices for factor in of_slopes]
     no_nests: Any = Nests(firms.index, zeros[:0])  # type: ignore[arg-type]
     nests = demand.nests or no_nests
-    inner, costs = nests.inner or no_nests, absent if demand._costs is None else demand._costs
+    inner = nests.inner or no_nests
+    costs = absent if demand.consumer_costs is None else demand.consumer_costs
     between = absent if firms.between is None else firms.between
     rivals = np.zeros((), dtype) if firms.rivals is None else firms.rivals
-    like = jax.ShapeDtypeStruct((6 if demand._costs is None else 7, products), dtype)
+    like = jax.ShapeDtypeStruct((6 if demand.consumer_costs is None else 7, products), dtype)
     call = jax.ffi.ffi_call(library.TARGET, like, vmap_method="expand_dims")
     result = call(
         *(*utilities, alpha, income, demand.outside, demand.weights),
@@ -124,7 +131,8 @@ def run(
     if logarithmic:
         convexity = (convexity - response) / prices / prices
         convex_recaptured = (convex_recaptured - recaptured) / prices / prices
-        response, recaptured = response / prices, recaptured / prices
+        response = response / prices
+        recaptured = recaptured / prices
     return scale, share, response, recaptured, convexity, convex_recaptured, *serving
 
 

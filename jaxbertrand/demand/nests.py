@@ -77,7 +77,8 @@ class Nests(eqx.Module):
         """Check a user's subnests and their ρ. `nests` are the labels that these were given as."""
         if rho is None or subnests is None:
             raise ValueError("subnests and subnest_rho go together, and one of them is missing.")
-        count, dtype = self.index.size, self.rho.dtype
+        count = self.index.size
+        dtype = self.rho.dtype
         if isinstance(subnests, Nests):
             inner = Nests(
                 subnests.index, parse_rho(rho, np.arange(subnests.rho.size), dtype, "subnest_rho")
@@ -113,10 +114,14 @@ class Nests(eqx.Module):
         scales: list[Any] = [
             1 - to_members(nests.rho, nests.index)[:, None] for nests in self.levels
         ]
-        possible, levels, left = utility != -jnp.inf, [], 1
+        possible = utility != -jnp.inf
+        levels = []
+        left = 1
         scaled = jnp.where(possible, utility, 0) / scales[0]
         for nests, scale, outer in zip(self.levels, scales, [*scales[1:], 1], strict=True):
-            index, count, rho = nests.index, nests.rho.size, 1 - scale / outer
+            index = nests.index
+            count = nests.rho.size
+            rho = 1 - scale / outer
             present = jnp.where(possible & sold[:, None], scaled, -jnp.inf)
             shift = shift_from(group_maxima(present, index, count))
             total = group_sums(jnp.exp(present - shift[index]), index, count)
@@ -130,7 +135,8 @@ class Nests(eqx.Module):
 
 def paired(nests: np.ndarray, subnests: np.ndarray) -> tuple[np.ndarray, Int[np.ndarray, " J"]]:
     """The distinct pairs of a nest and a subnest, and each product's position among them."""
-    (outer, first), (inner, second) = factorize("nests", nests), factorize("subnests", subnests)
+    outer, first = factorize("nests", nests)
+    inner, second = factorize("subnests", subnests)
     codes, index = np.unique(first * len(inner) + second, return_inverse=True)
     pairs = zip(
         outer[codes // len(inner)].tolist(), inner[codes % len(inner)].tolist(), strict=True

@@ -1,1 +1,1 @@
-"""Share inversion, fitting, standard errors and intervals."""
+"""`estimate`: GMM from a specification to its estimates, after Berry, Levinsohn and Pakes."""

@@ -30,7 +30,8 @@ def import_pyblp() -> Any:
 def quiet_pyblp() -> Iterator[Any]:
     """PyBLP with its progress messages off."""
     pyblp = import_pyblp()
-    verbose, pyblp.options.verbose = pyblp.options.verbose, False
+    verbose = pyblp.options.verbose
+    pyblp.options.verbose = False
     try:
         yield pyblp
     finally:
@@ -135,7 +136,8 @@ def pyblp_problem(name: str) -> Any:
 
 def pyblp_results(name: str) -> Any:
     """PyBLP's results at the published nonlinear parameters, with the linear ones estimated."""
-    problem, model = pyblp_problem(name), specification(name)
+    problem = pyblp_problem(name)
+    model = specification(name)
     with quiet_pyblp() as pyblp:
         return problem.solve(
             model["sigma"],

@@ -15,8 +15,11 @@ from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support.inputs import check_count
 
 # Miles per dollar, size and power to weight: the typical value, and the spread of its log.
-_TYPICAL, _SPREAD = np.array([2.0, 1.3, 0.45]), np.array([0.25, 0.15, 0.2])
-_LOG_INCOME, _LOG_INCOME_SD, _LOWEST_INCOME = np.log(7.0), 0.6, 5.0
+_TYPICAL = np.array([2.0, 1.3, 0.45])
+_SPREAD = np.array([0.25, 0.15, 0.2])
+_LOG_INCOME = np.log(7.0)
+_LOG_INCOME_SD = 0.6
+_LOWEST_INCOME = 5.0
 
 
 def vehicle_market(

@@ -23,10 +23,13 @@ def gains_from_trade(
 ) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
     """The retailer's and the supplier's, for each unit of the product, from the margins at each
     level: its own margin, less what they would earn from its buyers without it."""
-    market, suppliers = chain.market, chain.supply.suppliers.index
+    market = chain.market
+    suppliers = chain.supply.suppliers.index
     on_sale = choice_set(market.demand, prices, market.available)
-    choices, each = choose(market.demand, on_sale), accounts.per_unit(market, on_sale.prices)
-    chosen, weights = choices.probabilities, market.demand.weights
+    choices = choose(market.demand, on_sale)
+    each = accounts.per_unit(market, on_sale.prices)
+    chosen = choices.probabilities
+    weights = market.demand.weights
     sold, supplied = (chosen * (margins / each)[:, None] for margins in (retail, wholesale))
     spare = jnp.where(chain.upstream < 0, chain.count, chain.upstream)
 
@@ -38,19 +41,19 @@ def gains_from_trade(
             sums = group_sums(values, held_by * groups + index, (chain.count + 1) * groups)
             return to_members(sums, wanted * groups + index)
 
-        retailer, supplier = (
-            pool(market, sold, nests=nests),
-            total(supplied, suppliers, suppliers),
-        )
+        retailer = pool(market, sold, nests=nests)
+        supplier = total(supplied, suppliers, suppliers)
         if chain.linked:
             retailer += total(supplied, suppliers, spare)
             supplier += total(sold, spare, suppliers)
         return jnp.stack([retailer, supplier])
 
-    inner, recaptured = jnp.stack([sold, supplied]), jnp.zeros((), prices.dtype)
+    inner = jnp.stack([sold, supplied])
+    recaptured = jnp.zeros((), prices.dtype)
     for nests, growth in _growth_without(market, choices):
         outer = earnings(nests)
-        recaptured, inner = recaptured + growth[None] * (outer - inner), outer
+        recaptured = recaptured + growth[None] * (outer - inner)
+        inner = outer
     lost = ratio(dot(recaptured, weights), (dot(chosen, weights) / each)[None])
     return retail - lost[0], wholesale - lost[1]
 
@@ -58,7 +61,8 @@ def gains_from_trade(
 def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Float[Array, "J S"]]]:
     """For each level of nests and then the whole choice: how much more likely a product becomes if
     j is withdrawn, when the smallest group that holds both is at that level."""
-    demand, chosen = market.demand, choices.probabilities
+    demand = market.demand
+    chosen = choices.probabilities
     levels: list[tuple[Any, Any, Array, Any]] = []
     if demand.nests is not None and choices.within_nest is not None:
         for nests, level in zip(demand.nests.levels, choices.within_nest.levels, strict=True):
@@ -75,7 +79,10 @@ def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Flo
         return to_members(group_sums(values, nests.index, nests.rho.size), nests.index)
 
     # `shrunk` is the log of the factor on the odds of j's branch, in units of utility.
-    gone, shrunk, below, steps = jnp.ones(chosen.shape, bool), jnp.zeros_like(chosen), False, []
+    gone = jnp.ones(chosen.shape, bool)
+    shrunk = jnp.zeros_like(chosen)
+    below = False
+    steps = []
     for nests, scale, conditional, outside in levels:
         branch = conditional if below is False else within(conditional, below)
         # The difference from 1 would lose digits for a branch that has nearly all of its group.
@@ -90,7 +97,9 @@ def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Flo
             jnp.log(jnp.where(left > 0, left, 1)),
         )
         steps.append((nests, others > 0, log_total, shrunk / scale))
-        gone, shrunk, below = left == 0, scale * log_total, nests
+        gone = left == 0
+        shrunk = scale * log_total
+        below = nests
     above = jnp.zeros_like(chosen)
     growths = []
     for nests, has_others, log_total, log_factor in reversed(steps):

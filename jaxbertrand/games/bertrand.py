@@ -109,16 +109,20 @@ class Bertrand(PricingGame):
         return Evaluation(x, scaled, None if market.cost_curve is None else zeros)
 
     def conditions(self, evaluation: Evaluation) -> Conditions:
-        market, (p, (log_scale, sums), sold) = self.market, evaluation
+        market = self.market
+        p, (log_scale, sums), sold = evaluation
         on_sale = choice_set(market.demand, p, market.available)
-        c, ζ = accounts.marginal_costs(market, sold), zeta(market, on_sale, sums)
+        c = accounts.marginal_costs(market, sold)
+        ζ = zeta(market, on_sale, sums)
         target = accounts.prices_for(market, c + ζ)
 
         # The gradient is λ (m − ζ). Where demand rises with price, it leads away from the target.
         uphill = jnp.where(sums.response > 0, 2 * p - target, target)
         low, high = self.bounds()
-        at_floor, at_cap = uphill <= low, uphill >= high
-        chosen, λ = on_sale.sold & (sums.share != 0), unscaled(on_sale, log_scale, sums.response)
+        at_floor = uphill <= low
+        at_cap = uphill >= high
+        chosen = on_sale.sold & (sums.share != 0)
+        λ = unscaled(on_sale, log_scale, sums.response)
         return Conditions(
             prices=p,
             shares=unscaled(on_sale, log_scale, sums.share),
@@ -152,7 +156,8 @@ class Bertrand(PricingGame):
         In a small market that is many times faster than GMRES for each derivative. Demand must be
         in units, with no costs by consumer.
         """
-        market, demand = self.market, self.market.demand
+        market = self.market
+        demand = self.market.demand
         found = jax.lax.stop_gradient((choices, demand.weights, demand.nests))
         DP = Derivatives(*found, market.available)
         λ = jnp.where(market.available, DP.lambda_, 1)
@@ -168,7 +173,8 @@ class Bertrand(PricingGame):
     def eta_target(self, point: Conditions) -> Float[Array, " J"]:
         """c + η, with the prices that a bound decides left there."""
         market = self.market
-        c, η = accounts.marginal_costs(market, point.shares), eta(market, point, point.pinned)
+        c = accounts.marginal_costs(market, point.shares)
+        η = eta(market, point, point.pinned)
         target = accounts.prices_for(market, c + η)
         return jnp.where(point.pinned, point.prices - point.residual, target)
 
@@ -196,10 +202,8 @@ def _diagonal(market: Market, sums: Sums, ζ: Array, λ: Array, sold: Any) -> Fl
 def _eta(
     differentiable: bool, market: Market, point: Conditions, pinned: Bool[Array, " J"]
 ) -> Float[Array, " J"]:
-    on_sale, r = (
-        choice_set(market.demand, point.prices, market.available),
-        accounts.retained(market),
-    )
+    on_sale = choice_set(market.demand, point.prices, market.available)
+    r = accounts.retained(market)
 
     def recapture(margins: Float[Array, " J"]) -> Float[Array, " J"]:
         """Ω̃ times `margins`, plus any constant from `consumer_costs`."""

@@ -279,7 +279,8 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
     choices = first.choices
     pooled, scale = recapture(market, choices, margins)
     recaptured = pooled * scale[None]
-    leaving, arriving = first.weighted * choices.slope, choices.probabilities * choices.slope
+    leaving = first.weighted * choices.slope
+    arriving = choices.probabilities * choices.slope
     convexity = first.weighted * (choices.slope**2 + choices.curvature)
     return _Second(
         first=first,
@@ -299,7 +300,8 @@ def _omega(market: Market, first: Derivatives) -> Float[Array, "J J"]:
 
 def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:
     """Dζ without the part that comes from prices moving the margins."""
-    first, retained = second.first, jnp.where(second.sold, accounts.retained(market), 0)
+    first = second.first
+    retained = jnp.where(second.sold, accounts.retained(market), 0)
     own_markup = -retained * ratio(first.shares, first.lambda_)
     zeta = dot(_omega(market, first), second.margins) + own_markup
     own = jnp.where(
@@ -316,6 +318,7 @@ def _eta_jacobian(
     market: Market, prices: Array, margins: Float[Array, " J"], pinned: Bool[Array, " J"]
 ) -> Float[Array, "J J"]:
     """Differentiate η = ζ(p; margins η), with the `pinned` margins held."""
-    second, free = _second(market, prices, margins), (~pinned[:, None]).astype(prices.dtype)
+    second = _second(market, prices, margins)
+    free = (~pinned[:, None]).astype(prices.dtype)
     system = jnp.eye(prices.size, dtype=prices.dtype) - free * _omega(market, second.first)
     return jnp.linalg.solve(system, free * _zeta_at_fixed_margins(market, second))

@@ -83,7 +83,9 @@ class Constrained(PricingGame):
     def conditions(self, evaluation: Evaluation) -> Conditions:
         prices, multipliers = self.unknowns(evaluation.x)
         point = self.relaxed(multipliers).conditions(evaluation._replace(x=prices))
-        selection, point, parts = point.selection, point._replace(selection=None), []
+        selection = point.selection
+        point = point._replace(selection=None)
+        parts = []
         copies = self._copies(evaluation.x)
         for name, limit in self.limits.items():
             point, part = _joined(self.market, point, limit, multipliers[name], copies[name])
@@ -93,12 +95,12 @@ class Constrained(PricingGame):
 
     def is_infeasible(self, point: Conditions, failed: Bool[Array, ""]) -> Bool[Array, ""]:
         """A constraint can never be met, or a solve that `failed` was held back by bounds."""
-        market, hopeless = self.market, jnp.bool_(False)
-        (low, high), edge = accounts.bounds(market), highest_reservation_prices(market.demand)
-        prices, quantities = (
-            self.by_product(point.prices),
-            market.size * self.by_product(point.shares),
-        )
+        market = self.market
+        hopeless = jnp.bool_(False)
+        low, high = accounts.bounds(market)
+        edge = highest_reservation_prices(market.demand)
+        prices = self.by_product(point.prices)
+        quantities = market.size * self.by_product(point.shares)
         # A share that has underflowed is still a sale.
         sold = self.by_product(point.own_markup) > 0
         for limit in self.limits.values():
@@ -173,8 +175,10 @@ def _joined(
     copy: Float[Array, " J"],
 ) -> tuple[Conditions, Conditions]:
     """The conditions of the prices once the multiplier is at its target, and the multiplier's."""
-    wanted, (low, high) = _wanted(market, point, limit, multiplier), accounts.bounds(market)
-    at_floor, at_cap = wanted <= 0, wanted >= limit.ceiling
+    wanted = _wanted(market, point, limit, multiplier)
+    low, high = accounts.bounds(market)
+    at_floor = wanted <= 0
+    at_cap = wanted >= limit.ceiling
     target = jnp.where(at_floor, 0, jnp.where(at_cap, limit.ceiling, wanted))
     shift = (1 + market.tax_rate) * limit.usage * (target - multiplier)
     uphill = point.prices + point.ascent + shift
@@ -213,7 +217,8 @@ def _wanted(
     part = ratio(limit.usage * quantities, jnp.where(limit.usage > 0, used, allowed))
     slopes = ratio(part, point.own_markup * jnp.clip(point.diagonal, 0.1, 1))
     effect = slopes * limit.usage * (1 + market.tax_rate)
-    every, free = limit.total(effect), limit.total(jnp.where(point.pinned, 0, effect))
+    every = limit.total(effect)
+    free = limit.total(jnp.where(point.pinned, 0, effect))
     response = jnp.where(free > 1e-3 * every, free, every)
     response = jnp.where(response > 0, response, 1 / _typical(point, limit))
     slopes, response = jax.lax.stop_gradient((slopes, response))
@@ -240,7 +245,8 @@ def _to_withdraw(
     """The least multiplier that prices out every product which uses the limit, or else 0."""
     if market.demand.price.reservation_price() is None or limit.groups is None:
         return 0
-    edge, using = highest_reservation_prices(market.demand), limit.usage > 0
+    edge = highest_reservation_prices(market.demand)
+    using = limit.usage > 0
     possible = ~limit.any(using & ((edge == jnp.inf) | (market.max_prices < edge)))
     # Just beyond the edge, so that the prices arrive there and do not only approach it.
     beyond = jnp.where(possible & using, edge, 0) * (1 + jnp.finfo(edge.dtype).eps ** 0.4)

@@ -33,12 +33,14 @@ from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.numerics.linear import small_inverse, solve_linear
 from jaxbertrand.support.memory import check_dense
 
-_MOST_DENSE_PRODUCTS, _SETTERS_AT_ONCE = 64, 8
+_MOST_DENSE_PRODUCTS = 64
+_SETTERS_AT_ONCE = 8
 
 
 def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The margins at which no firm wants to change a quantity."""
-    demand, dtype = market.demand, prices.dtype
+    demand = market.demand
+    dtype = prices.dtype
     check_dense("Cournot competition", demand.shape, dtype, "Use fewer draws.")
     on_sale = choice_set(demand, prices, market.available)
     DP = Derivatives(choose(demand, on_sale), demand.weights, demand.nests, market.available)
@@ -68,7 +70,8 @@ def dense_eta(
 
 def _by_setter(market: Market, own: Float[Array, " J"], operator: Any) -> Float[Array, " J"]:
     """η by GMRES for a few setters at a time, which needs no J × J matrix."""
-    by_product, rtol = is_matrix(market._ownership), 50 * float(jnp.finfo(own.dtype).eps)
+    by_product = is_matrix(market.given_ownership)
+    rtol = 50 * float(jnp.finfo(own.dtype).eps)
     index = jnp.arange(own.size, dtype="int32") if by_product else market.owners.index
     count = -(-(own.size if by_product else market.owners.count) // _SETTERS_AT_ONCE)
     units = jax.lax.stop_gradient(jnp.where(own != 0, jnp.abs(own), jnp.abs(own).max()))[:, None]
@@ -117,8 +120,10 @@ class Cournot(PricingGame):
         return _Evaluation(x, Bertrand(self.market).unevaluated(x), np.zeros(x.shape, x.dtype))  # type: ignore[arg-type]
 
     def conditions(self, evaluation: _Evaluation) -> Conditions:
-        market, (p, sums, η) = self.market, evaluation
-        point, r = Bertrand(market).conditions(sums), accounts.retained(market)
+        market = self.market
+        p, sums, η = evaluation
+        point = Bertrand(market).conditions(sums)
+        r = accounts.retained(market)
         gap = jnp.where(market.available, η - point.margins, 0)
         terms = jnp.stack([jnp.ones_like(η), r * point.own_markup, η, gap], axis=1)
         weights = jax.lax.stop_gradient(point.shares * accounts.per_unit(market, p))

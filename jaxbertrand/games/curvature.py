@@ -21,7 +21,8 @@ from jaxbertrand.support.memory import fits
 
 def _players(market: Market, sold: np.ndarray) -> Iterator[tuple[Int[np.ndarray, " M"], Any]]:
     """The products of each price setter, and its weight on the profit from every product."""
-    keys, given = market.owners.keys, market._ownership
+    keys = market.owners.keys
+    given = market.given_ownership
     for firm in np.unique(market.owners.index[without_small_firms(market, sold).astype(bool)]):
         own = sold & (market.owners.index == firm)
         if given is None or isinstance(given, FirmWeights):
@@ -48,7 +49,8 @@ def not_at_maximum(
         costs, cost_slopes = jax.device_get(
             jax.jvp(marginal, (quantities,), (market.size + cost_slopes,))
         )
-    margins, tolerance = np.where(sold, receipts - costs, 0), np.finfo(costs.dtype).eps ** 0.5
+    margins = np.where(sold, receipts - costs, 0)
+    tolerance = np.finfo(costs.dtype).eps ** 0.5
     for own, stakes in _players(market, sold & choices.odds.any(axis=1)):
         if not fits((own.size, own.size), costs.dtype):
             continue
@@ -93,8 +95,10 @@ def scaled_hessian(
     A second derivative in prices is then a diagonal, less a symmetric product over all the own
     products, less another within each nest.
     """
-    demand, counted = market.demand, np.flatnonzero(stakes)
-    weights, nests = demand.weights, demand.nests
+    demand = market.demand
+    counted = np.flatnonzero(stakes)
+    weights = demand.weights
+    nests = demand.nests
 
     def rows(values: Any) -> np.ndarray:
         return values if len(values) == 1 else values[own]
@@ -103,17 +107,21 @@ def scaled_hessian(
     chosen = choices.odds[counted] * choices.draw_scale * choices.product_scale[counted, None]
     slope = rows(choices.slope)
     convexity = slope**2 + rows(choices.curvature)
-    worth, kept = stakes[counted] * margins[counted], (stakes / (1 + market.tax_rate))[own, None]
+    worth = stakes[counted] * margins[counted]
+    kept = (stakes / (1 + market.tax_rate))[own, None]
     rho: Any = 0
     excess = (stakes * margins)[own, None] - worth @ chosen
     nest = None if choices.within_nest is None else choices.within_nest.levels[0]
     if nests is not None and nest is not None:
-        rho, nearby = nests.rho[nests.index[own], None], nests.index[own, None] == nests.index
+        rho = nests.rho[nests.index[own], None]
+        nearby = nests.index[own, None] == nests.index
         nest_mean = (nearby[:, counted] * worth) @ nest.conditional[counted]
         excess = excess + rho * (worth @ chosen - nest_mean)
     # `slope` and `convexity` come divided by 1 − ρ, once and twice.
-    weighted, root = odds * (slope * weights), np.sqrt(choices.product_scale[own, None])
-    excess_odds, response = odds * excess, kept[:, 0] * weighted.sum(axis=1)
+    weighted = odds * (slope * weights)
+    root = np.sqrt(choices.product_scale[own, None])
+    excess_odds = odds * excess
+    response = kept[:, 0] * weighted.sum(axis=1)
     across = (1 - rho) * root * root.T * (weighted @ (kept * odds + slope * excess_odds).T)
     hessian = np.diag((convexity * excess_odds) @ weights + 2 * response) - across - across.T
     if nests is not None and nest is not None:

@@ -67,7 +67,8 @@ class Limit(NamedTuple):
 
 
 def limits_of(market: Market) -> dict[str, Limit]:
-    found, zeros = {}, jnp.zeros_like(market.costs)
+    found = {}
+    zeros = jnp.zeros_like(market.costs)
     if (standard := market.standard) is not None:
         excess = jnp.where(market.available, standard.excess, 0)
         owners = market.owners
@@ -104,10 +105,12 @@ def payments(
 
     That is always so for the price of a traded credit.
     """
-    quantities, zeros = market.size * sold, jnp.zeros_like(sold)
+    quantities = market.size * sold
+    zeros = jnp.zeros_like(sold)
     if market.standard is None:
         return Payments(zeros, zeros)
-    limit, multiplier = limits_of(market)["standard"], multipliers["standard"]
+    limit = limits_of(market)["standard"]
+    multiplier = multipliers["standard"]
     used, allowed = limit.sides(quantities)
     rate = jnp.where((limit.ceiling < jnp.inf) & (used > allowed), limit.ceiling, 0)
     if solved or market.standard.trading:
@@ -131,7 +134,8 @@ class ConstraintEffects(NamedTuple):
 def effects(
     market: Market, sold: Float[Array, " J"], multipliers: Multipliers
 ) -> ConstraintEffects:
-    zeros, limits = jnp.zeros_like(sold), limits_of(market)
+    zeros = jnp.zeros_like(sold)
+    limits = limits_of(market)
     by_excess = zeros
     if "standard" in limits:
         by_excess = jnp.where(
@@ -167,7 +171,8 @@ class Relaxation(NamedTuple):
 
     @classmethod
     def at(cls, market: Market, effects: ConstraintEffects) -> "Relaxation":
-        xp, dtype = array_module(market.costs, effects), market.costs.dtype
+        xp = array_module(market.costs, effects)
+        dtype = market.costs.dtype
         standard = xp.asarray(effects.multipliers, dtype)
         if market.standard is not None and not market.standard.trading:
             standard = xp.minimum(standard, market.standard.fine[..., None])
@@ -183,9 +188,12 @@ class Relaxation(NamedTuple):
 
     def gap(self, quantities: Float[Any, "... J"], rounding: Any, leeway: float) -> Gap:
         """`quantities` have the relative error `rounding`, and may miss a limit by `leeway`."""
-        market, xp, gap = self.market, array_module(quantities), Gap()
+        market = self.market
+        xp = array_module(quantities)
+        gap = Gap()
         if (standard := market.standard) is not None:
-            excess, fine = standard.excess * quantities, standard.fine[..., None]
+            excess = standard.excess * quantities
+            fine = standard.fine[..., None]
             terms = excess, xp.abs(excess), rounding * xp.abs(excess)
             if (
                 standard.trading
@@ -193,7 +201,8 @@ class Relaxation(NamedTuple):
                 over, gross, _ = (term.sum(axis=-1, keepdims=True) for term in terms)
             else:
                 over, gross, error = (firm_totals(market, term) for term in terms)
-                rate, multiplier = xp.where(fine < np.inf, fine, 0), self.standard
+                rate = xp.where(fine < np.inf, fine, 0)
+                multiplier = self.standard
                 slack = rate * xp.maximum(over + error, 0) - multiplier * (over - error)
                 gap = Gap(multiplier * over - rate * xp.maximum(over, 0), slack)
             gap = gap._replace(kept=(fine < np.inf) | (over <= leeway * gross / 2))

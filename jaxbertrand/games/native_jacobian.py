@@ -32,7 +32,13 @@ from jaxbertrand.numerics.linear import Operator
 
 def has_native_products(market: Market) -> bool:
     demand = market.demand
-    further = market.cost_curve, market.small_firms, market._ownership, demand.nests, demand._costs
+    further = (
+        market.cost_curve,
+        market.small_firms,
+        market.given_ownership,
+        demand.nests,
+        demand.consumer_costs,
+    )
     plain = all(part is None for part in further) and not demand.spending
     return plain and native_call.obstacle(demand) is None
 
@@ -75,7 +81,8 @@ def reversible_sums(market: Market, on_sale: ChoiceSet, margins: Float[Array, " 
         return (found := sums(*given)), (*given, found)
 
     def backward(kept: Any, cotangent: ScaledSums) -> tuple[None, ChoiceSet, Array]:
-        (market, on_sale, margins, (log_scale, found)), of = kept, cotangent.sums
+        market, on_sale, margins, (log_scale, found) = kept
+        of = cotangent.sums
         factors = -of.share, -of.response, of.recaptured
         direction = native_call.Direction(native_call.Job.TRANSPOSED, *factors, log_scale)
         scale, *parts = _product(market, on_sale, margins, direction)

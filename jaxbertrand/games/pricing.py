@@ -213,8 +213,10 @@ class PricingGame(Game):
 
     def aimed(self, point: Conditions, ascent: Float[Array, " n"]) -> Conditions:
         """`point` with this step from each price to its target, and what the bounds make of it."""
-        target, (low, high) = point.prices + ascent, self.bounds()
-        at_floor, at_cap = target <= low, target >= high
+        target = point.prices + ascent
+        low, high = self.bounds()
+        at_floor = target <= low
+        at_cap = target >= high
         return point._replace(
             target=target,
             ascent=ascent,
@@ -258,10 +260,8 @@ class PricingGame(Game):
 
     def withdrawn(self, point: Conditions) -> Bool[Array, " n"]:
         """Products that nobody buys, at allowed prices, and that their firms leave that way."""
-        edge, (low, high) = (
-            self.largest(self.each(lambda m: highest_reservation_prices(m.demand))),
-            self.bounds(),
-        )
+        edge = self.largest(self.each(lambda m: highest_reservation_prices(m.demand)))
+        low, high = self.bounds()
         stays = point.priced_out & (point.prices + point.ascent >= edge)
         return stays & (low <= point.prices) & (point.prices <= high)
 
@@ -308,7 +308,8 @@ class PricingGame(Game):
 
     def implied_costs(self, prices: Float[Array, " J"]) -> Float[Array, " J"]:
         """The market's `costs` that give those margins."""
-        market, zeros = self.market, jnp.zeros_like(prices)
+        market = self.market
+        zeros = jnp.zeros_like(prices)
         # The old costs play no part, not even through a NaN placeholder.
         blank = eqx.tree_at(lambda g: g.market.costs, self, zeros)
         point = blank.at(self.at_prices(prices))

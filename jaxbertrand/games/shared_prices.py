@@ -39,7 +39,8 @@ class SharedPrices(PricingGame):
     rules = "Firms set prices at once, with one price for each group of products (Bertrand)"
 
     def __check_init__(self) -> None:
-        shape, groups = self.market.costs.shape, self._groups
+        shape = self.market.costs.shape
+        groups = self._groups
         if groups.blocks and self.count is None and shape[:-1] != (groups.markets,):
             raise ValueError(
                 "price_groups join this market to others, and this cannot be done a market at a "
@@ -65,7 +66,10 @@ class SharedPrices(PricingGame):
         """Each block of games is gathered, with padding that sells nothing."""
         if not self.joins_markets:
             return super().map(function, *by_market, group=group, mesh=mesh)
-        place, blocks, found, start = self._groups.place, self._groups.blocks, [], 0
+        place = self._groups.place
+        blocks = self._groups.blocks
+        found = []
+        start = 0
         length = sum(games * width for games, width, _ in blocks)
         source = (
             jnp.full(length, -1, place.dtype)
@@ -74,10 +78,8 @@ class SharedPrices(PricingGame):
         )
         in_order = length == place.size == blocks[0][1]
         for games, width, count in blocks:
-            rows, start = (
-                source[start : start + games * width].reshape(games, width),
-                start + games * width,
-            )
+            rows = source[start : start + games * width].reshape(games, width)
+            start = start + games * width
             taken = jnp.where(rows < 0, rows[:, :1], rows)
             market, *given = jax.tree.map(
                 lambda a, at=taken: a[None] if in_order else jnp.asarray(a)[at],
@@ -136,7 +138,8 @@ class SharedPrices(PricingGame):
 
     def start(self, prices: Float[Array, "... J"] | None = None) -> Float[Array, " n"]:
         """NaN for a group that has two firms or no allowed price, as only traced markets can."""
-        (low, high), firms = self.bounds(), self.market.owners.ids
+        low, high = self.bounds()
+        firms = self.market.owners.ids
         mixed = self._total((firms != self.by_product(self._firms)).astype(low.dtype)) > 0
         return jnp.where(mixed | (low > high), np.nan, self.project(super().start(prices)))
 
@@ -151,7 +154,8 @@ class SharedPrices(PricingGame):
 
     @property
     def _firms(self) -> Int[Array, " n"]:
-        lowest, ids = np.iinfo("int32").min, self.market.owners.ids
+        lowest = np.iinfo("int32").min
+        ids = self.market.owners.ids
         ids = jnp.where(self.market.available, ids, lowest).ravel()
         return jax.ops.segment_max(ids, self._groups.index.ravel(), self.size)
 
@@ -221,10 +225,13 @@ class SharedPrices(PricingGame):
 
     def implied_margins(self, point: Conditions) -> Float[Array, "... J"]:
         """Prices reveal one cost for each group, so its products are taken to have the same one."""
-        market, x = self.market, point.prices
+        market = self.market
+        x = point.prices
         receipts = accounts.receipts(market, self.by_product(x))
-        centre, units = self.vector(receipts), jax.lax.stop_gradient(point.own_markup)
-        used, units = units > 0, jnp.where(units > 0, units, 1)
+        centre = self.vector(receipts)
+        units = jax.lax.stop_gradient(point.own_markup)
+        used = units > 0
+        units = jnp.where(units > 0, units, 1)
 
         def ascent(cut: Float[Array, " n"]) -> Float[Array, " n"]:
             changes = self.by_product(centre - units * cut), None

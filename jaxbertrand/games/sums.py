@@ -208,9 +208,9 @@ def sums_of(
     """The sums over one block of draws, on the scale of its `choices`."""
     weights = block.weights * choices.draw_scale
     add_up = _in_one_pass if tuned_for_accelerator() else _by_products
-    if block._costs is None:
+    if block.consumer_costs is None:
         return add_up(choices, *recapture(market, choices, margins), weights)
-    costs = block._costs.T
+    costs = block.consumer_costs.T
     pooled, scale = recapture(market, choices, margins, costs)
     sums = add_up(choices, pooled * scale[None] + costs, jnp.ones_like(scale), weights)
     return sums._replace(serving=dot(choices.odds * costs, weights))
@@ -223,7 +223,9 @@ def _by_products(
     weights: Float[Array, " S"],
 ) -> Sums:
     """Each sum as a matrix-vector product, which is what a CPU does fastest."""
-    odds, slope, convexity = choices.odds, choices.slope, choices.slope**2 + choices.curvature
+    odds = choices.odds
+    slope = choices.slope
+    convexity = choices.slope**2 + choices.curvature
     return Sums(
         share=dot(odds, weights),
         response=over_draws(odds, slope, weights),
@@ -240,8 +242,10 @@ def _in_one_pass(
     weights: Float[Array, " S"],
 ) -> Sums:
     """The same in one reduction, for which a GPU needs one launch and no other S×J array."""
-    chosen, slope = choices.odds * weights[None], choices.slope
-    kept, convexity = chosen * pooled * scale[None], slope**2 + choices.curvature
+    chosen = choices.odds * weights[None]
+    slope = choices.slope
+    kept = chosen * pooled * scale[None]
+    convexity = slope**2 + choices.curvature
     return Sums(*totals(chosen, chosen * slope, kept * slope, chosen * convexity, kept * convexity))
 
 

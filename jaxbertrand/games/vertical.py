@@ -93,7 +93,9 @@ class Vertical(Game):
         self, chain: Chain, prices: Any = None, margins: Any = None, recovering: Any = None
     ) -> None:
         self.market, self._chain = chain.market, dataclasses.replace(chain, market=None)  # type: ignore[arg-type]
-        self.prices, self.margins, self.recovering = prices, margins, recovering
+        self.prices = prices
+        self.margins = margins
+        self.recovering = recovering
 
     @property
     def chain(self) -> Chain:
@@ -123,7 +125,8 @@ class Vertical(Game):
 
     def moved(self, x: Float[Array, " n"], move: Float[Array, " n"]) -> Float[Array, " n"]:
         """x + `move`, with prices within their bounds and the utility's domain."""
-        now, then = self.unknowns(x), self.unknowns(x + move)
+        now = self.unknowns(x)
+        then = self.unknowns(x + move)
         prices = then.prices
         if self.market.demand.needs_positive_prices:
             prices = jnp.maximum(prices, now.prices / 10)
@@ -141,7 +144,8 @@ class Vertical(Game):
         return by_platform(ways, self.unevaluated(x), self, x)
 
     def unevaluated(self, x: Float[Array, " n"]) -> ChainConditions:
-        ones, outcome = jnp.ones_like(x), ChainOutcome(*[jnp.zeros_like(self.market.costs)] * 4)
+        ones = jnp.ones_like(x)
+        outcome = ChainOutcome(*[jnp.zeros_like(self.market.costs)] * 4)
         return ChainConditions(x, np.inf * ones, ones, ones, ones, ones > 0, outcome)
 
     def conditions(self, evaluation: ChainConditions) -> ChainConditions:
@@ -151,7 +155,8 @@ class Vertical(Game):
         return point.outcome
 
     def columns(self, solution: Any, to_rows: ToRows) -> Columns:
-        chain, available = self.chain, to_rows(self.market.available)
+        chain = self.chain
+        available = to_rows(self.market.available)
         numbers = {
             "wholesale_price": np.where(available, solution.wholesale_prices, np.nan),
             "retailer_profit": solution.retailer_profits,
@@ -163,7 +168,8 @@ class Vertical(Game):
     def retail_game(self, prices: Any, wholesale: Any, supplier_costs: Any) -> Bertrand:
         """The retailers' game at these `wholesale` prices, for one market or a batch. It is right
         for deviations by one retailer from the retail `prices`."""
-        chain, xp = self.chain, inputs.array_module(self.market.costs, prices, wholesale)
+        chain = self.chain
+        xp = inputs.array_module(self.market.costs, prices, wholesale)
         prices, wholesale, costs = map(xp.asarray, (prices, wholesale, supplier_costs))
         market = accounts.taxed(self.market, wholesale)
         if not chain.linked:
@@ -179,7 +185,8 @@ class Vertical(Game):
         if market.ownership is not None:
             weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
         retail = prices / (1 + xp.asarray(market.tax_rate)) - xp.asarray(market.unit_tax)
-        retail, margins = retail - xp.asarray(market.costs), wholesale - costs
+        retail = retail - xp.asarray(market.costs)
+        margins = wholesale - costs
         stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
         supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
         ownership = weights + xp.where(supplies, stake[..., None, :], 0)
@@ -259,7 +266,8 @@ def _step(
     retail: type[Bertrand], game: Vertical, unknowns: ChainUnknowns
 ) -> tuple[ChainUnknowns, Conditions, ChainOutcome]:
     """The step of each unknown, with the retailers' conditions and the outcome."""
-    chain, (prices, margins, adjoints) = game.chain, unknowns
+    chain = game.chain
+    prices, margins, adjoints = unknowns
     if game.recovering is not None and game.prices is not None:
         costs = jnp.where(game.recovering, prices, chain.market.costs)
         chain = eqx.tree_at(lambda c: c.market.costs, chain, costs)
@@ -312,11 +320,9 @@ def _leading(
         return (point.residual, *profits), (point, outcome)
 
     _, transposed, (point, outcome) = jax.vjp(parts, prices, margins, has_aux=True)
-    response, retained, supplied = (
-        jnp.abs(point.response),
-        accounts.retained(chain.market),
-        _supplied(chain),
-    )
+    response = jnp.abs(point.response)
+    retained = accounts.retained(chain.market)
+    supplied = _supplied(chain)
     retails = jnp.arange(chain.count, dtype=chain.upstream.dtype)[:, None] == chain.upstream[None]
     weights = (
         -adjoints * response[None],

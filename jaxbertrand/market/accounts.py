@@ -99,7 +99,8 @@ def starting_prices(market: Market, prices: Float[Array, " J"] | None) -> Float[
 
 def taxed(market: Market, tax: Any, **kept: Any) -> Market:
     """`market` with a further `tax` on each unit, and only the constraints that are `kept`."""
-    xp, market = array_module(market.unit_tax, tax), copy.copy(market)
+    xp = array_module(market.unit_tax, tax)
+    market = copy.copy(market)
     tax = xp.asarray(market.unit_tax) + xp.asarray(tax, market.unit_tax.dtype)
     tax = placed_like(tax, market.unit_tax)
     vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)

@@ -17,7 +17,8 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.memory import check_dense
 
-_NATIVE_PRODUCTS, _NATIVE_CELLS = 2**12, 2**23
+_NATIVE_PRODUCTS = 2**12
+_NATIVE_CELLS = 2**23
 
 
 def check_market(market: Any, name: str = "market") -> None:

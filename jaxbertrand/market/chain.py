@@ -30,9 +30,11 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
     @classmethod
     def parse(cls, market: Market, suppliers: Any, costs: Any, power: Any) -> "Supply":
         check_market(market)
-        shape, dtype = market.costs.shape, market.costs.dtype
+        shape = market.costs.shape
+        dtype = market.costs.dtype
         align = Alignment.of(market).by_product
-        costs, power = align("supplier_costs", costs), align("retailer_power", power)
+        costs = align("supplier_costs", costs)
+        power = align("retailer_power", power)
         labels = Labels.parse("suppliers", align("suppliers", suppliers), shape)
         if inputs.is_concrete(market.owners, labels):
             both = (
@@ -77,7 +79,8 @@ class Chain(inputs.KeepsPrecision, eqx.Module):
         """`held` says that wholesale prices will be given, and not set by either rule."""
         _refuse_unsupported(market, supply, held)
         *batch, draws, products = market.demand.shape
-        labels, known = supply.suppliers, inputs.is_concrete(supply.suppliers)
+        labels = supply.suppliers
+        known = inputs.is_concrete(supply.suppliers)
         count = int(np.max(np.asarray(labels.index))) + 1 if known else products
         check_dense(
             "solve_vertical", (count, draws, products), market.costs.dtype, "Use fewer draws."

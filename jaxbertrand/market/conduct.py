@@ -67,7 +67,8 @@ class PriceGroups(eqx.Module):
             return cls(
                 inputs.to_device(rank(codes)), inputs.to_device(np.zeros(shape[:-1], "int32"))
             )
-        index, place = np.zeros(shape, "int32"), np.zeros(games.size, "int32")
+        index = np.zeros(shape, "int32")
+        place = np.zeros(games.size, "int32")
         members = np.split(np.argsort(games, kind="stable"), np.cumsum(np.bincount(games))[:-1])
         blocks: list[tuple[int, int, int]] = []
         start = held = 0
@@ -77,10 +78,14 @@ class PriceGroups(eqx.Module):
             # Each block is a program to compile, so a game joins the last unless that wastes much.
             if (count + 1) * width > _MOST_PADDING * (held + markets.size):
                 blocks.append((count, width, groups))
-                count, width, groups, held = 0, markets.size, 0, 0
+                count = 0
+                width = markets.size
+                groups = 0
+                held = 0
             place[markets] = start + np.arange(markets.size)
             blocks.append((count + 1, width, max(groups, int(index[markets].max()) + 1)))
-            start, held = start + width, held + markets.size
+            start = start + width
+            held = held + markets.size
         return cls(inputs.to_device(index), inputs.to_device(place), tuple(blocks), games.size)
 
     @property

@@ -110,7 +110,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         given = locals()
         if not isinstance(demand, MixedLogit):
             raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
-        dtype, align = inputs.float_dtype(demand.weights, costs), Alignment.of(demand)
+        dtype = inputs.float_dtype(demand.weights, costs)
+        align = Alignment.of(demand)
         align.keep_in(self)
         demand = demand if dtype == demand.dtype else astype(demand, dtype)
         shape = (*demand.shape[:-2], demand.shape[-1])
@@ -129,8 +130,11 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             name: policy.parse(name, given[name], setting) for name, policy in POLICIES.items()
         }
         by_consumer = policies.pop("consumer_costs")
-        self.demand = demand if by_consumer is demand._costs else with_costs(demand, by_consumer)
-        self._ownership, self._stakes = policies.pop("ownership"), None
+        self.demand = (
+            demand if by_consumer is demand.consumer_costs else with_costs(demand, by_consumer)
+        )
+        self._ownership = policies.pop("ownership")
+        self._stakes = None
         vars(self).update(policies)
         if self.constrained and ownership is not None:
             raise ValueError(
@@ -164,8 +168,13 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         return inputs.placed_like(self._ownership.matrix(self.owners), self.costs)
 
     @property
+    def given_ownership(self) -> Float[Array, "J J"] | FirmWeights | None:
+        """The ownership in the form in which it was given, so that no matrix is formed."""
+        return self._ownership
+
+    @property
     def consumer_costs(self) -> Float[Array, "S J"] | None:
-        return self.demand._costs
+        return self.demand.consumer_costs
 
     @property
     def constrained(self) -> bool:
@@ -261,7 +270,8 @@ def _check_small_firms(market: Market) -> None:
 
 
 def _check_conduct(market: Market) -> None:
-    groups, bounds = market.price_groups, (market.min_prices, market.max_prices)
+    groups = market.price_groups
+    bounds = (market.min_prices, market.max_prices)
     if market.conduct == "bertrand" and groups is None:
         return
     known = inputs.is_concrete(bounds, market.available)
@@ -275,7 +285,8 @@ def _check_conduct(market: Market) -> None:
             "consumer_costs": market.consumer_costs is not None,
         }
     elif market.conduct != "bertrand":  # A market is one game, which would ignore these.
-        what, faults["price_groups"] = f"{market.conduct.title()} conduct", groups is not None
+        what = f"{market.conduct.title()} conduct"
+        faults["price_groups"] = groups is not None
     else:
         what = "price_groups"
         faults["an ownership matrix, though they can with weights by firm"] = is_matrix(

@@ -31,7 +31,8 @@ class FirmWeights(eqx.Module):
     @classmethod
     def parse(cls, given: Any, owners: Labels, dtype: np.dtype) -> "FirmWeights":
         """From one weight on all rivals, or from a mapping as `ownership_matrix` takes."""
-        batch, pairs = owners.ids.shape[:-1], given if isinstance(given, Mapping) else {}
+        batch = owners.ids.shape[:-1]
+        pairs = given if isinstance(given, Mapping) else {}
         rivals = inputs.spread(
             "ownership", 0 if given is pairs else given, "a weight", batch, dtype
         )
@@ -42,14 +43,16 @@ class FirmWeights(eqx.Module):
                 "firm's own. For 40%, write 0.4."
             )
         known = set(np.ravel(owners.values).tolist()) if inputs.is_concrete(owners) else None
-        keys, excess = np.zeros((2, len(pairs)), "int32"), []
+        keys = np.zeros((2, len(pairs)), "int32")
+        excess = []
         for k, (pair, weight) in enumerate(pairs.items()):
             is_pair = isinstance(pair, tuple) and len(pair) == 2
             if not is_pair or (known is not None and not known >= set(pair)):
                 raise ValueError(
                     f"ownership has the key {pair!r}; expected a pair of labels in firms."
                 )
-            name, own = f"ownership[{pair!r}]", pair[0] == pair[1]
+            name = f"ownership[{pair!r}]"
+            own = pair[0] == pair[1]
             inputs.check_finite(name, weight := inputs.numbers(name, weight, dtype))
             inputs.check_shape(name, weight, "one weight", ())
             keys[:, k] = list(map(key_of, pair))
@@ -93,7 +96,8 @@ class FirmWeights(eqx.Module):
         """Name any firm that is gone, unless its weights were all with the firm that bought it."""
         if not inputs.is_concrete(self, before, after):
             return
-        old, new = np.asarray(before.keys), np.asarray(after.keys)
+        old = np.asarray(before.keys)
+        new = np.asarray(after.keys)
         pairs = np.array([self.first, self.second])[:, np.asarray(self.excess) != 0]
         lapsed = [
             np.asarray(before.values)[old == key].tolist()[0]

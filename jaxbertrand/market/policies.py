@@ -32,7 +32,8 @@ class Setting(NamedTuple):
 
     def numbers(self, name: str, value: Any, axes: str, holds: Any, expected: str) -> Array:
         """A checked number for each product (axes "J") or for each market (axes "")."""
-        shape, each = self.available.shape, "product" if axes else "market"
+        shape = self.available.shape
+        each = "product" if axes else "market"
         value, shape = (self.align.by_product(name, value), shape) if axes else (value, shape[:-1])
         array = inputs.spread(name, value, f"one for each {each}", shape, self.demand.dtype)
         inputs.check_values(name, array, holds, expected)
@@ -83,7 +84,8 @@ def _ownership(ownership: Any, setting: Setting) -> Array | FirmWeights:
         ownership = FirmWeights.parse(ownership, setting.owners, setting.demand.dtype)
     if isinstance(ownership, FirmWeights):
         if inputs.is_concrete(ownership, setting.owners):
-            own, cause = ownership.own(setting.owners.keys), "a positive weight"
+            own = ownership.own(setting.owners.keys)
+            cause = "a positive weight"
             inputs.check_values("A firm's ownership of itself", own.min(), lambda w: w > 0, cause)
         return astype(ownership, setting.demand.dtype)
     matrix = inputs.numbers(

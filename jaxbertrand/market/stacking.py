@@ -43,10 +43,10 @@ def stack(markets: Iterable[Market]) -> Market:
     for market in markets:
         check_single(market, "stack", "Pass the single markets.")
         warn_about_unchecked_demand(market)
-    if any(is_matrix(market._ownership) for market in markets):
+    if any(is_matrix(market.given_ownership) for market in markets):
         markets = [_with_matrix(market) for market in markets]
-    elif any(market._ownership is not None for market in markets):
-        markets = [m.replace(ownership=0) if m._ownership is None else m for m in markets]
+    elif any(market.given_ownership is not None for market in markets):
+        markets = [m.replace(ownership=0) if m.given_ownership is None else m for m in markets]
     markets = _with_common_policies(markets)
     if any(market.price_groups is not None for market in markets):
         markets = [_with_price_groups(market) for market in markets]
@@ -83,7 +83,7 @@ def _form(market: Market) -> str:
 
 
 def _with_matrix(market: Market) -> Market:
-    if market._ownership is not None:
+    if market.given_ownership is not None:
         return market.replace(ownership=market.ownership)
     index = array_module(market.owners).asarray(market.owners.index)
     return market.replace(ownership=index[:, None] == index)
@@ -121,7 +121,8 @@ def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market
     dtype = float_dtype(*(market.costs for market in markets))
 
     def combine(names: Sequence[str], arrays: Sequence[Any]) -> Any:
-        xp, letters = array_module(arrays), max(names, key=len)
+        xp = array_module(arrays)
+        letters = max(names, key=len)
         arrays = [xp.asarray(a).reshape(a.shape + (1,) * (len(letters) - a.ndim)) for a in arrays]
         shape = [lengths.get(x) or max(a.shape[i] for a in arrays) for i, x in enumerate(letters)]
         # Characteristics (K) are summed over, so they are padded with zeros instead of copies.

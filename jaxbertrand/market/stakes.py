@@ -32,7 +32,8 @@ class Stakes(eqx.Module):
     @classmethod
     def of(cls, market: Market) -> "Stakes":
         """Those of a matrix serve for its values, but not for derivatives in its entries."""
-        owners, given = market.owners, market._ownership
+        owners = market.owners
+        given = market.given_ownership
         if market._stakes is not None or given is None:
             return market._stakes or cls(owners.index)
         if isinstance(given, FirmWeights) and not given.excess.size:
@@ -42,7 +43,8 @@ class Stakes(eqx.Module):
         if isinstance(given, FirmWeights):
             between = given.among(owners.keys[first], same_group(firms), owners.keys[first])
             return cls(owners.index, between=ratio(between, jnp.diagonal(between)[:, None]))
-        matrix, sold = profit_weights(market), market.available[:, None] & market.available[None]
+        matrix = profit_weights(market)
+        sold = market.available[:, None] & market.available[None]
         between = jnp.pad(matrix[first][:, first], (0, len(matrix) - owners.count))
         by_firm = jnp.all((between[owners.index][:, owners.index] == matrix) | ~sold)
         index = jnp.where(by_firm, owners.index, jnp.arange(len(matrix), dtype=firms.dtype))
@@ -51,16 +53,17 @@ class Stakes(eqx.Module):
 
 def with_stakes(market: Market) -> Market:
     """`market`, whose `Stakes` are found once for the many passes of a loop."""
-    if market._ownership is None:
+    if market.given_ownership is None:
         return market
-    stakes, market = Stakes.of(market), copy.copy(market)
+    stakes = Stakes.of(market)
+    market = copy.copy(market)
     vars(market)["_stakes"] = stakes
     return market
 
 
 def own_weights(market: Market) -> Float[Array, " J"]:
     """The weight that each price setter puts on the product's own profit."""
-    if (given := market._ownership) is None:
+    if (given := market.given_ownership) is None:
         return jnp.ones_like(market.costs)
     own = given.own(market.owners.keys) if isinstance(given, FirmWeights) else jnp.diagonal(given)
     return jnp.where(market.available, own, 1)
@@ -73,14 +76,16 @@ def same_group(index: Int[Array, " J"]) -> Bool[Array, "J J"]:
 
 def profit_weights(market: Market) -> Float[Array, "J J"]:
     """The ownership matrix, with each row scaled so that its diagonal entry is 1."""
-    if market._ownership is None:
+    if market.given_ownership is None:
         return same_group(market.owners.index).astype(market.costs.dtype)
     return ratio(market.ownership, own_weights(market)[:, None])
 
 
 def weights_of_setters(market: Market, own: Bool[Array, "n J"]) -> Float[Array, "n J"]:
     """The rows of `profit_weights` for whoever sets each row's `own` prices, or 0 for none."""
-    first, given, owners = own.argmax(axis=1), market._ownership, market.owners
+    first = own.argmax(axis=1)
+    given = market.given_ownership
+    owners = market.owners
     same = owners.index[first, None] == owners.index[None]
     if isinstance(given, FirmWeights):
         rows = given.among(owners.keys[first], same, owners.keys)
@@ -100,7 +105,8 @@ def pool(
 
     With `nests`, each sum is over the products of one of them.
     """
-    firms, count = market.owners.index, market.owners.count
+    firms = market.owners.index
+    count = market.owners.count
     groups, width = (0 * firms, 1) if nests is None else (nests.index, nests.rho.size)
 
     def by_product() -> Float[Array, "J S"]:
@@ -108,7 +114,7 @@ def pool(
         weights = weights if nests is None else jnp.where(same_group(groups), weights, 0)
         return dot(weights if scale is None else weights * scale[None], values)
 
-    if market._stakes is None and not isinstance(market._ownership, FirmWeights | None):
+    if market._stakes is None and not isinstance(market.given_ownership, FirmWeights | None):
         return by_product()
     stakes = Stakes.of(market)
     if (between := stakes.between) is None:

@@ -42,10 +42,8 @@ def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J 
          [ 0.384 -2.614  0.362]
          [ 0.221  0.335 -2.196]]
     """
-    first, sold = (
-        derivatives(market, prices),
-        choice_set(market.demand, prices, market.available).sold,
-    )
+    first = derivatives(market, prices)
+    sold = choice_set(market.demand, prices, market.available).sold
     slopes = ratio(first.jacobian, first.shares[:, None])
     found = slopes * jnp.where(sold, prices, 0)[None]
     if market.demand.spending:
@@ -68,14 +66,14 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
          [0.167 0.726 0.107]
          [0.148 0.198 0.654]]
     """
-    first, sold = (
-        derivatives(market, prices),
-        choice_set(market.demand, prices, market.available).sold,
-    )
-    lost, gained = first.lambda_ - jnp.diagonal(first.gamma_transposed), first.gamma_transposed
+    first = derivatives(market, prices)
+    sold = choice_set(market.demand, prices, market.available).sold
+    lost = first.lambda_ - jnp.diagonal(first.gamma_transposed)
+    gained = first.gamma_transposed
     if market.demand.spending:
         each = accounts.per_unit(market, prices)
-        lost, gained = (lost - first.shares / each) / each, gained / each[None]
+        lost = (lost - first.shares / each) / each
+        gained = gained / each[None]
     own = jnp.eye(prices.size, dtype=bool)
     ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
     ratios = jnp.where((sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)

@@ -62,7 +62,8 @@ def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
 def _check_forms(before: Market, after: Market) -> None:
     check_market(before, "before")
     check_market(after, "after")
-    old, new = before.demand, after.demand
+    old = before.demand
+    new = after.demand
     if type(old.price) is not type(new.price) or old.spending != new.spending:
         raise ValueError(
             "before and after have different price utilities or kinds of share; expected the same "
@@ -80,7 +81,8 @@ def _check_forms(before: Market, after: Market) -> None:
 
 
 def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tuple[Any, str]]:
-    old, new = before.demand, after.demand
+    old = before.demand
+    new = after.demand
     counted = inputs.as_array(old.weights) != 0
     if weighted:
         yield (
@@ -117,7 +119,8 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
 
 def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> Bool[Any, "... S"]:
     """A parameter by product may change with a product, but not for every product at once."""
-    first, second = _by_product(before, first), _by_product(after, second)
+    first = _by_product(before, first)
+    second = _by_product(after, second)
     old, new = (inputs.as_array(market.available)[..., None, :] for market in (before, after))
     if old.shape == new.shape:
         shared = old & new
@@ -132,7 +135,8 @@ def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
         """The ρ of the smallest group that holds each pair of products, or 0."""
         if (nests := market.demand.nests) is None:
             return np.zeros((*market.costs.shape, 1), market.costs.dtype)
-        xp, closeness = inputs.array_module(nests), 0
+        xp = inputs.array_module(nests)
+        closeness = 0
         for level in nests.levels:
             index = xp.asarray(level.index)
             rho = xp.take_along_axis(xp.asarray(level.rho), index, axis=-1)[..., None]
@@ -155,6 +159,7 @@ def _by_product(market: Market, parameter: Any) -> Any:
 def _alike(first: Any, second: Any) -> Bool[Any, "..."]:
     """Equal but for rounding. NaN, which marks a market that failed, is no difference."""
     xp = inputs.array_module(first, second)
-    first, second = xp.asarray(first), xp.asarray(second)
+    first = xp.asarray(first)
+    second = xp.asarray(second)
     rtol = 1e-10 if min(first.dtype.itemsize, second.dtype.itemsize) > 4 else 1e-5
     return xp.isclose(first, second, rtol, 0) | xp.isnan(first) | xp.isnan(second)

@@ -117,15 +117,18 @@ def recover_costs(
         market.price_groups.check_prices(prices, market.available)
     if not can_inspect(market, prices) or not game_of(market).sets_each_price:
         return stationary_costs(market, prices)
-    demand, small = market.demand, prices.shape[-1] <= _MOST_DENSE_PRODUCTS
-    plain = game_of(market).is_bertrand and demand._costs is None and not demand.spending
+    demand = market.demand
+    small = prices.shape[-1] <= _MOST_DENSE_PRODUCTS
+    plain = game_of(market).is_bertrand and demand.consumer_costs is None and not demand.spending
     directly &= plain and small and market.cost_curve is None and market.small_firms is None
     closed_form = plain and (demand.nests is None or demand.nests.inner is None)
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if market.size.ndim == 0 else np.asarray
     costs = lift(market.costs if directly else stationary_costs(market, prices)).copy()
     leaves, structure = jax.tree.flatten(batch := jax.tree.map(lift, market))
-    prices, firms, found = lift(prices), lift(market.firms), []
+    prices = lift(prices)
+    firms = lift(market.firms)
+    found = []
     for t, (_, sold, choices) in enumerate(local_choices(batch.demand, prices, batch.available)):
         one = jax.tree.unflatten(structure, [leaf[t] for leaf in leaves])
         receipts = prices[t] / (1 + one.tax_rate) - one.unit_tax
@@ -163,7 +166,8 @@ def warn_about_costs(
     """Outside `jit`, name the products whose recovered costs are negative."""
     if not inputs.is_concrete(costs, available, prices):
         return
-    costs, available = np.asarray(costs), np.asarray(available)
+    costs = np.asarray(costs)
+    available = np.asarray(available)
     rounding = np.finfo(costs.dtype).eps ** 0.6 * np.abs(np.asarray(prices))
     if (negative := available & (costs < -rounding)).any():
         inputs.warn(
@@ -175,7 +179,8 @@ def warn_about_costs(
 def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Float[np.ndarray, " J"]:
     """η by dense algebra, or NaN if its system is singular."""
     found = Derivatives(choices, market.demand.weights, market.demand.nests)
-    shares, response = found.shares, found.lambda_
+    shares = found.shares
+    response = found.lambda_
     stakes = (
         same_group(market.owners.index)
         if market.ownership is None
@@ -183,7 +188,8 @@ def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Floa
     )
     # Each product's equation is divided by its λ, which gives (I − Ω̃) η = −Λ⁻¹ P.
     slopes = np.eye(shares.size, dtype=shares.dtype) - found.gamma_transposed.T / response
-    own, margins = sold * shares / (1 + market.tax_rate) / response, np.zeros_like(shares)
+    own = sold * shares / (1 + market.tax_rate) / response
+    margins = np.zeros_like(shares)
     live = market.available & (shares != 0)
     try:
         margins[live] = dense_eta(slopes[np.ix_(live, live)], stakes[np.ix_(live, live)], own[live])
@@ -201,7 +207,8 @@ def local_choices(
 ) -> Iterator[tuple[MixedLogit, Bool[np.ndarray, " J"], Choices]]:
     """Each market's demand, the products that it sells and everyone's choices, in NumPy."""
     leaves, structure = jax.tree.flatten(jax.device_get(demand))
-    prices, available = np.asarray(prices), np.asarray(available)
+    prices = np.asarray(prices)
+    available = np.asarray(available)
     for t in range(len(prices)):
         one = jax.tree.unflatten(structure, [leaf[t] for leaf in leaves])
         yield one, *jax.tree.map(np.asarray, _choices(one, prices[t], available[t]))

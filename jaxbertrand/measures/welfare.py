@@ -126,7 +126,8 @@ def _total(market: Market, values: Float[Any, "... S"], by_consumer: bool) -> Ar
     warn_about_unchecked_demand(market)
     if not by_consumer:
         xp = array_module(market.size, market.demand.weights, values)
-        weights, size = xp.asarray(market.demand.weights), xp.asarray(market.size)
+        weights = xp.asarray(market.demand.weights)
+        size = xp.asarray(market.size)
         # A draw with no weight adds nothing, though a finite value is the slope in its weight.
         ignored = (weights == 0) & ~xp.isfinite(values)
         with np.errstate(invalid="ignore"):
@@ -145,7 +146,8 @@ def _money_values(
     """
     if prices.ndim > 1:
         return over_batch(_money_values, market, prices, outside)
-    demand, on_sale = market.demand, choice_set(market.demand, prices, market.available)
+    demand = market.demand
+    on_sale = choice_set(market.demand, prices, market.available)
 
     def by_quadrature() -> Float[Array, " S"]:
         return map_draws(
@@ -176,7 +178,8 @@ def _choose(block: MixedLogit, utility: Float[Array, "J S"], sold: Bool[Array, "
 def _willingness_to_pay(
     block: MixedLogit, prices: Float[Array, " J"], sold: Bool[Array, " J"]
 ) -> Float[Array, " S"]:
-    utility, prices = block.utility.T, prices[:, None]
+    utility = block.utility.T
+    prices = prices[:, None]
 
     def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
         raised = prices + surcharge[None]
@@ -241,7 +244,9 @@ def _income_needed(
     for exactly those who choose an option that was better before.
     """
     alpha, income = map(jnp.atleast_2d, (block.price.alpha, block.price.income))  # type: ignore[attr-defined]
-    prices, had, has = prices[:, None], was != -jnp.inf, quality != -jnp.inf
+    prices = prices[:, None]
+    had = was != -jnp.inf
+    has = quality != -jnp.inf
 
     def transfer_to_reach(utility: Array) -> Float[Array, "J+1 S"]:
         gap = jnp.where(has & (utility != -jnp.inf), utility - quality, 0)
@@ -260,7 +265,8 @@ def _income_needed(
     high = jnp.clip(jnp.where(had, fixed, -jnp.inf).max(axis=0, keepdims=True), low, enough)
     # Cells are even near 0 and grow in proportion to the transfer beyond the scale of utility.
     unit = jax.lax.stop_gradient(income / alpha / 4)
-    first, last = jnp.arcsinh(low / unit) - 1e-3, jnp.arcsinh(high / unit) + 1e-3
+    first = jnp.arcsinh(low / unit) - 1e-3
+    last = jnp.arcsinh(high / unit) + 1e-3
 
     @jax.checkpoint
     def add(total: Array, cell: Array) -> tuple[Array, None]:

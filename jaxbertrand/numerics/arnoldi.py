@@ -21,7 +21,8 @@ class Krylov(NamedTuple):
 
 def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -> Krylov:
     """Grow the Krylov space until GMRES would reach `rtol` in it, or it has `most` vectors."""
-    n, most = rhs.size, min(most, rhs.size)
+    n = rhs.size
+    most = min(most, rhs.size)
     places = jnp.arange(n, dtype=jnp.int32)
 
     def reflect(mirror: Array, vector: Array) -> Array:
@@ -30,7 +31,8 @@ def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -
     def extend(k: Any, vector: Array, mirrors: Array) -> tuple[Array, Array, Array]:
         """The coordinates of `vector` in the basis with a k-th member added, and that member."""
         vector = jax.lax.fori_loop(0, k, lambda i, v: reflect(mirrors[i], v), vector)
-        tail, axis = jnp.where(places >= k, vector, 0), (places == k).astype(rhs.dtype)
+        tail = jnp.where(places >= k, vector, 0)
+        axis = (places == k).astype(rhs.dtype)
         length = jnp.where(dot(tail, axis) < 0, 1, -1) * norm(tail)
         mirrors = mirrors.at[k].set(ratio(tail - length * axis, norm(tail - length * axis)))
         member = jax.lax.fori_loop(0, k + 1, lambda i, v: reflect(mirrors[k - i], v), axis)

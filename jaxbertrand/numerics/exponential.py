@@ -15,7 +15,8 @@ from jaxbertrand.backend.platforms import on_cpu
 # The [5/5] Padé approximant of 2ʳ is q(r) / q(−r) with these coefficients. It is right to 1e-15
 # for |r| ≤ ½.
 _PADE = [c / math.log(2) ** (5 - k) for k, c in enumerate((30240, 15120, 3360, 420, 30, 1))]
-_BIAS, _MANTISSA_BITS = 1023, 52
+_BIAS = 1023
+_MANTISSA_BITS = 52
 
 
 def ceiling(dtype: jnp.dtype) -> float:

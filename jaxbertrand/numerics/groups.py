@@ -49,7 +49,8 @@ def sums_at_members(
     if not (tuned_for_accelerator() and 1 < count == index.size <= _MOST_COMPARED):
         return to_members(group_sums(values, index, count, scale), index)
     # A group of one needs no sum, and at most J / 2 groups have more. That halves their memory.
-    same, places = index[:, None] == index[None], jnp.arange(index.size)
+    same = index[:, None] == index[None]
+    places = jnp.arange(index.size)
     shared = same.sum(axis=1) > 1
     leads = shared & (same.argmax(axis=1) == places)
     slots = jnp.sum(leads[None] & (index[None] < index[:, None]), axis=1, dtype=index.dtype)
@@ -82,7 +83,8 @@ def to_members(values: Float[Array, "count ..."], index: Int[Array, " J"]) -> Fl
 def _to_members_jvp(
     primals: tuple[Array, Array], tangents: tuple[Array, Array]
 ) -> tuple[Array, Array]:
-    (values, index), change = primals, tangents[0]
+    values, index = primals
+    change = tangents[0]
 
     def gathered() -> Array:
         return change.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

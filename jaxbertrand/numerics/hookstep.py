@@ -24,7 +24,8 @@ class Hook(NamedTuple):
         rhs = jnp.zeros_like(matrix[:, 0]).at[0].set(krylov.beta)
         if row_scale is not None:
             scaled = row_scale[:, None] * krylov.basis.T
-            matrix, rhs = dot(scaled, matrix), dot(scaled, rhs)
+            matrix = dot(scaled, matrix)
+            rhs = dot(scaled, rhs)
         left, values, right = jnp.linalg.svd(matrix, full_matrices=False)
         values = jnp.where(values > jnp.finfo(values.dtype).eps * values[0], values, 0)
         return cls(dot(right, krylov.basis[:-1]), values, jnp.where(values > 0, dot(rhs, left), 0))
@@ -32,7 +33,8 @@ class Hook(NamedTuple):
     def step(self, radius: Float[Array, ""]) -> tuple[Float[Array, " n"], Float[Array, ""]]:
         """The best step no longer than `radius`, and the root of its predicted fall in ‖F‖²."""
         largest = self.singular_values[0]
-        values, target = ratio(self.singular_values, largest), ratio(self.target, largest * radius)
+        values = ratio(self.singular_values, largest)
+        target = ratio(self.target, largest * radius)
 
         def coordinates(mu: Array) -> Array:
             return ratio(values * target, values**2 + mu)

@@ -39,10 +39,12 @@ def gmres(
     whose images are orthonormal, so it needs no triangular solve and is a single loop. JAX's own
     has three nested loops, and takes several times as long to compile.
     """
-    size, rows = norm(rhs), np.arange(min(restart, rhs.size), dtype="int32")[:, None]
+    size = norm(rhs)
+    rows = np.arange(min(restart, rhs.size), dtype="int32")[:, None]
 
     def improve(now: _Search) -> _Search:
-        row, image = now.taken % len(rows), operator(now.direction)
+        row = now.taken % len(rows)
+        image = operator(now.direction)
         overlap = jnp.where(rows[:, 0] < row, dot(now.images, image), 0)
         direction = now.direction - dot(overlap, now.directions)
         image = image - dot(overlap, now.images)
@@ -66,7 +68,8 @@ def gmres(
     def going(now: _Search) -> Array:
         return (now.square > rtol**2) & (now.taken < restart * cycles)
 
-    unit, blank = ratio(rhs, size), jnp.zeros((len(rows), rhs.size), rhs.dtype)
+    unit = ratio(rhs, size)
+    blank = jnp.zeros((len(rows), rhs.size), rhs.dtype)
     start = _Search(np.int32(0), jnp.sign(size), jnp.zeros_like(rhs), unit, unit, blank, blank)
     x = jax.lax.while_loop(going, improve, start).x
     return size * x, rhs - size * operator(x)
@@ -128,7 +131,8 @@ def small_inverse(matrix: Float[Array, "n n"]) -> Float[Array, "n n"]:
 
     def eliminate(k: Array, now: Float[Array, "n n"]) -> Float[Array, "n n"]:
         here = places == k
-        row, column = jnp.where(here, 1, now[k]) / now[k, k], now[:, k]
+        row = jnp.where(here, 1, now[k]) / now[k, k]
+        column = now[:, k]
         return jnp.where(
             here[:, None], row[None], jnp.where(here[None], 0, now) - column[:, None] * row[None]
         )
@@ -172,7 +176,8 @@ def conjugate_gradients(
 
     `diagonal` preconditions it. A column whose true residual stays large is NaN.
     """
-    eps, scale = jnp.finfo(rhs.dtype).eps, 1 / diagonal[:, None]
+    eps = jnp.finfo(rhs.dtype).eps
+    scale = 1 / diagonal[:, None]
 
     def square(residual: Array) -> Float[Array, "1 k"]:
         return jnp.sum(scale * residual**2, axis=0, keepdims=True)

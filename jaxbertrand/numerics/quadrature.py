@@ -39,7 +39,8 @@ def integrate_falling(
     @jax.checkpoint
     def add(total: Array, node: Float[Array, " 2"]) -> tuple[Array, Array]:
         x, weight = node
-        inside, density = 1 / (1 + x**-2), 2 * weight / (x + 1 / x) ** 2
+        inside = 1 / (1 + x**-2)
+        density = 2 * weight / (x + 1 / x) ** 2
         # Beyond the knee, x is squeezed so that it approaches a finite end.
         squeeze = jnp.where(bounded, 1 / (1 + x * knee / jnp.where(width > 0, width, 1)), 1)
         tail = (

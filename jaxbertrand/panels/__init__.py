@@ -1,1 +1,1 @@
-"""The panel, and the ways to build one: from tables, from PyBLP, or by calibration."""
+"""The panel: many markets, addressed by the rows of a product table."""

@@ -42,12 +42,15 @@ def assemble(
 
     `check` sees the demand before costs are recovered from it. `start` is a guess at `delta`.
     """
-    groups, dtype = model.layout.products, parameters.beta.dtype
+    groups = model.layout.products
+    dtype = parameters.beta.dtype
     failed: Any = np.zeros(len(groups.counts), bool)
-    inverted, explained = delta is None and xi is None, model.explained(parameters.beta)
+    inverted = delta is None and xi is None
+    explained = model.explained(parameters.beta)
     if inverted:
         inversion = model.mean_utilities(parameters, start)
-        delta, failed = inversion.mean_utilities, ~inputs.as_array(inversion.converged)
+        delta = inversion.mean_utilities
+        failed = ~inputs.as_array(inversion.converged)
     if xi is None:
         xi = inputs.as_array(delta) - model.mean_price_utility(parameters.beta) - explained
     demand = model.demand(parameters, inputs.as_array(xi) + explained)

@@ -34,7 +34,8 @@ def with_products(
             "This panel has no specification by which to read products, since it came from neither "
             "from_tables nor from_pyblp. Use utility_change and available."
         )
-    old, parameters = panel.source.model, panel.source.parameters
+    old = panel.source.model
+    parameters = panel.source.parameters
     table = Table("products", products, old.renamed)
     used = [name for terms in old.terms for name in terms.formula.variables]
     if len(old.layout.market_ids) == 1:
@@ -78,7 +79,8 @@ def with_products(
         if getattr(panel.markets, name) is not None:
             edit.refuse_entry(name, name)
     if (standard := panel.markets.standard) is not None:
-        excess, fine = edit.column("excess", rows(standard.excess)), standard.fine
+        excess = edit.column("excess", rows(standard.excess))
+        fine = standard.fine
         changes["standard"] = Standard(
             excess,
             standard.trading,
@@ -88,7 +90,7 @@ def with_products(
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, found)
     changes["price_groups"] = edit.price_groups(old.price_groups, model.price_groups, firms)
-    if (ownership := edit.ownership(firms, markets._ownership)) is not markets._ownership:
+    if (ownership := edit.ownership(firms, markets.given_ownership)) is not markets.given_ownership:
         changes["ownership"] = ownership
     return edited, changes | {"firms": firms}
 
@@ -137,7 +139,8 @@ class _Edit:
     def column(self, name: str, current: Float[Any, " M"]) -> Float[Any, " N"]:
         """The table's values, and the panel's where it has none. A new product takes a policy
         that is the same throughout its market."""
-        xp, groups = inputs.array_module(current), self.panel.layout.products
+        xp = inputs.array_module(current)
+        groups = self.panel.layout.products
         current = xp.asarray(current)
         given = self.given(name)
         held = current[groups.rows[self.layout.products.market, 0]]
@@ -161,7 +164,8 @@ class _Edit:
         return values.astype(self.panel.prices.dtype)
 
     def model(self, old: Model) -> Model:
-        agents, slots = old.agents, self.slots
+        agents = old.agents
+        slots = self.slots
         if agents.availability is not None:
             self.refuse_entry("availability by agent")
             agents = agents._replace(
@@ -237,7 +241,8 @@ class _Edit:
         """
         if "price_groups" in self.later:
             return None
-        current, known = price_groups_by_row(self.panel, self.found), self.found >= 0
+        current = price_groups_by_row(self.panel, self.found)
+        known = self.found >= 0
         if labels is None:
             if (labels := current) is None:
                 return None

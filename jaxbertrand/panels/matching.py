@@ -22,7 +22,8 @@ from jaxbertrand.tables.layout import Groups, Layout
 
 def on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:
     """Both panels with a row for every product that either has, and their draws in one order."""
-    old, new = before.layout, after.layout
+    old = before.layout
+    new = after.layout
     if (before.supply is None) != (after.supply is None):
         raise ValueError(
             "Only one of baseline and counterfactual has suppliers. Give both some; a product "
@@ -107,7 +108,7 @@ def _with_rows(
     vars(markets)["price_groups"] = None  # They are laid out anew.
     moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
-    if is_matrix(ownership := markets._ownership):
+    if is_matrix(ownership := markets.given_ownership):
         ownership = layout.products.to_rows(ownership)
     return moved.replace(
         available=available,
@@ -154,12 +155,14 @@ def _with_markets(panel: Panel, markets: Market) -> Panel:
 
 def _with_draws_of(before: Panel, after: Panel) -> Panel:
     """`after`, with each market's agents in the order that they have in `before`."""
-    old, new = before.layout.agents, after.layout.agents
+    old = before.layout.agents
+    new = after.layout.agents
     if old is None or new is None:
         return after
     order = np.tile(np.arange(old.shape[1]), (len(old), 1))
     for t, count in enumerate(before.layout.draws):
-        first, second = old[t, :count], new[t, :count]
+        first = old[t, :count]
+        second = new[t, :count]
         for key in (1, 0):  # The whole row if that is unchanged, and otherwise what identifies it.
             if np.array_equal(np.sort(first[:, key]), np.sort(second[:, key])):
                 places = [np.argsort(keys[:, key], kind="stable") for keys in (first, second)]

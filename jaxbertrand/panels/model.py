@@ -13,20 +13,20 @@ from jaxtyping import Array, Float, Int
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LogIncomePrice
-from jaxbertrand.estimation.inversion import (
+from jaxbertrand.formulas.terms import PRICE_SCALES, Design, Terms, price_form
+from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.panels.estimated_columns import EstimatedColumns
+from jaxbertrand.solvers.inversion import (
     MAX_STEPS,
     Inversion,
     Observation,
     invert,
     warn_if_not_inverted,
 )
-from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
 from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout
-from jaxbertrand.tables.terms import PRICE_SCALES, Design, Terms, price_form
 
 RC_TYPES = ("linear", "log", "logit")
 
@@ -122,7 +122,8 @@ class Model:
         if inputs.is_concrete(linear, loading) and all(
             np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)
         ):
-            linear, loading = linear[:, :1], loading[:, :1]
+            linear = linear[:, :1]
+            loading = loading[:, :1]
         nests, subnests = (
             None if level is None else groups.to_slots(level[1]).astype("int32")
             for level in (self.nests, self.subnests)
@@ -148,7 +149,8 @@ class Model:
 
     def demand(self, parameters: Parameters, quality: Float[Any, " N"]) -> MixedLogit:
         """Demand in every market, with `quality` as the mean utility apart from price."""
-        groups, dtype = self.layout.products, parameters.beta.dtype
+        groups = self.layout.products
+        dtype = parameters.beta.dtype
         alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
         shape = (*self.agents.weights.shape, groups.rows.shape[1])
         check_dense("The utility of these tables", shape, dtype, alternative)
@@ -164,7 +166,8 @@ class Model:
     def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
         """The δ, in row order, that reproduces `shares`."""
         assert self.shares is not None
-        groups, dtype = self.layout.products, parameters.beta.dtype
+        groups = self.layout.products
+        dtype = parameters.beta.dtype
         if self.form is not LogIncomePrice:
             parameters = parameters._replace(beta=np.zeros(parameters.beta.shape, dtype))
         demand = self.demand(parameters, np.zeros(self.layout.length, dtype))
@@ -210,7 +213,8 @@ def build_demand(
         utility, slope = _utilities(kind, *jax.device_get(given))
     else:
         utility, slope = jax.jit(_utilities, static_argnums=0)(kind, *given)
-    slope, agents = slope[..., 0] if slope.shape[-1] == 1 else slope, arrays.agents
+    slope = slope[..., 0] if slope.shape[-1] == 1 else slope
+    agents = arrays.agents
     price = (slope, agents.income) if kind.form is LogIncomePrice else (-slope,)
     return _batch(utility, kind.form, price, agents.weights, nests, kind.spending)
 
@@ -253,7 +257,8 @@ def _utilities(
     parameters: Parameters,
 ) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
     """Utility without price, and the coefficient on price."""
-    xp, agents = inputs.array_module(parameters, quality, arrays), arrays.agents
+    xp = inputs.array_module(parameters, quality, arrays)
+    agents = arrays.agents
     utility = _valued(_tastes(kind, agents, parameters), arrays.constant)
     utility += quality[:, None]
     if kind.epsilon_scale != 1:

@@ -33,7 +33,9 @@ from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
 from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_chain
 
-firm_slots, Record = slots.firm_slots, contents.Record  # They were released in this module.
+# They were released in this module.
+firm_slots = slots.firm_slots
+Record = contents.Record
 _CHANGES = (
     "products",
     "firms",
@@ -201,7 +203,8 @@ class Panel(Contents):
         if "products" in changes:
             edited, carried = with_products(self, changes.pop("products"), changes.keys())
             return edited.replace(**carried).replace(**changes)
-        markets, prices = self.markets, self.prices
+        markets = self.markets
+        prices = self.prices
         supply = slots.new_supply(
             self, {name: changes.pop(name) for name in slots.SUPPLY if name in changes}
         )
@@ -273,7 +276,8 @@ class Panel(Contents):
     ) -> Continuation:
         """As `jb.follow_deviations`, from the panel's prices. The prices found are in row order."""
         self._refuse_suppliers("follow_deviations")
-        options, groups = Options.parse(self.prices.dtype, solver), self.layout.products
+        options = Options.parse(self.prices.dtype, solver)
+        groups = self.layout.products
 
         def solve(start: Float[Any, "T J"]) -> Solution:
             solution = _solve(self, start, options, None)

@@ -100,7 +100,8 @@ def labelled(
     name: str, by: By, values: Any, layout: Layout, markets: Market
 ) -> dict[str, np.ndarray]:
     """A long table, with a row for each real entry of `values`."""
-    values, groups = np.asarray(values), layout.products
+    values = np.asarray(values)
+    groups = layout.products
     pairs = by == "product" and values.shape[1:] == groups.rows.shape[1:]
     if values.ndim != (2 if pairs or by in ("firm", "draw") else 1) or values.dtype == object:
         raise ValueError(

@@ -134,10 +134,8 @@ def _ownership(panel: Contents, values: Any) -> Any:
 def _standard(panel: Contents, given: Any) -> Any:
     if not isinstance(given, Standard):
         return given  # The market says what is wrong with it.
-    excess, fine = (
-        panel.layout.products.to_slots(column(panel, "excess", given.excess)),
-        given.fine,
-    )
+    excess = panel.layout.products.to_slots(column(panel, "excess", given.excess))
+    fine = given.fine
     if isinstance(fine, Mapping) or np.ndim(fine):
         fine = panel.layout.by_market("fine", fine, panel.prices.dtype)
     return Standard(excess, given.trading, fine)
@@ -156,7 +154,8 @@ def _by_draw(panel: Contents, name: str, values: Any) -> Float[Any, "T #S J"]:
 
 
 def shift_utility(panel: Contents, change: Any) -> Market:
-    demand, change = panel.markets.demand, _by_draw(panel, "utility_change", change)
+    demand = panel.markets.demand
+    change = _by_draw(panel, "utility_change", change)
     xp = inputs.array_module(demand, change)
     utility = inputs.to_device(xp.asarray(demand.dense_utility()) + change)
     return with_owners(

@@ -24,7 +24,8 @@ def with_suppliers(panel: AnyPanel, suppliers: Any, known: dict[str, Any]) -> An
             namer(panel),
             **{name: to_slots(panel, name, value) for name, value in known.items()},
         )
-    total, power = inputs.as_array(found.total_costs), found.retailer_power
+    total = inputs.as_array(found.total_costs)
+    power = found.retailer_power
     upstream = total if found.supplier_costs is None else inputs.as_array(found.supplier_costs)
     panel = dataclasses.replace(
         panel,
@@ -46,7 +47,8 @@ def supply_by_row(panel: Contents, rows: Int[np.ndarray, " N"]) -> dict[str, Any
     """The arguments of `replace` that give a panel of these `rows` their suppliers."""
     if panel.supply is None or (suppliers := suppliers_by_row(panel)) is None:
         return {}
-    to_rows, power = panel.layout.products.to_rows, panel.supply.retailer_power
+    to_rows = panel.layout.products.to_rows
+    power = panel.supply.retailer_power
     return {
         "suppliers": suppliers[rows],
         "supplier_costs": to_rows(panel.supply.costs)[rows],

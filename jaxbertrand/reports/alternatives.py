@@ -55,7 +55,8 @@ def alternative_columns(case: Case, deal: Deal) -> Columns:
 
 def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
     after = case.after.panel
-    old, new = deal.products["cost_before"], deal.products["cost_after"]
+    old = deal.products["cost_before"]
+    new = deal.products["cost_after"]
     kept = deal.products["role"] == KEPT
     sold = deal.products["role"] == DIVESTED
     saves = bool(np.any(deal.savings[kept]))

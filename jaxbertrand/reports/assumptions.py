@@ -49,7 +49,7 @@ class Statement(NamedTuple):
 def statement_columns(baseline: Panel, before: Outcome, after: Outcome) -> Columns:
     """The table of assumptions, with what each is `about`."""
     markets = before.panel.markets
-    is_usual = game_of(markets).sets_each_price and markets._ownership is None
+    is_usual = game_of(markets).sets_each_price and markets.given_ownership is None
     conduct = About.BACKGROUND if is_usual else About.UNUSUAL_CONDUCT
     rows = [
         *(Statement(*row, conduct) for row in _conduct(before.panel, "")),
@@ -104,8 +104,10 @@ def _span(values: Any, form: str = ".4g") -> str:
 
 
 def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
-    markets, groups = jax.device_get(panel.markets), panel.layout.products
-    demand, draws = markets.demand, panel.layout.draws.max()
+    markets = jax.device_get(panel.markets)
+    groups = panel.layout.products
+    demand = markets.demand
+    draws = panel.layout.draws.max()
 
     if (small := small_rows(panel)).any():
         rule = "Each has too small a share to add to its markup or to HHI"
@@ -163,8 +165,9 @@ def _baseline(panel: Panel, solved: Outcome) -> Iterator[tuple[str, str]]:
 
 
 def _conduct(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
-    markets, aim = panel.markets, "its own profit"
-    if isinstance(weights := markets._ownership, FirmWeights) and not weights.excess.size:
+    markets = panel.markets
+    aim = "its own profit"
+    if isinstance(weights := markets.given_ownership, FirmWeights) and not weights.excess.size:
         aim += f" plus {_span(weights.rivals)} times its rivals'"
     elif weights is not None:
         aim = "profits weighted by the ownership given"
@@ -214,7 +217,8 @@ def changes(before: Panel, after: Panel) -> Iterator[Statement]:
     """What differs between two panels on common rows."""
     groups = before.layout.products
     old, new = jax.device_get((before.markets, after.markets))
-    had, has = groups.to_rows(old.available), groups.to_rows(new.available)
+    had = groups.to_rows(old.available)
+    has = groups.to_rows(new.available)
     for title, labels in {
         "owner": (before.firms, after.firms),
         "supplier": (before.suppliers, after.suppliers),

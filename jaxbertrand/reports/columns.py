@@ -162,7 +162,8 @@ def filled(table: str, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     """The columns that say something."""
 
     def says_something(name: str) -> bool:
-        cells, optional = columns[name], column_of(table, name).optional
+        cells = columns[name]
+        optional = column_of(table, name).optional
         if cells.dtype.kind == "f":
             return bool(np.nan_to_num(cells).any() if optional else not np.isnan(cells).all())
         return any(cell is not None and cell != "" for cell in cells.tolist())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.calibration.scales import shown_currency
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.consumers import other_consumers
@@ -44,7 +45,6 @@ from jaxbertrand.solvers.options import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
-from jaxbertrand.tables.scales import shown_currency
 
 
 def compare(
@@ -111,9 +111,11 @@ def compare(
         products = _by_product(*sides)
         markets = _by_market(sides[0], sides[1], products, parties)
         if baseline.supply is not None:
-            market, shares = panels[1].layout.products.market, products["share_before"]
+            market = panels[1].layout.products.market
+            shares = products["share_before"]
             for name, effect in _vertical_effects(*sides).items():
-                products[name], markets[name] = effect, mean_by(market, effect, shares)
+                products[name] = effect
+                markets[name] = mean_by(market, effect, shares)
         markets["baseline_gap"] = _baseline_gap(baseline, sides[0])
     layout = panels[1].layout
     tables = {
@@ -151,7 +153,8 @@ def _by_product(before: Outcome, after: Outcome) -> Columns:
 
 
 def _by_market(before: Outcome, after: Outcome, products: Columns, parties: set[Any]) -> Columns:
-    market, shares = after.panel.layout.products.market, products["share_before"]
+    market = after.panel.layout.products.market
+    shares = products["share_before"]
     markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
     markets["price_change"] = mean_by(market, products["price_change"], shares)
     markets |= _side_by_side(*(_surplus(side) | side.markets for side in (before, after)))
@@ -177,7 +180,8 @@ def _vertical_effects(before: Outcome, after: Outcome) -> Columns:
     was, now = (side.products["note"] == "integrated" for side in (before, after))
     if not np.any(now & ~was):
         return {}
-    options, old = Options.parse(after.panel.prices.dtype), before.products["price"]
+    options = Options.parse(after.panel.prices.dtype)
+    old = before.products["price"]
     held = after.panel._solve_chain(before.slots, options, before.solution._wholesale_margins)
     solved = np.asarray(held.converged)
     if (failed := after.panel.market_ids[~solved & before.solved]).size:

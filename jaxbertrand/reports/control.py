@@ -60,7 +60,7 @@ def _equal(first: Any, second: Any) -> Bool[np.ndarray, "..."]:
 
 def _weight_on_all_rivals(panel: Panel) -> Float[np.ndarray, " T"] | None:
     """It is None if weights were given by product or by pair of firms."""
-    given = panel.markets._ownership
+    given = panel.markets.given_ownership
     if given is None:
         return np.zeros(len(panel.market_ids))
     if isinstance(given, FirmWeights) and not given.excess.size:

@@ -12,7 +12,10 @@ from jaxbertrand.reports.columns import SIDES, shown
 from jaxbertrand.reports.outcomes import UNAVAILABLE, Columns, is_sound
 from jaxbertrand.reports.parties import firms_by_market, mean_by, of_parties
 
-KEPT, DIVESTED, BUYER, RIVAL = "merged firm", "divested", "buyer", "rival"
+KEPT = "merged firm"
+DIVESTED = "divested"
+BUYER = "buyer"
+RIVAL = "rival"
 THRESHOLDS = ("us_hhi", "us_share", "eu_hhi", "eu_share")
 GUIDELINES = (
     "US: an HHI above 1,800 after the merger, or a merged firm's share above 30%, each with a rise "
@@ -39,7 +42,8 @@ def with_deal(tables: dict[str, Any], screened: Any = True, linked: bool = False
         linked: whether markets share prices, so that a change in one reaches the others.
     """
     products, parties, markets = (dict(tables[k]) for k in ("products", "parties", "markets"))
-    market, shares = _positions(products, markets), products["share_before"]
+    market = _positions(products, markets)
+    shares = products["share_before"]
     with np.errstate(divide="ignore", invalid="ignore"):
         for side in SIDES:
             inside = np.bincount(market, products[f"share_{side}"])
@@ -126,7 +130,8 @@ def _roles(products: Columns, market: Int[np.ndarray, " N"], merging: set[Any]) 
     """The merged firm has a party's name, or a new one that joins parties that have no other."""
     old, new = (products[f"firm_{side}"].tolist() for side in SIDES)
     moves = Counter(move for move in zip(old, new, strict=True) if move[0] in merging)
-    merged, known = {owner for _, owner in moves if owner in merging}, set(old)
+    merged = {owner for _, owner in moves if owner in merging}
+    known = set(old)
     for (_, owner), _ in moves.most_common():
         placed = {firm for firm, to in moves if to in merged}
         if owner not in known and len({firm for firm, to in moves if to == owner} - placed) > 1:
@@ -143,7 +148,9 @@ def _overlaps(
     products: Columns, market: Int[np.ndarray, " N"], merging: set[Any]
 ) -> Bool[np.ndarray, " T"]:
     """Where two parties sell, and come under one owner, or would but for a divestiture."""
-    present, joined, moved = defaultdict(set), defaultdict(set), False
+    present = defaultdict(set)
+    joined = defaultdict(set)
+    moved = False
     rows = np.flatnonzero(
         np.isin(products["role"], (KEPT, DIVESTED)) & (products["share_before"] != 0)
     )
@@ -324,7 +331,8 @@ class Deal:
         """The pairs among so many firms of each market: the parties, and then the largest."""
         if np.bincount(self.party_market).max() <= count:
             return pairs
-        parties, chosen = self.parties, defaultdict[Any, set[Any]](set)
+        parties = self.parties
+        chosen = defaultdict[Any, set[Any]](set)
         for row in np.lexsort((-parties["share_before"], parties["role"] != "party")):
             if len(firms := chosen[parties["market_ids"][row]]) < count:
                 firms.add(parties["firm_ids"][row])
@@ -343,5 +351,6 @@ class Deal:
             changes += (sold := ["price_change_divested", "price_change_buyer"])
             names += ["share_buyer", *sold]
         sound = {name: np.where(self.sound, self.markets[name], np.nan) for name in changes}
-        markets, order = self.markets | sound, self.order
+        markets = self.markets | sound
+        order = self.order
         return {name: markets[name][order] for name in [*names, "flag"]}

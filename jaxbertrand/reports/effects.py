@@ -25,7 +25,8 @@ def effects(exhibits: Exhibits, deal: Deal) -> list[list[str]]:
     """Paragraphs. After a divestiture the merged firm's prices can mislead, so the harm leads."""
     if not deal.lead.any():
         return [["No equilibrium was found there, so there is no finding on prices."]]
-    prices, harm = list(_prices(exhibits, deal)), list(_harm(exhibits, deal))
+    prices = list(_prices(exhibits, deal))
+    harm = list(_harm(exhibits, deal))
     first, second = (harm, prices) if deal.ranks_by_harm else (prices, harm)
     if (found := deal.lead.sum()) < (count := _count(deal)):
         places = _places(deal)
@@ -61,7 +62,8 @@ def _whose(deal: Deal) -> str:
 
 
 def _prices(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
-    lead, whose = deal.lead, _whose(deal)
+    lead = deal.lead
+    whose = _whose(deal)
     rises = deal.markets[deal.price]
     yield sentence(
         "after the cost savings" if deal.has_savings else "",
@@ -118,7 +120,8 @@ def _harm(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         yield f"In the other {counted(rest.sum(), 'market')}, consumers {fare(rest)}."
         yield f"In all, they {fare(deal.sound)}."
     yield from _alternatives(exhibits, deal)
-    losing, gaining = deal.direction < 0, deal.direction > 0
+    losing = deal.direction < 0
+    gaining = deal.direction > 0
     if losing.any() and gaining.any():
         yield (
             f"Gains in some markets offset harm in others: consumers {fare(losing)} in "

@@ -144,7 +144,8 @@ class Exhibits:
     def for_people(self) -> dict[str, Columns | str]:
         """The tables of a page or a workbook, in which pairs of products may give way to firms."""
         deal = self.deal
-        counts, tables = np.bincount(deal.market), dict[str, Any](deal.tables)
+        counts = np.bincount(deal.market)
+        tables = dict[str, Any](deal.tables)
         if counts.max() > MOST_PRODUCTS or np.sum(counts**2) > MOST_PAIRS:
             tables["substitution"] = (
                 f"With more than {MOST_PRODUCTS} products in a market, or {MOST_PAIRS:,} pairs in "
@@ -162,7 +163,8 @@ def _assumptions(case: Case, _: Deal) -> Columns:
 
 
 def _monopolist(case: Case, _: Deal) -> Columns:
-    panel, candidate = case.before.panel, case.candidate
+    panel = case.before.panel
+    candidate = case.candidate
     columns = monopolist_columns(case.before, candidate, INCREASE)
     names = [
         listing(panel.layout.product_names[rows][candidate[rows]], 20)

@@ -30,7 +30,8 @@ def paragraphs(exhibits: Exhibits) -> list[str]:
 
 
 def _structure(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
-    markets, count = deal.markets, deal.overlap.size
+    markets = deal.markets
+    count = deal.overlap.size
     named = [shown(firm, "text") for firm in deal.merging[:_MOST_NAMED]]
     names = joined([*named, "others"] if len(deal.merging) > _MOST_NAMED else named)
     if not deal.overlap.any():

@@ -14,7 +14,9 @@ from jaxbertrand.reports.deal import DIVESTED, GUIDELINES, KEPT, RIVAL, THRESHOL
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 
-_MOST_BARS, _WIDEST_MATRIX, _MOST_COLUMNS = 25, 10, 8
+_MOST_BARS = 25
+_WIDEST_MATRIX = 10
+_MOST_COLUMNS = 8
 _BY_MARKET = (
     *("markets", "parties", "products", "screens", "fit"),
     *("monopolist_test", "substitution", "substitution_by_firm"),
@@ -59,7 +61,8 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
     environment = jinja2.Environment(
         autoescape=True, trim_blocks=True, lstrip_blocks=True, undefined=jinja2.StrictUndefined
     )
-    deal, tables = exhibits.deal, exhibits.for_people()
+    deal = exhibits.deal
+    tables = exhibits.for_people()
     pairs = tables["substitution_by_firm"]
     if not isinstance(pairs, str):
         tables["substitution_by_firm"] = deal.among_largest(pairs, _WIDEST_MATRIX)
@@ -205,7 +208,8 @@ def _bars(
     """The largest of `values` as bars from a common zero, in their own order."""
     known = np.flatnonzero(np.isfinite(values))
     drawn = np.sort(known[np.argsort(-np.abs(values[known]), kind="stable")[:_MOST_BARS]])
-    low, high = values[drawn].min(initial=0), values[drawn].max(initial=0)
+    low = values[drawn].min(initial=0)
+    high = values[drawn].max(initial=0)
     width = (high - low) or 1
     bars = [
         Bar(

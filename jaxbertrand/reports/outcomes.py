@@ -13,10 +13,10 @@ from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.measures.welfare import compensating_variation
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.sheets.small_firms import MANY
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.small_firms import MANY
 from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
 
@@ -82,7 +82,8 @@ def solve_panel(
     panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
 ) -> Outcome:
     """If deviations are to be followed, a market in which they do not settle keeps its prices."""
-    solution, groups = panel.solve(solver=solver), panel.layout.products
+    solution = panel.solve(solver=solver)
+    groups = panel.layout.products
     if panel.supply is not None:
         if follow:
             panel._refuse_suppliers("follow_deviations")
@@ -102,7 +103,8 @@ def solve_panel(
 
     first = _tabulate(panel, solution, None)
     found = panel.follow_deviations(first.prices, solver=solver, effort=effort)
-    settled, verdict = found.outcome == "settled", found.verdict
+    settled = found.outcome == "settled"
+    verdict = found.verdict
     for t in (t for t in np.flatnonzero(~settled) if found.path[t]):
         verdict = jax.tree.map(
             lambda every, one, t=t: np.insert(np.delete(np.asarray(every), t, 0), t, one, 0),
@@ -143,7 +145,8 @@ def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:
 
 def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
     groups = panel.layout.products
-    converged, available = np.asarray(solution.converged), groups.to_rows(panel.markets.available)
+    converged = np.asarray(solution.converged)
+    available = groups.to_rows(panel.markets.available)
     solved = converged[groups.market]
 
     # Taxes and concentration follow from the solution's shares, and need no program of their own.
@@ -163,10 +166,8 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
     numbers |= own.numbers
     if panel.markets.consumer_costs is not None and panel.supply is None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
-    labels, notes = (
-        {"firm": panel.firms} | own.labels,
-        {UNAVAILABLE: ~available, MANY: small_rows(panel)} | own.notes,
-    )
+    labels = {"firm": panel.firms} | own.labels
+    notes = {UNAVAILABLE: ~available, MANY: small_rows(panel)} | own.notes
     products = labels | {k: np.where(solved, v, np.nan) for k, v in numbers.items()}
     products["note"] = np.select(list(notes.values()), list(notes), "").astype(object)
 

@@ -23,7 +23,8 @@ def find_parties(before: Panel, after: Panel, named: Any, as_given: Panel) -> se
     firms = _holders(before)
     if named is None:
         return set(firms[_with_other_stakes(before, after)].tolist())
-    named, labels = as_list(named), _holders(as_given).tolist()
+    named = as_list(named)
+    labels = _holders(as_given).tolist()
     list(map(finder("parties", list(dict.fromkeys(labels))), named))
     return {firm for firm, label in zip(firms.tolist(), labels, strict=True) if label in named}
 
@@ -36,18 +37,21 @@ def _holders(panel: Panel) -> np.ndarray:
 
 
 def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
-    groups, levels = before.layout.products, 1 + (before.supply is not None)
+    groups = before.layout.products
+    levels = 1 + (before.supply is not None)
     sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
-    market, counted = np.tile(groups.market, levels), np.tile(groups.to_rows(sold), levels)
+    market = np.tile(groups.market, levels)
+    counted = np.tile(groups.to_rows(sold), levels)
     old, new = (firms_by_market(_holders(panel), market)[1] for panel in (before, after))
     both = np.unique(old * market.size + new, return_inverse=True)[1]
     first, second, shared = (np.bincount(key, counted)[key] for key in (old, new, both))
     regrouped = counted & ((first != shared) | (second != shared))
-    if before.markets._ownership is None and after.markets._ownership is None:
+    if before.markets.given_ownership is None and after.markets.given_ownership is None:
         return regrouped
 
     def stakes(panel: Panel) -> Float[np.ndarray, "T J J"]:
-        index, given = np.asarray(panel.markets.owners.index), panel.markets.ownership
+        index = np.asarray(panel.markets.owners.index)
+        given = panel.markets.ownership
         return index[:, :, None] == index[:, None] if given is None else np.asarray(given)
 
     changed = (stakes(before) != stakes(after)) & sold[:, :, None] & sold[:, None]

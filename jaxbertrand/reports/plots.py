@@ -39,7 +39,9 @@ def price_changes(report: Report, ax: Any = None) -> Any:
         >>> print(jb.plots.price_changes(jb.compare(panel, merged)).get_ylabel())
         Price change (%)
     """
-    ax, columns, parties = _axes(ax), report._products, report._exhibits.tables["parties"]
+    ax = _axes(ax)
+    columns = report._products
+    parties = report._exhibits.tables["parties"]
     merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
     involved = of_parties(columns, merging)
     beaten = columns["flag"] == "beaten"
@@ -50,7 +52,8 @@ def price_changes(report: Report, ax: Any = None) -> Any:
     ]
     for label, shown, colour, marker in series:
         if shown.any():
-            x, y = columns["price_before"][shown], 100 * columns["price_change"][shown]
+            x = columns["price_before"][shown]
+            y = 100 * columns["price_change"][shown]
             size = 12 if beaten.size > 50 else 36
             ax.scatter(x, y, size, colour, marker=marker, alpha=0.7, linewidths=0.8, label=label)
     failed = np.sum(report._markets["flag"] == "failed")

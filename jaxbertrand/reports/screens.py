@@ -66,12 +66,16 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
 
 
 def screen_columns(solved: Outcome, after: Panel) -> Columns:
-    before, layout, groups = solved.panel, after.layout, after.layout.products
+    before = solved.panel
+    layout = after.layout
+    groups = after.layout.products
     before._refuse_suppliers("A merger screen")
     check_matrices(before.markets, "merger_screens")
     for side in (before, after):
         competition.check_margins_are_plain(side.markets, "A merger screen")
-    owned = before.markets.replace(firms=after.markets.owners, ownership=after.markets._ownership)
+    owned = before.markets.replace(
+        firms=after.markets.owners, ownership=after.markets.given_ownership
+    )
     found = _screens(before.markets, owned, after.markets, solved.slots)
     needed = recover_costs(owned, solved.slots, None, directly=True, checked=False)
     known = solved.solved[groups.market] & groups.to_rows(before.markets.available)
@@ -148,7 +152,9 @@ def hypothetical_monopolist(
 
 
 def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: float) -> Columns:
-    panel, prices, groups = base.panel, base.prices, base.panel.layout.products
+    panel = base.panel
+    prices = base.prices
+    groups = base.panel.layout.products
     panel._refuse_suppliers("The hypothetical monopolist test")
     chosen = chosen & groups.to_rows(panel.markets.available)
     others = np.bincount(groups.market, ~chosen & groups.to_rows(panel.markets.available))
@@ -210,7 +216,8 @@ def candidate_rows(panel: Panel, candidate: Any) -> Bool[np.ndarray, " N"]:
     elif layout.product_ids is None:
         raise ValueError("The panel has no product_ids, so candidate must be True or False by row.")
     else:
-        names, wanted = layout.product_ids.tolist(), set(given.ravel().tolist())
+        names = layout.product_ids.tolist()
+        wanted = set(given.ravel().tolist())
         list(map(finder("candidate", list(dict.fromkeys(names))), wanted))
         chosen = np.array([name in wanted for name in names])
     if not chosen.any():

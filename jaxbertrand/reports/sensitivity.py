@@ -110,13 +110,15 @@ def break_even_columns(case: Case, deal: Deal) -> Columns:
     """The saving is 0 if consumers lose nothing, and ∞ if none up to `MOST_SAVING` will do."""
     from scipy.optimize.elementwise import find_root
 
-    before, after = case.before, case.after
+    before = case.before
+    after = case.after
     kept = deal.products["role"] == KEPT
     if not deal.overlap.any() or not kept.any():
         raise ValueError("The change is no merger of rivals, so there is no break-even saving.")
     after.panel._refuse_suppliers("A break-even saving")
     _check_sound(deal)
-    old, new = np.asarray(before.panel.costs), np.asarray(after.panel.costs)
+    old = np.asarray(before.panel.costs)
+    new = np.asarray(after.panel.costs)
 
     def gains(savings: Float[np.ndarray, " T"]) -> Float[np.ndarray, " T"]:
         costs = np.where(kept, old - savings[deal.market] * np.abs(old), new)
@@ -184,7 +186,9 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
 
     A cost or a size that differs from the `fitted` one does so in the same proportion.
     """
-    old, new, sides = np.asarray(fitted.costs), np.asarray(other.markets.costs), []
+    old = np.asarray(fitted.costs)
+    new = np.asarray(other.markets.costs)
+    sides = []
     for side in (case.before, case.after):
         ours = side.panel.markets
         scale = np.abs(np.divide(new, old, out=np.ones_like(new), where=old != 0))
@@ -199,10 +203,8 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
     before, after = (side.products for side in sides)
     with np.errstate(divide="ignore", invalid="ignore"):
         rises = after["price"] / before["price"] - 1
-    prices, surplus = (
-        mean_by(deal.market, rises, before["share"] * deal.subject),
-        surplus_change(*sides),
-    )
+    prices = mean_by(deal.market, rises, before["share"] * deal.subject)
+    surplus = surplus_change(*sides)
     total = deal.total(surplus, deal.covered)
     mean = deal.mean(prices, deal.covered, deal.subject) + 0 * total
     return np.array([[mean, *prices], [total, *surplus]])

@@ -57,7 +57,8 @@ def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> 
     """Each table is there in words for people, and hidden under its own names for programs."""
     import xlsxwriter
 
-    tables, book = exhibits.for_people(), xlsxwriter.Workbook(file, {"in_memory": True})
+    tables = exhibits.for_people()
+    book = xlsxwriter.Workbook(file, {"in_memory": True})
     present = {name: table for name, table in tables.items() if not isinstance(table, str)}
     _summarise(_Sheet(book, "summary", [52, 16, 16, 16]), exhibits, tables, notes)
     for name, table in present.items():
@@ -105,7 +106,8 @@ def _summarise(
 def _tabulate(
     book: Any, title: str, name: str, columns: Columns, titles: list[str], hidden: bool = False
 ) -> None:
-    formats, body = [column_of(name, key).excel_format for key in columns], list(_rows(columns))
+    formats = [column_of(name, key).excel_format for key in columns]
+    body = list(_rows(columns))
     widths = [
         3 + min(100, max([12, *(len(cell) for cell in cells if isinstance(cell, str))]))
         for cells in zip(map(len, titles), *body[:200], strict=True)
@@ -126,7 +128,9 @@ class _Sheet:
     """A sheet that is written row by row."""
 
     def __init__(self, book: Any, title: str, widths: Sequence[int]) -> None:
-        self.cells, self._row, self._widths = book.add_worksheet(title), 0, widths
+        self.cells = book.add_worksheet(title)
+        self._row = 0
+        self._widths = widths
         self._style = functools.cache(lambda **style: book.add_format(style))
         for place, width in enumerate(widths):
             self.cells.set_column(place, place, width)

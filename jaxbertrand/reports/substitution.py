@@ -59,7 +59,8 @@ def product_columns(panel: Panel, prices: Any) -> Columns:
 def firm_columns(panel: Panel, prices: Any) -> Columns:
     """The same between each two firms."""
     check_matrices(panel.markets, "A table of substitution")
-    groups, parts = panel.layout.products, []
+    groups = panel.layout.products
+    parts = []
     sold, slopes, _ = map(groups.to_rows, panel.measure(_substitution, prices))
     for t, count in enumerate(groups.counts):
         rows = groups.rows[t, :count]
@@ -111,7 +112,8 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
     if not isinstance(panel, Panel) or panel.source is None:
         raise TypeError("panel must come from from_tables or from_pyblp, which know its columns.")
     check_matrices(panel.markets, "characteristic_elasticities")
-    model, parameters = panel.source.model, panel.source.parameters
+    model = panel.source.model
+    parameters = panel.source.parameters
     data = {**model.linear.data, **model.random.data}
     table = Table("products", data, model.renamed)
     if table.is_price(characteristic):

@@ -56,7 +56,8 @@ def verdicts(markets: Columns) -> Iterator[str]:
     if "proved_before" not in markets:
         yield "Whether prices are a Nash equilibrium was not checked."
         return
-    flags, proved = markets["flag"], markets["proved_before"] & markets["proved_after"]
+    flags = markets["flag"]
+    proved = markets["proved_before"] & markets["proved_after"]
     rest = (flags == "ok") & ~proved
     counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
     if found := [name for name, chosen in counts.items() if chosen.any()]:
@@ -104,7 +105,9 @@ class Figure(NamedTuple):
 
 def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     """The groups' headings, and the rows. Markets that are no equilibrium are a group apart."""
-    markets, role, many = deal.markets, deal.products["role"], deal.lead.size > 1
+    markets = deal.markets
+    role = deal.products["role"]
+    many = deal.lead.size > 1
     split = bool(deal.overlap.any() and many)
     groups = {
         "Overlaps" if split else "All markets" if many else "Result": deal.lead,
@@ -170,7 +173,8 @@ def caption(exhibits: Exhibits) -> str:
 def break_even(table: Columns | str) -> str:
     if isinstance(table, str):
         return table
-    saving, scope = table["break_even_saving"][0], table["scope"]
+    saving = table["break_even_saving"][0]
+    scope = table["scope"]
     who = f"Consumers in {scope[0].lower()}, taken together," if len(scope) > 1 else "Consumers"
     if np.isnan(saving):
         return "The saving at which consumers break even is not known, since some solve failed."

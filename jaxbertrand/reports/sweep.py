@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxbertrand.panels.calibration import calibrate
+from jaxbertrand.calibration.calibrate import calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.comparison import compare
 from jaxbertrand.support import inputs
@@ -50,7 +50,8 @@ class Sweep(Printable):
     _columns: dict[str, np.ndarray]
 
     def _blocks(self) -> Sequence[Block]:
-        columns, blocks = self._columns, []
+        columns = self._columns
+        blocks = []
         counted = np.isin(columns["flag"], ["ok", "unverified"])
         if counted.any():
             prices, surplus = (columns[name][counted] for name in _NUMBERS[-2:])
@@ -115,7 +116,8 @@ def sweep(
             with inputs.collect_warnings() as notes:
                 changed = panel.replace(**change) if isinstance(change, Mapping) else change(panel)
             report = compare(panel, changed, verify=verify)
-        fit, effects = calibration._fit, report._markets
+        fit = calibration._fit
+        effects = report._markets
         for t, market in enumerate(panel.market_ids.tolist()):
             gaps = fit["gap"][[label == market for label in fit["market_ids"].tolist()]]
             numbers = (

@@ -77,7 +77,8 @@ class AcceleratedZeta(AbstractSolver):
         return self._begin(prices, attempt)
 
     def _begin(self, prices: Float[Array, " J"], attempt: Int[Array, ""]) -> Step:
-        plan, mixer = plans.plan_for(attempt - 1, prices.dtype), Anderson.empty(prices, self.memory)
+        plan = plans.plan_for(attempt - 1, prices.dtype)
+        mixer = Anderson.empty(prices, self.memory)
         return Step(
             prices, _Controlled(plan, mixer, StepControl.initial(prices), jnp.zeros_like(prices))
         )
@@ -94,7 +95,8 @@ class AcceleratedZeta(AbstractSolver):
 
 def climb(game: PricingGame, prices: Float[Array, " J"], rtol: Any, max_steps: int) -> Run:
     """One attempt with controlled steps, such as for a best response with rivals' prices held."""
-    solver, start = AcceleratedZeta(), game.vector(prices)
+    solver = AcceleratedZeta()
+    start = game.vector(prices)
     judge = ThoroughJudge.of(game, solver, start, rtol, max_steps, impatient=False)
     first = solver._begin(start, jnp.int32(1))
     return attempt(game, solver, judge, first, Run(game.unevaluated(start)))
@@ -121,7 +123,9 @@ def _moved(game: PricingGame, point: Conditions, move: Float[Array, " J"]) -> Fl
 
 
 def _controlled_step(game: PricingGame, point: Conditions, state: _Controlled) -> Step:
-    plan, prices, markup = state.plan, point.prices, point.markup_units
+    plan = state.plan
+    prices = point.prices
+    markup = point.markup_units
     step, limit, mixed, trusted, mixer = _propose(point, state.mixer, plan.damping)
     control = state.control.after(state.move, point, common_part(game, point, step, plan.group))
     control = control._replace(slow_steps=jnp.where(plan.local, 0, control.slow_steps))

@@ -109,9 +109,11 @@ def _solve(
 def _solve_game(
     game: PricingGame, start: Float[Array, " J"] | None, options: Options, complete: bool
 ) -> _Result:
-    search, settings = functools.partial(_search, complete), (start, options)
+    search = functools.partial(_search, complete)
+    settings = (start, options)
     if complete:
-        equations, native = type(game).equations, game.native_inverses
+        equations = type(game).equations
+        native = game.native_inverses
         root = implicit_root(search, equations, game, settings, native=native)
     else:
         root = search(game, settings)
@@ -135,7 +137,9 @@ def _by_market(game: PricingGame, history: History) -> History:
 def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Options]) -> Root:
     """The first attempt and, if `complete`, any rescue."""
     prices, options = settings
-    solver, limits, start = options.solver, (options.rtol, options.max_steps), game.start(prices)
+    solver = options.solver
+    limits = (options.rtol, options.max_steps)
+    start = game.start(prices)
     solver._check(game)
     rows = options.history_length
     history = None if rows is None else History.blank(rows, start)
@@ -153,7 +157,8 @@ def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Opt
 def _first_attempt(
     game: PricingGame, solver: AbstractSolver, run: Run, rtol: Any, max_steps: Any
 ) -> Run:
-    game, start = game.prepared(), run.evaluation.x
+    game = game.prepared()
+    start = run.evaluation.x
     # Where a failure leads to further attempts, those can find out what went wrong.
     retried = solver.attempts > 1
     judge: Judge = QuickJudge(rtol, max_steps)
@@ -171,12 +176,15 @@ def _first_attempt(
 def _root(
     game: PricingGame, point: Conditions, attempts: Attempts, unfinished: Array | None
 ) -> Root:
-    run, (residual,) = attempts.run, maxima(relative_residuals(point))
+    run = attempts.run
+    (residual,) = maxima(relative_residuals(point))
     if unfinished is not None:  # It will be replaced, and a NaN would stop `debug_nans` first.
         residual = jnp.where(unfinished, 0, residual)
     if (infeasible := game.is_infeasible(point, ~run.has(Code.CONVERGED))) is not None:
         run = run._replace(status=jnp.where(infeasible, np.int32(Code.INFEASIBLE), run.status))
-    converged, available, rows = run.has(Code.CONVERGED), game.market.available, game.rows(point)
+    converged = run.has(Code.CONVERGED)
+    available = game.market.available
+    rows = game.rows(point)
     x = jnp.where(converged & point.pinned, game.project(point.prices + point.ascent), point.prices)
     # Finite stand-ins let a caller mask out a market with NaN inputs and keep finite gradients.
     x, outcome = jax.tree.map(

@@ -27,8 +27,12 @@ from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import slack
 from jaxbertrand.support.inputs import array_module, to_device
 
-_MEMORY, _KRYLOV_SIZE, _FORCING = 8, 60, 1e-3
-_MIXED_STEPS, _NEWTON_STEPS, _ROUNDS = 50, 15, 8
+_MEMORY = 8
+_KRYLOV_SIZE = 60
+_FORCING = 1e-3
+_MIXED_STEPS = 50
+_NEWTON_STEPS = 15
+_ROUNDS = 8
 _MOST_TO_RECOVER = 200
 
 
@@ -79,7 +83,8 @@ def _find(games: Vertical, rtol: Any, max_steps: Any, complete: bool, traced: bo
 
 
 def _search(complete: bool, game: Vertical, limits: tuple[Any, Any]) -> Root:
-    (rtol, max_steps), attempt = limits, functools.partial(_attempt, complete)
+    rtol, max_steps = limits
+    attempt = functools.partial(_attempt, complete)
     start, costs = game.start()
     at_cost = start._replace(prices=costs).vector()
     if game.recovering is not None:
@@ -101,7 +106,8 @@ def _search(complete: bool, game: Vertical, limits: tuple[Any, Any]) -> Root:
         status = jnp.where(first.has(Code.STALLED) & (not complete), first.status, run.status)
         run = run._replace(steps=first.steps + run.steps, status=status)
     point = run.evaluation
-    x, report = jnp.where(jnp.isfinite(point.x), point.x, 0), (run.status, run.steps, _error(point))
+    x = jnp.where(jnp.isfinite(point.x), point.x, 0)
+    report = (run.status, run.steps, _error(point))
     return Root(x, point.outcome, run.has(Code.CONVERGED), point.units, 1 + 0 * x, report)
 
 
@@ -137,7 +143,8 @@ class _ChainJudge(Judge):
     complete: bool = eqx.field(static=True)
 
     def __call__(self, point: ChainConditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
-        errors, units = jnp.abs(point.step), point.units
+        errors = jnp.abs(point.step)
+        units = point.units
         # As in `stationary`, a step must be small beside the markup too.
         rough = (errors + jnp.finfo(units.dtype).eps * units) / slack(self.rtol, units.dtype)
         is_price = np.arange(units.size) < self.products
@@ -168,7 +175,8 @@ def _in_money(game: Vertical, values: Float[Array, " n"]) -> Float[Array, " 2*J"
 
 def _newton(game: Vertical, point: ChainConditions) -> Float[Array, " n"]:
     """An inexact step. Finite differences can use the native kernel, which autodiff cannot."""
-    scale, value = point.scale, point.residual / point.scale
+    scale = point.scale
+    value = point.residual / point.scale
     product = differenced(lambda u: game.at(scale * u).residual / scale, point.x / scale, value, 1)
     step, _ = gmres(product, -value, _FORCING, _KRYLOV_SIZE, 1)
     return scale * step / jnp.maximum(jnp.abs(_in_money(game, step)).max(), 1)
@@ -181,7 +189,8 @@ def _mixed(
 
     That test keeps prices from saddles. It is dropped near the root, and where prices are given.
     """
-    recovering, scale = np.False_ if game.recovering is None else game.recovering, point.scale
+    recovering = np.False_ if game.recovering is None else game.recovering
+    scale = point.scale
     step = damping * point.step
     (longest,) = maxima(jnp.abs(step / scale))
     step /= jnp.maximum(longest / 2, 1)

@@ -20,7 +20,8 @@ from jaxbertrand.solvers.stopping import (
     stationary,
 )
 
-_WINDOW, _LONGEST = 50, 450
+_WINDOW = 50
+_LONGEST = 450
 
 
 class Progress(NamedTuple):
@@ -47,7 +48,8 @@ class Progress(NamedTuple):
 
     @classmethod
     def at(cls, start: Float[Array, " J"]) -> "Progress":
-        unknown, zeros = jnp.full((), jnp.inf, start.dtype), jnp.zeros_like(start)
+        unknown = jnp.full((), jnp.inf, start.dtype)
+        zeros = jnp.zeros_like(start)
         return cls(jnp.int32(0), unknown, start, start, zeros, unknown, unknown, start, start)
 
     def update(
@@ -59,7 +61,9 @@ class Progress(NamedTuple):
         that neither halved the residual nor took a price to new heights, and so are a long attempt
         and a price that has settled where rounding rules out the other tests.
         """
-        prices, units, peak = point.prices, point.units, jnp.maximum(self.peak, point.prices)
+        prices = point.prices
+        units = point.units
+        peak = jnp.maximum(self.peak, point.prices)
         travelled = self.travelled + jnp.abs(prices - self.last)
         resolution = jnp.finfo(units.dtype).eps * units / slack(rtol, units.dtype)
         residual, size, distance, path, climbing, unresolved = maxima(
@@ -113,7 +117,8 @@ class ThoroughJudge(Judge):
 
     def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
         progress, stalled = self.progress.update(point, self.rtol, self.impatient)
-        unsettled, movable = ~stationary(point, self.rtol), ~frozen(point, self.min_share)
+        unsettled = ~stationary(point, self.rtol)
+        movable = ~frozen(point, self.min_share)
         far_off = (relative_residuals(point) > 1e-2) & movable
         growth = jnp.where(point.pinned, 0, jnp.abs(point.prices)) / progress.reference
         rising = (point.ascent >= 0) & (point.prices >= 0.99 * progress.peak)

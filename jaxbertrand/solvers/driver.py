@@ -117,7 +117,8 @@ def iterate(equations: Equations, method: Method, judge: Judge, first: Step, run
     def advance(loop: Loop) -> Loop:
         run, step, judge = loop
         evaluation = equations.evaluate(step.prices[0], judge.guards, judge.accuracy(running(loop)))
-        point, steps = equations.conditions(evaluation), run.steps + 1
+        point = equations.conditions(evaluation)
+        steps = run.steps + 1
 
         status, keep, judge, again = judge(point, steps, step.stuck)
         kept = evaluation if keep is True else select(keep, evaluation, run.evaluation)
@@ -128,7 +129,8 @@ def iterate(equations: Equations, method: Method, judge: Judge, first: Step, run
         run = run._replace(extra_evaluations=run.extra_evaluations + jnp.int32(step.evaluations))
         step = carried(step)
         if again is not False:
-            run, step = run._replace(steps=steps - again), select(again, loop.step, step)
+            run = run._replace(steps=steps - again)
+            step = select(again, loop.step, step)
         return Loop(run, step, judge)
 
     run, step, judge = jax.lax.while_loop(running, advance, Loop(run, carried(first), judge))

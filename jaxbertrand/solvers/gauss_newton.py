@@ -36,7 +36,8 @@ class GaussNewton(AbstractSolver):
             return game.at(prices).residual
 
         value, product = jax.linearize(residual, point.prices)
-        transposed, size = jax.linear_transpose(product, point.prices), norm(value)
+        transposed = jax.linear_transpose(product, point.prices)
+        size = norm(value)
         direction, _ = jax.scipy.sparse.linalg.cg(
             lambda v: transposed(product(v))[0],
             -transposed(ratio(value, size))[0],

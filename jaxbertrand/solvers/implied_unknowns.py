@@ -48,7 +48,8 @@ class _AtPrices(NamedTuple):
         self, x: Float[Array, " m"], guards: Guards = "always", active: Any = True
     ) -> _Point:
         point = self.game.at(self.whole(x))
-        step, units = -self.others(point.residual), self.others(point.units)
+        step = -self.others(point.residual)
+        units = self.others(point.units)
         return _Point(x, step, units, jnp.abs(step / units).max())
 
     def conditions(self, evaluation: _Point) -> _Point:
@@ -77,7 +78,9 @@ class _KeepsBest(Judge):
 
 def _search(held: _AtPrices, _: None) -> Root:
     zeros = held.others(held.game.vector(held.prices))
-    far, rtol = jnp.full((), jnp.inf, zeros.dtype), 100 * jnp.finfo(zeros.dtype).eps
-    first, run = Step(zeros, Anderson.empty(zeros, 5)), Run(_Point(zeros, zeros, zeros + 1, far))
+    far = jnp.full((), jnp.inf, zeros.dtype)
+    rtol = 100 * jnp.finfo(zeros.dtype).eps
+    first = Step(zeros, Anderson.empty(zeros, 5))
+    run = Run(_Point(zeros, zeros, zeros + 1, far))
     best = iterate(held, held.mix, _KeepsBest(rtol, _STEPS - 1, far), first, run).run.evaluation
     return Root(best.others + best.step, None, best.error < rtol**0.6, best.units, zeros + 1, None)

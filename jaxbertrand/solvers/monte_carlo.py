@@ -214,7 +214,8 @@ class _Run(NamedTuple):
         check_count("count", count)
         check_count("chunk_size", chunk_size)
         mesh = None if self.devices is None else device_mesh(self.devices)
-        seed, noun = np.asarray(jax.random.key_data(self.key)), self.status._UNIT
+        seed = np.asarray(jax.random.key_data(self.key))
+        noun = self.status._UNIT
         if resume is not None and not np.array_equal(resume.seed, seed):
             raise ValueError(
                 "resume comes from a run with another key; pass the same key to go on."
@@ -234,7 +235,8 @@ class _Run(NamedTuple):
                     result = jax.device_get(run(np.arange(first, first + chunk, dtype=np.uint32)))
                     parts.append(_between(result, done - first, count - first))
                     codes = parts[-1].code
-                    done, failures = done + len(codes), failures + int(np.count_nonzero(codes))
+                    done = done + len(codes)
+                    failures = failures + int(np.count_nonzero(codes))
                     bar.set_postfix(failed=failures, refresh=False)
                     bar.update(len(codes))
             except KeyboardInterrupt:
@@ -262,7 +264,8 @@ def _check_same(earlier: _Outcome, again: _Outcome) -> None:
     both = _joined([_between(outcome, 0, shared) for outcome in (earlier, again)])
     solved = (both.code[:shared] == 0) & (both.code[shared:] == 0)
     for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(both.results)):
-        old, new = leaf[:shared][solved], leaf[shared:][solved]
+        old = leaf[:shared][solved]
+        new = leaf[shared:][solved]
         if not np.allclose(new, old, 1e-3, 1e-6, equal_nan=True):
             return warn(
                 "This function gives other results than the run to resume, and the two are mixed."

@@ -112,7 +112,8 @@ def _further_attempts(
         # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
         worth = turn.pending & (made < most) & (run.steps < max_steps)
         worth &= ~_succeeded(run) & ~bad_start
-        begin, impatient = call(solver.retry, game, start, made), explained | (made + 1 < most)
+        begin = call(solver.retry, game, start, made)
+        impatient = explained | (made + 1 < most)
         judge = ThoroughJudge.of(game, solver, begin.prices, rtol, max_steps, impatient)
         status = jnp.where(worth, np.int32(Code.RUNNING), run.status)
         latest = attempt(game, solver, judge, begin, run._replace(status=status))

@@ -115,7 +115,8 @@ class Solution(Printable, eqx.Module):
         }
 
     def _describe(self) -> Sequence[Block]:
-        steps, residual = np.asarray(self.steps), np.asarray(self.residual)
+        steps = np.asarray(self.steps)
+        residual = np.asarray(self.residual)
         effort = f"{steps.mean():.4g} steps{' on average' if steps.ndim else ''}"
         blocks: list[Block] = [str(self.status), f"{effort}, residual {residual.max():.1e}."]
         if steps.ndim and not np.all(self.converged):

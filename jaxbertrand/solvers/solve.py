@@ -99,7 +99,8 @@ def solve_batch(
 def _pad_ragged(batch: Market, prices: Any) -> Any:
     if not isinstance(prices, list | tuple) or any(np.ndim(row) != 1 for row in prices):
         return prices
-    xp, width = inputs.array_module(prices), batch.costs.shape[1]
+    xp = inputs.array_module(prices)
+    width = batch.costs.shape[1]
     # NaN passes the check on prices only where a product is padding or unavailable.
     pad = functools.partial(xp.pad, constant_values=np.nan)
     rows = [inputs.numbers("initial_prices", row, batch.costs.dtype) for row in prices]

@@ -31,7 +31,8 @@ def common_part(
 
     Only this part is slow. To lengthen the rest would throw the group's relative prices off.
     """
-    weights, markup = jnp.where(point.pinned, 0, point.shares), point.markup_units
+    weights = jnp.where(point.pinned, 0, point.shares)
+    markup = point.markup_units
     terms = jnp.stack([weights * step / markup, weights], axis=1)
     whole = terms.sum(axis=0, keepdims=True)
     is_price = game.vector(jnp.ones_like(game.by_product(step)))[:, None]
@@ -67,7 +68,8 @@ class StepControl(NamedTuple):
         self, move: Float[Array, " J"], point: Conditions, common: Float[Array, " J"]
     ) -> "StepControl":
         """The control at `point`, to which `move` led."""
-        onward, before = common * jnp.sign(self.common), jnp.abs(self.common)
+        onward = common * jnp.sign(self.common)
+        before = jnp.abs(self.common)
         length = jnp.abs(move / point.markup_units)
         followed = (move * jnp.sign(self.common) > 0) & (length > 0.3 * length.max())
         overshot = followed & (onward < jnp.where(self.expanding, 0, -0.5 * before))

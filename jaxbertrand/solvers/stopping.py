@@ -16,7 +16,8 @@ from jaxbertrand.solvers.status import Code
 
 _SLACK = 100
 _GRACE_STEPS = 12
-_RESOLVED, _EXPECTED = 3e-7, 1e-5
+_RESOLVED = 3e-7
+_EXPECTED = 1e-5
 
 
 def default_rtol(dtype: np.dtype) -> float:
@@ -41,7 +42,8 @@ def stationary(point: Conditions, rtol: Any) -> Bool[Array, " J"]:
     when a monopoly's prices grow until any residual looks small. And so is the implied price
     error, which fails when profit only flattens out, as it does at unit elasticity.
     """
-    units, residual = point.units, jnp.abs(point.residual)
+    units = point.units
+    residual = jnp.abs(point.residual)
     error = residual + jnp.finfo(units.dtype).eps * units
     loose = slack(rtol, units.dtype)
     flat = error <= loose * point.own_markup
@@ -92,7 +94,8 @@ class RoughJudge(QuickJudge):
         return jnp.where(self.last > 0, np.int32(Accuracy.ROUGH), np.int32(Accuracy.FULL)) * running
 
     def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
-        worst, rough = self._worst(point), self.last > 0
+        worst = self._worst(point)
+        rough = self.last > 0
         status = self._status(worst, steps, stuck)
         resolved = rough & (status == Code.RUNNING.value) & (worst > _RESOLVED)
         again = rough & ~resolved

@@ -17,7 +17,8 @@ from jaxbertrand.storage import objects, schema, values
 from jaxbertrand.support.inputs import JaxBertrandWarning, is_concrete
 from jaxbertrand.support.writing import replacing
 
-FORMAT, VERSION = "jaxbertrand", 1
+FORMAT = "jaxbertrand"
+VERSION = 1
 _MANIFEST = "manifest.json"
 _DEEPEST = 200
 _SPARE_MANIFEST = 2**22
@@ -75,7 +76,8 @@ def load(path: str | os.PathLike[str]) -> Any:
         raise foreign
     with source.open("rb") as file, warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=RuntimeWarning)
-        zipped, size = file.read(2) == b"PK", os.fstat(file.fileno()).st_size
+        zipped = file.read(2) == b"PK"
+        size = os.fstat(file.fileno()).st_size
         allowance = objects.Allowance(size)
         reader = objects.Reader(
             lambda n: _array(archive, n, allowance), allowance, objects.to_device

@@ -42,7 +42,8 @@ def nests(saved: Saved) -> None:
 
 
 def price_groups(saved: Saved) -> None:
-    index, blocks = saved["index"], np.array(saved["blocks"], int).reshape(-1, 3)
+    index = saved["index"]
+    blocks = np.array(saved["blocks"], int).reshape(-1, 3)
     _positions(index, int(blocks[:, 2].max(initial=index.shape[-1])), index.shape)
     length = int(blocks[:, 0] @ blocks[:, 1]) or 1
     _positions(saved["place"], length, index.shape[:-1])
@@ -61,7 +62,8 @@ def chain(saved: Saved) -> None:
 
 
 def groups(saved: Saved) -> None:
-    (length,), (markets, width) = saved["market"].shape, saved["rows"].shape
+    (length,) = saved["market"].shape
+    markets, width = saved["rows"].shape
     _positions(saved["market"], markets, (length,))
     _positions(saved["slot"], width, (length,))
     _positions(saved["rows"], length, (markets, width))

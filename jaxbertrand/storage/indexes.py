@@ -148,7 +148,8 @@ def _index(cells: np.ndarray, dtype: Any, name: Any) -> Any:
     if isinstance(dtype, pd.ArrowDtype):
         import pyarrow as pa
 
-        kind, given = dtype.pyarrow_dtype, [None if c is pd.NA else c for c in cells]
+        kind = dtype.pyarrow_dtype
+        given = [None if c is pd.NA else c for c in cells]
         coded = pa.types.is_dictionary(kind)
         array = pa.array(given, kind.value_type if coded else kind)
         array = array.dictionary_encode().cast(kind) if coded else array

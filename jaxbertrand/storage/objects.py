@@ -78,7 +78,8 @@ class Writer(_Walk):
     def _object(self, name: str, entry: Entry, value: Any) -> list[Any]:
         if missing := unsaved_attributes(entry, value):
             raise TypeError(f"the format has no place for {name}.{min(missing)}")
-        written, value = {}, entry.prepare(value)
+        written = {}
+        value = entry.prepare(value)
         for key, field in entry.fields.items():
             with self._inside(name, key):
                 content = field.write(getattr(value, field.attribute))
@@ -97,7 +98,9 @@ class Reader(_Walk):
         to_device: Callable[[np.ndarray], Any],
     ) -> None:
         super().__init__()
-        self._array, self._allowance, self._to_device = array, allowance, to_device
+        self._array = array
+        self._allowance = allowance
+        self._to_device = to_device
         self.used: set[int] = set()
 
     def __call__(self, node: Any) -> Any:

@@ -12,12 +12,15 @@ import jax
 import narwhals as nw
 import numpy as np
 
+from jaxbertrand.calibration.calibrate import Calibration
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.estimator.result import Estimates, EstimationStatus, Origin, Search
-from jaxbertrand.estimator.unknowns import Vector
+from jaxbertrand.estimation.result import Estimates, EstimationStatus, Origin, Search
+from jaxbertrand.estimation.unknowns import Vector
+from jaxbertrand.formulas.formula import Formula
+from jaxbertrand.formulas.terms import Design, Terms
 from jaxbertrand.games.limits import ConstraintEffects
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.conduct import Conduct, PriceGroups
@@ -25,7 +28,6 @@ from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
-from jaxbertrand.panels.calibration import Calibration
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, Model, Parameters, Source
@@ -38,9 +40,7 @@ from jaxbertrand.solvers.status import Status
 from jaxbertrand.storage import consistency
 from jaxbertrand.support.labels import Labels
 from jaxbertrand.tables.dataframes import write_table
-from jaxbertrand.tables.formulas import Formula
 from jaxbertrand.tables.layout import Groups, Layout
-from jaxbertrand.tables.terms import Design, Terms
 from jaxbertrand.verdicts.verdict import Verdict
 from jaxbertrand.vertical.equilibrium import VerticalSolution
 from jaxbertrand.vertical.recovery import VerticalCosts

@@ -58,7 +58,8 @@ class Alignment:
         return self(name, value, "TJ" if is_pandas(value) and value.ndim == 2 else "J")
 
     def _match(self, name: str, value: Any, position: int, axis: str) -> Any:
-        labels, known = value.axes[position], self._labels.get(axis)
+        labels = value.axes[position]
+        known = self._labels.get(axis)
         for wanted in known or ():
             if labels.equals(wanted):
                 return value

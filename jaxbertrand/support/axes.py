@@ -17,11 +17,13 @@ def axis_names(tree: Any, batch_axes: int = 0) -> list[str]:
     """The axis letters of each leaf of `tree`, with `T` for each leading batch axis."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(tree):
-        node, letters = tree, ""
+        node = tree
+        letters = ""
         for key in path:
             if not hasattr(node, "AXES"):
                 break
-            letters, node = node.AXES.get(key.name, ""), getattr(node, key.name)
+            letters = node.AXES.get(key.name, "")
+            node = getattr(node, key.name)
         names.append(("T" * batch_axes + letters)[: leaf.ndim])
     return names
 

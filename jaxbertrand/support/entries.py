@@ -21,9 +21,12 @@ def entries(name: str, value: Any) -> Entries | None:
     rows = _index(name, value)
     if not hasattr(value, "columns"):
         return None if rows is None else _distinct(name, _vector(rows, np.asarray(value)))
-    columns, cells = list(value.columns), np.asarray(value.to_numpy(), object)
+    columns = list(value.columns)
+    cells = np.asarray(value.to_numpy(), object)
     if rows is None and cells.size and all(isinstance(cell, str) for cell in cells[:, 0]):
-        rows, columns, cells = list(cells[:, 0]), columns[1:], cells[:, 1:]
+        rows = list(cells[:, 0])
+        columns = columns[1:]
+        cells = cells[:, 1:]
     if rows is None and not any(isinstance(column, str) for column in columns):
         return None
     if rows is None:

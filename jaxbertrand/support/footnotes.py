@@ -10,7 +10,8 @@ _KEY = r"(?:\d{1,2}|[a-z]|[*†‡]+|(?:note|fn\.?) ?\d{1,2})"
 _MARK = rf"(?:[{SIGNS}]|\[{_KEY}\]|\({_KEY}\)|\^{_KEY}|(?<=\s){_KEY}\))"
 _LAST = re.compile(rf"{_MARK}$", re.IGNORECASE)
 _FIRST = re.compile(rf"[{SIGNS}]+\s*")
-_MOST_MARKS, _LONGEST_MARK = 8, 10
+_MOST_MARKS = 8
+_LONGEST_MARK = 10
 
 
 def unmarked(text: str) -> str:

@@ -84,9 +84,11 @@ def warn(*parts: str | Argument) -> None:
     note(message)
     if repeated:  # One call may read an input twice.
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame and frame.f_globals.get("__name__", "").startswith(_OUR_FRAMES):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(str(message), JaxBertrandWarning, stacklevel=level)
 
 

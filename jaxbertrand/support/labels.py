@@ -112,7 +112,8 @@ def may_be_one_firm(first: str, second: str) -> bool:
     if _skeleton(unmarked(first)) == _skeleton(unmarked(second)) != "":
         return True
     short, long = sorted(map(_words, (first, second)), key=lambda words: len("".join(words)))
-    ours, theirs = "".join(short), "".join(long)
+    ours = "".join(short)
+    theirs = "".join(long)
     if ours == theirs or (len(ours) > 1 and set(short) <= set(long)):
         return bool(ours)
     if _has_initials(first, second) or _has_initials(second, first):
@@ -154,7 +155,8 @@ def _words(name: str) -> list[str]:
 def _within_slips(first: str, second: str, slips: int) -> bool:
     """Whether so many letters added, dropped, changed or swapped turn one into the other."""
     same = len(os.path.commonprefix([first, second]))
-    first, second = first[same:], second[same:]
+    first = first[same:]
+    second = second[same:]
     if first == second or not slips:
         return first == second
     rests = [(first[1:], second), (first, second[1:]), (first[1:], second[1:])]
@@ -228,7 +230,10 @@ class Labels:
         slots: int | None = None,
         keys: Int[Array, "... J"] | None = None,
     ) -> None:
-        self.ids, self.index, self.names, self.slots = ids, index, names, slots
+        self.ids = ids
+        self.index = index
+        self.names = names
+        self.slots = slots
         self.keys = ids if keys is None else keys
 
     @property

@@ -20,7 +20,8 @@ def set_dense_limit(limit: float) -> float:
     global _limit
     if not limit > 0:
         raise ValueError(f"limit must be a positive number of bytes, got {limit!r}.")
-    previous, _limit = _limit, limit
+    previous = _limit
+    _limit = limit
     return previous
 
 

@@ -27,7 +27,8 @@ def waiting(stage: str) -> Iterator[None]:
         finally:
             stages.pop()
     elif is_watched():
-        stages, done = [stage], threading.Event()
+        stages = [stage]
+        done = threading.Event()
         ticker = threading.Thread(target=_tick, args=(stages, done), daemon=True)
         token = _stages.set(stages)
         ticker.start()

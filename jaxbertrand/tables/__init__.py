@@ -1,1 +1,1 @@
-"""What comes in: a user's files, tables, formulas and estimates, read with precise errors."""
+"""A user's dataframes: their columns, labels and units, and their layout by market."""

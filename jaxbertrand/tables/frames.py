@@ -35,10 +35,14 @@ Renames = Mapping[str, str | Sequence[str]]
 
 FILE_ROW = "file_row"
 """The name of an index that has each row's number in a file. An added row's is negative."""
-NOTES, UNITS, KEPT = "notes", "units", "kept_rows"
+NOTES = "notes"
+UNITS = "units"
+KEPT = "kept_rows"
 """The `attrs` of a table from a file: its warnings, what its columns' numbers were written with,
 and the rows that are known to be no totals."""
-CAPTIONS, REMARKS, DIVISORS = "captions", "remarks", "divisors"
+CAPTIONS = "captions"
+REMARKS = "remarks"
+DIVISORS = "divisors"
 """Those that still hold under another index: what a row of units or a format says of each column,
 the lines around the table, and what a format divides each column by."""
 
@@ -67,7 +71,8 @@ class Table:
         self.name = name
         self.renamed = {k: v if isinstance(v, str) else " and ".join(v) for k, v in renamed.items()}
         self.backend: Any = dict
-        self.native, self.renames = table, renamed
+        self.native = table
+        self.renames = renamed
         if isinstance(table, np.ndarray) and table.dtype.names:
             # PyBLP's own record arrays keep an empty field for what was not given.
             table = {
@@ -78,7 +83,8 @@ class Table:
             self.index = self._shared_index(columns)
         else:
             frame = self._frame(table)
-            self.backend, self.index = frame.implementation, nw.maybe_get_index(frame)
+            self.backend = frame.implementation
+            self.index = nw.maybe_get_index(frame)
             columns = {column: frame.get_column(column) for column in frame.columns}
         self.columns = {str(key).strip("\ufeff \t\xa0"): column for key, column in columns.items()}
         if len(self.columns) < len(columns):
@@ -109,7 +115,8 @@ class Table:
     @classmethod
     def of_sheet(cls, products: Any, renamed: Renames) -> "Table":
         """A table for calibration, in which such headers as Product and Revenue have a meaning."""
-        table, found = cls("products", products, renamed), dict(renamed)
+        table = cls("products", products, renamed)
+        found = dict(renamed)
         for name, headers in (SHEET_HEADERS | SALES_HEADERS).items():
             for header in headers:
                 is_open = name not in found and not table.has(name)
@@ -159,7 +166,8 @@ class Table:
 
     def with_columns(self, changes: Mapping[str, Any], dropped: Iterable[str] = ()) -> "Table":
         """A copy with these columns added or replaced. Each may be traced, or None."""
-        table, new = copy.copy(self), {self.title(name): v for name, v in changes.items()}
+        table = copy.copy(self)
+        new = {self.title(name): v for name, v in changes.items()}
         gone = {*new, *map(self.title, dropped)}
         table.columns = {k: v for k, v in self.columns.items() if k not in gone}
         pending = {k: v for k, v in self.pending.items() if k not in gone}
@@ -186,7 +194,8 @@ class Table:
 
     def in_markets(self, market_ids: np.ndarray) -> "Table":
         """A copy with all of its rows in each of these markets."""
-        table, rows = copy.copy(self), np.tile(np.arange(self.length), len(market_ids))
+        table = copy.copy(self)
+        rows = np.tile(np.arange(self.length), len(market_ids))
         table.columns = {key: _as_array(values)[rows] for key, values in self.columns.items()}
         table.length = len(rows)
         table.index = self.index if len(market_ids) == 1 or self.index is None else self.index[rows]
@@ -366,7 +375,8 @@ class Table:
         return "" if self.title(column) in self.pending else self._numbers(column)[1]
 
     def _numbers(self, column: str) -> tuple[Float[np.ndarray, " N"], str]:
-        values, unit = self._values(column), self.attrs.get(UNITS, {}).get(self.title(column), "")
+        values = self._values(column)
+        unit = self.attrs.get(UNITS, {}).get(self.title(column), "")
         if values.dtype.kind not in "biuf":
             cells = (values if values.dtype == object else values.astype(str)).tolist()
             cells = [np.nan if is_blank(cell) else cell for cell in cells]
@@ -460,7 +470,8 @@ class Table:
         self, name: str, needed: Bool[np.ndarray, "N J"], at_least: bool = False
     ) -> Float[np.ndarray, "N J"]:
         """A column of `name` for each product of a market, with 0 where it is not `needed`."""
-        parts, width = self.numbered(name), needed.shape[1]
+        parts = self.numbered(name)
+        width = needed.shape[1]
         count = 0 if parts is None else len(parts.columns)
         if parts is None or count < width or (count > width and not at_least):
             raise ValueError(
@@ -496,7 +507,8 @@ class Table:
     def repeated_rows(self, keys: list[Int[np.ndarray, " N"]] | None) -> tuple[int, int] | None:
         """Two rows with the same `keys`, or by default the same cells throughout."""
         cells = keys or list(map(self._converted, self.columns))
-        rows, first = np.arange(self.length), dict[str, int]()
+        rows = np.arange(self.length)
+        first = dict[str, int]()
         if plain := [c for c in cells if c.ndim == 1 and c.dtype.kind in "biuf"]:
             _, twins, counts = np.unique(row_hashes(plain), return_inverse=True, return_counts=True)
             rows = rows[counts[twins] > 1]

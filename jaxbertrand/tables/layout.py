@@ -15,7 +15,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import is_blank
 from jaxbertrand.tables.dataframes import series_index
-from jaxbertrand.tables.frames import row_name
+from jaxbertrand.tables.frames import Table, row_name
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -32,7 +32,8 @@ class Groups:
 
     @classmethod
     def of(cls, market: Int[np.ndarray, " N"]) -> "Groups":
-        counts, order = np.bincount(market), np.argsort(market, kind="stable")
+        counts = np.bincount(market)
+        order = np.argsort(market, kind="stable")
         starts = np.cumsum(counts) - counts
         rows = order[starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)]
         return cls(market, np.argsort(order) - starts[market], rows, counts)
@@ -162,7 +163,8 @@ class Layout:
 
     def by_market(self, name: str, values: Any, dtype: np.dtype) -> Any:
         """A number for each market, from a mapping, or from one for each market or each row."""
-        groups, ids = self.products, self.market_ids.tolist()
+        groups = self.products
+        ids = self.market_ids.tolist()
         if isinstance(values, Mapping):
             list(map(finder(name, ids), values))
             if faults := [market for market in ids if market not in values]:
@@ -212,3 +214,10 @@ class Layout:
                 "row order."
             )
         return array[rows]
+
+
+def cells_by_product(agents: Table, groups: Groups, products: Groups) -> Bool[np.ndarray, "N J"]:
+    """For each row of `agents`, the products that its market has."""
+    needed = np.zeros((agents.length, products.rows.shape[1]), bool)
+    needed[groups.rows] = products.filled[:, None]
+    return needed

@@ -60,7 +60,8 @@ def agents_by_market(
 ) -> Groups:
     """The agents' rows by market. Those of markets that have no products are left out."""
     names, codes = agents.labels("market_ids")
-    ours, theirs = market_ids.tolist(), names.tolist()
+    ours = market_ids.tolist()
+    theirs = names.tolist()
     # One table may hold as text a date or a number that the other holds as such.
     keys = list(map(_value, market_ids)), list(map(_value, names))
     if any(len(set(side)) < len(side) for side in keys):

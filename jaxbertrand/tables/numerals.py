@@ -50,7 +50,8 @@ def read_numerals(cells: Mapping[int, str], fault: Fault) -> tuple[dict[int, flo
             first, row = sorted(first_rows.values())[:2]
             cause = f"{cells[row]!r} is text with another {kind} than {cells[first]!r}"
             raise fault(row, f"{cause}; write them alike")
-    mark, unit = next(iter(marks), "."), next(iter(units), "")
+    mark = next(iter(marks), ".")
+    unit = next(iter(units), "")
     for row, text in () if marks else cells.items():
         values = parsed[text].readings
         # A bare 1.234 is what a program writes, but a person may have typed 1,234 or 1.234 €.
@@ -110,7 +111,8 @@ def _parse(text: str) -> _Numeral:
     if not (match := _CELL.fullmatch(re.sub(r"^\((.+)\)$", r"-\1", text))):
         return _Numeral({}, "")
     outer_sign, before, inner_sign, digits, exponent, after = match.groups("")
-    unit, sign = before + after, outer_sign + inner_sign
+    unit = before + after
+    sign = outer_sign + inner_sign
     if len(sign) > 1 or not _is_unit(unit):
         return _Numeral({}, "")
     values = {}

@@ -14,9 +14,8 @@ from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.captions import price_currency
 from jaxbertrand.tables.frames import Table, row_hashes
 from jaxbertrand.tables.headers import plain
-from jaxbertrand.tables.layout import Groups, Layout
+from jaxbertrand.tables.layout import Groups, Layout, cells_by_product
 from jaxbertrand.tables.markets import agents_by_market
-from jaxbertrand.tables.terms import cells_by_product
 
 _FEWEST_IMPORTANCE_DRAWS = 30
 
@@ -24,7 +23,8 @@ _FEWEST_IMPORTANCE_DRAWS = 30
 def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tuple[Layout, Groups]:
     """The layout of the products, and the agents' rows by market."""
     market_ids, market = products.labels("market_ids")
-    product_ids, keys = None, None
+    product_ids = None
+    keys = None
     if need_ids and (parts := products.numbered("product_ids")):
         read = (
             [products.labels("product_ids")]
@@ -99,7 +99,8 @@ def read_weights(
             "a positive total"
         )
         raise agents.fault("weights", groups.rows[t, 0], cause)
-    totals, varied = weights.sum(axis=1), (np.diff(np.sort(weights)) > 0).sum(axis=1)
+    totals = weights.sum(axis=1)
+    varied = (np.diff(np.sort(weights)) > 0).sum(axis=1)
     # Importance sampling gives many draws each a weight of its own, and leaves out some of the
     # mass.
     importance = (varied >= _FEWEST_IMPORTANCE_DRAWS) & (totals < 1.25)

@@ -36,8 +36,10 @@ def examine(
 
     A gain in several markets is shared among them as the player's payoff is.
     """
-    x, rtol = game.at_prices(prices), default_rtol(prices.dtype)
-    point, screen = game.at(x), _screen(game, prices)
+    x = game.at_prices(prices)
+    rtol = default_rtol(prices.dtype)
+    point = game.at(x)
+    screen = _screen(game, prices)
     # This is minus the Hessian in the players' own choices, but for a positive scale on each side.
     curvature, moved = dense_jacobian(lambda x: jnp.stack(game.choices(x)), x).swapaxes(0, 1)
     curvature = in_symmetric_form(jnp.linalg.solve(moved.T, curvature.T).T)
@@ -54,7 +56,8 @@ def examine(
 
         def phase(x: Float[Array, " n"], free: Array) -> tuple[Array, tuple[Array, Array]]:
             run = climb(deviating.holding(own & ~free, x), game.by_product(x), rtol, _STEPS)
-            x, settled = run.evaluation.x, run.has(Code.CONVERGED)
+            x = run.evaluation.x
+            settled = run.has(Code.CONVERGED)
             return x, (
                 x,
                 jnp.where(settled, jnp.nan_to_num(payoffs(x).sum(), nan=-np.inf), -np.inf),

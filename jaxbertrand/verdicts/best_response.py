@@ -41,9 +41,10 @@ class BestResponse(NamedTuple):
         cls, game: PricingGame, prices: Float[Array, " J"], own: Bool[Array, " J"], width: int
     ) -> "BestResponse":
         """That of whoever sets the `own` prices, with those first, in `width` products."""
-        game, products = game.for_player(own), jnp.argsort(~own, stable=True)[:width]
+        game = game.for_player(own)
+        products = jnp.argsort(~own, stable=True)[:width]
         market = game.market
-        weights = own if market._ownership is None else market.ownership[products[0]]  # type: ignore[index]
+        weights = own if market.given_ownership is None else market.ownership[products[0]]  # type: ignore[index]
         if can_fold_rivals(market):
             rivals = choice_set(market.demand, prices, market.available & ~own)
             outside = map_draws(lambda block: choose(block, rivals).log_sum, market.demand)
@@ -63,7 +64,8 @@ class BestResponse(NamedTuple):
 
     def objective(self, prices: Float[Array, " M"]) -> Float[Array, ""]:
         """The player's payoff, and −∞ where it breaks a constraint that has no fine."""
-        market, (payoff, sold) = self.game.market, self._outcome(prices)
+        market = self.game.market
+        payoff, sold = self._outcome(prices)
         if not (limits := self.game.limits):
             return payoff
         violations = (
@@ -86,7 +88,11 @@ class BestResponse(NamedTuple):
 
 def can_fold_rivals(market: Market) -> bool:
     """Whether rivals matter to a firm only as the outside good does."""
-    return market._ownership is None and market.demand.nests is None and market.demand.mesh is None
+    return (
+        market.given_ownership is None
+        and market.demand.nests is None
+        and market.demand.mesh is None
+    )
 
 
 def is_concave(
@@ -98,11 +104,13 @@ def is_concave(
     |Λ|^(−1/2) on both sides, its entries are ±√(A[k, l] A[l, k]), in which no share appears.
     With constraints it is the Lagrangian's, along the moves that keep the binding ones.
     """
-    game, free = problem.game, problem.own & point.free[problem.products]
+    game = problem.game
+    free = problem.own & point.free[problem.products]
     multipliers = {
         k: jnp.where(problem.own, multipliers[k][problem.products], 0) for k in game.limits
     }
-    market, relaxed = game.market, game.relaxed(multipliers)
+    market = game.market
+    relaxed = game.relaxed(multipliers)
 
     def results(prices: Float[Array, " M"]) -> tuple[Array, ...]:
         found = relaxed.at(prices)
@@ -143,9 +151,11 @@ def best_found(
     problem: BestResponse, starts: Float[Array, "n M"], at_once: bool
 ) -> tuple[Float[Array, " M"], Array]:
     """The best of `starts` and of the ascents from them, with its objective."""
-    rtol, steps = default_rtol(starts.dtype) ** 0.7, _ASCENT_STEPS
+    rtol = default_rtol(starts.dtype) ** 0.7
+    steps = _ASCENT_STEPS
     if problem.game.limits:
-        rtol, steps = default_rtol(starts.dtype), 3 * steps
+        rtol = default_rtol(starts.dtype)
+        steps = 3 * steps
 
     def ascend(start: Float[Array, " M"]) -> Float[Array, "2 M"]:
         start = problem.game.by_product(problem.game.start(start))

@@ -192,7 +192,8 @@ class _Trail:
 
     def visit(self, point: Equilibrium) -> None:
         self.path.append(point)
-        verdict, self.latest = jax.device_get(point.verdict), point
+        verdict = jax.device_get(point.verdict)
+        self.latest = point
         self.settled = bool(verdict.locally_optimal and not verdict.deviation_found)
         gains = verdict.relative_gain
         self.untried += [verdict.deviation_prices[f] for f in np.argsort(gains) if gains[f] > 0]
@@ -218,7 +219,8 @@ def follow(
     check_count("max_rounds", max_rounds)
     if game_of(markets).joins_markets:
         raise ValueError("follow_deviations does not cover price_groups that join markets.")
-    prices, costs = np.array(start), np.asarray(markets.costs)
+    prices = np.array(start)
+    costs = np.asarray(markets.costs)
     trails = {t: _Trail([prices[t].copy()]) for t in np.ndindex(prices.shape[:-1])}
     while going := [
         t for t, x in trails.items() if x.untried and not x.settled and len(x.path) < max_rounds
@@ -259,7 +261,8 @@ def _check_concrete(market: Market, caller: str) -> None:
 
 
 def _same(costs: ArrayLike, first: ArrayLike, second: ArrayLike) -> bool:
-    first, second = np.asarray(first), np.asarray(second)
+    first = np.asarray(first)
+    second = np.asarray(second)
     size = np.maximum(np.abs(first), np.abs(first - np.asarray(costs)))
     return bool(np.all(np.abs(first - second) <= default_rtol(first.dtype) ** 0.5 * size))
 

@@ -49,7 +49,8 @@ class Screen(NamedTuple):
     ) -> Float[Array, "n J"]:
         """The prices from which the player of the `own` ones will climb."""
         moves, gains, base, least, most, lowest = self
-        places, scores = jnp.arange(prices.size), jnp.where(own, gains, -jnp.inf)
+        places = jnp.arange(prices.size)
+        scores = jnp.where(own, gains, -jnp.inf)
         first = places == scores.argmax()
         second = places == jnp.where(first, -jnp.inf, scores).argmax()
         single = [
@@ -102,8 +103,9 @@ def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
         costs = jnp.concatenate([costs + extra.min(axis=0)[None], costs + extra.max(axis=0)[None]])
     receipts = accounts.receipts(market, point.prices)
     margins = jnp.where(market.available[None], receipts[None] - costs, 0)
-    least, most = margins.min(axis=0), margins.max(axis=0)
-    if market._ownership is None:
+    least = margins.min(axis=0)
+    most = margins.max(axis=0)
+    if market.given_ownership is None:
         index = market.owners.index
         worst = -group_maxima(-least, index, market.owners.count)[index]
     else:
@@ -120,7 +122,8 @@ def best_single_moves(
 
     The gain is −∞ if there is no such peak. It is an estimate, for the caller to confirm.
     """
-    base, (least, most) = break_even(market, point), markup_range(market, point)
+    base = break_even(market, point)
+    least, most = markup_range(market, point)
 
     depth = base + least - lowest_prices(market, point)
 
@@ -161,7 +164,8 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
     def block_sums(
         block: MixedLogit, market: Market, on_sale: ChoiceSet, margins: Array, grid: Array
     ) -> ScaledSums:
-        choices, costs = choose(block, on_sale), None if block._costs is None else block._costs.T
+        choices = choose(block, on_sale)
+        costs = None if block.consumer_costs is None else block.consumer_costs.T
         earned = margins[:, None] - (0 if costs is None else costs)
         levels = _levels(market, block, choices, earned)
         now = block.utility.T + price_utility(block, on_sale.prices[:, None])[0]
@@ -169,7 +173,8 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
 
         def outcome(prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
             """The product's new share, and the change in all that its owner earns besides."""
-            old, new = now, block.utility.T + price_utility(block, prices[:, None])[0]
+            old = now
+            new = block.utility.T + price_utility(block, prices[:, None])[0]
             own: Any = 1
             others: Any = 0
             inner: Any = 0
@@ -184,8 +189,11 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
                     )
                 )
                 total = jnp.maximum(1 - before, eps) + odds
-                own, others = own * odds / total, (mean - before * inner + odds * others) / total
-                old, new, inner = inclusive, inclusive + scale * safe_log(total), mean
+                own = own * odds / total
+                others = (mean - before * inner + odds * others) / total
+                old = inclusive
+                new = inclusive + scale * safe_log(total)
+                inner = mean
             change = others - inner - (0 if costs is None else own * costs)
             return dot(own, block.weights), dot(change, block.weights)
 

@@ -25,7 +25,8 @@ from jaxbertrand.verdicts.best_response import BestResponse, best_found, can_fol
 from jaxbertrand.verdicts.scan import Screen
 
 SMALLER = "Verify a smaller market, or check stationarity with combined_gradient."
-_STARTS, _MOST_PLAYERS = 8, 8
+_STARTS = 8
+_MOST_PLAYERS = 8
 
 
 class Given(NamedTuple):
@@ -70,7 +71,7 @@ class Findings(NamedTuple):
 
 def players_of(market: Market) -> Int[Any, "... J"]:
     """A number for whoever sets each price."""
-    if market._ownership is None:
+    if market.given_ownership is None:
         return inputs.as_array(market.owners.index)
     return inputs.as_array(_first_alike(market.ownership, market.available, market.owners.index))
 
@@ -102,7 +103,7 @@ def _examine(market: Market, given: Given, width: int) -> Findings:
         def one(game: PricingGame, given: Given) -> Findings:
             if game.sets_each_price:
                 return _examine_one(game, given, width, players)
-            setters = players_of(game.market) if is_matrix(market._ownership) else game.players
+            setters = players_of(game.market) if is_matrix(market.given_ownership) else game.players
             return Findings(
                 *any_game.examine(game, given.prices, given.wanted, jnp.asarray(setters))
             )
@@ -119,9 +120,11 @@ def _examine(market: Market, given: Given, width: int) -> Findings:
 
 def _examine_one(game: PricingGame, given: Given, width: int, at_once: int | None) -> Findings:
     market = game.market
-    prices, wanted = jnp.where(market.available, given.prices, 0), given.wanted & market.available
+    prices = jnp.where(market.available, given.prices, 0)
+    wanted = given.wanted & market.available
     relaxed = game.relaxed(given.multipliers)
-    point, players = relaxed.at(prices), jnp.asarray(players_of(market))
+    point = relaxed.at(prices)
+    players = jnp.asarray(players_of(market))
     screen = Screen.of(relaxed.market, point)
 
     def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
@@ -138,7 +141,8 @@ def _examine_one(game: PricingGame, given: Given, width: int, at_once: int | Non
             jnp.broadcast_to(x, own.shape) for x in results
         )
 
-    none, count = prices.size, at_once or 1
+    none = prices.size
+    count = at_once or 1
     active = jnp.unique(jnp.where(wanted, players, none), size=none + count, fill_value=none)
 
     def examine_next(turn: Int[Array, ""], found: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -101,7 +101,8 @@ class Verdict(Printable, eqx.Module):
         return reasons.astype(object)[()]
 
     def _describe(self) -> Sequence[Block]:
-        names, proved = np.asarray(self.name), np.atleast_1d(self.proved)
+        names = np.asarray(self.name)
+        proved = np.atleast_1d(self.proved)
         names = np.where((names == "no deviation found") & proved.all(axis=-1), "proved", names)
         reasons = sorted(set(np.asarray(self.reason)[names == "no deviation found"].ravel()))
         reasons += [UPSTREAM] * self._retail_only
@@ -223,26 +224,27 @@ def judge(
         first = first_order(market, prices, None)
         known = first if known is None else first._replace(stationary=known.stationary)
     *batch, draws, products = market.demand.shape
-    owners, players = market.owners, players_of(market)
+    owners = market.owners
+    players = players_of(market)
     firms = int(np.max(np.asarray(owners.index))) + 1 if inputs.is_concrete(owners) else products
     for shape in ((draws, products), (*batch, firms, products)):
         check_dense("verify", shape, prices.dtype, SMALLER)
 
     deviating = game.for_deviations(known.effects)
     limited = deviating.market.constrained
-    least, traced = 10 * default_rtol(prices.dtype), not runs_now(market, prices)
+    least = 10 * default_rtol(prices.dtype)
+    traced = not runs_now(market, prices)
     xp = jnp if traced else np
     if traced:
         market, prices, exact = jax.lax.stop_gradient((market, prices, exact))
-    exact, at = exact or accounts_in_float64(market), in_float64(prices)
+    exact = exact or accounts_in_float64(market)
+    at = in_float64(prices)
     relaxation = game_of(exact).relaxation(known.effects)
     with waiting("bounding gains"), np.errstate(all="ignore"):
         tolerance = min(least, PROOF_RTOL)
         if relaxation is None:
-            relaxation, bounds = (
-                Relaxation(exact),
-                Bounds.unknown(xp.asarray(at), Obstacle.GAME, xp),
-            )
+            relaxation = Relaxation(exact)
+            bounds = Bounds.unknown(xp.asarray(at), Obstacle.GAME, xp)
         else:
             relaxed = with_small_firms_held(relaxation.relaxed, at)
             bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not limited)
@@ -250,7 +252,8 @@ def judge(
         payoff = player_totals(market, xp.where(market.available, known.profits, 0))
         proof = prove(relaxation, at, bounds, payoff)
 
-    size, available = xp.asarray(market.size)[..., None], xp.asarray(market.available)
+    size = xp.asarray(market.size)[..., None]
+    available = xp.asarray(market.available)
     found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
     settled = bounds.settled & proof.proved if limited else bounds.settled
     left = (
@@ -289,7 +292,8 @@ def _by_firm(
     firms: int,
 ) -> dict[str, Any]:
     """Give each firm the result of its player that gains most, and its players' largest bound."""
-    xp, dtype = inputs.array_module(found, proof, owners, prices), prices.dtype
+    xp = inputs.array_module(found, proof, owners, prices)
+    dtype = prices.dtype
     index = xp.asarray(owners.index)[..., None, :]
     owned = index == np.arange(firms, dtype=index.dtype).reshape(*[1] * (index.ndim - 2), -1, 1)
 

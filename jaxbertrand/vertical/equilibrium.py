@@ -156,7 +156,8 @@ def solve_vertical(
 def solve_chain(game: Vertical, options: Options) -> VerticalSolution:
     chain = game.chain
     found = find(game, options.rtol, options.max_steps)
-    xp, outcome = inputs.array_module(found, chain.supply), found.outcome
+    xp = inputs.array_module(found, chain.supply)
+    outcome = found.outcome
     wholesale = xp.where(
         chain.market.available, xp.asarray(chain.supply.costs) + xp.asarray(found.margins), 0
     )

@@ -148,11 +148,9 @@ def recover(
     game = Vertical(chain, prices, margins, np.ones(prices.shape[:-1], bool))  # type: ignore[arg-type]
     found = find(game, options.rtol, options.max_steps)
     warn_if_failed(status := Status(found.status))
-    xp, retail, power = (
-        inputs.array_module(found),
-        found.outcome.retail_margins,
-        supply.retailer_power,
-    )
+    xp = inputs.array_module(found)
+    retail = found.outcome.retail_margins
+    power = supply.retailer_power
     converged = xp.asarray(found.status) == Code.CONVERGED.value
     if margins is not None:
         power = _powers(chain, prices, retail, found.margins)
@@ -167,7 +165,8 @@ def recover(
             else inputs.to_device(xp.where(converged[..., None], values, np.nan))
         )
 
-    total, costs = if_found(found.prices), if_found(costs)
+    total = if_found(found.prices)
+    costs = if_found(costs)
     warn_about_costs("total costs", total, market.available, prices, names)
     if costs is not None and inputs.is_concrete(total, costs):
         warn_about_costs("suppliers' costs", costs, market.available, prices, names)

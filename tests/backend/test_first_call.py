@@ -36,7 +36,7 @@ report = jb.compare(panel, panel.replace(firms=firms), verify=False)
 str(report)
 """
 FROM_TABLES = """
-from tests.panels.test_from_tables import build
+from tests.specification.test_from_tables import build
 panel = build(tax_rate=0.1)
 merged = panel.replace(firms={"B": "C"}, costs=np.asarray(panel.costs) * 0.9)
 report = jb.compare(panel, merged, verify=False)

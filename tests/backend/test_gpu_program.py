@@ -14,7 +14,7 @@ from packaging.requirements import Requirement
 import jaxbertrand as jb
 from jaxbertrand.support import inputs
 from tests.helpers import ROOT, base, run_python
-from tests.panels.test_from_tables import build
+from tests.specification.test_from_tables import build
 
 needs_compiler = pytest.mark.skipif(
     importlib.util.find_spec("jax_cuda13_plugin") is None, reason="needs the gpu-compiler extra"
@@ -52,7 +52,7 @@ def test_a_gpus_programs_give_the_right_values_on_a_cpu():
         "tests/verdicts/test_verdict.py::test_verify_under_jit_and_in_a_batch",
         "tests/verdicts/test_verdict.py::test_gains_among_more_firms_than_any_firm_has_products",
         "tests/verdicts/test_verdict.py::test_policies_in_the_scan_and_the_verdict",
-        "tests/panels/test_real_data.py::test_merger_prices_match_pyblp_in_few_evaluations[nevo]",
+        "tests/specification/test_real_data.py::test_merger_prices_match_pyblp_in_few_evaluations[nevo]",
         "tests/backend/test_scale.py::test_blocks_of_factored_draws_match_the_dense_reference",
         "tests/solvers/test_methods.py::test_zeta_fpi_is_the_papers_iteration_and_history_records_it",
     ]

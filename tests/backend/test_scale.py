@@ -121,7 +121,7 @@ close(run(1.0, sharded), run(1.0, market))
 run = jax.jit(jax.value_and_grad(by_markets), static_argnums=1)
 close(run(1.0, tuple(devices)), run(1.0, None))
 
-from tests.estimator.generated import ragged, tables
+from tests.estimation.generated import ragged, tables
 terms = dict(linear="1 + prices + x", random="0 + x", supply="1 + x + w")
 model = jb.Specification(*ragged(*tables()), **terms)
 close(jb.estimate(model, devices=devices).values, jb.estimate(model).values, 1e-6)

@@ -7,7 +7,7 @@ import pytest
 import jaxbertrand as jb
 from bench.difficult import RootPrice
 from tests.helpers import ALPHA, BASE_PRICES, COSTS, UTILITY, base, close
-from tests.panels.test_from_tables import AGENTS, ESTIMATES, PRODUCTS, TERMS, build
+from tests.specification.test_from_tables import AGENTS, ESTIMATES, PRODUCTS, TERMS, build
 
 
 @pytest.fixture(autouse=True)

@@ -11,7 +11,7 @@ import pytest
 from jaxbertrand.__main__ import main
 from jaxbertrand.support.labels import may_be_one_firm
 from tests.helpers import ROOT, close, run_python
-from tests.tables.samples import UNITS
+from tests.sheets.samples import UNITS
 
 AFTER = [11.14710753, 12.70067896, 11.04789452]
 PLAIN = "Product,Firm,Price,Share,Margin\na,A,10,0.2,0.3125\nb,B,12,0.3,\nCafé,C,11,0.1,\n"

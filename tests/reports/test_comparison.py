@@ -10,7 +10,7 @@ import pytest
 
 import jaxbertrand as jb
 from tests.helpers import SMALL, SMALL_COSTS, close, duopoly, quietly, real, small, warns
-from tests.panels.test_from_tables import PRODUCTS, build
+from tests.specification.test_from_tables import PRODUCTS, build
 
 BEFORE, SHARES = SMALL.prices.to_numpy(), SMALL.shares.to_numpy()
 AFTER = np.array([11.14710753, 12.70067896, 11.04789452])

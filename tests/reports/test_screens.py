@@ -7,7 +7,7 @@ import scipy.optimize
 
 import jaxbertrand as jb
 from tests.helpers import SMALL, SMALL_COSTS, close, quietly, small
-from tests.panels.test_from_tables import PRODUCTS, build
+from tests.specification.test_from_tables import PRODUCTS, build
 
 PRICES, SHARES = SMALL.prices.to_numpy(), SMALL.shares.to_numpy()
 MARKUPS = PRICES - np.asarray(SMALL_COSTS)

@@ -16,7 +16,7 @@ import jaxbertrand as jb
 from bench.difficult import RootPrice
 from jaxbertrand.storage.archive import VERSION
 from tests.helpers import SMALL, base, close, real, small
-from tests.panels.test_from_tables import build
+from tests.specification.test_from_tables import build
 
 
 @pytest.fixture

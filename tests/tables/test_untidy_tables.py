@@ -8,7 +8,7 @@ import pytest
 
 import jaxbertrand as jb
 from tests.helpers import SMALL, SMALL_COSTS, close, small, warns
-from tests.panels.test_from_tables import AGENTS, PRODUCTS, build, polars
+from tests.specification.test_from_tables import AGENTS, PRODUCTS, build, polars
 
 COUNTED = SMALL.drop(columns="shares").assign(quantities=[200, 300, 100])
 ALIKE = {

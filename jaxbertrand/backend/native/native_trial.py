@@ -46,7 +46,8 @@ def imply(
     if not all(isinstance(operand, np.ndarray) for operand in operands):
         like = [jax.ShapeDtypeStruct(shape, x.dtype) for shape in shapes]
         call = jax.ffi.ffi_call(library.TRIAL_TARGET, like, vmap_method="sequential")
-        level, threads = np.int32(library.BEST_INSTRUCTIONS), np.int32(_threads())
+        level = np.int32(library.BEST_INSTRUCTIONS)
+        threads = np.int32(_threads())
         return list(call(active, *operands, level=level, threads=threads))
     results = [np.empty(shape) for shape in shapes]
     _call(markets, x.size, *operands, *results, 0, 0, 0, 0, 0)
@@ -63,7 +64,8 @@ def sum_parts(
 ) -> Float[np.ndarray, "T n _"]:
     """Each part's sum over draws and products of its two factors, the weights and the choice
     probabilities. Any slopes follow it, from those in `quality`."""
-    count, slopes = parts[0].shape[1], x.size * with_slopes
+    count = parts[0].shape[1]
+    slopes = x.size * with_slopes
     sums = np.empty((len(quality), count, 1 + slopes))
     _call(
         markets,
@@ -107,7 +109,8 @@ def _threads() -> int:
 
 def _call(markets: Markets, parameters: int, *fields: np.ndarray | int) -> None:
     """`fields` are those of `Trial` after its sizes, up to those of an inversion."""
-    (count, draws, traits), (_, products, terms) = markets.traits.shape, markets.columns.shape
+    count, draws, traits = markets.traits.shape
+    _, products, terms = markets.columns.shape
     kept = [
         a
         if isinstance(a, int)

@@ -1,4 +1,4 @@
-// What one market's data imply at trial parameters, as in estimator/implied.py.
+// What one market's data imply at trial parameters, as in estimation/implied.py.
 //
 // Let L be the choice probabilities and w the weights of the draws. The Jacobian of the shares in
 // mean utility is diag(L w) − L diag(w) Lᵀ. The markups' matrix has the same form within each firm,

@@ -13,7 +13,8 @@ from jaxbertrand.verdicts.proof.moves import Form
 from jaxbertrand.verdicts.proof.profits import Profit, Slopes
 from jaxbertrand.verdicts.proof.tuning import trial_prices
 
-_STEPS, _CACHED_CELLS = 60, 2**15
+_STEPS = 60
+_CACHED_CELLS = 2**15
 
 
 class Deviation(NamedTuple):
@@ -33,7 +34,8 @@ def search(profit: Profit, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
     here = profit.slopes(price[None])
     if not here.response.min() > 1e-200:
         return None
-    free, root = _free(here, price, low, high)[0], np.sqrt(here.response[0])
+    free = _free(here, price, low, high)[0]
+    root = np.sqrt(here.response[0])
     curvatures, directions = np.linalg.eigh(-here.curvature(0, free))
     markup = moves.mean(moves.chosen)[:, 0] * moves.slope[:, 0] / here.response[0]
     starts = [peaks, *_starts(profit, markup)]
@@ -48,8 +50,10 @@ def search(profit: Profit, peaks: Float[np.ndarray, " M"]) -> Deviation | None:
 
 def _starts(profit: Profit, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]:
     """Single moves to another peak of profit, and common moves of all prices."""
-    form, moves = profit.form, profit.moves
-    grid, price = trial_prices(form, moves, 14, 40), moves.price[:, 0]
+    form = profit.form
+    moves = profit.moves
+    grid = trial_prices(form, moves, 14, 40)
+    price = moves.price[:, 0]
     length = max(4, _CACHED_CELLS // moves.chosen.size)
     gains = np.concatenate(
         [profit.single_gains(grid[k : k + length]) for k in range(0, len(grid), length)]
@@ -58,7 +62,8 @@ def _starts(profit: Profit, markup: Float[np.ndarray, " M"]) -> list[np.ndarray]
     around = np.pad(gains, ((1, 1), (0, 0)), constant_values=-np.inf)
     near = np.isin(np.arange(len(grid)), (13, 14))[:, None] & (gains <= 0)
     others = np.where((gains > around[:-2]) & (gains >= around[2:]) & ~near, gains, -np.inf)
-    scores, places = others.max(axis=0), np.arange(price.size)
+    scores = others.max(axis=0)
+    places = np.arange(price.size)
     peaks = np.where(scores > -np.inf, grid[others.argmax(axis=0), places], price)
     even = np.maximum((moves.cost / moves.slope)[:, 0], 0 if form is Form.LOG else -np.inf)
     slowest = moves.rate(form).min(axis=1)
@@ -80,7 +85,8 @@ def _ascend(
     moves = profit.moves
     current, low, high = (a[:, 0] for a in (moves.price, moves.low, moves.high))
     best = current, 0.0
-    origin, reached = prices, np.full(len(prices), -np.inf)
+    origin = prices
+    reached = np.full(len(prices), -np.inf)
     for _ in range(_STEPS):
         at = profit.slopes(prices)
         if not np.isfinite(at.gain).all():
@@ -91,12 +97,15 @@ def _ascend(
         # A step that lost profit is shortened.
         lost = at.gain < reached - moves.allowed.sum()
         ahead = np.where(lost[:, None], origin + (prices - origin) / 3, ahead)
-        origin, reached = np.where(lost[:, None], origin, prices), np.where(lost, reached, at.gain)
+        origin = np.where(lost[:, None], origin, prices)
+        reached = np.where(lost, reached, at.gain)
         home = at_peak & (np.abs((ahead - current) / unit).max(axis=1) < 1e-2) & (at.gain <= 0)
         going = lost | ~(home | (np.abs((ahead - prices) / unit).max(axis=1) < 1e-6))
         if not going.any():
             return best
-        prices, origin, reached = ahead[going], origin[going], reached[going]
+        prices = ahead[going]
+        origin = origin[going]
+        reached = reached[going]
     return None
 
 
@@ -108,7 +117,8 @@ def _step(at: Slopes, free: Bool[np.ndarray, "n M"], unit: np.ndarray) -> Float[
     limit = np.maximum(np.abs(ascent), unit / 2)
     steps = np.clip(ascent / np.maximum(-at.own_curvature / response, 0.1), -limit, limit)
     for k in np.flatnonzero(np.abs(steps / unit).max(axis=1) < 0.25):
-        root, curvature = np.sqrt(response[k]), at.curvature(k, free[k])
+        root = np.sqrt(response[k])
+        curvature = at.curvature(k, free[k])
         _, newton, indefinite = lapack.dposv(curvature, ascent[k] * root)
         if indefinite:  # Newton's step would lead to a saddle.
             curvature -= (2 * np.linalg.eigvalsh(curvature)[0] - 1e-9) * np.eye(root.size)

@@ -35,11 +35,14 @@ from jaxbertrand.verdicts.proof.profits import LogitProfit, NestedProfit, Profit
 from jaxbertrand.verdicts.proof.spending import via_income_form
 from jaxbertrand.verdicts.proof.tuning import may_be_proved, narrowed, tuned
 
-_INTERVALS, _TURNS = 100, 10
+_INTERVALS = 100
+_TURNS = 10
 _SEARCHES = 100  # Beyond so many, it pays to compile the general search.
 # Without the native kernel, NumPy is quicker than compiling up to so many draws times products.
 # The others are how many are taken at a time.
-_NUMPY_CELLS, _BLOCK_CELLS, _CHUNK_CELLS = 2**16, 2**13, 2**17
+_NUMPY_CELLS = 2**16
+_BLOCK_CELLS = 2**13
+_CHUNK_CELLS = 2**17
 
 
 def all_bounds(
@@ -63,7 +66,7 @@ def all_bounds(
         one = functools.partial(_traced_bounds, tolerance=tolerance, effort=effort)
         given = jax.tree.map(jnp.asarray, (astype(market, prices.dtype), prices, players))
         return over_batch(one, *given)
-    if obstacle and (obstacle is not Obstacle.NESTS or market._ownership is not None):
+    if obstacle and (obstacle is not Obstacle.NESTS or market.given_ownership is not None):
         return Bounds.unknown(prices, obstacle, np)
     # A single market is a batch of one here.
     lift = (lambda a: np.asarray(a)[None]) if prices.ndim == 1 else np.asarray
@@ -81,14 +84,17 @@ def _traced_bounds(
         return via_income_form(
             lambda *a: _traced_bounds(a[0], a[1], players, tolerance, effort), market, prices
         )
-    form, count = form_of(market), _most_players(market)
+    form = form_of(market)
+    count = _most_players(market)
     parts = split(market, prices, players, count, tolerance)
-    moves, movable = parts.moves, parts.movable
+    moves = parts.moves
+    movable = parts.movable
     task, upward = Task.both_ways(form, moves, parts.alone[:, None])
     ends = jnp.where(movable[None, :, None], jnp.stack([task.end, upward.end]), moves.price[None])
 
     def enclose(end: Array) -> Enclosure:
-        one, budget = task._replace(end=end), _INTERVALS * effort
+        one = task._replace(end=end)
+        budget = _INTERVALS * effort
         return intervals.extend(form, one, one.start(), budget, budget)
 
     enclosures = jax.lax.map(enclose, ends)
@@ -101,17 +107,15 @@ def _traced_bounds(
         unknown = pooled((movable[:, None] & ~finite).astype(values.dtype), players, count) > 0
         return jnp.where(unknown, np.inf, pooled(jnp.where(finite, values, 0), players, count))
 
-    by_draw, negligible = (
-        logit_bound(form, moves, total, tolerance),
-        tolerance * abs(parts.objective),
-    )
+    by_draw = logit_bound(form, moves, total, tolerance)
+    negligible = tolerance * abs(parts.objective)
     settled = (parts.obstacle == 0) & ((~flat & (bound <= negligible)) | (by_draw <= negligible))
     bound = jnp.where(parts.obstacle == 0, jnp.fmin(bound, by_draw), np.inf)
     return parts.bounds(prices, bound, peaks, settled)
 
 
 def _most_players(market: Market) -> int:
-    return market.owners.count if market._ownership is None else market.costs.shape[-1]
+    return market.owners.count if market.given_ownership is None else market.costs.shape[-1]
 
 
 def _higher(down: Enclosure, up: Enclosure) -> tuple[Any, Any]:
@@ -122,7 +126,8 @@ def _higher(down: Enclosure, up: Enclosure) -> tuple[Any, Any]:
 
 def _by_player(bound: Any, flat: Any, players: Any, count: int) -> tuple[Any, Any]:
     """The sum of a player's bounds, and whether any of its products is `flat`."""
-    xp, finite = bound.__array_namespace__(), bound < np.inf
+    xp = bound.__array_namespace__()
+    finite = bound < np.inf
     columns = [xp.where(finite, bound, 0), *(a.astype(bound.dtype) for a in (~finite, flat))]
     sums = pooled(xp.stack(columns, axis=-1), players, count)
     return xp.where(sums[..., 1] > 0, np.inf, sums[..., 0]), sums[..., 2] > 0
@@ -146,7 +151,8 @@ def _concrete_bounds(
     compiled = draws * markets.available[wanted].sum() > _NUMPY_CELLS
     form = Form.INCOME if markets.demand.spending else form_of(markets)
     work = _Work(form, tolerance, effort, bool(compiled), _SEARCHES * may_search)
-    positions, length = np.flatnonzero(wanted), max(1, _CHUNK_CELLS // (draws * products))
+    positions = np.flatnonzero(wanted)
+    length = max(1, _CHUNK_CELLS // (draws * products))
     for start in range(0, positions.size, length):
         chosen = positions[start : start + length]
         part = astype(jax.tree.map(lambda a, at=chosen: a[at], (markets, prices)), np.dtype(float))
@@ -203,13 +209,15 @@ class _Work:
 
     def first(self, parts: Split, prices: np.ndarray, players: np.ndarray) -> tuple[Bounds, Any]:
         """The bound before any tuning, and the products that it moved."""
-        moves, objective, count = parts.moves, parts.objective, players.max() + 1
+        moves = parts.moves
+        objective = parts.objective
+        count = players.max() + 1
         covered = (parts.obstacle == 0)[:, None] & np.isfinite(objective)
-        movable, groups = (
-            parts.movable & covered,
-            players + count * np.arange(len(players))[:, None],
-        )
-        bound, peaks, flat = np.zeros_like(prices), prices.copy(), np.zeros(prices.shape, bool)
+        movable = parts.movable & covered
+        groups = players + count * np.arange(len(players))[:, None]
+        bound = np.zeros_like(prices)
+        peaks = prices.copy()
+        flat = np.zeros(prices.shape, bool)
         if movable.any():
             bound[movable], peaks[movable], curved = self.maxima(
                 moves.take(movable), groups[movable]
@@ -221,8 +229,11 @@ class _Work:
 
     def tightest(self, parts: Split, prices: np.ndarray, players: np.ndarray) -> Bounds:
         """The least of all bounds, for demand with no nests. Its arrays are lowered in place."""
-        (found, movable), moves = self.first(parts, prices, players), parts.moves
-        bound, settled, count = found.bound, found.settled, players.max() + 1
+        found, movable = self.first(parts, prices, players)
+        moves = parts.moves
+        bound = found.bound
+        settled = found.settled
+        count = players.max() + 1
         groups = players + count * np.arange(len(players))[:, None]
         negligible = self.tolerance * np.abs(parts.objective)
         if (rows := movable & ~settled).any():
@@ -279,7 +290,8 @@ class _Work:
         missed = {g: np.zeros((0, len(m.price), 1)) for g, m in players.items() if g not in alone}
         for _ in range(2 + effort):
             tight = {g: tuned(self.form, players[g], at, effort) for g, at in missed.items()}
-            earlier, missed = missed, {}
+            earlier = missed
+            missed = {}
             for group, bound, curved, peaks in self.enclose({g: m for g, m in tight.items() if m}):
                 yield group, bound, curved
                 if bound > 2 * players[group].allowed.sum():  # The grid missed a peak.
@@ -325,10 +337,8 @@ class _Work:
         """`extend` on the rows that are not done, as many at a time as fit in the cache."""
         compiled = self.compiled and task.alone is None
         extend = intervals.compiled_extend if compiled else intervals.extend
-        enclosure, length = (
-            Enclosure(*map(np.array, enclosure)),
-            max(1, _BLOCK_CELLS // task.moves.rest.shape[1]),
-        )
+        enclosure = Enclosure(*map(np.array, enclosure))
+        length = max(1, _BLOCK_CELLS // task.moves.rest.shape[1])
         active = np.flatnonzero(~enclosure.done)
         for start in range(0, active.size, length):
             rows = active[start : start + length]

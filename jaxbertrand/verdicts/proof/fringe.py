@@ -21,7 +21,8 @@ def with_small_firms_held(market: Market, prices: Float[Any, "... J"]) -> Market
     """The market of the other firms. A row of small ones must not move as if it were one."""
     if market.small_firms is None:
         return market
-    xp, market = array_module(market.small_firms, prices), copy.copy(market)
+    xp = array_module(market.small_firms, prices)
+    market = copy.copy(market)
     small = xp.asarray(market.small_firms) > 0
     held = {k: xp.where(small, prices, getattr(market, k)) for k in ("min_prices", "max_prices")}
     vars(market).update(held, small_firms=None)
@@ -32,7 +33,8 @@ def with_small_firms_bounded(market: Market, prices: Float[Any, "... J"], bounds
     """`bounds`, with what the small firms could gain in all if each moved alone."""
     if market.small_firms is None:
         return bounds
-    xp, demand = array_module(market.small_firms, prices, bounds), market.demand
+    xp = array_module(market.small_firms, prices, bounds)
+    demand = market.demand
     small = market.available & (market.small_firms > 0)
     if demand.shape[-2] > 1 or demand.spending or type(demand.price) is not LinearPrice:
         uncovered = (bounds.obstacle == 0) & small.any(axis=-1)

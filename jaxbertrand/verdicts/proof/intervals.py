@@ -69,7 +69,8 @@ class Task(NamedTuple):
         return cls(moves, ends[0], *rest), cls(moves, ends[1], *rest)
 
     def start(self) -> Enclosure:
-        price, zeros = self.moves.price, namespace(self.end).zeros_like(self.end)
+        price = self.moves.price
+        zeros = namespace(self.end).zeros_like(self.end)
         return Enclosure(price, zeros + _LONGEST_STRIDE, zeros, price, zeros, self.end == price)
 
 
@@ -110,8 +111,11 @@ def native_extend(form: Form, task: Task, enclosure: Enclosure, turns: int, left
 
 def _extend(form: Form, task: Task, enclosure: Enclosure, last: Any) -> Enclosure:
     """Try one more interval. The `last` one takes all that is left, whatever its bound."""
-    moves, xp, near = task.moves, namespace(enclosure.at), enclosure.at
-    rising, endless = task.end > moves.price, task.end == np.inf
+    moves = task.moves
+    xp = namespace(enclosure.at)
+    near = enclosure.at
+    rising = task.end > moves.price
+    endless = task.end == np.inf
     length = enclosure.stride * (xp.abs(near - moves.price) + task.first / _LONGEST_STRIDE)
     far = xp.where(rising, xp.minimum(near + length, task.end), xp.maximum(near - length, task.end))
     far = xp.where(last & ~endless, task.end, far)
@@ -167,15 +171,21 @@ def _measured_from(form: Form, moves: Moves, price: Any, alone: Any) -> tuple[Mo
 
 def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tuple[Any, Any, Any]:
     """Bounds on B between two prices and above both, and B at the `far` one."""
-    xp, t, chosen = namespace(near), moves.balance, moves.chosen
-    (e0, rate0), (e1, rate1) = moves.odds(form, near), moves.odds(form, far)
-    n0, n1 = moves.margin(near) - moves.profit, moves.margin(far) - moves.profit
-    earned, rest = (moves.margin(moves.price) - moves.profit) * chosen, moves.part * moves.rest
+    xp = namespace(near)
+    t = moves.balance
+    chosen = moves.chosen
+    e0, rate0 = moves.odds(form, near)
+    e1, rate1 = moves.odds(form, far)
+    n0 = moves.margin(near) - moves.profit
+    n1 = moves.margin(far) - moves.profit
+    earned = (moves.margin(moves.price) - moves.profit) * chosen
+    rest = moves.part * moves.rest
     factor = (1 + 1e-6) / 4 / t
 
     def term(earning: Any, odds: Any, least: Any = None) -> Any:
         """The convex function whose sum over draws is B, where the odds are at `least` so much."""
-        gain, total = earning - earned, odds + rest
+        gain = earning - earned
+        total = odds + rest
         if moves.other_side is not None:
             return gain + _one_sided(
                 moves, gain, odds, xp.minimum(e0, e1) if least is None else least
@@ -194,7 +204,9 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     value = moves.mean(terms[3] if moves.other_side is None else term(n1 * e1, e1, e1))
 
     # From one of the prices on, the odds only fall, and what they earn stays in a range.
-    odds, excess, rate = e1, n1, rate1
+    odds = e1
+    excess = n1
+    rate = rate1
     if form is Form.INCOME:
         odds, excess, rate = (
             xp.where(rising, *pair) for pair in ((e0, e1), (n0, n1), (rate0, rate1))
@@ -207,7 +219,8 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
             upside / xp.where(decay > 0, decay, 1),
             np.inf,
         )
-    highest, lowest = xp.maximum(excess, 0) * odds + upside, xp.minimum(excess, 0) * odds
+    highest = xp.maximum(excess, 0) * odds + upside
+    lowest = xp.minimum(excess, 0) * odds
     if moves.other_side is None:
         widest = xp.maximum(t * (highest - earned) + chosen, odds - chosen - t * (lowest - earned))
         onward = highest - earned + factor * widest**2 / xp.where(rest > 0, rest, np.nan)
@@ -231,13 +244,15 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
 def _one_sided(moves: Moves, gain: Any, odds: Any, least: Any) -> Any:
     """What B adds to the `gain`: for each sign of y, the most of y (t g − δ − y d) / t."""
     assert moves.other_side is not None
-    xp, penalty = namespace(odds), 0
+    xp = namespace(odds)
+    penalty = 0
     cap = (1 + 1e-6) / (least + moves.rest) - 1
     ranges = (0, xp.maximum(cap, 0)), (-1, xp.minimum(cap, 0))
     for (part, t), ends in zip(
         [(moves.part, moves.balance), moves.other_side], ranges, strict=True
     ):
-        gap, total = t * gain - odds + moves.chosen, (odds + part * moves.rest) / (1 + 1e-6)
+        gap = t * gain - odds + moves.chosen
+        total = (odds + part * moves.rest) / (1 + 1e-6)
         y = xp.clip(gap / (2 * total), *ends)
         penalty += xp.where(total > 0, y * (gap - y * total) / t, np.inf)
     return penalty
@@ -245,9 +260,11 @@ def _one_sided(moves: Moves, gain: Any, odds: Any, least: Any) -> Any:
 
 def _curvatures(form: Form, moves: Moves) -> tuple[Any, Any, Any]:
     """The second derivatives of B's linear part and of its square, and a scale for them."""
-    xp, chosen = namespace(moves.price), moves.chosen
+    xp = namespace(moves.price)
+    chosen = moves.chosen
     rate = moves.rate(form)
-    losing, leaving = (moves.margin(moves.price) - moves.profit) * rate, chosen * rate
+    losing = (moves.margin(moves.price) - moves.profit) * rate
+    leaving = chosen * rate
     linear = leaving * (losing * (1 + form.value / moves.alpha) - 2 * moves.slope)
 
     def square(part: Any, t: Any) -> Any:

@@ -44,7 +44,8 @@ def _bound(form: Form, moves: Moves, total: Total, part: float) -> Float[Any, " 
 
 def _peak(form: Form, moves: Moves, even: Float[Any, "R S"]) -> Float[Any, "R S"]:
     """The price x at which (x − even) times a draw's odds is highest, or NaN if there are two."""
-    xp, alpha = namespace(even), moves.alpha
+    xp = namespace(even)
+    alpha = moves.alpha
     if form is Form.LINEAR:
         return even + 1 / alpha
     if form is Form.INCOME:

@@ -40,12 +40,16 @@ def split_nested(
 
     It also gives everyone's choices, for a search.
     """
-    demand, available, count = markets.demand, markets.available, firms.max() + 1
+    demand = markets.demand
+    available = markets.available
+    count = firms.max() + 1
     nests: Any = demand.nests
     scales = 1 - np.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)
-    scale, utility = scales[..., None], dense_utility(demand.utility)
+    scale = scales[..., None]
+    utility = dense_utility(demand.utility)
     parts = split(_rescaled(markets, utility, scale.mT), prices, firms, count, tolerance)
-    moves, movable = parts.moves, parts.movable[..., None]
+    moves = parts.moves
+    movable = parts.movable[..., None]
 
     paid, rate = price_terms(form, moves.alpha, moves.income, moves.price)
     utility = np.where(moves.log_odds > -np.inf, utility.mT, -np.inf)
@@ -54,7 +58,8 @@ def split_nested(
         for t in range(len(prices))
     )
     found = jax.tree.map(lambda *a: np.stack(a), *each)
-    within, margins = found.within_nest, moves.margin(moves.price)
+    within = found.within_nest
+    margins = moves.margin(moves.price)
 
     def total(values: np.ndarray, groups: np.ndarray = firms) -> Float[np.ndarray, "T J S"]:
         groups = np.array([np.unique(row, return_inverse=True)[1] for row in groups])
@@ -71,11 +76,13 @@ def split_nested(
     spread = np.zeros_like(mean)
     for t, firm in {(t, firms[t, j]) for t, j in np.argwhere(available)}:
         own = (firms[t] == firm) & available[t]
-        least, most = earned[0][t, own].min(0, initial=0), earned[0][t, own].max(0, initial=0)
+        least = earned[0][t, own].min(0, initial=0)
+        most = earned[0][t, own].max(0, initial=0)
         spread[t, own] = np.sqrt(np.abs((most - mean[t, own]) * (mean[t, own] - least)))
 
     chosen, inclusive = map(np.asarray, (within.levels[0].conditional, within.levels[0].inclusive))
-    groups, own = nests.levels[0].index, np.where(movable, chosen, 0)
+    groups = nests.levels[0].index
+    own = np.where(movable, chosen, 0)
     mass = total(own, holdings[0])
     # The difference from 1 would lose digits for a firm that has nearly all of a group.
     minor = total(np.where(movable & (mass > 0.6), 0, chosen), groups)
@@ -86,7 +93,8 @@ def split_nested(
     rounding = 3 * moves.rounding
     rounding += 32 * np.finfo(float).eps * sizes.max(-1, keepdims=True) / scale
     # A draw who now buys nothing in the group has no weight below, but a price cut may win it.
-    in_group, lowest = total(found.odds, groups), np.minimum(moves.low, moves.price)
+    in_group = total(found.odds, groups)
+    lowest = np.minimum(moves.low, moves.price)
     winnable = utility + price_terms(form, moves.alpha, moves.income, lowest)[0] > -np.inf
     lost = winnable & ~(moves.weights * in_group > np.finfo(float).tiny ** 0.9)
     moves = moves._replace(
@@ -115,7 +123,8 @@ def _market(tree: Any, t: int) -> Any:
 
 def _rescaled(markets: Market, utility: np.ndarray, scale: Float[np.ndarray, "T 1 J"]) -> Market:
     """With utility over 1 − ρ. Constructors would turn NumPy's arrays into JAX's."""
-    demand, price = copy.copy(markets.demand), copy.copy(markets.demand.price)
+    demand = copy.copy(markets.demand)
+    price = copy.copy(markets.demand.price)
     markets = copy.copy(markets)
     alpha = price.alpha  # type: ignore[attr-defined]
     vars(price)["alpha"] = alpha.reshape(alpha.shape + (1,) * (3 - alpha.ndim)) / scale

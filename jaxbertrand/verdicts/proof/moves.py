@@ -228,8 +228,11 @@ def pooled(values: Float[Any, "... J n"], players: Int[Any, "... J"], count: int
 
 def split(market: Market, prices: Any, players: Any, count: int, tolerance: float) -> Split:
     """One market in JAX, or a batch in NumPy. `tolerance` is the part of profit that is no gain."""
-    xp, demand, form = namespace(prices), market.demand, form_of(market)
-    floats, batch = np.finfo(prices.dtype), prices.ndim - 1
+    xp = namespace(prices)
+    demand = market.demand
+    form = form_of(market)
+    floats = np.finfo(prices.dtype)
+    batch = prices.ndim - 1
 
     def total(values: Any) -> Any:
         return pooled(values, players, count)
@@ -239,7 +242,8 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
         values = values.reshape(values.shape + (1,) * (batch + 2 - values.ndim))
         return xp.swapaxes(values, -1, -2)
 
-    available, weights = market.available[..., None], by_draw(demand.weights)
+    available = market.available[..., None]
+    weights = by_draw(demand.weights)
     stakes = (
         xp.ones_like(prices)
         if market.ownership is None
@@ -248,7 +252,8 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     slope = xp.where(available, (stakes / (1 + market.tax_rate))[..., None], 1)
     cost = xp.where(available, (stakes * (market.costs + market.unit_tax))[..., None], 0)
     price = xp.where(available, prices[..., None], 1)
-    floor, cap = market.min_prices[..., None], market.max_prices[..., None]
+    floor = market.min_prices[..., None]
+    cap = market.max_prices[..., None]
     movable = available & ((floor < cap) | (price != cap))
 
     utility = xp.swapaxes(dense_utility(demand.utility), -1, -2)
@@ -261,7 +266,8 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     alpha = xp.where(alpha > 0, alpha, 2)
 
     paid, rate = price_terms(form, alpha, income, price)
-    utility, outside = xp.where(reached, utility, -np.inf), by_draw(demand.outside)
+    utility = xp.where(reached, utility, -np.inf)
+    outside = by_draw(demand.outside)
     chosen, nothing, log_sum = logit(utility + paid, outside)
     earned = chosen * (slope * price - cost)
     turnover = xp.where(available, xp.abs(slope * price) + xp.abs(cost), 0)
@@ -314,8 +320,10 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
 
 def parts_of_rest(own: Any, movable: Any, total: Callable[[Any], Any]) -> Any:
     """A θ nearly in proportion to the probabilities. `total` adds over those that share R."""
-    xp, least = namespace(own), np.finfo(own.dtype).tiny ** 0.5
-    mass, products = total(own), xp.maximum(total(movable.astype(own.dtype)), 1)
+    xp = namespace(own)
+    least = np.finfo(own.dtype).tiny ** 0.5
+    mass = total(own)
+    products = xp.maximum(total(movable.astype(own.dtype)), 1)
     return xp.where(movable, (own + (1e-3 * mass + least) / products) / (1.001 * mass + least), 0)
 
 
@@ -334,7 +342,8 @@ def dense_utility(utility: Any) -> Any:
 
 def _lowest_price(form: Form, alpha: Any, income: Any, slope: Any, cost: Any, reached: Any) -> Any:
     """The price below which profit from every draw rises with price, if π is at least 0."""
-    xp, even = namespace(slope), cost / slope
+    xp = namespace(slope)
+    even = cost / slope
     if form is Form.LINEAR:
         best = even + 1 / alpha
     elif form is Form.LOG:

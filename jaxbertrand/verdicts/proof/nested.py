@@ -19,7 +19,7 @@ def covers(market: Market) -> bool:
         and demand.shape[-2] == 1
         and demand.nests is not None
         and demand.nests.inner is None
-        and market._ownership is None
+        and market.given_ownership is None
     )
 
 
@@ -33,12 +33,17 @@ def nested_bounds(
 
     Bounds on prices are ignored, which is safe.
     """
-    demand, nests, rows = markets.demand, markets.demand.nests, np.arange(len(prices))[:, None]
+    demand = markets.demand
+    nests = markets.demand.nests
+    rows = np.arange(len(prices))[:, None]
     assert nests is not None
-    utility, weight = dense_utility(demand.utility)[:, 0], demand.weights
+    utility = dense_utility(demand.utility)[:, 0]
+    weight = demand.weights
     alpha = demand.price.alpha.reshape(len(prices), -1)  # type: ignore[attr-defined]
-    sold, scale = markets.available & (utility > -np.inf), 1 - np.asarray(nests.rho)[:, None]
-    shape, own_scale = (len(prices), firms.max() + 1, scale.shape[-1]), scale[rows, 0, nests.index]
+    sold = markets.available & (utility > -np.inf)
+    scale = 1 - np.asarray(nests.rho)[:, None]
+    shape = (len(prices), firms.max() + 1, scale.shape[-1])
+    own_scale = scale[rows, 0, nests.index]
 
     def pool(add: np.ufunc, values: np.ndarray, empty: float) -> Float[np.ndarray, "T F H"]:
         totals = np.full(shape, empty)
@@ -46,12 +51,14 @@ def nested_bounds(
         return totals
 
     # Odds are logs within each nest, and `slope` is that of utility in the margin.
-    slope, margins = alpha * (1 + markets.tax_rate), prices / (1 + markets.tax_rate)
+    slope = alpha * (1 + markets.tax_rate)
+    margins = prices / (1 + markets.tax_rate)
     margins = margins - markets.unit_tax - markets.costs
     odds = (utility - alpha * prices) / own_scale
     own = pool(np.logaddexp, odds, -np.inf)
     at_cost = pool(np.logaddexp, odds + slope * margins / own_scale, -np.inf)
-    rivals, whole = _others(own), np.logaddexp.reduce(own, axis=1, keepdims=True)
+    rivals = _others(own)
+    whole = np.logaddexp.reduce(own, axis=1, keepdims=True)
     outside = demand.outside[..., None]
     log_sum = np.logaddexp(np.logaddexp.reduce(scale * whole, axis=-1, keepdims=True), outside)
     shares = np.exp(odds - (1 - own_scale) * whole[rows, 0, nests.index] - log_sum[:, 0])
@@ -60,11 +67,13 @@ def nested_bounds(
         for values in (margins, np.abs(prices) + np.abs(margins) + np.abs(markets.unit_tax))
     )
 
-    steepest, target = pool(np.maximum, slope, -np.inf), np.maximum(profit, 0)
+    steepest = pool(np.maximum, slope, -np.inf)
+    target = np.maximum(profit, 0)
     mixed = (own > -np.inf) & (steepest != pool(np.minimum, slope, np.inf))
     slopes = np.where(steepest > 0, steepest, 1)
     margin, part, total = _best_margins(at_cost, rivals, slopes, scale, target)
-    chosen, nothing = np.exp(scale * total - log_sum), np.exp(outside - log_sum)
+    chosen = np.exp(scale * total - log_sum)
+    nothing = np.exp(outside - log_sum)
     excess, size = (
         ((margin * part + sign * target) * chosen).sum(axis=-1, keepdims=True)
         + sign * target * nothing
@@ -117,5 +126,6 @@ def _best_margins(
         total = np.logaddexp(own := at_cost - slopes * margin / scale, rivals)
         part = np.where(own > -np.inf, np.exp(own - total), 0)
         short = margin * (1 - (1 - scale) * part) < wanted
-        low, high = np.where(short, margin, low), np.where(short, high, margin)
+        low = np.where(short, margin, low)
+        high = np.where(short, high, margin)
     return margin, part, total

@@ -51,9 +51,12 @@ def prove(
     """`relaxation` and `prices` are in float64. `payoff` is what the game says that each player
     earns, in the user's dtype, and the bound must be about that same number."""
     market = relaxation.market
-    xp, size, eps = namespace(bounds.bound), market.size[..., None], np.finfo(payoff.dtype).eps
+    xp = namespace(bounds.bound)
+    size = market.size[..., None]
+    eps = np.finfo(payoff.dtype).eps
     leeway = 1e-8 if payoff.dtype.itemsize > 4 else 1e-5  # No solve meets a limit exactly.
-    quantities, prices = size * bounds.shares, xp.where(market.available, prices, 0)
+    quantities = size * bounds.shares
+    prices = xp.where(market.available, prices, 0)
     limits = relaxation.gap(quantities, bounds.rounding, leeway)
 
     room = leeway * xp.abs(prices)

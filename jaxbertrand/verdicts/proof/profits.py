@@ -11,7 +11,8 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.verdicts.proof.moves import Form, Moves, price_terms
 from jaxbertrand.verdicts.proof.tuning import odds_and_gains
 
-_LEAST_REST, _MOST_ODDS = 1e-3, 1e4
+_LEAST_REST = 1e-3
+_MOST_ODDS = 1e4
 
 
 class Slopes(NamedTuple):
@@ -50,15 +51,19 @@ class LogitProfit(NamedTuple):
     def slopes(self, prices: Float[np.ndarray, "n M"]) -> Slopes:
         form, moves = self
         odds, rate = moves.odds(form, prices[..., None])
-        weights, margins = moves.weights[0], moves.margin(prices[..., None])
-        root, profit, before = np.sqrt(weights), moves.profit[:1], moves.margin(moves.price)
+        weights = moves.weights[0]
+        margins = moves.margin(prices[..., None])
+        root = np.sqrt(weights)
+        profit = moves.profit[:1]
+        before = moves.margin(moves.price)
         sold = odds.sum(axis=1, keepdims=True)
         total = sold + moves.rest[:1]
         now = before.T @ moves.chosen - profit * moves.chosen.sum(axis=0)
         gain = (margins.mT @ odds - profit * sold - now) / total
         # With the root of its weight in each draw's terms, their products need no more weighting.
         chosen = np.multiply(odds, root / total, out=odds)
-        leaving, lost = chosen * rate, margins - (profit + gain)
+        leaving = chosen * rate
+        lost = margins - (profit + gain)
         lost *= leaving
         rising = np.subtract(np.multiply(chosen, moves.slope, out=chosen), lost, out=chosen)
         response = moves.slope[:, 0] * (leaving @ root)
@@ -113,54 +118,65 @@ class NestedProfit(NamedTuple):
         ]
         scales = [*(1 - np.asarray(level.rho) for level in nests.levels), np.ones(1)]
         within = [*(level.conditional for level in found.within_nest.levels), found.odds]
-        levels, members, below = [], own[:, None] == np.arange(len(found.odds)), np.arange(own.size)
+        levels = []
+        members = own[:, None] == np.arange(len(found.odds))
+        below = np.arange(own.size)
         for index, scale, conditional in zip(indexes, scales, within, strict=True):
             groups, of_product = np.unique(index[own], return_inverse=True)
             group = of_product[np.unique(below, return_index=True)[1]]
             level = _Level(group, of_product, members @ conditional, weights, scale[groups, None])
             levels.append(level._replace(rest=np.maximum(1 - level.total(level.chosen), 0)))
-            members, below = groups[:, None] == index, of_product
+            members = groups[:, None] == index
+            below = of_product
         return cls(form, moves, weights, levels)
 
     def is_smooth(self) -> bool:
-        scale, first = self._scale, self.levels[0].chosen
+        scale = self._scale
+        first = self.levels[0].chosen
         odds = self._odds(self.moves.low)[0] ** scale * first ** (1 - scale)
         rest = 1 - self._walk(first, self.moves.margin(self.moves.price))[-1][0].sum(axis=0)
         return scale.min() > 0.05 and rest.min() > _LEAST_REST and odds.max() < 10 * _MOST_ODDS
 
     def single_gains(self, grid: Float[np.ndarray, "G M 1"]) -> Float[np.ndarray, "G M"]:
-        odds, margins = self._odds(grid)[0], self.moves.margin(grid)
-        chosen, before = self.levels[0].chosen, self.moves.margin(self.moves.price)
+        odds = self._odds(grid)[0]
+        margins = self.moves.margin(grid)
+        chosen = self.levels[0].chosen
+        before = self.moves.margin(self.moves.price)
         now = self._walk(chosen, before)
         for k, (level, (_, mean)) in enumerate(zip(self.levels, now, strict=True)):
             total = np.maximum(1 - chosen, 0) + odds + 1e-300
-            margins, before = (mean - chosen * before + odds * margins) / total, mean
+            margins = (mean - chosen * before + odds * margins) / total
+            before = mean
             if k + 1 < len(self.levels):
                 chosen = self.levels[k + 1].chosen[level.of_product]
                 odds = chosen * total ** self._power(k)[level.of_product]
         return (margins - before) @ self.weights
 
     def slopes(self, prices: Float[np.ndarray, "n M"]) -> Slopes:
-        moves, weights = self.moves, self.weights
-        (odds, rate), margins = self._odds(prices[..., None]), moves.margin(prices[..., None])
-        walk, now = (
-            self._walk(odds, margins),
-            self._walk(self.levels[0].chosen, moves.margin(moves.price)),
-        )
+        moves = self.moves
+        weights = self.weights
+        odds, rate = self._odds(prices[..., None])
+        margins = moves.margin(prices[..., None])
+        walk = self._walk(odds, margins)
+        now = self._walk(self.levels[0].chosen, moves.margin(moves.price))
         # Of those who reconsider a product, these parts choose again at each level.
         scales = [self._scale / level.scale[level.of_product] for level in self.levels]
         parts = [a - b for a, b in zip(scales, [*scales[1:], 0], strict=True)]
-        recaptured, yields = 0, []
+        recaptured = 0
+        yields = []
         for part, scale, (_, mean) in zip(parts, scales, walk, strict=True):
             yields.append(moves.slope - rate * (margins - recaptured - scale * mean))
             recaptured += part * mean
-        chosen, excess = walk[-1][0] * weights, margins - recaptured
-        leaving, rising = chosen * rate, chosen * yields[-1]
+        chosen = walk[-1][0] * weights
+        excess = margins - recaptured
+        leaving = chosen * rate
+        rising = chosen * yields[-1]
         response = moves.slope[:, 0] * leaving.sum(axis=-1)
         bend = rate if self.form is Form.LINEAR else rate + 1 / prices[..., None]
 
         def cross(k: Any) -> Float[np.ndarray, "M M"]:
-            half, slopes = 0, np.broadcast_to(rate, odds.shape)[k] * self._scale
+            half = 0
+            slopes = np.broadcast_to(rate, odds.shape)[k] * self._scale
             for level, part, (within, _), gains in zip(
                 self.levels, parts, walk, yields, strict=True
             ):
@@ -189,13 +205,15 @@ class NestedProfit(NamedTuple):
 
     def _walk(self, odds: np.ndarray, margins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """By level and product: its probability in its group, and the player's profit there."""
-        found, conditional = [], 1
+        found = []
+        conditional = 1
         member: Any = slice(None)
         for k, level in enumerate(self.levels):
             total = level.rest + level.total(odds) + 1e-300
             within = odds / total[..., level.group, :]
             margins = level.total(within * margins)
-            conditional, member = conditional * within[..., member, :], level.of_product
+            conditional = conditional * within[..., member, :]
+            member = level.of_product
             found.append((conditional, margins[..., member, :]))
             if k + 1 < len(self.levels):
                 odds = self.levels[k + 1].chosen * total ** self._power(k)

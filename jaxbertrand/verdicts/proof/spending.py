@@ -20,10 +20,13 @@ def via_income_form(
     bounds_of: Callable[[Market, Any], Any], market: Market, prices: Float[Any, "... J"]
 ) -> Any:
     """The `Bounds` of the equivalent market. There are none where a cost is not positive."""
-    xp, demand, sold = namespace(prices), market.demand, market.available
+    xp = namespace(prices)
+    demand = market.demand
+    sold = market.available
     prices = xp.where(sold, prices, 1)
     slope = xp.where(sold, (market.costs + market.unit_tax) / prices, 1)
-    covered, slope = xp.all(slope > 0, axis=-1, keepdims=True), xp.where(slope > 0, slope, 1)
+    covered = xp.all(slope > 0, axis=-1, keepdims=True)
+    slope = xp.where(slope > 0, slope, 1)
     alpha = demand.price.alpha  # type: ignore[attr-defined]
     by_product = alpha.reshape(alpha.shape + (1,) * (prices.ndim + 1 - alpha.ndim))
     utility = dense_utility(demand.utility) - by_product * xp.log(prices)[..., None, :]

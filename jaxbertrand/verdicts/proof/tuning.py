@@ -9,7 +9,8 @@ from jaxtyping import Float
 
 from jaxbertrand.verdicts.proof.moves import Form, Moves, price_terms
 
-_FEW_STEPS, _MANY_STEPS = 12, 40
+_FEW_STEPS = 12
+_MANY_STEPS = 40
 
 
 def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
@@ -18,9 +19,11 @@ def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
     places = np.linspace(0, 1, 8 * effort + 1)[:, None, None] ** 2
     for _ in range(0 if form is Form.INCOME else 1 + effort):
         prices = moves.low + np.maximum(moves.price - moves.low, 0) * places
-        (odds, rate), margins = moves.odds(form, prices), moves.margin(prices)
+        odds, rate = moves.odds(form, prices)
+        margins = moves.margin(prices)
         # The other products' odds sum to between 0 and `others`, at margins of at least `least`.
-        others, least = odds[0].sum(axis=0), margins[0].min()
+        others = odds[0].sum(axis=0)
+        least = margins[0].min()
         profit = np.minimum.reduce(
             [
                 (margins[:-1] * own + least * more + fixed) / (own + more + moves.rest)
@@ -91,7 +94,8 @@ class _Side(NamedTuple):
 
     def at(self, grid: _Grid, rest: Float[np.ndarray, " S"]) -> tuple[np.ndarray, ...]:
         """The best y, the denominator d, and the penalty times t."""
-        total, gap = grid.odds + _single(self.part * rest), self.t * grid.gains - grid.changes
+        total = grid.odds + _single(self.part * rest)
+        gap = self.t * grid.gains - grid.changes
         y = gap / total
         y *= 0.5
         if self.positive is None:
@@ -113,7 +117,8 @@ class _Side(NamedTuple):
             square = np.divide(*sums)
             t = np.where((square > 0) & (square < np.inf), np.sqrt(square), self.t)
             return _Side(part / part.sum(axis=0), t, None)
-        cross, square = weighted * grid.changes, np.einsum("gms,gms,gms->s", weighted, y, total)
+        cross = weighted * grid.changes
+        square = np.einsum("gms,gms,gms->s", weighted, y, total)
         counted = np.where((y != 0) & (y != -1) & (y != grid.cap), weights / 2, np.float32(0))
         counted /= total
         curvature = np.einsum("gms,gms,gms->s", counted, grid.changes, grid.changes)
@@ -144,17 +149,22 @@ def _tuned_at(
 ) -> Moves | None:
     """Multiplicative weights lower the highest B. Any t and θ are valid, so nothing is exact."""
     one_sided = effort > 0
-    (odds, gains), rest, unit = odds_and_gains(form, moves, prices), moves.rest[0], moves.balance[0]
-    losses, distance = moves.allowed - moves.mean(gains), np.abs(prices - moves.price)
+    odds, gains = odds_and_gains(form, moves, prices)
+    rest = moves.rest[0]
+    unit = moves.balance[0]
+    losses = moves.allowed - moves.mean(gains)
+    distance = np.abs(prices - moves.price)
     distance = np.fmin(distance * moves.slope / np.abs(moves.margin(moves.price)), 1)
     scale = np.abs(losses) + 0.1 * distance * moves.mean(np.abs(gains))
     by_price = (a[..., 0] for a in (losses, scale, np.ones_like(losses)))
     cap = np.minimum(1 / (rest + odds) - 1, 1e12) if one_sided else losses
     by_draw = odds, np.multiply(gains, unit, out=gains), odds - moves.chosen, cap
-    grid, worth = _Grid(*map(_single, by_draw), *by_price), moves.weights[0] / unit
+    grid = _Grid(*map(_single, by_draw), *by_price)
+    worth = moves.weights[0] / unit
     signs, steps = ((True, False), _MANY_STEPS * effort) if one_sided else ((None,), _FEW_STEPS)
     sides = [_Side(moves.part, np.ones(unit.shape, "float32"), sign) for sign in signs]
-    best, lowest = None, 0.995
+    best = None
+    lowest = 0.995
     for step in range(steps):
         found = [side.at(grid, rest) for side in sides]
         penalty = sum(
@@ -163,7 +173,8 @@ def _tuned_at(
         )
         ratios = 1 + (penalty * worth.sum() - grid.losses) / grid.scale
         if (worst := ratios.max()) < lowest:
-            best, lowest = sides, worst
+            best = sides
+            lowest = worst
         # The weighted mean is near what tuning can reach, and the longer it has run the nearer.
         excess = grid.weights * (ratios - 1 - 0.4 / (1 + step))
         if worst < 0.95 or not excess.sum() < 0 or step + 1 == steps:

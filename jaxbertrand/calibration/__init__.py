@@ -1,0 +1,1 @@
+"""`calibrate`: demand from a sheet of prices, shares and a few margins."""

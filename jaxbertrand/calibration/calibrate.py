@@ -1,0 +1,349 @@
+"""Demand from a sheet of prices, shares and a few margins, with no estimates."""
+
+import copy
+import dataclasses
+import os
+import re
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.calibration import targets
+from jaxbertrand.calibration.calibrated import Template, by_label, in_row_order
+from jaxbertrand.calibration.goodness import RHO, SUBNEST_RHO
+from jaxbertrand.calibration.sales import Sales, read_sales
+from jaxbertrand.calibration.scales import check_scale
+from jaxbertrand.calibration.target_fitting import MARGINS, SHARED, Observed, Rho
+from jaxbertrand.calibration.tastes import Tastes
+from jaxbertrand.calibration.variants import given_and_fitted, variants
+from jaxbertrand.market.conduct import Conduct
+from jaxbertrand.panels.contents import Record, Uncertainty
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.sheets.needs import check_headers
+from jaxbertrand.sheets.sheet import read_sheet
+from jaxbertrand.sheets.small_firms import are_small, with_small_firms
+from jaxbertrand.sheets.totals.review import without_totals
+from jaxbertrand.specification import reserved
+from jaxbertrand.specification.specification import from_tables
+from jaxbertrand.support import inputs, memory
+from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.labels import as_list, rank
+from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.tables import reading
+from jaxbertrand.tables.dataframes import write_table
+from jaxbertrand.tables.frames import NOTES, Renames, Table
+from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.markets import fill_in_markets
+
+_SEEMS_TO_MATTER = (
+    r"margin|markup|diversion|elasticit|outside|\b(sub)?nest|segment|cost\b|saving|efficien"
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Calibration(Printable):
+    """Calibrated demand, and how well it meets each target.
+
+    Attributes:
+        panel: the markets, with the costs at which the observed prices are an equilibrium.
+        alpha: the mean price coefficient, as a positive number.
+        rho: the nesting parameter, which is 0 without nests.
+        outside_share: a number for one market, and otherwise one for each of `panel.market_ids`.
+        fit: a table with a row for each target: what was `given`, and the `model`'s value.
+        notes: each warning that the calibration gave, and how it read what was in doubt.
+        subnest_rho: the nesting parameter of the subnests, or None if there are none.
+
+    Examples:
+        >>> calibration = jb.calibrate(jb.example_sheet())
+        >>> print(np.round(calibration.panel.costs, 3))
+        [6.875 8.429 8.222]
+    """
+
+    panel: Panel
+    alpha: float
+    rho: float
+    outside_share: float | Float[np.ndarray, " T"]
+    fit: Any
+    notes: tuple[str, ...]
+    _fit: dict[str, np.ndarray]
+    subnest_rho: float | None = None
+
+    def _blocks(self) -> Sequence[Block]:
+        shares = listing([f"{share:.1%}" for share in np.atleast_1d(self.outside_share)])
+        worst = np.argsort(-np.abs(self._fit["gap"]).round(6), kind="stable")
+        table = {name: column[worst] for name, column in self._fit.items()}
+        inner = "" if self.subnest_rho is None else f" ({self.subnest_rho:.3g} in subnests)"
+        return [
+            f"Price coefficient {self.alpha:.5g}, nesting parameter {self.rho:.3g}{inner}, outside "
+            f"share {shares}.",
+            *(f"Note: {note}" for note in self.notes),
+            table | {"gap": [f"{round(gap, 3) + 0:+.1%}" for gap in table["gap"]]},
+        ]
+
+
+def calibrate(
+    products: Any,
+    *,
+    market_elasticity: float | Mapping[Any, float] | None = None,
+    outside_share: float | Mapping[Any, float] | None = None,
+    diversions: Any = None,
+    margins: Mapping[Any, float] | None = None,
+    rho: float | None = None,
+    spread: float | Mapping[str, float] | None = None,
+    columns: Renames | None = None,
+    subnest_rho: float | None = None,
+    spending: bool = False,
+    small_firms: Sequence[Any] | None = None,
+    rest: str | None = None,
+    keep: Sequence[Any] = (),
+    leave_out: Sequence[Any] = (),
+    conduct: str = "bertrand",
+    ownership: Any = None,
+    price_groups: Any = None,
+    costs: Mapping[Any, float] | None = None,
+    scale: float | None = None,
+) -> Calibration:
+    """Logit, nested logit or mixed logit demand that reproduces the shares and meets the targets.
+
+    All markets share a price coefficient and a nesting parameter. If the targets cannot all be met,
+    the sum of the squared logs of model over target is least.
+
+    Args:
+        products: a table, or the path of a file for `read_sheet`. It has firm_ids, prices, one of
+            shares, quantities and revenues, and margins, (p − c)/p, blank where they are unknown.
+            Shares that sum to 1 are inside shares. With nesting_ids, demand is nested. Rows that
+            are totals are left out, with a warning.
+        market_elasticity: that of total inside quantity when all prices rise in proportion. It may
+            be a mapping from some of the markets.
+        outside_share: the part of the market that buys none of the products, or such a mapping.
+            With 0 there is no outside good.
+        diversions: `{(from, to): ratio}` by product_ids, where `to` may be "outside" and a market
+            may come first. Or a matrix as from `diversion_ratios`, blank where it is unknown.
+        margins: `{product: margin}` or `{(market, product): margin}`, in place of the table's.
+        rho: the nesting parameter, if it is known.
+        spread: the standard deviation across consumers of the log of the price coefficient. Or a
+            mapping such as `{"prices": 0.3, "sugar": 0.1}`, where a characteristic's entry is the
+            standard deviation of its coefficient, and "1" stands for all inside products.
+        columns: other names for columns, as in `from_tables`.
+        subnest_rho: the nesting parameter of a column subnesting_ids, if it is known.
+        spending: whether shares are of spending. Demand is then CES: price enters as a log, and
+            `alpha` is the elasticity of substitution less 1.
+        small_firms: the rows that are each many small firms, such as `["Others"]`. Name a row by
+            its product, its firm or its market, or as in "row 7".
+        rest: who has the part of 100% that the shares lack: "outside", for those who buy none of
+            the products, or "small_firms".
+        keep: rows that look like totals and are not.
+        leave_out: rows that are no products.
+        conduct, ownership, price_groups: how firms compete in the baseline, as in `from_tables`.
+        costs: marginal costs as targets, keyed like `margins`. A column costs does the same.
+        scale: what 1 in the column of quantities or revenues stands for, such as 1000. A header
+            such as "Revenue ($m)" needs none, and a scale that repeats it is applied once.
+
+    Examples:
+        >>> calibration = jb.calibrate(jb.example_sheet())
+        >>> print(np.round([calibration.alpha, calibration.outside_share], 3))
+        [0.4 0.4]
+    """
+    inputs.check_switch("spending", spending)
+    check_scale(scale)
+    policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
+    with inputs.collect_warnings() as notes:
+        sheet = _products_only(products, columns or {}, keep, leave_out, small_firms)
+        sheet = with_small_firms(
+            sheet, small_firms, rest, spread if isinstance(spread, Mapping) else ()
+        )
+        tastes = Tastes.of(spread, sheet)
+        reserved.check_columns(sheet, None, tastes.terms)
+        table = fill_in_markets(sheet, None, tastes.terms)[0]
+        _warn_about_unread(table, tastes.terms)
+        layout = reading.lay_out(table, None)[0]
+        sales = read_sales(table, layout, spending, scale)
+        markets = _observe(
+            table,
+            layout,
+            tastes,
+            *targets.read_market_shares(table, layout, sales, outside_share, rest),
+            market_elasticity,
+            diversions,
+            (margins, costs),
+            spending,
+        )
+        origins = {
+            "shares": "given" if sales.column == "shares" else f"from the {sales.column} given",
+            "margins": "given, or from the costs given" if costs or table.has("costs") else "given",
+        }
+        sheet = sheet.without("costs")
+        table = table.without("costs")
+        markets = _competing(markets, table, layout, sales, policies)
+        known = _known_rho(rho, subnest_rho, table)
+        # A report builds it again at other inputs, by when the user may have edited the table.
+        template = Template(
+            *copy.deepcopy((sheet.native, dict(sheet.renames), policies)),
+            layout,
+            tastes,
+            (table.has("nesting_ids"), table.has("subnesting_ids")),
+            _sizes(layout, sales),
+            sales.amounts is not None,
+        )
+        panel, values, fit = template.fit(markets, known)
+    file = os.fspath(products) if isinstance(products, str | os.PathLike) else ""
+    uncertainty = Uncertainty(panel.markets, list(variants(template, markets, known, values)))
+    given = given_and_fitted(template, markets, known, values, spread, origins)
+    record = Record(tuple(notes), fit, given, file, "", uncertainty)
+    alpha, nesting, inner = values[:SHARED].tolist()
+    outside = values[SHARED:]
+    return Calibration(
+        dataclasses.replace(panel, record=record),
+        alpha,
+        nesting,
+        outside.item() if outside.size == 1 else outside,
+        write_table(fit, layout.backend),
+        tuple(notes),
+        fit,
+        inner if table.has("subnesting_ids") else None,
+    )
+
+
+def _products_only(
+    products: Any, columns: Renames, keep: Any, leave_out: Any, small_firms: Any
+) -> Table:
+    keep = [*as_list(keep), *as_list(small_firms)]
+    if isinstance(products, str | os.PathLike):
+        sheet = read_sheet(products, columns, keep=keep, leave_out=leave_out)
+        check_headers(table := Table.of_sheet(sheet, columns), columns)
+        return table
+    table = Table.of_sheet(products, columns)
+    check_headers(table, columns)
+    for said in table.attrs.get(NOTES, ()):
+        inputs.note(said)
+    return without_totals(table, keep, leave_out)
+
+
+def _sizes(layout: Layout, sales: Sales) -> Float[np.ndarray, " T"] | None:
+    """Each market's sales if the table has amounts, and otherwise its size if that is given."""
+    if sales.amounts is not None:
+        return np.bincount(layout.products.market, sales.amounts)
+    return sales.sizes
+
+
+def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
+    for title in table.unused(("margins", "costs", "nesting_ids", "subnesting_ids", *terms)):
+        if re.search(_SEEMS_TO_MATTER, title.casefold()):
+            inputs.warn(
+                Argument("products"),
+                f" has a column {title!r}, which is not used. Name margins, costs or nests as in ",
+                Argument("columns", {"margins": "HEADER"}),
+                ", and pass other targets as arguments.",
+            )
+
+
+def _known_rho(rho: float | None, subnest_rho: float | None, table: Table) -> Rho:
+    """Each is NaN if it is to be found, and 0 if the table has no such groups."""
+    found = []
+    for name, value, column in (
+        ("rho", rho, "nesting_ids"),
+        ("subnest_rho", subnest_rho, "subnesting_ids"),
+    ):
+        if value is not None and (
+            np.ndim(value) or isinstance(value, Mapping) or not 0 <= value < 1
+        ):
+            raise refusal(
+                Argument(name), f" is {value}; expected one number, at least 0 and less than 1."
+            )
+        if value and not table.has(column):
+            raise refusal(Argument(name), f" needs a column {column!r}.")
+        found.append((np.nan if value is None else float(value)) if table.has(column) else 0.0)
+    if table.has("subnesting_ids") and found[1] < found[0]:
+        raise refusal(SUBNEST_RHO, f" is {found[1]:g}; expected at least ", RHO, f", {found[0]:g}.")
+    return 0.0 if table.has("subnesting_ids") and subnest_rho == 0 else found[0], found[1]
+
+
+def _competing(
+    markets: list[Observed], table: Table, layout: Layout, sales: Sales, policies: dict[str, Any]
+) -> list[Observed]:
+    """`markets` under the baseline's `policies`, which a panel with any demand can check."""
+    if (conduct := Conduct.parse(policies["conduct"])) not in MARGINS:
+        raise ValueError(f"calibrate does not know the margins under {conduct.title()} conduct.")
+    small = in_row_order([market.small for market in markets], layout)
+    given: dict[str, Any] = policies | {"small_firms": small if small.any() else None}
+    if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
+        "price_groups"
+    ):
+        return [dataclasses.replace(market, conduct=conduct) for market in markets]
+    sizes = by_label(_sizes(layout, sales), layout)
+    given |= {"beta": [-1], "delta": 0, "costs": 0, "size": sizes}
+    given["rho"] = 0 if table.has("nesting_ids") else None
+    given["subnest_rho"] = 0 if table.has("subnesting_ids") else None
+    panel = from_tables(table.native, linear=["prices"], columns=table.renames, **given)
+    found = jax.device_get(panel.markets)
+    filled = layout.products.filled
+    codes = (
+        None
+        if found.price_groups is None
+        else rank(found.price_groups.codes.ravel()).reshape(filled.shape)
+    )
+    weights = None if found.given_ownership is None else np.asarray(found.ownership)
+    return [
+        dataclasses.replace(
+            market,
+            ownership=market.ownership
+            if weights is None
+            else weights[t][np.ix_(filled[t], filled[t])],
+            conduct=conduct,
+            groups=None if codes is None else codes[t, filled[t]],
+            size=float(found.size[t]),
+            inside=sales.amounts is not None,
+        )
+        for t, market in enumerate(markets)
+    ]
+
+
+def _observe(
+    table: Table,
+    layout: Layout,
+    tastes: Tastes,
+    shares: Float[np.ndarray, " N"],
+    outside: Float[np.ndarray, " T"],
+    elasticity: Any,
+    diversions: Any,
+    margins_and_costs: tuple[Any, Any],
+    spending: bool,
+) -> list[Observed]:
+    groups = layout.products
+    memory.check_dense(
+        "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
+    )
+    prices = table.positive("prices", "as a margin needs").astype(float)
+    margins = targets.read_margins(table, layout, prices, *margins_and_costs)
+    diversions = targets.read_diversions(diversions, layout)
+    elasticity = targets.read_elasticities(elasticity, layout)
+    firms = table.labels("firm_ids")[1]
+    ownership = reading.read_ownership(table, layout)
+    nests = table.labels("nesting_ids")[1] if table.has("nesting_ids") else np.zeros(layout.length)
+    subnests = (reading.read_subnests(table) or (None, nests))[1]
+    utilities = tastes.utilities(table)
+    small = are_small(reading.read_firms(table))
+
+    def observe(t: int) -> Observed:
+        rows = groups.rows[t, : groups.counts[t]]
+        return Observed(
+            prices[rows],
+            shares[rows].astype(float),
+            firms[rows, None] == firms[rows] if ownership is None else ownership[rows, : len(rows)],
+            np.unique(nests[rows], return_inverse=True)[1],
+            np.unique(subnests[rows], return_inverse=True)[1],
+            tastes.weights,
+            utilities[:, rows],
+            tastes.sensitivity,
+            margins[rows],
+            diversions[t],
+            elasticity[t],
+            outside[t],
+            spending,
+            small[rows],
+        )
+
+    return list(map(observe, range(len(groups.counts))))

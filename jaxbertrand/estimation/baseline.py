@@ -1,0 +1,129 @@
+"""The firms and policies under which costs are recovered, and how own parameters change them."""
+
+import copy
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.backend.compiling import program
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.price import LinearPrice
+from jaxbertrand.estimation.implied import Owners
+from jaxbertrand.market.conduct import PriceGroups
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.ownership import FirmWeights
+from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.slots import firm_slots
+from jaxbertrand.support import inputs
+
+CHANGEABLE = ("ownership", "tax_rate", "unit_tax", "cost_curve")
+Changes = Callable[..., Mapping[str, Any]]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Baseline:
+    """`changes` takes the user's own parameters by their `names`, and gives further policies."""
+
+    model: Model
+    policies: Mapping[str, Any]
+    changes: Changes | None = None
+    names: Sequence[str] = ()
+
+    def policies_at(self, own: Float[Any, " Q"]) -> dict[str, Any]:
+        """The arguments of `Panel.replace`."""
+        given = {name: value for name, value in self.policies.items() if value is not None}
+        if self.changes is None:
+            return given
+        changed = self.changes(**dict(zip(self.names, own, strict=True)))
+        if not isinstance(changed, Mapping) or not changed.keys() <= set(CHANGEABLE):
+            got = list(changed) if isinstance(changed, Mapping) else type(changed).__name__
+            raise ValueError(
+                f"changes must return a mapping with keys among {CHANGEABLE}, got {got}."
+            )
+        if twice := changed.keys() & given.keys():
+            raise ValueError(f"changes gives {min(twice)}, which the baseline has already.")
+        return given | dict(changed)
+
+    def by_row(self) -> dict[str, Any]:
+        """The fixed policies, as arrays with a row for each product."""
+        groups = self.model.layout.products
+        given = [k for k, v in self.policies.items() if v is not None]
+        markets = (
+            self._panel.replace(**{k: self.policies[k] for k in given}).markets if given else None
+        )
+
+        def rows(array: Any) -> Any:
+            array = inputs.as_array(array)
+            return inputs.to_device(
+                array[groups.market] if array.ndim == 1 else groups.to_rows(array)
+            )
+
+        found = {name: getattr(markets, name.replace("ownership", "_ownership")) for name in given}
+        return {
+            k: v if isinstance(v, FirmWeights | PriceGroups) else jax.tree.map(rows, v)
+            for k, v in found.items()
+        }
+
+    def warn_about_shared_costs(self, terms: Float[Any, "N K"], clustered: bool) -> None:
+        """Prices reveal one cost for each price group, so the supply equation has one too."""
+        if self.policies.get("price_groups") is None:
+            return
+        groups = self.model.layout.products
+        shared = self.by_row()["price_groups"]
+        if inputs.is_concrete(self.model.prices):
+            shared.check_prices(groups.to_slots(self.model.prices), groups.filled)
+        _, firsts, group = np.unique(groups.to_rows(shared.codes), True, True)
+        if inputs.is_concrete(terms) and not np.allclose(terms, terms[firsts[group]]):
+            inputs.warn(
+                "The supply terms differ within a group in price_groups, whose products are taken "
+                "to have one cost, so gamma is biased towards 0. Use each group's means."
+            )
+        if not clustered and firsts.size < group.size:
+            inputs.warn(
+                "The products of a group in price_groups have one omega, so standard errors by row "
+                "are too small. Pass clusters, such as the groups themselves."
+            )
+
+    def owners(self, own: Float[Any, " Q"]) -> Owners:
+        return Owners(self._markets(own)) if self.changes is None else self._linearised(own)
+
+    @functools.cached_property
+    def _linearised(self) -> Callable[[Any], Owners]:
+        def floats(own: Float[Any, " Q"]) -> tuple[list[Any], Market]:
+            markets = self._markets(own)
+            return [
+                a if eqx.is_inexact_array(a) else None for a in jax.tree.leaves(markets)
+            ], markets
+
+        def owners(own: Float[Any, " Q"]) -> Owners:
+            slopes, markets = jax.jacfwd(floats, has_aux=True)(own)
+            return Owners(markets, slopes)
+
+        return program(owners)
+
+    def _markets(self, own: Float[Any, " Q"]) -> Market:
+        policies = self.policies_at(own)
+        markets = copy.copy((self._panel.replace(**policies) if policies else self._panel).markets)
+        vars(markets)["demand"] = None
+        return markets
+
+    @functools.cached_property
+    def _panel(self) -> Panel:
+        """The model's firms, with one draw and prices that only stand in."""
+        groups = self.model.layout.products
+        dtype = inputs.float_dtype()
+        one = MixedLogit(np.zeros((1, groups.rows.shape[1]), dtype), LinearPrice(np.ones(1, dtype)))
+        demand = jax.tree.map(lambda a: np.broadcast_to(a, (len(groups.rows), *a.shape)), one)
+        zeros = np.zeros(groups.rows.shape, dtype)
+        firms = firm_slots(groups, self.model.firms)
+        markets = Market(demand, zeros, firms, available=groups.filled)
+        return Panel(
+            markets, inputs.to_device(np.ones(groups.market.size, dtype)), self.model.layout
+        )

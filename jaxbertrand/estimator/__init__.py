@@ -1,1 +1,0 @@
-"""`estimate`: GMM from a specification to its estimates, after Berry, Levinsohn and Pakes."""

@@ -1,0 +1,1 @@
+"""Formulas as PyBLP writes them, turned into columns of numbers without `eval`."""

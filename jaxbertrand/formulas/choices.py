@@ -1,0 +1,206 @@
+"""Expressions in the columns of a consumer, of their first choice and of their second."""
+
+import ast
+import copy
+import re
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeGuard
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxbertrand.formulas.arithmetic import Budget, Evaluator
+from jaxbertrand.formulas.factors import Column, Factor, column_name, outline, spelled
+from jaxbertrand.formulas.tracing import TracingEvaluator
+from jaxbertrand.support import inputs
+from jaxbertrand.support.entries import suggestion
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.layout import Groups, Layout, cells_by_product
+
+_LABELS = ("firm_ids", "product_ids", "nesting_ids", "subnesting_ids")
+_SECOND = "second choice: "
+_AS_LABEL = "label: "
+_SUMMARIES = {"mean", "median", "std", "var", "sum", "min", "max", "len"}
+_SUMMARIES |= {"center", "scale", "standardize", "C"}
+
+
+def read_expression(text: str) -> ast.expr:
+    """Its tree, in which the columns within `second()` have names of their own."""
+    try:
+        (factor,) = outline(f"{{{text}}}").factors.values()
+        return _Seconds().visit(copy.deepcopy(factor.tree))
+    except ValueError as error:
+        raise ValueError(f"Cannot evaluate {text!r}: {error}") from None
+
+
+class _Seconds(ast.NodeTransformer):
+    def __init__(self, prefix: str = "") -> None:
+        self._prefix = prefix
+
+    def visit(self, node: ast.AST) -> Any:
+        if (name := column_name(node)) is not None:
+            return Column(self._prefix + name)
+        match node:
+            case ast.Call(func=ast.Name(id="second"), args=[inner], keywords=[]) if (
+                not self._prefix
+            ):
+                return _Seconds(_SECOND).visit(inner)
+            case ast.Call(func=ast.Name(id=call) | ast.Attribute(attr=call)) if call in _SUMMARIES:
+                raise ValueError(f"{call} is of a whole column. Compute it first, in the table.")
+        return self.generic_visit(node)
+
+
+def mentions_inside(texts: Iterable[str]) -> set[str]:
+    """The choices, of "first" and "second", for which these expressions read `inside`."""
+    names = {name for text in texts for name in Factor(text, read_expression(text)).variables}
+    spellings = {"first": "inside", "second": f"{_SECOND}inside"}
+    return {choice for choice, name in spellings.items() if name in names}
+
+
+def _comparisons(node: ast.AST) -> Iterator[ast.expr]:
+    """Those that are joined by & or |, or negated, count as one."""
+    if _is_comparison(node):
+        yield node
+    else:
+        for part in ast.iter_child_nodes(node):
+            yield from _comparisons(part)
+
+
+def _is_comparison(node: ast.AST) -> TypeGuard[ast.expr]:
+    match node:
+        case ast.Compare() | ast.Call(func=ast.Attribute(attr="isin")):
+            return True
+        case ast.BinOp(op=ast.BitAnd() | ast.BitOr()) | ast.UnaryOp(op=ast.Invert() | ast.Not()):
+            return True
+    return False
+
+
+def _with_labels(tree: ast.expr, products: Table) -> ast.expr:
+    """A copy in which the columns that are compared as labels have names of their own.
+
+    They are those that are tested for equality with another column, and Categoricals.
+    """
+    tree = copy.deepcopy(tree)
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
+                sides = [left, *node.comparators]
+            case ast.Call(func=ast.Attribute(value=owner, attr="isin")):
+                sides = [owner, *node.args]
+            case _:
+                continue
+        columns = [s for s in sides if isinstance(s, Column) and _header(s.id) != "inside"]
+        for column in columns:
+            if len(columns) > 1 or products.is_categorical(_header(column.id)):
+                column.id = _AS_LABEL + column.id
+    return tree
+
+
+def _header(name: str) -> str:
+    return name.removeprefix(_AS_LABEL).removeprefix(_SECOND)
+
+
+class ChoiceColumns:
+    """Columns along the axes of markets, draws, first choices and second choices.
+
+    The outside good is the first entry of the last two. Only the `covered` markets are there.
+    """
+
+    def __init__(
+        self,
+        products: Table,
+        agents: tuple[Table, Groups] | None,
+        layout: Layout,
+        covered: Int[np.ndarray, " T"],
+    ) -> None:
+        self._products = products
+        self._agents = agents
+        self._covered = covered
+        self._groups = layout.products
+        choices = 1 + layout.products.rows.shape[1]
+        self.shape = len(covered), int(layout.draws.max()), choices, choices
+
+    def evaluate(self, text: str, tree: ast.expr) -> Float[Any, "#T #S #J #K"]:
+        """A part of the expression `text`."""
+        tree = _with_labels(tree, self._products)
+        labelled = set(Factor(text, tree).categories)
+        names = dict.fromkeys(Factor(text, tree).variables)
+        columns = {name: self._column(name, name in labelled) for name in names}
+        traced = {name: v for name, v in columns.items() if not inputs.is_concrete(v)}
+        try:
+            values = TracingEvaluator(traced, Evaluator(columns, {}, Budget(unlimited=True)))(tree)
+            values = inputs.as_array(values).astype(float)
+            return values.reshape(values.shape or (1, 1, 1, 1))
+        except Exception as error:  # The functions that it calls can raise anything.
+            raise ValueError(f"Cannot evaluate {text!r}: {error}") from None
+
+    def met_by_outside_good(self, text: str) -> Iterator[tuple[str, str]]:
+        """Each comparison in `text` that the outside good meets, and as which choice."""
+        for node in _comparisons(read_expression(text)):
+            values = self.evaluate(text, node)
+            for choice, axis in {"first": 2, "second": 3}.items():
+                if values.shape[axis] == 1 or not inputs.is_concrete(values):
+                    continue
+                # The other choice is then a product, since nobody names the outside good twice.
+                outside = np.moveaxis(values, axis, 0)[0]
+                if outside[..., min(1, outside.shape[-1] - 1) :].any():
+                    yield _written(node), choice
+
+    def _column(self, marked: str, labelled: bool) -> Any:
+        given = marked.removeprefix(_AS_LABEL)
+        name = given.removeprefix(_SECOND)
+        products = self._products
+        agents, by_market = self._agents or (None, None)
+        of_agents = agents is not None and (agents.has(name) or agents.has(f"{name}0"))
+        if name == "inside" and (of_agents or products.has(name)):
+            raise ValueError(
+                "In a survey, inside is 1 for every product. Rename the column 'inside'."
+            )
+        if products.has(name) and products.title(name) == products.title("market_ids"):
+            return self._groups.to_slots(_read(products, name, labelled))[
+                self._covered, :1, None, None
+            ]
+        if of_agents and products.has(name):
+            raise ValueError(
+                f"Both agents and products have a column {name!r}. Rename one of them."
+            )
+        if agents is not None and by_market is not None and agents.has(name):
+            if name != given:
+                raise ValueError(f"second() takes columns of products, and {name!r} is of agents.")
+            return by_market.to_slots(_read(agents, name, labelled))[self._covered, :, None, None]
+        if agents is not None and by_market is not None and of_agents:
+            needed = cells_by_product(agents, by_market, self._groups)
+            matrix = agents.matrix(name, needed, at_least=True)
+            last = np.minimum(np.arange(needed.shape[1]), needed.sum(axis=1, keepdims=True) - 1)
+            values = by_market.to_slots(np.take_along_axis(matrix, last, 1))
+        elif name == "inside" or products.has(name):
+            column = (
+                np.ones(products.length) if name == "inside" else _read(products, name, labelled)
+            )
+            values = self._groups.to_slots(column)[:, None]
+        else:
+            known = [*products.columns, *(agents.columns if agents else ())]
+            raise ValueError(
+                f"Neither agents nor products has a column {name!r}.{suggestion(name, known)}"
+            )
+        xp = inputs.array_module(values)
+        values = values[self._covered]
+        is_label = name.endswith("_ids") or products.title(name) in map(products.title, _LABELS)
+        nothing: Any = "" if values.dtype.kind in "OU" else 0
+        if nothing == 0 and (is_label or marked != given):
+            nothing = np.nan  # The outside good is not the firm or the product numbered 0.
+        outside = np.full((*values.shape[:2], 1), nothing)
+        values = xp.concatenate([outside, values], axis=2)
+        return values[..., None] if name == given else values[:, :, None]
+
+
+def _written(node: ast.expr) -> str:
+    """A part of an expression as its user might write it."""
+    return re.sub(f"`{_SECOND}(.+?)`", r"second(\1)", spelled(node))
+
+
+def _read(table: Table, name: str, labelled: bool) -> Any:
+    if table.title(name) not in table.pending and (labelled or table.holds_words(name)):
+        names, codes = table.labels(name)
+        return np.array(names.tolist())[codes]
+    return table.array(name)

@@ -1,0 +1,402 @@
+"""The columns of a specification as numbers, split into what moves with price and what does not."""
+
+import dataclasses
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.formulas.encoder import Encoder
+from jaxbertrand.formulas.formula import INCOME_TERM, Formula, Variables
+from jaxbertrand.support.inputs import array_module, is_concrete, warn
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.layout import Groups, cells_by_product
+
+PRICE_SCALES: dict[Any, Callable[[Any], Any]] = {
+    LinearPrice: lambda p: p,
+    LogPrice: lambda p: array_module(p).log(p),
+}
+"""The function of price that each form multiplies by −α."""
+
+
+class Design(NamedTuple):
+    """Columns as `constant + loading * f(price)`, and the form f of each that involves price.
+
+    `data` has the table's columns that they were computed from, by header.
+    """
+
+    labels: Sequence[str]
+    constant: Float[np.ndarray, "N K"]
+    loading: Float[np.ndarray, "N K"]
+    forms: dict[str, Any]
+    data: Variables = {}
+
+
+class Columns(NamedTuple):
+    """Columns of numbers with their labels."""
+
+    labels: list[str]
+    values: Float[Any, "N K"]
+
+    def where(self, kept: Any) -> "Columns":
+        kept = np.asarray(kept, bool)
+        return Columns([self.labels[k] for k in np.flatnonzero(kept)], self.values[:, kept])
+
+    def beside(self, other: "Columns") -> "Columns":
+        xp = array_module(self.values, other.values)
+        return Columns(self.labels + other.labels, xp.hstack([self.values, other.values]))
+
+
+def read_columns(formula: Formula, table: Table, first: Table | None = None) -> Columns:
+    """A formula's columns as they are in the data, whatever they involve.
+
+    If `table` is an edit of a `first` one, they keep what they learned from that.
+    """
+    variables = _read_variables(formula, table)
+    reference = variables if first is None else _read_variables(formula, first)
+    reference = {k: variables[k] if _is_stand_in(v) else v for k, v in reference.items()}
+    encode = _encoder(formula, reference, table)
+    _check_finite(table, encode, values := encode(variables, table.length))
+    if first is not None:
+        _check_edit(encode, reference, variables, table)
+    if traced := _traced(variables, table):
+        values = encode.with_traced(variables, traced, table.length)
+    return Columns(encode.labels, values)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Terms:
+    """A formula on products, and the data that fixed its categories and scales, if it has any."""
+
+    formula: Formula
+    reference: Variables | None = None
+    readable: bool = True
+    intercept: bool = True
+
+    @classmethod
+    def parse(
+        cls, name: str, terms: str | Sequence[str], table: Table, intercept: bool = True
+    ) -> "Terms":
+        """Without an `intercept`, as under fixed effects, that column is dropped."""
+        formula = Formula.parse(name, terms, table)
+        return cls(formula, _read_variables(formula, table), intercept=intercept)
+
+    def read(self, table: Table, earlier: Design | None = None) -> Design:
+        """The columns for the rows of `table`, which may be an edit of the `earlier` ones' data."""
+        if not self.readable:
+            raise ValueError(
+                "PyBLP's labels do not describe the columns of an interaction of two categories, "
+                "so products cannot be read by them. Build the panel with from_tables."
+            )
+        variables = _read_variables(self.formula, table)
+        encode = _encoder(self.formula, self.reference or variables, table, self.intercept)
+        observed = encode(variables, table.length)
+        _check_finite(table, encode, observed)
+        awaited = {k for k in variables if table.pending.get(table.title(k), 0) is None}
+        if faults := sorted(awaited & encode.scaled):
+            raise ValueError(
+                f"{self.formula.name} scales {faults[0]!r} by its own values, which are not known."
+            )
+        prices = _numbers(table, "prices")
+        design = _design(encode, variables, observed, prices, table)
+        traced = {k: v for k, v in _traced(variables, table).items() if not table.is_price(k)}
+        if traced:
+            design = _traced_design(design, encode, variables, traced, table)
+        if earlier is not None and not self.formula.trusted:
+            self._check_against(earlier, encode, table)
+        if earlier is not None:
+            known = {table.title(header): column for header, column in earlier.data.items()}
+            before = {k: known[table.title(k)] for k in variables if table.title(k) in known}
+            _check_edit(encode, before, variables, table)
+        data = {table.title(k): traced.get(k, v) for k, v in variables.items() if k != INCOME_TERM}
+        return design._replace(data=data | {table.title("prices"): prices})
+
+    def _check_against(self, earlier: Design, encode: Encoder, table: Table) -> None:
+        """ξ is what the saved columns left, so other columns would shift utility without a word."""
+        length, width = earlier.constant.shape
+        agrees = len(encode.labels) == width
+        data = {table.title(header): column for header, column in earlier.data.items()}
+        data[INCOME_TERM] = np.zeros(length)
+        titles = {name: table.title(name) for name in self.formula.variables}
+        if agrees and self.reference and {*titles.values(), table.title("prices")} <= data.keys():
+            variables = {name: data[title] for name, title in titles.items()}
+            prices = data[table.title("prices")]
+            again = _design(encode, variables, encode(variables, length), prices, table)
+            old, new = (np.array([d.constant, d.loading]) for d in (earlier, again))
+            agrees = np.allclose(new, old, 1e-5, 1e-5 * np.abs(old).max((0, 1)))
+        if not agrees:
+            raise ValueError(
+                f"This panel came from a file, and its {self.formula.name} formula does not give "
+                "the columns that were saved with it. Build the panel again with from_tables."
+            )
+
+
+def _encoder(
+    formula: Formula, reference: Variables, table: Table, intercept: bool = True
+) -> Encoder:
+    """Summaries of prices are not kept, since a term must follow price wherever it has it."""
+    length = max(map(len, reference.values()), default=table.length)
+    settled = [k for k, v in reference.items() if not _moves(k, table) and not _is_stand_in(v)]
+    return Encoder(formula, reference, length, intercept, settled)
+
+
+def _moves(name: str, table: Table) -> bool:
+    return name == INCOME_TERM or table.is_price(name)
+
+
+def _check_edit(encode: Encoder, before: Variables, after: Variables, table: Table) -> None:
+    """Prices are left alike on both sides. A traced column is taken to have changed."""
+    import pandas as pd
+
+    prices = {name: 2.0 for name in after if _moves(name, table)}
+    known = {
+        name: np.asarray(values) if is_concrete(values) else 2 * _stand_in(len(values))
+        for name, values in before.items()
+        if not _is_stand_in(values)
+    }
+    encode.check_edit(*(pd.DataFrame(dict(side)).assign(**prices) for side in (known, after)))
+
+
+def _design(
+    encode: Encoder,
+    variables: Variables,
+    observed: Float[np.ndarray, "N K"],
+    prices: Float[np.ndarray, " N"],
+    table: Table,
+) -> Design:
+    constant = observed.copy()
+    loading = np.zeros_like(observed)
+    forms: dict[str, Any] = {}
+    for moving in ({n for n in variables if table.is_price(n)}, variables.keys() & {INCOME_TERM}):
+        columns = [k for k, read in enumerate(encode.reads) if read & moving]
+        if not columns:
+            continue
+
+        def at(trial: np.ndarray, moving: Any = moving, columns: Any = columns) -> np.ndarray:
+            return encode({**variables, **dict.fromkeys(moving, trial)}, len(prices))[:, columns]
+
+        labels = [encode.labels[k] for k in columns]
+        scales = {LogIncomePrice: lambda x: x} if INCOME_TERM in moving else PRICE_SCALES
+        part = split_by_price(labels, at, prices, scales)
+        if twice := forms.keys() & part.forms.keys():
+            raise _unrepresentable(min(twice))
+        constant[:, columns] = part.constant
+        loading[:, columns] = part.loading
+        forms |= part.forms
+    return Design(encode.labels, constant, loading, forms)
+
+
+def _traced_design(
+    design: Design, encode: Encoder, variables: Variables, traced: Variables, table: Table
+) -> Design:
+    """`design`, whose forms were found at stand-ins, with the numbers of the `traced` columns."""
+    moving = [name for name in variables if _moves(name, table)]
+    ends = (1.0, np.e) if LogPrice in design.forms.values() else (0.0, 1.0)
+
+    def at(price: float) -> Float[Any, "N K"]:
+        prices = dict.fromkeys(moving, np.full(table.length, price))
+        return encode.with_traced({**variables, **prices}, traced, table.length)
+
+    design = design._replace(constant=at(ends[0]))
+    if any(read & traced.keys() and read.intersection(moving) for read in encode.reads):
+        return design._replace(loading=at(ends[1]) - design.constant)
+    return design
+
+
+def split_by_price(
+    labels: Sequence[str],
+    at: Callable[[Float[np.ndarray, " N"]], Float[np.ndarray, "N K"]],
+    prices: Float[np.ndarray, " N"],
+    scales: dict[Any, Callable[[Any], Any]] = PRICE_SCALES,
+) -> Design:
+    """Find how each column depends on its row's price, by evaluating it `at` trial prices."""
+    prices = prices.astype(float)  # In float32, rounding would hide every form.
+    unit = np.full(prices.shape, np.abs(prices).mean() or 1.0)
+    # Uneven trials expose a column that depends on the prices of other rows, such as their mean.
+    uneven = np.where(prices > 0, prices, unit) * (1.5 + np.sin(np.arange(prices.size)))
+    trials = [unit, 2 * unit, unit / 1000, 1000 * unit, uneven]
+    values = np.array([at(trial) for trial in trials])
+    constant = np.zeros_like(values[0])
+    loading = np.zeros_like(values[0])
+    forms = {}
+    for k, label in enumerate(labels):
+        for form, scale in scales.items():
+            x = scale(np.array(trials))
+            y = values[..., k]
+            slope = (y[1] - y[0]) / (x[1] - x[0])
+            level = y[0] - slope * x[0]
+            if np.all(
+                np.abs(level + slope * x - y) <= 1e-10 * (np.abs(y) + np.abs(y[1]) + np.abs(y[0]))
+            ):
+                constant[:, k] = level
+                loading[:, k] = slope
+                forms[label] = form
+                break
+        else:
+            raise _unrepresentable(label)
+    return Design(labels, constant, loading, forms)
+
+
+def _unrepresentable(label: str) -> ValueError:
+    return ValueError(
+        f"Cannot represent the term {label.replace(' ** ', '**')!r}: price must enter linearly, as "
+        f"a log or as {INCOME_TERM}, times anything that does not involve it. Write an "
+        "AbstractPriceUtility for other forms."
+    )
+
+
+def price_form(linear: Design, random: Design) -> Any:
+    """The one form in which price enters utility."""
+    forms = linear.forms | random.forms
+    if not forms:
+        raise ValueError(
+            "No term involves prices, so no firm has a best price. linear and random must have "
+            'price in one form, such as the term "prices".'
+        )
+    if len(set(forms.values())) > 1:
+        raise ValueError(
+            f"Cannot represent the terms {', '.join(map(repr, forms))} together: linear and random "
+            "must have price in one form. Write an AbstractPriceUtility for other forms."
+        )
+    return next(iter(forms.values()))
+
+
+def read_demographics(
+    terms: str | Sequence[str], agents: Table, groups: Groups, products: Groups
+) -> tuple[list[str], Float[np.ndarray, "T S D #J"]]:
+    """Labels and values. As in PyBLP, columns x0, x1, ... give x for each product of a market."""
+    formula = Formula.parse("demographics", terms, agents)
+    width = products.rows.shape[1]
+    needed = cells_by_product(agents, groups, products)
+    by_product = {
+        name: agents.matrix(name, needed, at_least=True)
+        for name in formula.variables
+        if not agents.has(name) and agents.has(f"{name}0")
+    }
+    shared = _read_variables(formula, agents, skip=by_product)
+    layers = [
+        shared | {k: v[:, j] for k, v in by_product.items()}
+        for j in range(width if by_product else 1)
+    ]
+    encode = Encoder(formula, layers[0], agents.length)
+    values = np.stack([encode(layer, agents.length) for layer in layers], axis=-1)
+    values = np.where(needed[:, None] if by_product else True, values, 0)
+    _check_finite(agents, encode, values.sum(axis=-1))
+    return encode.labels, groups.to_slots(values)
+
+
+def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str, np.ndarray]:
+    variables = {}
+    for name in (name for name in formula.variables if name not in skip):
+        if name == INCOME_TERM:
+            variables[name] = np.zeros(table.length)
+        elif name in ("shares", table.renamed.get("shares")):
+            raise ValueError(f"{formula.name} involves shares; utility may not depend on them.")
+        elif (
+            name == "income" and not table.has(name) and any(map(table.is_price, formula.variables))
+        ):
+            raise ValueError(
+                f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
+                f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
+            )
+        elif table.title(name) in table.pending and not formula.is_category(name):
+            variables[name] = _numbers(table, name)
+        elif formula.is_category(name) or (table.holds_words(name) and not table.is_price(name)):
+            names, codes = table.labels(name)
+            variables[name] = np.array(names.tolist())[codes]
+        else:
+            variables[name] = table.numbers(name).astype(float)
+    return variables
+
+
+def _numbers(table: Table, name: str) -> Float[np.ndarray, " N"]:
+    """A column, or a stand-in if it is pending, from which only labels and forms are taken."""
+    if table.title(name) in table.pending:
+        return _stand_in(table.length)
+    return table.numbers(name)
+
+
+def _stand_in(length: int) -> Float[np.ndarray, " N"]:
+    return 1.5 + np.sin(np.arange(length)) / 4
+
+
+def _is_stand_in(values: Any) -> bool:
+    return is_concrete(values) and np.array_equal(values, _stand_in(len(values)))
+
+
+def _traced(variables: Variables, table: Table) -> dict[str, Any]:
+    found = {name: table.pending.get(table.title(name)) for name in variables}
+    return {name: values for name, values in found.items() if values is not None}
+
+
+def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
+    known = [not table.pending.keys() & map(table.title, read) for read in encode.reads]
+    if (faults := np.argwhere(~np.isfinite(values) & np.array(known, bool))).size:
+        row, k = faults[0]
+        raise table.fault(
+            min(encode.reads[k], default="prices"),
+            row,
+            f"the term {encode.labels[k]!r} is {values[row, k]}; a log needs a positive number, "
+            "and a ratio a divisor that is not 0",
+        )
+
+
+def warn_about_price_copies(table: Table, terms: Sequence[Terms], market: np.ndarray) -> None:
+    """Warn of plain columns that seem to be computed from price, since they will not follow it."""
+    if table.pending:
+        return
+    prices = table.numbers("prices")
+    used = {k: v for t in terms for k, v in (t.reference or {}).items() if v.dtype.kind == "f"}
+    used = {k: v for k, v in used.items() if not table.is_price(k) and np.ptp(v) > 0}
+    if not used or np.ptp(prices) == 0:
+        return
+    others = {k: v for k, v in table.numeric_columns().items() if not table.is_price(k)}
+    for name, values in used.items():
+        factors = {k: v for k, v in others.items() if k != table.title(name)}
+        for guess in _guesses(values, prices, factors, market):
+            warn(
+                f"{table.name} column {table.title(name)!r} looks like {guess}, but as a plain "
+                "column it is held fixed when prices move, and estimation takes it as exogenous. "
+                'If it is derived from price, write it as a term, such as "prices:x"'
+                ' or "log(prices)".'
+            )
+            break
+
+
+def _guesses(
+    values: np.ndarray, prices: np.ndarray, factors: Variables, market: np.ndarray
+) -> Iterator[str]:
+    """Each formula in price that reproduces `values`, with too many rows for that to be chance."""
+
+    # That row rules out most at once.
+    size = np.abs(values).mean()
+    row = np.abs(values).argmax()
+
+    def fits(guess: np.ndarray, rtol: float = 1e-3) -> bool:
+        return bool(np.all(np.abs(guess - values) <= rtol * size))
+
+    with np.errstate(all="ignore"):
+        shapes = {"prices": prices, "log(prices)": np.log(prices), "prices**2": prices**2}
+        shapes |= {"1/prices": 1 / prices, "sqrt(prices)": np.sqrt(prices)}
+        distinct = np.unique(prices).size
+        sold = values != 0
+        spare = np.unique(prices[sold]).size - np.unique(market[sold]).size
+        for label, shape in shapes.items():
+            if not np.isfinite(shape).all():
+                continue
+            for other, factor in factors.items():
+                for sign, combine in (("*", operator.mul), ("/", operator.truediv)):
+                    near = abs(combine(shape[row], factor[row]) - values[row]) <= 1e-4 * size
+                    if near and fits(combine(shape, factor), 1e-4):
+                        yield f"{label} {sign} {other}"
+            by_market = np.bincount(market, values * shape) / np.bincount(market, sold * shape**2)
+            if spare >= 2 and fits(sold * shape * np.nan_to_num(by_market)[market]):
+                yield f"a multiple of {label}"
+            if distinct >= 6 and fits(
+                np.polyval(np.polyfit(shape, values, 1), shape),
+                1e-3 * values.std() / size,
+            ):
+                yield f"a function of {label}"

@@ -1,0 +1,1 @@
+"""A demand model stated on product and agent tables, or taken from PyBLP."""

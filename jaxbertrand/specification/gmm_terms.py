@@ -1,0 +1,173 @@
+"""The parts of a specification that only estimation reads: supply, instruments, fixed effects."""
+
+import dataclasses
+import re
+from collections.abc import Collection, Sequence
+from typing import Literal
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxbertrand.formulas.formula import Formula
+from jaxbertrand.formulas.terms import Columns, read_columns
+from jaxbertrand.numerics.fixed_effects import Effect
+from jaxbertrand.support.inputs import array_module
+from jaxbertrand.tables.frames import Table
+from jaxbertrand.tables.shares import has_quantities
+
+SideName = Literal["demand", "supply"]
+_COSTS_TYPES = ("linear", "log")
+_ENDOGENOUS = (
+    "which are no instrument for themselves. For costs that depend on sales, give estimate a "
+    "parameter of your own that changes the cost_curve."
+)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Estimation:
+    """Formulas and column names by side. Their columns are read when they are needed."""
+
+    table: Table
+    supply: Formula | None
+    costs_type: str
+    instruments: dict[SideName, Formula | None]
+    absorbed: dict[SideName, list[list[str]]]
+    """For each dimension of fixed effects, the columns that together label its groups."""
+    changed: frozenset[str] = frozenset()
+    """The headers of the columns that differ from those of the first table."""
+    first: Table | None = None
+    """That table, if this one is an edit of it."""
+    kept: dict[Formula, Columns] = dataclasses.field(default_factory=dict)
+    """What formulas gave on the first table."""
+
+    @classmethod
+    def parse(
+        cls,
+        table: Table,
+        absorb: str | Sequence[str] | None,
+        instruments: str | Sequence[str] | None,
+        supply: str | Sequence[str] | None,
+        costs_type: str,
+        supply_instruments: str | Sequence[str] | None,
+        supply_absorb: str | Sequence[str] | None,
+    ) -> "Estimation":
+        if costs_type not in _COSTS_TYPES:
+            raise ValueError(f"costs_type must be one of {_COSTS_TYPES}, got {costs_type!r}.")
+        of_supply = supply_instruments is not None or supply_absorb is not None
+        if supply is None and (of_supply or costs_type != "linear"):
+            raise ValueError(
+                "costs_type, supply_instruments and supply_absorb need a supply formula."
+            )
+
+        def formula(name: str, terms: str | Sequence[str] | None) -> Formula | None:
+            return None if terms is None else Formula.parse(name, terms, table)
+
+        costs = formula("supply", supply)
+        if costs is not None and any(map(table.is_price, costs.variables)):
+            raise ValueError("supply involves prices; marginal cost may not depend on them.")
+        if costs is not None and table.title("shares") in map(table.title, costs.variables):
+            raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
+        return cls(
+            table,
+            costs,
+            costs_type,
+            {
+                "demand": formula("instruments", instruments),
+                "supply": formula("supply_instruments", supply_instruments),
+            },
+            {"demand": _dimensions(absorb, table), "supply": _dimensions(supply_absorb, table)},
+        )
+
+    @property
+    def variables(self) -> set[str]:
+        formulas = (f for f in (self.supply, *self.instruments.values()) if f is not None)
+        return {name for formula in formulas for name in formula.variables} | self.labelled()
+
+    def labelled(self, *others: Formula) -> set[str]:
+        """The columns that are absorbed, or that these formulas or `others` take as categories."""
+        formulas = [f for f in (self.supply, *self.instruments.values(), *others) if f is not None]
+        names = {name for f in formulas for name in f.variables if f.is_category(name)}
+        return names.union(*self.absorbed["demand"], *self.absorbed["supply"])
+
+    def check_exogenous(self, *others: Formula) -> None:
+        """Raise if the supply formula or `others` involve quantities that stand for shares."""
+        table = self.table
+        for formula in filter(None, (self.supply, *others)) if has_quantities(table) else ():
+            if table.title("quantities") in map(table.title, formula.variables):
+                raise ValueError(f"{formula.name} involves quantities, {_ENDOGENOUS}")
+
+    def with_table(self, table: Table, changed: Collection[str]) -> "Estimation":
+        """For other numbers. A matrix of instruments among them takes the place of a formula."""
+        formulas = {
+            k: None if f"{k}_instruments" in changed else f for k, f in self.instruments.items()
+        }
+        titles = frozenset(map(table.title, changed))
+        return dataclasses.replace(
+            self, table=table, instruments=formulas, changed=titles, first=self.table
+        )
+
+    def _read(self, formula: Formula, first: Table | None = None) -> Columns:
+        if self.changed.intersection(map(self.table.title, formula.variables)):
+            return read_columns(formula, self.table, first)
+        if formula not in self.kept:
+            self.kept[formula] = read_columns(formula, self.table)
+        return self.kept[formula]
+
+    def effects(self, side: SideName) -> tuple[Effect, ...]:
+        return tuple(
+            joint_effect(*(self.table.labels(name)[1] for name in names))
+            for names in self.absorbed[side]
+        )
+
+    def cost_terms(self) -> Columns | None:
+        if self.supply is None:
+            return None
+        terms = self._read(self.supply, self.first)
+        return terms.where([label != "1" or not self.absorbed["supply"] for label in terms.labels])
+
+    def excluded(self, side: SideName) -> Columns:
+        """By default they are PyBLP's columns, such as demand_instruments0."""
+        if (formula := self.instruments[side]) is not None:
+            return self._read(formula)
+        stem = f"{side}_instruments"
+        table = (self.table.has(stem) and self.table.numbered(stem)) or self.table
+        names = table.consecutive_names(stem)
+        columns = [table.array(name) for name in names]
+        values = array_module(columns).stack([np.zeros(table.length), *columns], axis=1)[:, 1:]
+        return Columns(names, values)
+
+
+def joint_effect(*codes: Int[np.ndarray, " N"]) -> Effect:
+    """The groups of rows that share all of these codes."""
+    joint = codes[0]
+    for more in codes[1:]:
+        joint = np.unique(joint * (more.max() + 1) + more, return_inverse=True)[1]
+    return Effect.of(joint, np.dtype(float))
+
+
+def _dimensions(absorb: str | Sequence[str] | None, table: Table) -> list[list[str]]:
+    """From a column, a list, or a formula as PyBLP writes it, such as "C(city):C(year) + C(firm)".
+
+    The effects of a:b include those of a and of b, so a*b and a/b mean the same.
+    """
+    if absorb is None:
+        return []
+    items = [absorb] if isinstance(absorb, str) else list(absorb)
+    if not all(isinstance(item, str) for item in items):
+        raise TypeError("absorb must be the name of a column of products, or a list of such names.")
+
+    def split(text: str, operators: str) -> list[str]:
+        return [text] if table.has(text) else [part.strip() for part in re.split(operators, text)]
+
+    def column(factor: str) -> str:
+        name = factor if table.has(factor) else re.sub(r"^C\((.+)\)$", r"\1", factor).strip("` ")
+        if not table.has(name) and name.count("(") != name.count(")"):
+            raise ValueError(
+                f"Cannot absorb {absorb!r}: expected a sum of columns and their interactions, "
+                'without other brackets, such as "C(city):C(year) + C(firm)".'
+            )
+        table.labels(name)
+        return name
+
+    terms = (term for item in items for term in split(item, r"\+"))
+    return [list(map(column, split(term, "[:*/]"))) for term in terms]

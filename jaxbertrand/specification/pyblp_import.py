@@ -1,0 +1,284 @@
+"""Turn PyBLP's results into a panel, and check that it reproduces them."""
+
+import dataclasses
+import functools
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.nests import parse_rho
+from jaxbertrand.examples.datasets import quiet_pyblp
+from jaxbertrand.fitting.uncertainty import Interval, method_of, widened
+from jaxbertrand.formulas.formula import Formula
+from jaxbertrand.formulas.terms import Design, Terms, split_by_price
+from jaxbertrand.market.policies import of_baseline
+from jaxbertrand.measures.cost_recovery import local_choices
+from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.model import Agents, Model, Parameters
+from jaxbertrand.panels.panel import Panel
+from jaxbertrand.support import inputs
+from jaxbertrand.support.labels import factorize, label_array
+from jaxbertrand.tables.layout import Groups, Layout
+
+
+def from_pyblp(
+    results: Any,
+    *,
+    tax_rate: ArrayLike | None = None,
+    unit_tax: ArrayLike | None = None,
+    ownership: Any = None,
+    size: Any = None,
+    conduct: str | None = None,
+    price_groups: Any = None,
+) -> Panel:
+    """A panel from PyBLP's `ProblemResults` or `SimulationResults`, with costs implied by prices.
+
+    Price may enter linearly or as a log, with any interactions and any distribution of its
+    coefficient. Any other price term is refused by name. Shares and own-price elasticities are
+    checked against PyBLP's.
+
+    Args:
+        tax_rate, unit_tax, ownership, size: the baseline's own, as in `Panel.replace`. They are in
+            force when costs are recovered. `ownership` replaces any in the product data.
+        conduct, price_groups: likewise.
+
+    Examples:
+        >>> panel = jb.from_pyblp(problem.solve(sigma, pi))  # doctest: +SKIP
+    """
+    economy = _economy(results)
+    model = _model(results, economy)
+    estimates = results if hasattr(results, "beta") else economy
+    given = (getattr(estimates, name) for name in ("beta", "sigma", "pi", "rho"))
+    parameters = _parameters(results, model, *given)
+    if ownership is None and economy.products.ownership.size:
+        ownership = economy.products.ownership
+    policies = of_baseline(locals())
+    delta = inputs.numbers("results", results.delta.ravel())
+    check = functools.partial(_check_against, results, model)
+    with inputs.collect_warnings() as notes:
+        panel = assemble(model, parameters, policies, delta=delta, check=check)
+    return dataclasses.replace(panel, record=Record(tuple(notes)))
+
+
+def interval_from_pyblp(
+    function: Callable[[Panel], Any],
+    results: Any,
+    key: PRNGKeyArray | None = None,
+    *,
+    level: float = 0.95,
+    draws: int = 1000,
+    **policies: Any,
+) -> Interval:
+    """An interval for `function(panel)`, from the covariance in PyBLP's `ProblemResults`.
+
+    At other parameters, mean utilities and costs are recovered again from the observed shares and
+    prices. PyBLP's `parameter_covariances` is divided by the number of products, as its own
+    standard errors are.
+
+    Args:
+        function: takes the panel, and returns a tree of arrays. It is traced.
+        key: with a random key the interval is from `bootstrap`, and without from `delta_method`.
+        draws: the number of bootstrap draws. As in PyBLP, each is kept within the bounds.
+        policies: the keywords of `from_pyblp`.
+
+    Examples:
+        >>> jb.interval_from_pyblp(lambda panel: panel.costs.mean(), results)  # doctest: +SKIP
+    """
+    if type(results).__name__ != "ProblemResults":
+        raise TypeError(f"results must be PyBLP's ProblemResults, got {type(results).__name__}.")
+    source = from_pyblp(results, **policies).source
+    assert source is not None
+    if policies.get("ownership") is None and results.problem.products.ownership.size:
+        policies["ownership"] = results.problem.products.ownership
+    places = _places(results)
+    used = np.unique(np.concatenate([place[place >= 0] for place in places.values()]))
+    covariance = results.parameter_covariances[np.ix_(used, used)] / results.problem.N
+    if not used.size or not np.isfinite(covariance).all():
+        raise ValueError("results has no finite parameter_covariances for the demand parameters.")
+
+    def at(estimates: Float[Array, " P"]) -> Any:
+        values = {}
+        for name, place in places.items():
+            value = jax.numpy.where(
+                place < 0, getattr(results, name), estimates[np.searchsorted(used, place)]
+            )
+            values[name] = value if key is None else value.clip(*getattr(results, f"{name}_bounds"))
+        rho = values["rho"]
+        values["rho"] = jax.numpy.where((rho >= 0) & (rho < 1), rho, np.nan)
+        parameters = _parameters(results, source.model, **values)
+        return function(assemble(source.model, parameters, policies))
+
+    estimates = results.parameters.ravel()[used]
+    method = method_of(key, draws, level, traced=True)
+    return widened(lambda: method(at, estimates, covariance))
+
+
+def _places(results: Any) -> dict[str, np.ndarray]:
+    """The position of each demand parameter in `results.parameters`, or −1 if it was fixed."""
+    known = results._parameters
+    sigma, pi, rho, _, beta, _ = known.expand(np.arange(known.P), nullify=True)
+    concentrated = known.eliminated_beta_index
+    beta[concentrated] = known.P + np.arange(concentrated.sum())
+    places = {"beta": beta, "sigma": sigma, "pi": pi, "rho": rho}
+    return {name: np.nan_to_num(place, nan=-1).astype(int) for name, place in places.items()}
+
+
+def _economy(results: Any) -> Any:
+    economy = getattr(results, "problem", None) or getattr(results, "simulation", None)
+    if type(results).__name__ not in ("ProblemResults", "SimulationResults") or economy is None:
+        raise TypeError(
+            "results must be PyBLP's ProblemResults or SimulationResults, as from problem.solve(), "
+            f"got {type(results).__name__}."
+        )
+    if not economy.products.firm_ids.size:
+        raise ValueError(
+            "The PyBLP product data have no firm_ids; expected a firm label for each row."
+        )
+    return economy
+
+
+def _model(results: Any, economy: Any) -> Model:
+    products = economy.products
+    people = economy.agents
+    data = getattr(results, "product_data", products)
+    prices, shares = (np.asarray(data[name], float).ravel() for name in ("prices", "shares"))
+    market_ids, market = factorize("market_ids", products.market_ids.ravel())
+    groups = Groups.of(market)
+    by_market = Groups.of(factorize("market_ids", people.market_ids.ravel())[1])
+    product_ids = products.product_ids[:, 0] if products.product_ids.size else None
+    traits = np.nan_to_num(people.demographics)
+    availability = None
+    if people.availability.size:
+        availability = np.nan_to_num(people.availability[:, : groups.rows.shape[1]], nan=1)
+    agents = Agents(
+        by_market.weights_to_slots(people.weights.ravel()),
+        by_market.to_slots(people.nodes),
+        by_market.to_slots(traits if traits.ndim == 3 else traits[..., None]),
+        None,
+        None if availability is None else by_market.to_slots(availability),
+    )
+    formulations = economy.product_formulations
+    designs = [_design(products, data, name, prices) for name in ("X1", "X2")]
+    return Model(
+        Layout(groups, by_market.counts, market_ids, product_ids),
+        label_array(products.firm_ids.ravel().tolist()),
+        prices,
+        shares,
+        designs[0],
+        designs[1],
+        agents,
+        tuple(economy.rc_types),
+        economy.epsilon_scale,
+        factorize("nesting_ids", products.nesting_ids.ravel()) if economy.H else None,
+        (
+            _terms("linear", designs[0], formulations[0]),
+            _terms("random", designs[1], formulations[1]),
+        ),
+        {},
+    )
+
+
+def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design:
+    """The columns of a formulation before any fixed effects were absorbed."""
+    # PyBLP keeps the formulas in the title of the record field, which it does not document.
+    terms = (products.dtype.fields[matrix][2:] or [None])[0]
+    if (
+        terms is None
+        or len(terms) != products[matrix].shape[1]
+        or not all(hasattr(t, "evaluate") for t in terms)
+    ):
+        raise ValueError(
+            "This version of PyBLP stores its formulas in an unknown way. Use from_tables."
+        )
+    if faults := [term for term in terms if "shares" in term.names]:
+        term = faults[0]
+        raise ValueError(f"Cannot represent the term '{term}': utility may not depend on shares.")
+    # A simulation may have replaced a characteristic as well as prices.
+    replaced = {
+        name: data[name]
+        for term in terms
+        for name in term.names & set(data.dtype.names)
+        if data[name].dtype.kind == "f"
+    }
+
+    def at(trial: np.ndarray, chosen: Any) -> Float[np.ndarray, "N K"]:
+        columns = np.zeros((prices.size, len(chosen)))
+        with np.errstate(all="ignore"):
+            for k, term in enumerate(chosen):
+                columns[:, k] = np.ravel(
+                    term.evaluate(products, replaced | {"prices": trial[:, None]})
+                )
+        return columns
+
+    moves = np.array(["prices" in term.names for term in terms], bool)
+    moving = [term for term in terms if "prices" in term.names]
+    part = split_by_price(list(map(str, moving)), lambda trial: at(trial, moving), prices)
+    constant = at(prices, terms) if matrix == "X1" else np.array(products[matrix], float)
+    loading = np.zeros_like(constant)
+    constant[:, moves] = part.constant
+    loading[:, moves] = part.loading
+    names = {name for term in terms for name in term.names} & set(products.dtype.names)
+    columns = {name: np.ravel(replaced.get(name, products[name])) for name in names}
+    return Design(
+        list(map(str, terms)), constant, loading, part.forms, columns | {"prices": prices}
+    )
+
+
+def _terms(name: str, design: Design, formulation: Any) -> Terms:
+    """PyBLP's labels as a formula, by which an edited product table can be read."""
+    terms = [re.sub(r"(\w+)\[(?:np\.\w+\()?(.*?)\)?\]", r"(\1 == \2)", t) for t in design.labels]
+    text = " + ".join(["0", *(t if t == "1" else f"I(1.0 * {t})" for t in terms)])
+    # In an interaction of two categories, a label gives the level of only one of them.
+    unclear = re.search(r"C\(\w+\)[^+]*[:*/][^+]*C\(", getattr(formulation, "_formula", ""))
+    return Terms(Formula(name, text), readable=not unclear)
+
+
+def _parameters(results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho: Any) -> Parameters:
+    terms = len(model.random.labels)
+    columns = model.agents.nodes.shape[-1]
+    xp = inputs.array_module(beta)
+    dtype = inputs.float_dtype()
+    if columns != terms:
+        # With too few columns of nodes, they go to the terms that *started* with a variance.
+        started = results._parameters.nonzero_sigma_index
+        sigma = xp.pad(sigma[:, started], ((0, 0), (0, columns - started.sum())))
+    return Parameters(
+        xp.nan_to_num(beta).ravel().astype(dtype),
+        sigma.astype(dtype),
+        pi.reshape(terms, model.agents.demographics.shape[2]).astype(dtype),
+        None if model.nests is None else parse_rho(rho, model.nests[0], dtype),
+    )
+
+
+def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
+    with quiet_pyblp():
+        shares = results.compute_shares().ravel()
+        elasticities = results.extract_diagonals(results.compute_elasticities()).ravel()
+    # PyBLP divides its price slopes by observed shares, whether or not its inversion reached them.
+    theirs = {"share": shares, "own-price elasticity": elasticities * model.shares / shares}
+    groups = model.layout.products
+    ours = np.zeros((2, *groups.rows.shape))
+    prices = groups.to_slots(model.prices.astype(demand.dtype))
+    for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
+        staying = chosen = choices.probabilities
+        if (nest := choices.within_nest) is not None:
+            staying = nest.leaving * chosen + nest.levels[0].weight * nest.levels[0].conditional
+        weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
+        ours[:, t] = chosen @ block.weights, np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
+    own_shares, slopes = map(groups.to_rows, ours)
+    rtol = 1e-8 if demand.dtype.itemsize > 4 else 1e-3
+    for (name, expected), found in zip(
+        theirs.items(), (own_shares, slopes * model.prices / own_shares), strict=True
+    ):
+        if (faults := np.flatnonzero(~np.isclose(found, expected, rtol, 0))).size:
+            row = faults[0]
+            raise ValueError(
+                f"The imported demand does not reproduce PyBLP's: the {name} in row {row} is "
+                f"{found[row]:.8g} here and {expected[row]:.8g} there."
+            )

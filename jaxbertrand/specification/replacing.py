@@ -1,0 +1,94 @@
+"""Other numbers for some columns of a product table, which JAX may be tracing."""
+
+import re
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from jaxbertrand.support import inputs
+from jaxbertrand.support.entries import suggestion
+from jaxbertrand.tables.frames import Renames, Table
+from jaxbertrand.tables.layout import Layout
+
+MATRICES = ("demand_instruments", "supply_instruments")
+_READ_ONCE = ("market_ids", "firm_ids", "product_ids", "nesting_ids", "subnesting_ids")
+_READ_ONCE += ("quantities", "market_size", "ownership", "price_groups")  # type: ignore[assignment]
+
+
+def split_traced(products: Any, renamed: Renames) -> tuple[Table, dict[str, Any]]:
+    """A table in which traced columns and any missing prices are pending, and the traced ones."""
+    table = read_traced(products, renamed)
+    traced = dict(table.pending)
+    table = table.with_columns({k: None for k in traced if k not in MATRICES}, traced)
+    return table if table.has("prices") else table.with_columns({"prices": None}), traced
+
+
+def _is_traced(column: Any) -> bool:
+    return hasattr(column, "shape") and not inputs.is_concrete(column)
+
+
+def checked(
+    table: Table, layout: Layout, columns: Mapping[str, Any], labelled: Collection[str]
+) -> dict[str, Any]:
+    """New `columns` in the table's row order. The `labelled` ones may not change."""
+    fixed = [table.title(name) for name in (*_READ_ONCE, *labelled)]
+    own_names = {table.title(name): name for name in ("prices", "shares")}
+    found = {}
+    for name, values in columns.items():
+        title = table.title(name)
+        stem = name.rstrip("0123456789")
+        if title in fixed or stem in _READ_ONCE:
+            raise ValueError(
+                f"The column {name!r} is read once, so it cannot be replaced or traced. Build a "
+                "new Specification from a table with its values."
+            )
+        if not table.has(name) and name not in ("shares", *MATRICES) and stem not in MATRICES:
+            raise ValueError(f"products has no column {name!r}.{suggestion(name, table.columns)}")
+        values = layout.align(name, values)
+        array = inputs.numbers(name, values) if _is_traced(values) else _as_floats(name, values)
+        if name in MATRICES:
+            array = array[:, None] if array.ndim == 1 else array
+            inputs.check_shape(name, array, "rows by instruments", (table.length, array.shape[-1]))
+        else:
+            array = inputs.spread(name, array, "one for each row", (table.length,), array.dtype)
+        found[own_names.get(title, name)] = array
+    return found
+
+
+def _as_floats(name: str, values: Any) -> Any:
+    return inputs.as_array(inputs.numbers(name, values, inputs.float_dtype()))
+
+
+def joined(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
+    """Changes in the order in which they apply."""
+    return {name: values for name, values in earlier.items() if name not in later} | dict(later)
+
+
+def with_columns(table: Table, columns: Mapping[str, Any]) -> Table:
+    """`table` with checked `columns`. Matrices of instruments become numbered columns."""
+    for name, values in columns.items():
+        if values.shape[:1] != (table.length,) or values.ndim != 1 + (name in MATRICES):
+            raise ValueError(
+                f"This is a batch of specifications, whose {name} has shape {values.shape}. Use "
+                "each inside the function that is mapped, or take one with jax.tree.map."
+            )
+        if name in MATRICES:
+            parts = {f"{name}{k}": values[:, k] for k in range(values.shape[1])}
+            table = table.with_columns(parts, [name, *table.numbered_names(name)])
+            continue
+        stem = re.sub(r"\d+$", "", name)
+        if stem in MATRICES and table.has(stem) and (wide := table.numbered(stem)):
+            table = table.with_columns(wide.columns, [stem])
+        table = table.with_columns({name: values})
+    return table
+
+
+def read_traced(products: Any, renamed: Renames) -> Table:
+    """A product table that may be a mapping with traced columns."""
+    if not isinstance(products, Mapping):
+        return Table("products", products, renamed)
+    traced = {k: v for k, v in products.items() if _is_traced(v)}
+    table = Table("products", {k: v for k, v in products.items() if k not in traced}, renamed)
+    for name, values in traced.items():
+        shape = (table.length, *values.shape[1:2] * (name in MATRICES))
+        inputs.check_shape(f"products column {name!r}", values, "one for each row", shape)
+    return table.with_columns(traced)
