@@ -42,13 +42,13 @@ def elasticities(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J 
          [ 0.384 -2.614  0.362]
          [ 0.221  0.335 -2.196]]
     """
-    first = derivatives(market, prices)
+    demand = derivatives(market, prices)
     sold = choice_set(market.demand, prices, market.available).sold
-    slopes = ratio(first.jacobian, first.shares[:, None])
-    found = slopes * jnp.where(sold, prices, 0)[None]
-    if market.demand.spending:
-        found -= jnp.eye(prices.size, dtype=found.dtype)
-    return jnp.where(sold[:, None], found, 0)
+    semi_elasticities = ratio(demand.jacobian, demand.shares[:, None])
+    matrix = semi_elasticities * jnp.where(sold, prices, 0)[None]
+    if market.demand.spending:  # The quantity is spending over price.
+        matrix -= jnp.eye(prices.size, dtype=matrix.dtype)
+    return jnp.where(sold[:, None], matrix, 0)
 
 
 @dense_measure
@@ -66,17 +66,18 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
          [0.167 0.726 0.107]
          [0.148 0.198 0.654]]
     """
-    first = derivatives(market, prices)
+    demand = derivatives(market, prices)
     sold = choice_set(market.demand, prices, market.available).sold
-    lost = first.lambda_ - jnp.diagonal(first.gamma_transposed)
-    gained = first.gamma_transposed
+    lost = demand.lambda_ - jnp.diagonal(demand.gamma_transposed)
+    gained = demand.gamma_transposed
     if market.demand.spending:
         each = accounts.per_unit(market, prices)
-        lost = (lost - first.shares / each) / each
+        lost = (lost - demand.shares / each) / each
         gained = gained / each[None]
     own = jnp.eye(prices.size, dtype=bool)
     ratios = jnp.where(own, 0, ratio(gained, lost[:, None]))
-    ratios = jnp.where((sold & (lost == 0) & first.weighted.any(1))[:, None], jnp.nan, ratios)
+    loses_nothing = sold & (lost == 0) & demand.weighted.any(axis=1)
+    ratios = jnp.where(loses_nothing[:, None], jnp.nan, ratios)
     return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
@@ -92,9 +93,8 @@ def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """
     receipts = accounts.receipts(market, prices)
     margins = receipts - buyer_costs(market, prices)
-    return jnp.where(
-        market.available, jnp.where(receipts == 0, jnp.nan, ratio(margins, receipts)), 0
-    )
+    lerner = jnp.where(receipts == 0, jnp.nan, ratio(margins, receipts))
+    return jnp.where(market.available, lerner, 0)
 
 
 @measure
@@ -115,7 +115,8 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
 def herfindahl(sales: Float[Any, "... F"], total: Float[Any, "..."]) -> Float[Any, "..."]:
     """The HHI of firms with these sales, in NumPy or JAX. It is NaN if nothing is sold."""
     xp = array_module(sales)
-    index = 10_000 * xp.sum((sales / xp.where(total == 0, 1, total)[..., None]) ** 2, axis=-1)
+    shares = sales / xp.where(total == 0, 1, total)[..., None]
+    index = 10_000 * xp.sum(shares**2, axis=-1)
     return xp.where(total == 0, xp.nan, index)
 
 

@@ -48,15 +48,14 @@ def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
     demand = market.demand
     if not has_closed_form(demand):
         return np.zeros(demand.weights.shape, bool)
-    alpha, sold = (
-        _by_product(market, demand.price.alpha),  # type: ignore[attr-defined]
-        inputs.as_array(market.available)[..., None, :],
-    )
+    alpha = _by_product(market, demand.price.alpha)  # type: ignore[attr-defined]
+    sold = inputs.as_array(market.available)[..., None, :]
     if alpha.shape[-1] == 1:
         return np.ones(demand.weights.shape, bool)
     xp = inputs.array_module(alpha, sold)
-    highest, lowest = (xp.where(sold, k * alpha, -np.inf).max(axis=-1) for k in (1, -1))
-    return xp.broadcast_to(_alike(highest, -lowest), demand.weights.shape)
+    highest = xp.where(sold, alpha, -np.inf).max(axis=-1)
+    lowest = xp.where(sold, alpha, np.inf).min(axis=-1)
+    return xp.broadcast_to(_alike(highest, lowest), demand.weights.shape)
 
 
 def _check_forms(before: Market, after: Market) -> None:
@@ -91,9 +90,8 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
             "Use the same weights, or by_consumer=True in compensating_variation.",
         )
     income_form = has_income_effects(old)
-    for (path, first), second in zip(
-        jax.tree.leaves_with_path(old.price), jax.tree.leaves(new.price), strict=True
-    ):
+    parameters = jax.tree.leaves_with_path(old.price)
+    for (path, first), second in zip(parameters, jax.tree.leaves(new.price), strict=True):
         name = jax.tree_util.keystr(path).lstrip(".")
         if not (income_form and name == "income"):
             yield (
@@ -123,10 +121,10 @@ def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> B
     second = _by_product(after, second)
     old, new = (inputs.as_array(market.available)[..., None, :] for market in (before, after))
     if old.shape == new.shape:
+        alike = _alike(first, second)
         shared = old & new
-        return (_alike(first, second) & shared).any(axis=-1) | (
-            ~shared.any(axis=-1) & _alike(first, second).any(axis=-1)
-        )
+        nothing_shared = ~shared.any(axis=-1)
+        return (alike & shared).any(axis=-1) | (nothing_shared & alike.any(axis=-1))
     return _alike(first[..., :, None], second[..., None, :]).any(axis=(-2, -1))
 
 
@@ -140,7 +138,8 @@ def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
         for level in nests.levels:
             index = xp.asarray(level.index)
             rho = xp.take_along_axis(xp.asarray(level.rho), index, axis=-1)[..., None]
-            closeness = xp.maximum(closeness, (index[..., :, None] == index[..., None, :]) * rho)
+            same_group = index[..., :, None] == index[..., None, :]
+            closeness = xp.maximum(closeness, xp.where(same_group, rho, 0))
         return closeness
 
     if before.demand.nests is None and after.demand.nests is None:

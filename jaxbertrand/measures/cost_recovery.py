@@ -32,6 +32,8 @@ from jaxbertrand.support.display import listing
 from jaxbertrand.support.memory import fits
 
 _MOST_DENSE_PRODUCTS = 1500
+_NEARLY_BINDS = 0.01
+"""A constraint may bind if it has less relative slack than this."""
 
 
 def implied_costs(
@@ -82,7 +84,8 @@ def net_of_shadow_costs(market: Market, prices: Float[Array, "... J"], shadow_co
 @measure
 def _may_bind(market: Market, prices: Float[Array, " J"]) -> Bool[Array, ""]:
     sold = market.size * sales(market, prices).sold
-    return jnp.stack([limit.violation(sold) > -0.01 for limit in limits_of(market).values()]).any()
+    limits = limits_of(market).values()
+    return jnp.stack([limit.violation(sold) > -_NEARLY_BINDS for limit in limits]).any()
 
 
 @program
@@ -121,32 +124,38 @@ def recover_costs(
     small = prices.shape[-1] <= _MOST_DENSE_PRODUCTS
     plain = game_of(market).is_bertrand and demand.consumer_costs is None and not demand.spending
     directly &= plain and small and market.cost_curve is None and market.small_firms is None
-    closed_form = plain and (demand.nests is None or demand.nests.inner is None)
-    # A single market is a batch of one here.
-    lift = (lambda a: np.asarray(a)[None]) if market.size.ndim == 0 else np.asarray
-    costs = lift(market.costs if directly else stationary_costs(market, prices)).copy()
-    leaves, structure = jax.tree.flatten(batch := jax.tree.map(lift, market))
-    prices = lift(prices)
-    firms = lift(market.firms)
-    found = []
+    has_subnests = demand.nests is not None and demand.nests.inner is not None
+    has_closed_form_hessian = plain and not has_subnests
+    is_batch = market.size.ndim > 0
+
+    def as_batch(array: Any) -> np.ndarray:
+        return np.asarray(array) if is_batch else np.asarray(array)[None]
+
+    costs = as_batch(market.costs if directly else stationary_costs(market, prices)).copy()
+    batch = jax.tree.map(as_batch, market)
+    leaves, structure = jax.tree.flatten(batch)
+    prices = as_batch(prices)
+    firms = as_batch(market.firms)
+    doubtful = []
     for t, (_, sold, choices) in enumerate(local_choices(batch.demand, prices, batch.available)):
         one = jax.tree.unflatten(structure, [leaf[t] for leaf in leaves])
         receipts = prices[t] / (1 + one.tax_rate) - one.unit_tax
         with np.errstate(all="ignore"):
             if directly:
                 costs[t] = np.where(one.available, receipts - _eta(one, sold, choices), costs[t])
-            beaten: list[int] = []
-            if checked and closed_form:
-                beaten = list(not_at_maximum(one, receipts, costs[t], sold, choices))
+            products: list[int] = []
+            if checked and has_closed_form_hessian:
+                products = list(not_at_maximum(one, receipts, costs[t], sold, choices))
             elif checked and small:
-                beaten = list(not_at_maximum_by_autodiff(one, prices[t], costs[t], sold))
-        label = f" in market {t if market_ids is None else market_ids[t]}" * market.size.ndim
-        found += [f"firm {firms[t, j]}{label}" for j in beaten]
-    if found:
+                products = list(not_at_maximum_by_autodiff(one, prices[t], costs[t], sold))
+        label = t if market_ids is None else market_ids[t]
+        where = f" in market {label}" if is_batch else ""
+        doubtful += [f"firm {firms[t, j]}{where}" for j in products]
+    if doubtful:
         inputs.warn(
             "At the recovered costs, profit is at a minimum or a saddle, and not at a maximum, "
-            f"for {listing(list(dict.fromkeys(found)))}. No firm would choose such prices, so even "
-            "a tiny change can move them far. Check the demand estimates, or supply costs."
+            f"for {listing(list(dict.fromkeys(doubtful)))}. No firm would choose such prices, so "
+            "even a tiny change can move them far. Check the demand estimates, or supply costs."
         )
     return costs.reshape(market.costs.shape)
 
@@ -156,8 +165,9 @@ Namer = Callable[[Bool[np.ndarray, "... J"]], Sequence[str]]
 
 
 def by_position(mask: Bool[np.ndarray, "... J"]) -> list[str]:
-    places = np.argwhere(mask).tolist()
-    return [f"product {at[-1]}" + f" of market {at[0]}" * (len(at) > 1) for at in places]
+    if mask.ndim == 1:
+        return [f"product {j}" for j in np.flatnonzero(mask)]
+    return [f"product {j} of market {t}" for t, *_, j in np.argwhere(mask)]
 
 
 def warn_about_costs(
@@ -177,29 +187,29 @@ def warn_about_costs(
 
 
 def _eta(market: Market, sold: Bool[np.ndarray, " J"], choices: Choices) -> Float[np.ndarray, " J"]:
-    """η by dense algebra, or NaN if its system is singular."""
-    found = Derivatives(choices, market.demand.weights, market.demand.nests)
-    shares = found.shares
-    response = found.lambda_
-    stakes = (
-        same_group(market.owners.index)
-        if market.ownership is None
-        else market.ownership / market.ownership.diagonal()[:, None]
-    )
-    # Each product's equation is divided by its λ, which gives (I − Ω̃) η = −Λ⁻¹ P.
-    slopes = np.eye(shares.size, dtype=shares.dtype) - found.gamma_transposed.T / response
-    own = sold * shares / (1 + market.tax_rate) / response
+    """`dense_eta` for the products that have a share, or NaN if its system is singular."""
+    derivatives = Derivatives(choices, market.demand.weights, market.demand.nests)
+    shares = derivatives.shares
+    λ = derivatives.lambda_
+    ownership = market.ownership
+    if ownership is None:
+        weights: Any = same_group(market.owners.index)
+    else:
+        weights = ownership / ownership.diagonal()[:, None]
+    # Each product's equation is divided by its λ, so that a tiny share does no harm.
+    jacobian = np.eye(shares.size, dtype=shares.dtype) - derivatives.gamma_transposed.T / λ
+    own_markups = np.where(sold, shares, 0) / (1 + market.tax_rate) / λ
+    chosen = market.available & (shares != 0)
+    block = np.ix_(chosen, chosen)
     margins = np.zeros_like(shares)
-    live = market.available & (shares != 0)
     try:
-        margins[live] = dense_eta(slopes[np.ix_(live, live)], stakes[np.ix_(live, live)], own[live])
+        margins[chosen] = dense_eta(jacobian[block], weights[block], own_markups[chosen])
     except np.linalg.LinAlgError:
-        return margins + np.nan
+        return np.full_like(margins, np.nan)
     # A nearly singular system has an answer that rounding decides.
-    sure = np.finfo(shares.dtype).eps ** 0.5 * np.abs(margins).max() < np.abs(own).max(
-        where=live, initial=0
-    )
-    return margins if sure or not margins.any() else margins + np.nan
+    rounding = np.finfo(shares.dtype).eps ** 0.5 * np.abs(margins).max()
+    is_sure = rounding < np.abs(own_markups).max(where=chosen, initial=0)
+    return margins if is_sure or not margins.any() else np.full_like(margins, np.nan)
 
 
 def local_choices(

@@ -33,6 +33,9 @@ from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.numerics.quadrature import integrate_falling
 from jaxbertrand.support.inputs import array_module, check_count, is_concrete, to_device, warn
 
+_AMPLE_UTILITY = 20
+"""An option with so much more utility than all others is all but sure to be chosen."""
+
 
 def consumer_surplus(market: Market, prices: ArrayLike, *, by_consumer: bool = False) -> Array:
     """What consumers would pay, on average, for access to the market, times `size`.
@@ -96,14 +99,15 @@ def compensating_variation(
     if has_income_effects(before.demand):
         needed = _with_income_effects(before, old, after, new, cells)
     else:
-        values = [
-            _money_values(*side, before.demand.outside) for side in ((before, old), (after, new))
-        ]
+        worth_before = _money_values(before, old, before.demand.outside)
+        worth_after = _money_values(after, new, before.demand.outside)
+        xp = array_module(worth_before, worth_after)
         with np.errstate(invalid="ignore"):
-            needed = (xp := array_module(values)).subtract(*values)
+            needed = xp.subtract(worth_before, worth_after)
         if before.demand.spending:  # The fall in surplus is then the log of a price index.
             needed = xp.where(has_marginal_utility(before), xp.expm1(needed), needed)
-    needed = _total(before, array_module(needed, unlike).where(unlike, np.nan, needed), by_consumer)
+    needed = array_module(needed, unlike).where(unlike, np.nan, needed)
+    needed = _total(before, needed, by_consumer)
     if is_concrete(needed, before, after):
         _warn_about_totals(before, after, np.asarray(needed), by_consumer)
     return needed
@@ -184,9 +188,8 @@ def _willingness_to_pay(
     def buying(surcharge: Float[Array, " S"]) -> Float[Array, " S"]:
         raised = prices + surcharge[None]
         if block.spending:
-            raised = prices * jnp.exp(
-                jnp.minimum(surcharge[None], np.log(np.finfo(prices.dtype).max) / 2)
-            )
+            no_overflow = np.log(np.finfo(prices.dtype).max) / 2
+            raised = prices * jnp.exp(jnp.minimum(surcharge[None], no_overflow))
         total = utility + price_utility(block, raised)[0]
         return _choose(block, total, sold).probabilities.sum(axis=0)
 
@@ -219,11 +222,11 @@ def _with_income_effects(
         richer = jnp.atleast_2d(
             first.price.alpha * jnp.log(first.price.income / second.price.income)
         )
-        quality = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
+        base_utility = jnp.where(after.available[:, None], second.utility.T, -jnp.inf)
         return _income_needed(
             second,
             jnp.concatenate([was, first.outside[None]]) + richer,
-            jnp.concatenate([quality, second.outside[None]]),
+            jnp.concatenate([base_utility, second.outside[None]]),
             jnp.append(jnp.where(after.available, new, 0), 0),
             cells,
         )
@@ -234,29 +237,29 @@ def _with_income_effects(
 def _income_needed(
     block: MixedLogit,
     was: Float[Array, "J+1 S"],
-    quality: Float[Array, "J+1 S"],
+    base_utility: Float[Array, "J+1 S"],
     prices: Float[Array, " J+1"],
     cells: int,
 ) -> Float[Array, " S"]:
     """The mean of the transfer T that restores utility. The last option is the outside good.
 
     Give each option the better of its old utility and its new one after a transfer t. Then T > t
-    for exactly those who choose an option that was better before.
+    for exactly those who choose an option that was better before (Dagsvik and Karlström, 2005).
+    `was` is the old utility, and `base_utility` the new one apart from price.
     """
     alpha, income = map(jnp.atleast_2d, (block.price.alpha, block.price.income))  # type: ignore[attr-defined]
     prices = prices[:, None]
     had = was != -jnp.inf
-    has = quality != -jnp.inf
+    has = base_utility != -jnp.inf
 
     def transfer_to_reach(utility: Array) -> Float[Array, "J+1 S"]:
-        gap = jnp.where(has & (utility != -jnp.inf), utility - quality, 0)
+        gap = jnp.where(has & (utility != -jnp.inf), utility - base_utility, 0)
         return prices + income * jnp.where(utility == -jnp.inf, -1, jnp.expm1(gap / alpha))
 
-    # Where each option breaks even. One that is gone never does, but is all but made up for once
-    # the best remaining option is 20 units of utility above everything there was.
-    enough = jnp.where(has, transfer_to_reach(was.max(axis=0, keepdims=True) + 20), jnp.inf).min(
-        axis=0, keepdims=True
-    )
+    # Where each option breaks even. One that is gone never does, but `enough` all but makes up
+    # for it.
+    ample = was.max(axis=0, keepdims=True) + _AMPLE_UTILITY
+    enough = jnp.where(has, transfer_to_reach(ample), jnp.inf).min(axis=0, keepdims=True)
     lost = enough == jnp.inf
     enough = jax.lax.stop_gradient(jnp.where(lost, 0, enough))
     even = jnp.where(has, transfer_to_reach(was), enough)
@@ -268,12 +271,14 @@ def _income_needed(
     first = jnp.arcsinh(low / unit) - 1e-3
     last = jnp.arcsinh(high / unit) + 1e-3
 
+    def edge(cell: Array) -> Float[Array, "1 S"]:
+        return unit * jnp.sinh(first + (last - first) * cell / cells)
+
     @jax.checkpoint
     def add(total: Array, cell: Array) -> tuple[Array, None]:
-        left, right = (
-            unit * jnp.sinh(first + (last - first) * k / cells) for k in (cell, cell + 1)
-        )
-        now = quality + price_utility(block, prices - (left + right) / 2)[0]
+        left = edge(cell)
+        right = edge(cell + 1)
+        now = base_utility + price_utility(block, prices - (left + right) / 2)[0]
         best = jnp.where(now > was, now, was)
         everything = jnp.ones(len(best) - 1, bool)
         choices = _choose(eqx.tree_at(lambda d: d.outside, block, best[-1]), best[:-1], everything)

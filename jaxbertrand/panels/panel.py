@@ -10,9 +10,6 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.backend.batching import device_mesh
-from jaxbertrand.games.catalogue import game_of
-from jaxbertrand.games.vertical import Vertical
-from jaxbertrand.market.chain import Chain
 from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market, RetailMarket, recast
 from jaxbertrand.market.policies import POLICIES
@@ -20,7 +17,7 @@ from jaxbertrand.market.stacking import stack, with_owners
 from jaxbertrand.panels import contents, results, slots
 from jaxbertrand.panels.contents import Contents, suppliers_by_row
 from jaxbertrand.panels.editing import with_products
-from jaxbertrand.panels.supply import with_suppliers
+from jaxbertrand.panels.supply import refuse_suppliers, solve_supply_chain, with_suppliers
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import RowOrder, solve_as_needed
 from jaxbertrand.solvers.options import MAX_STEPS, Options
@@ -31,7 +28,6 @@ from jaxbertrand.support.padding import padded
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
-from jaxbertrand.vertical.equilibrium import VerticalSolution, solve_chain
 
 # They were released in this module.
 firm_slots = slots.firm_slots
@@ -257,8 +253,10 @@ class Panel(Contents):
         options = Options.parse(self.prices.dtype, solver, rtol, max_steps, history, rescue)
         if self.supply is not None:
             if solver is not None or history or not rescue or devices is not None:
-                self._refuse_suppliers("A choice of solver, history, rescue or devices")
-            found = self._solve_chain(_start(self, "initial_prices", initial_prices), options)
+                refuse_suppliers(self, "A choice of solver, history, rescue or devices")
+            found = solve_supply_chain(
+                self, _start(self, "initial_prices", initial_prices), options
+            )
             warn_if_failed(found.status, self.market_ids)
             return found
         mesh = None if devices is None else device_mesh(devices)
@@ -275,7 +273,7 @@ class Panel(Contents):
         effort: int = 1,
     ) -> Continuation:
         """As `jb.follow_deviations`, from the panel's prices. The prices found are in row order."""
-        self._refuse_suppliers("follow_deviations")
+        refuse_suppliers(self, "follow_deviations")
         options = Options.parse(self.prices.dtype, solver)
         groups = self.layout.products
 
@@ -287,24 +285,6 @@ class Panel(Contents):
         start = _start(self, "prices", prices)
         found = follow(self.markets, start, solve, solver is None, max_rounds, effort)
         return dataclasses.replace(found, prices=self.to_rows(found.prices))
-
-    def _solve_chain(self, start: Any, options: Options, margins: Any = None) -> VerticalSolution:
-        """Any wholesale `margins` are held."""
-        found = solve_chain(self._game(start, margins), options)
-        in_rows: dict[str, Any] = {k: self.to_rows(getattr(found, k)) for k in found._BY_PRODUCT}
-        return dataclasses.replace(found, **in_rows)
-
-    def _game(self, start: Any = None, margins: Any = None) -> Any:
-        if self.supply is None:
-            return game_of(self.markets)
-        return Vertical(Chain.of(self.markets, self.supply, margins is not None), start, margins)
-
-    def _refuse_suppliers(self, what: str) -> None:
-        if self.supply is not None:
-            raise ValueError(
-                f"{what} does not cover a panel with suppliers. Its solution has the profits of "
-                "both levels and a verdict, and compare has the rest."
-            )
 
     def __repr__(self) -> str:
         markets, draws, products = self.markets.demand.shape

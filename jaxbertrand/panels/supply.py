@@ -1,4 +1,4 @@
-"""A panel's suppliers: recover their costs from its prices, and carry them over to other rows."""
+"""A panel's suppliers: their game, the costs that its prices imply, and their other rows."""
 
 import dataclasses
 from typing import Any
@@ -6,11 +6,38 @@ from typing import Any
 import numpy as np
 from jaxtyping import Int
 
-from jaxbertrand.market.chain import Supply
+from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.vertical import Vertical
+from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, namer, suppliers_by_row
 from jaxbertrand.panels.slots import firm_slots, to_slots
+from jaxbertrand.solvers.options import Options
 from jaxbertrand.support import inputs
+from jaxbertrand.vertical.equilibrium import VerticalSolution, in_row_order, solve_chain
 from jaxbertrand.vertical.recovery import recover
+
+
+def refuse_suppliers(panel: Contents, what: str) -> None:
+    if panel.supply is not None:
+        raise ValueError(
+            f"{what} does not cover a panel with suppliers. Its solution has the profits of "
+            "both levels and a verdict, and compare has the rest."
+        )
+
+
+def game_of_panel(panel: Contents, start: Any = None, margins: Any = None) -> Any:
+    """With suppliers, it begins at the retail prices `start` and holds any `margins`."""
+    if panel.supply is None:
+        return game_of(panel.markets)
+    return Vertical(Chain.of(panel.markets, panel.supply, margins is not None), start, margins)
+
+
+def solve_supply_chain(
+    panel: Contents, start: Any, options: Options, margins: Any = None
+) -> VerticalSolution:
+    """Both levels' prices in row order. Any wholesale `margins` are held."""
+    solution = solve_chain(game_of_panel(panel, start, margins), options)
+    return in_row_order(solution, panel.layout.products.to_rows)
 
 
 def with_suppliers(panel: AnyPanel, suppliers: Any, known: dict[str, Any]) -> AnyPanel:

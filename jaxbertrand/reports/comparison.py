@@ -13,6 +13,7 @@ from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import solve_supply_chain
 from jaxbertrand.reports.assumptions import provenance_columns
 from jaxbertrand.reports.columns import COLUMNS
 from jaxbertrand.reports.control import has_whole_owners, with_owners_named
@@ -45,6 +46,7 @@ from jaxbertrand.solvers.options import Options
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import check_count, collect_warnings, warn
 from jaxbertrand.support.progress import waiting
+from jaxbertrand.vertical.equilibrium import wholesale_margins_of
 
 
 def compare(
@@ -182,7 +184,8 @@ def _vertical_effects(before: Outcome, after: Outcome) -> Columns:
         return {}
     options = Options.parse(after.panel.prices.dtype)
     old = before.products["price"]
-    held = after.panel._solve_chain(before.slots, options, before.solution._wholesale_margins)
+    old_margins = wholesale_margins_of(before.solution)
+    held = solve_supply_chain(after.panel, before.slots, options, old_margins)
     solved = np.asarray(held.converged)
     if (failed := after.panel.market_ids[~solved & before.solved]).size:
         warn(

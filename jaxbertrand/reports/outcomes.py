@@ -13,6 +13,7 @@ from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.measures.welfare import compensating_variation
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import game_of_panel, refuse_suppliers
 from jaxbertrand.sheets.small_firms import MANY
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
@@ -86,7 +87,7 @@ def solve_panel(
     groups = panel.layout.products
     if panel.supply is not None:
         if follow:
-            panel._refuse_suppliers("follow_deviations")
+            refuse_suppliers(panel, "follow_deviations")
         return _tabulate(
             panel, jax.device_get(solution), solution.verify(effort=effort) if verify else None
         )
@@ -162,7 +163,7 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         "tax": wedge * quantities,
         "quantity": quantities,
     }
-    own = panel._game().columns(solution, groups.to_rows)
+    own = game_of_panel(panel).columns(solution, groups.to_rows)
     numbers |= own.numbers
     if panel.markets.consumer_costs is not None and panel.supply is None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)

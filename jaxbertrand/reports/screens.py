@@ -16,6 +16,7 @@ from jaxbertrand.measures.cost_recovery import recover_costs
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import refuse_suppliers
 from jaxbertrand.reports.assumptions import About, changes
 from jaxbertrand.reports.control import with_owners_named
 from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, is_sound, solve_panel
@@ -69,7 +70,7 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     before = solved.panel
     layout = after.layout
     groups = after.layout.products
-    before._refuse_suppliers("A merger screen")
+    refuse_suppliers(before, "A merger screen")
     check_matrices(before.markets, "merger_screens")
     for side in (before, after):
         competition.check_margins_are_plain(side.markets, "A merger screen")
@@ -155,7 +156,7 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
     panel = base.panel
     prices = base.prices
     groups = base.panel.layout.products
-    panel._refuse_suppliers("The hypothetical monopolist test")
+    refuse_suppliers(panel, "The hypothetical monopolist test")
     chosen = chosen & groups.to_rows(panel.markets.available)
     others = np.bincount(groups.market, ~chosen & groups.to_rows(panel.markets.available))
     if np.all(np.isneginf(np.asarray(panel.markets.demand.outside)).all(axis=1) & (others == 0)):

@@ -15,6 +15,7 @@ from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.panels.contents import Uncertainty
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.supply import refuse_suppliers
 from jaxbertrand.reports.deal import KEPT, Deal
 from jaxbertrand.reports.outcomes import Case, Columns, Outcome, solve_panel, surplus_change
 from jaxbertrand.reports.parties import mean_by
@@ -115,7 +116,7 @@ def break_even_columns(case: Case, deal: Deal) -> Columns:
     kept = deal.products["role"] == KEPT
     if not deal.overlap.any() or not kept.any():
         raise ValueError("The change is no merger of rivals, so there is no break-even saving.")
-    after.panel._refuse_suppliers("A break-even saving")
+    refuse_suppliers(after.panel, "A break-even saving")
     _check_sound(deal)
     old = np.asarray(before.panel.costs)
     new = np.asarray(after.panel.costs)
@@ -170,7 +171,7 @@ def _uncertainty(case: Case, deal: Deal, kind: str, maker: str) -> Uncertainty:
     _check_sound(deal)
     fitted = jax.tree.leaves(source.markets.demand)
     for side in (case.before, case.after):
-        side.panel._refuse_suppliers("Varying the inputs")
+        refuse_suppliers(side.panel, "Varying the inputs")
         ours = jax.tree.leaves(side.panel.markets.demand)
         same = (np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, fitted, strict=True))
         if len(ours) != len(fitted) or not all(same):

@@ -1,5 +1,6 @@
 """Whether prices are an equilibrium, as far as conditions, a bound and a search can tell."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -280,6 +281,11 @@ def judge(
     fields |= {"stationary": is_stationary, "residual": known.residual, "_obstacle": proof.obstacle}
     fields["locally_optimal"] = is_stationary & fields["concave"].all(axis=-1)
     return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
+
+
+def for_retail_only(verdict: Verdict) -> Verdict:
+    """`verdict`, which then says in print that it does not cover the suppliers."""
+    return dataclasses.replace(verdict, _retail_only=True)
 
 
 def _by_firm(

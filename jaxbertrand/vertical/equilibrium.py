@@ -1,7 +1,7 @@
 """`solve_vertical`, and its result."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -19,7 +19,27 @@ from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.verdicts.proof.premises import accounts_in_float64, in_float64
-from jaxbertrand.verdicts.verdict import Verdict, judge
+from jaxbertrand.verdicts.verdict import Verdict, for_retail_only, judge
+
+_BY_PRODUCT = {
+    "prices": "price",
+    "wholesale_prices": "wholesale price",
+    "shares": "share",
+    "retailer_profits": "retailer's profit",
+    "supplier_profits": "supplier's profit",
+}
+"""The fields of a solution that have an entry for each product, and their headings in print."""
+
+
+class _ChainStatus(Status):
+    """A `Status` with the sentence that a supply chain prints when it has converged."""
+
+    _SENTENCES: ClassVar[dict[Code, str]] = Status._SENTENCES | {
+        Code.CONVERGED: (
+            "Converged: the conditions of both levels hold. For the retail prices, run this "
+            "result's verify() to see if they are an equilibrium."
+        )
+    }
 
 
 class VerticalSolution(Printable, eqx.Module):
@@ -53,19 +73,10 @@ class VerticalSolution(Printable, eqx.Module):
     status: Status
     steps: Int[Array, ""]
     residual: Float[Array, ""]
+    # The chain, and its retail prices, retail margins and wholesale margins in the batch's shape.
     _game: tuple[Chain, Float[Array, " J"], Float[Array, " J"], Float[Array, " J"]]
 
-    _BY_PRODUCT: ClassVar[tuple[str, ...]] = (
-        *("prices", "wholesale_prices", "shares", "retailer_profits", "supplier_profits"),
-    )
-
     __repr__ = Printable.__repr__
-
-    @property
-    def _wholesale_margins(self) -> Float[Array, "... J"]:
-        """They are in the batch's shape, also for a panel."""
-        *_, margins = self._game
-        return margins
 
     @property
     def profits(self) -> Float[Array, " J"]:
@@ -83,31 +94,37 @@ class VerticalSolution(Printable, eqx.Module):
         inputs.check_count("effort", effort)
         chain, prices, _, margins = self._game
         costs = chain.supply.costs
-        given = prices, inputs.as_array(costs) + inputs.as_array(margins), costs
-        market = Vertical(chain).retail_game(*given).market
+        wholesale = inputs.as_array(costs) + inputs.as_array(margins)
+        market = Vertical(chain).retail_game(prices, wholesale, costs).market
         chain = dataclasses.replace(chain, market=accounts_in_float64(chain.market))
-        exact = Vertical(chain).retail_game(*in_float64(given)).market
-        return dataclasses.replace(
-            judge(market, prices, None, True, effort, exact), _retail_only=True
-        )
+        exact = Vertical(chain).retail_game(*in_float64((prices, wholesale, costs))).market
+        verdict = judge(market, prices, known=None, effort=effort, exact=exact)
+        return for_retail_only(verdict)
 
     def _describe(self) -> Sequence[Block]:
         steps = np.asarray(self.steps)
-        status = str(self.status).replace("prices are stationary. Run verify", _CONVERGED)
         blocks: list[Block] = [
-            status,
+            str(_ChainStatus(self.status.code)),
             f"{steps.mean():.4g} steps, residual {np.max(np.asarray(self.residual)):.1e}.",
         ]
         if self.prices.ndim == 1:
-            names = "price", "wholesale price", "share", "retailer's profit", "supplier's profit"
-            columns = (getattr(self, name) for name in self._BY_PRODUCT)
-            blocks.append(
-                {"product": np.arange(self.prices.size), **dict(zip(names, columns, strict=True))}
-            )
+            columns = {heading: getattr(self, name) for name, heading in _BY_PRODUCT.items()}
+            blocks.append({"product": np.arange(self.prices.size), **columns})
         return blocks
 
 
-_CONVERGED = "the conditions of both levels hold. For the retail prices, run this result's verify()"
+def wholesale_margins_of(solution: VerticalSolution) -> Float[Array, "... J"]:
+    """Wholesale prices less suppliers' costs, in the batch's shape even for a panel."""
+    *_, margins = solution._game
+    return margins
+
+
+def in_row_order(solution: VerticalSolution, to_rows: Callable[[Any], Any]) -> VerticalSolution:
+    """`solution`, with each result by market and product passed through `to_rows`."""
+    rows: dict[str, Any] = {
+        name: inputs.to_device(to_rows(getattr(solution, name))) for name in _BY_PRODUCT
+    }
+    return dataclasses.replace(solution, **rows)
 
 
 def solve_vertical(
@@ -144,9 +161,9 @@ def solve_vertical(
         [1.027 1.2   1.376]
     """
     chain = Chain.of(market, Supply.parse(market, suppliers, supplier_costs, retailer_power))
-    start = (
-        None if initial_prices is None else parse_prices(market, initial_prices, "initial_prices")
-    )
+    start = None
+    if initial_prices is not None:
+        start = parse_prices(market, initial_prices, "initial_prices")
     options = Options.parse(market.costs.dtype, None, rtol, max_steps)
     solution = solve_chain(Vertical(chain, start), options)
     warn_if_failed(solution.status)
@@ -155,21 +172,19 @@ def solve_vertical(
 
 def solve_chain(game: Vertical, options: Options) -> VerticalSolution:
     chain = game.chain
-    found = find(game, options.rtol, options.max_steps)
-    xp = inputs.array_module(found, chain.supply)
-    outcome = found.outcome
-    wholesale = xp.where(
-        chain.market.available, xp.asarray(chain.supply.costs) + xp.asarray(found.margins), 0
-    )
+    result = find(game, options.rtol, options.max_steps)
+    outcome = result.outcome
+    xp = inputs.array_module(result, chain.supply)
+    wholesale = xp.asarray(chain.supply.costs) + xp.asarray(result.margins)
     return VerticalSolution(
-        found.prices,
-        inputs.to_device(wholesale),
-        outcome.shares,
-        outcome.retailer_profits,
-        outcome.supplier_profits,
-        inputs.to_device(xp.asarray(found.status) == Code.CONVERGED.value),
-        Status(found.status),
-        found.steps,
-        found.residual,
-        (chain, found.prices, outcome.retail_margins, found.margins),
+        prices=result.prices,
+        wholesale_prices=inputs.to_device(xp.where(chain.market.available, wholesale, 0)),
+        shares=outcome.shares,
+        retailer_profits=outcome.retailer_profits,
+        supplier_profits=outcome.supplier_profits,
+        converged=inputs.to_device(xp.asarray(result.status) == Code.CONVERGED.value),
+        status=Status(result.status),
+        steps=result.steps,
+        residual=result.residual,
+        _game=(chain, result.prices, outcome.retail_margins, result.margins),
     )

@@ -1,6 +1,5 @@
 """Margins, costs and bargaining power from observed prices."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -58,11 +57,18 @@ class VerticalCosts(Printable, eqx.Module):
     __repr__ = Printable.__repr__
 
     def _describe(self) -> Sequence[Block]:
-        found = np.asarray(self.converged)
-        blocks: list[Block] = [f"Margins were found in {found.sum()} of {found.size} markets."]
-        fields = ((f.name, getattr(self, f.name)) for f in dataclasses.fields(self)[:5])
-        table = {name.replace("_", " "): value for name, value in fields if value is not None}
-        return blocks + [table] * (self.total_costs.ndim == 1)
+        converged = np.asarray(self.converged)
+        summary = f"Margins were found in {converged.sum()} of {converged.size} markets."
+        if self.total_costs.ndim > 1:
+            return [summary]
+        columns = {
+            "retail margins": self.retail_margins,
+            "wholesale margins": self.wholesale_margins,
+            "total costs": self.total_costs,
+            "supplier costs": self.supplier_costs,
+            "retailer power": self.retailer_power,
+        }
+        return [summary, {name: cells for name, cells in columns.items() if cells is not None}]
 
 
 def recover_vertical(
@@ -114,7 +120,9 @@ def recover(
     suppliers: Any,
     names: Namer,
     retailer_power: Any,
-    **given: Any,
+    wholesale_prices: Any,
+    wholesale_margins: Any,
+    supplier_costs: Any,
 ) -> VerticalCosts:
     """`recover_vertical`, with the `names` by which warnings know products."""
     if market.cost_curve is not None:
@@ -124,10 +132,9 @@ def recover(
     market = market.replace(
         costs=np.zeros(prices.shape, prices.dtype), min_prices=None, max_prices=None
     )
-    wholesale, margins, costs = (
-        _parse(name, in_order(market, name, given[name]), prices)
-        for name in ("wholesale_prices", "wholesale_margins", "supplier_costs")
-    )
+    wholesale = _parse(market, "wholesale_prices", wholesale_prices, prices)
+    margins = _parse(market, "wholesale_margins", wholesale_margins, prices)
+    costs = _parse(market, "supplier_costs", supplier_costs, prices)
     if wholesale is not None and costs is not None:
         if margins is not None:
             raise ValueError(
@@ -145,41 +152,54 @@ def recover(
         )
 
     options = Options.parse(prices.dtype)
-    game = Vertical(chain, prices, margins, np.ones(prices.shape[:-1], bool))  # type: ignore[arg-type]
-    found = find(game, options.rtol, options.max_steps)
-    warn_if_failed(status := Status(found.status))
-    xp = inputs.array_module(found)
-    retail = found.outcome.retail_margins
+    holds_prices: Any = np.ones(prices.shape[:-1], bool)
+    result = find(Vertical(chain, prices, margins, holds_prices), options.rtol, options.max_steps)
+    status = Status(result.status)
+    warn_if_failed(status)
+    xp = inputs.array_module(result)
+    retail = result.outcome.retail_margins
     power = supply.retailer_power
-    converged = xp.asarray(found.status) == Code.CONVERGED.value
+    converged = xp.asarray(result.status) == Code.CONVERGED.value
     if margins is not None:
-        power = _powers(chain, prices, retail, found.margins)
+        power = _powers(chain, prices, retail, result.margins)
         _warn_about_powers(power, converged)
     if costs is None and wholesale is not None:
-        costs = wholesale - xp.asarray(found.margins)
+        costs = wholesale - xp.asarray(result.margins)
 
-    def if_found(values: Any) -> Any:
-        return (
-            None
-            if values is None
-            else inputs.to_device(xp.where(converged[..., None], values, np.nan))
-        )
+    def nan_if_failed(values: Any) -> Any:
+        if values is None:
+            return None
+        return inputs.to_device(xp.where(converged[..., None], values, np.nan))
 
-    total = if_found(found.prices)
-    costs = if_found(costs)
-    warn_about_costs("total costs", total, market.available, prices, names)
-    if costs is not None and inputs.is_concrete(total, costs):
-        warn_about_costs("suppliers' costs", costs, market.available, prices, names)
+    recovered = VerticalCosts(
+        retail_margins=nan_if_failed(retail),
+        wholesale_margins=nan_if_failed(result.margins),
+        # At observed prices, the search's unknowns are the total costs.
+        total_costs=nan_if_failed(result.prices),
+        supplier_costs=nan_if_failed(costs),
+        retailer_power=nan_if_failed(power),
+        converged=inputs.to_device(converged),
+        status=status,
+    )
+    _warn_about_negative_costs(recovered, market.available, prices, names)
+    return recovered
+
+
+def _warn_about_negative_costs(
+    recovered: VerticalCosts, available: Any, prices: Any, names: Namer
+) -> None:
+    total = recovered.total_costs
+    upstream = recovered.supplier_costs
+    warn_about_costs("total costs", total, available, prices, names)
+    if upstream is not None and inputs.is_concrete(total, upstream):
+        warn_about_costs("suppliers' costs", upstream, available, prices, names)
         # Where the total is negative, that has been said.
-        own = np.where(np.asarray(total) < 0, 0, np.asarray(total) - np.asarray(costs))
-        warn_about_costs("retailers' own costs", own, market.available, prices, names)
-    margins = map(if_found, (retail, found.margins))
-    return VerticalCosts(
-        *margins, total, costs, if_found(power), inputs.to_device(converged), status
-    )  # type: ignore[call-arg]
+        own = np.where(np.asarray(total) < 0, 0, np.asarray(total) - np.asarray(upstream))
+        warn_about_costs("retailers' own costs", own, available, prices, names)
 
 
-def _parse(name: str, value: Any, like: Float[Array, "... J"]) -> Any:
+def _parse(market: Market, name: str, value: Any, like: Float[Array, "... J"]) -> Any:
+    value = in_order(market, name, value)
     if value is None:
         return None
     array = inputs.spread(name, value, "one for each product", like.shape, like.dtype)
