@@ -21,7 +21,7 @@ from jaxbertrand.solvers.accelerated import climb
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.verdicts.best_response import in_symmetric_form, is_positive_definite
-from jaxbertrand.verdicts.scan import Screen
+from jaxbertrand.verdicts.scan import PriceScan
 
 _STEPS = 150
 
@@ -39,13 +39,17 @@ def examine(
     x = game.at_prices(prices)
     rtol = default_rtol(prices.dtype)
     point = game.at(x)
-    screen = _screen(game, prices)
+    scan = _scan(game, prices)
     # This is minus the Hessian in the players' own choices, but for a positive scale on each side.
-    curvature, moved = dense_jacobian(lambda x: jnp.stack(game.choices(x)), x).swapaxes(0, 1)
-    curvature = in_symmetric_form(jnp.linalg.solve(moved.T, curvature.T).T)
+    jacobians = dense_jacobian(lambda x: jnp.stack(game.choices(x)), x)
+    of_conditions = jacobians[:, 0]
+    of_choices = jacobians[:, 1]
+    curvature = in_symmetric_form(jnp.linalg.solve(of_choices.T, of_conditions.T).T)
     wanted = game.largest(wanted.astype(x.dtype)) > 0
 
-    def respond(left: Bool[Array, " n"], found: tuple[Array, ...]) -> Any:
+    def respond(state: tuple[Bool[Array, " n"], tuple[Array, ...]]) -> Any:
+        """Examine the first player that is left."""
+        left, so_far = state
         own = players == players[left.argmax()]
         rows = game.by_product(own) & game.market.available
         deviating = game.deviating(own, point)
@@ -55,32 +59,31 @@ def examine(
             return game.each(_payoff, rows, profits)
 
         def phase(x: Float[Array, " n"], free: Array) -> tuple[Array, tuple[Array, Array]]:
+            """Let the player climb if it is `free`. Otherwise only its rivals' prices settle."""
             run = climb(deviating.holding(own & ~free, x), game.by_product(x), rtol, _STEPS)
             x = run.evaluation.x
-            settled = run.has(Code.CONVERGED)
-            return x, (
-                x,
-                jnp.where(settled, jnp.nan_to_num(payoffs(x).sum(), nan=-np.inf), -np.inf),
-            )
+            payoff = jnp.nan_to_num(payoffs(x).sum(), nan=-np.inf)
+            return x, (x, jnp.where(run.has(Code.CONVERGED), payoff, -np.inf))
 
         def ascend(start: Float[Array, " n"]) -> tuple[Array, Array]:
             start = game.project(jnp.where(own, start, x))
             return jax.lax.scan(phase, start, jnp.array([False, True, False]))[1]
 
-        reached, values = jax.lax.map(ascend, screen.starts(x, x, own))
+        reached, values = jax.lax.map(ascend, scan.starts(x, x, own))
         now = payoffs(x)
-        part = ratio(jnp.abs(now), jnp.abs(now).sum()) + (jnp.abs(now).sum() == 0) / now.size
+        at_stake = jnp.abs(now).sum()
+        part = jnp.where(at_stake == 0, 1 / now.size, ratio(jnp.abs(now), at_stake))
         results = (
             game.by_product(reached.reshape(-1, x.size)[values.argmax()]),
             ((values.max() - now.sum()) * part)[..., None],
             is_positive_definite(curvature, own & point.free),
         )
-        return left & ~own, tuple(
-            jnp.where(rows, *pair) for pair in zip(results, found, strict=True)
-        )
+        updated = jax.tree.map(lambda new, old: jnp.where(rows, new, old), results, so_far)
+        return left & ~own, updated
 
     unexamined = prices, jnp.zeros_like(prices), jnp.ones(prices.shape, bool)
-    return jax.lax.while_loop(lambda s: s[0].any(), lambda s: respond(*s), (wanted, unexamined))[1]
+    _, results = jax.lax.while_loop(lambda state: state[0].any(), respond, (wanted, unexamined))
+    return results
 
 
 def _payoff(
@@ -90,11 +93,13 @@ def _payoff(
     return jnp.sum(weights * profits)
 
 
-def _screen(game: PricingGame, prices: Float[Array, "... J"]) -> Screen:
+def _scan(game: PricingGame, prices: Float[Array, "... J"]) -> PriceScan:
     """What each price would do alone under Bertrand competition, as a source of starts."""
-    found = game.each(lambda m, p: Screen.of(m, Bertrand(m).at(p)), prices)
-    peaked = (found.gains > -np.inf).astype(prices.dtype)
-    moves = ratio(game.vector(peaked * found.moves), game.vector(peaked))
-    return jax.tree.map(game.vector, found)._replace(
-        moves=moves, gains=game.largest(found.gains, -np.inf), most=game.largest(found.most)
+    by_product = game.each(lambda m, p: PriceScan.of(m, Bertrand(m).at(p)), prices)
+    peaked = (by_product.gains > -np.inf).astype(prices.dtype)
+    moves = ratio(game.vector(peaked * by_product.moves), game.vector(peaked))
+    return jax.tree.map(game.vector, by_product)._replace(
+        moves=moves,
+        gains=game.largest(by_product.gains, -np.inf),
+        most_markup=game.largest(by_product.most_markup),
     )

@@ -74,16 +74,14 @@ class BestResponse(NamedTuple):
         )
         # What rounding lets through must not count as a gain.
         excess = jnp.stack(list(violations)).max(initial=0)
-        stake = 10 * market.size * jnp.sum(self.weights * sold * jnp.abs(prices))
-        return jnp.where(
-            excess < 100 * default_rtol(prices.dtype), payoff - excess * stake, -jnp.inf
-        )
+        penalty = 10 * market.size * jnp.sum(self.weights * sold * jnp.abs(prices))
+        is_feasible = excess < 100 * default_rtol(prices.dtype)
+        return jnp.where(is_feasible, payoff - excess * penalty, -jnp.inf)
 
     def _outcome(self, prices: Float[Array, " M"]) -> tuple[Float[Array, ""], Float[Array, " M"]]:
         sold, selection = sales(self.game.market, prices)
-        return jnp.sum(
-            self.weights * self.game.profits(self.game.vector(prices), sold, selection)
-        ), sold
+        profits = self.game.profits(self.game.vector(prices), sold, selection)
+        return jnp.sum(self.weights * profits), sold
 
 
 def can_fold_rivals(market: Market) -> bool:
@@ -113,8 +111,8 @@ def is_concave(
     relaxed = game.relaxed(multipliers)
 
     def results(prices: Float[Array, " M"]) -> tuple[Array, ...]:
-        found = relaxed.at(prices)
-        return (found.residual, found.shares) if multipliers else (found.residual,)
+        moved = relaxed.at(prices)
+        return (moved.residual, moved.shares) if multipliers else (moved.residual,)
 
     product = jax.linearize(results, problem.prices)[1]
     identity = jnp.eye(free.size, dtype=problem.prices.dtype)
@@ -123,15 +121,17 @@ def is_concave(
         return jax.tree.map(lambda rows, row: rows.at[k].set(row), matrices, product(identity[k]))
 
     start = (identity, 0 * identity) if multipliers else (identity,)
-    jacobian, *slopes = jax.lax.fori_loop(0, problem.own.sum(), add_row, start)
-    scaled = in_symmetric_form(jacobian)
+    jacobians = jax.lax.fori_loop(0, problem.own.sum(), add_row, start)
+    scaled = in_symmetric_form(jacobians[0])
     root = jnp.sqrt(jnp.abs(point.response[problem.products]) * accounts.retained(market))
     for name, limit in game.limits.items():
         multiplier = multipliers[name]
-        normals = ratio(limit.total((slopes[0] * limit.usage[None]).T), root[None])
+        share_jacobian = jacobians[1]
+        normals = ratio(limit.total((share_jacobian * limit.usage[None]).T), root[None])
         binds = (multiplier > 0) & (multiplier < limit.ceiling * (1 - 1e-6))
         normals = jnp.where(binds[:, None] & free[None], normals, 0)
         normals = ratio(normals, jnp.linalg.norm(normals, axis=1, keepdims=True))
+        # A steep penalty on moves across a binding constraint leaves only those along it to count.
         scaled += jnp.finfo(root.dtype).eps ** -0.35 * dot(normals.T, normals)
     return is_positive_definite(scaled, free)
 
@@ -162,11 +162,8 @@ def best_found(
         end = climb(problem.game, start, rtol, steps).evaluation.x
         return jnp.stack([start, problem.game.by_product(end)])
 
-    candidates = (jax.vmap(ascend)(starts) if at_once else jax.lax.map(ascend, starts)).reshape(
-        -1, starts.shape[1]
-    )
-    values = jnp.nan_to_num(
-        jax.lax.map(problem.objective, candidates, batch_size=len(starts) if at_once else None),
-        nan=-jnp.inf,
-    )
+    pairs = jax.vmap(ascend)(starts) if at_once else jax.lax.map(ascend, starts)
+    candidates = pairs.reshape(-1, starts.shape[1])
+    values = jax.lax.map(problem.objective, candidates, batch_size=len(starts) if at_once else None)
+    values = jnp.nan_to_num(values, nan=-jnp.inf)
     return candidates[values.argmax()], values.max()

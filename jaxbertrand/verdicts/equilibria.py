@@ -136,17 +136,24 @@ def find_equilibria(
     for options, count in searches:
         solutions = _solve_from_random_starts(market, key, options, count)
         for prices in np.asarray(solutions.prices)[np.asarray(solutions.converged)]:
-            twins = next(
-                (group for group in reached if _same(market.costs, group[0], prices)), None
-            )
-            reached.append([prices]) if twins is None else twins.append(prices)
+            for twins in reached:
+                if _same(market.costs, twins[0], prices):
+                    twins.append(prices)
+                    break
+            else:
+                reached.append([prices])
     if not reached:
         warn(f"No start led to stationary prices.\n{solutions.status}")
-    found = [Equilibrium(jnp.asarray(g[0]), verify(market, g[0]), len(g)) for g in reached]
-    found.sort(
-        key=lambda e: (not e.verdict.locally_optimal, bool(e.verdict.deviation_found), -e.count)
-    )
-    return [point for point in found if include_saddles or point.verdict.locally_optimal]
+    points = [
+        Equilibrium(jnp.asarray(twins[0]), verify(market, twins[0]), len(twins))
+        for twins in reached
+    ]
+    points.sort(key=_best_first)
+    return [point for point in points if include_saddles or point.verdict.locally_optimal]
+
+
+def _best_first(point: Equilibrium) -> tuple[bool, bool, int]:
+    return not point.verdict.locally_optimal, bool(point.verdict.deviation_found), -point.count
 
 
 def follow_deviations(
@@ -198,10 +205,15 @@ class _Trail:
         gains = verdict.relative_gain
         self.untried += [verdict.deviation_prices[f] for f in np.argsort(gains) if gains[f] > 0]
 
+    def goes_on(self, max_rounds: int) -> bool:
+        return bool(self.untried) and not self.settled and len(self.path) < max_rounds
+
     @property
     def outcome(self) -> str:
-        if self.settled or self.untried:
-            return "settled" if self.settled else "max_rounds"
+        if self.settled:
+            return "settled"
+        if self.untried:
+            return "max_rounds"
         return "failed" if self.failed else "cycle"
 
 
@@ -222,37 +234,37 @@ def follow(
     prices = np.array(start)
     costs = np.asarray(markets.costs)
     trails = {t: _Trail([prices[t].copy()]) for t in np.ndindex(prices.shape[:-1])}
-    while going := [
-        t for t, x in trails.items() if x.untried and not x.settled and len(x.path) < max_rounds
-    ]:
+    while going := [t for t, trail in trails.items() if trail.goes_on(max_rounds)]:
         for t in going:
             prices[t] = trails[t].untried.pop()
         solution = jax.device_get(solve(prices))
-        prices, new = np.array(solution.prices), np.zeros(prices.shape[:-1], bool)
+        prices = np.array(solution.prices)
+        new = np.zeros(prices.shape[:-1], bool)
         for t in going:
             trails[t].failed |= not solution.converged[t]
             seen = any(_same(costs[t], point.prices, prices[t]) for point in trails[t].path)
             new[t] = solution.converged[t] and not seen
-        known = (
-            FirstOrder(solution.converged, solution.residual, solution.profits) if trusted else None
-        )
+        known = None
+        if trusted:
+            known = FirstOrder(solution.converged, solution.residual, solution.profits)
         verdict = judge(markets, prices, known, wanted=new, effort=effort)
-        for t in (t for t in going if new[t] or not trails[t].path):
+        for t in going:
+            if trails[t].path and not new[t]:
+                continue
             one = jax.tree.map(lambda a, t=t: to_device(np.asarray(a)[t]), verdict)
             one = dataclasses.replace(one, owners=one.owners.with_names(markets.owners.names))
-            trails[t].latest = point = Equilibrium(to_device(prices[t]), one)
+            trails[t].latest = Equilibrium(to_device(prices[t]), one)
             if new[t]:
-                trails[t].visit(point)
+                trails[t].visit(trails[t].latest)
     if prices.ndim == 1:
-        last = trails[()]
-        return Continuation(
-            last.latest.prices, last.latest.verdict if last.path else None, last.outcome, last.path
-        )
+        trail = trails[()]
+        last_verdict = trail.latest.verdict if trail.path else None
+        return Continuation(trail.latest.prices, last_verdict, trail.outcome, trail.path)
     ends = ((trail.latest.prices, trail.latest.verdict) for trail in trails.values())
-    found, verdict = jax.tree.map(lambda *a: to_device(np.stack(jax.device_get(a))), *ends)
+    last_prices, verdict = jax.tree.map(lambda *a: to_device(np.stack(jax.device_get(a))), *ends)
     outcomes = np.array([trail.outcome for trail in trails.values()], object)
     verdict = dataclasses.replace(verdict, owners=markets.owners)
-    return Continuation(found, verdict, outcomes, [trail.path for trail in trails.values()])
+    return Continuation(last_prices, verdict, outcomes, [trail.path for trail in trails.values()])
 
 
 def _check_concrete(market: Market, caller: str) -> None:

@@ -44,7 +44,8 @@ def _first_order(
     def one(game: PricingGame, prices: Float[Array, " J"]) -> FirstOrder:
         market = game.market
         prices = jnp.where(market.available, prices, 0)
-        point = game.at(x := implied_unknowns(game, prices))
+        x = implied_unknowns(game, prices)
+        point = game.at(x)
         # All the prices at which nobody buys a product are as good as each other.
         withdrawn = game.withdrawn(point)
         moving, residual = maxima(
@@ -55,11 +56,11 @@ def _first_order(
         for limit in game.limits.values():
             moving |= limit.is_broken(market.size * sold, jnp.maximum(rtol, least)).any()
         return FirstOrder(
-            ~moving,
-            residual,
-            game.profits(x, sold, point.selection),
-            game.unknowns(x).multipliers,
-            game.outcome(x, point).constraints,
+            stationary=~moving,
+            residual=residual,
+            profits=game.profits(x, sold, point.selection),
+            multipliers=game.unknowns(x).multipliers,
+            effects=game.outcome(x, point).constraints,
         )
 
     market, prices = jax.lax.stop_gradient((market, prices))

@@ -1,4 +1,4 @@
-"""Screen for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
+"""Scan for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
 
 from typing import Any, NamedTuple
 
@@ -23,44 +23,60 @@ from jaxbertrand.market.stakes import pool, profit_weights
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log
 from jaxbertrand.numerics.groups import group_maxima
 
-_GRID = 48
-_LOW_GRID = 16
-_ZOOM = 8
+_GRID = 48  # prices above marginal cost
+_LOW_GRID = 16  # prices below those
+_ZOOM = 8  # cells of the finer grid around the best peak
 
 
-class Screen(NamedTuple):
-    """For each price: its `best_single_moves`, `break_even`, `markup_range` and `lowest_prices`."""
+class PriceScan(NamedTuple):
+    """What moving each price alone shows, from which a search takes its starts.
+
+    Attributes:
+        moves, gains: as from `best_single_moves`.
+        least_markup, most_markup: as from `markup_range`.
+    """
 
     moves: Float[Array, " J"]
     gains: Float[Array, " J"]
-    base: Float[Array, " J"]
-    least: Float[Array, " J"]
-    most: Float[Array, " J"]
-    lowest: Float[Array, " J"]
+    break_even: Float[Array, " J"]
+    least_markup: Float[Array, " J"]
+    most_markup: Float[Array, " J"]
+    lowest_prices: Float[Array, " J"]
 
     @classmethod
-    def of(cls, market: Market, point: Conditions) -> "Screen":
-        given = market, point
-        ranges = break_even(*given), *markup_range(*given), lowest_prices(*given)
-        return cls(*best_single_moves(*given), *ranges)  # type: ignore[call-arg]
+    def of(cls, market: Market, point: Conditions) -> "PriceScan":
+        moves, gains = best_single_moves(market, point)
+        least, most = markup_range(market, point)
+        base = break_even(market, point)
+        return cls(moves, gains, base, least, most, lowest_prices(market, point))
 
     def starts(
         self, prices: Float[Array, " J"], peaks: Float[Array, " J"], own: Bool[Array, " J"]
     ) -> Float[Array, "n J"]:
         """The prices from which the player of the `own` ones will climb."""
-        moves, gains, base, least, most, lowest = self
         places = jnp.arange(prices.size)
-        scores = jnp.where(own, gains, -jnp.inf)
-        first = places == scores.argmax()
-        second = places == jnp.where(first, -jnp.inf, scores).argmax()
-        single = [
-            jnp.where(mask & (scores > -jnp.inf), moves, prices) for mask in (first, second, own)
-        ]
+        scores = jnp.where(own, self.gains, -jnp.inf)
+        best = places == scores.argmax()
+        second_best = places == jnp.where(best, -jnp.inf, scores).argmax()
+
+        def at_other_peaks(moved: Bool[Array, " J"]) -> Float[Array, " J"]:
+            return jnp.where(moved & (scores > -jnp.inf), self.moves, prices)
+
         # Uneven, because a symmetric start would stay on a symmetric saddle.
         nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
-        markup = jnp.maximum(prices - base, least)
-        higher = base + jnp.minimum(4 * markup, most), base + most / 10
-        return jnp.stack([*single, peaks, base + markup * nudge, lowest + least, *higher])
+        markup = jnp.maximum(prices - self.break_even, self.least_markup)
+        return jnp.stack(
+            [
+                at_other_peaks(best),
+                at_other_peaks(second_best),
+                at_other_peaks(own),
+                peaks,
+                self.break_even + markup * nudge,
+                self.lowest_prices + self.least_markup,
+                self.break_even + jnp.minimum(4 * markup, self.most_markup),
+                self.break_even + self.most_markup / 10,
+            ]
+        )
 
 
 def markup_range(
@@ -131,9 +147,8 @@ def best_single_moves(
     def prices_at(places: Float[Array, " J"]) -> Float[Array, " J"]:
         """Markups grow geometrically from place 0 to 1, and fall evenly at negative places."""
         below = least + depth * places * _GRID / (_LOW_GRID + 1)
-        return accounts.project(
-            market, base + jnp.where(places < 0, below, least * (most / least) ** places)
-        )
+        above = least * (most / least) ** places
+        return accounts.project(market, base + jnp.where(places < 0, below, above))
 
     places = jnp.arange(-_LOW_GRID, _GRID, dtype=base.dtype)[:, None] / (_GRID - 1) + 0 * base[None]
     # Profit that grows without bound may only do so far beyond anyone's own markup.
@@ -152,8 +167,8 @@ def best_single_moves(
     offsets = jnp.linspace(-1, 1, _ZOOM + 1, dtype=base.dtype)[:, None] / _GRID
     closer = prices_at(at_best(peaks, places)[None] + offsets)
     gains = _gains(market, point, closer)
-    found = market.available & (peaks.max(axis=0) > -jnp.inf)
-    return at_best(gains, closer), jnp.where(found, gains.max(axis=0), -jnp.inf)
+    has_peak = market.available & (peaks.max(axis=0) > -jnp.inf)
+    return at_best(gains, closer), jnp.where(has_peak, gains.max(axis=0), -jnp.inf)
 
 
 def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Float[Array, "G J"]:
@@ -170,6 +185,7 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
         levels = _levels(market, block, choices, earned)
         now = block.utility.T + price_utility(block, on_sale.prices[:, None])[0]
         eps = jnp.finfo(block.dtype).eps
+        no_overflow = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
 
         def outcome(prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
             """The product's new share, and the change in all that its owner earns besides."""
@@ -180,14 +196,9 @@ def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Floa
             inner: Any = 0
             for scale, inclusive, mean in levels:
                 # From the product up: the chance of its branch in each group, before and after.
-                before = jnp.where(
-                    on_sale.sold[:, None], jnp.exp(jnp.minimum((old - inclusive) / scale, 0)), 0
-                )
-                odds = jnp.exp(
-                    jnp.minimum(
-                        (new - inclusive) / scale, -jnp.log(jnp.finfo(block.dtype).tiny) / 2
-                    )
-                )
+                before = jnp.exp(jnp.minimum((old - inclusive) / scale, 0))
+                before = jnp.where(on_sale.sold[:, None], before, 0)
+                odds = jnp.exp(jnp.minimum((new - inclusive) / scale, no_overflow))
                 total = jnp.maximum(1 - before, eps) + odds
                 own = own * odds / total
                 others = (mean - before * inner + odds * others) / total

@@ -26,9 +26,9 @@ from jaxbertrand.support.progress import waiting
 from jaxbertrand.verdicts.first_order import FirstOrder, first_order
 from jaxbertrand.verdicts.proof.bounds import all_bounds
 from jaxbertrand.verdicts.proof.fringe import with_small_firms_bounded, with_small_firms_held
-from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Bounds, Obstacle
+from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, GainBounds, Obstacle
 from jaxbertrand.verdicts.proof.premises import Proof, accounts_in_float64, in_float64, prove
-from jaxbertrand.verdicts.search import SMALLER, Findings, Given, players_of, search
+from jaxbertrand.verdicts.search import VERIFY_LESS, Deviations, SearchTask, players_of, search
 
 
 class Verdict(Printable, eqx.Module):
@@ -78,12 +78,12 @@ class Verdict(Printable, eqx.Module):
     @property
     def name(self) -> Any:
         """ "not stationary", "saddle", "beaten" or "no deviation found"; an array for a batch."""
-        faults = (
-            ~np.asarray(self.stationary),
-            ~np.asarray(self.locally_optimal),
-            np.asarray(self.deviation_found),
-        )
-        names = np.select(faults, ["not stationary", "saddle", "beaten"], "no deviation found")
+        faults = {
+            "not stationary": ~np.asarray(self.stationary),
+            "saddle": ~np.asarray(self.locally_optimal),
+            "beaten": np.asarray(self.deviation_found),
+        }
+        names = np.select(list(faults.values()), list(faults), "no deviation found")
         return names.astype(object)[()]
 
     @property
@@ -93,12 +93,13 @@ class Verdict(Printable, eqx.Module):
         beaten = (np.atleast_1d(self.proved) | (np.asarray(self.deviation_gain) > 0)).all(axis=-1)
         infinite = np.isinf(np.atleast_1d(self.gain_bound)).any(axis=-1)
         codes = np.asarray(self._obstacle)
-        sentences = [f"The bound does not cover {what}." for what in _UNCOVERED.values()]
-        reasons = np.select(
-            [*(codes == code for code in _UNCOVERED), infinite, unproved & beaten, unproved],
-            [*sentences, _INFINITE, "Some firm gains from other prices.", _LOOSE],
-            "",
-        )
+        causes = {
+            f"The bound does not cover {what}.": codes == code for code, what in _UNCOVERED.items()
+        }
+        causes[_INFINITE] = infinite
+        causes["Some firm gains from other prices."] = unproved & beaten
+        causes[_LOOSE] = unproved
+        reasons = np.select(list(causes.values()), list(causes), "")  # The first that applies.
         return reasons.astype(object)[()]
 
     def _describe(self) -> Sequence[Block]:
@@ -106,7 +107,8 @@ class Verdict(Printable, eqx.Module):
         proved = np.atleast_1d(self.proved)
         names = np.where((names == "no deviation found") & proved.all(axis=-1), "proved", names)
         reasons = sorted(set(np.asarray(self.reason)[names == "no deviation found"].ravel()))
-        reasons += [UPSTREAM] * self._retail_only
+        if self._retail_only:
+            reasons.append(UPSTREAM)
         if names.ndim:
             groups = {name: np.flatnonzero(names == name) for name in _SENTENCES}
             return [
@@ -115,19 +117,18 @@ class Verdict(Printable, eqx.Module):
                 if at.size
             ] + reasons
         blocks: list[Block] = [_SENTENCES[str(names)], *reasons]
-        gains, relative, most = (
-            np.broadcast_to(field, np.shape(self.deviation_gain))
-            for field in (self.deviation_gain, self.relative_gain, self.relative_bound)
-        )
+        gains = np.asarray(self.deviation_gain)
+        relative = np.broadcast_to(self.relative_gain, gains.shape)
+        most = np.broadcast_to(self.relative_bound, gains.shape)
         shown = [f for f in np.argsort(-relative) if gains[f] > 0 or PROOF_RTOL < most[f] < np.inf]
         if shown:
-            table: dict[str, Any] = {
+            table = {
                 "firm": np.asarray(self.owners.distinct)[shown],
                 "gain": gains[shown],
+                "of profit": [f"{share:.2%}" for share in relative[shown]],
+                "at most": [f"{100 * x:.3g}%" if x < np.inf else "no bound" for x in most[shown]],
             }
-            table["of profit"] = [f"{share:.2%}" for share in relative[shown]]
-            bounds = [f"{100 * x:.3g}%" if x < np.inf else "no bound" for x in most[shown]]
-            blocks.append(table | {"at most": bounds})
+            blocks.append(table)
         return blocks
 
 
@@ -229,58 +230,71 @@ def judge(
     players = players_of(market)
     firms = int(np.max(np.asarray(owners.index))) + 1 if inputs.is_concrete(owners) else products
     for shape in ((draws, products), (*batch, firms, products)):
-        check_dense("verify", shape, prices.dtype, SMALLER)
+        check_dense("verify", shape, prices.dtype, VERIFY_LESS)
 
     deviating = game.for_deviations(known.effects)
     limited = deviating.market.constrained
-    least = 10 * default_rtol(prices.dtype)
+    least_gain = 10 * default_rtol(prices.dtype)  # A gain of a smaller part of profit is rounding.
     traced = not runs_now(market, prices)
     xp = jnp if traced else np
     if traced:
         market, prices, exact = jax.lax.stop_gradient((market, prices, exact))
     exact = exact or accounts_in_float64(market)
-    at = in_float64(prices)
+    exact_prices = in_float64(prices)
     relaxation = game_of(exact).relaxation(known.effects)
     with waiting("bounding gains"), np.errstate(all="ignore"):
-        tolerance = min(least, PROOF_RTOL)
+        tolerance = min(least_gain, PROOF_RTOL)
         if relaxation is None:
             relaxation = Relaxation(exact)
-            bounds = Bounds.unknown(xp.asarray(at), Obstacle.GAME, xp)
+            bounds = GainBounds.unknown(xp.asarray(exact_prices), Obstacle.GAME, xp)
         else:
-            relaxed = with_small_firms_held(relaxation.relaxed, at)
-            bounds = all_bounds(relaxed, at, players, wanted, tolerance, effort, not limited)
-        bounds = with_small_firms_bounded(exact, at, bounds)
+            relaxed = with_small_firms_held(relaxation.relaxed, exact_prices)
+            bounds = all_bounds(
+                relaxed, exact_prices, players, wanted, tolerance, effort, not limited
+            )
+        bounds = with_small_firms_bounded(exact, exact_prices, bounds)
         payoff = player_totals(market, xp.where(market.available, known.profits, 0))
-        proof = prove(relaxation, at, bounds, payoff)
+        proof = prove(relaxation, exact_prices, bounds, payoff)
 
     size = xp.asarray(market.size)[..., None]
     available = xp.asarray(market.available)
-    found = Findings(bounds.prices, size * bounds.gain, bounds.concave)
+    deviations = Deviations(bounds.prices, size * bounds.gain, bounds.concave)
     settled = bounds.settled & proof.proved if limited else bounds.settled
-    left = (
-        without_small_firms(market, available & ~settled).astype(bool)
-        & np.broadcast_to(wanted, batch)[..., None]
-    )
-    if traced or left.any():
-        with waiting("searching for deviations"):
-            peaks = bounds.peaks.astype(prices.dtype)
-            arguments = deviating.market, Given(prices, left, peaks, known.multipliers or {})
-            searched = (
-                only_if(left.any(), lambda: search(*arguments)) if traced else search(*arguments)
-            )
-        pairs = zip(searched, found, strict=True)
-        found = Findings(*(xp.where(left, new, old.astype(new.dtype)) for new, old in pairs))
+    unsettled = without_small_firms(market, available & ~settled).astype(bool)
+    unsettled = unsettled & np.broadcast_to(wanted, batch)[..., None]
+    if traced or unsettled.any():
+        task = SearchTask(
+            prices, unsettled, bounds.peaks.astype(prices.dtype), known.multipliers or {}
+        )
+        deviations = _with_search(deviations, deviating.market, task, traced)
+
     is_stationary = xp.asarray(known.stationary)
-    if (
-        not game.is_bertrand
-    ):  # Prices that miss a limit or a quantity by rounding allow such a gain.
-        least = xp.where(is_stationary[..., None], max(least, PROOF_RTOL), least)
-    gains = available & (found.gain > least * xp.abs(payoff))
-    found = found._replace(gain=xp.where(gains, found.gain, 0), concave=found.concave | ~available)
-    fields = _by_firm(found, proof, payoff, players, owners, prices, firms)
+    if not game.is_bertrand:
+        # Prices that miss a limit or a quantity by rounding allow such a gain.
+        least_gain = xp.where(is_stationary[..., None], max(least_gain, PROOF_RTOL), least_gain)
+    gains = available & (deviations.gain > least_gain * xp.abs(payoff))
+    deviations = deviations._replace(
+        gain=xp.where(gains, deviations.gain, 0), concave=deviations.concave | ~available
+    )
+    fields = _by_firm(deviations, proof, payoff, players, owners, prices, firms)
     fields |= {"stationary": is_stationary, "residual": known.residual, "_obstacle": proof.obstacle}
     fields["locally_optimal"] = is_stationary & fields["concave"].all(axis=-1)
     return Verdict(**jax.tree.map(inputs.to_device, fields), owners=owners)
+
+
+def _with_search(
+    deviations: Deviations, market: Market, task: SearchTask, traced: bool
+) -> Deviations:
+    """`deviations`, with the general search's results for the products that the task wants."""
+    xp = jnp if traced else np
+    with waiting("searching for deviations"):
+        if traced:
+            searched = only_if(task.wanted.any(), lambda: search(market, task))
+        else:
+            searched = search(market, task)
+    return jax.tree.map(
+        lambda new, old: xp.where(task.wanted, new, old.astype(new.dtype)), searched, deviations
+    )
 
 
 def for_retail_only(verdict: Verdict) -> Verdict:
@@ -289,7 +303,7 @@ def for_retail_only(verdict: Verdict) -> Verdict:
 
 
 def _by_firm(
-    found: Findings,
+    deviations: Deviations,
     proof: Proof,
     payoff: Float[Any, "... J"],
     player: Int[Any, "... J"],
@@ -298,10 +312,11 @@ def _by_firm(
     firms: int,
 ) -> dict[str, Any]:
     """Give each firm the result of its player that gains most, and its players' largest bound."""
-    xp = inputs.array_module(found, proof, owners, prices)
+    xp = inputs.array_module(deviations, proof, owners, prices)
     dtype = prices.dtype
     index = xp.asarray(owners.index)[..., None, :]
-    owned = index == np.arange(firms, dtype=index.dtype).reshape(*[1] * (index.ndim - 2), -1, 1)
+    batch_axes = tuple(range(index.ndim - 2))
+    owned = index == np.expand_dims(np.arange(firms, dtype=index.dtype)[:, None], batch_axes)
 
     def largest(values: Any) -> Any:
         return xp.where(owned, values[..., None, :], 0).max(axis=-1)
@@ -315,27 +330,26 @@ def _by_firm(
         unbounded = xp.where(values == 0, 0, np.inf).astype(values.dtype)
         return xp.where(finite, values / xp.where(finite, profit, 1), unbounded)
 
-    best = xp.where(owned, found.gain[..., None, :], -1).argmax(axis=-1)
+    best = xp.where(owned, deviations.gain[..., None, :], -1).argmax(axis=-1)
     leader = xp.take_along_axis(xp.asarray(player), best, axis=-1)[..., None]
-    deviates = owned & (player[..., None, :] == leader) & (found.gain[..., None, :] > 0)
-    gain = largest(found.gain)
+    deviates = owned & (player[..., None, :] == leader) & (deviations.gain[..., None, :] > 0)
+    gain = largest(deviations.gain)
     with np.errstate(over="ignore", invalid="ignore"):
         # The cast to the user's dtype must not lower the bound, by rounding or by underflow.
         bound = proof.bound * (1 + 2 * float(np.finfo(dtype).eps))
+        relative_gain = xp.take_along_axis(relative(deviations.gain), best, -1)
+        better = xp.asarray(deviations.prices, dtype)[..., None, :]
+        current = xp.asarray(prices, dtype)[..., None, :]
         numbers = {
             "deviation_gain": gain,
-            "relative_gain": xp.where(
-                gain > 0, xp.take_along_axis(relative(found.gain), best, -1), 0
-            ),
-            "deviation_prices": xp.where(
-                deviates, *(xp.asarray(p, dtype)[..., None, :] for p in (found.prices, prices))
-            ),
+            "relative_gain": xp.where(gain > 0, relative_gain, 0),
+            "deviation_prices": xp.where(deviates, better, current),
             "gain_bound": largest(xp.where(bound > 0, xp.maximum(bound, np.finfo(dtype).tiny), 0)),
             "relative_bound": largest(relative(bound)),
         }
         numbers = {name: values.astype(dtype) for name, values in numbers.items()}
     return numbers | {
         "deviation_found": deviates.any(axis=(-2, -1)),
-        "concave": every(found.concave),
+        "concave": every(deviations.concave),
         "proved": every(proof.proved),
     }

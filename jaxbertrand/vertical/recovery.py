@@ -152,8 +152,8 @@ def recover(
         )
 
     options = Options.parse(prices.dtype)
-    holds_prices: Any = np.ones(prices.shape[:-1], bool)
-    result = find(Vertical(chain, prices, margins, holds_prices), options.rtol, options.max_steps)
+    recovering: Any = np.ones(prices.shape[:-1], bool)
+    result = find(Vertical(chain, prices, margins, recovering), options.rtol, options.max_steps)
     status = Status(result.status)
     warn_if_failed(status)
     xp = inputs.array_module(result)

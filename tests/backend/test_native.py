@@ -348,7 +348,8 @@ def test_native_intervals_bound_gains_as_numpy_does(form, monkeypatch):
     kind, rows = moves.form_of(batch), found.moves.take(found.movable)
     with np.errstate(all="ignore"):
         one_sided = rows._replace(other_side=(rows.part, 2 * rows.balance))
-        for task in (t for m in (rows, one_sided) for t in intervals.Task.both_ways(kind, m, None)):
+        spans = [intervals.PriceRange.both_ways(kind, m, None) for m in (rows, one_sided)]
+        for task in (span for pair in spans for span in pair):
             wanted = intervals.extend(kind, task, task.start(), 100, 100)
             finite = wanted.bound < 1e60
             assert finite.mean() > 0.5

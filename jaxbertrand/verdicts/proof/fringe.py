@@ -4,7 +4,6 @@ With one draw and linear price, its sales fall as exp(−a p). If its margin is 
 the most that it can earn is exp(t − 1) / t times what it does.
 """
 
-import copy
 from typing import Any
 
 import numpy as np
@@ -13,8 +12,9 @@ from jaxtyping import Float
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.accounts import firm_totals
 from jaxbertrand.market.market import Market
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.inputs import array_module
-from jaxbertrand.verdicts.proof.moves import Bounds, Obstacle
+from jaxbertrand.verdicts.proof.moves import GainBounds, Obstacle
 
 
 def with_small_firms_held(market: Market, prices: Float[Any, "... J"]) -> Market:
@@ -22,14 +22,18 @@ def with_small_firms_held(market: Market, prices: Float[Any, "... J"]) -> Market
     if market.small_firms is None:
         return market
     xp = array_module(market.small_firms, prices)
-    market = copy.copy(market)
     small = xp.asarray(market.small_firms) > 0
-    held = {k: xp.where(small, prices, getattr(market, k)) for k in ("min_prices", "max_prices")}
-    vars(market).update(held, small_firms=None)
-    return market
+    return with_fields(
+        market,
+        min_prices=xp.where(small, prices, market.min_prices),
+        max_prices=xp.where(small, prices, market.max_prices),
+        small_firms=None,
+    )
 
 
-def with_small_firms_bounded(market: Market, prices: Float[Any, "... J"], bounds: Bounds) -> Bounds:
+def with_small_firms_bounded(
+    market: Market, prices: Float[Any, "... J"], bounds: GainBounds
+) -> GainBounds:
     """`bounds`, with what the small firms could gain in all if each moved alone."""
     if market.small_firms is None:
         return bounds
@@ -43,11 +47,11 @@ def with_small_firms_bounded(market: Market, prices: Float[Any, "... J"], bounds
     rate = xp.asarray(demand.price.alpha, prices.dtype).reshape(*prices.shape[:-1], -1)
     if demand.nests is not None:
         inner = demand.nests.levels[0]
-        rate = rate / (
-            1 - xp.take_along_axis(xp.asarray(inner.rho, prices.dtype), xp.asarray(inner.index), -1)
-        )
+        rho = xp.take_along_axis(xp.asarray(inner.rho, prices.dtype), xp.asarray(inner.index), -1)
+        rate = rate / (1 - rho)
     margins = prices / (1 + market.tax_rate) - market.unit_tax - market.costs
     t = margins * (1 + market.tax_rate) * rate
-    gain = (xp.exp(t - 1) / t * (1 + 1e-12) - 1) * margins * bounds.shares
+    best_over_current = xp.exp(t - 1) / t * (1 + 1e-12)  # It is rounded up.
+    gain = (best_over_current - 1) * margins * bounds.shares
     gain = xp.where(small, xp.where((t > 0) & (rate > 0), gain, np.inf), 0)
     return bounds._replace(bound=xp.where(small, firm_totals(market, gain), bounds.bound))

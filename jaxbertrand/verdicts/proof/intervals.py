@@ -9,9 +9,21 @@ from jaxtyping import Bool, Float
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.native import native_intervals as native
 from jaxbertrand.numerics.arrays import dot
-from jaxbertrand.verdicts.proof.moves import BY_DRAW, Form, Moves, namespace, start_balance
+from jaxbertrand.verdicts.proof.moves import (
+    BY_DRAW,
+    ROUNDED_UP,
+    Moves,
+    PriceForm,
+    namespace,
+    start_balance,
+)
 
+# The native kernel's intervals.cc has the same numbers.
 _LONGEST_STRIDE = 30.0
+_SHORTEST_STRIDE = 1e-4
+_GROWTH = 1.5
+_SHRINKAGE = 0.2
+"""The stride is multiplied by the first after an interval is accepted, and otherwise by this."""
 
 
 def _subdivision() -> Float[np.ndarray, "4 13"]:
@@ -42,11 +54,13 @@ class Enclosure(NamedTuple):
     done: Bool[Any, "R 1"]
 
 
-class Task(NamedTuple):
-    """Enclosure the prices up or down to `end`, starting with an interval of the length `first`.
+class PriceRange(NamedTuple):
+    """The prices from the current one up or down to `end`, which intervals are to cover.
 
-    For a product that is `alone`, each interval measures from its own start, which is exact there.
-    It is `curved` if B'' is negative at the current price. Profit's Hessian is at most diag(B'').
+    `first` is the length of the first interval. For a product that is `alone`, each interval
+    measures from its own start, which is exact there.
+
+    A row is `curved` if B'' < 0 at the current price. Profit's Hessian is at most diag(B'').
     """
 
     moves: Moves
@@ -56,7 +70,9 @@ class Task(NamedTuple):
     curved: Bool[Any, "R 1"]
 
     @classmethod
-    def both_ways(cls, form: Form, moves: Moves, alone: Any) -> tuple["Task", "Task"]:
+    def both_ways(
+        cls, form: PriceForm, moves: Moves, alone: Any
+    ) -> tuple["PriceRange", "PriceRange"]:
         xp = namespace(moves.price)
         # The bound over the first interval is about its length squared times B's convex part.
         concave, convex, response = _curvatures(form, moves)
@@ -64,24 +80,35 @@ class Task(NamedTuple):
         first = xp.sqrt(moves.allowed / xp.where(steep > 0, steep, np.inf))
         size = xp.maximum(xp.abs(moves.price), xp.abs(moves.cost / moves.slope))
         first = xp.where(first > 0, first, 1e-3 * xp.where(size > 0, size, 1))
-        ends = xp.minimum(moves.low, moves.price), xp.maximum(moves.high, moves.price)
-        rest = first, alone, concave + convex < -1e-6 * response
-        return cls(moves, ends[0], *rest), cls(moves, ends[1], *rest)
+        curved = concave + convex < -1e-6 * response
+        down = cls(moves, xp.minimum(moves.low, moves.price), first, alone, curved)
+        return down, down._replace(end=xp.maximum(moves.high, moves.price))
 
     def start(self) -> Enclosure:
         price = self.moves.price
         zeros = namespace(self.end).zeros_like(self.end)
-        return Enclosure(price, zeros + _LONGEST_STRIDE, zeros, price, zeros, self.end == price)
+        return Enclosure(
+            at=price,
+            stride=zeros + _LONGEST_STRIDE,
+            bound=zeros,
+            peak=price,
+            height=zeros,
+            done=self.end == price,
+        )
 
 
-def extend(form: Form, task: Task, enclosure: Enclosure, turns: Any, left: Any) -> Enclosure:
+def extend(
+    form: PriceForm, span: PriceRange, enclosure: Enclosure, turns: Any, left: Any
+) -> Enclosure:
     """Try up to `turns` more intervals in each row, of the `left` that the budget allows."""
 
     def going(carry: tuple[Any, Enclosure]) -> Any:
-        return (carry[0] < turns) & ~carry[1].done.all()
+        turn, enclosure = carry
+        return (turn < turns) & ~enclosure.done.all()
 
     def advance(carry: tuple[Any, Enclosure]) -> tuple[Any, Enclosure]:
-        return carry[0] + 1, _extend(form, task, carry[1], carry[0] + 1 >= left)
+        turn, enclosure = carry
+        return turn + 1, _extend(form, span, enclosure, last=turn + 1 >= left)
 
     carry = np.int32(0), enclosure
     if not isinstance(enclosure.at, np.ndarray):
@@ -94,59 +121,60 @@ def extend(form: Form, task: Task, enclosure: Enclosure, turns: Any, left: Any) 
 compiled_extend = program(extend, static_argnums=0)
 
 
-def native_extend(form: Form, task: Task, enclosure: Enclosure, turns: int, left: int) -> Enclosure:
+def native_extend(
+    form: PriceForm, span: PriceRange, enclosure: Enclosure, turns: int, left: int
+) -> Enclosure:
     """`extend` in the native kernel, for NumPy's float64 and a task with no product `alone`."""
-    m = task.moves
+    m = span.moves
     by_draw = [getattr(m, name) for name in BY_DRAW]
-    limits = np.hstack([m.slope, m.cost, m.price, m.allowed, m.rounding, task.end, task.first])
-    found = native.extend(
+    limits = np.hstack([m.slope, m.cost, m.price, m.allowed, m.rounding, span.end, span.first])
+    columns = native.extend(
         (form.value, turns, left),
         [*by_draw, *(m.other_side or ())],
         _QUARTERS,
         limits,
         np.hstack(enclosure),
     )
-    return Enclosure(*np.hsplit(found[:, :5], 5), found[:, 5:] > 0)  # type: ignore[call-arg]
+    return Enclosure(*np.hsplit(columns[:, :5], 5), columns[:, 5:] > 0)  # type: ignore[call-arg]
 
 
-def _extend(form: Form, task: Task, enclosure: Enclosure, last: Any) -> Enclosure:
+def _extend(form: PriceForm, span: PriceRange, enclosure: Enclosure, last: Any) -> Enclosure:
     """Try one more interval. The `last` one takes all that is left, whatever its bound."""
-    moves = task.moves
+    moves = span.moves
     xp = namespace(enclosure.at)
     near = enclosure.at
-    rising = task.end > moves.price
-    endless = task.end == np.inf
-    length = enclosure.stride * (xp.abs(near - moves.price) + task.first / _LONGEST_STRIDE)
-    far = xp.where(rising, xp.minimum(near + length, task.end), xp.maximum(near - length, task.end))
-    far = xp.where(last & ~endless, task.end, far)
+    rising = span.end > moves.price
+    endless = span.end == np.inf
+    length = enclosure.stride * (xp.abs(near - moves.price) + span.first / _LONGEST_STRIDE)
+    far = xp.where(rising, xp.minimum(near + length, span.end), xp.maximum(near - length, span.end))
+    far = xp.where(last & ~endless, span.end, far)
     offset: Any = 0
-    if task.alone is not None:
-        moves, offset = _measured_from(form, moves, near, task.alone)
-    found = (x + offset for x in _interval(form, moves, near, far, rising))
-    within, onward, value = (xp.where(xp.isnan(x), np.inf, x) for x in found)
-    if task.alone is not None:
-        value = xp.where(task.alone, _measured_from(form, task.moves, far, task.alone)[1], value)
+    if span.alone is not None:
+        moves, offset = _measured_from(form, moves, near, span.alone)
+    bounds = (x + offset for x in _interval(form, moves, near, far, rising))
+    within, onward, value = (xp.where(xp.isnan(x), np.inf, x) for x in bounds)
+    if span.alone is not None:
+        value = xp.where(span.alone, _measured_from(form, span.moves, far, span.alone)[1], value)
 
     # Where B is positive, the bound need only be near it.
     known = xp.maximum(enclosure.height, xp.where(value < np.inf, value, 0))
     limit = xp.maximum(xp.maximum(moves.allowed, 1.2 * known), enclosure.bound)
-    accepted = ~enclosure.done & ((within <= limit) | last | (enclosure.stride < 1e-4))
+    accepted = ~enclosure.done & ((within <= limit) | last | (enclosure.stride < _SHORTEST_STRIDE))
     finished = rising & ((onward <= limit) | (last & endless))
     higher = ~enclosure.done & (known > enclosure.height)
     bound = xp.maximum(enclosure.bound, xp.where(finished, xp.maximum(within, onward), within))
+    stride = enclosure.stride * xp.where(accepted, _GROWTH, _SHRINKAGE)
     return Enclosure(
-        xp.where(accepted, far, near),
-        xp.minimum(enclosure.stride * xp.where(accepted, 1.5, 0.2), _LONGEST_STRIDE).astype(
-            near.dtype
-        ),
-        xp.where(accepted, bound, enclosure.bound),
-        xp.where(higher, far, enclosure.peak),
-        xp.where(higher, value, enclosure.height),
-        enclosure.done | (accepted & (finished | (far == task.end) | (bound == np.inf))),
+        at=xp.where(accepted, far, near),
+        stride=xp.minimum(stride, _LONGEST_STRIDE).astype(near.dtype),
+        bound=xp.where(accepted, bound, enclosure.bound),
+        peak=xp.where(higher, far, enclosure.peak),
+        height=xp.where(higher, value, enclosure.height),
+        done=enclosure.done | (accepted & (finished | (far == span.end) | (bound == np.inf))),
     )
 
 
-def _measured_from(form: Form, moves: Moves, price: Any, alone: Any) -> tuple[Moves, Any]:
+def _measured_from(form: PriceForm, moves: Moves, price: Any, alone: Any) -> tuple[Moves, Any]:
     """The moves of a player that has gone to `price`, and what it gained by that."""
     xp = namespace(price)
     price = xp.where(alone, price, moves.price)
@@ -169,8 +197,14 @@ def _measured_from(form: Form, moves: Moves, price: Any, alone: Any) -> tuple[Mo
     return moved, moves.mean(xp.where(alone, gain + room, 0))
 
 
-def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tuple[Any, Any, Any]:
-    """Bounds on B between two prices and above both, and B at the `far` one."""
+def _interval(
+    form: PriceForm, moves: Moves, near: Any, far: Any, rising: Any
+) -> tuple[Any, Any, Any]:
+    """Bounds on B between two prices and above both, and B at the `far` one.
+
+    The odds e, the margin less the draw's profit n, and the rate at which the odds fall end in 0
+    at the `near` price and in 1 at the `far` one.
+    """
     xp = namespace(near)
     t = moves.balance
     chosen = moves.chosen
@@ -180,16 +214,15 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     n1 = moves.margin(far) - moves.profit
     earned = (moves.margin(moves.price) - moves.profit) * chosen
     rest = moves.part * moves.rest
-    factor = (1 + 1e-6) / 4 / t
+    factor = ROUNDED_UP / 4 / t
 
     def term(earning: Any, odds: Any, least: Any = None) -> Any:
         """The convex function whose sum over draws is B, where the odds are at `least` so much."""
         gain = earning - earned
         total = odds + rest
         if moves.other_side is not None:
-            return gain + _one_sided(
-                moves, gain, odds, xp.minimum(e0, e1) if least is None else least
-            )
+            least = xp.minimum(e0, e1) if least is None else least
+            return gain + _one_sided(moves, gain, odds, least)
         square = factor * (t * gain - odds + chosen) ** 2
         return xp.where(total > 0, gain + square / xp.where(total > 0, total, 1), np.inf)
 
@@ -207,12 +240,12 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
     odds = e1
     excess = n1
     rate = rate1
-    if form is Form.INCOME:
-        odds, excess, rate = (
-            xp.where(rising, *pair) for pair in ((e0, e1), (n0, n1), (rate0, rate1))
-        )
+    if form is PriceForm.INCOME:
+        odds = xp.where(rising, e0, e1)
+        excess = xp.where(rising, n0, n1)
+        rate = xp.where(rising, rate0, rate1)
     upside = moves.slope * odds / rate
-    if form is not Form.LINEAR:
+    if form is not PriceForm.LINEAR:
         decay = 1 - form.value / moves.alpha
         upside = xp.where(
             (decay > 0) | (moves.log_odds == -np.inf),
@@ -226,7 +259,7 @@ def _interval(form: Form, moves: Moves, near: Any, far: Any, rising: Any) -> tup
         onward = highest - earned + factor * widest**2 / xp.where(rest > 0, rest, np.nan)
     else:  # Such a term never falls as more is earned.
         onward = xp.maximum(term(highest, 0 * odds, 0), term(highest, odds, 0))
-    if form is Form.INCOME:  # Odds that end in a kink are no such curve.
+    if form is PriceForm.INCOME:  # Odds that end in a kink are no such curve.
         kinked = (moves.alpha < 2) & ((near < moves.income) != (far < moves.income))
         terms = [xp.where(kinked, onward, term) for term in terms]
 
@@ -246,19 +279,18 @@ def _one_sided(moves: Moves, gain: Any, odds: Any, least: Any) -> Any:
     assert moves.other_side is not None
     xp = namespace(odds)
     penalty = 0
-    cap = (1 + 1e-6) / (least + moves.rest) - 1
+    cap = ROUNDED_UP / (least + moves.rest) - 1
     ranges = (0, xp.maximum(cap, 0)), (-1, xp.minimum(cap, 0))
-    for (part, t), ends in zip(
-        [(moves.part, moves.balance), moves.other_side], ranges, strict=True
-    ):
+    sides = (moves.part, moves.balance), moves.other_side
+    for (part, t), ends in zip(sides, ranges, strict=True):
         gap = t * gain - odds + moves.chosen
-        total = (odds + part * moves.rest) / (1 + 1e-6)
+        total = (odds + part * moves.rest) / ROUNDED_UP
         y = xp.clip(gap / (2 * total), *ends)
         penalty += xp.where(total > 0, y * (gap - y * total) / t, np.inf)
     return penalty
 
 
-def _curvatures(form: Form, moves: Moves) -> tuple[Any, Any, Any]:
+def _curvatures(form: PriceForm, moves: Moves) -> tuple[Any, Any, Any]:
     """The second derivatives of B's linear part and of its square, and a scale for them."""
     xp = namespace(moves.price)
     chosen = moves.chosen

@@ -1,4 +1,7 @@
-"""A player's problem, split into one for each price that it can move."""
+"""A player's problem, split into one for each price that it can move.
+
+The symbols here and in the other files of this package are those of docs/proof.md.
+"""
 
 import enum
 from collections.abc import Callable
@@ -16,9 +19,13 @@ from jaxbertrand.numerics.arrays import dot, matmul
 
 PROOF_RTOL = 1e-6
 """A firm is proved to be at its best if it cannot gain more than this part of its profit."""
+MAJORITY = 0.6
+"""Above this probability, the rest of a draw is summed directly, and not found as 1 less it."""
+ROUNDED_UP = 1 + 1e-6
+"""A factor that enlarges a term of the bound by far more than its rounding error."""
 
 
-class Form(enum.Enum):
+class PriceForm(enum.Enum):
     """Odds fall with price x at the rate α / b, where the distance b has this slope in x."""
 
     LINEAR = 0  # b = 1
@@ -26,7 +33,11 @@ class Form(enum.Enum):
     INCOME = -1  # b = income − x
 
 
-FORMS: dict[Any, Form] = {LinearPrice: Form.LINEAR, LogPrice: Form.LOG, LogIncomePrice: Form.INCOME}
+FORMS: dict[Any, PriceForm] = {
+    LinearPrice: PriceForm.LINEAR,
+    LogPrice: PriceForm.LOG,
+    LogIncomePrice: PriceForm.INCOME,
+}
 
 
 class Obstacle(enum.IntEnum):
@@ -46,7 +57,7 @@ class Obstacle(enum.IntEnum):
     GAME = 11
 
 
-class Bounds(NamedTuple):
+class GainBounds(NamedTuple):
     """Results by product. Those of a player stand at each of its products, for one consumer.
 
     Attributes:
@@ -70,7 +81,7 @@ class Bounds(NamedTuple):
     obstacle: Int[Any, "..."]
 
     @classmethod
-    def unknown(cls, prices: Any, obstacle: Obstacle, xp: Any) -> "Bounds":
+    def unknown(cls, prices: Any, obstacle: Obstacle, xp: Any) -> "GainBounds":
         def filled(value: Any, dtype: Any = prices.dtype) -> Any:
             return xp.full(prices.shape, value, dtype)
 
@@ -87,11 +98,11 @@ class Bounds(NamedTuple):
             obstacle=xp.full(prices.shape[:-1], obstacle.value, "int32"),
         )
 
-    def or_if_less(self, other: "Bounds") -> "Bounds":
+    def or_if_less(self, other: "GainBounds") -> "GainBounds":
         """For each player, whichever of two results has the lower bound."""
         less = other.bound < self.bound
         fields = (np.where(less, *pair) for pair in zip(other[:-1], self[:-1], strict=True))
-        return Bounds(*fields, np.minimum(self.obstacle, other.obstacle))  # type: ignore[call-arg]
+        return GainBounds(*fields, np.minimum(self.obstacle, other.obstacle))  # type: ignore[call-arg]
 
 
 class Moves(NamedTuple):
@@ -136,12 +147,12 @@ class Moves(NamedTuple):
     def margin(self, x: Any) -> Any:
         return self.slope * x - self.cost
 
-    def odds(self, form: Form, x: Any) -> tuple[Any, Any]:
+    def odds(self, form: PriceForm, x: Any) -> tuple[Any, Any]:
         """Each draw's odds at the price x, and the rate at which they fall with it."""
         utility, rate = price_terms(form, self.alpha, self.income, x)
         return namespace(utility).exp(self.log_odds + utility), rate
 
-    def rate(self, form: Form) -> Any:
+    def rate(self, form: PriceForm) -> Any:
         """That rate at the current price."""
         return price_terms(form, self.alpha, self.income, self.price)[1]
 
@@ -161,11 +172,16 @@ def namespace(array: Any) -> Any:
     return array.__array_namespace__()
 
 
-def price_terms(form: Form, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
+def with_trailing_axes(array: Any, ndim: int) -> Any:
+    return array.reshape(array.shape + (1,) * (ndim - array.ndim))
+
+
+def price_terms(form: PriceForm, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
+    """The utility of the price x, and the rate at which that falls with x."""
     xp = namespace(x)
-    if form is Form.LINEAR:
+    if form is PriceForm.LINEAR:
         return -alpha * x, alpha
-    if form is Form.LOG:
+    if form is PriceForm.LOG:
         return -alpha * xp.log(x), alpha / x
     room = xp.where(x < income, income - x, income)
     # This is −log(1 − x / income), and loses no digits either near 0 or near the income.
@@ -173,7 +189,7 @@ def price_terms(form: Form, alpha: Any, income: Any, x: Any) -> tuple[Any, Any]:
     return xp.where(x < income, -alpha * loss, -np.inf), alpha / room
 
 
-def form_of(market: Market) -> Form:
+def form_of(market: Market) -> PriceForm:
     return FORMS[type(market.demand.price)]
 
 
@@ -190,8 +206,14 @@ def fixed_obstacle(market: Market) -> Obstacle:
     return Obstacle.NONE if market.demand.nests is None else Obstacle.NESTS
 
 
-class Split(NamedTuple):
-    """A market's moves, and for each product whether it has one and what its player earns."""
+class Subproblems(NamedTuple):
+    """A market as one problem for each price.
+
+    Attributes:
+        movable: the products whose price is not fixed by its bounds.
+        alone: those that are their player's only movable one.
+        objective: what each product's player earns.
+    """
 
     moves: Moves
     movable: Bool[Any, "... J"]
@@ -199,10 +221,10 @@ class Split(NamedTuple):
     objective: Float[Any, "... J"]
     obstacle: Int[Any, "..."]
 
-    def bounds(self, prices: Any, bound: Any, peaks: Any, settled: Any) -> Bounds:
+    def bounds(self, prices: Any, bound: Any, peaks: Any, settled: Any) -> GainBounds:
         """The results before any search."""
         moves = self.moves
-        return Bounds.unknown(prices, Obstacle.NONE, namespace(prices))._replace(
+        return GainBounds.unknown(prices, Obstacle.NONE, namespace(prices))._replace(
             objective=self.objective,
             shares=moves.mean(moves.chosen)[..., 0],
             rounding=moves.rounding[..., 0],
@@ -216,41 +238,34 @@ class Split(NamedTuple):
 def pooled(values: Float[Any, "... J n"], players: Int[Any, "... J"], count: int) -> Any:
     """For each product, the sum of `values` over its player's products."""
     xp = namespace(values)
-    members = (
-        np.arange(count, dtype=players.dtype).reshape((1,) * (players.ndim - 1) + (-1, 1))
-        == players[..., None, :]
-    )
+    everyone = np.expand_dims(np.arange(count, dtype=players.dtype), tuple(range(players.ndim - 1)))
+    members = everyone[..., None] == players[..., None, :]
     sums = matmul(members.astype(values.dtype), values)
     if xp is np:  # This copies whole rows, which `take_along_axis` does not.
         return sums[np.arange(len(players))[:, None], players]
     return sums[players]
 
 
-def split(market: Market, prices: Any, players: Any, count: int, tolerance: float) -> Split:
+def split(market: Market, prices: Any, players: Any, count: int, tolerance: float) -> Subproblems:
     """One market in JAX, or a batch in NumPy. `tolerance` is the part of profit that is no gain."""
     xp = namespace(prices)
     demand = market.demand
     form = form_of(market)
     floats = np.finfo(prices.dtype)
-    batch = prices.ndim - 1
 
     def total(values: Any) -> Any:
         return pooled(values, players, count)
 
     def by_draw(values: Any) -> Any:
         """A scalar, (S,) or (S, J) as (J, S)."""
-        values = values.reshape(values.shape + (1,) * (batch + 2 - values.ndim))
-        return xp.swapaxes(values, -1, -2)
+        return xp.swapaxes(with_trailing_axes(values, prices.ndim + 1), -1, -2)
 
     available = market.available[..., None]
     weights = by_draw(demand.weights)
-    stakes = (
-        xp.ones_like(prices)
-        if market.ownership is None
-        else xp.diagonal(market.ownership, 0, -2, -1)
-    )
-    slope = xp.where(available, (stakes / (1 + market.tax_rate))[..., None], 1)
-    cost = xp.where(available, (stakes * (market.costs + market.unit_tax))[..., None], 0)
+    ownership = market.ownership
+    own_weights = xp.ones_like(prices) if ownership is None else xp.diagonal(ownership, 0, -2, -1)
+    slope = xp.where(available, (own_weights / (1 + market.tax_rate))[..., None], 1)
+    cost = xp.where(available, (own_weights * (market.costs + market.unit_tax))[..., None], 0)
     price = xp.where(available, prices[..., None], 1)
     floor = market.min_prices[..., None]
     cap = market.max_prices[..., None]
@@ -260,10 +275,11 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     reached = available & (weights != 0) & (utility > -np.inf)
     alpha = by_draw(demand.price.alpha)  # type: ignore[attr-defined]
     income = by_draw(getattr(demand.price, "income", xp.ones_like(market.size)))
-    faults = xp.any(weights < 0, axis=(-2, -1)), xp.any(reached & (alpha <= 0), axis=(-2, -1))
-    codes = np.array([Obstacle.NEGATIVE_WEIGHTS, Obstacle.PRICE_LOVERS, Obstacle.NONE], "int32")
-    obstacle = xp.where(faults[0], codes[0], xp.where(faults[1], codes[1], codes[2]))
-    alpha = xp.where(alpha > 0, alpha, 2)
+    has_negative_weight = xp.any(weights < 0, axis=(-2, -1))
+    has_price_lover = xp.any(reached & (alpha <= 0), axis=(-2, -1))
+    obstacle = xp.where(has_price_lover, np.int32(Obstacle.PRICE_LOVERS), np.int32(Obstacle.NONE))
+    obstacle = xp.where(has_negative_weight, np.int32(Obstacle.NEGATIVE_WEIGHTS), obstacle)
+    alpha = xp.where(alpha > 0, alpha, 2)  # Any value above 1 keeps the unused terms finite.
 
     paid, rate = price_terms(form, alpha, income, price)
     utility = xp.where(reached, utility, -np.inf)
@@ -271,14 +287,13 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     chosen, nothing, log_sum = logit(utility + paid, outside)
     earned = chosen * (slope * price - cost)
     turnover = xp.where(available, xp.abs(slope * price) + xp.abs(cost), 0)
-    if market.ownership is None:
+    # `worst` is W of the docs, below which no margin need go, and `largest` is a scale of rounding.
+    if ownership is None:
         profit = total(earned)
         worst = total(xp.where(available, xp.minimum(slope * cap - cost, 0), 0))
         largest = xp.minimum(total(turnover), turnover.max(axis=-2, keepdims=True))
     else:
-        others = (
-            market.ownership * available.mT / xp.where(market.available, stakes, 1)[..., None, :]
-        )
+        others = ownership * available.mT / xp.where(market.available, own_weights, 1)[..., None, :]
         profit = matmul(others, earned)
         margins = xp.where(
             players[..., None] == players[..., None, :],
@@ -291,13 +306,12 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     # The difference from 1 would lose digits for a player that has nearly all of a draw.
     own = xp.where(movable, chosen, 0)
     mass = total(own)
-    minor = nothing + xp.where(movable & (mass > 0.6), 0, chosen).sum(axis=-2, keepdims=True)
-    rest = xp.where(weights == 0, 1, xp.where(mass > 0.6, minor, 1 - mass))
+    minor = nothing + xp.where(movable & (mass > MAJORITY), 0, chosen).sum(axis=-2, keepdims=True)
+    rest = xp.where(weights == 0, 1, xp.where(mass > MAJORITY, minor, 1 - mass))
     products = xp.maximum(total(movable.astype(prices.dtype)), 1)
     part = parts_of_rest(own, movable, total)
-    balance = start_balance(
-        total(part * (slope * price - cost)) - profit, total(part * (slope / rate))
-    )
+    excess = total(part * (slope * price - cost)) - profit
+    balance = start_balance(excess, markup=total(part * (slope / rate)))
 
     objective = (profit * weights).sum(axis=-1, keepdims=True)
     low = _lowest_price(form, alpha, income, slope, cost + worst, reached)
@@ -305,17 +319,25 @@ def split(market: Market, prices: Any, players: Any, count: int, tolerance: floa
     magnitude = xp.where(chosen > floats.tiny, magnitude, 0).max(axis=-1, keepdims=True)
     # Rounding in the margin of any product that counts reaches this one through π.
     magnitude += largest / xp.where(turnover > 0, turnover, np.inf)
-    alpha, income, weights = (xp.broadcast_to(a, chosen.shape) for a in (alpha, income, weights))
     moves = Moves(
-        xp.where(reached, utility - log_sum, -np.inf),
-        *(alpha, income, weights),
-        *(chosen, profit, rest, part, balance, slope, cost, price),
-        xp.minimum(xp.maximum(low, floor), cap),
-        cap,
-        tolerance * xp.abs(objective) / products / 2,
-        floats.eps * (8 * magnitude + 128 + sum(chosen.shape[-2:])),
+        log_odds=xp.where(reached, utility - log_sum, -np.inf),
+        alpha=xp.broadcast_to(alpha, chosen.shape),
+        income=xp.broadcast_to(income, chosen.shape),
+        weights=xp.broadcast_to(weights, chosen.shape),
+        chosen=chosen,
+        profit=profit,
+        rest=rest,
+        part=part,
+        balance=balance,
+        slope=slope,
+        cost=cost,
+        price=price,
+        low=xp.minimum(xp.maximum(low, floor), cap),
+        high=cap,
+        allowed=tolerance * xp.abs(objective) / products / 2,
+        rounding=floats.eps * (8 * magnitude + 128 + sum(chosen.shape[-2:])),  # See the docs.
     )
-    return Split(moves, movable[..., 0], products[..., 0] == 1, objective[..., 0], obstacle)
+    return Subproblems(moves, movable[..., 0], products[..., 0] == 1, objective[..., 0], obstacle)
 
 
 def parts_of_rest(own: Any, movable: Any, total: Callable[[Any], Any]) -> Any:
@@ -340,13 +362,15 @@ def dense_utility(utility: Any) -> Any:
     return utility.mean[..., None, :] + matmul(utility.tastes, utility.characteristics.mT)
 
 
-def _lowest_price(form: Form, alpha: Any, income: Any, slope: Any, cost: Any, reached: Any) -> Any:
+def _lowest_price(
+    form: PriceForm, alpha: Any, income: Any, slope: Any, cost: Any, reached: Any
+) -> Any:
     """The price below which profit from every draw rises with price, if π is at least 0."""
     xp = namespace(slope)
     even = cost / slope
-    if form is Form.LINEAR:
+    if form is PriceForm.LINEAR:
         best = even + 1 / alpha
-    elif form is Form.LOG:
+    elif form is PriceForm.LOG:
         best = xp.where(alpha > 1, even * alpha / xp.where(alpha > 1, alpha - 1, 1), np.inf)
         best = xp.where(even > 0, best, 0)
     else:

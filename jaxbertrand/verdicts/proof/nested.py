@@ -5,7 +5,7 @@ from jaxtyping import Float, Int
 
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.market import Market
-from jaxbertrand.verdicts.proof.moves import Bounds, Obstacle, dense_utility, fixed_obstacle
+from jaxbertrand.verdicts.proof.moves import GainBounds, Obstacle, dense_utility, fixed_obstacle
 
 _BISECTIONS = 100
 
@@ -28,7 +28,7 @@ def nested_bounds(
     prices: Float[np.ndarray, "T J"],
     firms: Int[np.ndarray, "T J"],
     tolerance: float,
-) -> Bounds:
+) -> GainBounds:
     """The bounds for a batch of NumPy arrays in float64.
 
     Bounds on prices are ignored, which is safe.
@@ -62,10 +62,9 @@ def nested_bounds(
     outside = demand.outside[..., None]
     log_sum = np.logaddexp(np.logaddexp.reduce(scale * whole, axis=-1, keepdims=True), outside)
     shares = np.exp(odds - (1 - own_scale) * whole[rows, 0, nests.index] - log_sum[:, 0])
-    profit, turnover = (
-        pool(np.add, shares * values, 0.0).sum(axis=-1, keepdims=True)
-        for values in (margins, np.abs(prices) + np.abs(margins) + np.abs(markets.unit_tax))
-    )
+    money = np.abs(prices) + np.abs(margins) + np.abs(markets.unit_tax)
+    profit = pool(np.add, shares * margins, 0.0).sum(axis=-1, keepdims=True)
+    turnover = pool(np.add, shares * money, 0.0).sum(axis=-1, keepdims=True)
 
     steepest = pool(np.maximum, slope, -np.inf)
     target = np.maximum(profit, 0)
@@ -74,27 +73,27 @@ def nested_bounds(
     margin, part, total = _best_margins(at_cost, rivals, slopes, scale, target)
     chosen = np.exp(scale * total - log_sum)
     nothing = np.exp(outside - log_sum)
-    excess, size = (
-        ((margin * part + sign * target) * chosen).sum(axis=-1, keepdims=True)
-        + sign * target * nothing
-        for sign in (-1, 1)
-    )
+    # `excess` is Σ h − π O over the current D, and `size` is that of its terms.
+    excess = ((margin * part - target) * chosen).sum(axis=-1, keepdims=True) - target * nothing
+    size = ((margin * part + target) * chosen).sum(axis=-1, keepdims=True) + target * nothing
     terms = np.abs(utility) + np.abs(alpha * prices) + np.abs(slope * margins) + 16
     magnitude = np.where(sold, terms / own_scale, 0).max(axis=1)[:, None, None] + np.abs(log_sum)
     rounding = np.finfo(float).eps * 8 * magnitude * prices.shape[-1]
     least = np.exp(scale * rivals - log_sum).sum(axis=-1, keepdims=True) + nothing
     gain = target - profit + (np.maximum(excess, 0) + rounding * (size + turnover)) / least
-    underflow = np.finfo(float).tiny ** 0.98 * np.where(own > -np.inf, margin, 0).max(
-        -1, keepdims=True
-    )
+    largest_margin = np.where(own > -np.inf, margin, 0).max(axis=-1, keepdims=True)
+    underflow = np.finfo(float).tiny ** 0.98 * largest_margin
     gain = np.where(np.isnan(gain), np.inf, gain + underflow)
 
-    faults = weight[:, 0] < 0, (sold & (slope <= 0)).any(axis=1), mixed.any(axis=(1, 2))
-    codes = Obstacle.NEGATIVE_WEIGHTS, Obstacle.PRICE_LOVERS, Obstacle.NESTS
-    obstacle = np.select(faults, codes, Obstacle.NONE).astype("int32")
-    objective, bound = (weight * values[rows, firms, 0] for values in (profit, gain))
-    bound = np.where(obstacle[:, None] == 0, bound, np.inf)
-    return Bounds.unknown(prices, Obstacle.NONE, np)._replace(
+    faults = {
+        Obstacle.NEGATIVE_WEIGHTS: weight[:, 0] < 0,
+        Obstacle.PRICE_LOVERS: (sold & (slope <= 0)).any(axis=1),
+        Obstacle.NESTS: mixed.any(axis=(1, 2)),
+    }
+    obstacle = np.select(list(faults.values()), list(faults), Obstacle.NONE).astype("int32")
+    objective = weight * profit[rows, firms, 0]
+    bound = np.where(obstacle[:, None] == 0, weight * gain[rows, firms, 0], np.inf)
+    return GainBounds.unknown(prices, Obstacle.NONE, np)._replace(
         objective=objective,
         shares=weight * np.where(sold, shares, 0),
         rounding=np.broadcast_to(rounding[:, 0], prices.shape),
@@ -107,8 +106,9 @@ def nested_bounds(
 def _others(logs: Float[np.ndarray, "T F H"]) -> Float[np.ndarray, "T F H"]:
     """The log of the other firms' total. A difference from everyone's would lose digits."""
     padded = np.pad(logs, ((0, 0), (1, 1), (0, 0)), constant_values=-np.inf)
-    before, after = (np.logaddexp.accumulate(x, axis=1) for x in (padded, padded[:, ::-1]))
-    return np.logaddexp(before[:, :-2], after[:, ::-1][:, 2:])
+    before = np.logaddexp.accumulate(padded, axis=1)
+    after = np.logaddexp.accumulate(padded[:, ::-1], axis=1)[:, ::-1]
+    return np.logaddexp(before[:, :-2], after[:, 2:])
 
 
 def _best_margins(
@@ -123,7 +123,8 @@ def _best_margins(
     low = wanted = scale * high
     for _ in range(_BISECTIONS):
         margin = (low + high) / 2
-        total = np.logaddexp(own := at_cost - slopes * margin / scale, rivals)
+        own = at_cost - slopes * margin / scale
+        total = np.logaddexp(own, rivals)
         part = np.where(own > -np.inf, np.exp(own - total), 0)
         short = margin * (1 - (1 - scale) * part) < wanted
         low = np.where(short, margin, low)

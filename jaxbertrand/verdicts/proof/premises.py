@@ -4,7 +4,6 @@ A bound is for the market in which each constraint is a tax at its multiplier. I
 every premise is seen to hold, so a NaN anywhere leaves a firm unproved.
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +14,9 @@ from jaxbertrand.demand.mixed_logit import astype
 from jaxbertrand.games.limits import Relaxation
 from jaxbertrand.market.accounts import firm_totals, player_totals
 from jaxbertrand.market.market import Market
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.inputs import array_module
-from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, Bounds, Obstacle, namespace
+from jaxbertrand.verdicts.proof.moves import PROOF_RTOL, GainBounds, Obstacle, namespace
 
 
 class Proof(NamedTuple):
@@ -36,16 +36,14 @@ def in_float64(tree: Any) -> Any:
 
 def accounts_in_float64(market: Market) -> Market:
     """`market` with all but its demand `in_float64`. The bound converts that a part at a time."""
-    rest = copy.copy(market)
-    vars(rest)["demand"] = None
-    vars(rest := in_float64(rest))["demand"] = market.demand
-    return rest
+    accounts = in_float64(with_fields(market, demand=None))
+    return with_fields(accounts, demand=market.demand)
 
 
 def prove(
     relaxation: Relaxation,
     prices: Float[Any, "... J"],
-    bounds: Bounds,
+    bounds: GainBounds,
     payoff: Float[Any, "... J"],
 ) -> Proof:
     """`relaxation` and `prices` are in float64. `payoff` is what the game says that each player
@@ -61,7 +59,8 @@ def prove(
 
     room = leeway * xp.abs(prices)
     within = (market.min_prices <= prices + room) & (prices - room <= market.max_prices)
-    feasible = limits.kept & (firm_totals(market, 1.0 * (market.available & ~within)) == 0)
+    breaches = xp.where(market.available & ~within, 1.0, 0.0)
+    feasible = limits.kept & (firm_totals(market, breaches) == 0)
 
     money = xp.abs(prices) + xp.abs(market.costs) + xp.abs(market.unit_tax)
     turnover = player_totals(market, quantities * money, absolute=True) + xp.abs(payoff)
@@ -74,6 +73,5 @@ def prove(
     earned = xp.minimum(xp.abs(payoff), xp.abs(size * bounds.objective + limits.rebate))
     proved = ~market.available | (holds & (bound <= PROOF_RTOL * earned))
     infeasible = (bounds.obstacle == 0) & (~feasible & xp.isfinite(bounds.bound)).any(axis=-1)
-    return Proof(
-        bound, proved, xp.where(infeasible, np.int32(Obstacle.INFEASIBLE), bounds.obstacle)
-    )
+    obstacle = xp.where(infeasible, np.int32(Obstacle.INFEASIBLE), bounds.obstacle)
+    return Proof(bound, proved, obstacle)

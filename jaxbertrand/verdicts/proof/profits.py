@@ -8,14 +8,15 @@ from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.demand.choice import Choices
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.verdicts.proof.moves import Form, Moves, price_terms
+from jaxbertrand.verdicts.proof.moves import Moves, PriceForm, price_terms
 from jaxbertrand.verdicts.proof.tuning import odds_and_gains
 
 _LEAST_REST = 1e-3
 _MOST_ODDS = 1e4
+"""Profit counts as smooth if every draw has so much else to choose, and no odds can pass this."""
 
 
-class Slopes(NamedTuple):
+class ProfitDerivatives(NamedTuple):
     """At several price vectors: the gain, its derivatives, and the slope of demand, −λ.
 
     The Hessian at vector k is `own_curvature` on the diagonal, plus `cross(k)` and its transpose.
@@ -35,7 +36,9 @@ class Slopes(NamedTuple):
 
 
 class LogitProfit(NamedTuple):
-    form: Form
+    """The profit of the player whose `moves` these are, under demand with no nests."""
+
+    form: PriceForm
     moves: Moves
 
     def is_smooth(self) -> bool:
@@ -48,8 +51,9 @@ class LogitProfit(NamedTuple):
         odds, gains = odds_and_gains(self.form, self.moves, grid)
         return gains / (1 - self.moves.chosen + odds) @ self.moves.weights[0]
 
-    def slopes(self, prices: Float[np.ndarray, "n M"]) -> Slopes:
-        form, moves = self
+    def derivatives(self, prices: Float[np.ndarray, "n M"]) -> ProfitDerivatives:
+        form = self.form
+        moves = self.moves
         odds, rate = moves.odds(form, prices[..., None])
         weights = moves.weights[0]
         margins = moves.margin(prices[..., None])
@@ -67,14 +71,18 @@ class LogitProfit(NamedTuple):
         lost *= leaving
         rising = np.subtract(np.multiply(chosen, moves.slope, out=chosen), lost, out=chosen)
         response = moves.slope[:, 0] * (leaving @ root)
-        lost *= rate if form is Form.LINEAR else rate * (1 + 1 / moves.alpha)
+        lost *= rate if form is PriceForm.LINEAR else rate * (1 + 1 / moves.alpha)
         own = lost @ root - 2 * response
-        return Slopes(
-            gain[:, 0] @ weights, rising @ root, response, own, lambda k: rising[k] @ leaving[k].T
+        return ProfitDerivatives(
+            gain=gain[:, 0] @ weights,
+            gradient=rising @ root,
+            response=response,
+            own_curvature=own,
+            cross=lambda k: rising[k] @ leaving[k].T,
         )
 
 
-class _Level(NamedTuple):
+class _NestLevel(NamedTuple):
     """The choice within those groups of one level in which the player has products.
 
     Their members are those products, or the groups of the level below.
@@ -94,37 +102,47 @@ class _Level(NamedTuple):
     scale: Float[np.ndarray, "g 1"]
 
     def total(self, values: Float[np.ndarray, "... m S"]) -> Float[np.ndarray, "... g S"]:
-        return (np.arange(len(self.scale))[:, None] == self.group).astype(float) @ values
+        members = np.arange(len(self.scale))[:, None] == self.group
+        return members.astype(float) @ values
+
+
+class _WithinGroup(NamedTuple):
+    """Each product's probability within its group of one level, and the player's profit there."""
+
+    probability: Float[np.ndarray, "... M S"]
+    profit: Float[np.ndarray, "... M S"]
 
 
 class NestedProfit(NamedTuple):
     """`moves` are of all the player's products, as `split_nested` gives them. The last of `levels`
     is the whole choice."""
 
-    form: Form
+    form: PriceForm
     moves: Moves
     weights: Float[np.ndarray, " S"]
-    levels: Sequence[_Level]
+    levels: Sequence[_NestLevel]
 
     @classmethod
     def of(
-        cls, form: Form, moves: Moves, own: Any, weights: Any, found: Choices, nests: Nests
+        cls, form: PriceForm, moves: Moves, own: Any, weights: Any, choices: Choices, nests: Nests
     ) -> "NestedProfit":
         """`own` are the positions of the player's products in the market that the rest describe."""
-        assert found.within_nest is not None
+        assert choices.within_nest is not None
         indexes = [
             *(np.asarray(level.index) for level in nests.levels),
-            0 * np.asarray(nests.index),
+            np.zeros_like(nests.index),
         ]
         scales = [*(1 - np.asarray(level.rho) for level in nests.levels), np.ones(1)]
-        within = [*(level.conditional for level in found.within_nest.levels), found.odds]
+        within = [*(level.conditional for level in choices.within_nest.levels), choices.odds]
         levels = []
-        members = own[:, None] == np.arange(len(found.odds))
+        members = own[:, None] == np.arange(len(choices.odds))
         below = np.arange(own.size)
         for index, scale, conditional in zip(indexes, scales, within, strict=True):
             groups, of_product = np.unique(index[own], return_inverse=True)
             group = of_product[np.unique(below, return_index=True)[1]]
-            level = _Level(group, of_product, members @ conditional, weights, scale[groups, None])
+            level = _NestLevel(
+                group, of_product, members @ conditional, weights, scale[groups, None]
+            )
             levels.append(level._replace(rest=np.maximum(1 - level.total(level.chosen), 0)))
             members = groups[:, None] == index
             below = of_product
@@ -134,7 +152,8 @@ class NestedProfit(NamedTuple):
         scale = self._scale
         first = self.levels[0].chosen
         odds = self._odds(self.moves.low)[0] ** scale * first ** (1 - scale)
-        rest = 1 - self._walk(first, self.moves.margin(self.moves.price))[-1][0].sum(axis=0)
+        whole = self._walk(first, self.moves.margin(self.moves.price))[-1]
+        rest = 1 - whole.probability.sum(axis=0)
         return scale.min() > 0.05 and rest.min() > _LEAST_REST and odds.max() < 10 * _MOST_ODDS
 
     def single_gains(self, grid: Float[np.ndarray, "G M 1"]) -> Float[np.ndarray, "G M"]:
@@ -152,7 +171,7 @@ class NestedProfit(NamedTuple):
                 odds = chosen * total ** self._power(k)[level.of_product]
         return (margins - before) @ self.weights
 
-    def slopes(self, prices: Float[np.ndarray, "n M"]) -> Slopes:
+    def derivatives(self, prices: Float[np.ndarray, "n M"]) -> ProfitDerivatives:
         moves = self.moves
         weights = self.weights
         odds, rate = self._odds(prices[..., None])
@@ -167,27 +186,28 @@ class NestedProfit(NamedTuple):
         for part, scale, (_, mean) in zip(parts, scales, walk, strict=True):
             yields.append(moves.slope - rate * (margins - recaptured - scale * mean))
             recaptured += part * mean
-        chosen = walk[-1][0] * weights
+        chosen = walk[-1].probability * weights
         excess = margins - recaptured
         leaving = chosen * rate
         rising = chosen * yields[-1]
         response = moves.slope[:, 0] * leaving.sum(axis=-1)
-        bend = rate if self.form is Form.LINEAR else rate + 1 / prices[..., None]
+        bend = rate if self.form is PriceForm.LINEAR else rate + 1 / prices[..., None]
 
         def cross(k: Any) -> Float[np.ndarray, "M M"]:
-            half = 0
-            slopes = np.broadcast_to(rate, odds.shape)[k] * self._scale
+            half: Any = 0
+            rates = np.broadcast_to(rate, odds.shape)[k] * self._scale
             for level, part, (within, _), gains in zip(
                 self.levels, parts, walk, yields, strict=True
             ):
-                block = rising[k] / self._scale @ (within[k] * slopes).T
+                block = rising[k] / self._scale @ (within[k] * rates).T
                 block += leaving[k] @ (within[k] * gains[k]).T
-                half += part * block * (level.of_product[:, None] == level.of_product) / 2
+                same_group = level.of_product[:, None] == level.of_product
+                half += np.where(same_group, part * block, 0) / 2
             return np.asarray(half)
 
         own = (leaving * excess * bend).sum(axis=-1) - 2 * response
-        gain = (walk[-1][1][:, 0] - now[-1][1][0]) @ weights
-        return Slopes(gain, rising.sum(axis=-1), response, own, cross)
+        gain = (walk[-1].profit[:, 0] - now[-1].profit[0]) @ weights
+        return ProfitDerivatives(gain, rising.sum(axis=-1), response, own, cross)
 
     @property
     def _scale(self) -> Float[np.ndarray, "M 1"]:
@@ -203,9 +223,9 @@ class NestedProfit(NamedTuple):
         utility, rate = price_terms(self.form, self.moves.alpha[:, :draws], None, prices)
         return np.exp(np.maximum(self.moves.log_odds[:, :draws] + utility, -600)), rate
 
-    def _walk(self, odds: np.ndarray, margins: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """By level and product: its probability in its group, and the player's profit there."""
-        found = []
+    def _walk(self, odds: np.ndarray, margins: np.ndarray) -> list[_WithinGroup]:
+        """The choice at each level, from the smallest groups up."""
+        steps = []
         conditional = 1
         member: Any = slice(None)
         for k, level in enumerate(self.levels):
@@ -214,10 +234,10 @@ class NestedProfit(NamedTuple):
             margins = level.total(within * margins)
             conditional = conditional * within[..., member, :]
             member = level.of_product
-            found.append((conditional, margins[..., member, :]))
+            steps.append(_WithinGroup(conditional, margins[..., member, :]))
             if k + 1 < len(self.levels):
                 odds = self.levels[k + 1].chosen * total ** self._power(k)
-        return found
+        return steps
 
 
 Profit = LogitProfit | NestedProfit

@@ -7,17 +7,17 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.verdicts.proof.moves import Form, Moves, price_terms
+from jaxbertrand.verdicts.proof.moves import Moves, PriceForm, price_terms
 
 _FEW_STEPS = 12
 _MANY_STEPS = 40
 
 
-def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
+def narrowed(form: PriceForm, moves: Moves, effort: int) -> Moves:
     """`moves` with `low` raised past prices at which profit rises, whatever the others are."""
     fixed = moves.profit[0] - np.sum(moves.margin(moves.price) * moves.chosen, axis=0)
     places = np.linspace(0, 1, 8 * effort + 1)[:, None, None] ** 2
-    for _ in range(0 if form is Form.INCOME else 1 + effort):
+    for _ in range(0 if form is PriceForm.INCOME else 1 + effort):
         prices = moves.low + np.maximum(moves.price - moves.low, 0) * places
         odds, rate = moves.odds(form, prices)
         margins = moves.margin(prices)
@@ -33,7 +33,7 @@ def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
         )
         size = np.abs(moves.cost) + np.abs(margins[1:]) + np.abs(moves.profit)
         excess = np.maximum(margins[1:] - profit + 1e-9 * size / moves.rest, 0)
-        slopes = moves.slope - excess * (rate[:-1] if form is Form.LOG else rate)
+        slopes = moves.slope - excess * (rate[:-1] if form is PriceForm.LOG else rate)
         smallest = (1 - 1e-6) * odds[1:] / (odds[1:] + others + moves.rest)
         chosen = np.where(slopes > 0, smallest, odds[:-1] / (odds[:-1] + moves.rest))
         cleared = np.logical_and.accumulate(moves.mean(slopes * chosen) > 1e-250).sum(axis=0)
@@ -43,21 +43,23 @@ def narrowed(form: Form, moves: Moves, effort: int) -> Moves:
     return moves
 
 
-def trial_prices(form: Form, moves: Moves, below: int, above: int) -> Float[np.ndarray, "G M 1"]:
+def trial_prices(
+    form: PriceForm, moves: Moves, below: int, above: int
+) -> Float[np.ndarray, "G M 1"]:
     """Rising prices that span each product's range, closest together near the current one."""
     rate = moves.rate(form)
     sold = np.where(np.isfinite(moves.log_odds), rate, np.inf)
     widest = 1 / np.minimum(sold.min(axis=-1, keepdims=True), rate.max(axis=-1, keepdims=True))
     typical = moves.mean(moves.chosen) / moves.mean(moves.chosen * rate)
     least = np.fmin(typical, widest) / 30
-    reach = (1000 if form is Form.LOG else 50) * widest / least
+    reach = (1000 if form is PriceForm.LOG else 50) * widest / least
     cuts = (moves.low - moves.price) * np.linspace(1, 0.15, below)[:, None, None] ** 2
     rises = least * reach ** np.linspace(0, 1, above)[:, None, None]
     return np.clip(moves.price + np.concatenate([cuts, rises]), moves.low, moves.high)
 
 
 def odds_and_gains(
-    form: Form, moves: Moves, prices: Float[np.ndarray, "G M 1"]
+    form: PriceForm, moves: Moves, prices: Float[np.ndarray, "G M 1"]
 ) -> tuple[Float[np.ndarray, "G M S"], Float[np.ndarray, "G M S"]]:
     """e and g on a grid, for a screen and not for a bound. Odds that are negligible beside the
     product's share are rounded up, since underflow is many times slower."""
@@ -70,7 +72,7 @@ def odds_and_gains(
     return odds, gains
 
 
-class _Grid(NamedTuple):
+class _TrialPrices(NamedTuple):
     """Trial prices, in float32 and in units in which the first t is 1.
 
     `losses` are minus the linear part of B, and `scale` is a size beside which to judge B.
@@ -85,14 +87,14 @@ class _Grid(NamedTuple):
     weights: Float[np.ndarray, "G M"]
 
 
-class _Side(NamedTuple):
+class _Tuning(NamedTuple):
     """θ and t for one sign of y, or for any y if `positive` is None."""
 
     part: Float[np.ndarray, "M S"]
     t: Float[np.ndarray, " S"]
     positive: bool | None
 
-    def at(self, grid: _Grid, rest: Float[np.ndarray, " S"]) -> tuple[np.ndarray, ...]:
+    def at(self, grid: _TrialPrices, rest: Float[np.ndarray, " S"]) -> tuple[np.ndarray, ...]:
         """The best y, the denominator d, and the penalty times t."""
         total = grid.odds + _single(self.part * rest)
         gap = self.t * grid.gains - grid.changes
@@ -100,11 +102,14 @@ class _Side(NamedTuple):
         y *= 0.5
         if self.positive is None:
             return y, total, np.multiply(y, gap, out=gap) / 2
-        np.minimum(y, grid.cap, out=y).clip(*((0, None) if self.positive else (-1, 0)), out=y)
+        ends = (0, None) if self.positive else (-1, 0)
+        np.minimum(y, grid.cap, out=y).clip(*ends, out=y)
         gap -= y * total
         return y, total, np.multiply(y, gap, out=gap)
 
-    def improved(self, grid: _Grid, y: np.ndarray, total: np.ndarray, first: np.ndarray) -> "_Side":
+    def improved(
+        self, grid: _TrialPrices, y: np.ndarray, total: np.ndarray, first: np.ndarray
+    ) -> "_Tuning":
         """A step for θ and one for log t, on the weighted sum of the penalties."""
         weights = grid.weights / grid.scale
         weights = _single(weights / weights.max())[..., None]
@@ -116,7 +121,7 @@ class _Side(NamedTuple):
             sums = (np.einsum("gms,gms,gms->s", inverse, a, a) for a in (grid.changes, grid.gains))
             square = np.divide(*sums)
             t = np.where((square > 0) & (square < np.inf), np.sqrt(square), self.t)
-            return _Side(part / part.sum(axis=0), t, None)
+            return _Tuning(part / part.sum(axis=0), t, None)
         cross = weighted * grid.changes
         square = np.einsum("gms,gms,gms->s", weighted, y, total)
         counted = np.where((y != 0) & (y != -1) & (y != grid.cap), weights / 2, np.float32(0))
@@ -125,11 +130,11 @@ class _Side(NamedTuple):
         curvature += np.abs(cross).sum(axis=(0, 1))
         step = (cross.sum(axis=(0, 1)) + square) / (curvature + square)
         t = self.t * np.exp(-np.nan_to_num(np.clip(step, -0.5, 0.5)))
-        return _Side(part / part.sum(axis=0), t, self.positive)
+        return _Tuning(part / part.sum(axis=0), t, self.positive)
 
 
 def tuned(
-    form: Form, moves: Moves, missed: Float[np.ndarray, "n M 1"], effort: int
+    form: PriceForm, moves: Moves, missed: Float[np.ndarray, "n M 1"], effort: int
 ) -> Moves | None:
     """`moves` with t and θ under which B is negative on a grid and at `missed`, or else None.
 
@@ -139,13 +144,13 @@ def tuned(
     return _tuned_at(form, moves, prices, effort)
 
 
-def may_be_proved(form: Form, moves: Moves) -> bool:
+def may_be_proved(form: PriceForm, moves: Moves) -> bool:
     """Whether B can be made negative at a few higher prices, which is quick to find out."""
     return _tuned_at(form, moves, trial_prices(form, moves, 0, 12)[:9:2], 1) is not None
 
 
 def _tuned_at(
-    form: Form, moves: Moves, prices: Float[np.ndarray, "G M 1"], effort: int
+    form: PriceForm, moves: Moves, prices: Float[np.ndarray, "G M 1"], effort: int
 ) -> Moves | None:
     """Multiplicative weights lower the highest B. Any t and θ are valid, so nothing is exact."""
     one_sided = effort > 0
@@ -156,23 +161,31 @@ def _tuned_at(
     distance = np.abs(prices - moves.price)
     distance = np.fmin(distance * moves.slope / np.abs(moves.margin(moves.price)), 1)
     scale = np.abs(losses) + 0.1 * distance * moves.mean(np.abs(gains))
-    by_price = (a[..., 0] for a in (losses, scale, np.ones_like(losses)))
     cap = np.minimum(1 / (rest + odds) - 1, 1e12) if one_sided else losses
-    by_draw = odds, np.multiply(gains, unit, out=gains), odds - moves.chosen, cap
-    grid = _Grid(*map(_single, by_draw), *by_price)
+    grid = _TrialPrices(
+        odds=_single(odds),
+        gains=_single(np.multiply(gains, unit, out=gains)),
+        changes=_single(odds - moves.chosen),
+        cap=_single(cap),
+        losses=losses[..., 0],
+        scale=scale[..., 0],
+        weights=np.ones_like(losses[..., 0]),
+    )
     worth = moves.weights[0] / unit
-    signs, steps = ((True, False), _MANY_STEPS * effort) if one_sided else ((None,), _FEW_STEPS)
-    sides = [_Side(moves.part, np.ones(unit.shape, "float32"), sign) for sign in signs]
+    signs = (True, False) if one_sided else (None,)
+    steps = _MANY_STEPS * effort if one_sided else _FEW_STEPS
+    sides = [_Tuning(moves.part, np.ones(unit.shape, "float32"), sign) for sign in signs]
     best = None
-    lowest = 0.995
+    lowest = 0.995  # A ratio below 1 is a negative B, and the intervals need some room.
     for step in range(steps):
-        found = [side.at(grid, rest) for side in sides]
+        terms = [side.at(grid, rest) for side in sides]
         penalty = sum(
             values @ (worth / side.t / worth.sum()).astype("float32")
-            for side, (*_, values) in zip(sides, found, strict=True)
+            for side, (*_, values) in zip(sides, terms, strict=True)
         )
         ratios = 1 + (penalty * worth.sum() - grid.losses) / grid.scale
-        if (worst := ratios.max()) < lowest:
+        worst = ratios.max()
+        if worst < lowest:
             best = sides
             lowest = worst
         # The weighted mean is near what tuning can reach, and the longer it has run the nearer.
@@ -181,15 +194,18 @@ def _tuned_at(
             break
         weights = grid.weights * np.exp(2 * (ratios / worst - 1))
         grid = grid._replace(weights=weights / weights.max() + 1e-8)
-        if (near := ratios.max(axis=1) > 0.5).mean() < 0.8:  # The rest can be left.
-            grid, found = jax.tree.map(operator.itemgetter(near), (grid, found))
+        near = ratios.max(axis=1) > 0.5
+        if near.mean() < 0.8:  # The rest can be left.
+            grid, terms = jax.tree.map(operator.itemgetter(near), (grid, terms))
         sides = [
-            k.improved(grid, y, d, moves.part) for k, (y, d, _) in zip(sides, found, strict=True)
+            side.improved(grid, y, total, moves.part)
+            for side, (y, total, _) in zip(sides, terms, strict=True)
         ]
     if best is None:
         return None
-    (part, t), *other = ((k.part, np.broadcast_to(k.t * unit, k.part.shape)) for k in best)
-    return moves._replace(part=part, balance=t, other_side=other[0] if other else None)
+    tunings = [(side.part, np.broadcast_to(side.t * unit, side.part.shape)) for side in best]
+    part, t = tunings[0]
+    return moves._replace(part=part, balance=t, other_side=tunings[1] if one_sided else None)
 
 
 def _single(values: Float[np.ndarray, "..."]) -> Float[np.ndarray, "..."]:
