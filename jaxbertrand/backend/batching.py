@@ -82,9 +82,15 @@ def _map_groups(
     function: Callable[[Any], Any], problems: Any, group: int, mesh: Mesh | None
 ) -> Any:
     def run(part: Any) -> Any:
-        if group == jax.tree.leaves(part)[0].shape[0] > 1:
+        count = jax.tree.leaves(part)[0].shape[0]
+        if group == 1:
+            return jax.lax.map(function, part)
+        if group == count:
             return jax.vmap(function)(part)
-        return jax.lax.map(function, part, batch_size=group if group > 1 else None)
+        # With its own batch_size, `lax.map` fails on a result that is empty.
+        groups = jax.tree.map(lambda a: a.reshape(count // group, group, *a.shape[1:]), part)
+        results = jax.lax.map(jax.vmap(function), groups)
+        return jax.tree.map(lambda a: a.reshape(count, *a.shape[2:]), results)
 
     return map_parts(run, problems, mesh, group)
 

@@ -95,3 +95,12 @@ def test_the_program_for_a_gpu_has_no_callback_and_no_native_kernel():
     ).mlir_module()
     assert "stablehlo.while" in text and "callback" not in text and "jaxbertrand_trial" not in text
     assert f"x{DRAWS}x" in text
+
+
+def test_the_definition_takes_a_model_with_nothing_to_search_for():
+    products, agents = tables()
+    nested = products.assign(nesting_ids=products.nest)  # The native kernel takes no nests.
+    model = jb.Specification(nested, agents, linear="1 + prices + x", random="0 + x")
+    with quietly():
+        logit = jb.estimate(jb.Specification(products, linear="1 + prices + x"))
+        close(jb.estimate(model, sigma=[0], rho=0).beta, logit.beta)
