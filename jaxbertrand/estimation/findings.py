@@ -142,7 +142,7 @@ class Review:
 
     @property
     def _fits_exactly(self) -> bool:
-        problem = least_squares(self.criterion, self.found.weighing, self.unknowns)
+        problem = least_squares(self.criterion, self.found.weighing, self.unknowns, rtol=0)
         return bool(problem.fits_exactly(self.found.point))
 
     @property

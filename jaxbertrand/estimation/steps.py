@@ -49,12 +49,14 @@ class Steps(NamedTuple):
         return jax.tree.map(lambda a: a[self.best], self.points)
 
 
-def least_squares(criterion: Criterion, weighing: Weighing, unknowns: Unknowns) -> LeastSquares:
+def least_squares(
+    criterion: Criterion, weighing: Weighing, unknowns: Unknowns, rtol: Any
+) -> LeastSquares:
     """The problem of one step."""
     xp = np if in_numpy(weighing) else jax.numpy
     box, typical = jax.tree.map(xp.asarray, (unknowns.box, unknowns.typical))
     tastes = np.isin(unknowns.vector.blocks, ["sigma", "pi"])[unknowns.vector.searched]
-    return LeastSquares(criterion.evaluate, weighing.transform, box, typical, tastes)
+    return LeastSquares(criterion.evaluate, weighing.transform, box, typical, tastes, rtol)
 
 
 def run_steps(
@@ -66,10 +68,10 @@ def run_steps(
     def step(last: Steps, budget: Any) -> tuple[Steps, Reached]:
         stopped = last.status == Code.INTERRUPTED.value
         weighing = choose_between(stopped, last.weighing, criterion.weighing(last.spread))
-        problem = least_squares(criterion, weighing, unknowns)
+        problem = least_squares(criterion, weighing, unknowns, rtol)
 
         def from_start(stopped: Any, start: Point) -> tuple[Any, tuple[Minimum, Any]]:
-            found = problem.minimise(start, rtol, xp.where(stopped, 0, budget))
+            found = problem.minimise(start, xp.where(stopped, 0, budget))
             stopped |= found.interrupted
             at_zero = xp.asarray(problem.at_zero(found.point))
             return stopped, (found._replace(interrupted=stopped), at_zero)

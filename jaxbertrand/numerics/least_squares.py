@@ -28,6 +28,12 @@ _LEAST_DAMPING_AFTER_REJECTION = 1e-8
 _MOST_DAMPING = 1e12
 _NEAR_ZERO = 1e-3
 """The part of its typical size within which an unknown is tested for being even."""
+_STOPS_SHORT = 100
+_FARTHEST_STOP = 0.1
+"""The gradient in an even unknown shrinks with it, and may pass `rtol` short of a minimum at 0.
+That happens within this many times `rtol` of its typical size, and at most this part of it."""
+_EVALUATION_ERROR = 1e-11
+"""The part of the objective by which two evaluations may differ, if each ends an iteration."""
 _EXACT_FIT = 1e-4
 """A residual counts as at least this part of the unknowns' whole effect on it. So an exact fit
 converges once a step would move them by this part of `rtol`."""
@@ -107,6 +113,7 @@ class LeastSquares(NamedTuple):
             `near` it. Under `vmap`, it is not `active` for a search that waits for the others.
         typical: the size of each unknown.
         may_be_even: the unknowns in which the residual may be even.
+        rtol: the `gradient` at which the search has converged.
     """
 
     evaluate: Callable[[Any, Point, Any], Point]
@@ -114,8 +121,9 @@ class LeastSquares(NamedTuple):
     box: Box
     typical: Float[Any, " P"]
     may_be_even: Bool[np.ndarray, " P"]
+    rtol: Any
 
-    def minimise(self, start: Point, rtol: Any, most: Any) -> Minimum:
+    def minimise(self, start: Point, most: Any) -> Minimum:
         """From `start`, which is first evaluated if its values are NaN, with at `most` so many
         evaluations. In NumPy it shows its progress, and an interrupt keeps the best point."""
         xp = self._xp(start)
@@ -129,7 +137,9 @@ class LeastSquares(NamedTuple):
         def going(state: _State) -> Any:
             best = state.best
             unevaluated = (best.evaluations == 0) & ~(best.objective < np.inf)
-            more = (best.objective < np.inf) & (best.gradient > rtol) & (best.evaluations < most)
+            more = (
+                (best.objective < np.inf) & (best.gradient > self.rtol) & (best.evaluations < most)
+            )
             return unevaluated | (more & ~best.stalled)
 
         if xp is not np:
@@ -186,6 +196,16 @@ class LeastSquares(NamedTuple):
         vanishing = effects <= 10 * relative * linear.gross
         return self.may_be_even & (relative <= _NEAR_ZERO) & vanishing
 
+    def _falls_to_zero(self, linear: _Linear) -> Bool[Any, " P"]:
+        """The unknowns that could stop short of 0, though a step in their square would reach it."""
+        if not self.may_be_even.any():
+            return self.may_be_even
+        relative = abs(linear.x) / self.typical
+        near = (relative <= _STOPS_SHORT * self.rtol) & (relative <= _FARTHEST_STOP)
+        curvature = (linear.jacobian**2).sum(axis=0)
+        reaches_zero = 2 * linear.x * linear.gradient > linear.x**2 * curvature
+        return self.may_be_even & near & reaches_zero & ~self._is_even(linear)
+
     def _at_zero(self, linear: _Linear) -> Bool[Any, " P"]:
         if not self.may_be_even.any():
             return self.may_be_even
@@ -207,7 +227,8 @@ class LeastSquares(NamedTuple):
         size = objective + linear.rounding**2 / xp.finfo(objective.dtype).eps ** 1.1
         size += (_EXACT_FIT * self._effect(linear)) ** 2
         # Where a column vanishes at a minimum, the secant's curvature does not.
-        curvature = xp.where(self._is_even(linear), 0, xp.abs(xp.diagonal(secant)))
+        in_squares = self._is_even(linear) | self._falls_to_zero(linear)
+        curvature = xp.where(in_squares, 0, xp.abs(xp.diagonal(secant)))
         curvature = xp.maximum(curvature, xp.sum(linear.jacobian**2, axis=0))
         lengths = xp.sqrt(xp.where(curvature * size > 0, curvature * size, 1))
         cosines = xp.abs(linear.gradient) / lengths
@@ -226,11 +247,15 @@ class LeastSquares(NamedTuple):
         gauss_newton = matmul(here.jacobian.T, here.jacobian)
         scale = xp.maximum(xp.diagonal(gauss_newton), state.scale / 4)
         # An even unknown is stepped in its square, in which Gauss-Newton lacks nothing.
-        even = self._is_even(here) & begun
+        # One that seems to be even, by its curvature, and to be falling to 0, is tried there.
+        column_vanishes = xp.diagonal(state.secant) > xp.diagonal(gauss_newton)
+        to_zero = begun & self._falls_to_zero(here) & column_vanishes
+        even = (begun & self._is_even(here)) | to_zero
         scale = xp.where(even, xp.diagonal(gauss_newton), scale)
         secant = xp.where(even[:, None] | even[None], 0, state.secant)
         curvature = gauss_newton + xp.where(state.use_secant, secant, 0)
-        step = self._damped_step(here, curvature, scale, state.damping)
+        step = self._damped_step(here, curvature, xp.where(to_zero, 0, scale), state.damping)
+        step = xp.where(to_zero, -here.x / 2, step)
         x, step = self._take(here.x, step, even, begun)
 
         def fall(curvature: Any) -> Any:
@@ -251,7 +276,9 @@ class LeastSquares(NamedTuple):
         gross = _length(matmul(xp.abs(self.transform), xp.abs(point.values)))
         noise = xp.maximum(1000 * xp.finfo(gross.dtype).eps * gross, there.rounding)
         noise *= xp.sqrt(xp.where(begun, best.objective, 0))
-        unclear = (xp.abs(gain) <= noise) & (predicted <= noise)
+        unclear = (predicted <= noise) & (
+            xp.abs(gain) <= noise + _EVALUATION_ERROR * best.objective
+        )
         accepted = ~begun | xp.where(unclear, gradient < best.gradient, gain > 0)
 
         # Nielsen's rule, but quicker to trust a model that predicts well.
@@ -277,7 +304,7 @@ class LeastSquares(NamedTuple):
     def _damped_step(
         self, here: _Linear, curvature: Any, scale: Any, damping: Any
     ) -> Float[Any, " P"]:
-        """Any curvature that is negative counts as positive."""
+        """Any curvature that is negative counts as positive. A `scale` of 0 holds an unknown."""
         xp = array_module(here)
         moving = self._free(here) & (scale > 0)
         unit = xp.where(moving, 1 / xp.sqrt(xp.where(moving, scale, 1)), 0)

@@ -116,6 +116,27 @@ def test_a_study_keeps_the_samples_whose_best_sigma_is_zero():
     assert summary.replications.tolist() == [8] * 4
 
 
+def best_sigmas_are_zero(seeds, **options):
+    with quietly():
+        fits = [jb.estimate(model(table(seed)), [0.5], **options) for seed in seeds]
+    assert all(fit.converged for fit in fits)
+    return [fit.sigma.item() == 0 for fit in fits]
+
+
+def test_a_loose_tolerance_does_not_stop_short_of_zero():
+    assert best_sigmas_are_zero(range(30), rtol=1e-3) == best_sigmas_are_zero(range(30))
+
+
+def test_float32_under_jit_finds_the_zeros_of_float64():
+    names = ["prices", "shares", "x", *table(0).filter(like="demand_instruments")]
+    columns = {name: np.stack([table(seed)[name] for seed in range(30)]) for name in names}
+    with jax.enable_x64(False), quietly():
+        first = model(table(0))
+        batch = jax.lax.map(lambda given: jb.estimate(first.replace(**given), [0.5]), columns)
+    assert batch.converged.all() and batch.values.dtype == np.float32
+    assert (np.ravel(batch.sigma) == 0).tolist() == best_sigmas_are_zero(range(30))
+
+
 def test_an_exact_fit_is_converged():
     products = table(0)[["market_ids", "firm_ids", "x", "prices", "shares"]]
     prices, shares = products.prices.to_numpy(), products.shares.to_numpy()
