@@ -172,7 +172,9 @@ def _factors(columns: ChoiceColumns, text: str) -> list[_Factor]:
         return [columns.evaluate(text, node)]
 
     with np.errstate(all="ignore"):
-        return [_Factor(text, values) for values in split(read_expression(text))]
+        factors = [_Factor(text, values) for values in split(read_expression(text))]
+    columns.check_labels(text)
+    return factors
 
 
 def _by_axes(factors: Sequence[_Factor]) -> dict[str, Any]:

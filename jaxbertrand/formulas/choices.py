@@ -1,7 +1,9 @@
 """Expressions in the columns of a consumer, of their first choice and of their second."""
 
 import ast
+import contextlib
 import copy
+import itertools
 import re
 from collections.abc import Iterable, Iterator
 from typing import Any, TypeGuard
@@ -13,6 +15,7 @@ from jaxbertrand.formulas.arithmetic import Budget, Evaluator
 from jaxbertrand.formulas.factors import Column, Factor, column_name, outline, spelled
 from jaxbertrand.formulas.tracing import TracingEvaluator
 from jaxbertrand.support import inputs
+from jaxbertrand.support.display import listing
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Groups, Layout, cells_by_product
@@ -81,19 +84,50 @@ def _with_labels(tree: ast.expr, products: Table) -> ast.expr:
     They are those that are tested for equality with another column, and Categoricals.
     """
     tree = copy.deepcopy(tree)
-    for node in ast.walk(tree):
-        match node:
-            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
-                sides = [left, *node.comparators]
-            case ast.Call(func=ast.Attribute(value=owner, attr="isin")):
-                sides = [owner, *node.args]
-            case _:
-                continue
+    for sides in _equalities(tree):
         columns = [s for s in sides if isinstance(s, Column) and _header(s.id) != "inside"]
         for column in columns:
             if len(columns) > 1 or products.is_categorical(_header(column.id)):
                 column.id = _AS_LABEL + column.id
     return tree
+
+
+def _equalities(tree: ast.expr) -> Iterator[list[ast.expr]]:
+    """The sides of each test by ==, !=, `in` or `isin`."""
+    for node in ast.walk(tree):
+        match node:
+            case ast.Compare(left=left, ops=[ast.Eq() | ast.NotEq() | ast.In() | ast.NotIn()]):
+                yield [left, *node.comparators]
+            case ast.Call(func=ast.Attribute(value=ast.Name(id="np"), attr="isin")):
+                yield node.args
+            case ast.Call(func=ast.Attribute(value=owner, attr="isin")):
+                yield [owner, *node.args]
+
+
+def _constants(sides: Iterable[ast.expr]) -> Iterator[Any]:
+    """The numbers and texts that are written out among `sides`, alone or in a list."""
+    for side in sides:
+        for item in getattr(side, "elts", [side]):
+            with contextlib.suppress(ValueError):  # It is computed.
+                yield ast.literal_eval(item)
+
+
+def _holds_ids(table: Table, name: str) -> bool:
+    return name.endswith("_ids") or table.title(name) in map(table.title, _LABELS)
+
+
+def _check_values_occur(text: str, table: Table, name: str, values: Iterable[Any]) -> None:
+    """A label that no row has is a mistake. A plain number may just not have come up."""
+    for value in values:
+        is_label = isinstance(value, str) or _holds_ids(table, name) or table.is_categorical(name)
+        present = np.unique(_read(table, name, is_label)).tolist()
+        is_outside_good = value == "" if is_label else value == 0
+        if value in present or is_outside_good:
+            continue
+        fault = f"In {text!r}, no row of {table.name} has {value!r} in {table.title(name)!r}."
+        if is_label:
+            raise ValueError(f"{fault} Its labels are {listing(list(map(repr, present)), 20)}.")
+        inputs.warn(f"{fault} Its values are {listing([f'{v:g}' for v in present], 20)}.")
 
 
 def _header(name: str) -> str:
@@ -133,6 +167,15 @@ class ChoiceColumns:
             return values.reshape(values.shape or (1, 1, 1, 1))
         except Exception as error:  # The functions that it calls can raise anything.
             raise ValueError(f"Cannot evaluate {text!r}: {error}") from None
+
+    def check_labels(self, text: str) -> None:
+        """Raise if `text` compares a column with a label that none of its rows has."""
+        tables = [self._products] if self._agents is None else [self._products, self._agents[0]]
+        for sides in _equalities(read_expression(text)):
+            names = [_header(side.id) for side in sides if isinstance(side, Column)]
+            for name, table in itertools.product(names, tables):
+                if table.title(name) in table.columns:
+                    _check_values_occur(text, table, name, _constants(sides))
 
     def met_by_outside_good(self, text: str) -> Iterator[tuple[str, str]]:
         """Each comparison in `text` that the outside good meets, and as which choice."""
@@ -185,9 +228,8 @@ class ChoiceColumns:
             )
         xp = inputs.array_module(values)
         values = values[self._covered]
-        is_label = name.endswith("_ids") or products.title(name) in map(products.title, _LABELS)
         nothing: Any = "" if values.dtype.kind in "OU" else 0
-        if nothing == 0 and (is_label or marked != given):
+        if nothing == 0 and (_holds_ids(products, name) or marked != given):
             nothing = np.nan  # The outside good is not the firm or the product numbered 0.
         outside = np.full((*values.shape[:2], 1), nothing)
         values = xp.concatenate([outside, values], axis=2)

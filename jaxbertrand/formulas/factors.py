@@ -9,7 +9,7 @@ import keyword
 import re
 import warnings
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 QUOTED = r"""`(?:[^`]|``)++`|'(?:[^'\\]|\\.)*+'|"(?:[^"\\]|\\.)*+\""""
 """A name in backticks, in which a backtick is doubled, or a text constant."""
@@ -19,6 +19,11 @@ _OPERATORS = {"+", "-", "*", "/", ":", "^", "%in%", "(", ")", "[", "]"}
 _OPENING = {"(", "[", "{"}
 _CLOSING = {")", "]", "}"}
 _NAMESPACES = ("np", "contr")
+_NAMING: dict[type, str] = {
+    ast.Lambda: "a lambda",
+    ast.comprehension: "a comprehension",
+    ast.NamedExpr: "an assignment",
+}
 
 
 class Column(ast.Name):
@@ -179,6 +184,14 @@ class _Resolver(ast.NodeTransformer):
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         return Column(self.quoted.get(node.id, node.id))
+
+    def visit(self, node: ast.AST) -> Any:
+        """These give names to values, which would be mistaken for columns."""
+        if (construct := _NAMING.get(type(node))) is not None:
+            raise ValueError(
+                f"a term cannot hold {construct}. Compute that column first, in the table."
+            )
+        return super().visit(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         in_namespace = isinstance(node.value, ast.Name) and node.value.id in _NAMESPACES

@@ -193,6 +193,28 @@ def test_a_comparison_that_counts_those_who_buy_nothing_gets_a_warning(key, weig
         Sample.of(jb.Survey(100, {key: 0.3}, weights=weights), model)
 
 
+@pytest.mark.parametrize(
+    "key, labels",
+    [
+        ("(segment == 'Van') + (segment == 'car')", "'car', 'van'"),
+        ("inside * ('Van' != second(segment))", "'car', 'van'"),
+        ("np.isin(segment, ['car', 'Van'])", "'car', 'van'"),
+        ("firm_ids in [1, 7]", "0, 1, 2"),
+        ("inside * (town == 'North')", "'north'"),
+    ],
+)
+def test_a_label_that_no_row_has_is_refused(key, labels):
+    products = PRODUCTS.assign(segment=np.array(["car", "van"])[CODES])
+    model = jb.Specification(products, AGENTS.assign(town="north"), **MODEL)
+    with pytest.raises(ValueError, match=f"no row of .* Its labels are {labels}"):
+        jb.estimate(model, surveys=jb.Survey(100, {key: 0.3}))
+
+
+def test_a_number_that_no_row_has_is_warned_of():
+    with pytest.warns(jb.JaxBertrandWarning, match="has 2 in 'kind'. Its values are 0, 1"):
+        fitted_in_logit(PRODUCTS, "(kind == 1) + (kind == 2)")
+
+
 def test_choice_probabilities_are_the_logits():
     odds = np.exp(
         np.array([[1, 2, 1.5], [2, 1, 0.5], [0, 1, 2]]) - np.outer([2, 1, 0.7], [2, 3, 4])

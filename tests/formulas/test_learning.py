@@ -122,3 +122,13 @@ def test_cost_terms_keep_their_means_and_instruments_do_not():
     stated = first.replace(w=BASE.w + 1)._estimation
     close(stated.cost_terms().values.ravel(), BASE.w + 1 - BASE.w.mean())
     close(stated.excluded("demand").values.ravel(), BASE.w - BASE.w.mean())
+
+
+@pytest.mark.parametrize(
+    "term, cause",
+    [("x.map(lambda v: v**2)", "a lambda"), ("np.array([v**2 for v in x])", "a comprehension")],
+)
+def test_a_term_that_names_values_of_its_own_is_refused_for_that(term, cause):
+    for linear in (f"prices + I({term})", ["prices", term]):
+        with pytest.raises(ValueError, match=f"cannot hold {cause}"):
+            jb.Specification(BASE, linear=linear)
