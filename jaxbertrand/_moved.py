@@ -100,6 +100,11 @@ _MOVED = {
     "vertical.solve": ["vertical.equilibrium"],
 }
 
+# Each class that a released pickle names, and what its module calls it now.
+_RENAMED = {
+    "reports.outcomes.Outcome": "SolvedPanel",
+}
+
 
 def keep_released_paths() -> None:
     for old, homes in _MOVED.items():
@@ -110,6 +115,10 @@ def keep_released_paths() -> None:
             for part in modules:
                 vars(module).update({k: v for k, v in vars(part).items() if not k.startswith("__")})
         _register(f"jaxbertrand.{old}", module)
+    for old, name in _RENAMED.items():
+        home, _, old_name = old.rpartition(".")
+        module = importlib.import_module(f"jaxbertrand.{home}")
+        setattr(module, old_name, getattr(module, name))
     Conditions.pull = Conditions.ascent  # type: ignore[attr-defined]  # Users' solvers may read it.
 
 

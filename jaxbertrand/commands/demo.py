@@ -114,10 +114,8 @@ def _simulate(panel: Panel, report: bool) -> bool:
         "sales": change(before.shares, after.shares),
         "profit": change(before.profits, after.profits),
     }
-    old, new = (
-        np.mean(p.measure(hhi, s.prices), where=converged)
-        for p, s in ((panel, before), (merged, after))
-    )
+    old = np.mean(panel.measure(hhi, before.prices), where=converged)
+    new = np.mean(merged.measure(hhi, after.prices), where=converged)
     print(as_text([table, f"\nHHI goes from {old:,.0f} to {new:,.0f}."]))
     if report:
         print(f"\n{compare(panel, merged)}")

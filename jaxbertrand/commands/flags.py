@@ -15,8 +15,15 @@ from jaxbertrand.tables.units import Unit, read_unit
 
 COLUMNS = tuple(USUAL_HEADERS)
 SWEPT = (
-    *("market-elasticity", "outside-share", "rho", "subnest-rho", "spread"),
-    *("ownership", "savings", "margin", "cost"),
+    "market-elasticity",
+    "outside-share",
+    "rho",
+    "subnest-rho",
+    "spread",
+    "ownership",
+    "savings",
+    "margin",
+    "cost",
 )
 _WORDS = {
     "products": "The file",
@@ -40,7 +47,12 @@ class _Parser(argparse.ArgumentParser):
 
 def number(text: str) -> float:
     """A number such as 0.05, 0,05 or 5%."""
-    return read_numerals({0: text}, lambda _, cause: argparse.ArgumentTypeError(cause))[0][0]  # type: ignore[arg-type, return-value]
+
+    def fault(row: int, cause: str) -> Any:
+        return argparse.ArgumentTypeError(cause)
+
+    values, _ = read_numerals({0: text}, fault)
+    return values[0]
 
 
 def scale(text: str) -> float:

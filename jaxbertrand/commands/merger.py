@@ -20,8 +20,8 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports import summary
 from jaxbertrand.reports.columns import filled
 from jaxbertrand.reports.comparison import compare
-from jaxbertrand.reports.report import Report
-from jaxbertrand.reports.sensitivity import Trial
+from jaxbertrand.reports.report import Report, exhibits_of
+from jaxbertrand.reports.sensitivity import SensitivityRow
 from jaxbertrand.sheets.needs import check_headers
 from jaxbertrand.sheets.sheet import read_sheet
 from jaxbertrand.support import inputs
@@ -51,15 +51,16 @@ def main(arguments: Sequence[str]) -> int:
         # How the file was read may be the cause, as when a name is in another code page.
         print(" Note: ".join([f"Error: {flags.in_flags(error)}", *notes[:3]]), file=sys.stderr)
         return 2
-    blocks = [str(report), _prices(report)]
+    exhibits = exhibits_of(report)
+    blocks = [str(report), _prices(exhibits.tables)]
     if options.sweep:
-        swept: Any = report._exhibits.columns("sensitivity")
+        swept: Any = exhibits.columns("sensitivity")
         blocks.append(as_text([summary.as_words("sensitivity", filled("sensitivity", swept))], 100))
     if options.output:
         blocks.append(f"Wrote {listing(options.output)}.")
     with pipes.ending_quietly():
         print(flags.printable("\n\n".join(blocks)))
-    return int("failed" in report._markets["flag"])
+    return 1 if "failed" in exhibits.tables["markets"]["flag"] else 0
 
 
 def _check(options: argparse.Namespace) -> None:
@@ -75,7 +76,7 @@ def _check(options: argparse.Namespace) -> None:
             raise ValueError(f"--output {path} would replace the file that is read.")
 
 
-class _Sheet(NamedTuple):
+class _MergerSheet(NamedTuple):
     """The products, with one spelling for each firm and market.
 
     `firms` has the firm of each label, and of each buyer of a divested product.
@@ -87,13 +88,20 @@ class _Sheet(NamedTuple):
     deals: list[list[str]]
 
 
-def _read(options: argparse.Namespace, notes: list[str]) -> _Sheet:
+def _columns(options: argparse.Namespace) -> dict[str, Any]:
+    """The argument `columns` of `calibrate`. Only a market may be made of several."""
     columns: dict[str, Any] = {}
-    for given, header in [*options.column, *(("market_ids", header) for header in options.market)]:
-        name = flags.column(given)
+    of_market = [("market_ids", header) for header in options.market]
+    for typed, header in [*options.column, *of_market]:
+        name = flags.column(typed)
         if name in columns and name != "market_ids":
-            raise ValueError(f"--column {given} is given twice.")
+            raise ValueError(f"--column {typed} is given twice.")
         columns[name] = [*as_list(columns[name]), header] if name in columns else header
+    return columns
+
+
+def _read(options: argparse.Namespace, notes: list[str]) -> _MergerSheet:
+    columns = _columns(options)
     with inputs.collect_warnings(notes, flags.in_flags):
         table = Table.of_sheet(
             read_sheet(
@@ -121,10 +129,12 @@ def _read(options: argparse.Namespace, notes: list[str]) -> _Sheet:
         spelled |= spellings.spelled_markets(table, options.same_market, options.different_markets)
         if unused := table.unused((*flags.COLUMNS, *table.titles("market_ids"))):
             inputs.warn(f"These columns are not used: {listing(unused, 10)}. See --column.")
-    return _Sheet(table.edited(np.arange(table.length), spelled).native, columns, firms, deals)
+    return _MergerSheet(
+        table.edited(np.arange(table.length), spelled).native, columns, firms, deals
+    )
 
 
-def _simulate(sheet: _Sheet, options: argparse.Namespace) -> tuple[Panel, Panel]:
+def _simulate(sheet: _MergerSheet, options: argparse.Namespace) -> tuple[Panel, Panel]:
     configure()
     panel = calibrate(
         sheet.products,
@@ -147,8 +157,10 @@ def _simulate(sheet: _Sheet, options: argparse.Namespace) -> tuple[Panel, Panel]
     return panel, transaction.merge(panel, sheet.deals, sheet.firms, options)
 
 
-def _report(sheet: _Sheet, options: argparse.Namespace, notes: list[str], command: str) -> Report:
-    swept = [trial for sweep in options.sweep for trial in _swept(options, *sweep)]
+def _report(
+    sheet: _MergerSheet, options: argparse.Namespace, notes: list[str], command: str
+) -> Report:
+    swept = [case for sweep in options.sweep for case in _swept(options, *sweep)]
     with inputs.collect_warnings(notes, flags.in_flags):
         panel, merged = _simulate(sheet, options)
     record = dataclasses.replace(
@@ -164,18 +176,17 @@ def _report(sheet: _Sheet, options: argparse.Namespace, notes: list[str], comman
         period=options.period,
     )
     report = compared(dataclasses.replace(panel, record=record), merged)
-    trials = []
+    rows = []
     for name, value, changed in swept:
         try:
             with inputs.collect_warnings(None, flags.in_flags) as warned:
-                deal = compared(*_simulate(sheet, changed))._exhibits.deal
-            trials.append(
-                Trial.of(name, value, deal, " ".join(w for w in warned if w not in notes))
-            )
+                other = compared(*_simulate(sheet, changed))
+            note = " ".join(warning for warning in warned if warning not in notes)
+            rows.append(SensitivityRow(name, value, note=note, deal=exhibits_of(other).deal))
         except ValueError as error:
-            trials.append(Trial(name, value, note=flags.in_flags(error)))
-    if trials:
-        report._exhibits.add_trials(trials)
+            rows.append(SensitivityRow(name, value, note=flags.in_flags(error)))
+    if rows:
+        exhibits_of(report).add_to_sensitivity(rows)
     return report
 
 
@@ -202,11 +213,11 @@ def _swept(
         changed = copy.copy(options)
         value = flags.read("--sweep", text)
         if product:
-            changed.margin, changed.cost = (
-                [pair for pair in pairs if pair[0] != product]
-                for pairs in (options.margin, options.cost)
-            )
-        setattr(changed, key, [*getattr(changed, key), [product, text]] if product else value)
+            changed.margin = [pair for pair in options.margin if pair[0] != product]
+            changed.cost = [pair for pair in options.cost if pair[0] != product]
+            getattr(changed, key).append([product, text])
+        else:
+            setattr(changed, key, value)
         yield title, f"set to {text}", changed
 
 
@@ -221,13 +232,16 @@ def _write(report: Report, path: str, options: argparse.Namespace) -> None:
     if suffix == ".html":
         deals = "; ".join(" and ".join(deal) for deal in options.merge)
         report.to_html(path, f"Simulated merger of {deals}")
+    elif suffix == ".csv":
+        report.to_csv(path)
     else:
-        (report.to_csv if suffix == ".csv" else report.to_excel)(path)
+        report.to_excel(path)
 
 
-def _prices(report: Report) -> str:
+def _prices(tables: dict[str, Any]) -> str:
+    products = tables["products"]
     names = ["product_ids", "firm_after", "price_before", "price_after", "price_change"]
-    if len(report._markets["flag"]) > 1:
+    if len(tables["markets"]["flag"]) > 1:
         names.insert(0, "market_ids")
-    table = {name: report._products[name] for name in names if name in report._products}
+    table = {name: products[name] for name in names if name in products}
     return as_text([summary.as_words("products", table)])

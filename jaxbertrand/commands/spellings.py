@@ -18,7 +18,7 @@ _MOST_QUESTIONS = 5
 _MOST_LONE_ROWS = 50
 
 
-class Kind(NamedTuple):
+class LabelKind(NamedTuple):
     """What a label names, with the flags that say whether two labels are one."""
 
     name: str
@@ -26,16 +26,18 @@ class Kind(NamedTuple):
     different: str
 
 
-FIRM = Kind("firm", "--same-firm", "--different-firms")
-MARKET = Kind("market", "--same-market", "--different-markets")
+FIRM = LabelKind("firm", "--same-firm", "--different-firms")
+MARKET = LabelKind("market", "--same-market", "--different-markets")
 
 
 def find_label(flag: str, name: str, labels: Sequence[str]) -> str:
     """The label that `name` is, or else the only one that it is but for case, spaces and marks."""
     known = list(dict.fromkeys(labels))
     alike = [label for label in known if _loose(label) == _loose(name)]
-    if name in known or len(alike) == 1:
-        return name if name in known else alike[0]
+    if name in known:
+        return name
+    if len(alike) == 1:
+        return alike[0]
     if alike:
         raise ValueError(f"{flag} {name} could be {alike[0]!r} or {alike[1]!r}; spell it as one.")
     return known[finder(flag, known)(name)]
@@ -52,7 +54,7 @@ def not_among(labels: Sequence[str], names: Sequence[str]) -> list[str]:
 
 
 def one_spelling(
-    kind: Kind, labels: Sequence[str], same: Sequence[Sequence[str]]
+    kind: LabelKind, labels: Sequence[str], same: Sequence[Sequence[str]]
 ) -> dict[str, str]:
     """What each label stands for. Each list in `same` is one thing, called by its first name."""
     spelled = {label: label for label in labels}
@@ -84,13 +86,15 @@ def check_firms(
     in_file = set(table.texts("firm_ids"))
     labels = list(firms)
     placed = {firms[label] for label in in_file}
-    pairs = [
-        _Pair(label, known, "the merging party " if firms[known] in parties else "")
-        for position, label in enumerate(labels)
-        if firms[label] not in parties
-        for known in (labels if label in in_file else labels[:position])
-        if (firms[known] in parties or firms[label] not in placed) and may_be_one_firm(known, label)
-    ]
+    pairs = []
+    for position, label in enumerate(labels):
+        if firms[label] in parties:
+            continue
+        is_new_buyer = firms[label] not in placed
+        for known in labels if label in in_file else labels[:position]:
+            is_party = firms[known] in parties
+            if (is_party or is_new_buyer) and may_be_one_firm(known, label):
+                pairs.append(_Pair(label, known, "the merging party " if is_party else ""))
     _ask(FIRM, table, ["firm_ids"], firms, pairs, different)
 
 
@@ -127,7 +131,7 @@ def _alike_markets(table: Table, markets: Sequence[str]) -> Iterator[_Pair]:
 
 
 def _ask(
-    kind: Kind,
+    kind: LabelKind,
     table: Table,
     columns: Sequence[str],
     spelled: dict[str, str],
@@ -139,7 +143,7 @@ def _ask(
         {spelled[find_label(kind.different, name, list(spelled))] for name in names}
         for names in different
     ]
-    if any(len(found) < max(len(names), 2) for found, names in zip(apart, different, strict=True)):
+    if any(len(group) < max(len(names), 2) for group, names in zip(apart, different, strict=True)):
         raise ValueError(f"{kind.different} needs two {kind.name}s that are not the same.")
     questions: dict[str, str] = {}
     for label, known, role in pairs:

@@ -29,7 +29,8 @@ def merge(
         for *market, name, buyer in sales:
             said = " ".join([flag, *market, name, buyer])
             rows = panel.layout.product_names == product(panel, flag, name)
-            rows &= _in_market(panel, flag, *market) if market else True
+            if market:
+                rows &= _in_market(panel, flag, *market)
             buyer = spelled[spellings.find_label(flag, buyer, list(spelled))]
             if buyer not in panel.firms.tolist():
                 inputs.warn(f"{buyer!r} is not in the file, so it is a new firm.")
@@ -52,7 +53,8 @@ def _savings(
     saved = np.full(kept.size, _fraction("--savings", options.savings or 0), float)
     given = np.zeros(kept.size, bool)
     for market, text in options.savings_in:
-        if np.any(given & (rows := _in_market(panel, "--savings-in", market))):
+        rows = _in_market(panel, "--savings-in", market)
+        if np.any(given & rows):
             raise ValueError(f"--savings-in is given twice for {market!r}.")
         if not kept[rows].any():
             inputs.warn(f"The merged firm sells nothing in {market!r}, so it saves nothing there.")

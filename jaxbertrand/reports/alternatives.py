@@ -10,9 +10,10 @@ from jaxtyping import Float
 
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.columns import SIDES, shown
-from jaxbertrand.reports.deal import DIVESTED, KEPT, Deal
+from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.outcomes import Case, Columns, flags_of, is_sound, surplus_change
-from jaxbertrand.reports.parties import mean_by
+from jaxbertrand.reports.parties import mean_by, only
+from jaxbertrand.reports.roles import DIVESTED, KEPT
 from jaxbertrand.support.progress import waiting
 
 _MOST_TAKERS = 3
@@ -38,16 +39,16 @@ class Alternative(NamedTuple):
 
 def alternative_columns(case: Case, deal: Deal) -> Columns:
     """The change in surplus over the deal's sound markets, or NaN if one has no equilibrium."""
-    found = list(_alternatives(case, deal)) if deal.merging and deal.sound.any() else []
-    changes = np.full(len(found), np.nan)
-    for k, alternative in enumerate(found):
+    alternatives = list(_alternatives(case, deal)) if deal.merging and deal.sound.any() else []
+    changes = np.full(len(alternatives), np.nan)
+    for k, alternative in enumerate(alternatives):
         if alternative.panel is not None:
             with waiting("Comparing"), waiting("without savings or divestitures"):
                 outcome = case.solve(alternative.panel)
             if is_sound(flags_of(outcome))[deal.sound].all():
                 changes[k] = deal.total(surplus_change(case.before, outcome), deal.sound)
     labels = {
-        name: np.array([str(getattr(alternative, name)) for alternative in found], object)
+        name: np.array([str(getattr(alternative, name)) for alternative in alternatives], object)
         for name in ("without", "seller", "taker")
     }
     return labels | {"surplus_change": changes}
@@ -69,13 +70,11 @@ def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
         saved = old - _mean_saving(deal) * np.abs(old)
         yield Alternative(Without.DIVESTITURE, undivested(np.where(sold, saved, new)))
     if saves:
-        yield Alternative(
-            Without.SAVINGS, after.replace(costs=np.where(deal.on_sale & kept, old, new))
-        )
+        unsaved = np.where(deal.on_sale & kept, old, new)
+        yield Alternative(Without.SAVINGS, after.replace(costs=unsaved))
     if deal.divests and saves:
-        yield Alternative(
-            Without.BOTH, undivested(np.where(deal.on_sale & (kept | sold), old, new))
-        )
+        unsaved = np.where(deal.on_sale & (kept | sold), old, new)
+        yield Alternative(Without.BOTH, undivested(unsaved))
     if not deal.divests:
         yield from _unsplit(after, deal)
 
@@ -83,7 +82,7 @@ def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
 def _mean_saving(deal: Deal) -> Float[np.ndarray, " N"]:
     """The merged firm's mean saving in each row's market, or in all if it keeps nothing there."""
     kept = deal.products["role"] == KEPT
-    by_market = mean_by(deal.market, deal.savings, deal.products["share_before"] * kept)
+    by_market = mean_by(deal.market, deal.savings, only(kept, deal.products["share_before"]))
     overall = deal.savings[kept].mean() if kept.any() else 0
     return np.nan_to_num(by_market, nan=overall)[deal.market]
 
@@ -106,9 +105,9 @@ def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
 def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
     """Unless the parties are named, a divestiture to a rival is a firm that two others share."""
     old, new = map(deal.owners, SIDES)
-    takers = defaultdict[Any, dict[Any, None]](dict)
-    for seller, taker in zip(old[deal.subject], new[deal.subject], strict=True):
-        takers[seller][taker] = None
+    takers = defaultdict[Any, list[Any]](list)
+    for seller, taker in dict.fromkeys(zip(old[deal.subject], new[deal.subject], strict=True)):
+        takers[seller].append(taker)
     for seller, among in takers.items():
         if seller not in among and 1 < len(among) <= _MOST_TAKERS:
             for taker in among:

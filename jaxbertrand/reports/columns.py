@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbertrand.support.display import amount
 
-Kind = Literal["text", "number", "change", "percent", "index", "money", "total"]
+CellKind = Literal["text", "number", "change", "percent", "index", "money", "total"]
 """A "change" is relative and has a sign. "money" is for each unit, and a "total" for a market."""
 
 SIDES = ("before", "after")
@@ -24,7 +24,7 @@ class Column(NamedTuple):
     """
 
     heading: str
-    kind: Kind = "text"
+    kind: CellKind = "text"
     sided: bool = False
     summed: bool = False
     missing: float = np.nan

@@ -17,12 +17,11 @@ from jaxbertrand.panels.supply import solve_supply_chain
 from jaxbertrand.reports.assumptions import provenance_columns
 from jaxbertrand.reports.columns import COLUMNS
 from jaxbertrand.reports.control import has_whole_owners, with_owners_named
-from jaxbertrand.reports.deal import with_deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import (
     Case,
     Columns,
-    Outcome,
+    SolvedPanel,
     as_panel,
     concentration,
     flags_of,
@@ -37,9 +36,11 @@ from jaxbertrand.reports.parties import (
     holdings,
     mean_by,
     of_parties,
+    only,
 )
 from jaxbertrand.reports.phrases import period_words
-from jaxbertrand.reports.report import Report
+from jaxbertrand.reports.report import Report, report_of
+from jaxbertrand.reports.roles import with_deal_columns
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.options import Options
@@ -101,49 +102,56 @@ def compare(
         solve_panel, verify=verify, solver=solver, follow=follow_deviations, effort=effort
     )
     with collect_warnings() as notes:
-        given = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
-        panels = with_owners_named(given[0]), with_owners_named(given[1])
+        old, new = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
+        panels = with_owners_named(old), with_owners_named(new)
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
-        parties = find_parties(*panels, parties, given[0])
+        parties = find_parties(*panels, parties, as_given=old)
         chosen = candidate_rows(panels[0], candidate)
-        sides = []
-        for name, panel in zip(("baseline", "counterfactual"), panels, strict=True):
-            with waiting("Comparing"), waiting(name):
-                sides.append(solve(panel))
-        products = _by_product(*sides)
-        markets = _by_market(sides[0], sides[1], products, parties)
-        if baseline.supply is not None:
-            market = panels[1].layout.products.market
-            shares = products["share_before"]
-            for name, effect in _vertical_effects(*sides).items():
-                products[name] = effect
-                markets[name] = mean_by(market, effect, shares)
-        markets["baseline_gap"] = _baseline_gap(baseline, sides[0])
-    layout = panels[1].layout
-    tables = {
-        "products": products,
-        "firms": by_firm(products, layout.products.market),
-        "markets": markets,
-        "parties": by_party(products, layout.products.market, parties),
-    }
-    for side, panel in zip(SIDES, panels, strict=True):
-        products[f"cost_{side}"] = np.asarray(panel.costs)
-    tables["provenance"] = provenance_columns(baseline.record)
-    linked = any(game_of(panel.markets).joins_markets for panel in panels)
+        with waiting("Comparing"), waiting("baseline"):
+            before = solve(panels[0])
+        with waiting("Comparing"), waiting("counterfactual"):
+            after = solve(panels[1])
+        case = Case(baseline, before, after, chosen, solve)
+        tables = _tables(case, parties)
     exhibits = Exhibits(
-        with_deal(tables, has_whole_owners(*panels), linked),
-        layout.backend,
-        layout.index,
-        currency,
-        bool(np.all(np.asarray(panels[0].markets.size) == 1)),
-        Case(baseline, sides[0], sides[1], chosen, solve),
-        spending=panels[0].markets.demand.spending,
+        tables=tables,
+        backend=after.panel.layout.backend,
+        index=after.panel.layout.index,
+        currency=currency,
+        per_buyer=bool(np.all(np.asarray(before.panel.markets.size) == 1)),
+        case=case,
+        spending=before.panel.markets.demand.spending,
         period=period_words(period or ""),
     )
-    return Report._of(exhibits, (*baseline.record.notes, *notes))
+    return report_of(exhibits, (*baseline.record.notes, *notes))
 
 
-def _by_product(before: Outcome, after: Outcome) -> Columns:
+def _tables(case: Case, parties: set[Any]) -> dict[str, Any]:
+    """Those that need no more than the two solves."""
+    before = case.before
+    after = case.after
+    market = after.panel.layout.products.market
+    products = _by_product(before, after)
+    markets = _by_market(before, after, products, parties)
+    if case.baseline.supply is not None:
+        for name, effect in _vertical_effects(before, after).items():
+            products[name] = effect
+            markets[name] = mean_by(market, effect, products["share_before"])
+    markets["baseline_gap"] = _baseline_gap(case.baseline, before)
+    tables = {
+        "products": products,
+        "firms": by_firm(products, market),
+        "markets": markets,
+        "parties": by_party(products, market, parties),
+        "provenance": provenance_columns(case.baseline.record),
+    }
+    products["cost_before"] = np.asarray(before.panel.costs)
+    products["cost_after"] = np.asarray(after.panel.costs)
+    linked = any(game_of(side.panel.markets).joins_markets for side in (before, after))
+    return with_deal_columns(tables, has_whole_owners(before.panel, after.panel), linked)
+
+
+def _by_product(before: SolvedPanel, after: SolvedPanel) -> Columns:
     layout = after.panel.layout
     products = {"market_ids": layout.market_ids[layout.products.market]}
     if layout.product_ids is not None:
@@ -154,26 +162,30 @@ def _by_product(before: Outcome, after: Outcome) -> Columns:
         return products | {"price_change": products["price_after"] / products["price_before"] - 1}
 
 
-def _by_market(before: Outcome, after: Outcome, products: Columns, parties: set[Any]) -> Columns:
+def _by_market(
+    before: SolvedPanel, after: SolvedPanel, products: Columns, parties: set[Any]
+) -> Columns:
     market = after.panel.layout.products.market
     shares = products["share_before"]
     markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
     markets["price_change"] = mean_by(market, products["price_change"], shares)
     markets |= _side_by_side(*(_surplus(side) | side.markets for side in (before, after)))
     markets["surplus_change"] = surplus_change(before, after)
-    stakes, places = holdings(products, market, "before")
-    gained = stakes["profit_after"] - stakes["profit_before"]
-    held = np.array([firm in parties for firm in stakes["firm_ids"].tolist()])
+    held, market_of_held = holdings(products, market, "before")
+    gained = held["profit_after"] - held["profit_before"]
+    held_by_party = np.array([firm in parties for firm in held["firm_ids"].tolist()])
     involved = of_parties(products, parties)
-    for name, rows, own in (("parties", involved, held), ("rivals", ~involved, ~held)):
-        markets[f"price_change_{name}"] = mean_by(market, products["price_change"], shares * rows)
-        markets[f"profit_change_{name}"] = np.bincount(places, gained * own)
+    groups = {"parties": (involved, held_by_party), "rivals": (~involved, ~held_by_party)}
+    for name, (rows, own) in groups.items():
+        weights = only(rows, shares)
+        markets[f"price_change_{name}"] = mean_by(market, products["price_change"], weights)
+        markets[f"profit_change_{name}"] = np.bincount(market_of_held, only(own, gained))
     markets["hhi_change"] = markets["hhi_after"] - markets["hhi_before"]
     markets["hhi_change_at_old_shares"] = concentration(after.panel, shares) - markets["hhi_before"]
     return markets
 
 
-def _vertical_effects(before: Outcome, after: Outcome) -> Columns:
+def _vertical_effects(before: SolvedPanel, after: SolvedPanel) -> Columns:
     """Each price change in two parts, if some product becomes integrated.
 
     The first is the change with the new owners and the old wholesale margins, but for those of the
@@ -198,16 +210,17 @@ def _vertical_effects(before: Outcome, after: Outcome) -> Columns:
     }
 
 
-def _surplus(side: Outcome) -> Columns:
+def _surplus(side: SolvedPanel) -> Columns:
     surplus = consumer_surplus(side.panel.markets, side.slots)
     return {"surplus": np.where(side.solved, surplus, np.nan)}
 
 
-def _baseline_gap(baseline: Panel, solved: Outcome) -> Float[np.ndarray, " T"]:
+def _baseline_gap(baseline: Panel, solved: SolvedPanel) -> Float[np.ndarray, " T"]:
     """How far the baseline's prices are from the data, with a warning if they or its shares are."""
     groups = baseline.layout.products
-    if baseline.source is None or not (model := baseline.source.model).observed:
+    if baseline.source is None or not baseline.source.model.observed:
         return np.full(len(groups.counts), np.nan)
+    model = baseline.source.model
     rows = baseline.layout.rows_in(solved.panel.layout, "The panels")
     noticeable = 1e-5 if baseline.prices.dtype.itemsize > 4 else 2e-3
     gaps = {}

@@ -1,202 +1,34 @@
-"""A change of owners as a case team sees it: who keeps what, where the parties overlap, and the
-guidelines' thresholds. All of it follows from a report's tables, so a saved one has it too."""
+"""A deal as its finding sees it: which products and markets it is about, and means over those.
+
+All of it follows from a report's tables, so a saved report has it too.
+"""
 
 import functools
-from collections import Counter, defaultdict
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxbertrand.reports import roles
 from jaxbertrand.reports.columns import SIDES, shown
 from jaxbertrand.reports.outcomes import UNAVAILABLE, Columns, is_sound
-from jaxbertrand.reports.parties import firms_by_market, mean_by, of_parties
+from jaxbertrand.reports.parties import mean_by, only
+from jaxbertrand.reports.roles import BUYER, DIVESTED, KEPT
+from jaxbertrand.reports.thresholds import THRESHOLDS
 
-KEPT = "merged firm"
-DIVESTED = "divested"
-BUYER = "buyer"
-RIVAL = "rival"
-THRESHOLDS = ("us_hhi", "us_share", "eu_hhi", "eu_share")
-GUIDELINES = (
-    "US: an HHI above 1,800 after the merger, or a merged firm's share above 30%, each with a rise "
-    "in HHI of more than 100 (Department of Justice and Federal Trade Commission, Merger "
-    "Guidelines, 2023, section 2.1).",
-    "EU: an HHI of 1,000 to 2,000 after the merger with a rise of 250 or more, a higher one with a "
-    "rise of 150 or more, or a merged firm's share above 25% (European Commission, Guidelines on "
-    "the assessment of horizontal mergers, OJ C 31, 5.2.2004, paragraphs 18 to 20).",
-    "They are applied at the shares before the merger, after any divestiture, and in the markets "
-    "as they were given. A rival that buys a divested product counts as a merged firm too.",
-)
-_NOTICEABLE = 1e-5
-"""Consumers gain or lose if their surplus changes by more than this part of a market's sales."""
 _LEAST_SAVING = 1e-6
 """Costs that differ by a smaller part than this are equal but for rounding."""
 _MOST_OWNERS = 10
 
 
-def with_deal(tables: dict[str, Any], screened: Any = True, linked: bool = False) -> dict[str, Any]:
-    """`tables` with market shares, each product's role, and each market's overlap and screens.
-
-    Args:
-        screened: the markets in which no partial weights keep HHI from measuring the change.
-        linked: whether markets share prices, so that a change in one reaches the others.
-    """
-    products, parties, markets = (dict(tables[k]) for k in ("products", "parties", "markets"))
-    market = _positions(products, markets)
-    shares = products["share_before"]
-    with np.errstate(divide="ignore", invalid="ignore"):
-        for side in SIDES:
-            inside = np.bincount(market, products[f"share_{side}"])
-            products[f"inside_share_{side}"] = products[f"share_{side}"] / inside[market]
-            places = _positions(parties, markets)
-            parties[f"inside_share_{side}"] = parties[f"share_{side}"] / inside[places]
-    merging = set(_merging(parties))
-    role = products["role"] = _roles(products, market, merging)
-    inside = products["inside_share_before"]
-
-    markets["overlap"] = _overlaps(products, market, merging)
-    markets["share_parties"] = np.bincount(market, inside * np.isin(role, (KEPT, DIVESTED)))
-    owner = firms_by_market(products["firm_after"], market)[1]
-    enlarged = np.isin(owner, owner[role == BUYER])
-    markets["share_merged"] = _largest_share(inside * (role == KEPT), owner, market)
-    markets["share_buyer"] = np.where(
-        np.bincount(market, enlarged), _largest_share(inside * enlarged, owner, market), np.nan
-    )
-    for name, rows in (("kept", KEPT), ("divested", DIVESTED), ("buyer", BUYER)):
-        weights = shares * (role == rows)
-        markets[f"price_change_{name}"] = mean_by(market, products["price_change"], weights)
-    markets |= _thresholds(markets, screened & _screenable(products, market))
-    overlap = markets["overlap"]
-    harm_elsewhere = np.any(~overlap & (_direction(products, markets, market) < 0))
-    markets["in_scope"] = overlap | linked | harm_elsewhere | ~overlap.any()
-    return tables | {"products": products, "parties": parties, "markets": markets}
-
-
-def _changes_hands(products: Columns) -> bool:
-    levels = (name for name in ("firm", "supplier") if f"{name}_before" in products)
-    return any(products[f"{k}_before"].tolist() != products[f"{k}_after"].tolist() for k in levels)
-
-
-def _is_vertical(products: Columns, market: Int[np.ndarray, " N"]) -> Bool[np.ndarray, " T"]:
-    """Where a product has another supplier, or its retailer joins or leaves its supplier."""
-    if "supplier_before" not in products:
-        return np.zeros(market.max() + 1, bool)
-    old, new = (products[f"supplier_{side}"].astype(object) for side in SIDES)
-    was_own = old == products["firm_before"].astype(object)
-    is_own = new == products["firm_after"].astype(object)
-    return np.bincount(market, (old != new) | (was_own != is_own)) > 0
-
-
-def _screenable(products: Columns, market: Int[np.ndarray, " N"]) -> Bool[np.ndarray, " T"]:
-    """Where the parties' change is one that the thresholds are for."""
-    no_parties = np.all(products["role"] == RIVAL)
-    return ~_is_vertical(products, market) & (no_parties or _changes_hands(products))
-
-
-def _sales(products: Columns, market: Int[np.ndarray, " N"], rows: Any) -> Float[np.ndarray, " T"]:
-    revenue = products["price_before"] * products["quantity_before"]
-    return np.bincount(market, np.abs(np.nan_to_num(revenue)) * rows)
-
-
-def _direction(
-    products: Columns, markets: Columns, market: Int[np.ndarray, " N"]
-) -> Float[np.ndarray, " T"]:
-    """1 where consumers gain, −1 where they lose, and 0 if neither or if prices are not sound."""
-    change = markets["surplus_change"]
-    noticed = np.abs(change) > _NOTICEABLE * _sales(products, market, True)
-    return np.where(noticed & is_sound(markets["flag"]), np.sign(change), 0)
-
-
-def _largest_share(
-    shares: Float[np.ndarray, " N"], owner: Int[np.ndarray, " N"], market: Int[np.ndarray, " N"]
-) -> Float[np.ndarray, " T"]:
-    """The most of these `shares` that one owner has in each market."""
-    largest = np.zeros(market.max() + 1)
-    with np.errstate(invalid="ignore"):
-        np.maximum.at(largest, market, np.bincount(owner, shares)[owner])
-    return largest
-
-
-def _positions(table: Columns, markets: Columns) -> Int[np.ndarray, " n"]:
-    place = {label: t for t, label in enumerate(markets["market_ids"].tolist())}
-    return np.array([place[label] for label in table["market_ids"].tolist()], int)
-
-
-def _merging(parties: Columns) -> list[Any]:
-    return list(dict.fromkeys(parties["firm_ids"][parties["role"] == "party"].tolist()))
-
-
-def _roles(products: Columns, market: Int[np.ndarray, " N"], merging: set[Any]) -> np.ndarray:
-    """The merged firm has a party's name, or a new one that joins parties that have no other."""
-    old, new = (products[f"firm_{side}"].tolist() for side in SIDES)
-    moves = Counter(move for move in zip(old, new, strict=True) if move[0] in merging)
-    merged = {owner for _, owner in moves if owner in merging}
-    known = set(old)
-    for (_, owner), _ in moves.most_common():
-        placed = {firm for firm, to in moves if to in merged}
-        if owner not in known and len({firm for firm, to in moves if to == owner} - placed) > 1:
-            merged.add(owner)
-    sold = np.array([a in merging and b not in merged for a, b in zip(old, new, strict=True)])
-    sold &= bool(merged)
-    places = list(zip(market.tolist(), new, strict=True))
-    buyers = {places[row] for row in np.flatnonzero(sold)}
-    kinds = [sold, of_parties(products, merging), [place in buyers for place in places]]
-    return np.select(list(map(np.asarray, kinds)), [DIVESTED, KEPT, BUYER], RIVAL).astype(object)
-
-
-def _overlaps(
-    products: Columns, market: Int[np.ndarray, " N"], merging: set[Any]
-) -> Bool[np.ndarray, " T"]:
-    """Where two parties sell, and come under one owner, or would but for a divestiture."""
-    present = defaultdict(set)
-    joined = defaultdict(set)
-    moved = False
-    rows = np.flatnonzero(
-        np.isin(products["role"], (KEPT, DIVESTED)) & (products["share_before"] != 0)
-    )
-    for level in (name for name in ("firm", "supplier") if f"{name}_before" in products):
-        old, new = (products[f"{level}_{side}"][rows].tolist() for side in SIDES)
-        for t, firm, owner in zip(market[rows].tolist(), old, new, strict=True):
-            if firm in merging:
-                present[t].add(firm)
-                joined[t, owner].add(firm)
-                moved |= firm != owner
-    changed = {t for (t, _), firms in joined.items() if len(firms) > 1}
-    changed |= set(market[products["role"] == DIVESTED].tolist())
-    every = range(market.max() + 1)
-    return np.array([len(present[t]) > 1 and (t in changed or not moved) for t in every])
-
-
-def _thresholds(markets: Columns, screened: Any) -> Columns:
-    """Rounding keeps a share of exactly 30% from counting as more. An unknown answer is None."""
-    rise = markets["hhi_change_at_old_shares"].round(2)
-    share = np.fmax(markets["share_merged"] * markets["overlap"], markets["share_buyer"]).round(6)
-    hhi = (markets["hhi_before"] + markets["hhi_change_at_old_shares"]).round(2)
-    above = (
-        (hhi > 1800) & (rise > 100),
-        (share > 0.3) & (rise > 100),
-        (hhi >= 1000) & (rise >= np.where(hhi > 2000, 150, 250)),
-        (share > 0.25) & (rise > 0),
-    )
-    return {
-        name: np.where(screened & ~np.isnan(hhi), found, np.array(None))
-        for name, found in zip(THRESHOLDS, above, strict=True)
-    }
-
-
-def above_thresholds(markets: Columns) -> tuple[np.ndarray, np.ndarray]:
-    """Whether each market passes a threshold of the US, and one of the EU. None is no verdict."""
-
-    def either(first: str, second: str) -> np.ndarray:
-        return np.logical_or(markets[first], markets[second])
-
-    return either("us_hhi", "us_share"), either("eu_hhi", "eu_share")
-
-
 class Deal:
-    """What the finding is about.
+    """A report's tables, read as a change of owners.
 
     Attributes:
+        merging: the parties.
+        market, party_market: the position in `markets` of each row of `products` and `parties`.
+        sound: the markets whose prices were found, and are not known to be beaten.
         subject: the rows whose prices it gives: those that the merged firm keeps, or else all.
         lead: the sound markets that it begins with, which are the overlaps if there are any.
         covered: the sound markets that hold all the harm: the `lead`, or all if it reaches further.
@@ -206,14 +38,17 @@ class Deal:
     """
 
     def __init__(self, tables: dict[str, Any], per_buyer: bool) -> None:
-        tables = tables if "overlap" in tables["markets"] else with_deal(tables)
+        tables = tables if "overlap" in tables["markets"] else roles.with_deal_columns(tables)
         self.tables = {name: tables[name] for name in ("products", "parties", "markets")}
-        self.products, self.parties, self.markets = self.tables.values()
-        self.market, self.merging = _positions(self.products, self.markets), _merging(self.parties)
-        self.party_market = _positions(self.parties, self.markets)
+        self.products = tables["products"]
+        self.parties = tables["parties"]
+        self.markets = tables["markets"]
+        self.merging = roles.merging_firms(self.parties)
+        self.market = roles.market_positions(self.products, self.markets)
+        self.party_market = roles.market_positions(self.parties, self.markets)
         self.overlap = self.markets["overlap"]
         self.sound = is_sound(self.markets["flag"])
-        self.lead = self.sound & (self.overlap | (not self.overlap.any()))
+        self.lead = self.sound & self.overlap if self.overlap.any() else self.sound
         self.covered = self.sound & self.markets.get("in_scope", self.lead)
         self.reaches_further = bool(np.any(self.covered & ~self.lead))
         self.has_suppliers = "supplier_before" in self.products
@@ -238,22 +73,23 @@ class Deal:
     @functools.cached_property
     def changes_hands(self) -> bool:
         """Whether any product has another owner or supplier."""
-        return _changes_hands(self.products)
+        return roles.changes_hands(self.products)
 
     @functools.cached_property
     def screened(self) -> Bool[np.ndarray, " T"]:
         """The markets with a verdict on the thresholds."""
         has_verdict = np.not_equal(self.markets["us_hhi"], np.array(None))
-        return has_verdict & _screenable(self.products, self.market)  # Older files always have one.
+        # Older files have a verdict for every market.
+        return has_verdict & roles.screenable(self.products, self.market)
 
     @property
     def is_vertical(self) -> bool:
-        return bool(_is_vertical(self.products, self.market).any())
+        return bool(roles.is_vertical(self.products, self.market).any())
 
     @functools.cached_property
     def direction(self) -> Float[np.ndarray, " T"]:
         """1 in the sound markets where consumers gain, and −1 in those where they lose."""
-        return _direction(self.products, self.markets, self.market)
+        return roles.direction_of_surplus(self.products, self.markets, self.market)
 
     @functools.cached_property
     def new_owners(self) -> dict[str, Bool[np.ndarray, " N"]]:
@@ -294,11 +130,12 @@ class Deal:
 
     def sales(self, rows: Any = True) -> Float[np.ndarray, " T"]:
         """The revenue of these rows in each market, before the change."""
-        return _sales(self.products, self.market, rows)
+        return roles.revenue(self.products, self.market, rows)
 
     def mean(self, values: Float[np.ndarray, " T"], chosen: Any, rows: Any = True) -> float:
         """Over the `chosen` markets, weighted by the sales of `rows`."""
-        return float(mean_by(np.zeros(len(values), int), values, self.sales(rows) * chosen)[0])
+        one_group = np.zeros(len(values), int)
+        return float(mean_by(one_group, values, only(chosen, self.sales(rows)))[0])
 
     def total(self, amounts: Float[np.ndarray, " T"], chosen: Any) -> float:
         """Money over the `chosen` markets. For each potential buyer, that is a mean."""
@@ -306,8 +143,9 @@ class Deal:
 
     def mean_rise(self, rows: Bool[np.ndarray, " N"], chosen: Any) -> float:
         """The price change of `rows`: by quantity within a market, and by revenue across them."""
-        weights = self.products["share_before"] * rows
-        return self.mean(mean_by(self.market, self.products["price_change"], weights), chosen, rows)
+        weights = only(rows, self.products["share_before"])
+        by_market = mean_by(self.market, self.products["price_change"], weights)
+        return self.mean(by_market, chosen, rows)
 
     @property
     def order(self) -> Int[np.ndarray, " T"]:
@@ -316,9 +154,8 @@ class Deal:
         By prices, the overlaps come first unless the harm reaches further.
         """
         if self.ranks_by_harm:
-            return np.argsort(
-                np.where(self.sound, self.markets["surplus_change"], np.nan), stable=True
-            )
+            gain = np.where(self.sound, self.markets["surplus_change"], np.nan)
+            return np.argsort(gain, stable=True)
         rise = np.where(self.sound, self.markets[self.price], np.nan)
         return np.lexsort((-rise, ~(self.overlap | self.reaches_further)))
 
@@ -334,13 +171,15 @@ class Deal:
         parties = self.parties
         chosen = defaultdict[Any, set[Any]](set)
         for row in np.lexsort((-parties["share_before"], parties["role"] != "party")):
-            if len(firms := chosen[parties["market_ids"][row]]) < count:
+            firms = chosen[parties["market_ids"][row]]
+            if len(firms) < count:
                 firms.add(parties["firm_ids"][row])
         labels = (pairs[name] for name in ("market_ids", "firm_ids", "other_firm_ids"))
         kept = [a in chosen[t] and b in chosen[t] for t, a, b in zip(*labels, strict=True)]
         return {name: column[np.array(kept)] for name, column in pairs.items()}
 
     def ranking(self) -> Columns:
+        """The markets in `order`, with no changes shown for those that are not sound."""
         changes = [self.price, "surplus_change"]
         names = ["market_ids", *changes]
         if self.merging:
@@ -348,7 +187,8 @@ class Deal:
             names += [*THRESHOLDS, "share_parties", "share_merged"]
             names += ["hhi_before", "hhi_change_at_old_shares"]
         if self.divests:
-            changes += (sold := ["price_change_divested", "price_change_buyer"])
+            sold = ["price_change_divested", "price_change_buyer"]
+            changes += sold
             names += ["share_buyer", *sold]
         sound = {name: np.where(self.sound, self.markets[name], np.nan) for name in changes}
         markets = self.markets | sound

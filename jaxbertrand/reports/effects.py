@@ -6,10 +6,11 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbertrand.reports.alternatives import Without
-from jaxbertrand.reports.deal import BUYER, DIVESTED, RIVAL, Deal
+from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.exhibits import Exhibits
-from jaxbertrand.reports.parties import mean_by
+from jaxbertrand.reports.parties import mean_by, only
 from jaxbertrand.reports.phrases import NO_CHANGE, joined, money, moves, sentence, weights
+from jaxbertrand.reports.roles import BUYER, DIVESTED, RIVAL
 from jaxbertrand.support.display import counted
 
 _NO_HARM = 1e-9
@@ -27,13 +28,11 @@ def effects(exhibits: Exhibits, deal: Deal) -> list[list[str]]:
         return [["No equilibrium was found there, so there is no finding on prices."]]
     prices = list(_prices(exhibits, deal))
     harm = list(_harm(exhibits, deal))
-    first, second = (harm, prices) if deal.ranks_by_harm else (prices, harm)
-    if (found := deal.lead.sum()) < (count := _count(deal)):
-        places = _places(deal)
-        first.insert(
-            0, f"What follows covers the {found:,} of {count:,} {places} with an equilibrium."
-        )
-    return [first, second] if deal.ranks_by_harm else [first + second]
+    first = harm if deal.ranks_by_harm else prices
+    if deal.lead.sum() < _count(deal):
+        covered = f"{deal.lead.sum():,} of {_count(deal):,} {_places(deal)}"
+        first.insert(0, f"What follows covers the {covered} with an equilibrium.")
+    return [harm, prices] if deal.ranks_by_harm else [prices + harm]
 
 
 def _places(deal: Deal) -> str:
@@ -85,7 +84,8 @@ def _prices(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
             f"{whose} {verb} in {rising or 'none'} of the {lead.sum():,} {_places(deal)}"
         )
     rest = deal.sound & ~lead
-    if np.isfinite(change := deal.mean(rises, rest, deal.subject)):
+    change = deal.mean(rises, rest, deal.subject)
+    if np.isfinite(change):
         yield f"In the other {counted(rest.sum(), 'market')}, {whose} {moves(change)}."
         if deal.reaches_further:
             yield f"Over all markets, they {moves(deal.mean(rises, deal.sound, deal.subject))}."
@@ -94,8 +94,9 @@ def _prices(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         worst = np.flatnonzero(ranked)[rises[ranked].argmax()]
         yield _worst(deal, worst, f"they {moves(rises[worst])}")
     if (elsewhere := np.flatnonzero(rest & deal.enlarged)).size:
-        bought = np.isin(deal.products["role"], (DIVESTED, BUYER)) * deal.products["share_before"]
-        changes = mean_by(deal.market, deal.products["price_change"], bought)[elsewhere]
+        of_buyer = np.isin(deal.products["role"], (DIVESTED, BUYER))
+        shares = only(of_buyer, deal.products["share_before"])
+        changes = mean_by(deal.market, deal.products["price_change"], shares)[elsewhere]
         yield (
             f"The divestiture joins rivals in {counted(elsewhere.size, 'market')} where the "
             "parties do not overlap. The buyer's prices, old and new products together, "
@@ -110,33 +111,33 @@ def _worst(deal: Deal, market: int, effect: str) -> str:
 
 
 def _harm(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
-    def fare(chosen: Bool[np.ndarray, " T"]) -> str:
+    def gain_or_loss(chosen: Bool[np.ndarray, " T"]) -> str:
         change = deal.total(deal.markets["surplus_change"], chosen)
-        return _fare(exhibits, change, deal.total(deal.sales(), chosen))
+        return _gain_or_loss(exhibits, change, deal.total(deal.sales(), chosen))
 
     where = _in_the_overlaps(deal) or ("in all" if deal.lead.size > 1 else "")
-    yield " ".join(filter(None, ["Consumers", where, f"{fare(deal.lead)}."]))
+    yield " ".join(filter(None, ["Consumers", where, f"{gain_or_loss(deal.lead)}."]))
     if (rest := deal.sound & ~deal.lead).any():
-        yield f"In the other {counted(rest.sum(), 'market')}, consumers {fare(rest)}."
-        yield f"In all, they {fare(deal.sound)}."
+        yield f"In the other {counted(rest.sum(), 'market')}, consumers {gain_or_loss(rest)}."
+        yield f"In all, they {gain_or_loss(deal.sound)}."
     yield from _alternatives(exhibits, deal)
     losing = deal.direction < 0
     gaining = deal.direction > 0
     if losing.any() and gaining.any():
         yield (
-            f"Gains in some markets offset harm in others: consumers {fare(losing)} in "
-            f"{counted(losing.sum(), 'market')}, and {fare(gaining)} in {gaining.sum():,}."
+            f"Gains in some markets offset harm in others: consumers {gain_or_loss(losing)} in "
+            f"{counted(losing.sum(), 'market')}, and {gain_or_loss(gaining)} in {gaining.sum():,}."
         )
     if deal.ranks_by_harm and losing.any() and deal.sound.sum() > 1:
         worst = deal.order[0]
-        harm = fare(np.arange(losing.size) == worst)
+        harm = gain_or_loss(np.arange(losing.size) == worst)
         prices = moves(deal.markets["price_change"][worst])
         yield _worst(deal, worst, f"consumers {harm} and all prices together {prices}")
     if exhibits.per_buyer and deal.lead.size > 1:
         yield "No sizes were given, so the markets count as equally large."
 
 
-def _fare(exhibits: Exhibits, change: float, sales: float) -> str:
+def _gain_or_loss(exhibits: Exhibits, change: float, sales: float) -> str:
     """Such as "lose $80,332"."""
     if np.isnan(change):
         return "have an unknown change in surplus"
@@ -165,7 +166,7 @@ def _alternatives(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         if np.isnan(change := table["surplus_change"][row]):
             yield f"{condition}, the harm is not known."
             continue
-        yield f"{condition}, they would {_fare(exhibits, change, sales)}{in_all}."
+        yield f"{condition}, they would {_gain_or_loss(exhibits, change, sales)}{in_all}."
         added = min(change, 0) - min(reported, 0)
         if without == Without.DIVESTITURE and abs(added) > _NO_HARM * sales:
             verb = "raises" if added > 0 else "lowers"

@@ -11,18 +11,18 @@ import numpy as np
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.alternatives import alternative_columns
 from jaxbertrand.reports.assumptions import given_columns, statement_columns, unit_of_size
-from jaxbertrand.reports.columns import Kind, column_of
+from jaxbertrand.reports.columns import CellKind, column_of
 from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.older import as_statements
 from jaxbertrand.reports.outcomes import Case, Columns
 from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_columns
 from jaxbertrand.reports.sensitivity import (
-    Trial,
+    SensitivityRow,
     break_even_columns,
+    calibration_rows,
     interval_columns,
     sensitivity_columns,
-    trial_columns,
-    trials,
+    sensitivity_table,
 )
 from jaxbertrand.reports.substitution import firm_columns, product_columns
 from jaxbertrand.support.display import listing
@@ -92,7 +92,7 @@ class Exhibits:
         """The unit of profit, surplus and tax."""
         return f"{self.money} {self.basis}".rstrip()
 
-    def unit(self, kind: Kind) -> str:
+    def unit(self, kind: CellKind) -> str:
         return {"money": self.money, "total": self.total_money}.get(kind, "")
 
     def heading(self, table: str, name: str) -> str:
@@ -109,8 +109,9 @@ class Exhibits:
             return self.deal.ranking()
         if name not in self.tables:
             if self.case is None:
-                if name == "statements" and isinstance(old := self.tables.get("assumptions"), dict):
-                    return as_statements(old)
+                assumptions = self.tables.get("assumptions")
+                if name == "statements" and isinstance(assumptions, dict):
+                    return as_statements(assumptions)
                 return "This report was saved without that table."
             try:
                 with collect_warnings(self.notes):
@@ -119,12 +120,12 @@ class Exhibits:
                 return str(error)
         return self.tables[name]
 
-    def add_trials(self, first: Sequence[Trial]) -> None:
+    def add_to_sensitivity(self, first: Sequence[SensitivityRow]) -> None:
         """Make the table of sensitivity, with these rows before its own."""
         assert self.case is not None
         with contextlib.suppress(ValueError):
-            first = [*first, *trials(self.case, self.deal)]
-        self.tables["sensitivity"] = trial_columns(first, self.deal)
+            first = [*first, *calibration_rows(self.case, self.deal)]
+        self.tables["sensitivity"] = sensitivity_table(first, self.deal)
 
     def table(self, name: str) -> Any:
         """A table of the user's kind."""

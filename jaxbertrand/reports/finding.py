@@ -8,10 +8,13 @@ from jaxtyping import Bool
 
 from jaxbertrand.reports.assumptions import About
 from jaxbertrand.reports.columns import shown
-from jaxbertrand.reports.deal import DIVESTED, Deal, above_thresholds
+from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.effects import effects
 from jaxbertrand.reports.exhibits import Exhibits
+from jaxbertrand.reports.parties import only
 from jaxbertrand.reports.phrases import joined, percent, sentence
+from jaxbertrand.reports.roles import DIVESTED
+from jaxbertrand.reports.thresholds import above_thresholds
 from jaxbertrand.support.display import counted, listing
 
 _MOST_NAMED = 10
@@ -39,10 +42,12 @@ def _structure(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         return
     if count > 1:
         yield f"{names} overlap in {deal.overlap.sum():,} of the {count:,} markets."
-    if not (known := deal.overlap & ~np.isnan(markets["hhi_before"])).any():
+    known = deal.overlap & ~np.isnan(markets["hhi_before"])
+    if not known.any():
         return
-    several = known.sum() > 1
-    where = "" if count == 1 else "Over those, weighted by revenue" if several else "There"
+    where = ""
+    if count > 1:
+        where = "Over those, weighted by revenue" if known.sum() > 1 else "There"
     total = percent(deal.mean(markets["share_parties"], known))
     if deal.has_suppliers:
         yield sentence(
@@ -53,9 +58,8 @@ def _structure(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         for firm in deal.merging[:_MOST_NAMED]:
             own = np.array([label == firm for label in deal.products["firm_before"].tolist()])
             each.append(f"{shown(firm, 'text')} has {_share(deal, own, known)}")
-        yield ", ".join(
-            filter(None, [where, f"{joined(each)} of the market, or {total} combined."])
-        )
+        shares = f"{joined(each)} of the market, or {total} combined."
+        yield f"{where}, {shares}" if where else shares
     measure = "spending on" if exhibits.spending else "the quantity sold of"
     everyone = np.allclose(np.bincount(deal.market, deal.products["share_before"])[known], 1)
     others = "" if everyone else ", and leave out non-buyers"
@@ -69,7 +73,7 @@ def _structure(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
 
 
 def _share(deal: Deal, rows: Bool[np.ndarray, " N"], known: Bool[np.ndarray, " T"]) -> str:
-    shares = np.bincount(deal.market, deal.products["inside_share_before"] * rows)
+    shares = np.bincount(deal.market, only(rows, deal.products["inside_share_before"]))
     return percent(deal.mean(shares, known))
 
 
@@ -96,9 +100,8 @@ def _divestiture(deal: Deal, known: Bool[np.ndarray, " T"]) -> Iterator[str]:
     sales = []
     for buyer, rows in list(by_buyer.items())[:_MOST_NAMED]:
         goods = list(dict.fromkeys(names[rows].tolist()))
-        sale = (
-            f"{listing(goods)} {'is' if len(goods) == 1 else 'are'} sold to {shown(buyer, 'text')}"
-        )
+        verb = "is" if len(goods) == 1 else "are"
+        sale = f"{listing(goods)} {verb} sold to {shown(buyer, 'text')}"
         if known.size > 1:
             markets = counted(np.unique(deal.market[rows]).size, "market")
             sale += f" {'in' if len(goods) == 1 else 'across'} {markets}"
@@ -132,8 +135,8 @@ def _other_changes(exhibits: Exhibits, deal: Deal) -> list[str]:
     subjects = [About.OTHER_CHANGE, About.NEW_WEIGHTS]
     if not only_savings:
         subjects.append(About.NEW_COSTS)
-    found = _statements(exhibits, *subjects)
-    return [f"{topic}: {text[0].lower()}{text[1:]}" for topic, text in found]
+    statements = _statements(exhibits, *subjects)
+    return [f"{topic}: {text[0].lower()}{text[1:]}" for topic, text in statements]
 
 
 def _premises(exhibits: Exhibits, deal: Deal, other_changes: list[str]) -> Iterator[str]:
@@ -153,7 +156,8 @@ def _premises(exhibits: Exhibits, deal: Deal, other_changes: list[str]) -> Itera
 
 
 def _screens(deal: Deal, more_changes: bool) -> Iterator[str]:
-    if not (concerned := deal.overlap | deal.enlarged).any():
+    concerned = deal.overlap | deal.enlarged
+    if not concerned.any():
         return
     screened = concerned & deal.screened
     if screened.any():

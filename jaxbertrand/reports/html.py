@@ -10,16 +10,23 @@ from jaxtyping import Float
 
 from jaxbertrand.reports import finding, summary
 from jaxbertrand.reports.columns import column_of, filled, natural_order, shown
-from jaxbertrand.reports.deal import DIVESTED, GUIDELINES, KEPT, RIVAL, THRESHOLDS
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.roles import DIVESTED, KEPT, RIVAL
+from jaxbertrand.reports.thresholds import GUIDELINES, THRESHOLDS
 
 _MOST_BARS = 25
 _WIDEST_MATRIX = 10
 _MOST_COLUMNS = 8
 _BY_MARKET = (
-    *("markets", "parties", "products", "screens", "fit"),
-    *("monopolist_test", "substitution", "substitution_by_firm"),
+    "markets",
+    "parties",
+    "products",
+    "screens",
+    "fit",
+    "monopolist_test",
+    "substitution",
+    "substitution_by_firm",
 )
 _WHOLE = (
     "ranking",
@@ -31,12 +38,19 @@ _WHOLE = (
     "provenance",
 )
 _FIRST_COLUMNS = (
-    *("product_ids", "role", "firm_before", "firm_after", "price_before", "price_after"),
-    *("price_change", "inside_share_before", "inside_share_after"),
+    "product_ids",
+    "role",
+    "firm_before",
+    "firm_after",
+    "price_before",
+    "price_after",
+    "price_change",
+    "inside_share_before",
+    "inside_share_after",
 )
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     """A table as text. Each heading has a title and a unit."""
 
     headings: Sequence[tuple[str, str]]
@@ -75,13 +89,13 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
     rows = [[figure.title, *figure.texts()] for figure in figures]
     if len(markets) == 1:
         tables["ranking"] = deal.ranking() | {"market_ids": np.array(["The market"], object)}
-    whole = {name: _grids(exhibits, name, tables[name]) for name in _WHOLE}
+    whole = {name: _in_parts(exhibits, name, tables[name]) for name in _WHOLE}
     return environment.from_string(source).render(
         whole,
         title=title,
         finding=finding.paragraphs(exhibits),
         alerts=list(summary.alerts(deal.markets, [*notes, *exhibits.notes])),
-        figures=[_plain(["Change", *headings], rows)] if rows else [],
+        figures=[_without_units(["Change", *headings], rows)] if rows else [],
         caption=f"{summary.headline(exhibits)} {summary.caption(exhibits)}",
         overlaps=deal.overlap.any(),
         order=summary.order_of_markets(deal),
@@ -108,7 +122,10 @@ def _by_market(table: Columns | str) -> dict[str, Any]:
 
 
 def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str, Any]:
-    products, parties, totals = (tables[name] for name in ("products", "parties", "markets"))
+    """What the template shows of one market."""
+    products = tables["products"]
+    parties = tables["parties"]
+    totals = tables["markets"]
     role = products["role"]
     names = products.get("product_ids", np.arange(role.size))
     screens = tables["screens"]
@@ -123,7 +140,7 @@ def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str,
         "screens": screens,
     }
     grids = {
-        name: _grids(exhibits, name, shown_tables[name], ("market_ids", "flag"))
+        name: _in_parts(exhibits, name, shown_tables[name], ("market_ids", "flag"))
         for name in ("products", "parties", "screens", "fit")
     }
     return grids | {
@@ -132,8 +149,8 @@ def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str,
         "merger": KEPT in role,
         "divests": DIVESTED in role,
         "many_firms": len(parties["role"]) > _WIDEST_MATRIX,
-        "totals": _turned(exhibits, totals),
-        "monopolist_test": _grids(
+        "totals": _as_list(exhibits, totals),
+        "monopolist_test": _in_parts(
             exhibits, "monopolist_test", tables["monopolist_test"], ("market_ids",)
         ),
         "price_bars": _bars(names, products["price_change"], "change", role == KEPT),
@@ -146,13 +163,13 @@ def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str,
     }
 
 
-def _plain(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> Grid:
-    return Grid([(title, "") for title in titles], rows, [k > 0 for k in range(len(titles))])
+def _without_units(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> TextTable:
+    return TextTable([(title, "") for title in titles], rows, [k > 0 for k in range(len(titles))])
 
 
-def _grids(
+def _in_parts(
     exhibits: Exhibits, name: str, table: Columns | str, left_out: Sequence[str] = ()
-) -> list[Grid] | str:
+) -> list[TextTable] | str:
     """A table in parts that each fit on paper. Each part repeats the first column."""
     if isinstance(table, str):
         return table
@@ -166,10 +183,11 @@ def _grids(
     ]
     columns = {key: column_of(name, key) for key in keys}
     cells = {key: [shown(cell, columns[key].kind) for cell in table[key]] for key in keys}
-    width = _MOST_COLUMNS - (name == "ranking")  # Its first part ends with the thresholds.
+    # The first part of the ranking ends with the thresholds.
+    width = _MOST_COLUMNS - 1 if name == "ranking" else _MOST_COLUMNS
     parts = [[keys[0], *keys[k : k + width]] for k in range(1, max(len(keys), 2), width)]
     return [
-        Grid(
+        TextTable(
             [(columns[key].heading, exhibits.unit(columns[key].kind)) for key in part],
             list(zip(*(cells[key] for key in part), strict=True)),
             [columns[key].kind != "text" for key in part],
@@ -178,7 +196,7 @@ def _grids(
     ]
 
 
-def _turned(exhibits: Exhibits, totals: Columns) -> list[Grid]:
+def _as_list(exhibits: Exhibits, totals: Columns) -> list[TextTable]:
     """A table of one row, as a list."""
     rows = [
         (exhibits.heading("markets", key), shown(cells[0], column_of("markets", key).kind))
@@ -186,20 +204,24 @@ def _turned(exhibits: Exhibits, totals: Columns) -> list[Grid]:
         if key not in ("market_ids", "overlap", "in_scope", *THRESHOLDS)
         and not key.startswith("unproved_because")
     ]
-    return [_plain(["Measure", "Value"], rows)]
+    return [_without_units(["Measure", "Value"], rows)]
 
 
-def _matrix(table: Columns | str, column: str) -> list[Grid]:
+def _matrix(table: Columns | str, column: str) -> list[TextTable]:
     """Nothing, if there is no such table or it is too wide."""
-    if isinstance(table, str) or (count := round(len(table[column]) ** 0.5)) > _WIDEST_MATRIX:
+    if isinstance(table, str):
         return []
-    labels = list(map(str, next(v for k, v in table.items() if k.startswith("other_"))[:count]))
+    count = round(len(table[column]) ** 0.5)
+    if count > _WIDEST_MATRIX:
+        return []
+    others = next(cells for name, cells in table.items() if name.startswith("other_"))
+    labels = list(map(str, others[:count]))
     kind = "percent" if column == "diversion" else "number"
     rows = [
         [label, *(shown(cell, kind) for cell in row)]
         for label, row in zip(labels, table[column].reshape(count, count), strict=True)
     ]
-    return [_plain(["", *labels], rows)]
+    return [_without_units(["", *labels], rows)]
 
 
 def _bars(

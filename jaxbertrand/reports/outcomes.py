@@ -26,8 +26,11 @@ UNAVAILABLE = "unavailable"
 _TOTALS = ("fine", "retailer_profit", "supplier_profit")
 
 
-class Outcome(NamedTuple):
-    """The columns are NaN in a market that failed, where `prices` are still finite."""
+class SolvedPanel(NamedTuple):
+    """A panel's equilibrium, as columns by product and by market.
+
+    The columns are NaN in a market that failed, where `prices` are still finite.
+    """
 
     panel: Panel
     products: Columns
@@ -52,10 +55,10 @@ class Case(NamedTuple):
     """
 
     baseline: Panel
-    before: Outcome
-    after: Outcome
+    before: SolvedPanel
+    after: SolvedPanel
     candidate: Bool[np.ndarray, " N"]
-    solve: Callable[[Panel], Outcome]
+    solve: Callable[[Panel], SolvedPanel]
 
 
 def as_panel(name: str, given: Any) -> Panel:
@@ -64,14 +67,14 @@ def as_panel(name: str, given: Any) -> Panel:
     return given if isinstance(given, Panel) else Panel.from_markets([given])
 
 
-def flags_of(*outcomes: Outcome) -> np.ndarray:
-    """Each market's worst outcome, as a report's flag."""
-    solved = np.all([outcome.solved for outcome in outcomes], axis=0)
-    verdicts = np.array([outcome.markets["verdict"] for outcome in outcomes])
+def flags_of(*sides: SolvedPanel) -> np.ndarray:
+    """Each market's flag, which is that of its worst side."""
+    solved = np.all([side.solved for side in sides], axis=0)
+    verdicts = np.array([side.markets["verdict"] for side in sides])
     unverified = verdicts == "not run"
     beaten = (verdicts != "no deviation found") & ~unverified
-    faults = [~solved, beaten.any(axis=0), unverified.any(axis=0)]
-    return np.select(faults, ["failed", "beaten", "unverified"], "ok").astype(object)
+    faults = {"failed": ~solved, "beaten": beaten.any(axis=0), "unverified": unverified.any(axis=0)}
+    return np.select(list(faults.values()), list(faults), "ok").astype(object)
 
 
 def is_sound(flags: np.ndarray) -> Bool[np.ndarray, " T"]:
@@ -81,47 +84,61 @@ def is_sound(flags: np.ndarray) -> Bool[np.ndarray, " T"]:
 
 def solve_panel(
     panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
-) -> Outcome:
-    """If deviations are to be followed, a market in which they do not settle keeps its prices."""
+) -> SolvedPanel:
+    """Solve, and judge the prices if asked to `verify`, or to `follow` deviations from them."""
     solution = panel.solve(solver=solver)
-    groups = panel.layout.products
     if panel.supply is not None:
         if follow:
             refuse_suppliers(panel, "follow_deviations")
-        return _tabulate(
-            panel, jax.device_get(solution), solution.verify(effort=effort) if verify else None
-        )
+        verdict = solution.verify(effort=effort) if verify else None
+        return _tabulate(panel, jax.device_get(solution), verdict)
     solution = jax.device_get(solution)
     if (restarted := panel.market_ids[solution.restarted]).size:
         warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
-    if not follow:
-        slots, profits = map(groups.to_slots, (solution.prices, solution.profits))
-        known = (
-            FirstOrder(solution.converged, solution.residual, profits) if solver is None else None
-        )
-        verdict = judge(panel.markets, slots, known, solution.converged, effort) if verify else None
-        return _tabulate(panel, solution, verdict)
+    if follow:
+        return _after_deviations(_tabulate(panel, solution, None), solver, effort)
+    if not verify:
+        return _tabulate(panel, solution, None)
+    to_slots = panel.layout.products.to_slots
+    known = None
+    if solver is None:  # Another solver may stop at prices that are not stationary.
+        known = FirstOrder(solution.converged, solution.residual, to_slots(solution.profits))
+    verdict = judge(panel.markets, to_slots(solution.prices), known, solution.converged, effort)
+    return _tabulate(panel, solution, verdict)
 
-    first = _tabulate(panel, solution, None)
-    found = panel.follow_deviations(first.prices, solver=solver, effort=effort)
-    settled = found.outcome == "settled"
-    verdict = found.verdict
-    for t in (t for t in np.flatnonzero(~settled) if found.path[t]):
-        verdict = jax.tree.map(
-            lambda every, one, t=t: np.insert(np.delete(np.asarray(every), t, 0), t, one, 0),
-            verdict,
-            found.path[t][0].verdict,
-        )
-    start = np.where(settled[groups.market], found.prices, first.prices)
+
+def _after_deviations(first: SolvedPanel, solver: Any, effort: int) -> SolvedPanel:
+    """Where deviations lead. A market in which they do not settle keeps its prices and verdict."""
+    panel = first.panel
+    groups = panel.layout.products
+    followed = panel.follow_deviations(first.prices, solver=solver, effort=effort)
+    settled = followed.outcome == "settled"
+    verdict = followed.verdict
+    for t in np.flatnonzero(~settled):
+        if followed.path[t]:
+            verdict = _with_market(verdict, t, followed.path[t][0].verdict)
+    start = np.where(settled[groups.market], followed.prices, first.prices)
     last = _tabulate(panel, jax.device_get(panel.solve(start, solver=solver)), verdict)
     last.products["first_price"] = first.products["price"]
     with np.errstate(divide="ignore", invalid="ignore"):
         moves = np.abs(last.products["price"] / first.products["price"] - 1)
-    last.markets.update(following=found.outcome, moved=np.fmax.reduce(groups.to_slots(moves), 1))
+    last.markets["following"] = followed.outcome
+    last.markets["moved"] = np.fmax.reduce(groups.to_slots(moves), axis=1)
     return last
 
 
-def surplus_change(before: Outcome, after: Outcome) -> Float[np.ndarray, " T"]:
+def _with_market(batch: Any, t: Any, one: Any) -> Any:
+    """A copy of the `batch` with `one` at the position t."""
+
+    def replaced(every: Any, own: Any) -> np.ndarray:
+        every = np.array(every)
+        every[t] = own
+        return every
+
+    return jax.tree.map(replaced, batch, one)
+
+
+def surplus_change(before: SolvedPanel, after: SolvedPanel) -> Float[np.ndarray, " T"]:
     """Minus the compensating variation."""
     needed = compensating_variation(
         before.panel.markets, before.slots, after.panel.markets, after.slots
@@ -134,17 +151,17 @@ def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:
     """Gains are the largest of any firm, relative to its profit."""
     if verdict is None:
         return {"verdict": np.full(solved.shape, "not run", object)}
+    all_proved = np.all(np.asarray(verdict.proved), axis=1)
     gains = {"deviation_gain": verdict.relative_gain, "gain_bound": verdict.relative_bound}
     return {
         "verdict": verdict.name,
-        "proved": np.all(np.asarray(verdict.proved), axis=1)
-        & (verdict.name == "no deviation found"),
+        "proved": all_proved & (verdict.name == "no deviation found"),
         **{k: np.where(solved, np.max(np.asarray(v), axis=1), np.nan) for k, v in gains.items()},
         "unproved_because": np.where(solved, verdict.reason, ""),
     }
 
 
-def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
+def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> SolvedPanel:
     groups = panel.layout.products
     converged = np.asarray(solution.converged)
     available = groups.to_rows(panel.markets.available)
@@ -181,7 +198,7 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> Outcome:
         "status": solution.status.name,
         **_judged(verdict, converged),
     }
-    return Outcome(panel, products, markets, prices, solution)
+    return SolvedPanel(panel, products, markets, prices, solution)
 
 
 def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.ndarray, " T"]:
@@ -189,5 +206,5 @@ def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.nda
     groups = panel.layout.products
     by_firm = np.zeros(groups.rows.shape)
     places = groups.market, groups.to_rows(panel.markets.owners.index)
-    np.add.at(by_firm, places, shares * ~small_rows(panel))
+    np.add.at(by_firm, places, np.where(small_rows(panel), 0, shares))
     return herfindahl(by_firm, np.bincount(groups.market, shares))

@@ -16,16 +16,18 @@ _SUMMED = [name for name, column in COLUMNS.items() if column.summed]
 
 
 def find_parties(before: Panel, after: Panel, named: Any, as_given: Panel) -> set[Any]:
-    """The `named` firms, or each firm whose stakes change in some market.
+    """The `named` firms, or each firm whose products or profit weights change in some market.
 
     The names are those of the baseline `as_given`, in which one firm may have had several.
     """
     firms = _holders(before)
     if named is None:
-        return set(firms[_with_other_stakes(before, after)].tolist())
+        return set(firms[_with_other_interests(before, after)].tolist())
     named = as_list(named)
     labels = _holders(as_given).tolist()
-    list(map(finder("parties", list(dict.fromkeys(labels))), named))
+    find = finder("parties", list(dict.fromkeys(labels)))
+    for name in named:
+        find(name)
     return {firm for firm, label in zip(firms.tolist(), labels, strict=True) if label in named}
 
 
@@ -36,37 +38,44 @@ def _holders(panel: Panel) -> np.ndarray:
     return np.concatenate([panel.firms.astype(object), panel.suppliers.astype(object)])
 
 
-def _with_other_stakes(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
+def _with_other_interests(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]:
+    """For each of `_holders`, whether its product joins, leaves or weighs others differently."""
     groups = before.layout.products
-    levels = 1 + (before.supply is not None)
+    levels = 1 if before.supply is None else 2
     sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
     market = np.tile(groups.market, levels)
     counted = np.tile(groups.to_rows(sold), levels)
     old, new = (firms_by_market(_holders(panel), market)[1] for panel in (before, after))
     both = np.unique(old * market.size + new, return_inverse=True)[1]
-    first, second, shared = (np.bincount(key, counted)[key] for key in (old, new, both))
-    regrouped = counted & ((first != shared) | (second != shared))
+    # A product has the same companions if as many share its old firm, its new one, and both.
+    had, has, stays = (np.bincount(key, counted)[key] for key in (old, new, both))
+    regrouped = counted & ((had != stays) | (has != stays))
     if before.markets.given_ownership is None and after.markets.given_ownership is None:
         return regrouped
 
-    def stakes(panel: Panel) -> Float[np.ndarray, "T J J"]:
+    def profit_weights(panel: Panel) -> Float[np.ndarray, "T J J"]:
         index = np.asarray(panel.markets.owners.index)
         given = panel.markets.ownership
         return index[:, :, None] == index[:, None] if given is None else np.asarray(given)
 
-    changed = (stakes(before) != stakes(after)) & sold[:, :, None] & sold[:, None]
+    changed = (profit_weights(before) != profit_weights(after)) & sold[:, :, None] & sold[:, None]
     reweighted = groups.to_rows(changed.any(axis=1) | changed.any(axis=2))
-    return reweighted if levels == 1 else regrouped | np.append(reweighted, reweighted & False)
+    if levels == 1:
+        return reweighted
+    return regrouped | np.append(reweighted, np.zeros_like(reweighted))
 
 
 def of_parties(products: Columns, parties: set[Any]) -> Bool[np.ndarray, " N"]:
     """The products that a party sold or supplied before the change."""
-    levels = (
-        products.get(name, products["firm_before"]) for name in ("firm_before", "supplier_before")
-    )
-    return np.array(
-        [not parties.isdisjoint(pair) for pair in zip(*(x.tolist() for x in levels), strict=True)]
-    )
+    firms = products["firm_before"]
+    suppliers = products.get("supplier_before", firms)
+    pairs = zip(firms.tolist(), suppliers.tolist(), strict=True)
+    return np.array([firm in parties or supplier in parties for firm, supplier in pairs])
+
+
+def only(chosen: Any, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
+    """`values` with 0 where they are not `chosen`. A NaN stays, so a failed market's sum is NaN."""
+    return np.where(chosen | np.isnan(values), values, 0)
 
 
 def mean_by(
@@ -91,13 +100,12 @@ def holdings(
     supply = products | {"firm_ids": products[f"supplier_{owners}"].astype(object)}
     separate = supply["firm_ids"] != retail["firm_ids"].astype(object)
     for side in SIDES:
-        for table, own, other in (
-            (retail, "retailer", "supplier"),
-            (supply, "supplier", "retailer"),
-        ):
-            table[f"profit_{side}"] = products[f"{own}_profit_{side}"]
-            table[f"{other}_profit_{side}"] = 0 * products[f"{other}_profit_{side}"]
-        supply[f"share_{side}"] = products[f"share_{side}"] * separate
+        retail[f"profit_{side}"] = products[f"retailer_profit_{side}"]
+        supply[f"profit_{side}"] = products[f"supplier_profit_{side}"]
+        supply[f"share_{side}"] = only(separate, products[f"share_{side}"])
+        # These are 0, but stay NaN in a market that failed.
+        retail[f"supplier_profit_{side}"] = 0 * products[f"supplier_profit_{side}"]
+        supply[f"retailer_profit_{side}"] = 0 * products[f"retailer_profit_{side}"]
         supply[f"tax_{side}"] = 0 * products[f"tax_{side}"]
     return {k: np.concatenate([retail[k], supply[k]]) for k in retail}, np.tile(market, 2)
 

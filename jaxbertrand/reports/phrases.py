@@ -39,8 +39,10 @@ def percent(share: float) -> str:
 
 def moves(change: float) -> str:
     """Such as "rise by 7.07%"."""
-    if np.isnan(change) or abs(change) < NO_CHANGE:
-        return "are not known" if np.isnan(change) else "do not change"
+    if np.isnan(change):
+        return "are not known"
+    if abs(change) < NO_CHANGE:
+        return "do not change"
     size = f"{abs(change):.2%}" if abs(change) >= 5e-5 else "less than 0.01%"
     return f"{'rise' if change > 0 else 'fall'} by {size}"
 

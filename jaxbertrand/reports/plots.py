@@ -16,7 +16,8 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.measures.quantities import profits
 from jaxbertrand.reports.parties import of_parties
-from jaxbertrand.reports.report import Report
+from jaxbertrand.reports.report import Report, exhibits_of
+from jaxbertrand.reports.roles import merging_firms
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.verdicts.scan import break_even, markup_range
 
@@ -24,6 +25,8 @@ __all__ = ["convergence", "price_changes", "profit_curve"]
 
 
 _MOST_NAMES = 10
+_ROOM_FOR_A_NAME = (0.12, 0.04)
+"""Its width and its height, as parts of those of the axes."""
 
 
 def price_changes(report: Report, ax: Any = None) -> Any:
@@ -40,9 +43,9 @@ def price_changes(report: Report, ax: Any = None) -> Any:
         Price change (%)
     """
     ax = _axes(ax)
-    columns = report._products
-    parties = report._exhibits.tables["parties"]
-    merging = set(parties["firm_ids"][parties["role"] == "party"].tolist())
+    exhibits = exhibits_of(report)
+    columns = exhibits.tables["products"]
+    merging = set(merging_firms(exhibits.tables["parties"]))
     involved = of_parties(columns, merging)
     beaten = columns["flag"] == "beaten"
     series = [
@@ -56,9 +59,9 @@ def price_changes(report: Report, ax: Any = None) -> Any:
             y = 100 * columns["price_change"][shown]
             size = 12 if beaten.size > 50 else 36
             ax.scatter(x, y, size, colour, marker=marker, alpha=0.7, linewidths=0.8, label=label)
-    failed = np.sum(report._markets["flag"] == "failed")
+    failed = np.sum(exhibits.tables["markets"]["flag"] == "failed")
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel=_plain(f"Price before ({report._exhibits.money})"), ylabel="Price change (%)")
+    ax.set(xlabel=_plain(f"Price before ({exhibits.money})"), ylabel="Price change (%)")
     ax.margins(0.1)
     points = np.column_stack([columns["price_before"], 100 * columns["price_change"]])
     _name_points(ax, points, columns.get("product_ids", np.arange(beaten.size)))
@@ -71,7 +74,7 @@ def _name_points(ax: Any, points: Float[np.ndarray, "N 2"], names: np.ndarray) -
     places = points / np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)
     named: list[int] = []
     for k in np.argsort(-np.abs(points[:, 1]))[: np.isfinite(points[:, 1]).sum()]:
-        if (np.abs(places[named] - places[k]) > (0.12, 0.04)).any(axis=1).all():
+        if (np.abs(places[named] - places[k]) > _ROOM_FOR_A_NAME).any(axis=1).all():
             named.append(k)
             ax.annotate(_plain(names[k]), points[k], (4, 3), textcoords="offset points", size=8)
         if len(named) == _MOST_NAMES:
@@ -102,9 +105,8 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) ->
             raise ValueError(f"{name} has no history of one market; use solve(..., history=True).")
         residuals = np.asarray(solution.history.residual)[: int(solution.steps) + 1]
         label = name if solution.converged else f"{name} ({solution.status.name})"
-        ax.semilogy(
-            np.maximum(residuals, np.finfo(residuals.dtype).eps), marker=".", label=_plain(label)
-        )
+        positive = np.maximum(residuals, np.finfo(residuals.dtype).eps)
+        ax.semilogy(positive, marker=".", label=_plain(label))
     ax.set(xlabel="Step", ylabel="Largest relative ζ residual")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()

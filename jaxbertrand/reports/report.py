@@ -7,7 +7,6 @@ from typing import Any
 
 from jaxbertrand.reports import html, spreadsheets, summary
 from jaxbertrand.reports.exhibits import NAMES, Exhibits
-from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.writing import replacing
@@ -45,8 +44,6 @@ class Report(Printable):
     products: Any
     firms: Any
     markets: Any
-    _products: Columns
-    _markets: Columns
     notes: tuple[str, ...] = ()
     _exhibits: Any = None
 
@@ -77,12 +74,6 @@ class Report(Printable):
     inputs = _exhibit("inputs", "Which inputs were given, and which were fitted.")
     provenance = _exhibit("provenance", "The source file, the date, the version and the command.")
     fit = _exhibit("fit", "Each target of a calibration beside the model's value.")
-
-    @classmethod
-    def _of(cls, exhibits: Exhibits, notes: Sequence[str]) -> "Report":
-        tables = map(exhibits.table, ("products", "firms", "markets"))
-        columns = exhibits.tables["products"], exhibits.tables["markets"]
-        return cls(*tables, *columns, tuple(dict.fromkeys(notes)), exhibits)  # type: ignore[call-arg, arg-type]
 
     def to_csv(self, path: Path, table: str = "products") -> None:
         """Write one table as CSV. Text that a spreadsheet would run gets an apostrophe in front.
@@ -118,3 +109,18 @@ class Report(Printable):
 
     def _blocks(self) -> Sequence[Block]:
         return summary.printed(self._exhibits, self.notes)
+
+
+def report_of(exhibits: Exhibits, notes: Sequence[str]) -> Report:
+    return Report(
+        products=exhibits.table("products"),
+        firms=exhibits.table("firms"),
+        markets=exhibits.table("markets"),
+        notes=tuple(dict.fromkeys(notes)),
+        _exhibits=exhibits,
+    )
+
+
+def exhibits_of(report: Report) -> Exhibits:
+    """The report's tables as NumPy columns, for plots, sweeps and the command."""
+    return report._exhibits

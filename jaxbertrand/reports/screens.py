@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -19,7 +20,14 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import refuse_suppliers
 from jaxbertrand.reports.assumptions import About, changes
 from jaxbertrand.reports.control import with_owners_named
-from jaxbertrand.reports.outcomes import Columns, Outcome, as_panel, flags_of, is_sound, solve_panel
+from jaxbertrand.reports.outcomes import (
+    Columns,
+    SolvedPanel,
+    as_panel,
+    flags_of,
+    is_sound,
+    solve_panel,
+)
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
@@ -53,10 +61,10 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
         >>> print(np.round(jb.merger_screens(panel, merged).upp.to_numpy(), 3))
         [1.339 0.893 0.   ]
     """
-    given = on_common_rows(
+    panels = on_common_rows(
         as_panel("baseline", baseline), as_panel("counterfactual", counterfactual)
     )
-    before, after = map(with_owners_named, given)
+    before, after = map(with_owners_named, panels)
     columns = screen_columns(solve_panel(before, verify=False), after)
     if others := [row for row in changes(before, after) if row.about == About.OTHER_CHANGE]:
         inputs.warn(
@@ -66,7 +74,7 @@ def merger_screens(baseline: Panel | Market, counterfactual: Panel | Market) -> 
     return write_table(columns, after.layout.backend, after.layout.index)
 
 
-def screen_columns(solved: Outcome, after: Panel) -> Columns:
+def screen_columns(solved: SolvedPanel, after: Panel) -> Columns:
     before = solved.panel
     layout = after.layout
     groups = after.layout.products
@@ -77,42 +85,49 @@ def screen_columns(solved: Outcome, after: Panel) -> Columns:
     owned = before.markets.replace(
         firms=after.markets.owners, ownership=after.markets.given_ownership
     )
-    found = _screens(before.markets, owned, after.markets, solved.slots)
+    screens = jax.tree.map(
+        groups.to_rows, _screens(before.markets, owned, after.markets, solved.slots)
+    )
     needed = recover_costs(owned, solved.slots, None, directly=True, checked=False)
     known = solved.solved[groups.market] & groups.to_rows(before.markets.available)
-    columns = {"market_ids": layout.market_ids[groups.market]}
-    if layout.product_ids is not None:
-        columns["product_ids"] = layout.product_ids
-    columns |= {"firm_before": before.firms, "firm_after": after.firms}
-    names = "price", "margin", "diversion", "guppi", "upp", "diversion_to_former"
-    numbers = solved.prices, *map(groups.to_rows, found)
-    columns |= {k: np.where(known, v, np.nan) for k, v in zip(names, numbers, strict=True)}
-    bound = known & ~small_rows(before) & (solved.products["note"] != "")
-    held = groups.to_slots(bound).any(axis=1)[groups.market]
+    at_bound = known & ~small_rows(before) & (solved.products["note"] != "")
+    held = groups.to_slots(at_bound).any(axis=1)[groups.market]
     costs = np.asarray(before.costs)
-    saving = np.where(known & ~held, costs - groups.to_rows(needed), np.nan)
-    rate = saving / np.where(costs > 0, costs, np.nan)
-    last = {"diversion_to_former": columns.pop("diversion_to_former")}
-    return columns | {"offsetting_saving": saving, "offsetting_saving_rate": rate} | last
+    saving = np.where(held, np.nan, costs - groups.to_rows(needed))
+    numbers = {
+        "price": solved.prices,
+        "margin": screens["margin"],
+        "diversion": screens["diversion"],
+        "guppi": screens["guppi"],
+        "upp": screens["upp"],
+        "offsetting_saving": saving,
+        "offsetting_saving_rate": saving / np.where(costs > 0, costs, np.nan),
+        "diversion_to_former": screens["diversion_to_former"],
+    }
+    labels = {"market_ids": layout.market_ids[groups.market]}
+    if layout.product_ids is not None:
+        labels["product_ids"] = layout.product_ids
+    labels |= {"firm_before": before.firms, "firm_after": after.firms}
+    return labels | {name: np.where(known, values, np.nan) for name, values in numbers.items()}
 
 
 @program
 def _screens(
     before: Market, owned: Market, after: Market, prices: Float[Array, "T J"]
-) -> tuple[Float[Array, "T J"], ...]:
+) -> dict[str, Float[Array, "T J"]]:
     """`owned` is `before` with the owners of `after`."""
 
     def one(before: Market, owned: Market, after: Market, prices: Float[Array, " J"]) -> Any:
         gained = profit_weights(owned) - profit_weights(before)
         gross = competition.upward_pricing_pressure(before, owned, prices)
         diverted = competition.diversion_ratios(before, prices)
-        return (
-            competition.markups(before, prices),
-            jnp.sum(jnp.maximum(gained, 0) * diverted, axis=1),
-            gross / accounts.receipts(before, prices),
-            competition.upward_pricing_pressure(before, after, prices),
-            jnp.sum(jnp.maximum(-gained, 0) * diverted, axis=1),
-        )
+        return {
+            "margin": competition.markups(before, prices),
+            "diversion": jnp.sum(jnp.maximum(gained, 0) * diverted, axis=1),
+            "guppi": gross / accounts.receipts(before, prices),
+            "upp": competition.upward_pricing_pressure(before, after, prices),
+            "diversion_to_former": jnp.sum(jnp.maximum(-gained, 0) * diverted, axis=1),
+        }
 
     return over_batch(one, before, owned, after, prices)
 
@@ -152,14 +167,17 @@ def hypothetical_monopolist(
     return write_table(columns, panel.layout.backend)
 
 
-def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: float) -> Columns:
+def monopolist_columns(
+    base: SolvedPanel, chosen: Bool[np.ndarray, " N"], increase: float
+) -> Columns:
     panel = base.panel
     prices = base.prices
     groups = base.panel.layout.products
     refuse_suppliers(panel, "The hypothetical monopolist test")
     chosen = chosen & groups.to_rows(panel.markets.available)
     others = np.bincount(groups.market, ~chosen & groups.to_rows(panel.markets.available))
-    if np.all(np.isneginf(np.asarray(panel.markets.demand.outside)).all(axis=1) & (others == 0)):
+    has_no_outside_good = np.isneginf(np.asarray(panel.markets.demand.outside)).all(axis=1)
+    if np.all(has_no_outside_good & (others == 0)):
         raise ValueError(
             "There is no outside good, so one owner of all the products would raise prices without "
             "limit. Name a narrower candidate market to test."
@@ -179,7 +197,7 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
     monopoly = panel.replace(firms=chosen.astype(int), prices=prices, **plain, **bounds)
     best = solve_panel(monopoly, verify=bool(np.any(base.markets["verdict"] != "not run")))
     # Solving at fixed prices gives their shares and profits with no new program.
-    raised = prices * (1 + increase * chosen)
+    raised = prices * np.where(chosen, 1 + increase, 1)
     fixed = monopoly.replace(min_prices=raised, max_prices=raised, capacities=None)
     uniform = solve_panel(fixed, verify=False)
     flags = flags_of(base, best)
@@ -190,17 +208,18 @@ def monopolist_columns(base: Outcome, chosen: Bool[np.ndarray, " N"], increase: 
         sums = np.bincount(groups.market, np.where(chosen, values, 0))
         return np.where(base.solved & (np.bincount(groups.market, chosen) > 0), sums, np.nan)
 
-    sold, earned = ([total(o.products[k]) for o in (base, uniform)] for k in ("quantity", "profit"))
+    sold = total(base.products["quantity"])
+    earned = total(base.products["profit"])
     largest = groups.to_slots(np.where(chosen, rises, -np.inf)).max(axis=1)
     trusted = is_sound(flags)
     columns = {
         "market_ids": panel.market_ids,
         "flag": flags,
         "largest_rise": largest,
-        "mean_rise": total(rises * base.products["quantity"]) / sold[0],
+        "mean_rise": total(rises * base.products["quantity"]) / sold,
         "passes": np.where(trusted, largest >= increase, np.array(None)),
-        "lost_sales": 1 - sold[1] / sold[0],
-        "profit_change": (earned[1] - earned[0]) / np.abs(earned[0]),
+        "lost_sales": 1 - total(uniform.products["quantity"]) / sold,
+        "profit_change": (total(uniform.products["profit"]) - earned) / np.abs(earned),
     }
     return {name: column[np.unique(groups.market[chosen])] for name, column in columns.items()}
 
@@ -210,16 +229,18 @@ def candidate_rows(panel: Panel, candidate: Any) -> Bool[np.ndarray, " N"]:
     layout = panel.layout
     if candidate is None:
         return np.ones(layout.length, bool)
-    given = label_array(list(candidate) if isinstance(candidate, set | tuple) else candidate)
-    if given.dtype == bool:
+    entries = label_array(list(candidate) if isinstance(candidate, set | tuple) else candidate)
+    if entries.dtype == bool:
         chosen = np.asarray(layout.align("candidate", candidate))
         inputs.check_shape("candidate", chosen, "True or False for each row", (layout.length,))
     elif layout.product_ids is None:
         raise ValueError("The panel has no product_ids, so candidate must be True or False by row.")
     else:
         names = layout.product_ids.tolist()
-        wanted = set(given.ravel().tolist())
-        list(map(finder("candidate", list(dict.fromkeys(names))), wanted))
+        wanted = set(entries.ravel().tolist())
+        find = finder("candidate", list(dict.fromkeys(names)))
+        for name in wanted:
+            find(name)
         chosen = np.array([name in wanted for name in names])
     if not chosen.any():
         raise ValueError("candidate has no products.")

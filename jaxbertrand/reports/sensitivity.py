@@ -16,17 +16,19 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.panels.contents import Uncertainty
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import refuse_suppliers
-from jaxbertrand.reports.deal import KEPT, Deal
-from jaxbertrand.reports.outcomes import Case, Columns, Outcome, solve_panel, surplus_change
-from jaxbertrand.reports.parties import mean_by
+from jaxbertrand.reports.deal import Deal
+from jaxbertrand.reports.outcomes import Case, Columns, SolvedPanel, solve_panel, surplus_change
+from jaxbertrand.reports.parties import mean_by, only
+from jaxbertrand.reports.roles import KEPT
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import counted
 from jaxbertrand.support.progress import waiting
 
 MOST_SAVING = 0.95
+"""The search for a break-even saving ends at this part of marginal cost."""
 
 
-class Trial(NamedTuple):
+class SensitivityRow(NamedTuple):
     """The finding with an `input` changed: its figures, or the `deal` of a report that has them."""
 
     input: str
@@ -36,30 +38,30 @@ class Trial(NamedTuple):
     note: str = ""
     deal: Deal | None = None
 
-    @classmethod
-    def of(cls, input: str, case: str, deal: Deal, note: str = "") -> "Trial":
-        """From a report's own results."""
-        return cls(input, case, note=note, deal=deal)
-
-    def over(self, markets: Bool[np.ndarray, " T"]) -> "Trial":
+    def over(self, markets: Bool[np.ndarray, " T"]) -> "SensitivityRow":
         """With its figures for these markets, so that all rows of a table cover the same."""
-        if (deal := self.deal) is None:
+        deal = self.deal
+        if deal is None:
             return self
-        if not (found := markets & deal.sound).any():
+        sound = markets & deal.sound
+        if not sound.any():
             return self._replace(note="No equilibrium was found.")
         note = self.note
-        if missing := np.sum(markets & ~found):
+        if missing := np.sum(markets & ~sound):
             note = f"{note} It leaves out {counted(missing, 'market')} with no equilibrium.".strip()
         return self._replace(
-            price_change=deal.mean(deal.markets[deal.price], found, deal.subject),
-            surplus_change=deal.total(deal.markets["surplus_change"], found),
+            price_change=deal.mean(deal.markets[deal.price], sound, deal.subject),
+            surplus_change=deal.total(deal.markets["surplus_change"], sound),
             note=note,
         )
 
 
-def trial_columns(trials: Sequence[Trial], deal: Deal) -> Columns:
+def sensitivity_table(others: Sequence[SensitivityRow], deal: Deal) -> Columns:
     markets = deal.covered if deal.covered.any() else deal.markets["in_scope"]
-    rows = [row.over(markets) for row in (Trial.of("All inputs", "as reported", deal), *trials)]
+    rows = [
+        row.over(markets)
+        for row in (SensitivityRow("All inputs", "as reported", deal=deal), *others)
+    ]
     return {
         "input": np.array([row.input for row in rows], object),
         "case": np.array([row.case for row in rows], object),
@@ -70,12 +72,12 @@ def trial_columns(trials: Sequence[Trial], deal: Deal) -> Columns:
 
 
 def sensitivity_columns(case: Case, deal: Deal) -> Columns:
-    return trial_columns(trials(case, deal), deal)
+    return sensitivity_table(calibration_rows(case, deal), deal)
 
 
-def trials(case: Case, deal: Deal) -> list[Trial]:
+def calibration_rows(case: Case, deal: Deal) -> list[SensitivityRow]:
     """The finding at each variant of the calibration. The input that moves it most is first."""
-    found: dict[str, list[Trial]] = {}
+    by_input: dict[str, list[SensitivityRow]] = {}
     source = _uncertainty(case, deal, "variants", "`calibrate`")
     for name, title, build in source.variants:
         notes = list[str]()
@@ -83,27 +85,29 @@ def trials(case: Case, deal: Deal) -> list[Trial]:
             with inputs.holding_warnings(notes), waiting(f"Varying {name.lower()}"):
                 price, surplus = _effects(case, deal, source.markets, build())[:, 0]
             new = [note for note in notes if note not in case.baseline.record.notes]
-            trial = Trial(name, title, price, surplus, " ".join(new))
+            row = SensitivityRow(name, title, price, surplus, " ".join(new))
         except ValueError as error:
-            trial = Trial(name, title, note=str(error))
-        found.setdefault(name, []).append(trial)
-    by_reach = sorted(
-        found.values(), key=lambda pair: -np.ptp(np.nan_to_num([t.price_change for t in pair]))
-    )
-    return [trial for pair in by_reach for trial in pair]
+            row = SensitivityRow(name, title, note=str(error))
+        by_input.setdefault(name, []).append(row)
+
+    def reach(rows: list[SensitivityRow]) -> float:
+        return np.ptp(np.nan_to_num([row.price_change for row in rows]))
+
+    return [row for rows in sorted(by_input.values(), key=reach, reverse=True) for row in rows]
 
 
 def interval_columns(case: Case, deal: Deal) -> Columns:
     source = _uncertainty(case, deal, "interval", "`estimate`")
     assert source.interval is not None
     with waiting("Intervals"):
-        found = source.interval(lambda panel: _effects(case, deal, source.markets, panel))
+        interval = source.interval(lambda panel: _effects(case, deal, source.markets, panel))
     scope, rows = _scopes(deal)
     columns = {"scope": scope}
-    for k, name in enumerate(("price_change", "surplus_change")):
-        columns[name if k else deal.price] = np.asarray(found.estimate)[k, rows]
-        columns[f"{name}_lower"] = np.asarray(found.lower)[k, rows]
-        columns[f"{name}_upper"] = np.asarray(found.upper)[k, rows]
+    titles = {"price_change": deal.price, "surplus_change": "surplus_change"}
+    for k, (name, title) in enumerate(titles.items()):
+        columns[title] = np.asarray(interval.estimate)[k, rows]
+        columns[f"{name}_lower"] = np.asarray(interval.lower)[k, rows]
+        columns[f"{name}_upper"] = np.asarray(interval.upper)[k, rows]
     return columns
 
 
@@ -135,16 +139,17 @@ def break_even_columns(case: Case, deal: Deal) -> Columns:
 
     def root(function: Any, markets: Any) -> Float[np.ndarray, " n"]:
         ends = np.zeros(len(markets)), np.full(len(markets), MOST_SAVING)
-        found = find_root(function, ends, args=(markets,), tolerances={"xatol": 1e-7})
-        low, high = found.f_bracket
-        return np.select([found.success, low > 0, high < 0], [found.x, 0, np.inf], np.nan)
+        result = find_root(function, ends, args=(markets,), tolerances={"xatol": 1e-7})
+        low, high = result.f_bracket
+        return np.select([result.success, low > 0, high < 0], [result.x, 0, np.inf], np.nan)
 
     scope, rows = _scopes(deal)
     with inputs.holding_warnings([]), waiting("Break-even saving"):
         savings = [root(together, np.zeros(1, int))]
         if len(rows) > 1:
             joined = game_of(after.panel.markets).joins_markets
-            savings.append(rows[1:] * np.nan if joined else root(apart, rows[1:] - 1))
+            listed = rows[1:] - 1
+            savings.append(np.full(listed.size, np.nan) if joined else root(apart, listed))
     return {"scope": scope, "break_even_saving": np.concatenate(savings)}
 
 
@@ -193,24 +198,21 @@ def _effects(case: Case, deal: Deal, fitted: Market, other: Panel) -> Float[np.n
     for side in (case.before, case.after):
         ours = side.panel.markets
         scale = np.abs(np.divide(new, old, out=np.ones_like(new), where=old != 0))
-        changes = {
-            "demand": other.markets.demand,
-            "costs": new + (np.asarray(ours.costs) - old) * scale,
-            "size": np.asarray(ours.size)
-            * np.asarray(other.markets.size)
-            / np.asarray(fitted.size),
-        }
-        sides.append(_solved(side, ours.replace(**changes)))
+        costs = new + (np.asarray(ours.costs) - old) * scale
+        size = np.asarray(ours.size) * np.asarray(other.markets.size) / np.asarray(fitted.size)
+        varied = ours.replace(demand=other.markets.demand, costs=costs, size=size)
+        sides.append(_solved(side, varied))
     before, after = (side.products for side in sides)
     with np.errstate(divide="ignore", invalid="ignore"):
         rises = after["price"] / before["price"] - 1
-    prices = mean_by(deal.market, rises, before["share"] * deal.subject)
+    prices = mean_by(deal.market, rises, only(deal.subject, before["share"]))
     surplus = surplus_change(*sides)
     total = deal.total(surplus, deal.covered)
-    mean = deal.mean(prices, deal.covered, deal.subject) + 0 * total
+    # If a market failed, the mean of the others would not be the same figure.
+    mean = deal.mean(prices, deal.covered, deal.subject) if np.isfinite(total) else np.nan
     return np.array([[mean, *prices], [total, *surplus]])
 
 
-def _solved(side: Outcome, markets: Market) -> Outcome:
+def _solved(side: SolvedPanel, markets: Market) -> SolvedPanel:
     start = inputs.to_device(side.prices.astype(markets.costs.dtype))
     return solve_panel(dataclasses.replace(side.panel, markets=markets, prices=start), False)

@@ -13,15 +13,29 @@ import numpy as np
 
 from jaxbertrand.reports import finding, summary
 from jaxbertrand.reports.columns import Column, column_of, filled, shown
-from jaxbertrand.reports.deal import GUIDELINES
 from jaxbertrand.reports.exhibits import MOST_PRODUCTS, NAMES, Exhibits
 from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.thresholds import GUIDELINES
 
 _SHEET_ROWS = 2**20 - 1
 _FOR_PROGRAMS = (
-    *("markets", "parties", "products", "firms", "screens", "substitution"),
-    *("substitution_by_firm", "monopolist_test", "assumptions", "fit"),
+    "markets",
+    "parties",
+    "products",
+    "firms",
+    "screens",
+    "substitution",
+    "substitution_by_firm",
+    "monopolist_test",
+    "assumptions",
+    "fit",
 )
+# Heights are in points, and widths in characters.
+_LINE_HEIGHT = 15
+_TALLEST_ROW = 409
+_NARROWEST_COLUMN = 12
+_WIDEST_COLUMN = 100
+_ROWS_MEASURED = 200
 _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
@@ -60,7 +74,7 @@ def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> 
     tables = exhibits.for_people()
     book = xlsxwriter.Workbook(file, {"in_memory": True})
     present = {name: table for name, table in tables.items() if not isinstance(table, str)}
-    _summarise(_Sheet(book, "summary", [52, 16, 16, 16]), exhibits, tables, notes)
+    _summarise(_Worksheet(book, "summary", [52, 16, 16, 16]), exhibits, tables, notes)
     for name, table in present.items():
         columns = filled(name, table) | {
             key: np.array([shown(cell, "text") for cell in cells], object)
@@ -69,13 +83,14 @@ def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> 
         }
         titles = [exhibits.heading(name, key) for key in columns]
         _tabulate(book, NAMES[name], name, columns, titles)
-    for name in filter(present.__contains__, _FOR_PROGRAMS):
-        _tabulate(book, name, name, present[name], list(present[name]), hidden=True)
+    for name in _FOR_PROGRAMS:
+        if name in present:
+            _tabulate(book, name, name, present[name], list(present[name]), hidden=True)
     book.close()
 
 
 def _summarise(
-    sheet: "_Sheet", exhibits: Exhibits, tables: dict[str, Any], notes: Sequence[str]
+    sheet: "_Worksheet", exhibits: Exhibits, tables: dict[str, Any], notes: Sequence[str]
 ) -> None:
     deal = exhibits.deal
     sheet.paragraphs("Finding", finding.paragraphs(exhibits))
@@ -85,7 +100,8 @@ def _summarise(
         sheet.add(["Change", *headings], bold=True)
         for title, kind, values, _ in figures:
             cells = [title, *(None if math.isnan(value) else value for value in values)]
-            sheet.add(cells, [Column(title, kind).excel_format] * len(cells))
+            number_format = Column(title, kind).excel_format
+            sheet.add(cells, [number_format for _ in cells])
         sheet.paragraphs("", [f"{summary.headline(exhibits)} {summary.caption(exhibits)}"])
     sure = [summary.break_even(tables["break_even"])] if deal.overlap.any() else []
     sheet.paragraphs("How sure it is", [*sure, *dict.fromkeys(summary.verdicts(deal.markets))])
@@ -108,23 +124,27 @@ def _tabulate(
 ) -> None:
     formats = [column_of(name, key).excel_format for key in columns]
     body = list(_rows(columns))
-    widths = [
-        3 + min(100, max([12, *(len(cell) for cell in cells if isinstance(cell, str))]))
-        for cells in zip(map(len, titles), *body[:200], strict=True)
-    ]
+    widths = [_width(cells) for cells in zip(*body[:_ROWS_MEASURED], strict=True)]
     for count, start in enumerate(range(0, len(body), _SHEET_ROWS)):
-        sheet = _Sheet(book, f"{title}{count or ''}", widths)
+        sheet = _Worksheet(book, f"{title}{count or ''}", widths)
         sheet.add(titles, bold=True, text_wrap=True)
-        for row in (part := body[start : start + _SHEET_ROWS]):
+        part = body[start : start + _SHEET_ROWS]
+        for row in part:
             sheet.add(row, formats)
-        sheet.cells.set_row(0, 15 * (1 + max(map(len, titles)) // 14))
+        sheet.cells.set_row(0, _LINE_HEIGHT * (1 + max(map(len, titles)) // 14))
         sheet.cells.freeze_panes(1, 0)
         sheet.cells.autofilter(0, 0, len(part), len(titles) - 1)
         if hidden:
             sheet.cells.hide()
 
 
-class _Sheet:
+def _width(cells: Sequence[Any]) -> int:
+    """That of a column's longest text, with a margin. Its heading wraps, and does not count."""
+    longest = max((len(cell) for cell in cells if isinstance(cell, str)), default=0)
+    return 3 + min(max(longest, _NARROWEST_COLUMN), _WIDEST_COLUMN)
+
+
+class _Worksheet:
     """A sheet that is written row by row."""
 
     def __init__(self, book: Any, title: str, widths: Sequence[int]) -> None:
@@ -143,9 +163,8 @@ class _Sheet:
             elif isinstance(value, str) or (value is not None and not abs(value) < 1e15):
                 text = _NOT_IN_XML.sub("\ufffd", str(value))
                 look = self._style(quote_prefix=text.startswith(tuple("=+-@")), **style)
-                if text.startswith("<r>") and text.endswith(
-                    "</r>"
-                ):  # It would be taken for markup.
+                looks_like_markup = text.startswith("<r>") and text.endswith("</r>")
+                if looks_like_markup:
                     self.cells.write_rich_string(self._row, place, *text[:2], text[2:], look)
                 elif text:
                     self.cells.write_string(self._row, place, text, look)
@@ -156,12 +175,14 @@ class _Sheet:
 
     def paragraphs(self, title: str, texts: Iterable[str]) -> None:
         """Each across all the columns, in a row that is high enough for it."""
-        if not (texts := list(texts)):
+        texts = list(texts)
+        if not texts:
             return
         if title:
             self.add([title], bold=True)
         for text in texts:
             self.cells.merge_range(self._row, 0, self._row, len(self._widths) - 1, "")
-            self.cells.set_row(self._row, min(409, 15 * (1 + len(text) // sum(self._widths))))
+            lines = 1 + len(text) // sum(self._widths)
+            self.cells.set_row(self._row, min(_LINE_HEIGHT * lines, _TALLEST_ROW))
             self.add([text], text_wrap=True, valign="top")
         self.add([])

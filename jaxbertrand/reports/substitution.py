@@ -52,8 +52,9 @@ def substitution_by_firm(panel: Panel | Market, prices: Any = None) -> Any:
 def product_columns(panel: Panel, prices: Any) -> Columns:
     """Elasticities and diversion between each two products."""
     check_matrices(panel.markets, "A table of substitution")
-    _, slopes, ratios = map(panel.layout.products.to_rows, panel.measure(_substitution, prices))
-    return _by_pair(panel, "elasticity", slopes) | _by_pair(panel, "diversion", ratios)
+    to_rows = panel.layout.products.to_rows
+    _, elasticities, ratios = map(to_rows, panel.measure(_substitution, prices))
+    return _by_pair(panel, "elasticity", elasticities) | _by_pair(panel, "diversion", ratios)
 
 
 def firm_columns(panel: Panel, prices: Any) -> Columns:
@@ -61,21 +62,27 @@ def firm_columns(panel: Panel, prices: Any) -> Columns:
     check_matrices(panel.markets, "A table of substitution")
     groups = panel.layout.products
     parts = []
-    sold, slopes, _ = map(groups.to_rows, panel.measure(_substitution, prices))
+    sold, elasticities, _ = map(groups.to_rows, panel.measure(_substitution, prices))
     for t, count in enumerate(groups.counts):
         rows = groups.rows[t, :count]
         firms, codes = factorize("firms", panel.firms[rows])
         owns = (codes == np.arange(firms.size)[:, None]).astype(float)
-        change = owns @ (sold[rows, None] * slopes[rows, :count]) @ owns.T
+        # [f, g] is the change in f's sales when all of g's prices rise in proportion.
+        change = owns @ (sold[rows, None] * elasticities[rows, :count]) @ owns.T
         with np.errstate(divide="ignore", invalid="ignore"):
             diversion = -change.T / np.diag(change)[:, None]
             np.fill_diagonal(diversion, -diversion.sum(axis=1))
             elasticity = change / (owns @ sold[rows])[:, None]
         first, second = np.indices(change.shape).reshape(2, -1)
-        markets = panel.market_ids[np.full(first.size, t)]
-        parts.append((markets, firms[first], firms[second], elasticity.ravel(), diversion.ravel()))
-    names = "market_ids", "firm_ids", "other_firm_ids", "elasticity", "diversion"
-    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+        part = {
+            "market_ids": panel.market_ids[np.full(first.size, t)],
+            "firm_ids": firms[first],
+            "other_firm_ids": firms[second],
+            "elasticity": elasticity.ravel(),
+            "diversion": diversion.ravel(),
+        }
+        parts.append(part)
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 @program
@@ -117,10 +124,8 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
     data = {**model.linear.data, **model.random.data}
     table = Table("products", data, model.renamed)
     if table.is_price(characteristic):
-        return write_table(
-            _by_pair(panel, "elasticity", panel.measure(competition.elasticities, prices)),
-            panel.layout.backend,
-        )
+        elasticities = panel.measure(competition.elasticities, prices)
+        return write_table(_by_pair(panel, "elasticity", elasticities), panel.layout.backend)
     title = table.title(characteristic)
     finder("characteristic", list(data))(title)
     if any(terms.formula.is_category(characteristic) for terms in model.terms):
@@ -140,17 +145,16 @@ def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any =
 
     step = float(np.finfo(panel.prices.dtype).eps) ** (1 / 3)
     sides = demand(1 + step), demand(1 - step)
-    found = panel.measure(lambda *given: _in_utility(*given, *sides), prices, by="product")
-    return write_table(
-        _by_pair(panel, "elasticity", np.asarray(found) / (2 * step)), panel.layout.backend
-    )
+    change = panel.measure(lambda *at: _in_utility(*at, *sides), prices, by="product")
+    elasticities = np.asarray(change) / (2 * step)
+    return write_table(_by_pair(panel, "elasticity", elasticities), panel.layout.backend)
 
 
 @program
 def _in_utility(
     markets: Market, prices: Float[Array, "T J"], higher: MixedLogit, lower: MixedLogit
 ) -> Float[Array, "T J J"]:
-    """The slopes of log shares along the utilities' move from `lower` to `higher`."""
+    """The Jacobian of log shares along the utilities' move from `lower` to `higher`."""
 
     def one(market: Market, prices: Array, higher: MixedLogit, lower: MixedLogit) -> Array:
         offer = choice_set(market.demand, prices, market.available)
@@ -166,7 +170,9 @@ def _in_utility(
             market,
             (now - move, price, offer.sold),
         )
-        found = competition.elasticities(stand_in, jnp.ones_like(prices))
-        return found + jnp.diag(offer.sold.astype(found.dtype)) if market.demand.spending else found
+        matrix = competition.elasticities(stand_in, jnp.ones_like(prices))
+        return (
+            matrix + jnp.diag(offer.sold.astype(matrix.dtype)) if market.demand.spending else matrix
+        )
 
     return over_batch(one, markets, prices, higher, lower)

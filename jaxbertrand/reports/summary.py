@@ -6,15 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxbertrand.reports import finding, phrases
-from jaxbertrand.reports.columns import Kind, column_of, shown
-from jaxbertrand.reports.deal import BUYER, DIVESTED, KEPT, RIVAL, Deal, above_thresholds
+from jaxbertrand.reports.columns import CellKind, column_of, shown
+from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
+from jaxbertrand.reports.roles import BUYER, DIVESTED, KEPT, RIVAL
 from jaxbertrand.reports.sensitivity import MOST_SAVING
+from jaxbertrand.reports.thresholds import above_thresholds
 from jaxbertrand.support.display import Block, amount, counted, listing
 from jaxbertrand.verdicts.verdict import UPSTREAM
 
 _MOST_RANKED = 10
+_LEAST_MOVE = 1e-6
+"""Prices that differ by a smaller part than this are those of one equilibrium."""
 _WARNINGS = {
     "failed": (
         "no prices were found. They are left out of the finding on prices and money; see the "
@@ -25,7 +29,9 @@ _WARNINGS = {
         "of the finding on prices and money; see the verdict columns, or follow the deviations."
     ),
 }
-_FURTHER_TOTALS = {
+_TOTALS = {
+    "profit": "Profit, all firms",
+    "tax": "Tax revenue",
     "fine": "Fines",
     "retailer_profit": "Profit at retail",
     "supplier_profit": "Profit at wholesale",
@@ -60,9 +66,9 @@ def verdicts(markets: Columns) -> Iterator[str]:
     proved = markets["proved_before"] & markets["proved_after"]
     rest = (flags == "ok") & ~proved
     counts = {"proved": proved, "unbeaten": rest, "beaten": flags == "beaten"}
-    if found := [name for name, chosen in counts.items() if chosen.any()]:
-        line = ", ".join(f"{counts[name].sum()} {name}" for name in found)
-        meanings = " ".join(_VERDICTS[name] for name in found)
+    if present := [name for name, chosen in counts.items() if chosen.any()]:
+        line = ", ".join(f"{counts[name].sum()} {name}" for name in present)
+        meanings = " ".join(_VERDICTS[name] for name in present)
         yield f"Whether prices are a Nash equilibrium on both sides, by market: {line}. {meanings}"
     if "supplier_profit_before" in markets:
         yield UPSTREAM
@@ -79,7 +85,8 @@ def verdicts(markets: Columns) -> Iterator[str]:
     )
     yield from sorted(set(np.concatenate(list(reasons))))
     for side in ("before", "after"):
-        if (moved := np.nan_to_num(markets.get(f"moved_{side}", [0])) > 1e-6).any():
+        moved = np.nan_to_num(markets.get(f"moved_{side}", [0])) > _LEAST_MOVE
+        if moved.any():
             yield (
                 f"Following deviations moved the prices {side} the change in "
                 f"{counted(moved.sum(), 'market')} ({listing(markets['market_ids'][moved])}), by "
@@ -91,16 +98,13 @@ class Figure(NamedTuple):
     """A row of the summary, with a value for each group of markets."""
 
     title: str
-    kind: Kind
+    kind: CellKind
     values: list[float]
     signed: bool = True
 
     def texts(self) -> list[str]:
-        signs = [
-            "+" if self.signed and self.kind != "change" and value > 0 else ""
-            for value in self.values
-        ]
-        return [sign + shown(v, self.kind) for sign, v in zip(signs, self.values, strict=True)]
+        plus = "+" if self.signed and self.kind != "change" else ""  # A change shows its own.
+        return [(plus if value > 0 else "") + shown(value, self.kind) for value in self.values]
 
 
 def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
@@ -108,17 +112,19 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     markets = deal.markets
     role = deal.products["role"]
     many = deal.lead.size > 1
-    split = bool(deal.overlap.any() and many)
+    first_heading = "Result"
+    if many:
+        first_heading = "Overlaps" if deal.overlap.any() else "All markets"
     groups = {
-        "Overlaps" if split else "All markets" if many else "Result": deal.lead,
+        first_heading: deal.lead,
         "Other markets": deal.sound & ~deal.lead,
         "No equilibrium": markets["flag"] == "beaten",
     }
     groups = {title: chosen for title, chosen in groups.items() if chosen.any()}
     counts = [float(chosen.sum()) for chosen in groups.values()]
-    rows = [Figure("Markets", "index", counts, False)] if many else []
+    rows = [Figure("Markets", "index", counts, signed=False)] if many else []
 
-    def add(title: str, kind: Kind, values: np.ndarray, signed: bool = True) -> None:
+    def add(title: str, kind: CellKind, values: np.ndarray, signed: bool = True) -> None:
         over = deal.total if kind == "total" else deal.mean
         rows.append(Figure(title, kind, [over(values, g) for g in groups.values()], signed))
 
@@ -130,12 +136,14 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
         RIVAL: "rivals",
     }
     prices = {title: role == kind for kind, title in whose.items() if deal.merging and kind in role}
-    for title, chosen in (prices | {"all products": role == role}).items():
+    prices["all products"] = np.ones(role.size, bool)
+    for title, chosen in prices.items():
         rises = [deal.mean_rise(chosen, group) for group in groups.values()]
         rows.append(Figure(f"Price, {title}", "change", rises))
-    for name in filter(markets.__contains__, _EFFECTS):
-        add(_EFFECTS[name], "change", markets[name])
-    add("HHI before", "index", markets["hhi_before"], False)
+    for name, title in _EFFECTS.items():
+        if name in markets:
+            add(title, "change", markets[name])
+    add("HHI before", "index", markets["hhi_before"], signed=False)
     if deal.merging and deal.changes_hands:
         add("HHI change at old shares", "index", markets["hhi_change_at_old_shares"])
     add("HHI change in the new equilibrium", "index", markets["hhi_change"])
@@ -143,13 +151,9 @@ def figures(deal: Deal) -> tuple[list[str], list[Figure]]:
     if deal.merging:
         had = "all that the parties had" if deal.divests else "merging parties"
         add(f"Profit, {had}", "total", markets["profit_change_parties"])
-        add(
-            f"Profit, {'other firms' if deal.divests else 'rivals'}",
-            "total",
-            markets["profit_change_rivals"],
-        )
-    totals = {"profit": "Profit, all firms"} | {"tax": "Tax revenue"} | _FURTHER_TOTALS
-    for name, title in totals.items():
+        others = "other firms" if deal.divests else "rivals"
+        add(f"Profit, {others}", "total", markets["profit_change_rivals"])
+    for name, title in _TOTALS.items():
         if f"{name}_after" in markets and (name != "tax" or _is_taxed(markets)):
             add(title, "total", markets[f"{name}_after"] - markets[f"{name}_before"])
     return list(groups), rows if groups else []

@@ -7,9 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxbertrand.calibration.calibrate import calibrate
+from jaxbertrand.calibration.calibrate import Calibration, calibrate
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.comparison import compare
+from jaxbertrand.reports.outcomes import is_sound
+from jaxbertrand.reports.report import Report, exhibits_of
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.labels import label_array
@@ -52,9 +54,10 @@ class Sweep(Printable):
     def _blocks(self) -> Sequence[Block]:
         columns = self._columns
         blocks = []
-        counted = np.isin(columns["flag"], ["ok", "unverified"])
+        counted = is_sound(columns["flag"])
         if counted.any():
-            prices, surplus = (columns[name][counted] for name in _NUMBERS[-2:])
+            prices = columns["price_change"][counted]
+            surplus = columns["surplus_change"][counted]
             blocks.append(
                 f"Over {self._name}, a market's mean price changes by {prices.min():+.2%} to "
                 f"{prices.max():+.2%}, and its consumer surplus by {surplus.min():+.4g} to "
@@ -95,7 +98,8 @@ def sweep(
     """
     if not isinstance(over, Mapping) or len(over) != 1 or next(iter(over)) not in _INPUTS:
         raise ValueError(f"over must map one of {_INPUTS} to its values, got {over!r}.")
-    ((name, values),) = over.items()
+    name = next(iter(over))
+    values = over[name]
     if name in targets or isinstance(values, Mapping) or not np.iterable(values) or not len(values):
         raise ValueError(f"Give {name} once, in over, as a list of values.")
     rows: list[dict[str, Any]] = []
@@ -116,23 +120,7 @@ def sweep(
             with inputs.collect_warnings() as notes:
                 changed = panel.replace(**change) if isinstance(change, Mapping) else change(panel)
             report = compare(panel, changed, verify=verify)
-        fit = calibration._fit
-        effects = report._markets
-        for t, market in enumerate(panel.market_ids.tolist()):
-            gaps = fit["gap"][[label == market for label in fit["market_ids"].tolist()]]
-            numbers = (
-                calibration.alpha,
-                calibration.rho,
-                np.atleast_1d(calibration.outside_share)[t],
-                np.abs(gaps).max(initial=0),
-                *(effects[k][t] for k in _NUMBERS[-2:]),
-            )
-            rows.append(
-                shown
-                | {"market_ids": market, "flag": effects["flag"][t]}
-                | dict(zip(_NUMBERS, numbers, strict=True))
-                | {"notes": " ".join([*report.notes, *notes])}
-            )
+        rows += [shown | row for row in _by_market(calibration, report, notes)]
     if len(errors) == len(values):
         raise errors[0]
     for note in dict.fromkeys(warned):
@@ -141,3 +129,25 @@ def sweep(
     is_path = isinstance(products, str | os.PathLike)
     backend = None if is_path else Table("products", products, {}).backend
     return Sweep(write_table(columns, backend), name, columns)
+
+
+def _by_market(calibration: Calibration, report: Report, notes: list[str]) -> list[dict[str, Any]]:
+    """A row for each market, with the calibrated parameters and the report's effects."""
+    fit: Any = calibration.panel.record.fit
+    effects = exhibits_of(report).tables["markets"]
+    rows = []
+    for t, market in enumerate(calibration.panel.market_ids.tolist()):
+        gaps = fit["gap"][[label == market for label in fit["market_ids"].tolist()]]
+        row = {
+            "market_ids": market,
+            "flag": effects["flag"][t],
+            "alpha": calibration.alpha,
+            "rho": calibration.rho,
+            "outside_share": np.atleast_1d(calibration.outside_share)[t],
+            "largest_gap": np.abs(gaps).max(initial=0),
+            "price_change": effects["price_change"][t],
+            "surplus_change": effects["surplus_change"][t],
+            "notes": " ".join([*report.notes, *notes]),
+        }
+        rows.append(row)
+    return rows

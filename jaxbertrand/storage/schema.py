@@ -442,8 +442,6 @@ SCHEMA = {
             "products": lambda saved: saved["exhibits"].table("products"),
             "firms": lambda saved: saved["exhibits"].table("firms"),
             "markets": lambda saved: saved["exhibits"].table("markets"),
-            "_products": lambda saved: saved["exhibits"].columns("products"),
-            "_markets": lambda saved: saved["exhibits"].columns("markets"),
         },
     ),
     "Exhibits": Entry(

@@ -8,6 +8,7 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.__main__ import main
+from jaxbertrand.reports.report import exhibits_of, report_of
 from tests.helpers import ROOT, close, quietly, warns
 from tests.reports.test_memo import SHEET, SOLD, calibrated, logit, merger, towns
 
@@ -211,7 +212,7 @@ def test_savings_and_a_divestiture_are_each_taken_away():
 
 def test_an_older_file_still_names_its_other_changes(tmp_path):
     report = merger(unit_tax=1)
-    exhibits = report._exhibits.complete()
+    exhibits = exhibits_of(report).complete()
     del exhibits.tables["statements"], exhibits.tables["alternatives"]
-    jb.save(jb.Report._of(exhibits, ()), tmp_path / "report.jb")
+    jb.save(report_of(exhibits, ()), tmp_path / "report.jb")
     assert str(jb.load(tmp_path / "report.jb")) == str(report)

@@ -44,7 +44,7 @@ def effects(calibration):
     """The parties' rise in percent, the change in HHI and the harm, if Alder buys Birch."""
     panel = calibration.panel
     with quietly():
-        markets = jb.compare(panel, panel.replace(firms={"Birch": "Alder"}), verify=False)._markets
+        markets = jb.compare(panel, panel.replace(firms={"Birch": "Alder"}), verify=False).markets
     return (
         round(100 * markets["price_change_parties"][0], 2),
         round(markets["hhi_change_at_old_shares"][0]),
