@@ -7,35 +7,33 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.calibration import targets
-from jaxbertrand.calibration.calibrated import Template, by_label, in_row_order
+from jaxbertrand.calibration.calibrated import Calibrator, FittedPanel
 from jaxbertrand.calibration.goodness import RHO, SUBNEST_RHO
-from jaxbertrand.calibration.sales import Sales, read_sales
+from jaxbertrand.calibration.observed import observed_markets, sales_or_sizes, with_conduct
+from jaxbertrand.calibration.prediction import Rho
+from jaxbertrand.calibration.sales import read_sales
 from jaxbertrand.calibration.scales import check_scale
-from jaxbertrand.calibration.target_fitting import MARGINS, SHARED, Observed, Rho
-from jaxbertrand.calibration.tastes import Tastes
+from jaxbertrand.calibration.target_fitting import SHARED
+from jaxbertrand.calibration.tastes import TasteDraws
 from jaxbertrand.calibration.variants import given_and_fitted, variants
-from jaxbertrand.market.conduct import Conduct
 from jaxbertrand.panels.contents import Record, Uncertainty
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.sheets.needs import check_headers
 from jaxbertrand.sheets.sheet import read_sheet
-from jaxbertrand.sheets.small_firms import are_small, with_small_firms
+from jaxbertrand.sheets.small_firms import with_small_firms
 from jaxbertrand.sheets.totals.review import without_totals
 from jaxbertrand.specification import reserved
-from jaxbertrand.specification.specification import from_tables
-from jaxbertrand.support import inputs, memory
+from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable, listing
-from jaxbertrand.support.labels import as_list, rank
+from jaxbertrand.support.labels import as_list
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.frames import NOTES, Renames, Table
-from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
 
 _SEEMS_TO_MATTER = (
@@ -152,23 +150,25 @@ def calibrate(
     policies = {"conduct": conduct, "ownership": ownership, "price_groups": price_groups}
     with inputs.collect_warnings() as notes:
         sheet = _products_only(products, columns or {}, keep, leave_out, small_firms)
-        sheet = with_small_firms(
-            sheet, small_firms, rest, spread if isinstance(spread, Mapping) else ()
-        )
-        tastes = Tastes.of(spread, sheet)
+        characteristics = spread if isinstance(spread, Mapping) else ()
+        sheet = with_small_firms(sheet, small_firms, rest, characteristics)
+        tastes = TasteDraws.of(spread, sheet)
         reserved.check_columns(sheet, None, tastes.terms)
-        table = fill_in_markets(sheet, None, tastes.terms)[0]
+        table, _ = fill_in_markets(sheet, None, tastes.terms)
         _warn_about_unread(table, tastes.terms)
-        layout = reading.lay_out(table, None)[0]
+        layout, _ = reading.lay_out(table, None)
         sales = read_sales(table, layout, spending, scale)
-        markets = _observe(
+        shares, outside = targets.read_market_shares(table, layout, sales, outside_share, rest)
+        markets = observed_markets(
             table,
             layout,
             tastes,
-            *targets.read_market_shares(table, layout, sales, outside_share, rest),
+            shares,
+            outside,
             market_elasticity,
             diversions,
-            (margins, costs),
+            margins,
+            costs,
             spending,
         )
         origins = {
@@ -177,33 +177,44 @@ def calibrate(
         }
         sheet = sheet.without("costs")
         table = table.without("costs")
-        markets = _competing(markets, table, layout, sales, policies)
-        known = _known_rho(rho, subnest_rho, table)
+        markets = with_conduct(markets, table, layout, sales, policies)
+        known_rho = _known_rho(rho, subnest_rho, table)
         # A report builds it again at other inputs, by when the user may have edited the table.
-        template = Template(
-            *copy.deepcopy((sheet.native, dict(sheet.renames), policies)),
-            layout,
-            tastes,
-            (table.has("nesting_ids"), table.has("subnesting_ids")),
-            _sizes(layout, sales),
-            sales.amounts is not None,
+        calibrator = Calibrator(
+            products=copy.deepcopy(sheet.native),
+            columns=copy.deepcopy(dict(sheet.renames)),
+            policies=copy.deepcopy(policies),
+            layout=layout,
+            tastes=tastes,
+            has_nests=table.has("nesting_ids"),
+            has_subnests=table.has("subnesting_ids"),
+            sizes=sales_or_sizes(layout, sales),
+            inside=sales.amounts is not None,
         )
-        panel, values, fit = template.fit(markets, known)
-    file = os.fspath(products) if isinstance(products, str | os.PathLike) else ""
-    uncertainty = Uncertainty(panel.markets, list(variants(template, markets, known, values)))
-    given = given_and_fitted(template, markets, known, values, spread, origins)
-    record = Record(tuple(notes), fit, given, file, "", uncertainty)
-    alpha, nesting, inner = values[:SHARED].tolist()
-    outside = values[SHARED:]
+        fitted = calibrator.fit(markets, known_rho)
+    others = list(variants(calibrator, markets, known_rho, fitted.values))
+    record = Record(
+        notes=tuple(notes),
+        fit=fitted.fit,
+        inputs=given_and_fitted(calibrator, markets, known_rho, fitted.values, spread, origins),
+        file=os.fspath(products) if isinstance(products, str | os.PathLike) else "",
+        uncertainty=Uncertainty(fitted.panel.markets, others),
+    )
+    return _result(fitted, record, calibrator)
+
+
+def _result(fitted: FittedPanel, record: Record, calibrator: Calibrator) -> Calibration:
+    alpha, rho, subnest_rho = fitted.values[:SHARED].tolist()
+    outside = fitted.values[SHARED:]
     return Calibration(
-        dataclasses.replace(panel, record=record),
-        alpha,
-        nesting,
-        outside.item() if outside.size == 1 else outside,
-        write_table(fit, layout.backend),
-        tuple(notes),
-        fit,
-        inner if table.has("subnesting_ids") else None,
+        panel=dataclasses.replace(fitted.panel, record=record),
+        alpha=alpha,
+        rho=rho,
+        outside_share=outside.item() if outside.size == 1 else outside,
+        fit=write_table(fitted.fit, calibrator.layout.backend),
+        notes=record.notes,
+        _fit=fitted.fit,
+        subnest_rho=subnest_rho if calibrator.has_subnests else None,
     )
 
 
@@ -213,20 +224,14 @@ def _products_only(
     keep = [*as_list(keep), *as_list(small_firms)]
     if isinstance(products, str | os.PathLike):
         sheet = read_sheet(products, columns, keep=keep, leave_out=leave_out)
-        check_headers(table := Table.of_sheet(sheet, columns), columns)
+        table = Table.of_sheet(sheet, columns)
+        check_headers(table, columns)
         return table
     table = Table.of_sheet(products, columns)
     check_headers(table, columns)
     for said in table.attrs.get(NOTES, ()):
         inputs.note(said)
     return without_totals(table, keep, leave_out)
-
-
-def _sizes(layout: Layout, sales: Sales) -> Float[np.ndarray, " T"] | None:
-    """Each market's sales if the table has amounts, and otherwise its size if that is given."""
-    if sales.amounts is not None:
-        return np.bincount(layout.products.market, sales.amounts)
-    return sales.sizes
 
 
 def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
@@ -242,108 +247,23 @@ def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
 
 def _known_rho(rho: float | None, subnest_rho: float | None, table: Table) -> Rho:
     """Each is NaN if it is to be found, and 0 if the table has no such groups."""
-    found = []
-    for name, value, column in (
-        ("rho", rho, "nesting_ids"),
-        ("subnest_rho", subnest_rho, "subnesting_ids"),
-    ):
-        if value is not None and (
-            np.ndim(value) or isinstance(value, Mapping) or not 0 <= value < 1
-        ):
+    nests = _one_rho(RHO, rho, table, "nesting_ids")
+    subnests = _one_rho(SUBNEST_RHO, subnest_rho, table, "subnesting_ids")
+    if table.has("subnesting_ids"):
+        if subnests < nests:
             raise refusal(
-                Argument(name), f" is {value}; expected one number, at least 0 and less than 1."
+                SUBNEST_RHO, f" is {subnests:g}; expected at least ", RHO, f", {nests:g}."
             )
-        if value and not table.has(column):
-            raise refusal(Argument(name), f" needs a column {column!r}.")
-        found.append((np.nan if value is None else float(value)) if table.has(column) else 0.0)
-    if table.has("subnesting_ids") and found[1] < found[0]:
-        raise refusal(SUBNEST_RHO, f" is {found[1]:g}; expected at least ", RHO, f", {found[0]:g}.")
-    return 0.0 if table.has("subnesting_ids") and subnest_rho == 0 else found[0], found[1]
+        if subnests == 0:  # That of the nests can be no larger.
+            nests = 0.0
+    return nests, subnests
 
 
-def _competing(
-    markets: list[Observed], table: Table, layout: Layout, sales: Sales, policies: dict[str, Any]
-) -> list[Observed]:
-    """`markets` under the baseline's `policies`, which a panel with any demand can check."""
-    if (conduct := Conduct.parse(policies["conduct"])) not in MARGINS:
-        raise ValueError(f"calibrate does not know the margins under {conduct.title()} conduct.")
-    small = in_row_order([market.small for market in markets], layout)
-    given: dict[str, Any] = policies | {"small_firms": small if small.any() else None}
-    if all(given[k] is None for k in ("ownership", "price_groups")) and not table.has(
-        "price_groups"
-    ):
-        return [dataclasses.replace(market, conduct=conduct) for market in markets]
-    sizes = by_label(_sizes(layout, sales), layout)
-    given |= {"beta": [-1], "delta": 0, "costs": 0, "size": sizes}
-    given["rho"] = 0 if table.has("nesting_ids") else None
-    given["subnest_rho"] = 0 if table.has("subnesting_ids") else None
-    panel = from_tables(table.native, linear=["prices"], columns=table.renames, **given)
-    found = jax.device_get(panel.markets)
-    filled = layout.products.filled
-    codes = (
-        None
-        if found.price_groups is None
-        else rank(found.price_groups.codes.ravel()).reshape(filled.shape)
-    )
-    weights = None if found.given_ownership is None else np.asarray(found.ownership)
-    return [
-        dataclasses.replace(
-            market,
-            ownership=market.ownership
-            if weights is None
-            else weights[t][np.ix_(filled[t], filled[t])],
-            conduct=conduct,
-            groups=None if codes is None else codes[t, filled[t]],
-            size=float(found.size[t]),
-            inside=sales.amounts is not None,
-        )
-        for t, market in enumerate(markets)
-    ]
-
-
-def _observe(
-    table: Table,
-    layout: Layout,
-    tastes: Tastes,
-    shares: Float[np.ndarray, " N"],
-    outside: Float[np.ndarray, " T"],
-    elasticity: Any,
-    diversions: Any,
-    margins_and_costs: tuple[Any, Any],
-    spending: bool,
-) -> list[Observed]:
-    groups = layout.products
-    memory.check_dense(
-        "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
-    )
-    prices = table.positive("prices", "as a margin needs").astype(float)
-    margins = targets.read_margins(table, layout, prices, *margins_and_costs)
-    diversions = targets.read_diversions(diversions, layout)
-    elasticity = targets.read_elasticities(elasticity, layout)
-    firms = table.labels("firm_ids")[1]
-    ownership = reading.read_ownership(table, layout)
-    nests = table.labels("nesting_ids")[1] if table.has("nesting_ids") else np.zeros(layout.length)
-    subnests = (reading.read_subnests(table) or (None, nests))[1]
-    utilities = tastes.utilities(table)
-    small = are_small(reading.read_firms(table))
-
-    def observe(t: int) -> Observed:
-        rows = groups.rows[t, : groups.counts[t]]
-        return Observed(
-            prices[rows],
-            shares[rows].astype(float),
-            firms[rows, None] == firms[rows] if ownership is None else ownership[rows, : len(rows)],
-            np.unique(nests[rows], return_inverse=True)[1],
-            np.unique(subnests[rows], return_inverse=True)[1],
-            tastes.weights,
-            utilities[:, rows],
-            tastes.sensitivity,
-            margins[rows],
-            diversions[t],
-            elasticity[t],
-            outside[t],
-            spending,
-            small[rows],
-        )
-
-    return list(map(observe, range(len(groups.counts))))
+def _one_rho(argument: Argument, value: float | None, table: Table, column: str) -> float:
+    if value is None:
+        return np.nan if table.has(column) else 0.0
+    if np.ndim(value) or isinstance(value, Mapping) or not 0 <= value < 1:
+        raise refusal(argument, f" is {value}; expected one number, at least 0 and less than 1.")
+    if value and not table.has(column):
+        raise refusal(argument, f" needs a column {column!r}.")
+    return float(value)

@@ -8,9 +8,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.calibration.goodness import best_fit, tabulate_fit
-from jaxbertrand.calibration.target_fitting import SHARED, Observed, Rho, predict
+from jaxbertrand.calibration.prediction import ObservedMarket, Rho, predict
+from jaxbertrand.calibration.target_fitting import SHARED
 from jaxbertrand.calibration.targets import ELASTICITY
-from jaxbertrand.calibration.tastes import Tastes
+from jaxbertrand.calibration.tastes import TasteDraws
 from jaxbertrand.panels.assembly import without_outside_good
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.specification.specification import from_tables
@@ -19,7 +20,7 @@ from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout
 
 
-class Calibrated(NamedTuple):
+class FittedPanel(NamedTuple):
     """`values` are α, both ρ and each market's outside share."""
 
     panel: Panel
@@ -27,11 +28,10 @@ class Calibrated(NamedTuple):
     fit: dict[str, np.ndarray]
 
 
-class Template(NamedTuple):
+class Calibrator(NamedTuple):
     """What a calibrated panel needs beside its parameters.
 
     Attributes:
-        nested: whether there are nests, and whether there are subnests.
         sizes: those of the markets, or their sales if they count only the `inside` products.
     """
 
@@ -39,12 +39,14 @@ class Template(NamedTuple):
     columns: Renames
     policies: dict[str, Any]
     layout: Layout
-    tastes: Tastes
-    nested: tuple[bool, bool]
+    tastes: TasteDraws
+    has_nests: bool
+    has_subnests: bool
     sizes: Float[np.ndarray, " T"] | None
     inside: bool
 
-    def fit(self, markets: list[Observed], rho: Rho, near: Any = None) -> Calibrated:
+    def fit(self, markets: list[ObservedMarket], rho: Rho, near: Any = None) -> FittedPanel:
+        """The panel that best meets the targets of `markets`. A search may start `near` values."""
         layout = self.layout
         spending = markets[0].spending
         closed = markets[0].outside_share == 0
@@ -53,33 +55,36 @@ class Template(NamedTuple):
         values = best_fit(markets, rho, layout, near).values
         alpha, nesting, inner = values[:SHARED].tolist()
         outside = values[SHARED:]
-        found = predict(markets, alpha, (nesting, inner), outside)
-        if not np.isfinite(delta := in_row_order([p.delta for p in found], layout)).all():
+        predictions = predict(markets, alpha, (nesting, inner), outside)
+        delta = in_row_order([p.delta for p in predictions], layout)
+        if not np.isfinite(delta).all():
             raise refusal(
                 "No mean utilities reproduce the shares. Try a smaller ", Argument("spread"), "."
             )
-        fit = tabulate_fit(markets, [p.values for p in found], layout)
+        fit = tabulate_fit(markets, [p.values for p in predictions], layout)
         small = in_row_order([market.small for market in markets], layout)
-        sizes = None if self.sizes is None else self.sizes / (1 - outside * self.inside)
+        sizes = self.sizes
+        if sizes is not None and self.inside:
+            sizes = sizes / (1 - outside)
         price_term = "log(prices)" if spending else "prices"
         panel = from_tables(
             self.products,
             linear=[price_term],
             beta=np.array([-alpha]),
-            rho=nesting if self.nested[0] else None,
+            rho=nesting if self.has_nests else None,
             delta=delta,
             costs=0 if closed else None,
             columns=self.columns,
             size=by_label(sizes, layout),
             small_firms=small if small.any() else None,
-            subnest_rho=inner if self.nested[1] else None,
+            subnest_rho=inner if self.has_subnests else None,
             spending=spending,
             **self.tastes.arguments(alpha, price_term),
             **self.policies,
         )
         panel = without_outside_good(panel) if closed else panel
         shares = [m.shares * (1 - share) for m, share in zip(markets, outside, strict=True)]
-        return Calibrated(_with_shares(panel, in_row_order(shares, layout)), values, fit)
+        return FittedPanel(_with_shares(panel, in_row_order(shares, layout)), values, fit)
 
 
 def in_row_order(by_market: Sequence[np.ndarray], layout: Layout) -> Float[np.ndarray, " N"]:
@@ -97,7 +102,7 @@ def _with_shares(panel: Panel, shares: Float[np.ndarray, " N"]) -> Panel:
     return dataclasses.replace(panel, source=dataclasses.replace(panel.source, model=model))
 
 
-def _check_without_outside_good(markets: Sequence[Observed]) -> None:
+def _check_without_outside_good(markets: Sequence[ObservedMarket]) -> None:
     faults: dict[Any, bool] = {
         ELASTICITY: any(not np.isnan(m.elasticity) for m in markets),
         "a diversion to the outside good": any((np.diag(m.diversions) > 0).any() for m in markets),
@@ -109,5 +114,6 @@ def _check_without_outside_good(markets: Sequence[Observed]) -> None:
     for fault in filter(faults.get, faults):
         raise refusal(
             "With an outside share of 0, total sales do not respond to prices. That rules out ",
-            *(fault, "."),
+            fault,
+            ".",
         )

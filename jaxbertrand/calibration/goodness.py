@@ -6,111 +6,133 @@ from typing import Any
 import numpy as np
 
 from jaxbertrand.calibration import targets
-from jaxbertrand.calibration.target_fitting import SHARED, Estimate, Observed, Rho, fit_targets
+from jaxbertrand.calibration.prediction import ObservedMarket, Rho
+from jaxbertrand.calibration.target_fitting import (
+    ALPHA,
+    NEST,
+    SHARED,
+    SUBNEST,
+    TargetFit,
+    fit_targets,
+)
 from jaxbertrand.calibration.targets import ELASTICITY, OUTSIDE_SHARE
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables.layout import Layout
 
-_POOR_FIT = 0.1
-_NEAR_LIMIT = 0.02
-_MUCH_SWAY = 0.03
+_POOR_FIT = 0.1  # a relative gap to a target
+_NEAR_LIMIT = 0.02  # an outside share's distance from 0 or 1
+_BARELY_DETERMINED = 0.03
+"""A parameter is so if an error of 1% in a target moves it by more than this."""
 RHO = Argument("rho")
 SUBNEST_RHO = Argument("subnest_rho")
 _ONE_MORE = Message("Give one more target, or ", RHO, " or ", OUTSIDE_SHARE, ".")
 
 
-def best_fit(markets: list[Observed], rho: Rho, layout: Layout, near: Any = None) -> Estimate:
+def best_fit(
+    markets: list[ObservedMarket], rho: Rho, layout: Layout, near: Any = None
+) -> TargetFit:
     """The best fit, unless the targets leave it open."""
     if all(np.isnan(np.append(market.margins, market.elasticity)).all() for market in markets):
         raise refusal(
             "Nothing says how much consumers mind price. Give at least one margin in a column "
             "'margins', or a cost, or a ",
-            *(ELASTICITY, ". Diversions alone do not."),
+            ELASTICITY,
+            ". Diversions alone do not.",
         )
-    if (estimate := fit_targets(markets, rho, near)) is None:
+    fit = fit_targets(markets, rho, near)
+    if fit is None:
         raise ValueError("No demand gives positive margins here. Check the ownership and spread.")
     cures: list[str | Argument] = []
-    if (open_markets := layout.market_ids[estimate.undetermined[SHARED:]]).size:
+    if (open_markets := layout.market_ids[fit.undetermined[SHARED:]]).size:
         cures += [
             " The shares sum to 1, and the outside share is not determined (markets "
             f"{listing(open_markets)}). Give one more of: ",
-            *(OUTSIDE_SHARE, ", ", ELASTICITY),
+            OUTSIDE_SHARE,
+            ", ",
+            ELASTICITY,
             ", a diversion ratio, or the margin of another firm, whose share differs.",
         ]
-    if estimate.undetermined[1]:
+    if fit.undetermined[NEST]:
         cures += [
             " The nesting parameter is not determined. Give one more of: ",
             RHO,
             ", a diversion ratio within a nest, or the margin of a firm with another share of its "
             "nest. A nest that has one product, or one owner, says nothing about it.",
         ]
-    if estimate.undetermined[2]:
+    if fit.undetermined[SUBNEST]:
         cures += [
             " The subnests' parameter is not determined. Give one more of: ",
             SUBNEST_RHO,
             ", a diversion ratio within a subnest, or the margin of a firm with another share of "
             "its subnest.",
         ]
-    if cures or estimate.undetermined[0]:
+    if cures or fit.undetermined[ALPHA]:
         raise refusal("There is too little information to calibrate.", *cures)
-    if estimate.rival is not None:
+    if fit.rival is not None:
         first, second = (
-            f"α = {v[0]:.4g}, ρ = {v[1]:.3g} and an outside share of {v[SHARED]:.3g}"
-            for v in (estimate.values, estimate.rival)
+            f"α = {v[ALPHA]:.4g}, ρ = {v[NEST]:.3g} and an outside share of {v[SHARED]:.3g}"
+            for v in (fit.values, fit.rival)
         )
         raise refusal(
             f"Two demands meet the targets equally well: {first}, and {second}. ", _ONE_MORE
         )
-    _warn_about_doubts(estimate, layout)
-    return estimate
+    _warn_about_doubts(fit, layout)
+    return fit
 
 
-def _warn_about_doubts(estimate: Estimate, layout: Layout) -> None:
-    if not estimate.converged:
+def _warn_about_doubts(fit: TargetFit, layout: Layout) -> None:
+    if not fit.converged:
         inputs.warn(
             "The search for the best fit did not settle, since the targets barely tell the "
             "parameters apart. ",
             _ONE_MORE,
         )
-    for k in 1 + np.flatnonzero(estimate.at_bound[1:SHARED]):
+    for k in NEST + np.flatnonzero(fit.at_bound[NEST:SHARED]):
         inputs.warn(
             f"The targets ask for a nesting parameter at or beyond its limit, so it is "
-            f"{estimate.values[k]:.2g}. Check the nests and the margins."
+            f"{fit.values[k]:.2g}. Check the nests and the margins."
         )
-    if (stuck := np.flatnonzero(estimate.at_bound[SHARED:])).size:
+    if (stuck := np.flatnonzero(fit.at_bound[SHARED:])).size:
         inputs.warn(
             "The targets ask for an outside share at or beyond "
-            f"{estimate.values[SHARED + stuck[0]]:.0%} in markets "
+            f"{fit.values[SHARED + stuck[0]]:.0%} in markets "
             f"{listing(layout.market_ids[stuck])}, and a merger's effects depend much on it. Logit "
             "demand gives a larger firm a larger margin in money, so check the margins, or give ",
-            *(OUTSIDE_SHARE, "."),
+            OUTSIDE_SHARE,
+            ".",
         )
-    outside = estimate.values[SHARED:]
-    sway = estimate.sway * ~estimate.at_bound
-    near_limit = (np.minimum(outside, 1 - outside) < _NEAR_LIMIT) & (sway[SHARED:] > 0.01)
-    if (loose := np.flatnonzero(near_limit | (sway[SHARED:] > _MUCH_SWAY))).size:
+    outside = fit.values[SHARED:]
+    sensitivity = np.where(fit.at_bound, 0, fit.target_sensitivity)
+    near_limit = (np.minimum(outside, 1 - outside) < _NEAR_LIMIT) & (sensitivity[SHARED:] > 0.01)
+    if (loose := np.flatnonzero(near_limit | (sensitivity[SHARED:] > _BARELY_DETERMINED))).size:
         t = loose[near_limit[loose].argmax()]
-        where = f" in market {layout.market_ids[t]}" * (outside.size > 1)
+        where = f" in market {layout.market_ids[t]}" if outside.size > 1 else ""
         state = "near its limit" if near_limit[t] else "barely determined"
-        (inputs.warn if near_limit[t] else inputs.note)(
+        points = 100 * sensitivity[SHARED + t]
+        say = inputs.warn if near_limit[t] else inputs.note
+        say(
             f"The outside share of {outside[t]:.1%}{where} is {state}: an error of one part in 100 "
-            f"in one target would move it by about {100 * sway[SHARED + t]:.2g} percentage points, "
+            f"in one target would move it by about {points:.2g} percentage points, "
             "and a merger's effects depend much on it. If you can, give ",
-            *(ELASTICITY, " or ", OUTSIDE_SHARE, "."),
+            ELASTICITY,
+            " or ",
+            OUTSIDE_SHARE,
+            ".",
         )
-    for k in 1 + np.flatnonzero(sway[1:SHARED] > _MUCH_SWAY):
+    for k in NEST + np.flatnonzero(sensitivity[NEST:SHARED] > _BARELY_DETERMINED):
         inputs.note(
-            f"The nesting parameter of {estimate.values[k]:.2g} is barely determined: an error of "
-            f"one part in 100 in one target would move it by about {sway[k]:.2g}. "
+            f"The nesting parameter of {fit.values[k]:.2g} is barely determined: an error of "
+            f"one part in 100 in one target would move it by about {sensitivity[k]:.2g}. "
             "If you can, give ",
-            *(RHO if k == 1 else SUBNEST_RHO, " or a diversion ratio."),
+            RHO if k == NEST else SUBNEST_RHO,
+            " or a diversion ratio.",
         )
 
 
 def tabulate_fit(
-    markets: list[Observed], predictions: Sequence[np.ndarray], layout: Layout
+    markets: list[ObservedMarket], predictions: Sequence[np.ndarray], layout: Layout
 ) -> dict[str, np.ndarray]:
     """Each target beside the model's value, with a warning if any is far from it."""
     rows: list[tuple[Any, ...]] = []
@@ -122,10 +144,13 @@ def tabulate_fit(
             f"diversion from {names[j]} to {targets.OUTSIDE if j == k else names[k]}"
             for j, k in pairs
         ]
-        rows += zip([t] * given.size, [*titles, "market elasticity"], given, model, strict=False)
+        if not np.isnan(market.elasticity):
+            titles.append("market elasticity")
+        rows += [(t, *target) for target in zip(titles, given, model, strict=True)]
     places, labels, given, model = map(np.array, zip(*rows, strict=True))
     gaps = model / given - 1
-    if np.abs(gaps[worst := np.abs(gaps).argmax()]) > _POOR_FIT:
+    worst = np.abs(gaps).argmax()
+    if np.abs(gaps[worst]) > _POOR_FIT:
         inputs.warn(
             f"This demand misses {np.sum(np.abs(gaps) > _POOR_FIT)} of {gaps.size} targets by more "
             f"than {_POOR_FIT:.0%}. The {labels[worst]} in market "

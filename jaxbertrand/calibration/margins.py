@@ -29,7 +29,8 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     if unit != "%" and not np.isnan(margins).all() and (caption := _money_caption(products)):
         return _from_money(products, margins, caption)
     is_percent = bool(np.nanmax(margins, initial=0) > 1)
-    if (faults := np.flatnonzero((margins > 0) & (margins < 1) & is_percent & (not unit))).size:
+    faults = np.flatnonzero((margins > 0) & (margins < 1))
+    if is_percent and not unit and faults.size:
         row = faults[0]
         cause = f"{margins[row]:g} looks like a fraction, but {np.nanmax(margins):g} like percent"
         raise products.fault("margins", row, f"{cause}; write all of them as fractions")

@@ -34,7 +34,7 @@ _OTHER_SCALE = 3
 """Totals that differ by more than this factor are in other units, and not just inexact."""
 
 
-class Sales(NamedTuple):
+class SheetSales(NamedTuple):
     """Each row's sales, in money if demand is for shares of spending, and otherwise in units.
 
     Attributes:
@@ -52,7 +52,7 @@ class Sales(NamedTuple):
     sizes: Float[np.ndarray, " T"] | None = None
 
 
-def read_sales(products: Table, layout: Layout, spending: bool, scale: float | None) -> Sales:
+def read_sales(products: Table, layout: Layout, spending: bool, scale: float | None) -> SheetSales:
     """`scale` is that of the quantities, or else of the revenues, or else of the market sizes."""
     check_one_currency(products)
     prices = products.positive("prices", "as a margin needs").astype(float)
@@ -83,7 +83,7 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
         if not products.has("market_size"):
             return sales._replace(amounts=amounts)
     if not products.has("market_size"):
-        return Sales(column, amounts / totals[market], 0, amounts)
+        return SheetSales(column, amounts / totals[market], 0, amounts)
     size = stated(products, "market_size").unit
     sizes = _read_sizes(products, layout, _mean_prices(layout, prices, units), spending)
     if not size.currency and is_money and not spending:
@@ -99,7 +99,7 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
             f"The column {products.title('market_size')!r} is scaled by {factor:,.12g}, like "
             f"{products.title(column)!r}."
         )
-    return Sales(column, amounts / sizes[market], 0, amounts, sizes)
+    return SheetSales(column, amounts / sizes[market], 0, amounts, sizes)
 
 
 def _without_amounts(
@@ -108,7 +108,7 @@ def _without_amounts(
     prices: Float[np.ndarray, " N"],
     spending: bool,
     scale: float | None,
-) -> Sales:
+) -> SheetSales:
     sales = _from_shares(products, layout, prices, spending, None)
     if products.has("market_size"):
         units = sales.shares / prices if spending else sales.shares
@@ -196,12 +196,13 @@ def _from_shares(
     prices: Float[np.ndarray, " N"],
     spending: bool,
     units: Float[np.ndarray, " N"] | None,
-) -> Sales:
+) -> SheetSales:
     """They are of what their captions say, or else of what the `units` beside them show."""
     texts = captions(products, "shares")
     market = layout.products.market
     telling = [text for text in texts if _MONEY.search(text) or _UNITS.search(text)]
-    caption = next(iter(telling or filter(_SALES.search, texts)), texts[0])
+    of_sales = [text for text in texts if _SALES.search(text)]
+    caption = (telling or of_sales or texts)[0]
     column = described(products, "shares", caption)
     shares = observed.read_fractions(products, layout).astype(float)
     of_money = _is_money(products, "shares") or (
@@ -216,11 +217,12 @@ def _from_shares(
     if units is not None:
         weights = {False: units, True: units * prices}
         gaps = {kind: _gaps(products, layout, "shares", w).max() for kind, w in weights.items()}
-        of_money = not of_money if gaps[of_money] > 1 >= gaps[not of_money] else of_money
+        if gaps[of_money] > 1 and gaps[not of_money] <= 1:  # Only the other reading fits.
+            of_money = not of_money
         beside = "quantities" if products.has("quantities") else "revenues"
         _check_agreement(products, layout, "shares", beside, weights[of_money])
     if of_money == spending:
-        return Sales("shares", shares, min(last_place(shares), 0.1))
+        return SheetSales("shares", shares, min(last_place(shares), 0.1))
     totals = np.bincount(market, shares)
     has = f"{column} has shares of {'revenue' if of_money else 'units'}"
     needs = "revenue" if spending else "units"
@@ -237,7 +239,7 @@ def _from_shares(
     warn(f"{has}, so prices turn them into shares of {needs}. ", cure, ".")
     converted = shares / prices if of_money else shares * prices
     converted *= (totals / np.bincount(market, converted))[market]
-    return Sales("shares", converted, min(last_place(shares), 0.1))
+    return SheetSales("shares", converted, min(last_place(shares), 0.1))
 
 
 def _gaps(

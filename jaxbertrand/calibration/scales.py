@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import units
-from jaxbertrand.tables.captions import Stated, remarks, stated
+from jaxbertrand.tables.captions import StatedUnit, remarks, stated
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.headers import plain
 from jaxbertrand.tables.numerals import is_numeral
@@ -44,7 +44,7 @@ def check_one_currency(products: Table) -> None:
             )
 
 
-def price_unit(products: Table) -> Stated:
+def price_unit(products: Table) -> StatedUnit:
     prices = stated(products, "prices")
     if prices.conflict:
         raise ValueError(f"{prices.conflict} Correct one of them.")
@@ -59,7 +59,8 @@ def stated_scale(products: Table, column: str, is_money: bool) -> float:
 def _ratio(ours: units.Unit, prices: units.Unit, is_money: bool) -> float:
     if is_money:
         return units.money_ratio(ours, prices)
-    return (ours.multiple or 1) * units.measure_ratio(ours, prices)
+    multiple = ours.multiple or 1
+    return multiple * units.measure_ratio(ours, prices)
 
 
 def settle_scale(products: Table, column: str, is_money: bool, given: float | None) -> float:
@@ -86,7 +87,8 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
     if given is not None or scale != 1:
         multiple = ours.unit.multiple or 1
         is_stated = multiple > 1 and (given is None or _restates(given, ours, scale))
-        (warn if given is None else note)(
+        say = warn if given is None else note
+        say(
             f"The column {ours} ",
             f"is in {units.multiple_name(multiple)}, and " if is_stated else "",
             f"is scaled by {scale:,.12g}, to be in {target}. Profit and surplus include that.",
@@ -113,7 +115,7 @@ def _name(unit: units.Unit, is_money: bool) -> str:
     return unit.measure.name if unit.measure else "single units"
 
 
-def _restates(given: float, column: Stated, scale: float) -> bool:
+def _restates(given: float, column: StatedUnit, scale: float) -> bool:
     """Whether a given scale says what the captions do: all of it, or just their multiple."""
     return not column.conflict and any(
         math.isclose(given, value) for value in (scale, column.unit.multiple or scale)
@@ -179,7 +181,7 @@ def _would_change(said: units.Unit, ours: units.Unit, prices: units.Unit, is_mon
     return {_ratio(as_sales, prices, is_money), _ratio(ours, as_prices, is_money)} != {scale}
 
 
-def _note_unread(column: Stated) -> None:
+def _note_unread(column: StatedUnit) -> None:
     bracket = re.search(r"[(\[](.{2,})[)\]]", column.title)
     if bracket and (words := units.read_unit(bracket[1]).unread):
         note(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.calibration.margins import costs_in_price_units, margin_fractions
-from jaxbertrand.calibration.sales import Sales
+from jaxbertrand.calibration.sales import SheetSales
 from jaxbertrand.calibration.scales import other_unit
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.entries import entries, finder
@@ -21,6 +21,8 @@ OUTSIDE = "outside"
 OUTSIDE_SHARE = Argument("outside_share")
 ELASTICITY = Argument("market_elasticity")
 _SMALL_FIRMS = Argument("rest", "small_firms")
+_MOST_ROUNDING = 0.02
+"""Rounding is taken to put a sum of shares or diversions no further from 1 than this."""
 
 
 def by_market(name: str, values: Any, layout: Layout) -> Float[np.ndarray, " T"]:
@@ -40,7 +42,7 @@ def read_elasticities(given: Any, layout: Layout) -> Float[np.ndarray, " T"]:
 
 
 def read_market_shares(
-    products: Table, layout: Layout, sales: Sales, outside_share: Any, rest: str | None
+    products: Table, layout: Layout, sales: SheetSales, outside_share: Any, rest: str | None
 ) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " T"]]:
     """Inside shares, and each market's outside share, which is NaN if it is not known."""
     groups = layout.products
@@ -54,14 +56,18 @@ def read_market_shares(
     totals = np.bincount(groups.market, sales.shares)
     left = 1 - totals
     noise = observed.SINGLE_NOISE
-    slack = np.clip(groups.counts * sales.place / 2, 0, 0.02) + noise
+    slack = np.clip(groups.counts * sales.place / 2, 0, _MOST_ROUNDING) + noise
     stated = (left > noise) & ((np.abs(left - outside) < noise) | (rest == OUTSIDE))
     inside = (np.abs(left) <= slack) & ~stated
-    if (faults := np.flatnonzero(~inside & ((left < 0) | (np.abs(left - outside) > slack)))).size:
+    is_impossible = (left < 0) | (np.abs(left - outside) > slack)
+    if (faults := np.flatnonzero(~inside & is_impossible)).size:
         t = faults[0]
         expected = Message(
-            *("1, or 1 less its ", OUTSIDE_SHARE, f" of {outside[t]:g}. "),
-            *("If the rest is other sellers', pass ", _SMALL_FIRMS),
+            "1, or 1 less its ",
+            OUTSIDE_SHARE,
+            f" of {outside[t]:g}. ",
+            "If the rest is other sellers', pass ",
+            _SMALL_FIRMS,
         )
         if left[t] < 0:
             expected = Message(
@@ -76,16 +82,19 @@ def read_market_shares(
             f"The shares of markets {listing(layout.market_ids[rounded])} sum to just under 1, so "
             f"they are read as rounded inside shares. If the rest, {left[rounded[0]]:.6g}, is the "
             "outside good's, pass it as ",
-            *(OUTSIDE_SHARE, "."),
+            OUTSIDE_SHARE,
+            ".",
         )
     short = np.flatnonzero(~inside & np.isnan(outside))
     if short.size and rest is None and sales.column == "shares":
         where = f" in market {layout.market_ids[short[0]]}" if len(totals) > 1 else ""
-        (warn if products.from_file else note)(
+        say = warn if products.from_file else note
+        say(
             f"The shares sum to {totals[short[0]]:.1%}{where}, so the other {left[short[0]]:.1%} "
             "are read as people who buy none of these products. If they buy from other sellers, "
             "pass ",
-            *(_SMALL_FIRMS, "."),
+            _SMALL_FIRMS,
+            ".",
         )
     return sales.shares / totals[groups.market], np.where(inside, outside, left)
 
@@ -94,31 +103,34 @@ def read_margins(
     products: Table, layout: Layout, prices: Float[np.ndarray, " N"], margins: Any, costs: Any
 ) -> Float[np.ndarray, " N"]:
     """The margin (p − c)/p of each row, or NaN. The two mappings replace the table's entries."""
-    found = margin_fractions(products) if products.has("margins") else prices * np.nan
+    by_row = margin_fractions(products) if products.has("margins") else np.full_like(prices, np.nan)
     if products.has("costs"):
-        implied = _implied_margins(products, prices, is_needed=bool(np.isnan(found).all()))
-        if (torn := np.flatnonzero(np.abs(implied - found) > 0.01)).size:
+        implied = _implied_margins(products, prices, is_needed=bool(np.isnan(by_row).all()))
+        if (torn := np.flatnonzero(np.abs(implied - by_row) > 0.01)).size:
             warn(f"The margin and cost of {products.list_rows(torn)} disagree. The margin is used.")
-        found = np.where(np.isnan(found), implied, found)
-    given: dict[int, float] = {}
+        by_row = np.where(np.isnan(by_row), implied, by_row)
+    replacements: dict[int, float] = {}
     for name, mapping in (("margins", margins), ("costs", costs)):
         if not isinstance(mapping, Mapping | None):
             raise TypeError(f"{name} must be a mapping from products, such as {{'a': 0.3}}.")
-        named = set(given)
+        named = set(replacements)
         for key, value in (mapping or {}).items():
-            for _, (row,) in _rows(name, key if isinstance(key, tuple) else (key,), 1, layout):
-                given[row] = value if name == "margins" else 1 - value / prices[row]
+            for _, rows in _rows(name, key if isinstance(key, tuple) else (key,), 1, layout):
+                row = rows[0]
+                replacements[row] = value if name == "margins" else 1 - value / prices[row]
                 if row in named:
                     raise refusal(Argument(name), f" has {key!r}, which is given a margin too.")
-                if not 0 < given[row] < 1:
+                if not 0 < replacements[row] < 1:
                     expected = "a fraction, such as 0.3"
                     if name == "costs":
                         expected = f"more than 0 and less than its price, {prices[row]:g}"
                     raise refusal(Argument(name), f" for {key!r} is {value}; expected {expected}.")
-    if replaced := [row for row, margin in given.items() if abs(margin - found[row]) > 1e-9]:
+    if replaced := [
+        row for row, margin in replacements.items() if abs(margin - by_row[row]) > 1e-9
+    ]:
         note(f"The table's margin or cost is replaced for {products.list_rows(replaced)}.")
-    found[list(given)] = list(given.values())
-    return found
+    by_row[list(replacements)] = list(replacements.values())
+    return by_row
 
 
 def _implied_margins(
@@ -163,20 +175,20 @@ def read_diversions(given: Any, layout: Layout) -> list[Float[np.ndarray, "J J"]
             key = (*key[:-1], key[-2])
         for t, rows in _rows("diversions", key, 2, layout):
             place = tuple(groups.slot[rows])
-            if value is not None and value == value and (value > 0 or rows[0] != rows[1]):
+            is_blank = value is None or value != value
+            if not is_blank and (value > 0 or rows[0] != rows[1]):
                 matrices[t][place] = value
     for matrix, market in zip(matrices, layout.market_ids, strict=True):
         # R's antitrust writes −1 on the diagonal, and spreadsheets often 0.
-        np.fill_diagonal(
-            matrix, np.where(np.isin(np.diag(matrix), (-1, 0)), np.nan, np.diag(matrix))
-        )
+        to_outside = np.diag(matrix)
+        np.fill_diagonal(matrix, np.where(np.isin(to_outside, (-1, 0)), np.nan, to_outside))
         if (faults := matrix[(matrix <= 0) | (matrix >= 1)]).size:
             raise refusal(
                 Argument("diversions"),
                 f" has {faults[0]:g} in market {market}; expected a fraction between 0 and "
                 "1, such as 0.3. Leave an unknown one out, or blank.",
             )
-        if np.nansum(matrix, axis=1).max() > 1.02:
+        if np.nansum(matrix, axis=1).max() > 1 + _MOST_ROUNDING:
             raise refusal(
                 Argument("diversions"),
                 f" from one product sum to more than 1 in market {market}. Entry [j, k] "
@@ -195,13 +207,15 @@ def _rows(
         raise ValueError(f"{name} has the key {key!r}; expected ({form}) or (market, {form}).")
     names = layout.product_names.tolist()
     groups = layout.products
-    list(map(finder(Argument(name), list(dict.fromkeys(names))), key[-count:]))
+    find = finder(Argument(name), list(dict.fromkeys(names)))
+    for product in key[-count:]:
+        find(product)
     everywhere = len(key) == count
     markets = range(len(groups.counts)) if everywhere else [layout.position(key[0])]
     rows = {t: {names[row]: row for row in groups.rows[t]} for t in markets}
-    found = [t for t in markets if set(key[-count:]) <= set(rows[t])]
-    if not found:
+    having = [t for t in markets if set(key[-count:]) <= set(rows[t])]
+    if not having:
         raise refusal(
             Argument(name), f" has the key {key!r}, but no such market has those products."
         )
-    return ((t, [rows[t][product] for product in key[-count:]]) for t in found)
+    return ((t, [rows[t][product] for product in key[-count:]]) for t in having)

@@ -1,6 +1,7 @@
 """Consumers whose tastes have a given spread, for a calibrated mixed logit."""
 
 import dataclasses
+import string
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,7 +17,7 @@ _LEVELS = {0: 1, 1: 41, 2: 25, 3: 15, 4: 9}
 
 
 @dataclasses.dataclass(frozen=True)
-class Tastes:
+class TasteDraws:
     """Each draw's `deviations` from the mean coefficient of each term.
 
     That of price is relative to the mean, and lognormal, so that everyone dislikes price.
@@ -27,7 +28,7 @@ class Tastes:
     deviations: Float[np.ndarray, "S K"]
 
     @classmethod
-    def of(cls, spread: float | Mapping[str, float] | None, products: Table) -> "Tastes":
+    def of(cls, spread: float | Mapping[str, float] | None, products: Table) -> "TasteDraws":
         given = {"prices": spread or 0} if not isinstance(spread, Mapping) else spread
         for term, value in given.items():
             if not 0 <= value < np.inf:
@@ -38,11 +39,13 @@ class Tastes:
         if len(varying) not in _LEVELS:
             raise ValueError(f"spread has {len(varying)} terms; expected at most {max(_LEVELS)}.")
         nodes, weights = product_rule(_LEVELS[len(varying)], len(varying))
-        nodes = nodes[weights > 1e-12]
-        weights = weights[weights > 1e-12]
+        matters = weights > 1e-12
+        nodes = nodes[matters]
+        weights = weights[matters]
         deviations = nodes * list(varying.values())
         if "prices" in varying:
-            relative = np.exp(deviations[:, (k := list(varying).index("prices"))])
+            k = list(varying).index("prices")
+            relative = np.exp(deviations[:, k])
             deviations[:, k] = relative / (weights @ relative) - 1
         return cls(list(varying), weights, deviations)
 
@@ -51,7 +54,7 @@ class Tastes:
         return np.array([term == "prices" for term in self.terms], bool)
 
     @property
-    def sensitivity(self) -> Float[np.ndarray, " S"]:
+    def relative_alpha(self) -> Float[np.ndarray, " S"]:
         """Each draw's price coefficient over the mean one."""
         return 1 + self.deviations[:, self.is_price].sum(axis=1)
 
@@ -60,13 +63,18 @@ class Tastes:
         columns = [
             np.ones(products.length) if t == "1" else products.numbers(t) for t in self.terms
         ]
-        return (self.deviations * ~self.is_price) @ np.reshape(columns, (-1, products.length))
+        return np.where(self.is_price, 0, self.deviations) @ np.reshape(
+            columns, (-1, products.length)
+        )
 
     def arguments(self, alpha: float, price_term: str) -> dict[str, Any]:
         """The same consumers, as arguments of `from_tables`."""
         if not self.terms:
             return {}
-        traits = {f"taste_{chr(97 + k)}": column for k, column in enumerate(self.deviations.T)}
+        traits = {
+            f"taste_{string.ascii_lowercase[k]}": column
+            for k, column in enumerate(self.deviations.T)
+        }
         return {
             "agents": {"weights": self.weights, **traits},
             "random": [price_term if term == "prices" else term for term in self.terms],

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
-from jaxbertrand.calibration.calibrated import Template
-from jaxbertrand.calibration.target_fitting import MOST_RHO, SHARED, Observed, Rho
+from jaxbertrand.calibration.calibrated import Calibrator
+from jaxbertrand.calibration.prediction import ObservedMarket, Rho
+from jaxbertrand.calibration.target_fitting import ALPHA, MOST_RHO, NEST, SHARED
 from jaxbertrand.panels.contents import Variant, input_columns
 
 FACTORS = (0.8, 1.2)
@@ -20,14 +21,14 @@ _TARGETS = {
 _NESTING = ("Nesting parameter", "Nesting parameter of subnests")
 
 
-def _gathered(markets: list[Observed], name: str) -> Float[np.ndarray, " n"]:
+def _gathered(markets: list[ObservedMarket], name: str) -> Float[np.ndarray, " n"]:
     values = np.concatenate([np.ravel(getattr(market, name)) for market in markets])
     return values[~np.isnan(values)]
 
 
 def given_and_fitted(
-    template: Template,
-    markets: list[Observed],
+    calibrator: Calibrator,
+    markets: list[ObservedMarket],
     rho: Rho,
     values: Float[np.ndarray, " 3+T"],
     spread: Any,
@@ -46,15 +47,18 @@ def given_and_fitted(
         *((f"Spread of tastes for {term}", "given", value) for term, value in spreads.items()),
         ("Outside share", "given", values[SHARED:][~fitted]),
         ("Outside share", "fitted", values[SHARED:][fitted]),
-        ("Price coefficient", "fitted", values[0]),
+        ("Price coefficient", "fitted", values[ALPHA]),
     ]
-    for k in np.flatnonzero(template.nested):
-        rows.append((_NESTING[k], "fitted" if np.isnan(rho[k]) else "given", values[1 + k]))
+    for k in np.flatnonzero([calibrator.has_nests, calibrator.has_subnests]):
+        rows.append((_NESTING[k], "fitted" if np.isnan(rho[k]) else "given", values[NEST + k]))
     return input_columns(rows)
 
 
 def variants(
-    template: Template, markets: list[Observed], rho: Rho, values: Float[np.ndarray, " 3+T"]
+    calibrator: Calibrator,
+    markets: list[ObservedMarket],
+    rho: Rho,
+    values: Float[np.ndarray, " 3+T"],
 ) -> Iterator[Variant]:
     """Each kind of target, and each parameter but α, times each of the `FACTORS`.
 
@@ -63,17 +67,18 @@ def variants(
     """
 
     def variant(title: str, factor: float, old: Any, rho: Any = rho, **changes: Any) -> Variant:
+        """Each of the `changes` gives a field's new value from the position of its market."""
+
         def build() -> Any:
             moved = [
-                dataclasses.replace(market, **{k: v(t) for k, v in changes.items()})
+                dataclasses.replace(market, **{name: new(t) for name, new in changes.items()})
                 for t, market in enumerate(markets)
             ]
-            return template.fit(moved, rho, values).panel
+            return calibrator.fit(moved, rho, values).panel
 
         capped = np.any(_times(old, factor) < factor * old)
-        return Variant(
-            title, f"{factor:g} times as large" + f", up to {MOST_RHO}" * bool(capped), build
-        )
+        limit = f", up to {MOST_RHO}" if capped else ""
+        return Variant(title, f"{factor:g} times as large{limit}", build)
 
     def scaled(name: str, factor: float) -> Any:
         return lambda t: _times(getattr(markets[t], name), factor)
@@ -92,10 +97,13 @@ def variants(
                 np.where(follows, 0, outside),
                 outside_share=shares.__getitem__,
             )
-        for k in np.flatnonzero(template.nested & (values[1:SHARED] > 0)):
-            moved = np.where(np.arange(2) == k, _times(values[1:SHARED], factor), rho)
-            if not (template.nested[1] and moved[0] > moved[1]):
-                yield variant(_NESTING[k], factor, values[1 + k], tuple(moved))
+        for k, has_level in enumerate([calibrator.has_nests, calibrator.has_subnests]):
+            fitted = values[NEST + k]
+            moved = list(rho)
+            moved[k] = _times(fitted, factor)
+            is_disordered = calibrator.has_subnests and moved[0] > moved[1]
+            if has_level and fitted > 0 and not is_disordered:
+                yield variant(_NESTING[k], factor, fitted, tuple(moved))
 
 
 def _times(values: Any, factor: float) -> Any:

@@ -103,7 +103,9 @@ def estimation(name: str) -> tuple[dict[str, Any], dict[str, Any]]:
     if name != "nevo":
         model |= {"supply": _COST_TERMS[name], "costs_type": "log"}
         options |= {"clusters": "clustering_ids", "initial_update": True}
-        return model, options | ({"costs_bounds": (0.001, None)} if name == "blp" else {})
+        if name == "blp":
+            options["costs_bounds"] = (0.001, None)
+        return model, options
     pi = [
         [5.4819, 0, 0.2037, 0],
         [15.8935, -1.2, 0, 2.6342],
@@ -118,7 +120,8 @@ def petrin_survey() -> tuple[int, dict[Any, float]]:
     """The size of Petrin's sample from the Consumer Expenditure Survey, and its ten means."""
     with open(import_pyblp().data.PETRIN_VALUES_LOCATION, encoding="utf-8") as file:
         rows = re.findall(r"E\[(\w+) \| (\w+)\],(.+)", file.read())
-    return 29125, {(v.replace("new", "inside"), given): float(mean) for v, given, mean in rows}
+    households = 29125
+    return households, {(v.replace("new", "inside"), given): float(mean) for v, given, mean in rows}
 
 
 def pyblp_problem(name: str) -> Any:

@@ -24,9 +24,8 @@ def without_dittos(table: Table) -> Table:
             cells = table.cells(title)
             texts = table.texts(title)
             marks = set(filter(_DITTO.fullmatch, set(texts)))
-            has_dashes = name in ("firm_ids", "market_ids") and any(
-                map(_DASH.fullmatch, set(texts))
-            )
+            dash_is_blank = name in ("firm_ids", "market_ids")
+            has_dashes = dash_is_blank and any(map(_DASH.fullmatch, set(texts)))
             if not marks and not has_dashes:
                 continue
             cells = [

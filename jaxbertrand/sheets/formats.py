@@ -16,8 +16,9 @@ def with_signs(cells: Mapping[int, Any], is_margin: bool) -> Mapping[int, Any]:
     """
     signs = {format_of(cell).sign for cell in cells.values() if not isinstance(cell, str)}
     if not is_margin or signs <= {"", "%"}:
-        if len(signs) != 1 or (sign := signs.pop()) == "¤":
+        if len(signs) != 1 or signs == {"¤"}:
             return cells
+        sign = signs.pop()
         typed = [cell for cell in cells.values() if isinstance(cell, str) and readings(cell)]
         if any(sign not in text or "," in text for text in typed):
             return cells

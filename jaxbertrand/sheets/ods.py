@@ -23,14 +23,14 @@ def is_ods(archive: Archive) -> bool:
 
 
 def read_ods(archive: Archive) -> files.Book:
-    reader = _Reader()
+    reader = _ContentReader()
     with refusing_damage():
         grids = dict(reader.sheets(archive.elements(_CONTENT)))
     sheets = {name: lambda _, grid=grid: grid for name, grid in grids.items()}
     return files.Book(sheets, reader.hidden)  # type: ignore[arg-type]
 
 
-class _Reader:
+class _ContentReader:
     """Follows the elements of the content, each of which comes after its children."""
 
     def __init__(self) -> None:
@@ -51,24 +51,24 @@ class _Reader:
     def sheets(self, elements: Iterator[Element]) -> Iterator[tuple[str, files.Grid]]:
         for element in elements:
             # LibreOffice's own value-type, which comes later, tells errors apart.
-            given = element.without_prefixes()
+            attributes = element.without_prefixes()
             if element.tag in ("table-properties", "text-properties"):
-                self._properties |= given
+                self._properties |= attributes
             elif element.tag == "style":
-                self._add_style(given.get("name", ""))
+                self._add_style(attributes.get("name", ""))
             elif element.tag in ("table-cell", "covered-table-cell"):
-                self._add_cell(given)
+                self._add_cell(attributes)
             elif element.tag == "table-row":
-                self._add_row(given)
+                self._add_row(attributes)
             elif element.tag == "table-column":
-                self._add_column(given)
+                self._add_column(attributes)
             elif element.tag == "table":
-                if given.get("style-name") in self._hiding:
-                    self.hidden.add(given["name"])
-                yield given["name"], self._grid
+                if attributes.get("style-name") in self._hiding:
+                    self.hidden.add(attributes["name"])
+                yield attributes["name"], self._grid
                 self._start_sheet()
             else:
-                self._add_text(element, given)
+                self._add_text(element, attributes)
 
     def _add_style(self, name: str) -> None:
         if self._properties.get("display") == "false":
@@ -77,14 +77,14 @@ class _Reader:
             self._raising.add(name)
         self._properties = {}
 
-    def _add_text(self, element: Element, given: dict[str, str]) -> None:
+    def _add_text(self, element: Element, attributes: dict[str, str]) -> None:
         if element.tag == "p":
             self._text += f"{element.text}\n"
         elif element.parent not in ("p", "span", "a"):  # What came before was a comment's.
             self._text = ""
         else:
             text = " " if element.tag in _SPACES else element.text
-            if given.get("style-name") in self._raising:
+            if attributes.get("style-name") in self._raising:
                 text = files.as_mark(text)
             if element.parent == "p":
                 self._text += element.before + self._inside_span + text
@@ -92,33 +92,33 @@ class _Reader:
             else:
                 self._inside_span += element.before + text
 
-    def _add_cell(self, given: dict[str, str]) -> None:
-        repeats = int(given.get("number-columns-repeated", 1))
-        if (value := _value(given, files.tidy(self._text))) != "":
+    def _add_cell(self, attributes: dict[str, str]) -> None:
+        repeats = int(attributes.get("number-columns-repeated", 1))
+        if (value := _value(attributes, files.tidy(self._text))) != "":
             files.check_columns(self._column + repeats)
             self._cells |= dict.fromkeys(range(self._column, self._column + repeats), value)
-        if (spanned := int(given.get("number-rows-spanned", 1))) > 1:
+        if (spanned := int(attributes.get("number-rows-spanned", 1))) > 1:
             merged = files.Merged(self._line, self._line + spanned - 1)
             self._grid.merged.setdefault(self._column, []).append(merged)
         self._column += repeats
         self._text = ""
 
-    def _add_row(self, given: dict[str, str]) -> None:
-        repeats = int(given.get("number-rows-repeated", 1))
+    def _add_row(self, attributes: dict[str, str]) -> None:
+        repeats = int(attributes.get("number-rows-repeated", 1))
         self._count += repeats * len(self._cells)
         files.check_cells(self._count)
         for line in range(self._line, self._line + repeats) if self._cells else ():
             self._grid.add(line, self._cells)
-            if _is_hidden(given):
+            if _is_hidden(attributes):
                 self._grid.hidden_rows.add(line)
         self._line += repeats
         self._cells = {}
         self._column = 0
 
-    def _add_column(self, given: dict[str, str]) -> None:
+    def _add_column(self, attributes: dict[str, str]) -> None:
         first = self._declared_columns
-        self._declared_columns += int(given.get("number-columns-repeated", 1))
-        if _is_hidden(given) and first < files.MOST_COLUMNS:
+        self._declared_columns += int(attributes.get("number-columns-repeated", 1))
+        if _is_hidden(attributes) and first < files.MOST_COLUMNS:
             self._grid.hidden_columns.append(range(first, self._declared_columns))
 
 

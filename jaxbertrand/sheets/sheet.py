@@ -1,8 +1,7 @@
-"""Find the product table in a file, below its title and above its footnotes, and read it."""
+"""`read_sheet`: the rows between a file's headers and its footnotes, as a table."""
 
 import bisect
 import contextlib
-import itertools
 import os
 import pathlib
 import re
@@ -11,13 +10,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxbertrand.sheets import files, formats, ods, stata, workbooks, xls
-from jaxbertrand.sheets.archives import Archive, refusing_damage
+from jaxbertrand.sheets import files, formats
 from jaxbertrand.sheets.dittos import without_dittos
-from jaxbertrand.sheets.needs import header_faults
+from jaxbertrand.sheets.locating import (
+    MOST_TITLE_ROWS,
+    LocatedTable,
+    find_table,
+    read_headers,
+    with_only_headers,
+)
 from jaxbertrand.sheets.totals.review import without_totals
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.entries import finder
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.messages import Argument, refusal
@@ -36,7 +39,6 @@ from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.units import read_unit
 
-_MOST_TITLE_ROWS = 100
 _LONGEST_REMARK = 1000
 _AMOUNTS = ("prices", "quantities", "revenues", "market_size", "costs", "margins")
 _UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.…]+", re.I)
@@ -45,14 +47,6 @@ _UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.…]+", r
 class _Row(NamedTuple):
     line: int
     cells: dict[str, Any]
-
-
-class _Found(NamedTuple):
-    """A table whose headers are in the row `top`. A text file's has a `delimiter`."""
-
-    source: files.Source
-    top: int
-    delimiter: str | None = None
 
 
 def read_sheet(
@@ -93,145 +87,66 @@ def read_sheet(
         raise ValueError(f"decimal is {decimal!r}; expected '.' or ','.")
     columns = columns or {}
     with collect_warnings(wording=lambda message: message) as notes:
-        found = _find_table(pathlib.Path(path).expanduser(), columns, sheet, encoding)
-        grid = found.source(None)
-        headers = _headers(grid, found.top)
-        table = _headed(list(headers.values()), columns)
-        labels = [title for name in LABELS for title in table.titles(name)]
-        body = _body(grid, found, headers)
-        _fill_merged(body, grid, {k: title for k, title in headers.items() if title in labels})
-        rows = _without_units(body, labels)
-        captions = _captions(grid, headers, body[0] if len(rows) < len(body) else None)
-        numbers = [title for title in headers.values() if title not in labels]
-        _settle_numbers(rows, numbers, decimal, found.delimiter)
-        shown = {title: {row.line: row.cells[title] for row in rows} for title in numbers}
-        for title in numbers:
-            signed = formats.with_signs(shown[title], is_margin=title in table.titles("margins"))
-            for row in rows:
-                row.cells[title] = signed[row.line]
-        table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
-        products = _with_numbers(without_totals(table, keep, leave_out), numbers)
-        divisors = {}
-        for title in [title for name in _AMOUNTS for title in table.titles(name) if title in shown]:
-            cells = {line: shown[title][line] for line in products.index}
-            words, divisors[title] = formats.column_format(title, cells)
-            captions[title] += [*words, products.attrs[UNITS].get(title, "").strip("%")]
-        _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
+        located = find_table(pathlib.Path(path).expanduser(), columns, sheet, encoding)
+        products = _read_products(located, columns, decimal, keep, leave_out)
     products.attrs[NOTES] = tuple(notes)
+    return products
+
+
+def _read_products(
+    located: LocatedTable, columns: Renames, decimal: str | None, keep: Any, leave_out: Any
+) -> Any:
+    """The table as a pandas frame, whose `attrs` have what the file says of it."""
+    grid = located.source(None)
+    headers = read_headers(grid, located.top)
+    empty = with_only_headers(list(headers.values()), columns)
+    labels = [title for name in LABELS for title in empty.titles(name)]
+    numbers = [title for title in headers.values() if title not in labels]
+
+    body = _body(grid, located, headers)
+    _fill_merged(body, grid, {k: title for k, title in headers.items() if title in labels})
+    rows = _without_units(body, labels)
+    captions = _captions(grid, headers, body[0] if len(rows) < len(body) else None)
+    _settle_numbers(rows, numbers, decimal, located.delimiter)
+    formatted = {title: {row.line: row.cells[title] for row in rows} for title in numbers}
+    for title in numbers:
+        signed = formats.with_signs(formatted[title], is_margin=title in empty.titles("margins"))
+        for row in rows:
+            row.cells[title] = signed[row.line]
+
+    table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
+    products = _with_numbers(without_totals(table, keep, leave_out), numbers)
+    divisors = {}
+    amounts = [title for name in _AMOUNTS for title in table.titles(name) if title in numbers]
+    for title in amounts:
+        cells = {line: formatted[title][line] for line in products.index}
+        words, divisors[title] = formats.column_format(title, cells)
+        captions[title] += [*words, products.attrs[UNITS].get(title, "").strip("%")]
+    _warn_about_hidden(Table.of_sheet(products, columns), grid, headers)
+
     products.attrs[CAPTIONS] = {k: list(filter(None, v)) for k, v in captions.items() if any(v)}
-    products.attrs[REMARKS] = _remarks(grid, headers, found.top, body[-1].line)
+    products.attrs[REMARKS] = _remarks(grid, headers, located.top, body[-1].line)
     products.attrs[DIVISORS] = divisors
     products.attrs[KEPT] = tuple(table.index[table.rows_called("keep", keep)].tolist())
     return products
 
 
-def _find_table(
-    path: pathlib.Path, columns: Renames, sheet: str | None, encoding: str | None
-) -> _Found:
-    content = files.read_bytes(path)
-    is_workbook = content.startswith(b"PK\x03\x04") or xls.is_xls(content)
-    is_stata = stata.is_stata(content)
-    if encoding is not None and (is_workbook or is_stata):
-        raise refusal(f"{path} is not a text file, so ", Argument("encoding"), " does not apply.")
-    if sheet is not None and not is_workbook:
-        raise refusal(f"{path} is not a workbook, so ", Argument("sheet"), " does not apply.")
-    if is_stata:
-        grid = stata.read_stata(content)
-        return _with_headers({"": lambda _: grid}, columns)[""]
-    if not is_workbook:
-        found = _with_headers(files.split_text(files.decode(content, encoding)), columns)
-        delimiter = next(iter(found))
-        return found[delimiter]._replace(delimiter=delimiter)
-    book = _read_workbook(content)
-    if sheet is not None:
-        finder(Argument("sheet"), list(book.sheets))(sheet)
-        return _with_headers({sheet: book.sheets[sheet]}, columns)[sheet]
-    found = _with_headers(book.sheets, columns)
-    chosen, *others = [name for name in found if name not in book.hidden] or found
-    if others:
-        raise refusal(
-            f"Sheets {listing(list(found))} each have a table. Pass ", Argument("sheet"), "."
-        )
-    if hidden := [repr(name) for name in found if name in book.hidden]:
-        warn(f"The sheet {chosen!r} is read. These have a table and are hidden: {listing(hidden)}.")
-    return found[chosen]
-
-
-def _read_workbook(content: bytes) -> files.Book:
-    if xls.is_xls(content):
-        return xls.read_xls(content)
-    with refusing_damage():
-        archive = Archive(content)
-    return ods.read_ods(archive) if ods.is_ods(archive) else workbooks.read_xlsx(archive)
-
-
-def _headed(headers: Sequence[str], columns: Renames) -> Table:
-    return Table.of_sheet({header: [1] for header in headers}, columns)
-
-
-def _with_headers(sources: Mapping[str, files.Source], columns: Renames) -> dict[str, _Found]:
-    """Each source that has a row of headers near its top.
-
-    A row that names the firm too comes before one such as "Prices in $, sales in thousands".
-    """
-    found: dict[str, _Found] = {}
-    complete: dict[str, _Found] = {}
-    nearest: Table | None = None
-    best = (0, 0)
-    for name, source in sources.items():
-        widest = 0
-        for top, row in itertools.islice(source(_MOST_TITLE_ROWS).rows.items(), _MOST_TITLE_ROWS):
-            if not (headers := [_title(cell) for cell in row.values() if isinstance(cell, str)]):
-                continue
-            table = _headed(headers, columns)
-            needs = [table.has("prices"), any(map(table.has, SALES)), table.has("firm_ids")]
-            if all(needs):
-                complete[name] = _Found(source, top)
-                break
-            if all(needs[:2]) and len(headers) > widest:
-                widest = len(headers)
-                found[name] = _Found(source, top)
-            if (score := (sum(needs), len(headers))) > best:
-                best = score
-                nearest = table
-    if complete or found:
-        return complete or found
-    cause = "No row has the headers Price and one of Share, Quantity and Revenue."
-    if nearest is None:
-        raise ValueError(cause)
-    seen = listing(list(map(repr, nearest.columns)), 12)
-    raise refusal(cause, " ", *header_faults(nearest, columns), f"The nearest has {seen}.")
-
-
-def _title(cell: Any) -> str:
-    return " ".join(str(cell)[:200].replace("\ufeff", "").split())
-
-
-def _headers(grid: files.Grid, top: int) -> dict[int, str]:
-    headers = {column: _title(cell) for column, cell in grid.rows[top].items()}
-    seen: dict[str, int] = {}
-    for column, title in headers.items():
-        if seen.setdefault(title, column) != column:
-            raise ValueError(f"Two columns have the header {title!r}; rename one.")
-    return headers
-
-
-def _body(grid: files.Grid, found: _Found, headers: dict[int, str]) -> list[_Row]:
+def _body(grid: files.Grid, located: LocatedTable, headers: dict[int, str]) -> list[_Row]:
     """The rows below the headers, but for repeated headers and the text below the table."""
     files.check_cells(len(grid.rows) * len(headers))
     rows = []
     beside = []
     first = min(headers)
     for line, cells in grid.rows.items():
-        if line <= found.top or cells == grid.rows[found.top]:
+        if line <= located.top or cells == grid.rows[located.top]:
             continue
-        if found.delimiter and any(_has_swallowed(c, found.delimiter) for c in cells.values()):
+        if located.delimiter and any(_has_swallowed(c, located.delimiter) for c in cells.values()):
             raise ValueError(
                 f'Row {line} has a lone ", which joins it to the rows below. If that is a ditto '
                 "mark, write the label in its place."
             )
         if stray := [cell for k, cell in cells.items() if k > first and k not in headers]:
-            if found.delimiter:
+            if located.delimiter:
                 raise ValueError(
                     f"Row {line} has the cell {stray[0]!r} under no header. If a number or a name "
                     "has the delimiter in it, put it in quotes."
@@ -262,7 +177,9 @@ def _fill_merged(rows: Sequence[_Row], grid: files.Grid, labels: Mapping[int, st
     lines = {row.line for row in rows}
     for column, title in labels.items():
         spans = sorted(span for span in grid.merged.get(column, ()) if span.first in lines)
-        for row in rows if spans else ():
+        if not spans:
+            continue
+        for row in rows:
             above = bisect.bisect_left(spans, row.line, key=lambda span: span.first) - 1
             if above >= 0 and row.line <= spans[above].last and row.cells[title] == "":
                 row.cells[title] = grid.rows[spans[above].first].get(column, "")
@@ -285,7 +202,7 @@ def _remarks(grid: files.Grid, headers: Mapping[int, str], top: int, last: int) 
         around = [cell for k, cell in cells.items() if k not in headers or not top <= line <= last]
         if any(isinstance(cell, str) for cell in around):
             lines.append(", ".join(" ".join(str(cell).split()) for cell in around))
-    return [line[:_LONGEST_REMARK] for line in lines[: 2 * _MOST_TITLE_ROWS]]
+    return [line[:_LONGEST_REMARK] for line in lines[: 2 * MOST_TITLE_ROWS]]
 
 
 def _without_units(rows: list[_Row], labels: Sequence[str]) -> list[_Row]:
@@ -336,6 +253,7 @@ def _settle_numbers(
             if is_assumed and not is_noted:
                 warn(doubt, "It is read as the first. For the second, pass ", comma)
                 is_noted = True
+            # Either 1234 or 1.2340 can be read in only one way.
             whole = (mark or ".") not in unmarked(cell)
             row.cells[title] = re.sub(r"([.,])(\d{3})", r"\2" if whole else r"\1\g<2>0", cell)
 
@@ -378,9 +296,10 @@ def _warn_about_hidden(table: Table, grid: files.Grid, headers: dict[int, str]) 
         for name in (*LABELS, *SALES, "prices", "margins", "costs", "market_size")
         for title in table.titles(name)
     }
-    if hidden := [
+    hidden = [
         repr(title)
         for column, title in headers.items()
         if title in read and any(column in span for span in grid.hidden_columns)
-    ]:
+    ]
+    if hidden:
         warn(f"These columns are hidden, and are read all the same: {listing(hidden)}.")

@@ -69,7 +69,8 @@ def _ask_about_others(table: Table) -> None:
         warn(
             f"{names[rows[0]]!r} is read as one firm, which raises HHI and its markup: "
             f"{table.list_rows(rows)}. If it is {MANY}, pass ",
-            *(Argument("small_firms", sorted(doubtful)), "."),
+            Argument("small_firms", sorted(doubtful)),
+            ".",
         )
 
 
@@ -97,20 +98,23 @@ def _add_rest(table: Table, market: np.ndarray) -> Table:
             Argument("rest", "small_firms"),
             " needs shares, which say how large the rest is. Or give the other sellers a row, and "
             "name it with ",
-            *(Argument("small_firms"), "."),
+            Argument("small_firms"),
+            ".",
         )
     shares = table.numbers("shares").astype(float)
     listed = np.bincount(market, shares)
     whole = 100 if shares.max() > 1 else 1
-    rest = (whole - listed).round(1 - int(np.log10(max(last_place(shares), 1e-12))))
+    decimals = -int(np.log10(max(last_place(shares), 1e-12)))
+    rest = (whole - listed).round(decimals + 1)
     short = np.flatnonzero(rest > 1e-6 * whole)
     if not short.size:
         warn("The shares sum to 100%, so there is no rest for other sellers.")
         return table
     prices = _mean_prices(table, market)
-    added: dict[str, Any] = {name: [REST] * short.size for name in LABELS if name != "market_ids"}
-    added |= {"firm_ids": [f"{REST} ({MANY})"] * short.size}
-    added |= {name: [None] * short.size for name in ("margins", "costs", "price_groups")}
+    cells: dict[str, Any] = {name: REST for name in LABELS if name != "market_ids"}
+    cells["firm_ids"] = f"{REST} ({MANY})"
+    cells |= dict.fromkeys(("margins", "costs", "price_groups"), None)
+    added = {name: [cell for _ in short] for name, cell in cells.items()}
     numbers = {"prices": prices} | {
         name: np.bincount(market, table.legible(name)) * rest / listed
         for name in SALES
@@ -131,7 +135,7 @@ def _add_rest(table: Table, market: np.ndarray) -> Table:
 def _mean_prices(table: Table, market: np.ndarray) -> Float[np.ndarray, " T"]:
     prices = table.legible("prices")
     sales = table.legible(next(filter(table.has, ("shares", *SALES)), "shares"))
-    weights = np.nan_to_num(sales) * (prices > 0)
+    weights = np.where(prices > 0, np.nan_to_num(sales), 0)
     with np.errstate(invalid="ignore"):
         return np.bincount(market, weights * np.nan_to_num(prices)) / np.bincount(market, weights)
 

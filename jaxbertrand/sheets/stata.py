@@ -19,6 +19,9 @@ _UNTAGGED = re.compile(rb"[\x67-\x73]([\x01\x02])\x01[\x00-\x08]")
 _WIDTHS = {32768: 8, 65526: 8, 65527: 4, 65528: 4, 65529: 2, 65530: 1}
 """The bytes of each type of variable. Any other type is text, and is its own width."""
 _MOST_VARIABLES = 2**11
+_TYPES_SECTION = 2
+_DATA_SECTION = 9
+"""Places among the 14 entries of the map that says where each section of a file starts."""
 
 
 def is_stata(content: bytes) -> bool:
@@ -94,7 +97,9 @@ def _check_header(content: bytes) -> None:
     files.check_cells(variables * observations)
     if tagged:
         starts = struct.unpack_from(f"{order}14Q", content, content.index(b"</header><map>") + 14)
-        _, _, types, *_, data, after_data, _, _, _ = starts
+        types = starts[_TYPES_SECTION]
+        data = starts[_DATA_SECTION]
+        after_data = starts[_DATA_SECTION + 1]
         kinds = struct.unpack_from(f"{order}{variables}H", content, types + len("<variable_types>"))
         width = sum(_WIDTHS.get(kind, kind) for kind in kinds)
         if width * observations != after_data - data - len("<data></data>"):

@@ -31,7 +31,7 @@ class _Workbook:
         self._archive = archive
         self._strings: list[str] = []
         self._since_1904 = False
-        self.sheets: dict[str, files.Source] = {}
+        self.sheets: dict[str, files.GridReader] = {}
         self.hidden: set[str] = set()
         with refusing_damage():
             if "_rels/.rels" not in archive.parts:
@@ -44,13 +44,13 @@ class _Workbook:
             self._unread_strings = self._read_strings(links.get("sharedStrings"))
 
     def _add(self, element: Element, links: dict[str, str]) -> None:
-        given = element.without_prefixes()
+        attributes = element.without_prefixes()
         if element.tag == "workbookPr":
-            self._since_1904 |= _is_on(given.get("date1904"))
-        elif element.tag == "sheet" and given.get("id") in links:
-            self.sheets[given["name"]] = functools.partial(self._grid, links[given["id"]])
-            if given.get("state", "visible") != "visible":
-                self.hidden.add(given["name"])
+            self._since_1904 |= _is_on(attributes.get("date1904"))
+        elif element.tag == "sheet" and attributes.get("id") in links:
+            self.sheets[attributes["name"]] = functools.partial(self._grid, links[attributes["id"]])
+            if attributes.get("state", "visible") != "visible":
+                self.hidden.add(attributes["name"])
 
     def _links(self, part: str) -> dict[str, str]:
         """The parts that `part` refers to, by their id and by their kind."""
@@ -111,37 +111,39 @@ class _Workbook:
         value = ""
         formula = False
         for element in elements:
-            given = element.attributes
+            attributes = element.attributes
             if element.tag == "v":
                 value = element.text
             elif element.tag == "c":
-                letters = given.get("r", "").rstrip("0123456789")
+                letters = attributes.get("r", "").rstrip("0123456789")
                 column = column_index_from_string(letters) - 1 if letters else column + 1
                 files.check_columns(column + 1)
                 if value:
-                    cells[column] = self._value(value, given)
+                    cells[column] = self._value(value, attributes)
                 elif inline := text.take():
                     cells[column] = inline
-                elif formula and given.get("t") != "str":
+                elif formula and attributes.get("t") != "str":
                     cells[column] = files.UNSAVED
                 value = ""
                 formula = False
             elif element.tag == "f":
                 formula = True
             elif element.tag == "row":
-                line = int(float(given.get("r", line + 1)))
+                line = int(float(attributes.get("r", line + 1)))
                 grid.add(line, cells)
-                if cells and _is_hidden(given, "ht"):
+                if cells and _is_hidden(attributes, "ht"):
                     grid.hidden_rows.add(line)
                 cells = {}
                 column = -1
                 if most_rows is not None and grid.has_top(most_rows):
                     break
-            elif element.tag == "col" and _is_hidden(given, "width"):
-                grid.hidden_columns.append(range(int(given["min"]) - 1, int(given["max"])))
+            elif element.tag == "col" and _is_hidden(attributes, "width"):
+                grid.hidden_columns.append(
+                    range(int(attributes["min"]) - 1, int(attributes["max"]))
+                )
                 files.check_columns(len(grid.hidden_columns))
             elif element.tag == "mergeCell":
-                span = _SPAN.fullmatch(given.get("ref", ""))
+                span = _SPAN.fullmatch(attributes.get("ref", ""))
                 if span and span["first"] != span["last"]:
                     merged = grid.merged.setdefault(column_index_from_string(span["left"]) - 1, [])
                     merged.append(files.Merged(int(span["first"]), int(span["last"])))
@@ -212,7 +214,9 @@ def _shown_by(code: str) -> files.Format:
         if part[0] == ";":  # The other sections are for losses, or are for other sizes.
             break
         digits += part["digits"] or ""
-        words += " " if part["digits"] else part["quoted"] or part["money"] or part["letter"] or ""
+        text = part["quoted"] or part["money"] or part["letter"] or ""
+        words += " " if part["digits"] else text
+    # Each comma after the last digit divides what is shown by 1,000.
     commas = len(digits) - len(digits.rstrip(","))
     return files.Format(sign, " ".join(words.replace("%", "").split()), 1000**commas)
 

@@ -47,7 +47,8 @@ def save(object: Any, path: str | os.PathLike[str]) -> None:
         raise TypeError(f"object must be one of {kinds}; got {type(object).__name__}.")
     if not is_concrete(object):
         raise TypeError("object is being traced, so it has no values to save. Save it outside jit.")
-    if export := _EXPORTS.get(suffix := pathlib.Path(path).suffix.lower()):
+    suffix = pathlib.Path(path).suffix.lower()
+    if export := _EXPORTS.get(suffix):
         if not isinstance(object, Report):
             raise ValueError(f"Only a report can be saved as {suffix}. Use a name such as *.jb.")
         return export(object, path)  # type: ignore[operator]
@@ -168,7 +169,9 @@ def _parse(text: str) -> Any:
             raise ValueError("it gives a field twice")
         return entries
 
-    outside_text = "".join(text.replace("\\\\", "").replace('\\"', "").split('"')[::2])
+    # The depth is counted before parsing, from the brackets that are in no string.
+    unescaped = text.replace("\\\\", "").replace('\\"', "")
+    outside_text = "".join(unescaped.split('"')[::2])
     steps = (1 if mark in "[{" else -1 for mark in re.sub(r"[^][{}]+", "", outside_text))
     if max(itertools.accumulate(steps), default=0) > _DEEPEST:
         raise ValueError("it is nested too deeply")

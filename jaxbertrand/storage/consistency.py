@@ -47,10 +47,8 @@ def price_groups(saved: Saved) -> None:
     _positions(index, int(blocks[:, 2].max(initial=index.shape[-1])), index.shape)
     length = int(blocks[:, 0] @ blocks[:, 1]) or 1
     _positions(saved["place"], length, index.shape[:-1])
-    if (
-        blocks.min(initial=1) < 1
-        or max(length, blocks.max(initial=0)) > 3 * max(saved["markets"], 1) * index.shape[-1]
-    ):
+    most = 3 * max(saved["markets"], 1) * index.shape[-1]  # It leaves room for padding.
+    if blocks.min(initial=1) < 1 or max(length, blocks.max(initial=0)) > most:
         raise ValueError("its price groups do not fit its markets")
 
 
@@ -86,8 +84,8 @@ def exhibits(saved: Saved) -> None:
 
 def table(columns: Saved) -> None:
     """A dataframe would repeat a lone value, however long, in every row."""
-    found = {c.shape if isinstance(c, np.ndarray | jax.Array) else () for c in columns.values()}
-    if len(found) > 1 or any(len(shape) != 1 for shape in found):
+    sizes = {c.shape if isinstance(c, np.ndarray | jax.Array) else () for c in columns.values()}
+    if len(sizes) > 1 or any(len(shape) != 1 for shape in sizes):
         raise ValueError("the columns of a table differ in length")
 
 

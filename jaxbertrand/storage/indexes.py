@@ -120,13 +120,13 @@ def _dtype(text: str) -> Any:
 def _arrow_type(text: str) -> Any:
     import pyarrow as pa
 
-    if found := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d{1,3})\)", text):
-        return getattr(pa, found[1])(int(found[2]), int(found[3]))
-    if found := re.fullmatch(r"dictionary<values=([^<]+), indices=(\w+), ordered=([01])>", text):
-        labels = _arrow_type(found[1])
-        return labels and pa.dictionary(pa.type_for_alias(found[2]), labels, found[3] == "1")
-    if found := re.fullmatch(r"timestamp\[(\w+), tz=([\w/:+-]+)\]", text):
-        return pa.timestamp(found[1], found[2])
+    if parts := re.fullmatch(r"(decimal\d+)\((\d+), (-?\d{1,3})\)", text):
+        return getattr(pa, parts[1])(int(parts[2]), int(parts[3]))
+    if parts := re.fullmatch(r"dictionary<values=([^<]+), indices=(\w+), ordered=([01])>", text):
+        labels = _arrow_type(parts[1])
+        return labels and pa.dictionary(pa.type_for_alias(parts[2]), labels, parts[3] == "1")
+    if parts := re.fullmatch(r"timestamp\[(\w+), tz=([\w/:+-]+)\]", text):
+        return pa.timestamp(parts[1], parts[2])
     try:
         return pa.type_for_alias(re.sub(r"^(date\d\d)\[\w+\]$", r"\1", text))
     except ValueError:

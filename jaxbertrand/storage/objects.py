@@ -14,6 +14,9 @@ from jaxbertrand.storage.values import Unknown
 from jaxbertrand.support import inputs
 
 _BYTES_A_LABEL = 32
+_MOST_GROWTH = 10
+_SPARE_BYTES = 2**26
+"""A file may unpack to so many times its size, and so many bytes more."""
 
 
 class UnknownClass(ValueError):
@@ -24,7 +27,8 @@ class Allowance:
     """The bytes that loading may still unpack and build."""
 
     def __init__(self, file_size: int) -> None:
-        self._left = self._total = 10 * file_size + 2**26
+        self._total = _MOST_GROWTH * file_size + _SPARE_BYTES
+        self._left = self._total
 
     def spend(self, size: int) -> None:
         self._left -= size
@@ -46,6 +50,8 @@ class _Walk:
 
 
 class Writer(_Walk):
+    """Turns a value into JSON's types, in which each array is its position among `arrays`."""
+
     def __init__(self) -> None:
         super().__init__()
         self.arrays: list[np.ndarray] = []
@@ -71,7 +77,9 @@ class Writer(_Walk):
         if values.is_plain_array(value):
             self.arrays.append(np.asarray(value))
             kind = "jax" if isinstance(value, jax.Array) else "numpy"
-            return {"scalar" if isinstance(value, np.generic) else kind: len(self.arrays) - 1}
+            if isinstance(value, np.generic):
+                kind = "scalar"
+            return {kind: len(self.arrays) - 1}
         kind, content = values.take_apart(value)
         return {kind: content if isinstance(content, str) else list(map(self, content))}
 
@@ -106,7 +114,8 @@ class Reader(_Walk):
     def __call__(self, node: Any) -> Any:
         if node is None or isinstance(node, int | str):
             return node
-        ((kind, content),) = node.items()
+        [pair] = node.items()
+        kind, content = pair
         match kind, content:
             case "jax" | "numpy" | "scalar", int():
                 if content in self.used:
@@ -155,7 +164,8 @@ class Reader(_Walk):
             return entry.kind(**attributes)
         # Constructors check what a user gives, and take neither a batch nor a market that failed.
         built: Any = object.__new__(entry.kind)
-        vars(built).update(attributes)
+        for attribute, value in attributes.items():
+            object.__setattr__(built, attribute, value)
         if name == "Market":
             consistency.shapes(built)
         return built

@@ -35,7 +35,7 @@ def remarks(table: Table) -> list[Remark]:
     return read_remarks(table.attrs.get(REMARKS, ()))
 
 
-class Stated(NamedTuple):
+class StatedUnit(NamedTuple):
     """What a sheet says of the unit of a column.
 
     Attributes:
@@ -66,7 +66,7 @@ class Stated(NamedTuple):
         return f"{self.title!r} (marked {' and '.join(others)})" if others else repr(self.title)
 
 
-def stated(table: Table, column: str, with_remarks: bool = True) -> Stated:
+def stated(table: Table, column: str, with_remarks: bool = True) -> StatedUnit:
     title = table.title(column)
     texts = _own_captions(table, column)
     with contextlib.suppress(ValueError):  # Whoever needs the numbers will say what is wrong.
@@ -76,7 +76,7 @@ def stated(table: Table, column: str, with_remarks: bool = True) -> Stated:
         if column in remark.columns:
             said[remark.text] = combined(said.get(remark.text, Unit()), remark.unit)
     said = {text: unit for text, unit in said.items() if unit.is_stated}
-    return Stated(title, said, table.attrs.get(DIVISORS, {}).get(title, 1))
+    return StatedUnit(title, said, table.attrs.get(DIVISORS, {}).get(title, 1))
 
 
 def _of_total(caption: str) -> str:

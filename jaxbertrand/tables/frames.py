@@ -45,6 +45,8 @@ REMARKS = "remarks"
 DIVISORS = "divisors"
 """Those that still hold under another index: what a row of units or a format says of each column,
 the lines around the table, and what a format divides each column by."""
+_HASH_MULTIPLIER = np.uint64(0x9E3779B97F4A7C15)
+"""2⁶⁴ over the golden ratio, as in Fibonacci hashing."""
 
 
 def row_name(index: Any, row: int, product: Any = None) -> str:
@@ -90,40 +92,48 @@ class Table:
         if len(self.columns) < len(columns):
             raise ValueError(f"{name} has column names that differ only in surrounding spaces.")
         self._dtypes = {k: str(getattr(v, "dtype", "")).casefold() for k, v in self.columns.items()}
-        lengths = {key: len(column) for key, column in self.columns.items()}
-        self.length = max(lengths.values(), default=0)
-        if not self.length:
-            raise ValueError(f"{name} is empty; expected at least one row.")
-        for key, length in lengths.items():
-            if length != self.length:
-                raise ValueError(
-                    f"{name} column {key!r} has {length} rows; expected {self.length}."
-                )
+        self.length = self._common_length()
         self.from_file = getattr(self.index, "name", None) == FILE_ROW
         self.attrs = getattr(table, "attrs", {}) if self.backend is nw.Implementation.PANDAS else {}
         if not self.from_file:
-            is_ours = REMARKS in self.attrs
-            self.attrs = {k: self.attrs[k] for k in (CAPTIONS, REMARKS, DIVISORS) if is_ours}
-        for level, key in enumerate(getattr(self.index, "names", ())):
-            if isinstance(key, str) and not self.from_file:
-                self.columns.setdefault(key.strip(), self.index.get_level_values(level).tolist())
+            lasting = (CAPTIONS, REMARKS, DIVISORS) if REMARKS in self.attrs else ()
+            self.attrs = {key: self.attrs[key] for key in lasting}
+            self._add_index_levels()
         self.headers = Headers(name, self.columns)
         for key, parts in renamed.items():
             if not isinstance(parts, str) and all(map(self.has, parts)):
                 self._add(self.renamed[key], self._joined(parts))
 
+    def _common_length(self) -> int:
+        longest = max(map(len, self.columns.values()), default=0)
+        if not longest:
+            raise ValueError(f"{self.name} is empty; expected at least one row.")
+        for key, column in self.columns.items():
+            if len(column) != longest:
+                raise ValueError(
+                    f"{self.name} column {key!r} has {len(column)} rows; expected {longest}."
+                )
+        return longest
+
+    def _add_index_levels(self) -> None:
+        for level, key in enumerate(getattr(self.index, "names", ())):
+            if isinstance(key, str):
+                self.columns.setdefault(key.strip(), self.index.get_level_values(level).tolist())
+
     @classmethod
     def of_sheet(cls, products: Any, renamed: Renames) -> "Table":
         """A table for calibration, in which such headers as Product and Revenue have a meaning."""
         table = cls("products", products, renamed)
-        found = dict(renamed)
+        meanings = dict(renamed)
         for name, headers in (SHEET_HEADERS | SALES_HEADERS).items():
             for header in headers:
-                is_open = name not in found and not table.has(name)
-                if is_open and table.has(header) and table.title(header) not in found.values():
-                    found[name] = table.title(header)
-        table = cls("products", products, found)
-        return cls("products", products, found | looser_meanings(table.has, table.spare_headers()))
+                is_open = name not in meanings and not table.has(name)
+                if is_open and table.has(header) and table.title(header) not in meanings.values():
+                    meanings[name] = table.title(header)
+        table = cls("products", products, meanings)
+        return cls(
+            "products", products, meanings | looser_meanings(table.has, table.spare_headers())
+        )
 
     def spare_headers(self) -> list[str]:
         """Those that are given no meaning by name."""
@@ -139,7 +149,8 @@ class Table:
         columns = {title: _as_array(self.columns[title])[rows] for title in self.columns}
         columns |= {self.title(name): label_array(new) for name, new in (changes or {}).items()}
         index = None if self.index is None else self.index[rows]
-        if index is not None and (added := len(rows) - len(set(rows.tolist()))):
+        added = len(rows) - len(set(rows.tolist()))
+        if index is not None and added:
             import pandas as pd
 
             labels = [*index[:-added], *range(-1, -added - 1, -1)]
@@ -176,7 +187,8 @@ class Table:
                 table.columns[title] = np.asarray(values)
             else:
                 pending[title] = values
-        table.pending, table.headers = pending, Headers(self.name, [*table.columns, *pending])
+        table.pending = pending
+        table.headers = Headers(self.name, [*table.columns, *pending])
         return table
 
     def _add(self, title: str, values: Any) -> None:
@@ -269,7 +281,7 @@ class Table:
         numbers = list(self.index[rows] if self.from_file else rows)
         if len(numbers) > 2 and numbers[-1] - numbers[0] == len(numbers) - 1:
             return f"rows {numbers[0]} to {numbers[-1]}"
-        return f"row{'s' * (len(numbers) > 1)} {listing(numbers)}"
+        return f"{'rows' if len(numbers) > 1 else 'row'} {listing(numbers)}"
 
     def handle(self, row: int) -> str:
         """What a user can call this row and no other, for `rows_called`."""
@@ -292,7 +304,8 @@ class Table:
         chosen = np.zeros(self.length, bool)
         for name in as_list(names):
             text = spelling(name)
-            text = text if text in self._called or not text.isdigit() else f"row {text}"
+            if text.isdigit() and text not in self._called:
+                text = f"row {text}"
             if text not in self._called:
                 finder(Argument(argument), list(self._called))(text)
             chosen[self._called[text]] = True
@@ -359,7 +372,8 @@ class Table:
             values = self._numbers(column)[0].astype(float)
             return np.where(np.isfinite(values), values, np.nan)
         cells = list(map(readings, self.texts(column)))
-        mark = next((next(iter(cell)) for cell in cells if len(cell) == 1), ".")
+        decisive = [mark for cell in cells if len(cell) == 1 for mark in cell]
+        mark = decisive[0] if decisive else "."
         values = np.array([cell.get(mark, np.nan) for cell in cells])
         return np.where(np.isfinite(values), values, np.nan)
 
@@ -422,17 +436,19 @@ class Table:
 
     def numeric_columns(self) -> dict[str, Float[np.ndarray, " N"]]:
         """The columns that hold numbers."""
-        found = {}
+        numeric = {}
         for title in self.columns:
             with contextlib.suppress(ValueError):
                 cells = self._converted(title)
                 if cells.dtype.kind in "biuf" and cells.ndim == 1:
-                    found[title] = cells.astype(float, copy=False)
+                    numeric[title] = cells.astype(float, copy=False)
                     continue
                 if cells.dtype.kind not in "biuf":  # Its first cell rules out most text at once.
                     read_numerals({0: str(cells[0])}, lambda *_: ValueError())
-                found[title] = Table(self.name, {title: cells}, {})._numbers(title)[0].astype(float)
-        return found
+                numeric[title] = (
+                    Table(self.name, {title: cells}, {})._numbers(title)[0].astype(float)
+                )
+        return numeric
 
     def numbered(self, name: str) -> "Table | None":
         """A matrix as PyBLP reads it: from one wide column, or from name0, name1, and so on."""
@@ -450,11 +466,10 @@ class Table:
     def numbered_names(self, name: str) -> list[str]:
         """name0, name1 and so on, up to the last that the table has."""
         stem = re.compile(re.escape(self.title(name)) + r"(\d+)", re.IGNORECASE)
-        found = {
-            int(m[1]) for title in (*self.columns, *self.pending) if (m := stem.fullmatch(title))
-        }
-        found |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
-        return [f"{name}{k}" for k in range(max(found, default=-1) + 1)]
+        matches = map(stem.fullmatch, (*self.columns, *self.pending))
+        suffixes = {int(match[1]) for match in matches if match}
+        suffixes |= {int(k[len(name) :]) for k in self.renamed if re.fullmatch(name + r"\d+", k)}
+        return [f"{name}{k}" for k in range(max(suffixes, default=-1) + 1)]
 
     def consecutive_names(self, name: str) -> list[str]:
         """As `numbered_names`, but none may be missing."""
@@ -497,7 +512,8 @@ class Table:
         names, codes = factorize(column, values)
         spellings: dict[str, Any] = {}
         for code, name in enumerate(names.tolist()):
-            if (twin := spellings.setdefault(spelling(name), name)) is not name:
+            twin = spellings.setdefault(spelling(name), name)
+            if twin is not name:
                 cause = f"{name!r} and {twin!r} differ only in type or spaces or in Unicode form"
                 raise self.fault(column, np.argmax(codes == code), f"{cause}; write them alike")
         for code, sentence in lookalikes(names):
@@ -529,8 +545,8 @@ def row_hashes(columns: Iterable[np.ndarray]) -> Any:
     """A number for each row, which is the same for rows with the same numbers."""
     total: Any = np.uint64(0)
     for column in columns:
-        bits = (column.astype(float) + 0.0).view(np.uint64)
-        total = (total ^ bits ^ (bits >> np.uint64(32))) * np.uint64(0x9E3779B97F4A7C15)
+        bits = (column.astype(float) + 0.0).view(np.uint64)  # Adding 0 makes −0 like 0.
+        total = (total ^ bits ^ (bits >> np.uint64(32))) * _HASH_MULTIPLIER
     return total
 
 

@@ -35,7 +35,8 @@ class Groups:
         counts = np.bincount(market)
         order = np.argsort(market, kind="stable")
         starts = np.cumsum(counts) - counts
-        rows = order[starts[:, None] + np.minimum(np.arange(counts.max()), counts[:, None] - 1)]
+        slots = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
+        rows = order[starts[:, None] + slots]
         return cls(market, np.argsort(order) - starts[market], rows, counts)
 
     @property
@@ -45,9 +46,8 @@ class Groups:
     @functools.cached_property
     def permutation(self) -> tuple[Int[np.ndarray, " T*J"], Int[np.ndarray, " T*J"]]:
         """The order of a flattened batch with the rows first and padding last, and its inverse."""
-        order = np.append(
-            self.market * self.rows.shape[1] + self.slot, np.flatnonzero(~self.filled)
-        )
+        places = self.market * self.rows.shape[1] + self.slot
+        order = np.append(places, np.flatnonzero(~self.filled))
         return order.astype("int32"), np.argsort(order).astype("int32")
 
     @functools.cached_property
@@ -115,7 +115,9 @@ class Layout:
 
         Rows from a file have the numbers that a spreadsheet gives them.
         """
-        ids = [None] * self.length if self.product_ids is None else self.product_ids.tolist()
+        if self.product_ids is None:
+            return [row_name(self.index, row) for row in rows]
+        ids = self.product_ids.tolist()
         return [row_name(self.index, row, ids[row]) for row in rows]
 
     def _keys(self) -> list[tuple[int, Any]]:
@@ -166,7 +168,9 @@ class Layout:
         groups = self.products
         ids = self.market_ids.tolist()
         if isinstance(values, Mapping):
-            list(map(finder(name, ids), values))
+            find = finder(name, ids)
+            for market in values:
+                find(market)
             if faults := [market for market in ids if market not in values]:
                 market = faults[0]
                 raise ValueError(f"{name} has no entry for the market {market!r}.")

@@ -63,11 +63,13 @@ def agents_by_market(
     ours = market_ids.tolist()
     theirs = names.tolist()
     # One table may hold as text a date or a number that the other holds as such.
-    keys = list(map(_value, market_ids)), list(map(_value, names))
-    if any(len(set(side)) < len(side) for side in keys):
-        keys = ours, theirs
-    position = {key: t for t, key in enumerate(keys[0])}
-    assigned = np.array([position.get(key, -1) for key in keys[1]])[codes]
+    our_keys = list(map(_value, market_ids))
+    their_keys = list(map(_value, names))
+    if len(set(our_keys)) < len(ours) or len(set(their_keys)) < len(theirs):
+        our_keys = ours
+        their_keys = theirs
+    position = {key: t for t, key in enumerate(our_keys)}
+    assigned = np.array([position.get(key, -1) for key in their_keys])[codes]
     if (faults := np.setdiff1d(np.arange(len(ours)), assigned)).size:
         t = faults[0]
         cause = (
@@ -77,7 +79,8 @@ def agents_by_market(
         raise products.fault("market_ids", int(np.argmax(market == t)), cause)
     spelled = {spelling(name).casefold() for name in ours}
     for row in np.flatnonzero(assigned < 0):
-        if spelling(label := names[codes[row]]).casefold() in spelled:
+        label = names[codes[row]]
+        if spelling(label).casefold() in spelled:
             cause = f"{label!r} differs from a market of the products only in type, spaces or case"
             raise agents.fault("market_ids", row, cause)
     kept = np.flatnonzero(assigned >= 0)

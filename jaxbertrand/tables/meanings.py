@@ -33,30 +33,30 @@ def meaning(header: str) -> str | None:
     unit = read_unit(header)
     name = re.sub(r"\(.*\)|\[.*\]", " ", header)
     words = " ".join(read_unit(name).unread)
-    found = next((key for key, known in _WORDS.items() if re.fullmatch(known, words)), None)
+    column = next((key for key, known in _WORDS.items() if re.fullmatch(known, words)), None)
     counts_units = re.search(r"(?<![a-z])(units?|volume)(?![a-z])", header, re.IGNORECASE)
-    if found is None and words == "value" and unit.currency:
-        found = "revenues"
-    if found is None and not words and counts_units and unit.multiple and not unit.currency:
-        found = "quantities"
-    if found == "sales" and (unit.currency or {"value", "revenue"} & set(unit.unread)):
-        found = "revenues"
-    elif found == "sales" and (unit.measure or counts_units):
-        found = "quantities"
+    if column is None and words == "value" and unit.currency:
+        column = "revenues"
+    if column is None and not words and counts_units and unit.multiple and not unit.currency:
+        column = "quantities"
+    if column == "sales" and (unit.currency or {"value", "revenue"} & set(unit.unread)):
+        column = "revenues"
+    elif column == "sales" and (unit.measure or counts_units):
+        column = "quantities"
     is_rate = re.search(r"\bper (?!year|annum|quarter|month|week)|%", header, re.IGNORECASE)
     is_pack = unit.measure and unit.measure.name in _PACK_SIZES and not unit.multiple
-    if found in ("quantities", "revenues", "sales") and (is_rate or is_pack):
+    if column in ("quantities", "revenues", "sales") and (is_rate or is_pack):
         return None
-    return found
+    return column
 
 
 def candidates(headers: Iterable[str]) -> dict[str, list[str]]:
     """The headers that could be each column."""
-    found: dict[str, list[str]] = {}
+    by_column: dict[str, list[str]] = {}
     for header in headers:
         if (column := meaning(header)) is not None:
-            found.setdefault(column, []).append(header)
-    return found
+            by_column.setdefault(column, []).append(header)
+    return by_column
 
 
 def looser_meanings(has: Callable[[str], bool], headers: Iterable[str]) -> dict[str, str]:
@@ -65,13 +65,13 @@ def looser_meanings(has: Callable[[str], bool], headers: Iterable[str]) -> dict[
     A Volume beside other sales may be a bottle's, and is not taken. A lone Sales stands for
     quantities until its cells or captions say more.
     """
-    found = {key: titles[0] for key, titles in candidates(headers).items() if len(titles) == 1}
-    sales = found.pop("sales", None)
+    by_column = {key: titles[0] for key, titles in candidates(headers).items() if len(titles) == 1}
+    sales = by_column.pop("sales", None)
     has_sales = any(map(has, SALES))
     if has_sales:
-        found.pop("shares", None)
-    if has("revenues") or (has_sales and "vol" in found.get("quantities", "").casefold()):
-        found.pop("quantities", None)
-    if sales is not None and not has_sales and found.keys().isdisjoint(SALES):
-        found["quantities"] = sales
-    return {column: title for column, title in found.items() if not has(column)}
+        by_column.pop("shares", None)
+    if has("revenues") or (has_sales and "vol" in by_column.get("quantities", "").casefold()):
+        by_column.pop("quantities", None)
+    if sales is not None and not has_sales and by_column.keys().isdisjoint(SALES):
+        by_column["quantities"] = sales
+    return {column: title for column, title in by_column.items() if not has(column)}

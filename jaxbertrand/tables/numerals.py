@@ -52,12 +52,13 @@ def read_numerals(cells: Mapping[int, str], fault: Fault) -> tuple[dict[int, flo
             raise fault(row, f"{cause}; write them alike")
     mark = next(iter(marks), ".")
     unit = next(iter(units), "")
-    for row, text in () if marks else cells.items():
-        values = parsed[text].readings
-        # A bare 1.234 is what a program writes, but a person may have typed 1,234 or 1.234 €.
-        if values["."] != values[","] and ("," in text or unit not in ("", "%")):
-            cause = f"{text!r} is text that could be {values['.']:g} or {values[',']:g}"
-            raise fault(row, f"{cause}; convert the column to numbers")
+    if not marks:
+        for row, text in cells.items():
+            values = parsed[text].readings
+            # A bare 1.234 is what a program writes, but a person may have typed 1,234 or 1.234 €.
+            if values["."] != values[","] and ("," in text or unit not in ("", "%")):
+                cause = f"{text!r} is text that could be {values['.']:g} or {values[',']:g}"
+                raise fault(row, f"{cause}; convert the column to numbers")
     return {row: parsed[text].readings[mark] for row, text in cells.items()}, unit
 
 
@@ -100,15 +101,12 @@ def _parse(text: str) -> _Numeral:
     text = re.sub(rf"(?<=\d)[{SIGNS}]{{1,8}}(?=\s?[%$€£¥]$)", "", unmarked(text[: _LONGEST + 1]))
     if len(text) > _LONGEST or re.search(f"[{SIGNS}]", text):
         return _Numeral({}, "")
-    text = (
-        re.sub(r"\s+", " ", unicodedata.normalize("NFKC", text))
-        .replace("−", "-")
-        .replace("’", "'")
-        .strip()
-    )
+    text = re.sub(r"\s+", " ", unicodedata.normalize("NFKC", text)).strip()
+    text = text.replace("−", "-").replace("’", "'")
     if re.fullmatch(r"[+-]?inf(inity)?", text, re.IGNORECASE):
         return _Numeral(dict.fromkeys(".,", float(text)), "")
-    if not (match := _CELL.fullmatch(re.sub(r"^\((.+)\)$", r"-\1", text))):
+    text = re.sub(r"^\((.+)\)$", r"-\1", text)  # Accountants write a loss in brackets.
+    if not (match := _CELL.fullmatch(text)):
         return _Numeral({}, "")
     outer_sign, before, inner_sign, digits, exponent, after = match.groups("")
     unit = before + after

@@ -18,26 +18,16 @@ from jaxbertrand.tables.layout import Groups, Layout, cells_by_product
 from jaxbertrand.tables.markets import agents_by_market
 
 _FEWEST_IMPORTANCE_DRAWS = 30
+_MOST_IMPORTANCE_WEIGHT = 1.25
+_WEIGHT_TOLERANCE = 0.02
+"""A market's weights may sum to this far from 1 with no warning."""
 
 
 def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tuple[Layout, Groups]:
     """The layout of the products, and the agents' rows by market."""
     market_ids, market = products.labels("market_ids")
-    product_ids = None
-    keys = None
-    if need_ids and (parts := products.numbered("product_ids")):
-        read = (
-            [products.labels("product_ids")]
-            if len(parts.columns) == 1 and products.has("product_ids")
-            else list(map(parts.labels, parts.columns))
-        )
-        ids = [names[codes] for names, codes in read]
-        product_ids = (
-            ids[0]
-            if len(ids) == 1
-            else np.fromiter(zip(*(c.tolist() for c in ids), strict=True), object)
-        )
-        keys = [market, *(codes for _, codes in read)]
+    product_ids, codes = _read_product_ids(products) if need_ids else (None, [])
+    keys = [market, *codes] if codes else None
     if (keys or not products.pending) and (twins := products.repeated_rows(keys)):
         first, row = twins
         cause = f"a duplicate of {products.row_name(first)} in market {market_ids[market[row]]}"
@@ -46,28 +36,44 @@ def lay_out(products: Table, agents: Table | None, need_ids: bool = True) -> tup
         raise products.fault(
             "market_ids", row, f"the row is {cause}; if they are two products, add product_ids"
         )
-    by_market = (
-        Groups.of(np.arange(len(market_ids)))
-        if agents is None
-        else agents_by_market(products, agents, market_ids, market)
-    )
+    if agents is None:
+        by_market = Groups.of(np.arange(len(market_ids)))
+    else:
+        by_market = agents_by_market(products, agents, market_ids, market)
     layout = Layout(
-        Groups.of(market),
-        by_market.counts,
-        market_ids,
-        product_ids,
-        products.backend,
-        products.index,
-        None if agents is None else by_market.to_slots(_fingerprints(agents)),
-        price_currency(products),
+        products=Groups.of(market),
+        draws=by_market.counts,
+        market_ids=market_ids,
+        product_ids=product_ids,
+        backend=products.backend,
+        index=products.index,
+        agents=None if agents is None else by_market.to_slots(_fingerprints(agents)),
+        currency=price_currency(products),
     )
     return layout, by_market
+
+
+def _read_product_ids(products: Table) -> tuple[np.ndarray | None, list[np.ndarray]]:
+    """Each row's id, which is a tuple if it has several columns, and the codes of each column."""
+    parts = products.numbered("product_ids")
+    if parts is None:
+        return None, []
+    if len(parts.columns) == 1 and products.has("product_ids"):
+        columns = [products.labels("product_ids")]
+    else:
+        columns = list(map(parts.labels, parts.columns))
+    labels = [names[codes] for names, codes in columns]
+    ids = labels[0]
+    if len(labels) > 1:
+        ids = np.fromiter(zip(*(column.tolist() for column in labels), strict=True), object)
+    return ids, [codes for _, codes in columns]
 
 
 def _fingerprints(agents: Table) -> Int[np.ndarray, "N 2"]:
     """For each agent, a hash of what identifies it, and a hash of all of its numbers."""
     columns = agents.numeric_columns()
-    identity = {} if (nodes := agents.numbered("nodes")) is None else nodes.numeric_columns()
+    nodes = agents.numbered("nodes")
+    identity = {} if nodes is None else nodes.numeric_columns()
     if agents.has("agent_ids"):
         names, codes = agents.labels("agent_ids")
         identity["agent_ids"] = np.array([zlib.crc32(str(n).encode()) for n in names], float)[codes]
@@ -103,8 +109,8 @@ def read_weights(
     varied = (np.diff(np.sort(weights)) > 0).sum(axis=1)
     # Importance sampling gives many draws each a weight of its own, and leaves out some of the
     # mass.
-    importance = (varied >= _FEWEST_IMPORTANCE_DRAWS) & (totals < 1.25)
-    if (odd := np.flatnonzero((np.abs(totals - 1) > 0.02) & ~importance)).size:
+    importance = (varied >= _FEWEST_IMPORTANCE_DRAWS) & (totals < _MOST_IMPORTANCE_WEIGHT)
+    if (odd := np.flatnonzero((np.abs(totals - 1) > _WEIGHT_TOLERANCE) & ~importance)).size:
         warn(
             f"The agents' weights sum to {totals[odd[0]]:.4g} in market "
             f"{layout.market_ids[odd[0]]}, and are far from 1 in {odd.size} of {totals.size} "
@@ -157,7 +163,8 @@ def read_subnests(products: Table) -> tuple[np.ndarray, Int[np.ndarray, " N"]] |
     """The distinct (nest, subnest) pairs and each row's position among them, if there are any."""
     if not products.has("subnesting_ids"):
         return None
-    (nests, outer), (subnests, inner) = map(products.labels, ("nesting_ids", "subnesting_ids"))
+    nests, outer = products.labels("nesting_ids")
+    subnests, inner = products.labels("subnesting_ids")
     return paired(nests[outer], subnests[inner])
 
 

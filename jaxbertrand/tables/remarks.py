@@ -53,8 +53,10 @@ class Remark(NamedTuple):
 
 def statement(column: str, lines: Iterable[str]) -> str:
     """The first words that say what shares are of, or that margins are money."""
-    found = (_STATEMENTS[column].search(line) for line in lines if column in _STATEMENTS)
-    return next((match[0].strip() for match in found if match), "")
+    if column not in _STATEMENTS:
+        return ""
+    matches = map(_STATEMENTS[column].search, lines)
+    return next((match[0].strip() for match in matches if match), "")
 
 
 def read_remarks(lines: Iterable[str]) -> list[Remark]:
@@ -86,9 +88,8 @@ def _remarks(sentence: str) -> Iterator[Remark]:
 def _loose(sentence: str, words: str) -> Remark:
     """Among other words, a measure counts only after "in" or "per": "Cola cans" gives no unit."""
     unit = read_unit(words)
-    if unit.unread or re.fullmatch(
-        r"\W*(\b[^\W\d]\b\W*)*", words
-    ):  # Initials, as in M&S, are no unit.
+    is_initials = re.fullmatch(r"\W*(\b[^\W\d]\b\W*)*", words)  # as in M&S
+    if unit.unread or is_initials:
         unit = read_unit(_NO_UNIT.sub(" ", words))
     if not re.search(r"\b(in|per)\b|/", words, re.IGNORECASE) and not re.match("Units?:", sentence):
         unit = unit._replace(measure=None)

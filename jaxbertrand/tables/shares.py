@@ -64,7 +64,8 @@ def read_fractions(products: Table, layout: Layout) -> Float[np.ndarray, " N"]:
     slots = layout.products.weights_to_slots(shares)
     above = slots.max(axis=1) > 1
     is_percent = above.any() if "%" in products.title("shares") else above.all()
-    return from_percent(products, "shares", shares, is_percent and slots.sum(axis=1).max() < 105)
+    is_at_most_all = slots.sum(axis=1).max() < 105  # It is 100%, and room for rounding.
+    return from_percent(products, "shares", shares, is_percent and is_at_most_all)
 
 
 def from_percent(
@@ -108,11 +109,8 @@ def read_shares(
     slots = layout.products.weights_to_slots(shares)
     mass = weights.sum(axis=1)
     noise = SINGLE_NOISE if is_single(shares) else 1e-12
-    if (
-        faults := np.flatnonzero(
-            slots.sum(axis=1, dtype=float) >= np.minimum(mass, 1) * (1 - noise)
-        )
-    ).size:
+    has_no_room = slots.sum(axis=1, dtype=float) >= np.minimum(mass, 1) * (1 - noise)
+    if (faults := np.flatnonzero(has_no_room)).size:
         t = faults[0]
         limit = "1" if mass[t] > 1 - 1e-9 else f"the agents' total weight, {mass[t]:g}"
         cause = (

@@ -49,7 +49,8 @@ class Unit(NamedTuple):
     @property
     def money(self) -> float:
         """Its worth in whole dollars, pounds or the like."""
-        return (self.multiple or 1) * (self.currency.worth if self.currency else 1)
+        multiple = self.multiple or 1
+        return multiple * self.currency.worth if self.currency else multiple
 
 
 def _by_word(table: dict[str, float]) -> dict[str, float]:
@@ -128,12 +129,12 @@ _CURRENCIES = {
     )
     for word in words.split()
 }
-CURRENCY = re.compile(
-    r"[$€£¥¤₠-₿]|\b({}|money|currency)s?\b".format(
-        "|".join(w for w, money in _CURRENCIES.items() if w.isalpha() and money.worth == 1 < len(w))
-    ),
-    re.IGNORECASE,
+_CURRENCY_WORDS = "|".join(
+    word
+    for word, money in _CURRENCIES.items()
+    if word.isalpha() and len(word) > 1 and money.worth == 1
 )
+CURRENCY = re.compile(rf"[$€£¥¤₠-₿]|\b({_CURRENCY_WORDS}|money|currency)s?\b", re.IGNORECASE)
 """Finds a sign or a word for money, but none for a part such as a cent."""
 _FILLERS = re.compile(
     r"in|of|are|is|en|x|s|units?|each|items?|pieces?|pcs|all|figures|given|shown|stated|expressed"

@@ -42,7 +42,15 @@ class Evidence(enum.IntEnum):
     CERTAIN = 3
 
 
-class Finding(NamedTuple):
+class Suspect(NamedTuple):
+    """The `rows` of a row or a market that may be a total.
+
+    Attributes:
+        name, reason: the subject and the rest of a sentence on it.
+        handle: what a user calls it in `keep` or `leave_out`.
+        parts: the rows that it adds up.
+    """
+
     evidence: Evidence
     rows: list[int]
     name: str
@@ -63,7 +71,7 @@ def says_total(label: str) -> bool:
     return bool(_TOTAL.search(unmarked(label)) or _ALL.fullmatch(unmarked(label)))
 
 
-class Rows:
+class SheetRows:
     """What the search needs of a table. `counted` are the rows not yet found to be totals.
 
     Attributes:
@@ -122,8 +130,8 @@ class Rows:
         self.anonymous = (blank | (self.called_total & named_for_group)) & ~pooled
 
     def _any_label(self, test: Callable[[str], bool]) -> Bool[np.ndarray, " N"]:
-        found = [list(map(test, texts)) for texts in self.labels.values()]
-        return np.array(found, bool).reshape(-1, self.table.length).sum(axis=0) > 0
+        passed = [list(map(test, texts)) for texts in self.labels.values()]
+        return np.array(passed, bool).reshape(-1, self.table.length).sum(axis=0) > 0
 
     @functools.cached_property
     def price_odds(self) -> float:
@@ -134,13 +142,15 @@ class Rows:
         step = _step(np.diff(levels).round(9))  # It is 5 for prices of 24.99, 29.99 and 34.99.
         return min(_MEANS * step / np.ptp(levels), 1)
 
-    def finding(self, evidence: Evidence, row: int, reason: str, parts: Any = ()) -> Finding:
+    def suspect(self, evidence: Evidence, row: int, reason: str, parts: Any = ()) -> Suspect:
         name = self.table.list_rows([row])
-        return Finding(evidence, [row], name, self.table.handle(row), reason, parts)
+        return Suspect(evidence, [row], name, self.table.handle(row), reason, parts)
 
     def slack(self, column: str, parts: Any, total: Any) -> Any:
         """How far rounding can put a total from the sum of so many parts."""
-        return self.places[column] * np.minimum((parts + 1) / 2, np.sqrt(parts + 1)) + 1e-6 * total
+        # Each of the parts and the total may be off by half a step, but many errors partly cancel.
+        steps = np.minimum((parts + 1) / 2, np.sqrt(parts + 1))
+        return self.places[column] * steps + 1e-6 * total
 
     def excess_share(self, without_own: bool = False) -> Float[np.ndarray, " N"]:
         """1 if the shares of a row's market sum to more than all, 0 if to all, and otherwise −1."""

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.sheets.small_firms import says_others
-from jaxbertrand.sheets.totals.evidence import Evidence, Finding, Rows, bare_label, says_total
+from jaxbertrand.sheets.totals.evidence import Evidence, SheetRows, Suspect, bare_label, says_total
 from jaxbertrand.support.display import listing
 
 _MOST_MARKETS = 60
@@ -20,15 +20,17 @@ _ASKED = 2e-4
 """A match gets a note, or a question, if chance would give fewer such matches than this."""
 
 
-def total_markets(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Finding]:
+def total_markets(rows: SheetRows, kept: Bool[np.ndarray, " N"]) -> Iterator[Suspect]:
     """Markets that are called totals, or whose sales by product or by firm are others' sum."""
     counted = np.bincount(rows.market, rows.counted) > 0
     if counted.sum() < 2:
         return
     names = list(dict.fromkeys(rows.markets))
     column = next(iter(rows.sales))
-    keys = rows.labels.get("product_ids", rows.firms), rows.firms, [""] * len(rows.firms)
-    views = [view for labels in keys if (view := _sales_by(rows, column, labels)) is not None]
+    products = rows.labels.get("product_ids", rows.firms)
+    all_alike = ["" for _ in products]
+    tables = (_sales_by(rows, column, labels) for labels in (products, rows.firms, all_alike))
+    views = [view for view in tables if view is not None]
     sizes = views[-1].sum(axis=1)
     is_open = counted & (np.bincount(rows.market, kept) == 0)
     open_markets = np.flatnonzero(is_open).tolist()
@@ -46,7 +48,7 @@ def total_markets(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Finding]
                 reason = f"{verb} {listing([repr(names[k]) for k in parts])}"
             market = np.flatnonzero(rows.counted & (rows.market == t)).tolist()
             name = f"the market {names[t]!r} ({rows.table.row_span(market)})"
-            yield Finding(evidence, market, name, names[t], reason)
+            yield Suspect(evidence, market, name, names[t], reason)
         counted[t] = evidence <= Evidence.WEAK
 
 
@@ -59,7 +61,7 @@ def _weigh(name: str, column: str, accidents: float) -> Evidence:
     return Evidence.STRONG if accidents < _ASKED and column != "shares" else Evidence.WEAK
 
 
-def _sales_by(rows: Rows, column: str, labels: list[str]) -> Float[np.ndarray, "T P"] | None:
+def _sales_by(rows: SheetRows, column: str, labels: list[str]) -> Float[np.ndarray, "T P"] | None:
     """Each market's sales under each label, but for pools such as Others."""
     names, label = np.unique(labels, return_inverse=True)
     if (rows.market.max() + 1) * len(names) > _MOST_CELLS:
@@ -71,7 +73,11 @@ def _sales_by(rows: Rows, column: str, labels: list[str]) -> Float[np.ndarray, "
 
 
 def _matches(
-    rows: Rows, column: str, view: Float[np.ndarray, "T P"], t: int, counted: Bool[np.ndarray, " T"]
+    rows: SheetRows,
+    column: str,
+    view: Float[np.ndarray, "T P"],
+    t: int,
+    counted: Bool[np.ndarray, " T"],
 ) -> Iterator[tuple[float, list[int]]]:
     """Sets of markets that make up market `t`, each with the number of such matches by accident."""
     sales = view[:, (view[t] > 0) & view[counted].any(axis=0)]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool
 
-from jaxbertrand.sheets.totals.evidence import Evidence, Finding, Rows
+from jaxbertrand.sheets.totals.evidence import Evidence, SheetRows, Suspect
 from jaxbertrand.tables.frames import KEPT
 
 _OF_WHICH = re.compile(
@@ -20,12 +20,12 @@ _OF_WHICH = re.compile(
 class Part(NamedTuple):
     """If `is_complete`, it and its neighbours make up the whole of the row `whole`."""
 
-    finding: Finding
+    suspect: Suspect
     whole: int
     is_complete: bool
 
 
-def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
+def part_rows(rows: SheetRows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
     table = rows.table
     if KEPT in table.attrs:  # The file was read already, and the row above may have been a total.
         return
@@ -38,7 +38,8 @@ def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
             runs.setdefault(above, []).append(row)
     sums_to_all = rows.excess_share() == 0
     for whole, run in runs.items():
-        column = next((c for c, sales in rows.sales.items() if sales[whole] > 0), [*rows.sales][0])
+        filled = [name for name, sales in rows.sales.items() if sales[whole] > 0]
+        column = (filled or list(rows.sales))[0]
         sales = rows.sales[column]
         gap = abs(sales[run].sum() - sales[whole])
         is_complete = len(run) > 1 and bool(gap <= rows.slack(column, len(run), sales[whole]))
@@ -53,4 +54,4 @@ def part_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> Iterator[Part]:
             if may_be_products or sales[row] > sales[whole]:
                 evidence = Evidence.WEAK
             reason = f"is called a part of {table.list_rows([whole])}"
-            yield Part(rows.finding(evidence, row, reason), whole, is_complete)
+            yield Part(rows.suspect(evidence, row, reason), whole, is_complete)

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbertrand.sheets.dittos import without_dittos
-from jaxbertrand.sheets.totals.evidence import Evidence, Finding, Rows
+from jaxbertrand.sheets.totals.evidence import Evidence, SheetRows, Suspect
 from jaxbertrand.sheets.totals.markets import total_markets
 from jaxbertrand.sheets.totals.parts import part_rows
 from jaxbertrand.sheets.totals.rows import total_rows
@@ -30,40 +30,40 @@ def without_totals(table: Table, keep: Any = (), leave_out: Any = ()) -> Table:
     if KEPT in table.attrs:
         kept |= np.isin(table.index, table.attrs[KEPT]) & ~dropped
     has_numbers = table.length > 0 and table.has("prices") and any(map(table.has, SALES))
-    findings = _findings(Rows(table, dropped), kept) if has_numbers else []
-    _report(findings)
-    for finding in findings:
-        dropped[finding.rows] |= finding.evidence == Evidence.CERTAIN
+    suspects = _suspects(SheetRows(table, dropped), kept) if has_numbers else []
+    _report(suspects)
+    for suspect in suspects:
+        dropped[suspect.rows] |= suspect.evidence == Evidence.CERTAIN
     if dropped.all():
         raise ValueError("No products are left once the totals and other rows are left out.")
     return table.edited(np.flatnonzero(~dropped)) if dropped.any() else table
 
 
-def _findings(rows: Rows, kept: Bool[np.ndarray, " N"]) -> list[Finding]:
+def _suspects(rows: SheetRows, kept: Bool[np.ndarray, " N"]) -> list[Suspect]:
     parts = list(part_rows(rows, kept))
     for part in parts:  # They are out first, so that the totals below them add up.
-        rows.counted[part.finding.rows] = part.finding.evidence == Evidence.WEAK
+        rows.counted[part.suspect.rows] = part.suspect.evidence == Evidence.WEAK
     totals = [*total_rows(rows, kept), *total_markets(rows, kept)]
-    return totals + [p.finding for p in parts if rows.counted[p.whole] or not p.is_complete]
+    return totals + [p.suspect for p in parts if rows.counted[p.whole] or not p.is_complete]
 
 
-def _report(findings: Sequence[Finding]) -> None:
+def _report(suspects: Sequence[Suspect]) -> None:
     for evidence in (Evidence.STRONG, Evidence.CERTAIN, Evidence.WEAK):
-        if not (found := [finding for finding in findings if finding.evidence == evidence]):
+        alike = [suspect for suspect in suspects if suspect.evidence == evidence]
+        if not alike:
             continue
-        found.sort(key=lambda finding: finding.rows)
-        said = listing([f"{finding.name} {finding.reason}" for finding in found], 8)
-        keep, drop = (Argument(name, [found[0].handle]) for name in ("keep", "leave_out"))
+        alike.sort(key=lambda suspect: suspect.rows)
+        said = listing([f"{suspect.name} {suspect.reason}" for suspect in alike], 8)
+        keep = Argument("keep", [alike[0].handle])
+        drop = Argument("leave_out", [alike[0].handle])
         if evidence == Evidence.STRONG:
-            handles = [finding.handle for finding in found[:20]]
+            handles = [suspect.handle for suspect in alike[:20]]
             raise refusal(
                 f"These look like totals: {said}. If they are, pass ",
-                *(
-                    Argument("leave_out", handles),
-                    ". If not, pass ",
-                    Argument("keep", handles),
-                    ".",
-                ),
+                Argument("leave_out", handles),
+                ". If not, pass ",
+                Argument("keep", handles),
+                ".",
             )
         if evidence == Evidence.CERTAIN:
             warn(f"These are totals, and are left out: {said}. If one is not, pass ", keep, ".")

@@ -6,20 +6,20 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.sheets.totals.evidence import Evidence, Finding, Rows
-from jaxbertrand.sheets.totals.sums import Kind, Sets, sets_to_try
+from jaxbertrand.sheets.totals.evidence import Evidence, SheetRows, Suspect
+from jaxbertrand.sheets.totals.sums import CandidateSets, SetKind, sets_to_try
 from jaxbertrand.tables.numerals import last_place
 
 _MOST_LEVELS = 4
 _ABOUT_AS_LARGE = 0.7
 _BY_CHANCE = {
-    Kind.FIRM: 0.008,
-    Kind.GROUP: 0.004,
-    Kind.NAMED: 0.01,
-    Kind.NEIGHBOURS: 0.001,
-    Kind.WORD: 0.002,
-    Kind.TWO_FIRMS: 0.004,
-    Kind.ANY: 0.002,
+    SetKind.FIRM: 0.008,
+    SetKind.GROUP: 0.004,
+    SetKind.NAMED: 0.01,
+    SetKind.NEIGHBOURS: 0.001,
+    SetKind.WORD: 0.002,
+    SetKind.TWO_FIRMS: 0.004,
+    SetKind.ANY: 0.002,
 }
 """A match counts if chance would give a table fewer of its kind than this. The common kinds get
 more room, and together they give a false alarm in under 1 sheet in 100."""
@@ -31,7 +31,7 @@ _WIDEST_GAP = 0.05
 """No rounding explains a gap of a larger part than this."""
 
 
-class _Sums(NamedTuple):
+class _SetSums(NamedTuple):
     """What is summed over a set of rows. All but the first two are of rows with a price."""
 
     sales: np.ndarray
@@ -44,7 +44,7 @@ class _Sums(NamedTuple):
     price_squared: np.ndarray
 
     @classmethod
-    def of_each(cls, sales: Float[np.ndarray, " N"], prices: Float[np.ndarray, " N"]) -> "_Sums":
+    def of_each(cls, sales: Float[np.ndarray, " N"], prices: Float[np.ndarray, " N"]) -> "_SetSums":
         known = prices > 0
         price = np.where(known, prices, 0)
         priced = np.where(known, sales, 0)
@@ -63,36 +63,36 @@ class _Sums(NamedTuple):
         return self.price_squared / self.priced_count - (self.price / self.priced_count) ** 2
 
 
-def total_rows(rows: Rows, kept: Bool[np.ndarray, " N"]) -> list[Finding]:
+def total_rows(rows: SheetRows, kept: Bool[np.ndarray, " N"]) -> list[Suspect]:
     """Subtotals are taken out first, so that the totals above them add up."""
-    totals: list[Finding] = []
+    totals: list[Suspect] = []
     for _ in range(_MOST_LEVELS):
-        found = [f for column in rows.sales for f in _matches(rows, column, ~kept, bool(totals))]
-        found.sort(key=lambda finding: (finding.evidence, finding.rows), reverse=True)
+        matches = [f for column in rows.sales for f in _matches(rows, column, ~kept, bool(totals))]
+        matches.sort(key=lambda suspect: (suspect.evidence, suspect.rows), reverse=True)
         count = len(totals)
-        for finding in found:
-            is_current = rows.counted[[*finding.rows, *finding.parts]].all()
-            if is_current and finding.evidence > Evidence.WEAK:
-                rows.counted[finding.rows] = False
-                totals.append(finding)
+        for suspect in matches:
+            is_current = rows.counted[[*suspect.rows, *suspect.parts]].all()
+            if is_current and suspect.evidence > Evidence.WEAK:
+                rows.counted[suspect.rows] = False
+                totals.append(suspect)
         if len(totals) == count:
             break
-    doubtful = {finding.rows[0]: finding for finding in reversed(found)}
+    doubtful = {suspect.rows[0]: suspect for suspect in reversed(matches)}
     # A row that is called a total may count products that are not listed.
     for row in np.flatnonzero(rows.counted & ~kept & rows.called_total & rows.anonymous).tolist():
         if not rows.prices[row] > 0 or rows.lacks_firm[row]:
-            totals.append(rows.finding(Evidence.CERTAIN, row, "is called a total"))
+            totals.append(rows.suspect(Evidence.CERTAIN, row, "is called a total"))
             rows.counted[row] = False
         elif row not in doubtful and rows.excess_share()[row] != 0:
-            doubtful[row] = rows.finding(Evidence.WEAK, row, "is called a total")
-    return totals + [finding for row, finding in doubtful.items() if rows.counted[row]]
+            doubtful[row] = rows.suspect(Evidence.WEAK, row, "is called a total")
+    return totals + [suspect for row, suspect in doubtful.items() if rows.counted[row]]
 
 
 def _matches(
-    rows: Rows, column: str, is_open: Bool[np.ndarray, " N"], has_totals: bool
-) -> Iterator[Finding]:
+    rows: SheetRows, column: str, is_open: Bool[np.ndarray, " N"], has_totals: bool
+) -> Iterator[Suspect]:
     sales = np.fmax(rows.sales[column], 0)
-    terms = np.column_stack(_Sums.of_each(sales, rows.prices))
+    terms = np.column_stack(_SetSums.of_each(sales, rows.prices))
     rarity = _part_as_large(rows, sales)
     with np.errstate(divide="ignore", invalid="ignore"):
         for sets in sets_to_try(rows, terms):
@@ -100,10 +100,10 @@ def _matches(
             for k in np.flatnonzero((evidence > 0) & is_open[sets.rows]).tolist():
                 parts = sorted(map(int, sets.parts(k)))
                 reason = f"adds up {rows.table.row_span(parts)}"
-                yield rows.finding(Evidence(evidence[k]), int(sets.rows[k]), reason, parts)
+                yield rows.suspect(Evidence(evidence[k]), int(sets.rows[k]), reason, parts)
 
 
-def _part_as_large(rows: Rows, sales: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
+def _part_as_large(rows: SheetRows, sales: Float[np.ndarray, " N"]) -> Float[np.ndarray, " N"]:
     """The part of a row's market that is about as large as it, or larger. Totals stand out."""
     # On one line, each market has the stretch from its number to the next, in order of sales.
     place = rows.market + sales / (2 * sales.max() + 1)
@@ -115,14 +115,18 @@ def _part_as_large(rows: Rows, sales: Float[np.ndarray, " N"]) -> Float[np.ndarr
 
 
 def _weigh(
-    rows: Rows, column: str, sets: Sets, rarity: Float[np.ndarray, " K"], has_totals: bool
+    rows: SheetRows,
+    column: str,
+    sets: CandidateSets,
+    rarity: Float[np.ndarray, " K"],
+    has_totals: bool,
 ) -> np.ndarray:
     """The evidence that each row is the total of its set."""
     row = sets.rows
-    sums = _Sums(*sets.sums.T)
+    sums = _SetSums(*sets.sums.T)
     own = rows.sales[column][row]
-    is_group = sets.kind in (Kind.FIRM, Kind.GROUP, Kind.NAMED)
-    is_searched = sets.kind in (Kind.WORD, Kind.TWO_FIRMS, Kind.ANY)
+    is_group = sets.kind in (SetKind.FIRM, SetKind.GROUP, SetKind.NAMED)
+    is_searched = sets.kind in (SetKind.WORD, SetKind.TWO_FIRMS, SetKind.ANY)
 
     has_no_price = ~(rows.prices[row] > 0)
     has_mean = sums.distance_from(rows.prices[row]) <= 1.001 * rows.price_place
@@ -142,7 +146,7 @@ def _weigh(
 
     # How many such matches a table like this one has by accident, going by its near misses.
     chance = rarity * (2 * gap + rows.places[column]) / own
-    if sets.kind == Kind.NEIGHBOURS:
+    if sets.kind == SetKind.NEIGHBOURS:
         chance *= sums.sellers
     misses = is_near & ~adds_up
     by_sales = chance * (1 + misses.sum())
@@ -156,15 +160,15 @@ def _weigh(
 
     # Only a firm with one product has a subtotal that repeats a row.
     repeats = sums.sellers == 1
-    adds_up &= ~repeats | (fits_price & (sets.kind == Kind.FIRM))
+    adds_up &= ~repeats | (fits_price & (sets.kind == SetKind.FIRM))
     adds_up &= has_mean | is_called | (not is_searched)
     is_rare |= repeats & (gap == 0) & (len(np.unique(rows.prices)) == len(rows.prices) - 1)
 
     excess = rows.excess_share()[row]
     is_the_excess = (excess > 0) & (rows.excess_share(without_own=True)[row] == 0) & ~repeats
     is_hinted = is_called | rows.called_as_firm[row] | (excess > 0)
-    is_hinted |= has_no_price & (sets.kind == Kind.FIRM)
-    is_hinted |= (repeats & has_totals) | (sets.kind == Kind.NAMED)
+    is_hinted |= has_no_price & (sets.kind == SetKind.FIRM)
+    is_hinted |= (repeats & has_totals) | (sets.kind == SetKind.NAMED)
     rules = [  # The first that applies decides.
         (~adds_up, Evidence.NONE),
         (is_labelled & has_no_price, Evidence.CERTAIN),
@@ -176,6 +180,6 @@ def _weigh(
         (is_group & (is_the_excess | (is_hinted & fits_price)), Evidence.STRONG),
         ((is_called | is_the_excess) & has_mean, Evidence.STRONG),
         (is_rare & is_plain & ~repeats, Evidence.STRONG),
-        (is_rare | (is_hinted & (is_group or sets.kind == Kind.WORD)), Evidence.WEAK),
+        (is_rare | (is_hinted & (is_group or sets.kind == SetKind.WORD)), Evidence.WEAK),
     ]
     return np.select([rule for rule, _ in rules], [verdict for _, verdict in rules], Evidence.NONE)
