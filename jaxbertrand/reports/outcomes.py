@@ -1,5 +1,6 @@
 """One side of a comparison: a panel solved and judged, as columns by product and by market."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -46,19 +47,6 @@ class SolvedPanel(NamedTuple):
     def slots(self) -> Float[np.ndarray, "T J"]:
         """The prices as a batch."""
         return self.panel.layout.products.to_slots(self.prices)
-
-
-class Case(NamedTuple):
-    """The baseline as it was given, both sides on common rows, and the candidate market.
-
-    `solve` solves and judges any other panel as those two were.
-    """
-
-    baseline: Panel
-    before: SolvedPanel
-    after: SolvedPanel
-    candidate: Bool[np.ndarray, " N"]
-    solve: Callable[[Panel], SolvedPanel]
 
 
 def as_panel(name: str, given: Any) -> Panel:
@@ -136,6 +124,19 @@ def _with_market(batch: Any, t: Any, one: Any) -> Any:
         return every
 
     return jax.tree.map(replaced, batch, one)
+
+
+class Case(NamedTuple):
+    """The baseline as it was given, both sides on common rows, and the candidate market.
+
+    `solve` solves and judges any other panel as those two were. Older pickles have none.
+    """
+
+    baseline: Panel
+    before: SolvedPanel
+    after: SolvedPanel
+    candidate: Bool[np.ndarray, " N"]
+    solve: Callable[[Panel], SolvedPanel] = functools.partial(solve_panel, verify=False)
 
 
 def surplus_change(before: SolvedPanel, after: SolvedPanel) -> Float[np.ndarray, " T"]:
