@@ -16,6 +16,8 @@ from jaxbertrand.estimation.simulate import simulate
 from jaxbertrand.estimation.surveys import Survey
 from jaxbertrand.examples.small import example_market, example_sheet
 from jaxbertrand.examples.vehicles import vehicle_market
+from jaxbertrand.fitting.bootstrap import bootstrap
+from jaxbertrand.fitting.delta_method import delta_method
 from jaxbertrand.fitting.fit import Fit, fit
 from jaxbertrand.fitting.gmm import (
     LinearIV,
@@ -23,7 +25,7 @@ from jaxbertrand.fitting.gmm import (
     moment_covariance,
     sandwich_covariance,
 )
-from jaxbertrand.fitting.uncertainty import Interval, bootstrap, delta_method
+from jaxbertrand.fitting.interval import Interval
 from jaxbertrand.games import closed_forms
 from jaxbertrand.games.sums import which_kernel
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
@@ -74,7 +76,8 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
-from jaxbertrand.specification.pyblp_import import from_pyblp, interval_from_pyblp
+from jaxbertrand.specification.pyblp_import import from_pyblp
+from jaxbertrand.specification.pyblp_intervals import interval_from_pyblp
 from jaxbertrand.specification.specification import Specification, from_tables
 from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning

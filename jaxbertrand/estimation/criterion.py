@@ -13,6 +13,7 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.estimation.equations import Equation
 from jaxbertrand.estimation.implied import Implied, Linearised
+from jaxbertrand.fitting.sandwich import inverse_root, pseudo_inverse, sandwich, square_root
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import Effect, demean
 from jaxbertrand.numerics.least_squares import Point
@@ -141,7 +142,7 @@ class Criterion(NamedTuple):
 
     def weighing(self, spread: Float[Any, "M M"]) -> Weighing:
         """With the inverse of `spread` as the weights."""
-        root = _inverse_root(spread)
+        root = inverse_root(spread)
         basis, triangle = factorise("qr", matmul(root, self._linear_slopes()))
         along = matmul(basis.T, root)
         transform = self.length**0.5 * (root - matmul(basis, along))
@@ -158,20 +159,20 @@ class Criterion(NamedTuple):
             for e, y, part in zip(self.equations, outcomes, parts, strict=True)
         ]
 
-    def moments_by_cluster(self, point: Point, errors: Sequence[Any]) -> Float[Any, "C M"]:
-        """The centred moments of each row, or their sums in each cluster."""
+    def moments_by_row(self, point: Point, errors: Sequence[Any]) -> Float[Any, "N M"]:
+        """The centred moments of each row."""
         rows = [e.instruments * u[:, None] for e, u in zip(self.equations, errors, strict=True)]
         for part in self.further:
             found = part.rows(point.x, point.memory)
             zeros = np.zeros((self.length, len(part.names)), rows[0].dtype)
             rows.append(zeros if found is None else found)
         moments = array_module(rows).concatenate(rows, axis=1)
-        moments -= moments.mean(axis=0, keepdims=True)
-        return moments if self.clusters is None else self.clusters.sums(moments)
+        return moments - moments.mean(axis=0, keepdims=True)
 
     def spread(self, point: Point, errors: Sequence[Any]) -> Float[Any, "M M"]:
         """N times the covariance of the mean moments."""
-        sums = self.moments_by_cluster(point, errors)
+        sums = self.moments_by_row(point, errors)
+        sums = sums if self.clusters is None else self.clusters.sums(sums)
         known = [np.zeros((sums.shape[1] - self._further_count,) * 2, sums.dtype)]
         for part in self.further:
             found = part.covariance(point.x, point.memory)
@@ -190,16 +191,15 @@ class Criterion(NamedTuple):
         linear = self._linear_slopes()
         jacobian = xp.concatenate([xp.where(held[None], 0, point.jacobian), -linear], axis=1)
         to_terms = _block_diagonal([np.eye(held.size, dtype=linear.dtype), self.to_terms])
-        inverse, undetermined = _pseudo_inverse(matmul(weighing.root, jacobian), to_terms)
-        sensitivity = -matmul(to_terms, matmul(inverse, weighing.root))
-        sensitivity = xp.where(undetermined[:, None], np.nan, sensitivity)
-        root = matmul(sensitivity, _root(spread)) / self.length**0.5
+        sensitivity, root = sandwich(
+            jacobian, weighing.root, square_root(spread), self.length, to_terms
+        )
         if not tested:
             return Precision(root, sensitivity, None)
-        efficient = _inverse_root(spread)
+        efficient = inverse_root(spread)
         mean = matmul(efficient, point.values - matmul(linear, weighing.coefficients(point)))
         jacobian = matmul(efficient, jacobian)
-        rest = mean - matmul(jacobian, matmul(_pseudo_inverse(jacobian, to_terms)[0], mean))
+        rest = mean - matmul(jacobian, matmul(pseudo_inverse(jacobian, to_terms)[0], mean))
         statistic = self.length * xp.sum(rest**2)
         return Precision(root, sensitivity, statistic + (np.nan if self.lacks_clusters else 0))
 
@@ -223,48 +223,3 @@ def _block_diagonal(blocks: Sequence[Any]) -> Any:
     widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
     padding = (((0, 0), (a, widths[-1] - b)) for a, b in zip(widths, widths[1:], strict=False))
     return xp.concatenate([xp.pad(*pair) for pair in zip(blocks, padding, strict=True)])
-
-
-def _root(covariance: Float[Any, "M M"]) -> Float[Any, "M M"]:
-    """An L with LLᵀ as the covariance, which may be singular."""
-    xp = array_module(covariance)
-    scale, values, vectors = _scaled_eigenvectors(covariance)
-    return scale[:, None] * vectors * xp.sqrt(xp.maximum(values, 0))[None]
-
-
-def _inverse_root(covariance: Float[Any, "M M"]) -> Float[Any, "M M"]:
-    """The C with CᵀC as the inverse of a covariance, or NaN if that is singular."""
-    xp = array_module(covariance)
-    scale, values, vectors = _scaled_eigenvectors(covariance)
-    usable = values[0] > xp.finfo(values.dtype).eps * values[-1]
-    root = vectors.T / scale[None] / xp.sqrt(xp.where(usable, values, 1))[:, None]
-    return xp.where(usable, root, np.nan)
-
-
-def _scaled_eigenvectors(covariance: Float[Any, "M M"]) -> tuple[Any, Any, Any]:
-    """Standard deviations, and the eigenvalues and eigenvectors of the correlations."""
-    xp = array_module(covariance)
-    known = xp.isfinite(covariance).all()
-    covariance = xp.where(known, covariance, 0)
-    variances = xp.diagonal(covariance)
-    scale = xp.sqrt(xp.where(variances > 0, variances, 1))
-    values, vectors = factorise("eigh", covariance / scale[:, None] / scale[None])
-    return scale, xp.where(known, values, np.nan), vectors
-
-
-def _pseudo_inverse(
-    matrix: Float[Any, "M V"], wanted: Float[Any, "V V"]
-) -> tuple[Float[Any, "V M"], Bool[Any, " V"]]:
-    """With which of the `wanted` combinations of the unknowns it leaves undetermined."""
-    xp = array_module(matrix)
-    known = xp.isfinite(matrix).all()
-    matrix = xp.where(known, matrix, 0)
-    size = xp.sqrt(xp.sum(matrix**2, axis=0))
-    size = xp.where(size > 0, size, 1)
-    left, values, right = factorise("svd", matrix / size[None], full_matrices=False)
-    kept = values > xp.finfo(values.dtype).eps ** 0.55
-    inverse = matmul(right.T * xp.where(kept, 1 / xp.where(kept, values, 1), 0)[None], left.T)
-    wanted = wanted / size[None]
-    covered = xp.sum(xp.where(kept[None], matmul(wanted, right.T) ** 2, 0), axis=1)
-    lacking = covered < (1 - xp.finfo(values.dtype).eps ** 0.5) * xp.sum(wanted**2, axis=1)
-    return xp.where(known, inverse / size[:, None], np.nan), lacking | ~known

@@ -28,6 +28,7 @@ from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.numerics.least_squares import Point
+from jaxbertrand.panels.entrants import covariance_with_groups
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.specification.specification import Specification
@@ -345,9 +346,7 @@ def _covariance_with_effects(
     xp = inputs.array_module(found.errors, sensitivity)
     if xp is np and np.isnan(found.spread).any():
         return np.full((sum(len(e.counts) for e in effects), len(sensitivity)), np.nan)
-    moments = criterion.moments_by_cluster(found.point, found.errors)
+    moments = criterion.moments_by_row(found.point, found.errors)
     influence = matmul(moments, sensitivity.T) / criterion.length
-    if criterion.clusters is not None:
-        influence = influence[criterion.clusters.codes]
-    products = found.errors[0][:, None] * influence
-    return xp.concatenate([effect.sums(products) for effect in effects])
+    clusters = None if criterion.clusters is None else criterion.clusters.codes
+    return covariance_with_groups(effects, found.errors[0], influence, clusters)

@@ -14,14 +14,15 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.baseline import Baseline, Changes
 from jaxbertrand.estimation.guesses import Guess
-from jaxbertrand.estimation.intervals import Sampling, interval_of
 from jaxbertrand.estimation.latex import tabular
 from jaxbertrand.estimation.optimal import Fitted, with_optimal_instruments
 from jaxbertrand.estimation.unknowns import Vector, pick, true_values
-from jaxbertrand.fitting.uncertainty import Interval, method_of, widened
+from jaxbertrand.fitting.interval import Interval
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
+from jaxbertrand.panels.entrants import AbsorbedError
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
+from jaxbertrand.panels.intervals import SamplingDistribution, panel_interval
 from jaxbertrand.panels.model import Model
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.status import Code, Status
@@ -301,10 +302,9 @@ class Estimates(Printable, eqx.Module):
                 "Estimate again with start=these estimates."
             )
         traced = key is not None or not runs_now(self.values)
-        method = method_of(key, draws, level, traced)
-        return widened(lambda: interval_of(function, self._sampling(), method, traced))
+        return panel_interval(function, self._sampling, key, draws, level, traced)
 
-    def _sampling(self) -> Sampling:
+    def _sampling(self) -> SamplingDistribution:
         """For the parameters on which a panel depends, in the precision that is in force."""
         used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
         xp = inputs.array_module(self.values)
@@ -317,19 +317,20 @@ class Estimates(Printable, eqx.Module):
         covariance = xp.where(
             free[:, None] & free[None], numbers(self.covariance)[used][:, used], 0
         )
-        root = with_effects = None
+        root = None
         if self._covariance_root is not None and self.values.dtype == np.float32:
             root = xp.where(free[:, None], numbers(self._covariance_root)[used], 0)
-        if self._with_effects is not None:
-            with_effects = xp.where(free[None], numbers(self._with_effects)[:, used], 0)
-        return Sampling(
+
+        def absorbed() -> AbsorbedError:
+            with_groups = xp.where(free[None], numbers(self._with_effects)[:, used], 0)
+            return AbsorbedError(with_groups, numbers(self.xi), self._origin.clusters)
+
+        return SamplingDistribution(
             self._panel_at,
             numbers(self.values)[used],
             covariance,
             root,
-            with_effects,
-            numbers(self.xi),
-            self._origin.clusters,
+            None if self._with_effects is None else absorbed,
         )
 
     def to_latex(self, path: str | os.PathLike[str] | None = None, digits: int = 4) -> str:
@@ -368,9 +369,10 @@ class Estimates(Printable, eqx.Module):
     def _panel_at(self, values: Float[Any, " V"]) -> Panel:
         parameters = pick(self._origin.vector.demand, values)
         start = self._delta(parameters.beta)
-        panel = assemble(self._model, parameters, self._policies_at(values), start=start)
-        source = dataclasses.replace(panel.source, columns=self._origin.columns)  # type: ignore[type-var]
-        return dataclasses.replace(panel, source=source)
+        policies = self._policies_at(values)
+        return assemble(
+            self._model, parameters, policies, start=start, columns=self._origin.columns
+        )
 
     def _saved(self) -> "Estimates":
         """With the policies that own parameters give, since a file holds no function."""

@@ -9,7 +9,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxbertrand.backend.compiling import program
+from jaxbertrand.fitting.covariance import is_covariance
 from jaxbertrand.fitting.parameters import ravel_estimates
+from jaxbertrand.fitting.sandwich import sandwich, square_root
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import Effect, demean
 from jaxbertrand.support import inputs
@@ -58,24 +60,27 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
                 f"There are {z.shape[1]} instruments; expected at least one for each of "
                 f"{x.shape[1]} regressors."
             )
-        effects = () if absorb is None else absorb if isinstance(absorb, tuple) else (absorb,)
-        codes = [_codes("absorb", align("absorb", labels, "N"), len(x)) for labels in effects]
+        if not isinstance(absorb, tuple):
+            absorb = () if absorb is None else (absorb,)
+        codes = [_codes("absorb", align("absorb", labels, "N"), len(x)) for labels in absorb]
         effects = tuple(Effect.of(c, x.dtype) for c in codes)
         self._effects = jax.tree.map(inputs.to_device, effects)
-        self.regressors, self.instruments = (inputs.to_device(demean(effects, a)) for a in (x, z))
+        self.regressors = inputs.to_device(demean(effects, x))
+        self.instruments = inputs.to_device(demean(effects, z))
         _check_rank("regressors", x, self.regressors)
         _check_rank("instruments", z, self.instruments)
         if weights is None:
             weights = inputs.array_module(z).linalg.inv(moment_covariance(self.instruments))
         self.weights = inputs.to_device(inputs.numbers("weights", weights, x.dtype))
-        inputs.check_shape("weights", self.weights, "instruments by instruments", (z.shape[1],) * 2)
+        shape = (z.shape[1], z.shape[1])
+        inputs.check_shape("weights", self.weights, "instruments by instruments", shape)
 
     def coefficients(self, y: Float[Array, " N"]) -> Float[Array, " K"]:
         """The coefficients that minimise the GMM objective."""
         x = inputs.as_array(self.regressors)
         z = inputs.as_array(self.instruments)
-        sensitivity = _sensitivity(matmul(z.T, x), self.weights)
-        return inputs.to_device(matmul(sensitivity, matmul(self._check(y), z)))
+        regression = _regression(matmul(z.T, x), self.weights)
+        return inputs.to_device(matmul(regression, matmul(self._check(y), z)))
 
     def residuals(
         self, y: Float[Array, " N"], coefficients: Array | None = None
@@ -99,10 +104,10 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         """The GMM objective with the coefficients concentrated out."""
         # The instruments are free of fixed effects, so y need not be.
         x, z, weights = map(inputs.as_array, (self.regressors, self.instruments, self.weights))
-        slopes = matmul(z.T, x)
-        sums = matmul(self._check(y), z)
-        rest = sums - matmul(slopes, matmul(_sensitivity(slopes, weights), sums))
-        return inputs.to_device(matmul(rest, matmul(weights, rest)) / len(z))
+        zx = matmul(z.T, x)
+        zy = matmul(self._check(y), z)
+        moments = zy - matmul(zx, matmul(_regression(zx, weights), zy))
+        return inputs.to_device(matmul(moments, matmul(weights, moments)) / len(z))
 
     def _check(self, y: Any) -> Float[Array, " N"]:
         y = inputs.numbers("y", Alignment.of(self)("y", y, "N"), self.regressors.dtype)
@@ -110,14 +115,12 @@ class LinearIV(inputs.KeepsPrecision, eqx.Module):
         return inputs.as_array(y)
 
 
-def _sensitivity(
-    jacobian: Float[Any, "M P"], weights: Float[Any, "M M"] | None
-) -> Float[Any, "P M"]:
-    """(GᵀWG)⁻¹ GᵀW, which takes a change in the moments to a change in the estimates."""
-    xp = inputs.array_module(jacobian, weights)
-    jacobian = xp.asarray(jacobian)
-    weighted = jacobian.T if weights is None else matmul(jacobian.T, xp.asarray(weights))
-    return xp.linalg.solve(matmul(weighted, jacobian), weighted)
+def _regression(zx: Float[Any, "M K"], weights: Float[Any, "M M"]) -> Float[Any, "K M"]:
+    """(XᵀZ W ZᵀX)⁻¹ XᵀZ W, which takes Zᵀy to the coefficients."""
+    xp = inputs.array_module(zx, weights)
+    zx = xp.asarray(zx)
+    weighted = matmul(zx.T, xp.asarray(weights))
+    return xp.linalg.solve(matmul(weighted, zx), weighted)
 
 
 def gmm_objective(moments: Float[Array, "N M"], weights: Float[Array, "M M"]) -> Float[Array, ""]:
@@ -217,18 +220,23 @@ def sandwich_covariance(
     align = Alignment()
     rows = align("moments", rows, "N")
     clusters = align("clusters", clusters, "N")
-    weights = None if weights is None else inputs.numbers("weights", weights)
-    return _sandwich(jacobian, weights, _by_cluster(rows, clusters), len(rows))
+    moment_root = inputs.as_array(_by_cluster(rows, clusters)).T / len(rows) ** 0.5
+    weight_root = _weight_root(weights, rows.shape[1], jacobian.dtype)
+    error = sandwich(inputs.as_array(jacobian), weight_root, moment_root, len(rows))
+    return inputs.to_device(error.covariance)
 
 
-def _sandwich(
-    jacobian: Float[Array, "M P"],
-    weights: Float[Array, "M M"] | None,
-    sums: Float[Array, "C M"],
-    count: int,
-) -> Float[Array, "P P"]:
-    influence = matmul(inputs.as_array(sums), _sensitivity(jacobian, weights).T) / count
-    return inputs.to_device(matmul(influence.T, influence))
+def _weight_root(weights: Any, moments: int, dtype: np.dtype) -> Float[Any, "M M"]:
+    """A C with CᵀC as the symmetric part of `weights`, on which alone the objective depends."""
+    if weights is None:
+        return np.eye(moments, dtype=dtype)
+    weights = inputs.as_array(inputs.numbers("weights", weights))
+    inputs.check_shape("weights", weights, "moments by moments", (moments, moments))
+    weights = (weights + weights.T) / 2
+    is_known = inputs.is_concrete(weights) and np.isfinite(weights).all()
+    if is_known and not is_covariance(weights, weights.dtype):
+        raise ValueError("weights must be positive semidefinite.")
+    return square_root(weights).T
 
 
 def _matrix(name: str, values: Any) -> Float[Array, "N K"]:

@@ -19,6 +19,7 @@ from jaxbertrand.measures.cost_recovery import (
     warn_about_costs,
 )
 from jaxbertrand.panels.contents import namer
+from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.model import Model, Parameters, Source, everyone_buys
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
@@ -37,10 +38,12 @@ def assemble(
     shadow_costs: Float[Any, " N"] | None = None,
     check: Callable[[MixedLogit], None] | None = None,
     start: Float[Any, " N"] | None = None,
+    columns: EstimatedColumns | None = None,
 ) -> Panel:
     """The panel under the baseline's `policies`. Whatever is not given is recovered from data.
 
     `check` sees the demand before costs are recovered from it. `start` is a guess at `delta`.
+    `columns` are those that the estimates also read, if there are any.
     """
     groups = model.layout.products
     dtype = parameters.beta.dtype
@@ -65,7 +68,7 @@ def assemble(
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
     if panel.markets.price_groups is not None:
         panel.markets.price_groups.check_prices(groups.to_slots(prices), groups.filled)
-    recovered = {"xi": panel.xi} if inverted else {}
+    recovered: dict[str, Any] = {"xi": panel.xi} if inverted else {}
     if costs is None:
         panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)
         recovered["costs"] = panel.costs
@@ -75,7 +78,8 @@ def assemble(
         )
     else:
         panel = _invalidate(panel.replace(costs=costs), failed)
-    return dataclasses.replace(panel, source=Source(model, parameters, recovered))  # type: ignore[arg-type]
+    source = Source(model, parameters, recovered, columns)
+    return dataclasses.replace(panel, source=source)
 
 
 def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any) -> Panel:

@@ -56,6 +56,7 @@ class AbsorbedEffect:
 class EstimatedColumns:
     """The absorbed effects of demand, and the columns of the cost function, by header.
 
+    A blank in such a column stands for any label that it does not have elsewhere.
     `rows` has each present product's row in those columns, or −1 if an edit added it.
     """
 
@@ -136,8 +137,12 @@ def _cells(table: Table, name: str) -> np.ndarray:
 
 def _spelt(cells: np.ndarray) -> list[str]:
     """As text. A column of integers may have become one of floats."""
-    texts = ("" if is_blank(cell) else spelling(cell) for cell in cells.tolist())
-    return [text.removesuffix(".0") if cells.dtype.kind == "f" else text for text in texts]
+
+    def spelt(cell: Any) -> str:
+        text = "" if is_blank(cell) else spelling(cell)
+        return text.removesuffix(".0") if isinstance(cell, float) else text
+
+    return list(map(spelt, cells.tolist()))
 
 
 def _changed(
@@ -150,4 +155,7 @@ def _changed(
     new = _cells(table, name)
     if old.dtype.kind in "biuf" and new.dtype.kind in "biuf":
         return (rows >= 0) & ~np.isclose(new, old, rtol, 0)
-    return (rows >= 0) & np.not_equal(_spelt(old), _spelt(new))
+    labels = np.array(_spelt(new), object)
+    if "" in (known := set(_spelt(cells))):
+        labels[[label not in known for label in labels]] = ""
+    return (rows >= 0) & np.not_equal(np.array(_spelt(old), object), labels)

@@ -184,7 +184,7 @@ class Source(eqx.Module):
 
     Attributes:
         recovered: the ξ and costs that were fit to data.
-        columns: what else `estimate` read, if the panel is from there.
+        columns: what else the estimates read, if the panel is from `estimate` or from PyBLP.
         effect_changes: within an interval, how far each absorbed effect is from its estimate.
     """
 

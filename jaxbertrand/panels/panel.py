@@ -50,7 +50,8 @@ class Panel(Contents):
     Build one with `from_tables`, `from_pyblp` or `Panel.from_markets`.
 
     Attributes:
-        markets: the stacked `Market`, in the order of `market_ids`.
+        markets: the stacked `Market`, in the order of `market_ids`. Smaller markets are padded
+            with unavailable products, which a mean of its arrays would count.
         prices: the observed prices, from which `solve` starts.
         xi: unobserved quality, which is the part of mean utility that the linear terms leave.
         source: the specification and estimates, if the panel came from tables or from PyBLP.
@@ -165,11 +166,12 @@ class Panel(Contents):
         markets = self.markets if self.supply is None else recast(self.markets, RetailMarket)
         prices = _start(self, "prices", prices)
         result = function(markets, prices)
-        by = by or results.runs_over(function, result, markets, prices)
-        if by == "market":
+        runs_over = results.axes_of(function, result, markets, prices, self.layout, by)
+        by = runs_over[0]
+        if set(runs_over) == {"market"}:
             return by, result
         result = self.to_rows(result) if by == "product" else result
-        filled = results.filled_cells(by, result.shape, self.layout, self.markets)
+        filled = results.filled_cells(runs_over, result.shape, self.layout, self.markets)
         return by, padded(filled, result)
 
     def replace(self, **changes: Any) -> "Panel":

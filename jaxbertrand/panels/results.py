@@ -2,13 +2,13 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stacking import take_in_batch
@@ -28,72 +28,116 @@ _KNOWN: dict[Any, By] = {
 }
 
 
-def runs_over(
+def axes_of(
     function: Callable[..., Any],
     result: Any,
     markets: Market,
     prices: Float[Any, "T J"],
-) -> By:
-    """What the second axis of `result` stands for.
+    layout: Layout,
+    by: By | None,
+) -> list[By]:
+    """What each axis of `result` after the first runs over, with "market" for none of the others.
 
-    Our own measures say. Any other function is run again with an unavailable product put first,
-    which shifts a result by product and leaves the others where they were.
+    Our own measures say, and so does a user who gives `by`. Further axes are then known by their
+    lengths. Any other function is run again with one more product or draw, to see what grows.
     """
     if not eqx.is_array(result) or result.ndim < 2:
-        return "market"
+        return [by or "market"]
     inner = function.func if isinstance(function, functools.partial) else function
-    if declared := _KNOWN.get(inner, "product" if hasattr(inner, "by_product") else None):
-        return declared
+    declared = by or _KNOWN.get(inner, "product" if hasattr(inner, "by_product") else None)
     _, draws, products = markets.demand.shape
-    other: By = "draw" if result.shape[1] == draws else "market"
+
+    @functools.cache
+    def widened(letter: str) -> Any:
+        return None if declared else _with_one_more(letter, function, markets, prices)
+
+    def grows(axis: int, letter: str) -> bool:
+        return widened(letter) is None or widened(letter).shape[axis] > result.shape[axis]
+
+    def further_axis(axis: int) -> By:
+        length = result.shape[axis]
+        if length == products and not layout.products.filled.all() and grows(axis, "J"):
+            return "product"
+        if length == draws and np.any(layout.draws < draws) and grows(axis, "S"):
+            return "draw"
+        return "market"
+
+    second = declared or _second_axis(result, markets, widened)
+    if len(result) != len(prices):  # It does not even run over markets.
+        return [second]
+    return [second, *map(further_axis, range(2, result.ndim))]
+
+
+def _second_axis(result: Any, markets: Market, widened: Callable[[str], Any]) -> By:
+    """An unavailable product that is put first shifts a result by product, and no other."""
+    _, draws, products = markets.demand.shape
+    otherwise: By = "draw" if result.shape[1] == draws else "market"
     if result.shape[:2] != markets.costs.shape:
-        return other
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            wider = function(*_widened(markets, prices))
-    except (TypeError, ValueError, IndexError) as error:  # It holds arrays of the batch's shape.
+        return otherwise
+    if (wider := widened("J")) is None:
         if draws == products:
             raise ValueError(
                 "There are as many draws as products, so the result could run over either. Pass "
                 'by="product" or by="draw".'
-            ) from error
+            )
         return "product"
     if wider.shape[1] == products:
-        return other
+        return otherwise
     if result.ndim == 2 and inputs.is_concrete(wider, result):
-        shifted, fixed = (
-            np.allclose(part, result, 1e-4, 0, True)
-            for part in (np.asarray(wider)[:, 1:], np.asarray(wider)[:, :-1])
-        )
-        return "firm" if fixed and not shifted else "product"
+        wider = np.asarray(wider)
+        is_shifted = np.allclose(wider[:, 1:], result, rtol=1e-4, atol=0, equal_nan=True)
+        is_in_place = np.allclose(wider[:, :-1], result, rtol=1e-4, atol=0, equal_nan=True)
+        if is_in_place and not is_shifted:
+            return "firm"
     return "product"
 
 
-def _widened(markets: Market, prices: Float[Any, "T J"]) -> tuple[Market, Float[Any, "T J+1"]]:
-    slots = np.maximum(np.arange(-1, prices.shape[1]), 0)
-    wider = take_in_batch(markets, "J", np.tile(slots, (len(prices), 1)))
-    available = inputs.array_module(wider).asarray(wider.available) & (np.arange(slots.size) > 0)
-    return eqx.tree_at(lambda m: m.available, wider, inputs.to_device(available)), prices[:, slots]
+def _with_one_more(
+    letter: str, function: Callable[..., Any], markets: Market, prices: Float[Any, "T J"]
+) -> Any:
+    """The result with an unavailable product (J) or a further draw (S) put first in each market.
+
+    It is None if `function` fails, as it does if it holds arrays of the batch's shape.
+    """
+    _, draws, products = markets.demand.shape
+    slots = np.maximum(np.arange(-1, products if letter == "J" else draws), 0)
+    markets = take_in_batch(markets, letter, np.tile(slots, (len(prices), 1)))
+    if letter == "J":
+        available = inputs.array_module(markets).asarray(markets.available)
+        available = inputs.to_device(available & (np.arange(slots.size) > 0))
+        markets = eqx.tree_at(lambda m: m.available, markets, available)
+        prices = prices[:, slots]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            return function(markets, prices)
+    except (TypeError, ValueError, IndexError):
+        return None
 
 
 def filled_cells(
-    by: By, shape: tuple[int, ...], layout: Layout, markets: Market
-) -> Bool[np.ndarray, "..."]:
+    axes: Sequence[By], shape: tuple[int, ...], layout: Layout, markets: Market
+) -> Bool[Any, "..."]:
     """Which entries of a result are real. One by product is in row order, the others by market."""
     groups = layout.products
-    if by == "product":
-        return (
-            groups.filled[groups.market] if shape[1:] == groups.rows.shape[1:] else np.array(True)
-        )
-    if by == "market":
-        return np.array(True)
-    counts = layout.draws
-    if by == "firm":
+    market = np.arange(len(groups.counts))
+    if axes[0] == "product":  # Its first two axes have become one, of rows.
+        market = groups.market
+        axes = axes[1:]
+    filled: Any = np.array(True)
+    for axis, kind in enumerate(axes, start=1):
+        if kind != "market":
+            is_real = np.arange(shape[axis])[None] < _counts(kind, layout, markets)[market, None]
+            lengths = [length if k in (0, axis) else 1 for k, length in enumerate(shape)]
+            filled = is_real.reshape(lengths) & filled
+    return filled
+
+
+def _counts(kind: By, layout: Layout, markets: Market) -> Int[Any, " T"]:
+    """The number of products, firms or draws in each market."""
+    if kind == "firm":
         xp = inputs.array_module(markets.owners)
-        counts = xp.where(groups.filled, markets.owners.index, 0).max(axis=1) + 1
-    filled = np.arange(shape[1])[None] < counts[:, None]
-    return filled.reshape(shape[:2] + (1,) * (len(shape) - 2))
+        return xp.where(layout.products.filled, markets.owners.index, 0).max(axis=1) + 1
+    return layout.products.counts if kind == "product" else layout.draws
 
 
 def labelled(
@@ -108,16 +152,12 @@ def labelled(
             f"function gives a result of shape {values.shape}; a table needs one number for each "
             "market, firm, draw, product or pair of products."
         )
-    cells = np.nonzero(
-        np.broadcast_to(filled_cells(by, values.shape, layout, markets), values.shape)
-    )
+    filled = filled_cells([by, by] if pairs else [by], values.shape, layout, markets)
+    cells = np.nonzero(np.broadcast_to(filled, values.shape))
     market = groups.market[cells[0]] if by == "product" else cells[0]
     table = {"market_ids": layout.market_ids[market]}
-    key, ids = (
-        ("row", np.arange(layout.length))
-        if layout.product_ids is None
-        else ("product_ids", layout.product_ids)
-    )
+    key = "row" if layout.product_ids is None else "product_ids"
+    ids = np.arange(layout.length) if layout.product_ids is None else layout.product_ids
     if by == "product":
         table[key] = ids[cells[0]]
     if pairs:
@@ -125,6 +165,7 @@ def labelled(
     if by == "draw":
         table["draw"] = cells[1]
     if by == "firm":
-        slot = (jax.device_get(markets.owners.index)[market] == cells[1][:, None]).argmax(axis=1)
-        table["firm_ids"] = np.asarray(markets.firms)[market, slot]
+        owners = jax.device_get(markets.owners.index)[market]
+        first_product = (owners == cells[1][:, None]).argmax(axis=1)
+        table["firm_ids"] = np.asarray(markets.firms)[market, first_product]
     return table | {name: values[cells]}

@@ -1,30 +1,32 @@
 """Turn PyBLP's results into a panel, and check that it reproduces them."""
 
+import ast
 import dataclasses
 import functools
 import re
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
-import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+from jaxtyping import ArrayLike, Float
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.examples.datasets import quiet_pyblp
-from jaxbertrand.fitting.uncertainty import Interval, method_of, widened
 from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.formulas.terms import Design, Terms, split_by_price
-from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.measures.cost_recovery import local_choices
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, Model, Parameters
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize, label_array
 from jaxbertrand.tables.layout import Groups, Layout
+
+_DUMMY = re.compile(r"(\w+)\[(?:np\.\w+\()?(.*?)\)?\]")
+"""PyBLP's label for the dummy of a category, such as brand['a'] or brand[np.int64(1)]."""
 
 
 def from_pyblp(
@@ -54,79 +56,25 @@ def from_pyblp(
     economy = _economy(results)
     model = _model(results, economy)
     estimates = results if hasattr(results, "beta") else economy
-    given = (getattr(estimates, name) for name in ("beta", "sigma", "pi", "rho"))
-    parameters = _parameters(results, model, *given)
+    parameters = read_parameters(
+        results, model, estimates.beta, estimates.sigma, estimates.pi, estimates.rho
+    )
     if ownership is None and economy.products.ownership.size:
         ownership = economy.products.ownership
-    policies = of_baseline(locals())
+    policies = {
+        "conduct": conduct,
+        "price_groups": price_groups,
+        "ownership": ownership,
+        "unit_tax": unit_tax,
+        "tax_rate": tax_rate,
+        "size": size,
+    }
     delta = inputs.numbers("results", results.delta.ravel())
     check = functools.partial(_check_against, results, model)
+    columns = _estimated_columns(results, economy)
     with inputs.collect_warnings() as notes:
-        panel = assemble(model, parameters, policies, delta=delta, check=check)
+        panel = assemble(model, parameters, policies, delta=delta, check=check, columns=columns)
     return dataclasses.replace(panel, record=Record(tuple(notes)))
-
-
-def interval_from_pyblp(
-    function: Callable[[Panel], Any],
-    results: Any,
-    key: PRNGKeyArray | None = None,
-    *,
-    level: float = 0.95,
-    draws: int = 1000,
-    **policies: Any,
-) -> Interval:
-    """An interval for `function(panel)`, from the covariance in PyBLP's `ProblemResults`.
-
-    At other parameters, mean utilities and costs are recovered again from the observed shares and
-    prices. PyBLP's `parameter_covariances` is divided by the number of products, as its own
-    standard errors are.
-
-    Args:
-        function: takes the panel, and returns a tree of arrays. It is traced.
-        key: with a random key the interval is from `bootstrap`, and without from `delta_method`.
-        draws: the number of bootstrap draws. As in PyBLP, each is kept within the bounds.
-        policies: the keywords of `from_pyblp`.
-
-    Examples:
-        >>> jb.interval_from_pyblp(lambda panel: panel.costs.mean(), results)  # doctest: +SKIP
-    """
-    if type(results).__name__ != "ProblemResults":
-        raise TypeError(f"results must be PyBLP's ProblemResults, got {type(results).__name__}.")
-    source = from_pyblp(results, **policies).source
-    assert source is not None
-    if policies.get("ownership") is None and results.problem.products.ownership.size:
-        policies["ownership"] = results.problem.products.ownership
-    places = _places(results)
-    used = np.unique(np.concatenate([place[place >= 0] for place in places.values()]))
-    covariance = results.parameter_covariances[np.ix_(used, used)] / results.problem.N
-    if not used.size or not np.isfinite(covariance).all():
-        raise ValueError("results has no finite parameter_covariances for the demand parameters.")
-
-    def at(estimates: Float[Array, " P"]) -> Any:
-        values = {}
-        for name, place in places.items():
-            value = jax.numpy.where(
-                place < 0, getattr(results, name), estimates[np.searchsorted(used, place)]
-            )
-            values[name] = value if key is None else value.clip(*getattr(results, f"{name}_bounds"))
-        rho = values["rho"]
-        values["rho"] = jax.numpy.where((rho >= 0) & (rho < 1), rho, np.nan)
-        parameters = _parameters(results, source.model, **values)
-        return function(assemble(source.model, parameters, policies))
-
-    estimates = results.parameters.ravel()[used]
-    method = method_of(key, draws, level, traced=True)
-    return widened(lambda: method(at, estimates, covariance))
-
-
-def _places(results: Any) -> dict[str, np.ndarray]:
-    """The position of each demand parameter in `results.parameters`, or −1 if it was fixed."""
-    known = results._parameters
-    sigma, pi, rho, _, beta, _ = known.expand(np.arange(known.P), nullify=True)
-    concentrated = known.eliminated_beta_index
-    beta[concentrated] = known.P + np.arange(concentrated.sum())
-    places = {"beta": beta, "sigma": sigma, "pi": pi, "rho": rho}
-    return {name: np.nan_to_num(place, nan=-1).astype(int) for name, place in places.items()}
 
 
 def _economy(results: Any) -> Any:
@@ -184,18 +132,66 @@ def _model(results: Any, economy: Any) -> Model:
     )
 
 
-def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design:
-    """The columns of a formulation before any fixed effects were absorbed."""
-    # PyBLP keeps the formulas in the title of the record field, which it does not document.
-    terms = (products.dtype.fields[matrix][2:] or [None])[0]
+def _formulas(products: Any, matrix: str) -> Sequence[Any]:
+    """Those of the columns of X1, X2 or X3."""
+    # PyBLP keeps them in the title of the record field, which it does not document.
+    _, _, *title = products.dtype.fields[matrix]
+    terms = title[0] if title else None
     if (
         terms is None
         or len(terms) != products[matrix].shape[1]
-        or not all(hasattr(t, "evaluate") for t in terms)
+        or not all(hasattr(term, "evaluate") for term in terms)
     ):
         raise ValueError(
             "This version of PyBLP stores its formulas in an unknown way. Use from_tables."
         )
+    return terms
+
+
+def _estimated_columns(results: Any, economy: Any) -> EstimatedColumns | None:
+    """The labels of demand's absorbed effects, and the columns of any cost function."""
+    products = economy.products
+    if not economy.ED and not economy.K3:
+        return None
+    effects = []
+    absorbed = economy.product_formulations[0]._absorbed_terms
+    for term, ids in zip(absorbed, products.demand_ids.T, strict=True):
+        names = [re.sub(r"^C\((\w+).*\)$", r"\1", factor.name()) for factor in term.factors]
+        # The ID of an interaction is a tuple.
+        cells = zip(*ids, strict=True) if len(names) > 1 else [ids.tolist()]
+        columns = dict(zip(names, map(label_array, cells), strict=True))
+        effects.append(AbsorbedEffect(columns, factorize("demand_ids", ids)[1]))
+
+    data = getattr(results, "product_data", products)
+    in_costs = {name for term in _formulas(products, "X3") for name in term.names} - {"shares"}
+    of_costs = {name: _column(name, products, data) for name in sorted(in_costs)}
+    return EstimatedColumns(effects, of_costs)
+
+
+def _column(name: str, products: Any, data: Any) -> np.ndarray:
+    """A variable of the formulas. Of a category, PyBLP keeps only the dummies that they use, so
+    the rows of any base category are blank."""
+    for table in (data, products):
+        if name in table.dtype.names:
+            return np.ravel(table[name])
+    labels = np.full(len(products), "", object)
+    for field in products.dtype.names:
+        if (dummy := _DUMMY.fullmatch(field)) and dummy[1] == name:
+            labels[np.ravel(products[field]) != 0] = _unquoted(dummy[2])
+    return labels
+
+
+def _unquoted(label: str) -> Any:
+    """A category, from the text in the label of its dummy."""
+    try:
+        return ast.literal_eval(re.sub(r"^np\.(True|False)_$", r"\1", label))
+    except (ValueError, SyntaxError):
+        return label
+
+
+def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design:
+    """The columns of a formulation before any fixed effects were absorbed."""
+    terms = _formulas(products, matrix)
     if faults := [term for term in terms if "shares" in term.names]:
         term = faults[0]
         raise ValueError(f"Cannot represent the term '{term}': utility may not depend on shares.")
@@ -232,14 +228,17 @@ def _design(products: Any, data: Any, matrix: str, prices: np.ndarray) -> Design
 
 def _terms(name: str, design: Design, formulation: Any) -> Terms:
     """PyBLP's labels as a formula, by which an edited product table can be read."""
-    terms = [re.sub(r"(\w+)\[(?:np\.\w+\()?(.*?)\)?\]", r"(\1 == \2)", t) for t in design.labels]
+    terms = [_DUMMY.sub(r"(\1 == \2)", label) for label in design.labels]
     text = " + ".join(["0", *(t if t == "1" else f"I(1.0 * {t})" for t in terms)])
     # In an interaction of two categories, a label gives the level of only one of them.
     unclear = re.search(r"C\(\w+\)[^+]*[:*/][^+]*C\(", getattr(formulation, "_formula", ""))
     return Terms(Formula(name, text), readable=not unclear)
 
 
-def _parameters(results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho: Any) -> Parameters:
+def read_parameters(
+    results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho: Any
+) -> Parameters:
+    """Blocks of parameters in PyBLP's shapes, as the model takes them."""
     terms = len(model.random.labels)
     columns = model.agents.nodes.shape[-1]
     xp = inputs.array_module(beta)

@@ -16,17 +16,18 @@ from jaxbertrand.support import inputs
 _REARRANGING = ("__getitem__", "ravel", "flatten", "reshape", "transpose")
 _REDUCING = ("mean", "std", "var", "min", "max")
 _ARITHMETIC = ("add", "sub", "mul", "truediv", "pow")
+_BINARY = tuple(f"__{name}__" for name in (*_ARITHMETIC, "lt", "le", "gt", "ge"))
 _ELEMENTWISE = (
-    *(f"__{name}__" for name in (*_ARITHMETIC, "abs", "neg", "lt", "le", "gt", "ge")),
+    *_BINARY,
     *(f"__r{name}__" for name in _ARITHMETIC),
-    *("astype", "clip", "copy", "round"),
+    *("__abs__", "__neg__", "astype", "clip", "copy", "round"),
 )
-_SKIPPING_NAN = {
-    getattr(np, name): getattr(np, f"nan{name}") for name in ("median", "quantile", "percentile")
+_QUANTILES: dict[Any, Any] = {
+    np.median: np.nanmedian,
+    np.quantile: np.nanquantile,
+    np.percentile: np.nanpercentile,
 }
-_SKIPPING_NAN |= {
-    f: f for f in (*_SKIPPING_NAN.values(), np.nanmean, np.nanstd, np.nanvar, np.nanmin, np.nanmax)
-}
+_SKIPPING_NAN = {*_QUANTILES.values(), np.nanmean, np.nanstd, np.nanvar, np.nanmin, np.nanmax}
 
 
 @dataclasses.dataclass
@@ -52,20 +53,35 @@ def watching_padding(widen: bool = False) -> Iterator[Watch]:
 
 
 def padded(filled: Bool[Any, "..."], values: Any) -> Any:
-    """`values`, with zeros where they are not `filled`. Padding lies along the second axis."""
+    """A measure's `values`, with zeros where they are not `filled`. It has at least two axes."""
     if inputs.is_concrete(filled) and filled.all():
         return values
-    xp = np if inputs.is_concrete(filled, values) else jnp
     filled = inputs.array_module(filled).broadcast_to(filled, values.shape)
     if (watch := _watch.get()) is not None:
         watch.padded = True
         if watch.widen:
+            xp = np if inputs.is_concrete(filled, values) else jnp
             one_more = [(0, int(axis == 1)) for axis in range(values.ndim)]
-            filled = xp.pad(filled, one_more)
+            filled = inputs.array_module(filled).pad(filled, one_more)
             values = xp.pad(values, one_more)
-    if xp is np:
+    return with_mask(values, filled)
+
+
+def with_mask(values: Any, filled: Bool[Any, "..."] | None) -> Any:
+    """`values` as an array that knows its padding, if `filled` says that it has any."""
+    if filled is None:
+        return values
+    if inputs.is_concrete(filled, values):
         return Padded.where(filled, values)
     return _marked(jnp.where(filled, values, np.zeros((), values.dtype)), filled)
+
+
+def mask_of(array: Any) -> Bool[np.ndarray, "..."] | None:
+    """Which entries of an array are filled. It is None if it has no padding, or that is traced."""
+    if not isinstance(array, Padded | jax.core.Tracer):
+        return None
+    filled = getattr(array, "filled", None)
+    return filled if inputs.is_concrete(filled) else None
 
 
 class Padded(np.ndarray):
@@ -87,9 +103,10 @@ class Padded(np.ndarray):
         return array[()] if return_scalar else super().__array_wrap__(array, context, False)
 
     def __array_function__(self, function: Any, types: Any, arguments: Any, options: Any) -> Any:
-        if function in _SKIPPING_NAN and arguments[0] is self and self.filled is not None:
+        """NumPy's functions that skip NaN leave the padding out, if that is made NaN."""
+        skipping = _QUANTILES.get(function, function)
+        if skipping in _SKIPPING_NAN and arguments[0] is self and self.filled is not None:
             values = np.asarray(self)
-            skipping = _SKIPPING_NAN[function]
             if skipping is function or not np.isnan(values).any():
                 return skipping(np.where(self.filled, values, np.nan), *arguments[1:], **options)
         return super().__array_function__(function, types, arguments, options)
@@ -122,6 +139,21 @@ def _reducing(name: str) -> Callable[..., Any]:
     return method
 
 
+def _binary(name: str) -> Callable[..., Any]:
+    """NumPy would leave an operation with a JAX array to JAX, which knows of no padding."""
+
+    def method(self: Padded, other: Any) -> Any:
+        if isinstance(other, jax.core.Tracer):
+            result = getattr(jnp.asarray(np.asarray(self)), name)(other)
+            return result if self.filled is None else _marked(result, self.filled)
+        other = np.asarray(other) if isinstance(other, jax.Array) else other
+        return getattr(np.ndarray, name)(self, other)
+
+    return method
+
+
+for _name in _BINARY:
+    setattr(Padded, _name, _binary(_name))
 for _name in _REARRANGING:
     setattr(Padded, _name, _rearranging(_name))
 for _name in _REDUCING:
@@ -152,8 +184,7 @@ def _marked(tracer: Any, filled: Bool[Any, "..."]) -> Any:
         return call
 
     methods = {name: method(name) for name in (*_REARRANGING, *_REDUCING, *_ELEMENTWISE)}
-    transposed = property(methods["transpose"])
-    namespace = {"__slots__": (), "T": transposed, **methods}
+    namespace = {"__slots__": (), "filled": filled, "T": property(methods["transpose"]), **methods}
     tracer.__class__ = type(type(tracer).__name__, (type(tracer),), namespace)
     return tracer
 

@@ -63,6 +63,45 @@ def test_the_delta_method_leaves_padding_out_of_slopes():
     assert interval.estimate[1] > 0
 
 
+@pytest.mark.parametrize("key, x64", [(None, True), (KEY, True), (None, False)])
+def test_an_interval_of_a_padded_measure_knows_its_padding(key, x64):
+    with jax.enable_x64(x64), quietly():
+        found = estimated()
+        interval = found.interval(lambda p: {"e": p.measure(jb.elasticities)}, key, draws=50)
+    close(np.mean(interval.estimate["e"]), mean_elasticity(float(found.beta[1])), 1e-5)
+    errors = np.asarray(interval.standard_error["e"])
+    close(interval.standard_error["e"].mean(), errors[errors > 0].mean(), 1e-5)
+    close(interval.lower["e"].mean(), np.asarray(interval.lower["e"])[errors > 0].mean(), 1e-5)
+
+
+def test_padding_is_left_out_along_further_axes():
+    agents = {"market_ids": np.arange(40).repeat(np.arange(40) % 2 + 1), "nodes0": np.zeros(60)}
+    model = jb.Specification(table(), agents, linear="prices", random="0 + x")
+    panel = model.panel([0, -1.5], [1.0])
+    draws = table().market_ids % 2 + 1
+    expected = np.average(table().shares, weights=draws)
+
+    def stacked(markets, prices):
+        return jnp.stack([jb.choice_probabilities(markets, prices).swapaxes(1, 2)] * 3, axis=1)
+
+    def copies(markets, prices):
+        """There are as many as the largest market has products."""
+        return jnp.stack([jb.shares(markets, prices)] * 7, axis=2)
+
+    close(np.mean(panel.measure(jb.choice_probabilities)), expected)
+    close(np.mean(panel.measure(stacked)), expected)
+    close(np.mean(panel.measure(copies)), table().shares.mean())
+
+
+def test_a_padded_array_times_a_jax_array_knows_its_padding():
+    panel = estimated().panel
+    elasticities = panel.measure(jb.elasticities)
+    weighted = np.asarray(elasticities) * table().prices.to_numpy()[:, None]
+    expected = weighted[weighted != 0].mean()
+    close((elasticities * panel.prices[:, None]).mean(), expected)
+    close(jax.jit(lambda prices: (elasticities * prices[:, None]).mean())(panel.prices), expected)
+
+
 @pytest.mark.parametrize("key", [None, KEY])
 def test_a_function_that_counts_padding_is_warned_of(key):
     with warns("counts the zeros that pad"):

@@ -19,6 +19,32 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 
 
+class AbsorbedError(NamedTuple):
+    """What the sampling error of absorbed effects depends on.
+
+    Attributes:
+        with_groups: the covariance of each group's sum of ξ with the other estimates.
+        residuals, clusters: ξ without its fixed effects, and each row's cluster.
+    """
+
+    with_groups: Float[Any, "G V"]
+    residuals: Float[Any, " N"]
+    clusters: Int[np.ndarray, " N"] | None
+
+
+def covariance_with_groups(
+    effects: Sequence[Effect],
+    residuals: Float[Any, " N"],
+    influence: Float[Any, "N V"],
+    clusters: Int[np.ndarray, " N"] | None,
+) -> Float[Any, "G V"]:
+    """That of each group's sum of ξ with estimates on which each row has this `influence`."""
+    if clusters is not None:
+        influence = Effect.of(clusters, influence.dtype).sums(influence)[clusters]
+    products = residuals[:, None] * influence
+    return inputs.array_module(products).concatenate([effect.sums(products) for effect in effects])
+
+
 class EntrantEffects(NamedTuple):
     """The total fixed effect of each of E kinds of entrant, as a further parameter.
 
@@ -43,18 +69,14 @@ class EntrantEffects(NamedTuple):
         return cls(effects, by_group, weights, by_group @ inverse)
 
     def joint_covariance(
-        self,
-        covariance: Float[Any, "V V"],
-        with_groups: Float[Any, "G V"],
-        residuals: Float[Any, " N"],
-        clusters: Int[np.ndarray, " N"] | None,
+        self, covariance: Float[Any, "V V"], absorbed: AbsorbedError
     ) -> Float[Any, "V+E V+E"]:
-        """That of the parameters and then the effects. `with_groups` is for the sums of ξ."""
-        xp = inputs.array_module(covariance, residuals)
-        influence = xp.asarray(self.by_row, covariance.dtype) * residuals[:, None]
-        if clusters is not None:
-            influence = Effect.of(clusters, covariance.dtype).sums(influence)
-        cross = matmul(self.by_group.T.astype(covariance.dtype), with_groups)
+        """That of the estimates, which have this `covariance`, and then the effects."""
+        xp = inputs.array_module(covariance, absorbed.residuals)
+        influence = xp.asarray(self.by_row, covariance.dtype) * absorbed.residuals[:, None]
+        if absorbed.clusters is not None:
+            influence = Effect.of(absorbed.clusters, covariance.dtype).sums(influence)
+        cross = matmul(self.by_group.T.astype(covariance.dtype), absorbed.with_groups)
         return xp.block([[covariance, cross.T], [cross, matmul(influence.T, influence)]])
 
     def moved(self, panel: Panel, xi: Float[Any, " N"], errors: Float[Any, " E"]) -> Panel:

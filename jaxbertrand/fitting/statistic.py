@@ -1,0 +1,80 @@
+"""The user's function in an interval: the padding in its result, and the markets that fail."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.fitting.interval import Interval, with_arrays
+from jaxbertrand.support import inputs
+from jaxbertrand.support.padding import mask_of, watching_padding, with_mask
+
+
+class Statistic:
+    """A function of a vector of estimates. Its first call is watched for padded arrays."""
+
+    def __init__(self, function: Callable[[Float[Any, " P"]], Any]) -> None:
+        self._function = function
+        self._was_called = False
+        self._meets_padding = False
+        self._masks: Any = None
+
+    def __call__(self, point: Float[Any, " P"]) -> Any:
+        if self._was_called:
+            return self._function(point)
+        with watching_padding() as watch:
+            result = self._function(point)
+        self._was_called = True
+        self._meets_padding = watch.padded
+        self._masks = jax.tree.map(mask_of, result)
+        return result
+
+    def in_floats(self, point: Float[Array, " P"]) -> Any:
+        """The result with any counts and truth values as floats, so that it has derivatives."""
+        return jax.tree.map(
+            lambda a: a if eqx.is_inexact_array(a) else jnp.asarray(a, point.dtype), self(point)
+        )
+
+    def with_padding(self, interval: Interval) -> Interval:
+        """`interval`, whose arrays know their padding as those of the result do."""
+        return with_arrays(with_mask, interval, self._masks)
+
+    def warn_if_padding_counts(self, point: Float[Any, " P"], estimate: Any) -> None:
+        """Call the function with more padding, and see whether any of its numbers changes."""
+        if not self._meets_padding or not runs_now(point, estimate):
+            return
+        try:
+            with watching_padding(widen=True), inputs.holding_warnings([]):
+                widened = jax.tree.leaves(self(point))
+                pairs = list(zip(jax.tree.leaves(estimate), widened, strict=True))
+        except (TypeError, ValueError, IndexError):  # It holds arrays of the narrower shape.
+            return
+        # Two calls agree only to the solver's tolerance.
+        atol = 1e-4 * np.finfo(point.dtype).eps ** 0.25
+        for narrow, wide in pairs:
+            if np.shape(narrow) != np.shape(wide):
+                continue
+            agrees = np.isclose(narrow, np.asarray(wide, float), rtol=1e-3, atol=atol)
+            if not np.all(agrees | np.isnan(narrow)):
+                inputs.warn(
+                    "function counts the zeros that pad smaller markets, as jax.numpy's mean does. "
+                    "Use the array's own mean, as in panel.measure(jb.elasticities).mean()."
+                )
+                return
+
+
+def rests_on_failure(
+    derivatives: Float[Array, "..."], failed: Bool[Array, ""]
+) -> Bool[Array, "..."]:
+    """The entries of a result that may rest on a market that `failed`.
+
+    A NaN derivative shows that an entry does. A finite one is evidence to the contrary only if it
+    is not 0, and if the failure shows elsewhere in the same array.
+    """
+    shows_failure = ~jnp.isfinite(derivatives)
+    return shows_failure | (failed & ((derivatives == 0) | ~shows_failure.any()))
