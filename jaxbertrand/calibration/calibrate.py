@@ -14,6 +14,7 @@ from jaxbertrand.calibration import targets
 from jaxbertrand.calibration.calibrated import Calibrator, FittedPanel
 from jaxbertrand.calibration.goodness import RHO, SUBNEST_RHO
 from jaxbertrand.calibration.observed import observed_markets, sales_or_sizes, with_conduct
+from jaxbertrand.calibration.periods import sheet_period
 from jaxbertrand.calibration.prediction import Rho
 from jaxbertrand.calibration.sales import read_sales
 from jaxbertrand.calibration.scales import check_scale
@@ -23,7 +24,7 @@ from jaxbertrand.calibration.variants import given_and_fitted, variants
 from jaxbertrand.panels.contents import Record, Uncertainty
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.sheets.needs import check_headers
-from jaxbertrand.sheets.sheet import read_sheet
+from jaxbertrand.sheets.sheet import read_products
 from jaxbertrand.sheets.small_firms import with_small_firms
 from jaxbertrand.sheets.totals.review import without_totals
 from jaxbertrand.specification import reserved
@@ -158,6 +159,7 @@ def calibrate(
         _warn_about_unread(table, tastes.terms)
         layout, _ = reading.lay_out(table, None)
         sales = read_sales(table, layout, spending, scale)
+        period = sheet_period(table, scale)
         shares, outside = targets.read_market_shares(table, layout, sales, outside_share, rest)
         markets = observed_markets(
             table,
@@ -198,6 +200,7 @@ def calibrate(
         fit=fitted.fit,
         inputs=given_and_fitted(calibrator, markets, known_rho, fitted.values, spread, origins),
         file=os.fspath(products) if isinstance(products, str | os.PathLike) else "",
+        period=period,
         uncertainty=Uncertainty(fitted.panel.markets, others),
     )
     return _result(fitted, record, calibrator)
@@ -223,7 +226,7 @@ def _products_only(
 ) -> Table:
     keep = [*as_list(keep), *as_list(small_firms)]
     if isinstance(products, str | os.PathLike):
-        sheet = read_sheet(products, columns, keep=keep, leave_out=leave_out)
+        sheet = read_products(products, columns, keep=keep, leave_out=leave_out)
         table = Table.of_sheet(sheet, columns)
         check_headers(table, columns)
         return table

@@ -68,7 +68,7 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
     amounts = units * prices if spending else units
     if len(counts) > 1:
         _check_agreement(products, layout, "revenues", column, units * prices)
-        _check_level(products, units * prices, is_settled=scale is not None or factor != 1)
+        _check_level(products, units * prices, is_settled=scale is not None)
     if is_money and not spending:
         warn(
             f"The column {products.title(column)!r} is money, so it is divided by price to give "
@@ -154,17 +154,25 @@ def _read_sizes(
 
 
 def _check_level(products: Table, spent: Float[np.ndarray, " N"], is_settled: bool) -> None:
-    """Revenues far above price times quantity show that the quantities have a scale."""
+    """Revenues far from price times quantity show that one of the three has another unit.
+
+    Small revenues that name no unit are just in thousands or the like, and change no result.
+    """
     revenues = products.positive("revenues", observed.UNSOLD).astype(float)
     ratio = revenues.sum() * stated_scale(products, "revenues", is_money=True) / spent.sum()
+    if not (ratio > _OTHER_SCALE or ratio < 1 / _OTHER_SCALE):
+        return
+    earned = stated(products, "revenues")
     doubt = (
-        f"The column {stated(products, 'revenues')} is {ratio:,.4g} times the product of "
+        f"The column {earned} is {ratio:,.4g} times the product of "
         f"{stated(products, 'prices')} and {stated(products, 'quantities')}."
     )
-    if ratio > _OTHER_SCALE and not is_settled:
-        raise ask_for_scale(products, "quantities", _is_money(products, "quantities"), doubt)
-    if ratio > _OTHER_SCALE or ratio < 1 / _OTHER_SCALE:
+    if is_settled or (ratio < 1 and not earned.unit.is_stated):
         warn(f"{doubt} Profit and surplus follow the quantities.")
+        return
+    if ratio < 1:
+        doubt += " If a header lacks its unit, add it, as in 'Price (pence)' or 'Revenue (£m)'."
+    raise ask_for_scale(products, "quantities", _is_money(products, "quantities"), doubt)
 
 
 def _is_complete(products: Table, column: str) -> bool:

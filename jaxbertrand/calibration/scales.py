@@ -6,23 +6,19 @@ and anything else is an error that names both units.
 
 import math
 import numbers
-import re
 from typing import Any
 
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.calibration.doubts import doubtful_words, scale_doubt, unexplained_words
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import units
-from jaxbertrand.tables.captions import StatedUnit, remarks, stated
+from jaxbertrand.tables.captions import StatedUnit, stated, unit_columns
 from jaxbertrand.tables.frames import Table
-from jaxbertrand.tables.headers import plain
-from jaxbertrand.tables.numerals import is_numeral
-from jaxbertrand.tables.remarks import Remark, read_remarks
 
 SCALE = Argument("scale")
-_UNIT_HEADERS = ("unit", "uom", "unit_of_measure", "scale", "currency")
 _LEAST_PART = 0.01
 """A converted cost or margin that is a smaller part of its price was not in the unit it claimed."""
 
@@ -35,7 +31,7 @@ def check_scale(scale: Any) -> None:
 
 def check_one_currency(products: Table) -> None:
     """Markets share a price coefficient, and their money is added up."""
-    said = [remark.unit for remark in _unit_columns(products) if remark.unit.currency]
+    said = [remark.unit for remark in unit_columns(products) if remark.unit.currency]
     for unit in said:
         if units.money_ratio(unit, said[0]) != 1:
             raise ValueError(
@@ -53,14 +49,7 @@ def price_unit(products: Table) -> StatedUnit:
 
 def stated_scale(products: Table, column: str, is_money: bool) -> float:
     """What 1 in a column of totals is by its captions, in the prices' money or measure, or NaN."""
-    return _ratio(stated(products, column).unit, price_unit(products).unit, is_money)
-
-
-def _ratio(ours: units.Unit, prices: units.Unit, is_money: bool) -> float:
-    if is_money:
-        return units.money_ratio(ours, prices)
-    multiple = ours.multiple or 1
-    return multiple * units.measure_ratio(ours, prices)
+    return units.total_ratio(stated(products, column).unit, price_unit(products).unit, is_money)
 
 
 def settle_scale(products: Table, column: str, is_money: bool, given: float | None) -> float:
@@ -70,23 +59,33 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
     """
     ours = stated(products, column)
     prices = price_unit(products)
-    scale = _ratio(ours.unit, prices.unit, is_money)
-    if math.isnan(scale):
-        raise ValueError(
+    scale = units.total_ratio(ours.unit, prices.unit, is_money)
+    if math.isnan(scale) and (is_money or given is None):
+        doubt = (
             f"The columns {ours} and {prices} are in units that cannot be converted: "
-            f"{_name(ours.unit, is_money)} and {_name(prices.unit, is_money)}. Give both in one."
+            f"{_name(ours.unit, is_money)} and {_name(prices.unit, is_money)}."
         )
+        if is_money:
+            raise ValueError(f"{doubt} Give both in one.")
+        raise ask_for_scale(products, column, is_money, doubt)
     is_ours = not is_money and not prices.unit.measure and units.count(ours.unit) == 1
     target = _name(ours.unit if is_ours else prices.unit, is_money)
     if given is None:
-        if doubt := _doubt(products, column, is_money):
+        if doubt := scale_doubt(products, column, is_money):
             raise ask_for_scale(products, column, is_money, doubt)
-        _note_unread(ours)
+        if words := " ".join(unexplained_words(products, column)):
+            warn(
+                f"In the column {ours}, {words!r} is not read as a unit. If it is, pass ",
+                SCALE,
+                ".",
+            )
+    elif math.isnan(scale) or doubtful_words(products, column, is_money):
+        scale = _in_place_of_captions(ours, given)
     elif not _restates(given, ours, scale):
         scale = _overruled(products, column, is_money, given)
     if given is not None or scale != 1:
         multiple = ours.unit.multiple or 1
-        is_stated = multiple > 1 and (given is None or _restates(given, ours, scale))
+        is_stated = multiple > 1 and given in (None, multiple)
         say = warn if given is None else note
         say(
             f"The column {ours} ",
@@ -125,7 +124,7 @@ def _restates(given: float, column: StatedUnit, scale: float) -> bool:
 def _overruled(products: Table, column: str, is_money: bool, given: float) -> float:
     """A given scale prevails over titles and footnotes, but not over the column's own unit."""
     own = stated(products, column, with_remarks=False)
-    scale = _ratio(own.unit, price_unit(products).unit, is_money)
+    scale = units.total_ratio(own.unit, price_unit(products).unit, is_money)
     is_named = own.unit.currency if is_money else own.unit.measure
     if not own.conflict and (own.unit.multiple or (is_named and scale != 1)):
         if not _restates(given, own, scale):
@@ -136,60 +135,14 @@ def _overruled(products: Table, column: str, is_money: bool, given: float) -> fl
                 "sheet.",
             )
         return scale
-    for text, unit in stated(products, column).said.items():
+    return _in_place_of_captions(stated(products, column), given)
+
+
+def _in_place_of_captions(column: StatedUnit, given: float) -> float:
+    for text, unit in column.said.items():
         if unit.multiple and not math.isclose(unit.multiple, given):
             warn("The sheet says ", repr(text), ", but ", SCALE, " is used in its place.")
     return given
-
-
-def _doubt(products: Table, column: str, is_money: bool) -> str:
-    """A sentence on why the captions leave a column's scale open, if they do."""
-    ours = stated(products, column)
-    prices = price_unit(products)
-    if ours.conflict:
-        return ours.conflict
-    if is_money and prices.unit.money != 1 and not ours.unit.currency:
-        if ours.unit.money != prices.unit.money:
-            return f"The column {ours} may not be in the money of {prices}."
-        return ""
-    if not is_money and not ours.unit.is_stated and units.count(prices.unit) != 1:
-        return f"The column {ours} may not count what {prices} is for."
-    for remark in [*remarks(products), *_unit_columns(products)]:
-        if any(map(products.has, remark.columns)) or remark.columns & {"costs", "margins"}:
-            continue
-        if _would_change(remark.unit, ours.unit, prices.unit, is_money):
-            return f"The sheet says {remark.text!r}, but not clearly of which columns."
-    return ""
-
-
-def _unit_columns(products: Table) -> list[Remark]:
-    """What columns such as Unit or Currency say, though not of which other column."""
-    titles = [title for title in products.spare_headers() if plain(title) in _UNIT_HEADERS]
-    cells = {text for title in titles for text in products.texts(title)}
-    return read_remarks(f"Unit: {cell}" for cell in sorted(cells) if not is_numeral(cell))
-
-
-def _would_change(said: units.Unit, ours: units.Unit, prices: units.Unit, is_money: bool) -> bool:
-    """Whether the scale of the sales depends on which column a remark is about."""
-    if is_money:
-        said = said._replace(measure=None)
-    elif said.currency and ours.is_stated:
-        said = said._replace(multiple=None)
-    as_sales = units.combined(ours, said)
-    as_prices = units.combined(prices, said._replace(multiple=None))
-    scale = _ratio(ours, prices, is_money)
-    return {_ratio(as_sales, prices, is_money), _ratio(ours, as_prices, is_money)} != {scale}
-
-
-def _note_unread(column: StatedUnit) -> None:
-    bracket = re.search(r"[(\[](.{2,})[)\]]", column.title)
-    if bracket and (words := units.read_unit(bracket[1]).unread):
-        note(
-            f"In the header {column.title!r}, {' '.join(words)!r} is not read as a unit. If it is "
-            "one, pass ",
-            SCALE,
-            ".",
-        )
 
 
 def in_price_units(

@@ -23,7 +23,7 @@ from jaxbertrand.reports.comparison import compare
 from jaxbertrand.reports.report import Report, exhibits_of
 from jaxbertrand.reports.sensitivity import SensitivityRow
 from jaxbertrand.sheets.needs import check_headers
-from jaxbertrand.sheets.sheet import read_sheet
+from jaxbertrand.sheets.sheet import read_products
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.entries import finder
@@ -104,7 +104,7 @@ def _read(options: argparse.Namespace, notes: list[str]) -> _MergerSheet:
     columns = _columns(options)
     with inputs.collect_warnings(notes, flags.in_flags):
         table = Table.of_sheet(
-            read_sheet(
+            read_products(
                 options.file,
                 columns,
                 sheet=options.sheet,

@@ -58,6 +58,7 @@ class Record:
         notes, fit: the warnings, and a calibration's targets beside the model's values.
         inputs: a table of what was given and what was fitted, as from `input_columns`.
         file, command: the sheet that was read, and the command line that read it.
+        period: the time that the sheet's sales cover, such as "a month", if it says.
     """
 
     notes: tuple[str, ...] = ()
@@ -65,11 +66,12 @@ class Record:
     inputs: dict[str, np.ndarray] | None = dataclasses.field(default=None, repr=False)
     file: str = dataclasses.field(default="", repr=False)
     command: str = dataclasses.field(default="", repr=False)
+    period: str = dataclasses.field(default="", repr=False)
     uncertainty: Uncertainty | None = dataclasses.field(default=None, repr=False)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Functions are not pickled."""
-        return Record, (self.notes, self.fit, self.inputs, self.file, self.command)
+        return Record, (self.notes, self.fit, self.inputs, self.file, self.command, self.period)
 
     def tree_flatten(self) -> tuple[tuple[()], None]:
         return (), None

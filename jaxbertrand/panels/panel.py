@@ -211,8 +211,10 @@ class Panel(Contents):
         if "utility_change" in changes:
             markets = slots.shift_utility(self, changes.pop("utility_change"))
         given = {name: slots.to_slots(self, name, value) for name, value in changes.items()}
+        # Other sizes may be those of another period.
+        record = dataclasses.replace(self.record, period="") if "size" in given else self.record
         return dataclasses.replace(
-            self, markets=markets.replace(**given), prices=prices, supply=supply
+            self, markets=markets.replace(**given), prices=prices, supply=supply, record=record
         )
 
     def with_suppliers(

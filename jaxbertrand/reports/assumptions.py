@@ -194,14 +194,17 @@ def _costs_and_policies(panel: Panel, markets: Market) -> Iterator[tuple[str, st
         yield "Selection", f"Costs differ by consumer, by {_span(markets.consumer_costs)}."
 
 
+def _aim(markets: Market) -> str:
+    """What each firm maximises."""
+    weights = markets.given_ownership
+    if isinstance(weights, FirmWeights) and not weights.excess.size:
+        return f"its own profit plus {_span(weights.rivals)} times its rivals'"
+    return "its own profit" if weights is None else "profits weighted by the ownership given"
+
+
 def _conduct(panel: Panel, when: str) -> Iterator[tuple[str, str]]:
     markets = panel.markets
-    aim = "its own profit"
-    if isinstance(weights := markets.given_ownership, FirmWeights) and not weights.excess.size:
-        aim += f" plus {_span(weights.rivals)} times its rivals'"
-    elif weights is not None:
-        aim = "profits weighted by the ownership given"
-    yield f"Competition{when}", game_of(markets).summary(aim)
+    yield f"Competition{when}", game_of(markets).summary(_aim(markets))
     if (labels := price_groups_by_row(panel, np.arange(panel.layout.length))) is not None:
         _, group, counts = np.unique(labels, return_inverse=True, return_counts=True)
         shared = "No price is shared"
@@ -262,6 +265,8 @@ def changes(before: Panel, after: Panel) -> Iterator[Statement]:
     yield from (Statement(*row) for row in _constraints(after, " after"))
 
     for name, words in _OTHER_PARTS.items():
+        if name == "given_ownership" and _aim(before.markets) != _aim(after.markets):
+            continue  # The sentence on competition has said it.
         first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
             about = About.NEW_WEIGHTS if name == "given_ownership" else About.OTHER_CHANGE

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.calibration.periods import shown_period
 from jaxbertrand.calibration.scales import shown_currency
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
@@ -83,7 +84,8 @@ def compare(
         candidate: the products for the hypothetical monopolist test. By default it is all of them.
         currency: the unit of money to show. By default it is the one in the product table.
         period: the time that the sales cover, in the words that follow an amount of profit or
-            surplus, such as "a year" or "in 2024". It changes no number.
+            surplus, such as "a year" or "in 2024". It changes no number. By default it is the
+            one that a calibration's sheet gives, with which it must agree.
 
     Examples:
         >>> panel = jb.calibrate(jb.example_sheet()).panel
@@ -102,6 +104,7 @@ def compare(
         solve_panel, verify=verify, solver=solver, follow=follow_deviations, effort=effort
     )
     with collect_warnings() as notes:
+        period = shown_period(baseline.record.period, period_words(period or ""))
         old, new = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         panels = with_owners_named(old), with_owners_named(new)
         other_consumers(panels[0].markets, panels[1].markets, weighted=True)
@@ -121,7 +124,7 @@ def compare(
         per_buyer=bool(np.all(np.asarray(before.panel.markets.size) == 1)),
         case=case,
         spending=before.panel.markets.demand.spending,
-        period=period_words(period or ""),
+        period=period,
     )
     return report_of(exhibits, (*baseline.record.notes, *notes))
 

@@ -167,7 +167,14 @@ def _alternatives(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
             yield f"{condition}, the harm is not known."
             continue
         yield f"{condition}, they would {_gain_or_loss(exhibits, change, sales)}{in_all}."
-        added = min(change, 0) - min(reported, 0)
-        if without == Without.DIVESTITURE and abs(added) > _NO_HARM * sales:
-            verb = "raises" if added > 0 else "lowers"
-            yield f"So the divestiture {verb} the harm by {money(exhibits, abs(added))}."
+        if without == Without.DIVESTITURE and abs(reported - change) > _NO_HARM * sales:
+            yield _divestitures_effect(exhibits, reported, change)
+
+
+def _divestitures_effect(exhibits: Exhibits, reported: float, without: float) -> str:
+    """From the changes in surplus with and without it. A gain on either side is no harm."""
+    size = money(exhibits, abs(reported - without))
+    helps = reported > without
+    if max(reported, without) > 0:
+        return f"So the divestiture leaves them {'better' if helps else 'worse'} off by {size}."
+    return f"So the divestiture {'lowers' if helps else 'raises'} the harm by {size}."

@@ -6,15 +6,21 @@ import numpy as np
 
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.support.display import amount
+from jaxbertrand.tables.units import MULTIPLE_NAMES, read_unit
 
 NO_CHANGE = 5e-7
 """A relative change in price that is smaller than this is rounding."""
 
 
 def money(exhibits: Exhibits, value: float) -> str:
-    """An amount of profit or surplus, with its unit."""
+    """An amount of profit or surplus, with its unit, such as "$80 thousand a year"."""
     unit = exhibits.money
-    number = unit + amount(value) if unit in tuple("$€£¥") else f"{amount(value)} {unit}"
+    number = amount(value)
+    read = read_unit(unit)
+    if read.currency and read.multiple in MULTIPLE_NAMES and not read.unread:
+        unit = read.currency.name
+        number += f" {MULTIPLE_NAMES[read.multiple]}"
+    number = unit + number if unit in tuple("$€£¥") else f"{number} {unit}"
     return f"{number} {exhibits.basis}".rstrip()
 
 

@@ -24,6 +24,7 @@ from jaxbertrand.support.display import listing
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.tables.captions import beyond_headers
 from jaxbertrand.tables.frames import (
     CAPTIONS,
     DIVISORS,
@@ -35,12 +36,11 @@ from jaxbertrand.tables.frames import (
     Renames,
     Table,
 )
-from jaxbertrand.tables.headers import LABELS, SALES
+from jaxbertrand.tables.headers import AMOUNTS, LABELS, SALES
 from jaxbertrand.tables.numerals import readings
 from jaxbertrand.tables.units import read_unit
 
 _LONGEST_REMARK = 1000
-_AMOUNTS = ("prices", "quantities", "revenues", "market_size", "costs", "margins")
 _UNKNOWN = re.compile(r"#?n/?a|n\.a\.?|nan|null|none|unknown|[-–—?.…]+", re.I)
 
 
@@ -64,6 +64,7 @@ def read_sheet(
     Labels are text, and percentages become fractions. Titles, footnotes and totals are left out,
     with a warning. The index has each row's number in the file, which later messages use. Numbers
     are as written: what the file says of their units stays in `attrs`, for `calibrate` to apply.
+    A warning says so, since `merge` and conversion to another kind of table drop `attrs`.
 
     Args:
         path: the file, whose kind is told by its content and not by its name.
@@ -81,6 +82,35 @@ def read_sheet(
         ...     print(jb.read_sheet(path).Share.to_dict())
         {2: 0.6, 3: 0.4}
     """
+    products = read_products(
+        path,
+        columns,
+        sheet=sheet,
+        encoding=encoding,
+        decimal=decimal,
+        keep=keep,
+        leave_out=leave_out,
+    )
+    if said := beyond_headers(Table.of_sheet(products, columns or {})):
+        warn(
+            f"The file says {listing(list(map(repr, said)))}. The numbers are as written, and only "
+            "the table's attrs keep that for calibrate. If you merge the table or convert it, "
+            "first put the unit in the column's header, as in 'Quantity (thousands)'."
+        )
+    return products
+
+
+def read_products(
+    path: str | os.PathLike[str],
+    columns: Renames | None,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+    keep: Sequence[Any],
+    leave_out: Sequence[Any],
+) -> Any:
+    """`read_sheet`, for callers that keep the table's `attrs`."""
     if not isinstance(path, str | os.PathLike):
         raise TypeError(f"path must be the name of a file, got {type(path).__name__}.")
     if decimal not in (None, ".", ","):
@@ -88,12 +118,12 @@ def read_sheet(
     columns = columns or {}
     with collect_warnings(wording=lambda message: message) as notes:
         located = find_table(pathlib.Path(path).expanduser(), columns, sheet, encoding)
-        products = _read_products(located, columns, decimal, keep, leave_out)
+        products = _read_located(located, columns, decimal, keep, leave_out)
     products.attrs[NOTES] = tuple(notes)
     return products
 
 
-def _read_products(
+def _read_located(
     located: LocatedTable, columns: Renames, decimal: str | None, keep: Any, leave_out: Any
 ) -> Any:
     """The table as a pandas frame, whose `attrs` have what the file says of it."""
@@ -117,7 +147,7 @@ def _read_products(
     table = without_dittos(Table.of_sheet(_as_frame(rows, labels), columns))
     products = _with_numbers(without_totals(table, keep, leave_out), numbers)
     divisors = {}
-    amounts = [title for name in _AMOUNTS for title in table.titles(name) if title in numbers]
+    amounts = [title for name in AMOUNTS for title in table.titles(name) if title in numbers]
     for title in amounts:
         cells = {line: formatted[title][line] for line in products.index}
         words, divisors[title] = formats.column_format(title, cells)

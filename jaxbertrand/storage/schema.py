@@ -274,6 +274,7 @@ SCHEMA = {
             fit=dict | None,
             inputs=Field(dict | None, default=None),
             file=Field(str, default=""),
+            period=Field(str, default=""),
         ),
         derived={"command": lambda saved: "", "uncertainty": lambda saved: None},
     ),

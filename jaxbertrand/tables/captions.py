@@ -8,21 +8,32 @@ from typing import NamedTuple
 
 from jaxbertrand.tables import headers
 from jaxbertrand.tables.frames import CAPTIONS, DIVISORS, REMARKS, Table
+from jaxbertrand.tables.numerals import is_numeral
 from jaxbertrand.tables.remarks import Remark, read_remarks, statement
 from jaxbertrand.tables.units import Unit, combined, disagree, money_name, read_unit
+from jaxbertrand.tables.unknown_words import unknown_words
 
 _PER_UNIT = ("prices", "costs", "margins")
+_UNIT_HEADERS = ("unit", "units", "uom", "unit_of_measure", "scale", "multiplier", "currency")
+_SPELLED_MULTIPLE = re.compile(r"thousand|[mb]illion|(?<![\d.,])000(?!\d)", re.IGNORECASE)
 
 
 def captions(table: Table, column: str) -> list[str]:
     """The column's header, and then what else its file says of it. An earlier one prevails."""
     said = statement(column, table.attrs.get(REMARKS, ()))
-    return [*_own_captions(table, column), *filter(None, [said])]
+    return [*own_captions(table, column), *filter(None, [said])]
 
 
-def _own_captions(table: Table, column: str) -> list[str]:
+def own_captions(table: Table, column: str) -> list[str]:
     title = table.title(column)
     return [title.replace("_", " "), *table.attrs.get(CAPTIONS, {}).get(title, ())]
+
+
+def unit_captions(table: Table, column: str) -> list[str]:
+    """Where a unit would stand: between brackets, or in a word or two below the header."""
+    header, *others = own_captions(table, column)
+    brackets = re.findall(r"[(\[]([^()\[\]]{2,})[)\]]", " ".join([header, *others]))
+    return [*brackets, *(text for text in others if len(text.split()) <= 2 and "(" not in text)]
 
 
 def described(table: Table, column: str, caption: str) -> str:
@@ -33,6 +44,26 @@ def described(table: Table, column: str, caption: str) -> str:
 
 def remarks(table: Table) -> list[Remark]:
     return read_remarks(table.attrs.get(REMARKS, ()))
+
+
+def unit_columns(table: Table) -> list[Remark]:
+    """What columns such as Unit or Currency say, though not of which other column."""
+    cells = {cell for title in table.spare_headers() for cell in _unit_cells(table, title)}
+    said = read_remarks(f"Unit: {cell}" for cell in sorted(cells))
+    return [remark._replace(columns=frozenset()) for remark in said]
+
+
+def _unit_cells(table: Table, title: str) -> list[str]:
+    """Under any other header, only a cell such as "in thousands" is a unit."""
+    try:
+        cells = set(table.texts(title))
+    except ValueError:  # It is no plain column.
+        return []
+    if headers.plain(title) in ("scale", "multiplier"):
+        return [f"in {cell}" for cell in cells]
+    if headers.plain(title) in _UNIT_HEADERS:
+        return [f"in {cell}" if len(cell) == 1 else cell for cell in cells if not is_numeral(cell)]
+    return [cell for cell in cells if _SPELLED_MULTIPLE.search(cell) and not unknown_words(cell)]
 
 
 class StatedUnit(NamedTuple):
@@ -68,7 +99,7 @@ class StatedUnit(NamedTuple):
 
 def stated(table: Table, column: str, with_remarks: bool = True) -> StatedUnit:
     title = table.title(column)
-    texts = _own_captions(table, column)
+    texts = own_captions(table, column)
     with contextlib.suppress(ValueError):  # Whoever needs the numbers will say what is wrong.
         texts.append(table.unit(column))
     said = {text: read_unit(text if column in _PER_UNIT else _of_total(text)) for text in texts}
@@ -86,6 +117,33 @@ def _of_total(caption: str) -> str:
     return re.sub(r"[(\[][cp][)\]]", "", caption, flags=re.IGNORECASE)
 
 
+def beyond_headers(table: Table) -> list[str]:
+    """What a file says, outside its headers, that changes the meaning of its numbers."""
+    said = []
+    for column in headers.AMOUNTS:
+        with contextlib.suppress(headers.AmbiguousHeader):  # Whoever needs it will say so.
+            if table.has(column):
+                said += _beyond_header(table, column)
+    for remark in remarks(table):
+        if remark.doubtful or (not remark.columns and remark.unit.money != 1):
+            said.append(remark.text)
+    if table.has("shares"):
+        said.append(statement("shares", table.attrs.get(REMARKS, ())))
+    return list(dict.fromkeys(filter(None, said)))
+
+
+def _beyond_header(table: Table, column: str) -> list[str]:
+    whole = stated(table, column)
+    header = own_captions(table, column)[0]
+    alone = whole.said.get(header, Unit())
+    is_same = whole.unit.money == alone.money and whole.unit.measure == alone.measure
+    if column in ("quantities", "margins"):  # Only a currency shows that these are money.
+        is_same &= bool(whole.unit.currency) == bool(alone.currency)
+    if is_same:
+        return []
+    return [text for text in whole.said if text != header] or [f"{header}, in a scaled format"]
+
+
 def price_currency(table: Table) -> str:
     """The money that prices are in, and so profit and surplus too. Revenues may tell it."""
     written = table.unit("prices") or headers.currency(table.title("prices"))
@@ -96,4 +154,5 @@ def price_currency(table: Table) -> str:
     as_written = read_unit(written)
     is_rate = as_written.measure or re.search(r"/|\b(per|each)\b", written)
     is_complete = money_name(as_written) == money_name(unit)
-    return written if is_complete and not is_rate else money_name(unit)
+    has_qualifiers = as_written.currency and as_written.unread and not unknown_words(written)
+    return written if is_complete and not is_rate and not has_qualifiers else money_name(unit)

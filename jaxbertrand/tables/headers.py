@@ -51,6 +51,7 @@ USUAL_HEADERS = {
 """Each column that a sheet may have, as its users call it."""
 LABELS = ("market_ids", "firm_ids", *SHEET_HEADERS)
 SALES = ("quantities", "revenues", "shares")
+AMOUNTS = ("prices", "quantities", "revenues", "market_size", "costs", "margins")
 _KNOWN = {
     header
     for headers in (_SYNONYMS, SHEET_HEADERS, SALES_HEADERS)

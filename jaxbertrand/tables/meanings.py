@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.tables.headers import SALES
-from jaxbertrand.tables.units import read_unit
+from jaxbertrand.tables.units import PACK_SIZES, read_unit
 
 _QUALIFIER = (
     r"(average|avg|ave|av|mean|weighted|net|gross|retail|wholesale|list|shelf|selling|annual"
@@ -24,7 +24,6 @@ _WORDS = {
     "costs": r"(marginal )?costs?",
     "market_size": r"market size",
 }
-_PACK_SIZES = ("ml", "cl", "oz", "g")
 
 
 def meaning(header: str) -> str | None:
@@ -44,7 +43,7 @@ def meaning(header: str) -> str | None:
     elif column == "sales" and (unit.measure or counts_units):
         column = "quantities"
     is_rate = re.search(r"\bper (?!year|annum|quarter|month|week)|%", header, re.IGNORECASE)
-    is_pack = unit.measure and unit.measure.name in _PACK_SIZES and not unit.multiple
+    is_pack = unit.measure and unit.measure.name in PACK_SIZES and not unit.multiple
     if column in ("quantities", "revenues", "sales") and (is_rate or is_pack):
         return None
     return column

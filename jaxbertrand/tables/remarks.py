@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 from jaxbertrand.tables.units import Unit, read_unit
+from jaxbertrand.tables.unknown_words import is_like_a_multiple, unknown_words
 
 _SUBJECT = re.compile(
     r"\b(?:(?P<prices>prices?|preise?|prix)|(?P<costs>costs?)|(?P<margins>margins?)"
@@ -44,11 +45,15 @@ _STATEMENTS = {
 
 
 class Remark(NamedTuple):
-    """A sentence that gives the `unit` of some `columns`. It has none if it does not say which."""
+    """A sentence that gives the `unit` of some `columns`. It has none if it does not say which.
+
+    `doubtful` words stand where a unit would, and look like a multiple.
+    """
 
     text: str
     unit: Unit
     columns: frozenset[str] = frozenset()
+    doubtful: tuple[str, ...] = ()
 
 
 def statement(column: str, lines: Iterable[str]) -> str:
@@ -61,7 +66,8 @@ def statement(column: str, lines: Iterable[str]) -> str:
 
 def read_remarks(lines: Iterable[str]) -> list[Remark]:
     sentences = (sentence.strip() for line in lines for sentence in _SENTENCE_END.split(line))
-    return [remark for text in sentences for remark in _remarks(text) if remark.unit.is_stated]
+    found = (remark for text in sentences for remark in _remarks(text))
+    return [remark for remark in found if remark.unit.is_stated or remark.doubtful]
 
 
 def _remarks(sentence: str) -> Iterator[Remark]:
@@ -93,7 +99,9 @@ def _loose(sentence: str, words: str) -> Remark:
         unit = read_unit(_NO_UNIT.sub(" ", words))
     if not re.search(r"\b(in|per)\b|/", words, re.IGNORECASE) and not re.match("Units?:", sentence):
         unit = unit._replace(measure=None)
-    return Remark(sentence, unit)
+    unknown = unknown_words(re.split(r"\bin\b", words)[-1])
+    is_doubtful = all(word.isalpha() and is_like_a_multiple(word) for word in unknown)
+    return Remark(sentence, unit, doubtful=tuple(unknown) if is_doubtful else ())
 
 
 def _columns(subjects: set[str], unit: Unit) -> frozenset[str]:

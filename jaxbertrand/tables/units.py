@@ -1,6 +1,5 @@
 """Read words such as "£m", "000 tonnes" or "pence per kg" as a unit, and convert between units."""
 
-import itertools
 import math
 import re
 import unicodedata
@@ -57,12 +56,12 @@ def _by_word(table: dict[str, float]) -> dict[str, float]:
     return {word: value for words, value in table.items() for word in words.split()}
 
 
-_MULTIPLES = _by_word(
+MULTIPLES = _by_word(
     {
         "ten": 10,
         "dozen doz": 12,
         "hundred": 1e2,
-        "thousand thous thou ths thsd k tsd tausend millier miles 千": 1e3,
+        "thousand thous thou ths thsd k tsd tausend millier 千": 1e3,
         "万": 1e4,
         "lakh": 1e5,
         "million m mm mn mln mil mill mio millionen millones 百万": 1e6,
@@ -71,7 +70,7 @@ _MULTIPLES = _by_word(
         "trillion tn trn": 1e12,
     }
 )
-_MULTIPLE_NAMES = {1e3: "thousand", 1e6: "million", 1e9: "billion"}
+MULTIPLE_NAMES = {1e3: "thousand", 1e6: "million", 1e9: "billion"}
 _KILOGRAMS_IN_A_POUND = 0.45359237
 _SIZES = {
     "mass": {
@@ -90,10 +89,12 @@ _SIZES = {
     },
     "energy": {"kwh": 1, "mwh": 1e3, "gwh": 1e6, "twh": 1e9},
 }
+METRES = "metre|meter"
+PACK_SIZES = ("ml", "cl", "oz", "g")
 # These convert to nothing else. A ton or a gallon depends on the country, and MT is a tonne or a
 # million of them.
 _OWN_KINDS = (
-    "ton mt cwt oz|ounce gal|gallon pint bbl|barrel bushel therm m2 metre|meter km "
+    f"ton mt cwt oz|ounce gal|gallon pint bbl|barrel bushel therm m2 {METRES} km "
     "case pack|packet bottle can box|boxes bag carton crate keg pallet serving dose"
 )
 _MEASURES = {
@@ -138,13 +139,16 @@ CURRENCY = re.compile(rf"[$€£¥¤₠-₿]|\b({_CURRENCY_WORDS}|money|currency
 """Finds a sign or a word for money, but none for a part such as a cent."""
 _FILLERS = re.compile(
     r"in|of|are|is|en|x|s|units?|each|items?|pieces?|pcs|all|figures|given|shown|stated|expressed"
-    r"|measured|reported|quoted|money|currency|(19|20)\d\d|fy\d+"
+    r"|measured|reported|quoted|money|currency|(19|20)\d\d|fy\d+|[qh][1-4]"
 )
 _PER_PERIOD = re.compile(
     r"(\b(per|an?) |/ ?)(annum|year|yr|quarter|month|week|day)\b|\bp\.a\b", re.I
 )
 _TOKEN = re.compile(
-    r"\b(?:us|ca?|au?|r)\$|\bm[23]\b|\bfy\d+|(?<![=\d])\d+(?:(?:[,.' ]000)+|\.\d\d?)?(?!\d)"
+    r"\b(?:us|ca?|au?|r)\$|\bm[23]\b|\bfy\d+|\b[qh][1-4]\b"
+    # In "12m" or "M9", the letter may be months or metres, so it is not read as a multiple.
+    r"|(?<![\d.,])(?!100)[1-9]\d{0,2}(?:\.\d+)?[ -]?(?:mm?|k)\b|\bm\d\d?\b"
+    r"|(?<![=\d])\d+(?:(?:[,.' ]000)+|\.\d\d?)?(?!\d)"
     r"|[^\W\d_]+|[/$¢-¥₠-₿]",
     re.IGNORECASE,
 )
@@ -156,6 +160,8 @@ _RESPELLINGS = (
     (r"(?<=[$€£¥]) ?b\b|(?-i:\(B\))", " bn"),
     (r"(?-i:GBp)", "pence"),
     (r"\b10 ?k\b", "10000"),
+    (r"(?<=[$€£¥])1 ?(?=[mk]\b)", ""),
+    (r"(?<!\d)(?<!\d )(?-i:\bM[Ll]\b)", "Mlitre"),
     (r"\bt(?=€)", "k "),
     (r"\bc(?= ?/| per\b)", "cent"),
     (r"\bmetric tons?\b", "tonne"),
@@ -173,28 +179,32 @@ def read_unit(caption: str) -> Unit:
     multiple = amount = 1.0
     is_rate = False
     unread: list[str] = []
-    for previous, token in itertools.pairwise(["", *_tokens(caption)]):
-        word = token.casefold()
+    tokens = list(_tokens(caption))
+    words = [token.casefold() for token in tokens]
+    for place, word in enumerate(words):
         singular = word.removesuffix("s") if len(word) > 2 else word
         if word in ("per", "/"):
             is_rate = True
         elif _FILLERS.fullmatch(word):
             continue
-        elif factor := _multiple(singular):
+        elif factor := _multiple(word) or _multiple(singular):
             if is_rate:
                 amount *= factor
+            elif _may_be_a_size(*words[place : place + 3]):
+                amount *= factor
+                unread.append(f"{word} {words[place + 1]}")
             elif factor != multiple:  # "Thousands (000s)" says one thing twice.
                 multiple *= factor
-        elif found := _MEASURES.get(word) or _MEASURES.get(singular):
+        elif found := _measure(word):
             if unread and unread[-1].replace(".", "", 1).isdecimal():
                 amount *= float(unread.pop()) or 1
             measure = measure or found
         elif money := _currency(word) or _currency(singular):
             if currency is None or money.worth < currency.worth or money.codes < currency.codes:
-                currency = money._replace(name=token)
+                currency = money._replace(name=tokens[place])
         else:
             unread.append(word)
-            if previous in ("per", "/") and word.isalpha():
+            if place and words[place - 1] in ("per", "/") and word.isalpha():
                 other = Measure(singular, singular)
     measure = measure or other
     if amount != 1:
@@ -219,7 +229,17 @@ def _tokens(caption: str) -> Iterator[str]:
 def _multiple(word: str) -> float | None:
     if zeros := re.fullmatch(r"1?(0{2,12})", re.sub("[,.' ]", "", word)):
         return 10.0 ** len(zeros[1])
-    return _MULTIPLES.get(word)
+    return MULTIPLES.get(word)
+
+
+def _measure(word: str) -> Measure | None:
+    return _MEASURES.get(word) or _MEASURES.get(word.removesuffix("s") if len(word) > 2 else word)
+
+
+def _may_be_a_size(number: str, measure: str = "", container: str = "") -> bool:
+    """As in "100 g" or "1000 kg bags", where the number need not be a multiple."""
+    is_packed = measure in PACK_SIZES or bool(_measure(measure) and _measure(container))
+    return number.startswith("1") and is_packed
 
 
 def _currency(word: str) -> Currency | None:
@@ -265,6 +285,14 @@ def measure_ratio(ours: Unit, theirs: Unit) -> float:
     return count(ours) / count(theirs)
 
 
+def total_ratio(ours: Unit, prices: Unit, is_money: bool) -> float:
+    """What 1 in a column of totals is, in the prices' money or measure, or NaN."""
+    if is_money:
+        return money_ratio(ours, prices)
+    multiple = ours.multiple or 1
+    return multiple * measure_ratio(ours, prices)
+
+
 def count(unit: Unit) -> float:
     """The 1,000 of "per 1,000"."""
     return unit.measure.size if unit.measure and not unit.measure.kind else 1
@@ -272,7 +300,7 @@ def count(unit: Unit) -> float:
 
 def multiple_name(multiple: float) -> str:
     """Such as "thousands"."""
-    return f"{_MULTIPLE_NAMES.get(multiple, f'{multiple:,.12g}')}s"
+    return f"{MULTIPLE_NAMES.get(multiple, f'{multiple:,.12g}')}s"
 
 
 def money_name(unit: Unit) -> str:

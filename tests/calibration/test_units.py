@@ -72,6 +72,17 @@ def written(tmp_path):
         ("Price (£/1.5 kg)", "Volume (tonnes)", QUANTITY * 1.5 / 1e3, "£"),
         ("Price (£/month)", "Sales (value)", REVENUE, "£"),
         ("Price ($000)", "Revenue ($m)", REVENUE / 1e3, "$000"),
+        ("Price ($)", "Revenue ($ ths)", REVENUE / 1e3, "$"),
+        ("Price (€)", "Revenue (millones de euros)", REVENUE / 1e6, "€"),
+        ("Price (£, incl. VAT)", "Revenue (£m, year to June)", REVENUE / 1e6, "£"),
+        ("Price (net)", "Revenue (Q1, m$)", REVENUE / 1e6, "$"),
+        ("Price (USD)", "Revenue (constant 2019 US$, IRI)", REVENUE, "USD"),
+        ("Price ($)", "Revenue (Germany)", REVENUE, "$"),
+        ("Price (tkr)", "Revenue (tkr)", REVENUE, "tkr"),
+        ("Price ($/Mcf)", "Volume (Mcf)", QUANTITY, "$"),
+        ("Price ($ per car)", "Quantity (cars)", QUANTITY, "$"),
+        ("Price ($/kg)", "Quantity (last 12 months)", QUANTITY, "$"),
+        ("Price ($/t)", "Quantity (1000 t)", QUANTITY / 1e3, "$"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -111,6 +122,56 @@ def test_units_that_cannot_be_converted_are_named(price, sales, cause):
         calibrated(sheet({price: PRICE, sales: QUANTITY}))
 
 
+@pytest.mark.parametrize(
+    ("price", "sales", "scale"),
+    [
+        ("Price ($)", "Revenue ($, 12m to June)", 1),
+        ("Price ($)", "Revenue ($, 9M 2024)", 1),
+        ("Price ($)", "Revenue ($m, M9)", 1e6),
+        ("Price (kr)", "Revenue (mkr)", 1e6),
+        ("Price (kr)", "Revenue (TKR)", 1e3),
+        ("Price (kr)", "Revenue (miljoner kronor)", 1e6),
+        ("Price (zł)", "Revenue (tys. zł)", 1e3),
+        ("Price (paise)", "Revenue (Rs)", 100),
+        ("Price ($/m)", "Quantity (m)", 1),
+        ("Price ($)", "Quantity (1000 ml bottles)", 1),
+        ("Price ($)", "Quantity (1000 kg bags)", 1),
+        ("Price ($)", "Quantity (kunits)", 1e3),
+        ("Price ($/l)", "Volume (ML)", 1e6),
+        ("Price ($/bbl)", "Volume (kbbl)", 1e3),
+        ("Price ($/bbl)", "Volume (MMbbl)", 1e6),
+        ("Price ($/Mcf)", "Volume (MMcf)", 1e3),
+        ("Price ($/kg)", "Volume (000 quintals)", 1e5),
+        ("Price per bottle", "Quantity (cases)", 12),
+    ],
+)
+def test_a_word_that_could_be_a_unit_stops_until_a_scale_is_given(price, sales, scale):
+    values = REVENUE if sales.startswith("Revenue") else QUANTITY
+    table = sheet({price: PRICE, sales: values / scale})
+    with pytest.raises(ValueError, match="Say what 1 in the column .* with scale"):
+        calibrated(table)
+    close(size(table, scale=scale), REVENUE.sum(), 1e-9)
+
+
+def test_any_other_unknown_word_gets_a_warning():
+    with warns("'score' is not read as a unit"):
+        jb.calibrate(sheet({"Price": PRICE, "Quantity (score)": QUANTITY}), market_elasticity=-1)
+    table = sheet({"Price (net)": PRICE, "Quantity (est., year to June)": QUANTITY})
+    assert "not read" not in said(jb.calibrate(table, market_elasticity=-1))
+
+
+@pytest.mark.parametrize("quantity", [{"Quantity": QUANTITY}, {"Quantity (k)": QUANTITY / 1e3}])
+@pytest.mark.parametrize("factor", [0.01, 100])
+def test_revenues_far_from_price_times_quantity_stop(quantity, factor):
+    table = sheet({"Price": PRICE, **quantity, "Revenue (£)": factor * REVENUE})
+    with pytest.raises(ValueError, match=f"is {factor:g} times the product.*with scale"):
+        calibrated(table)
+
+
+def test_small_revenues_with_no_unit_change_nothing():
+    close(size(UNITS.assign(Revenue=REVENUE / 1e3)), REVENUE.sum())
+
+
 THOUSANDS = sheet({"Price ($)": PRICE, "Quantity": QUANTITY / 1e3})
 
 
@@ -144,6 +205,7 @@ def test_a_title_or_footnote_gives_the_scale(written, line, place):
         "Prices and sales (thousands)",
         "Sales in $ thousands",
         "Thousands of units sold",
+        "Soft drink sales in kcases",
     ],
 )
 def test_a_scale_of_no_clear_column_is_asked_about(written, line):
@@ -161,6 +223,7 @@ def test_a_scale_of_no_clear_column_is_asked_about(written, line):
         "Source: Mills & Co. Prices include a 5p deposit",
         "Prices in $; 2015=100",
         "Source: M&S",
+        "Milton Keynes: sales, 12m to June",
         "Sales rounded to the nearest thousand",
     ],
 )
@@ -175,6 +238,21 @@ def test_a_row_of_units_holds_after_the_table_is_edited(written, units):
     close(table.Quantity, QUANTITY / 1e3)
     for products in (table, table.sort_values("Firm").reset_index(drop=True)):
         close(size(products), REVENUE.sum())
+
+
+@pytest.mark.parametrize(
+    "around",
+    [{"above": "Sales in thousands"}, {"below": "All figures in 000s"}, {"units": ",,,$,'000"}],
+    ids=str,
+)
+def test_the_reader_warns_of_a_unit_that_a_merge_would_lose(written, around):
+    path = written(THOUSANDS, **around)
+    with pytest.warns(jb.JaxBertrandWarning) as caught:
+        table = jb.read_sheet(path)
+    assert "If you merge the table" in str(caught[-1].message)
+    assert "merge" not in said(calibrated(table, scale=1000)) + said(calibrated(path, scale=1000))
+    in_header = THOUSANDS.rename(columns={"Quantity": "Quantity (000s)"})
+    jb.read_sheet(written(in_header, above="Sales in thousands; prices in $"))
 
 
 def test_a_given_scale_is_applied_once_or_refused():
@@ -283,8 +361,11 @@ def test_formats_that_disagree(tmp_path, codes, cause):
 
 
 def test_columns_of_units_are_not_ignored():
-    with pytest.raises(ValueError, match="says 'Unit: thousands'.*with scale"):
-        calibrated(THOUSANDS.assign(Unit="thousands"))
+    cells = {"Unit": "k", "Units": "thousands", "Scale": 1000, "Basis": "Sales in '000"}
+    for header, cell in cells.items():
+        with pytest.raises(ValueError, match="says .Unit: .*with scale"):
+            calibrated(THOUSANDS.assign(**{header: cell}))
+    close(size(UNITS.assign(State="MN", Size="M", Reach="2 million homes")), REVENUE.sum())
     with pytest.raises(ValueError, match="rows in EUR and in GBP"):
         calibrated(UNITS.assign(Currency=4 * ["EUR", "GBP"]))
     close(size(UNITS.assign(Currency="EUR", Unit="330 ml can")), REVENUE.sum())

@@ -210,6 +210,25 @@ def test_savings_and_a_divestiture_are_each_taken_away():
     assert f"With neither, they would lose {-logit()[1]:.4g}" in text
 
 
+def test_a_divestiture_that_turns_harm_into_gain_gives_the_whole_swing():
+    panel = calibrated()
+    after = panel.replace(firms={"B": "D"}, costs=panel.costs * np.array([0.98, 1, 1]))
+    report = jb.compare(panel, after, parties=["A", "B"], verify=False)
+    gain = report.markets.surplus_change[0]
+    loss = -logit(savings=0.02)[1]
+    assert gain > 0 and loss > 0
+    assert f"So the divestiture leaves them better off by {gain + loss:.4g}" in words(report)
+
+
+def test_money_in_thousands_and_new_weights_are_said_plainly():
+    panel = calibrated()
+    for currency, said in (("$000", "${:.4g} thousand."), ("EUR m", "{:.4g} million EUR.")):
+        report = jb.compare(panel, panel.replace(firms={"B": "A"}), verify=False, currency=currency)
+        assert said.format(-logit()[1]) in words(report)
+    text = words(jb.compare(panel, panel.replace(ownership=0.5), verify=False))
+    assert "plus 0.5 times its rivals'" in text and "ownership differs" not in text
+
+
 def test_an_older_file_still_names_its_other_changes(tmp_path):
     report = merger(unit_tax=1)
     exhibits = exhibits_of(report).complete()
