@@ -13,7 +13,7 @@ import sys
 import tarfile
 import tempfile
 
-LAST_RELEASE = "4b397d5"  # version 0.1.0
+LAST_RELEASE = "e31ecd1"
 ROOT = pathlib.Path(__file__).parent.parent
 _modules = {}
 

@@ -41,6 +41,10 @@ def base(
     return jb.Market(demand, costs, firms, **options)
 
 
+class InJax(jb.AcceleratedZeta):
+    """The default solver. As a subclass, it has its steps and its rescue in JAX on a CPU too."""
+
+
 def duopoly():
     """Nine stationary points, four local equilibria, and two with no deviation."""
     demand = jb.MixedLogit([[4.0, 4], [2, 2]], jb.LinearPrice([3, 0.2]), weights=[0.9, 0.1])

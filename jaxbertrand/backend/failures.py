@@ -21,6 +21,7 @@ from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
 from jaxtyping import Array, Bool
 
+from jaxbertrand.backend.platforms import for_accelerator
 from jaxbertrand.support.inputs import warn
 
 _NAME = "jaxbertrand_failed"
@@ -83,11 +84,19 @@ def _parameter(equation: core.JaxprEqn, name: str) -> Any:
     return equation.params[name]
 
 
-def largest_array(program: Any) -> int:
-    """The most numbers in any array that a traced program computes."""
-    sizes = (getattr(v.aval, "size", 1) for equation in program.eqns for v in equation.outvars)
-    inner = (largest_array(p) for equation in program.eqns for p in _inner_programs(equation))
-    return max([1, *sizes, *inner])
+def largest_array(program: Any, on_accelerator: bool = True) -> int:
+    """The most numbers in any array of a traced program.
+
+    What `by_platform` puts off is traced now if it is to run `on_accelerator`. A CPU works through
+    it in blocks.
+    """
+    largest = 1
+    for equation in program.eqns:
+        arrays = [*equation.invars, *equation.outvars]
+        inner = _inner_programs(equation) + (for_accelerator(equation) if on_accelerator else [])
+        sizes = [getattr(array.aval, "size", 1) for array in arrays]
+        largest = max([largest, *sizes, *(largest_array(p, on_accelerator) for p in inner)])
+    return largest
 
 
 def _inner_programs(equation: core.JaxprEqn) -> list[Any]:

@@ -5,7 +5,7 @@ compiling the one that is used. It also cannot tell an export, which must not de
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -23,6 +23,7 @@ AS_ACCELERATOR = False
 
 _choice = Primitive("jaxbertrand_choice")
 _choice.multiple_results = True
+_traced_late: dict[Primitive, Callable[..., Any]] = {}
 
 
 class Implementations(NamedTuple):
@@ -36,6 +37,14 @@ class Implementations(NamedTuple):
     on_cpu: Callable[..., Any] | None = None
     native: Callable[..., Any] | None = None
     elsewhere: Callable[..., Any] | None = None
+
+    def for_target(self) -> Callable[..., Any]:
+        """The one for the program that is being traced, whose target must be known."""
+        known = target()
+        assert known is not None
+        if known.cpu and self.native and not known.exported:
+            return self.native
+        return (self.on_cpu if known.cpu else self.elsewhere) or self.definition
 
     def map(self, transform: Callable[[Any], Any]) -> "Implementations":
         return Implementations(transform(self.definition), *(f and transform(f) for f in self[1:]))
@@ -69,7 +78,7 @@ def in_row_order(matrix: Any) -> Any:
 
 def by_platform(implementations: Implementations, like: Any, *arguments: Any) -> Any:
     """Trace only the implementation that suits the target. The result is shaped `like`."""
-    if not any(implementations[1:]) or _may_hold_tracers(arguments):
+    if not any(implementations[1:]) or may_hold_tracers(arguments):
         return implementations.definition(*arguments)
     leaves, structure = jax.tree.flatten(arguments)
 
@@ -81,14 +90,7 @@ def by_platform(implementations: Implementations, like: Any, *arguments: Any) ->
     return jax.tree.unflatten(jax.tree.structure(like), results)
 
 
-def once_target_is_known(function: Callable[..., Any], like: Any, *arguments: Any) -> Any:
-    """Call `function`, but put off tracing it. `vmap` and `grad` then need not pass through it."""
-    if target() is not None:
-        return function(*arguments)
-    return by_platform(Implementations(function, function), like, *arguments)
-
-
-def _may_hold_tracers(tree: Any) -> bool:
+def may_hold_tracers(tree: Any) -> bool:
     """A class or function that was defined inside another can close over values that are being
     traced. It must then be traced with them."""
 
@@ -99,35 +101,55 @@ def _may_hold_tracers(tree: Any) -> bool:
     return any(map(is_local, nodes)) or "<locals>" in str(structure)
 
 
-@_choice.def_impl
-def _run(*leaves: Any, **options: Any) -> Any:
-    with jax.disable_jit(False):
-        return jax.jit(functools.partial(_choice.bind, **options))(*leaves)
-
-
 @_choice.def_abstract_eval
 def _shapes(*leaves: Any, functions: Implementations, shapes: Any) -> Any:
+    return result_types(leaves, shapes)
+
+
+def result_types(operands: Sequence[Any], shapes: Iterable[tuple[Any, Any]]) -> list[Any]:
+    """Abstract values of these shapes and dtypes, which vary among devices as the operands do."""
     results = [jax.core.ShapedArray(shape, dtype) for shape, dtype in shapes]
-    varying = next(filter(varying_axes, leaves), None)
+    varying = next(filter(varying_axes, operands), None)
     if varying is None:
         return results
     whole = varying.sharding.update(spec=PartitionSpec())
     return [varying.update(r.shape, r.dtype, False, sharding=whole) for r in results]
 
 
-def _lower(cpu: bool, context: Any, *leaves: Any, functions: Implementations, shapes: Any) -> Any:
-    cpu = cpu and not AS_ACCELERATOR
-    exported = context.module_context.lowering_parameters.for_export
-    function = (functions.on_cpu if cpu else functions.elsewhere) or functions.definition
-    if cpu and functions.native and not exported:
-        function = functions.native
-    # Inside a `shard_map`, the loops of an implementation need not know which values vary.
-    plain = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
-    context = (
-        context.replace(avals_in=plain) if any(map(varying_axes, context.avals_in)) else context
-    )
-    with tracing_for(Target(cpu, exported)):
-        return mlir.lower_fun(lambda *leaves: function(*leaves))(context, *leaves)
+def trace_when_lowered(primitive: Primitive, function: Callable[..., Any]) -> None:
+    """Let `function(*operands, **parameters)` stand for `primitive`, once `target` is known."""
+
+    def lower(cpu: bool, context: Any, *operands: Any, **parameters: Any) -> Any:
+        exported = context.module_context.lowering_parameters.for_export
+        if any(map(varying_axes, context.avals_in)):
+            # Inside a `shard_map`, the loops of an implementation need not know which values vary.
+            plain = [jax.core.ShapedArray(a.shape, a.dtype, a.weak_type) for a in context.avals_in]
+            context = context.replace(avals_in=plain)
+        with tracing_for(Target(cpu and not AS_ACCELERATOR, exported)):
+            return mlir.lower_fun(functools.partial(function, **parameters))(context, *operands)
+
+    def run(*operands: Any, **parameters: Any) -> Any:
+        with jax.disable_jit(False):
+            return jax.jit(functools.partial(primitive.bind, **parameters))(*operands)
+
+    _traced_late[primitive] = function
+    primitive.def_impl(run)
+    mlir.register_lowering(primitive, functools.partial(lower, False))
+    mlir.register_lowering(primitive, functools.partial(lower, True), platform="cpu")
+
+
+def for_accelerator(equation: Any) -> list[Any]:
+    """The program that an accelerator would run for an equation that is traced late, if it is."""
+    if equation.primitive not in _traced_late:
+        return []
+    function = functools.partial(_traced_late[equation.primitive], **equation.params)
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in equation.invars]
+    with tracing_for(Target(cpu=False)):
+        return [jax.make_jaxpr(function)(*shapes)]
+
+
+def _chosen(*leaves: Any, functions: Implementations, shapes: Any) -> Any:
+    return functions.for_target()(*leaves)
 
 
 def _batch(leaves: Any, axes: Any, *, functions: Implementations, shapes: Any) -> Any:
@@ -152,7 +174,6 @@ def _differentiate(leaves: Any, tangents: Any, *, functions: Implementations, sh
     )
 
 
-mlir.register_lowering(_choice, functools.partial(_lower, False))
-mlir.register_lowering(_choice, functools.partial(_lower, True), platform="cpu")
+trace_when_lowered(_choice, _chosen)
 batching.primitive_batchers[_choice] = _batch
 ad.primitive_jvps[_choice] = _differentiate

@@ -51,6 +51,8 @@ def configure(cache: bool | str | os.PathLike[str] = True) -> None:
     # To keep to a size, JAX would wait for a lock and read the whole folder for each new program.
     jax.config.update("jax_compilation_cache_max_size", -1)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    # On a GPU, XLA would keep its tuning there too, and stop if it could not write that.
+    jax.config.update("jax_persistent_cache_enable_xla_caches", "none")
     warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
 
 
@@ -90,10 +92,9 @@ def _trim(folder: pathlib.Path, entries: dict[str, os.stat_result]) -> None:
     since = marker.stat().st_mtime_ns if marker.exists() else 0
     marker.touch()
     size = 0
-    count = 0
-    for name in sorted(entries, key=lambda n: -max(entries[n].st_atime, entries[n].st_mtime)):
-        size = size + entries[name].st_size
-        count = count + 1
+    latest_first = sorted(entries, key=lambda n: -max(entries[n].st_atime, entries[n].st_mtime))
+    for count, name in enumerate(latest_first, 1):
+        size += entries[name].st_size
         kept = size <= CACHE_BYTES and count <= CACHE_ENTRIES
         if not kept or (entries[name].st_mtime_ns >= since and not _is_whole(folder / name)):
             (folder / name).unlink(missing_ok=True)

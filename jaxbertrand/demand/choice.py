@@ -104,23 +104,27 @@ def price_utility(
     return tuple(jnp.atleast_2d(term).astype(demand.dtype) for term in terms)
 
 
+def total_utility(demand: MixedLogit, on_sale: ChoiceSet) -> tuple[Float[Array, "#J #S"], ...]:
+    """Utility with its price, and its first two derivatives in that."""
+    terms = price_utility(demand, on_sale.prices[:, None])
+    if demand.price.reservation_price() is not None:
+        # At the edge these terms are huge and cancel in the limit, but not in floating point.
+        edge = on_sale.priced_out[:, None]
+        terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
+    value, slope, curvature = terms
+    stored = demand.utility
+    if not isinstance(stored, eqx.Module):
+        stored = in_row_order(stored)
+    return stored.T + value, slope, curvature
+
+
 def choose(demand: MixedLogit, on_sale: ChoiceSet, guarded: bool = True) -> Choices:
     """Everyone's choice among the products on offer.
 
     Unless `guarded`, the passes that keep `exp` in range are skipped, and a draw for which they
     were needed gets NaN.
     """
-    terms = price_utility(demand, on_sale.prices[:, None])
-    if demand.price.reservation_price() is not None:
-        # At the edge these terms are huge and cancel in the limit, but not in floating point.
-        edge = on_sale.priced_out[:, None]
-        terms = tuple(jnp.where(edge, jax.lax.stop_gradient(term), term) for term in terms)
-    stored = (
-        demand.utility if isinstance(demand.utility, eqx.Module) else in_row_order(demand.utility)
-    )
-    utility = stored.T + terms[0]
-    slope = terms[1]
-    curvature = terms[2]
+    utility, slope, curvature = total_utility(demand, on_sale)
     within_nest = None
     if demand.nests is not None:
         within_nest = demand.nests.choose(utility, on_sale.sold)

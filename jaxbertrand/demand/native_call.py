@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from jaxbertrand.backend.compiling import Target, target
 from jaxbertrand.backend.native import library
@@ -20,30 +20,12 @@ _ROUGH_DRAWS = 80
 _ROUGH_CELLS = 2**12
 
 
-class Job(enum.IntEnum):
-    """As `Job` in kernel.h."""
-
-    SUMS = 0
-    FORWARD = 1
-    TRANSPOSED = 2
-
-
 class Accuracy(enum.IntEnum):
     """As `Accuracy` in kernel.h. False and True stand for the first two."""
 
     NONE = 0
     FULL = 1
     ROUGH = 2
-
-
-class Direction(NamedTuple):
-    """The factors of three of the `Sums`, each over exp(`log_scale`)."""
-
-    job: Job
-    of_share: Float[Array, " J"]
-    of_response: Float[Array, " J"]
-    of_recaptured: Float[Array, " J"]
-    log_scale: Float[Array, " J"]
 
 
 class Firms(NamedTuple):
@@ -73,6 +55,83 @@ def gains_by_float32(demand: MixedLogit) -> bool:
     return large and demand.dtype == np.float64 and price.alpha.ndim < 2  # type: ignore[attr-defined]
 
 
+class KernelDemand(NamedTuple):
+    """The kernel's first operands, in its order. One that a market lacks is empty."""
+
+    utility: Float[Any, "S J"]
+    mean: Float[Any, " J"]
+    tastes: Float[Any, "S K"]
+    characteristics: Float[Any, "J K"]
+    alpha: Float[Any, "#S #J"]
+    income: Float[Any, "#S #J"]
+    outside: Float[Any, " S"]
+    weights: Float[Any, " S"]
+    consumer_costs: Float[Any, "S J"]
+    subnest_rho: Float[Any, " G"]
+    rho: Float[Any, " H"]
+    between: Float[Any, "n n"]
+    rivals: Float[Any, ""]
+
+    @classmethod
+    def of(cls, demand: MixedLogit, firms: Firms) -> "KernelDemand":
+        draws, products = demand.shape
+        dtype = demand.dtype
+        absent = np.zeros((0, 0), dtype)
+        utility = demand.utility
+        factors: Any
+        if isinstance(utility, FactoredUtility):
+            factors = absent, utility.mean, utility.tastes, utility.characteristics
+        else:
+            shapes = (products,), (draws, 0), (products, 0)
+            factors = demand.dense_utility(), *(np.zeros(shape, dtype) for shape in shapes)
+        nests, subnests = _levels(demand, firms)
+        return cls(
+            *factors,
+            _matrix(demand.price.alpha, dtype),  # type: ignore[attr-defined]
+            _matrix(getattr(demand.price, "income", absent), dtype),
+            demand.outside,
+            demand.weights,
+            absent if demand.consumer_costs is None else demand.consumer_costs,
+            subnests.rho,
+            nests.rho,
+            absent if firms.between is None else firms.between,
+            np.zeros((), dtype) if firms.rivals is None else firms.rivals,
+        )  # type: ignore[call-arg]
+
+
+def operands(
+    demand: MixedLogit,
+    on_sale: ChoiceSet,
+    margins: Float[Array, " J"],
+    firms: Firms,
+    active: Shaped[Any, ""],
+    shift: Float[Array, " J"] | None = None,
+) -> list[Any]:
+    """To the kernel, log price is linear in log p."""
+    prices = jnp.log(on_sale.prices) if isinstance(demand.price, LogPrice) else on_sale.prices
+    available = on_sale.sold | on_sale.priced_out
+    return operands_at(demand, prices, margins, firms, active, available, on_sale.sold, shift)
+
+
+def operands_at(
+    demand: MixedLogit,
+    prices: Float[Array, " J"],
+    margins: Float[Array, " J"],
+    firms: Firms,
+    active: Shaped[Any, ""],
+    available: Bool[Array, " J"],
+    sold: Bool[Array, " J"],
+    shift: Float[Array, " J"] | None = None,
+) -> list[Any]:
+    """As `Operand` in operands.h."""
+    parameters = KernelDemand.of(demand, firms)
+    if shift is not None:
+        parameters = parameters._replace(mean=parameters.mean + shift)
+    nests, subnests = _levels(demand, firms)
+    indexes = firms.index, subnests.index, nests.index
+    return [*parameters, prices, margins, *indexes, jnp.int32(active), available, sold]
+
+
 def run(
     demand: MixedLogit,
     on_sale: ChoiceSet,
@@ -80,60 +139,33 @@ def run(
     firms: Firms,
     active: Shaped[Any, ""],
     shift: Float[Array, " J"] | None = None,
-    direction: Direction | None = None,
 ) -> tuple[Float[Array, " J"], ...]:
-    """The log of each product's scale, and then its sums. `active` is the `Accuracy` needed.
+    """The log of each product's scale, and then its `Sums`.
 
-    Without a `direction` they are the `Sums`. With one they are the two that
-    `native_jacobian.py` describes. `shift` is added to each product's utility.
+    `active` is the `Accuracy` needed, and `shift` is added to each product's utility.
     """
-    draws, products = demand.shape
-    dtype = demand.dtype
-    price = demand.price
-    zeros = np.zeros(products, dtype)
-    absent = np.zeros((0, 0), dtype)
-    if isinstance(utility := demand.utility, FactoredUtility):
-        mean = utility.mean if shift is None else utility.mean + shift
-        utilities: Any = absent, mean, utility.tastes, utility.characteristics
-    else:
-        factors = np.zeros((draws, 0), dtype), np.zeros((products, 0), dtype)
-        utilities = demand.dense_utility(), zeros if shift is None else shift, *factors
-    alpha, income = (_matrix(getattr(price, name, absent), dtype) for name in ("alpha", "income"))
-
-    # Log price is linear in log p, and the chain rule does the rest.
-    logarithmic = isinstance(price, LogPrice)
-    prices = on_sale.prices
-    along = direction or Direction(Job.SUMS, margins, margins, margins, margins)
-    of_slopes = [along.of_response, along.of_recaptured]
-    if logarithmic and direction:
-        of_slopes = [factor / prices for factor in of_slopes]
-    no_nests: Any = Nests(firms.index, zeros[:0])  # type: ignore[arg-type]
-    nests = demand.nests or no_nests
-    inner = nests.inner or no_nests
-    costs = absent if demand.consumer_costs is None else demand.consumer_costs
-    between = absent if firms.between is None else firms.between
-    rivals = np.zeros((), dtype) if firms.rivals is None else firms.rivals
-    like = jax.ShapeDtypeStruct((6 if demand.consumer_costs is None else 7, products), dtype)
+    rows = 6 if demand.consumer_costs is None else 7
+    like = jax.ShapeDtypeStruct((rows, demand.shape[1]), demand.dtype)
     call = jax.ffi.ffi_call(library.TARGET, like, vmap_method="expand_dims")
     result = call(
-        *(*utilities, alpha, income, demand.outside, demand.weights),
-        *(costs, inner.rho, nests.rho, between, rivals),
-        *(jnp.log(prices) if logarithmic else prices, margins),
-        *(along.of_share, *of_slopes, along.log_scale),
-        *(firms.index, inner.index, nests.index, jnp.int32(active)),
-        *(on_sale.sold | on_sale.priced_out, on_sale.sold),
-        job=np.int32(along.job),
+        *operands(demand, on_sale, margins, firms, active, shift),
         level=np.int32(library.BEST_INSTRUCTIONS),
     )
     scale, share, response, recaptured, convexity, convex_recaptured, *serving = jnp.unstack(result)
-    if direction:
-        return scale, response / prices if logarithmic else response, recaptured
-    if logarithmic:
+    if isinstance(demand.price, LogPrice):  # The chain rule, from log p to p.
+        prices = on_sale.prices
         convexity = (convexity - response) / prices / prices
         convex_recaptured = (convex_recaptured - recaptured) / prices / prices
         response = response / prices
         recaptured = recaptured / prices
     return scale, share, response, recaptured, convexity, convex_recaptured, *serving
+
+
+def _levels(demand: MixedLogit, firms: Firms) -> tuple[Nests, Nests]:
+    """The nests and the subnests. A level with no ρ is absent, and its index is not read."""
+    absent = Nests(firms.index, np.zeros(0, demand.dtype))  # type: ignore[arg-type]
+    nests = demand.nests or absent
+    return nests, nests.inner or absent
 
 
 def _matrix(parameter: Any, dtype: np.dtype) -> Float[Array, "#S #J"]:

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxbertrand.numerics.arrays import safe_log, shift_from
+from jaxbertrand.numerics.arrays import ratio, safe_log, shift_from
+from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
 from jaxbertrand.support.entries import as_vector, entries
 from jaxbertrand.support.inputs import (
@@ -109,27 +110,32 @@ class Nests(eqx.Module):
         """The ρ of each product's smallest group. Its utility counts 1 / (1 − ρ) times there."""
         return to_members(self.levels[0].rho, self.levels[0].index)
 
+    def _scales(self) -> list[Any]:
+        """1 − ρ of the product's group at each level, and then the whole market's 1."""
+        return [*(1 - to_members(nests.rho, nests.index)[:, None] for nests in self.levels), 1]
+
     def choose(self, utility: Float[Array, "J S"], sold: Bool[Array, " J"]) -> WithinNest:
         """Choose by level. Products that are not `sold` get their limits as they vanish."""
-        scales: list[Any] = [
-            1 - to_members(nests.rho, nests.index)[:, None] for nests in self.levels
-        ]
+        scales = self._scales()
         possible = utility != -jnp.inf
-        levels = []
-        left = 1
         scaled = jnp.where(possible, utility, 0) / scales[0]
-        for nests, scale, outer in zip(self.levels, scales, [*scales[1:], 1], strict=True):
+        left: Any = 1
+        levels = []
+        for nests, scale, outer in zip(self.levels, scales, scales[1:], strict=False):
             index = nests.index
             count = nests.rho.size
             rho = 1 - scale / outer
             present = jnp.where(possible & sold[:, None], scaled, -jnp.inf)
             shift = shift_from(group_maxima(present, index, count))
-            total = group_sums(jnp.exp(present - shift[index]), index, count)
+            odds = capped_exp(present - shift[index])
+            total = group_sums(odds, index, count)
             empty = (total == 0)[index]
             inclusive = jnp.where(empty, scaled, to_members(shift + safe_log(total), index))
             weight = jnp.where(empty, 0, left * rho)
-            levels.append(Level(jnp.exp(present - inclusive), weight, scale * inclusive))
-            scaled, left = scaled - rho * inclusive, left - weight  # type: ignore[assignment]
+            conditional = odds * to_members(ratio(1, total), index)
+            levels.append(Level(conditional, weight, scale * inclusive))
+            scaled = scaled - rho * inclusive
+            left = left - weight
         return WithinNest(jnp.where(possible, scaled, -jnp.inf), tuple(levels))
 
 

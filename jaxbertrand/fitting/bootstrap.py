@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.backend.batching import ACCELERATOR_CELLS, GroupSize, map_groups
-from jaxbertrand.backend.compiling import program
+from jaxbertrand.backend.compiling import default_platform, program, runs_now
 from jaxbertrand.backend.failures import largest_array, watch_failures
 from jaxbertrand.fitting.covariance import NormalEstimates
 from jaxbertrand.fitting.interval import Interval, check_level, percentile_interval
@@ -98,7 +98,8 @@ def evaluate_draws(
         return jax.tree.map(trusted, *results)
 
     # Draws multiply the memory of the statistic, which may already work in the largest groups.
-    cells = largest_array(jax.make_jaxpr(with_derivative)(direction))
+    on_cpu = runs_now() and default_platform() == "cpu"
+    cells = largest_array(jax.make_jaxpr(with_derivative)(direction), on_accelerator=not on_cpu)
     at_once = min(batch_size, max(1, ACCELERATOR_CELLS // cells))
     return program(lambda points: map_groups(at, points, GroupSize(at_once, at_once)))(points)
 

@@ -29,7 +29,7 @@ from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
 from jaxbertrand.demand.dense import Derivatives
-from jaxbertrand.games.native_jacobian import has_native_products, native_products
+from jaxbertrand.games import native_derivatives
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import (
     Guards,
@@ -43,8 +43,8 @@ from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.stakes import profit_weights
 from jaxbertrand.numerics.arrays import ratio, slope_of
-from jaxbertrand.numerics.implicit import Inverse, Inverses, by_gmres
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
+from jaxbertrand.numerics.response import NativeDerivatives
 from jaxbertrand.support.inputs import array_module
 
 
@@ -179,12 +179,9 @@ class Bertrand(PricingGame):
         return jnp.where(point.pinned, point.prices - point.residual, target)
 
     @property
-    def native_inverses(self) -> Inverses | None:
-        return _native_inverse if self.is_bertrand and has_native_products(self.market) else None
-
-
-def _native_inverse(game: Bertrand, prices: Float[Array, " J"], transposed: bool) -> Inverse:
-    return by_gmres(native_products(game.market, game.at(prices), transposed))
+    def native_derivatives(self) -> NativeDerivatives | None:
+        covered = self.is_bertrand and native_derivatives.covers(self.market)
+        return native_derivatives.of_bertrand(Evaluation) if covered else None
 
 
 def _over_response(sums: Sums, values: Float[Array, " J"]) -> Float[Array, " J"]:

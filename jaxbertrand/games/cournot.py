@@ -33,6 +33,7 @@ from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.numerics.linear import small_inverse, solve_linear
 from jaxbertrand.support.memory import check_dense
 
+_MOST_CHEAP_PRODUCTS = 12
 _MOST_DENSE_PRODUCTS = 64
 _SETTERS_AT_ONCE = 8
 
@@ -108,6 +109,10 @@ class Cournot(PricingGame):
 
     feature = "Cournot competition"
     rules = "Firms choose their quantities at once, and prices clear the market (Cournot)"
+
+    @property
+    def costly_evaluations(self) -> bool:
+        return self.size > _MOST_CHEAP_PRODUCTS
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_

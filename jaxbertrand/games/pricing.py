@@ -21,7 +21,7 @@ from jaxbertrand.games.sums import prepared
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import over_batch
 from jaxbertrand.market.stakes import pool
-from jaxbertrand.numerics.implicit import Inverses
+from jaxbertrand.numerics.response import NativeDerivatives
 
 
 class Conditions(NamedTuple):
@@ -226,6 +226,11 @@ class PricingGame(Game):
             at_cap=at_cap,
         )
 
+    @property
+    def costly_evaluations(self) -> bool:
+        """Whether an evaluation costs much beside its sums, which a finished market skips."""
+        return False
+
     def prepared(self) -> Self:
         """The game, laid out once for the many evaluations of a loop."""
         return dataclasses.replace(self, market=prepared(self.market))
@@ -275,8 +280,8 @@ class PricingGame(Game):
         return self.each(unravelled, self.by_product(x)) if selects else None
 
     @property
-    def native_inverses(self) -> Inverses | None:
-        """Solves with the residual's Jacobian at a root, if the native kernel can speed them up."""
+    def native_derivatives(self) -> NativeDerivatives | None:
+        """Those of an equilibrium, if the native kernel can speed them up."""
         return None
 
     # Payoffs

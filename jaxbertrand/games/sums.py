@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.batching import any_in_group
+from jaxbertrand.backend.compiling import default_platform
 from jaxbertrand.backend.native import library
 from jaxbertrand.backend.platforms import Implementations, by_platform, tuned_for_accelerator
 from jaxbertrand.demand import native_call
@@ -24,6 +25,7 @@ from jaxbertrand.demand.choice import (
 )
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.games import nested_sums
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market
@@ -67,7 +69,7 @@ def which_kernel(market: Market | None = None) -> library.Kernel:
     """
     if market is not None:
         check_market(market)
-    if (platform := jax.default_backend()) != "cpu":
+    if (platform := default_platform()) != "cpu":
         return library.Kernel("jax", f"the native one is for CPUs, and the device is a {platform}")
     if market is not None and (reason := native_call.obstacle(market.demand)):
         return library.Kernel("jax", reason)
@@ -103,21 +105,31 @@ def scaled_sums(
     implementations = Implementations(
         _guarded,
         None if guards == "always" else _guarded_as_needed,
-        None if native_call.obstacle(market.demand) else _native,
+        None if native_call.obstacle(market.demand) else native_sums,
         _unguarded_or_nan if guards == "optional" else None,
     )
-    margins = accounts.without_small_firms(market, margins)  # They recapture nothing.
+    margins = recaptured_margins(market, on_sale, margins)
     like = ScaledSums(margins, Sums.filled(market, margins))
+    log_scale, sums = by_platform(implementations, like, market, on_sale, margins, active)
+    return ScaledSums(log_scale, in_quantities(market, on_sale, sums))
+
+
+def recaptured_margins(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"]
+) -> Float[Array, " J"]:
+    """What a kernel counts for each choice of a product. Small firms recapture nothing."""
+    margins = accounts.without_small_firms(market, margins)
+    return margins / on_sale.prices if market.demand.spending else margins
+
+
+def in_quantities(market: Market, on_sale: ChoiceSet, sums: Sums) -> Sums:
+    """A kernel's sums, which under `spending` are of shares of the budget."""
     if not market.demand.spending:
-        return by_platform(implementations, like, market, on_sale, margins, active)
-    p = on_sale.prices
-    log_scale, sums = by_platform(implementations, like, market, on_sale, margins / p, active)
-    quantity = sums.share / p
-    response = (sums.response - quantity) / p
-    convexity = (sums.convexity - 2 * response) / p
-    return ScaledSums(
-        log_scale, sums._replace(share=quantity, response=response, convexity=convexity)
-    )
+        return sums
+    quantity = sums.share / on_sale.prices
+    response = (sums.response - quantity) / on_sale.prices
+    convexity = (sums.convexity - 2 * response) / on_sale.prices
+    return sums._replace(share=quantity, response=response, convexity=convexity)
 
 
 class Sales(NamedTuple):
@@ -144,12 +156,17 @@ def unscaled(on_sale: ChoiceSet, log_scale: Array, values: Array) -> Float[Array
     return jnp.where(on_sale.sold, jnp.exp(jnp.where(on_sale.sold, log_scale, 0)) * values, 0)
 
 
-def _native(
+def native_firms(market: Market) -> native_call.Firms:
+    stakes = Stakes.of(market)
+    return native_call.Firms(stakes.index, stakes.rivals, stakes.between)
+
+
+def native_sums(
     market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
 ) -> ScaledSums:
-    stakes = Stakes.of(market)
-    firms = native_call.Firms(stakes.index, stakes.rivals, stakes.between)
-    log_scale, *sums = native_call.run(market.demand, on_sale, margins, firms, active)
+    log_scale, *sums = native_call.run(
+        market.demand, on_sale, margins, native_firms(market), active
+    )
     return ScaledSums(log_scale, Sums(*sums))
 
 
@@ -198,6 +215,9 @@ def _block_sums(
     on_sale: ChoiceSet,
     margins: Float[Array, " J"],
 ) -> ScaledSums:
+    if not guarded and nested_sums.covers(market):
+        sums = nested_sums.unguarded_sums(block, market, on_sale, margins)
+        return ScaledSums(jnp.zeros_like(margins), Sums(*sums))
     choices = choose(block, on_sale, guarded)
     return ScaledSums(choices.log_scale, sums_of(market, block, choices, margins))
 

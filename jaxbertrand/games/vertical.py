@@ -21,7 +21,7 @@ from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.games.bargaining import gains_from_trade
 from jaxbertrand.games.base import Columns, Game, ToRows
 from jaxbertrand.games.bertrand import Bertrand, Evaluation
-from jaxbertrand.games.native_jacobian import has_native_products, reversible_sums
+from jaxbertrand.games.native_derivatives import covers, reversible_sums
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import Guards, sales
 from jaxbertrand.market import accounts
@@ -138,7 +138,7 @@ class Vertical(Game):
     def evaluate(
         self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
     ) -> ChainConditions:
-        covered = self.leading and has_native_products(self.market)
+        covered = self.leading and covers(self.market)
         native = functools.partial(_conditions, _NativeBertrand) if covered else None
         ways = Implementations(functools.partial(_conditions, Bertrand), native=native)
         return by_platform(ways, self.unevaluated(x), self, x)

@@ -12,7 +12,7 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.arrays import totals
 
-_MOST_NATIVE_MEMORY = 16
+MOST_NATIVE_MEMORY = 16
 
 
 class Anderson(eqx.Module):
@@ -41,7 +41,7 @@ class Anderson(eqx.Module):
         self, point: Float[Array, " n"], step: Float[Array, " n"], weights: Float[Array, " n"]
     ) -> Float[Array, " n"]:
         """The move from `point` to the blend of past iterates with the least weighted step."""
-        covered = len(self.steps) <= _MOST_NATIVE_MEMORY and library.load().name == "native"
+        covered = len(self.steps) <= MOST_NATIVE_MEMORY and library.load().name == "native"
         ways = Implementations(_mix, native=_natively if covered else None)
         return by_platform(ways, point, self, point, step, weights)
 

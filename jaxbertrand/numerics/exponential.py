@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxbertrand.backend.platforms import on_cpu
+from jaxbertrand.backend.platforms import Implementations, by_platform
 
 # The [5/5] Padé approximant of 2ʳ is q(r) / q(−r) with these coefficients. It is right to 1e-15
 # for |r| ≤ ½.
@@ -27,12 +27,12 @@ def ceiling(dtype: jnp.dtype) -> float:
 @jax.custom_jvp
 def capped_exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
     """`min(exp(x), ceiling)`."""
-    limit = math.log(ceiling(x.dtype))
+    on_cpu = _by_pade if x.dtype == jnp.float64 else None
+    return by_platform(Implementations(_plainly, on_cpu), x, x)
 
-    def plain() -> Array:
-        return jnp.exp(jnp.minimum(x, limit))
 
-    return on_cpu(lambda: _by_pade(x), plain) if x.dtype == jnp.float64 else plain()
+def _plainly(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    return jnp.exp(jnp.minimum(x, math.log(ceiling(x.dtype))))
 
 
 def _by_pade(x: Float[Array, "..."]) -> Float[Array, "..."]:

@@ -2,42 +2,16 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from jaxbertrand.backend.batching import only_if
-from jaxbertrand.backend.platforms import Implementations, by_platform
-from jaxbertrand.numerics.linear import Operator, solve_checked
-
-
-class Root(NamedTuple):
-    """What a search returns. Only `x` and `outputs` carry derivatives.
-
-    `units` gives the size of each unknown and `diagonal` a guess at the Jacobian's diagonal. They
-    scale the linear system and do not change its solution.
-    """
-
-    x: Float[Array, " n"]
-    outputs: Any
-    found: Bool[Array, ""]
-    units: Float[Array, " n"]
-    diagonal: Float[Array, " n"]
-    report: Any
-
-
-Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
-Inverse = Callable[..., Float[Array, " n"]]
-"""Takes b and two scales, and solves `after * (A @ (before * x)) = b`."""
-Inverses = Callable[[Any, Float[Array, " n"], bool], Inverse]
-"""From the parameters and the root, that for the Jacobian or, if True, for its transpose."""
-
-
-def by_gmres(product: Operator) -> Inverse:
-    return lambda rhs, before, after: solve_checked(lambda v: after * product(before * v), rhs)
+from jaxbertrand.backend.platforms import may_hold_tracers
+from jaxbertrand.numerics.response import Equations, NativeDerivatives, Root, respond
 
 
 def implicit_root(
@@ -46,35 +20,72 @@ def implicit_root(
     parameters: Any,
     settings: Any,
     *,
-    native: Inverses | None = None,
+    native: NativeDerivatives | None = None,
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
     `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
-    The linear system is solved by GMRES, or by `native` where the native kernel runs.
+    Linear systems are solved by GMRES, or by `native` where the native kernel runs.
     """
-    solve = functools.partial(_solve, equations, native)
+    settings = jax.lax.stop_gradient(settings)
+    if may_hold_tracers(parameters):
+        search, equations, parameters = _with_closures_hoisted(
+            search, equations, parameters, settings
+        )
+        native = None
     root = jax.custom_jvp(jax.jit(functools.partial(search)))  # Its rule reuses the trace.
 
     def root_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Root, Root]:
         result = root(*primals)
-        zero = jax.custom_derivatives.SymbolicZero
-        moving = jax.tree.map(lambda tangent: not isinstance(tangent, zero), tangents[0])
-        varied, held = eqx.partition(primals[0], moving)
         still = jax.custom_derivatives.zero_from_primal(result, symbolic_zeros=True)
-        if not jax.tree.leaves(varied):
+        changes = [
+            None if isinstance(tangent, jax.custom_derivatives.SymbolicZero) else tangent
+            for tangent in jax.tree.leaves(tangents[0])
+        ]
+        if all(change is None for change in changes):
             return result, still
-
-        # Reverse mode rebuilds the linearization, so that a batch stores only inputs and roots.
-        @jax.checkpoint
-        def respond(varied: Any, held: Any, result: Root, change: Any) -> tuple[Array, Any]:
-            return _respond(equations, solve, varied, held, result, change)
-
-        x, outputs = respond(varied, held, result, eqx.filter(tangents[0], moving))
+        x, outputs = respond(equations, native, primals[0], result, changes)
         return result, still._replace(x=x, outputs=outputs)
 
     root.defjvp(root_jvp, symbolic_zeros=True)
-    return _keeping_rules(root, parameters, jax.lax.stop_gradient(settings))
+    return _keeping_rules(root, parameters, settings)
+
+
+def _with_closures_hoisted(
+    search: Callable[[Any, Any], Root], equations: Equations, parameters: Any, settings: Any
+) -> tuple[Any, Any, Any]:
+    """The same problem, with any arrays that its functions close over among its parameters.
+
+    A rule for derivatives runs later than they were traced, and could not see them otherwise.
+    """
+    hoisted_search, of_search, root = hoist(search, parameters, settings)
+    hoisted_equations, of_equations, _ = hoist(equations, parameters, root.x)
+
+    def new_search(given: Any, settings: Any) -> Root:
+        return hoisted_search(given["search"], given["leaves"], settings)
+
+    def new_equations(given: Any, x: Array) -> Any:
+        return hoisted_equations(given["equations"], given["leaves"], x)
+
+    given = {
+        "leaves": jax.tree.leaves(parameters),
+        "search": jax.lax.stop_gradient(of_search),
+        "equations": of_equations,
+    }
+    return new_search, new_equations, given
+
+
+def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], Any, Any]:
+    """`function` with the arrays that it closes over as a further first argument, those arrays,
+    and the shapes of its result."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr = program.jaxpr
+
+    def hoisted(closed_over: list[Array], *arguments: Any) -> Any:
+        results = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+    return hoisted, [jnp.asarray(array) for array in program.consts], shapes
 
 
 def _keeping_rules(function: Callable[..., Root], *arguments: Any) -> Root:
@@ -94,87 +105,6 @@ def _true_of(ignored: list[Array]) -> Bool[Array, ""]:
 
 
 _true_of.def_vmap(lambda size, batched, ignored: (_true_of(ignored), False))
-
-
-def _respond(
-    equations: Equations, solve: Any, parameters: Any, held: Any, root: Root, change: Any
-) -> tuple[Array, Any]:
-    """The change in the root and its outputs that follows from a change in the parameters."""
-    # A `where` on the way in and one on the way out discard what a failed search makes of this.
-    parameters_kept, x = jax.tree.map(lambda a: _if_found(root.found, a), (parameters, root.x))
-    kept = jax.tree.map(lambda tangent: jnp.where(root.found, tangent, 0), change)
-    by_parameters = jax.linearize(lambda p: equations(eqx.combine(p, held), x), parameters_kept)[1]
-    whole = eqx.combine(parameters_kept, held)
-    by_x = jax.linearize(lambda x: equations(whole, x), x)[1]
-    push, direct = by_parameters(kept)
-    rows = root.units * root.diagonal
-    rhs = jnp.where(root.found, -push / rows, 0)
-
-    def operator(v: Float[Array, " n"]) -> Float[Array, " n"]:
-        return by_x(root.units * v)[0] / rows
-
-    solvers = (lambda _, b, t=t: solve(t, whole, x, root.units, rows, b) for t in (False, True))
-    scaled = jax.lax.custom_linear_solve(operator, rhs, *solvers)  # type: ignore[arg-type]
-    moved = root.units * scaled
-    outputs = jax.tree.map(jnp.add, direct, by_x(moved)[1])
-    nan_or_zero = _nan_unless(root.found, parameters, change)
-    return jax.tree.map(lambda t: jnp.where(root.found, t, 0) + nan_or_zero, (moved, outputs))
-
-
-def _solve(equations: Equations, native: Inverses | None, transposed: bool, *system: Any) -> Array:
-    """Solve with the Jacobian, its columns scaled by `units` and its rows by 1 / `rows`."""
-
-    def by_autodiff(parameters: Any, x: Array, transposed: bool) -> Inverse:
-        product = jax.linearize(lambda x: equations(parameters, x)[0], x)[1]
-        return by_gmres(
-            (lambda u: jax.linear_transpose(product, x)(u)[0]) if transposed else product
-        )
-
-    def using(
-        inverses: Inverses, parameters: Any, x: Array, units: Array, rows: Array, rhs: Array
-    ) -> Array:
-        before, after = (1 / rows, units) if transposed else (units, 1 / rows)
-        return inverses(parameters, x, transposed)(rhs, before, after)
-
-    fast = native and functools.partial(using, native)
-    return by_platform(
-        Implementations(functools.partial(using, by_autodiff), None, fast), system[-1], *system
-    )  # type: ignore[arg-type]
-
-
-def _if_found(found: Bool[Array, ""], value: Array) -> Array:
-    """`value`, cut off from higher derivatives where no root was found."""
-    return jnp.where(found, value, jax.lax.stop_gradient(value))
-
-
-def _nan_unless(found: Bool[Array, ""], parameters: Any, change: Any) -> Float[Array, ""]:
-    """A tangent that is 0 if a root was found and NaN if not, unless the loss ignores the root.
-
-    No linear map sends a zero cotangent to 0 and all others to NaN, but the transpose rule of a
-    custom linear solve may. The square carries the NaN on into second derivatives.
-    """
-
-    def touch_all(tree: Any) -> Array:
-        sums = jnp.stack([leaf.sum() for leaf in jax.tree.leaves(tree)])
-        return jnp.sum(_one_with_tangent_of(sums) ** 2)
-
-    touched = jax.jvp(touch_all, (parameters,), (change,))[1]
-    tangent = jax.lax.custom_linear_solve(
-        lambda t: t,
-        jnp.where(found, 0, touched),
-        solve=lambda _, t: t * jnp.nan,
-        transpose_solve=lambda _, t: jnp.where(t == 0, t, jnp.nan),
-    )
-    return jnp.where(found, 0, tangent)
-
-
-@jax.custom_jvp
-def _one_with_tangent_of(value: Array) -> Array:
-    """Ones, even where `value` is NaN or infinite, that move as `value` does."""
-    return value**0
-
-
-_one_with_tangent_of.defjvp(lambda value, tangent: (_one_with_tangent_of(*value), tangent[0]))
 
 
 def keeping_failures_apart(function: Callable[..., Array]) -> Callable[..., Array]:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.batching import GroupSize
 from jaxbertrand.backend.compiling import program, runs_now
-from jaxbertrand.backend.platforms import once_target_is_known
+from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.demand import native_call
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.pricing import Conditions, PricingGame
@@ -20,7 +20,9 @@ from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.market.market import Market
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.groups import permute
-from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.implicit import implicit_root
+from jaxbertrand.numerics.response import Root
+from jaxbertrand.solvers import native_attempts
 from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
 from jaxbertrand.solvers.driver import Judge, Run, Step
@@ -72,9 +74,11 @@ def solve_one(market: Market, start: Float[Array, " J"] | None, options: Options
     return _solve_game(game_of(market), start, options, complete=True).solution
 
 
-def solves_at_once(market: Market, options: Options) -> GroupSize:
-    """How many markets like `market` to vectorise."""
-    return markets_at_once(market.demand, options.solver.costly_steps)
+def solves_at_once(market: Market | PricingGame, options: Options) -> GroupSize:
+    """How many markets like `market` to vectorise. Each waits for the slowest of them."""
+    game = game_of(market)
+    uneven = options.solver.costly_steps or game.costly_evaluations
+    return markets_at_once(game.market.demand, uneven)
 
 
 class _Result(NamedTuple):
@@ -98,7 +102,7 @@ def _solve(
     def one(game: PricingGame, start: Any) -> _Result:
         return _solve_game(game, start, options, complete)
 
-    group = solves_at_once(games.market, options)
+    group = solves_at_once(games, options)
     solution, unfinished = games.map(one, start, group=group, mesh=mesh)
     if rows is not None:
         changes = {k: jax.tree.map(rows.of, getattr(solution, k)) for k in solution._BY_PRODUCT}
@@ -113,7 +117,7 @@ def _solve_game(
     settings = (start, options)
     if complete:
         equations = type(game).equations
-        native = game.native_inverses
+        native = game.native_derivatives
         root = implicit_root(search, equations, game, settings, native=native)
     else:
         root = search(game, settings)
@@ -137,21 +141,41 @@ def _by_market(game: PricingGame, history: History) -> History:
 def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Options]) -> Root:
     """The first attempt and, if `complete`, any rescue."""
     prices, options = settings
-    solver = options.solver
-    limits = (options.rtol, options.max_steps)
-    start = game.start(prices)
-    solver._check(game)
+    options.solver._check(game)
+    definition = functools.partial(_attempts, complete)
+    native = _native_attempts if native_attempts.covers(game, options) else None
+    blank = _unstarted(game, np.zeros(game.size, game.market.costs.dtype), options)
+    like = Attempts(blank, jnp.int32(1), jnp.bool_(False)), np.False_
+    ways = Implementations(definition, definition, native)
+    attempts, unfinished = by_platform(ways, like, game, prices, options)
+    point = game.conditions(attempts.run.evaluation)
+    return _root(game, point, attempts, None if complete else unfinished)
+
+
+def _unstarted(game: PricingGame, start: Float[Any, " n"], options: Options) -> Run:
     rows = options.history_length
-    history = None if rows is None else History.blank(rows, start)
-    unstarted = Run(game.unevaluated(start), history=history)
-    run = once_target_is_known(_first_attempt, unstarted, game, solver, unstarted, *limits)
+    return Run(
+        game.unevaluated(start), history=None if rows is None else History.blank(rows, start)
+    )
+
+
+def _attempts(
+    complete: bool, game: PricingGame, prices: Float[Array, " J"] | None, options: Options
+) -> tuple[Attempts, Bool[Array, ""]]:
+    """The attempts so far, and whether a rescue is still needed."""
+    start = game.start(prices)
+    limits = options.rtol, options.max_steps
+    run = _first_attempt(game, options.solver, _unstarted(game, start, options), *limits)
     point = game.conditions(run.evaluation)
-    most = solver.attempts if options.rescue else 1
-    needed = needs_rescue(game, point, run, options.rtol, most)
+    needed = needs_rescue(game, point, run, options.rtol, options.most_attempts)
     if not complete:
-        return _root(game, point, Attempts(run, jnp.int32(1), jnp.bool_(False)), needed)
-    attempts = rescue(most, needed, run, game, solver, start, *limits)
-    return _root(game, game.conditions(attempts.run.evaluation), attempts, None)
+        return Attempts(run, jnp.int32(1), jnp.bool_(False)), needed
+    attempts = rescue(options.most_attempts, needed, run, game, options.solver, start, *limits)
+    return attempts, jnp.bool_(False)
+
+
+def _native_attempts(*problem: Any) -> tuple[Attempts, Bool[Array, ""]]:
+    return native_attempts.attempts(*problem), jnp.bool_(False)
 
 
 def _first_attempt(

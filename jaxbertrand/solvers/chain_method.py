@@ -20,8 +20,9 @@ from jaxbertrand.games.vertical import ChainConditions, ChainOutcome, ChainUnkno
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import maxima, totals
 from jaxbertrand.numerics.differences import differenced
-from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.implicit import implicit_root
 from jaxbertrand.numerics.linear import gmres
+from jaxbertrand.numerics.response import Root
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import slack

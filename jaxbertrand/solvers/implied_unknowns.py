@@ -8,7 +8,8 @@ from jaxtyping import Array, Float, Int
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.numerics.anderson import Anderson
-from jaxbertrand.numerics.implicit import Root, implicit_root
+from jaxbertrand.numerics.implicit import implicit_root
+from jaxbertrand.numerics.response import Root
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 

@@ -22,7 +22,8 @@ from jaxbertrand.games.sums import Guards
 from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
-from jaxbertrand.numerics.implicit import Inverse, Root, implicit_root
+from jaxbertrand.numerics.implicit import implicit_root
+from jaxbertrand.numerics.response import NativeDerivatives, Root
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
@@ -141,7 +142,7 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     if observed.prices.ndim > 1:
         group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    native = _native_inverse if _has_native_steps(observed.demand) else None
+    native = NativeDerivatives(_native_solve) if _has_native_steps(observed.demand) else None
 
     def equations(observed: Observation, delta: Float[Array, " J"]) -> tuple[Array, None]:
         return _excess(observed, delta), None
@@ -293,17 +294,15 @@ def _native_newton(
     return jnp.where(jnp.isfinite(delta), delta, 0), found, jnp.where(steps < 0, ~steps, steps)
 
 
-def _native_inverse(observed: Observation, delta: Array, transposed: bool) -> Inverse:
+def _native_solve(
+    observed: Observation, root: Root, transposed: bool, rhs: Float[Array, " J"]
+) -> Float[Array, " J"]:
     """The Jacobian of log shares is a symmetric matrix with each row over its share."""
-
-    def solve(rhs: Float[Array, " J"], *ones: Array) -> Float[Array, " J"]:
-        shares = observed.shares
-        push = jnp.where(observed.available, rhs, 0)
-        change, _ = _natively(observed, delta, 0, push if transposed else shares * push)
-        change = jnp.where(observed.available, shares * change if transposed else change, rhs)
-        return jnp.where(jnp.all(rhs == 0), 0, change)
-
-    return solve
+    shares = observed.shares
+    push = jnp.where(observed.available, rhs, 0)
+    change, _ = _natively(observed, root.x, 0, push if transposed else shares * push)
+    change = jnp.where(observed.available, shares * change if transposed else change, rhs)
+    return jnp.where(jnp.all(rhs == 0), 0, change)
 
 
 def _iterate(

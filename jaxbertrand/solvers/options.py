@@ -25,6 +25,10 @@ class Options(eqx.Module):
     nan_rows: bool = eqx.field(static=True)
     rescue: bool = eqx.field(static=True)
 
+    @property
+    def most_attempts(self) -> int:
+        return self.solver.attempts if self.rescue else 1
+
     @classmethod
     def parse(
         cls,

@@ -17,7 +17,9 @@ from jaxtyping import Array, Bool, Int
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
 
-_FEWEST_SLOTS = 64
+# A market with more products than this counts its firms, and rounds up to 16, 64, 256 and so on.
+_MOST_UNCOUNTED = 64
+_FEWEST_SLOTS = 16
 _LEGAL_FORMS = {"ag", "co", "company", "corp", "corporation", "gmbh", "inc", "llc", "ltd", "plc"}
 _FILLERS = {
     *_LEGAL_FORMS,
@@ -267,7 +269,7 @@ class Labels:
                 warn_about_lookalikes(name, names)
         ids = array_module(ids).broadcast_to(ids, shape)
         index = rank(ids)
-        slots = None if traced or shape[-1] <= _FEWEST_SLOTS else _FEWEST_SLOTS
+        slots = None if traced or shape[-1] <= _MOST_UNCOUNTED else _FEWEST_SLOTS
         while slots and slots <= index.max():
             slots *= 4
         parsed = cls(to_device(ids.astype("int32")), to_device(index), None, slots)

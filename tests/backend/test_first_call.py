@@ -12,7 +12,7 @@ import jaxbertrand as jb
 from jaxbertrand.backend import compiling
 from jaxbertrand.solvers import attempts
 from jaxbertrand.support import progress
-from tests.helpers import COSTS, base, close, real, run_python
+from tests.helpers import COSTS, InJax, base, close, real, run_python
 
 COUNTING = """
 import json, pathlib, pickle, sys
@@ -76,7 +76,7 @@ def test_the_rescue_is_compiled_only_when_needed_and_jit_gives_the_same(monkeypa
         attempts, "_solve", lambda *a, **k: calls.append(k["complete"]) or program(*a, **k)
     )
     ordinary, creeping = base(), base(outside=-5000.0, firms=[0, 0, 0])
-    eager = jb.solve(ordinary, COSTS), jb.solve(creeping, COSTS)
+    eager = [jb.solve(market, COSTS, solver=InJax()) for market in (ordinary, creeping)]
     assert calls == [False, False, True] and [int(s.attempts) for s in eager] == [1, 2]
     traced = jax.jit(jb.solve)
     for market, expected in zip((ordinary, creeping), eager, strict=True):

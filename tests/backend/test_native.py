@@ -7,7 +7,6 @@ import subprocess
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -18,9 +17,8 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.demand.native_call import Accuracy
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.games import sums, vertical
+from jaxbertrand.games import nested_sums, sums, vertical
 from jaxbertrand.games.bertrand import Bertrand
-from jaxbertrand.games.native_jacobian import native_products
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.support.axes import axis_names
 from jaxbertrand.verdicts.proof import intervals, moves
@@ -152,7 +150,7 @@ def check_agreement(native, market, prices, rtol):
 @pytest.mark.parametrize("level", [0, 1, 2], ids=["baseline", "avx2", "avx512"])
 def test_the_kernels_agree_to_rounding(level, dtype, monkeypatch):
     monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
-    rng, native = np.random.default_rng(level), kernel(sums._native)
+    rng, native = np.random.default_rng(level), kernel(sums.native_sums)
     # Every remainder of the widest vector, in draws and in products.
     shapes = [(16 * (k % 4) + k + 1, 16 * (k % 2) + 16 - k) for k in range(16)]
     compared = dict.fromkeys(["none", "extreme", "holes", "nan"], 0)
@@ -180,12 +178,32 @@ def test_they_agree_with_nests_weights_and_costs_by_consumer(form, dtype, featur
     rng, compared = np.random.default_rng(0), 0
     for level, shape in enumerate([(3, 2), (70, 37), (45, 19)]):
         monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
-        native = kernel(sums._native)
+        native = kernel(sums.native_sums)
         for hazard in ["none", "extreme", "holes", "nan"] * 3:
             case = random_market(rng, form, dtype, *shape, hazard, features.split())
             rtol = np.finfo(dtype).eps * (1e5 if hazard == "extreme" else 4e3)
             compared += check_agreement(native, *case, rtol)
     assert compared > 300
+
+
+@pytest.mark.parametrize(
+    "form, dtype, features",
+    [
+        ("linear", "float64", "nests"),
+        ("log", "float32", "nests weight"),
+        ("income", "float64", "nests pairs"),
+    ],
+)
+def test_the_sums_by_nest_and_firm_are_those_of_the_definition(form, dtype, features):
+    rng, fast = np.random.default_rng(0), kernel(sums._guarded_as_needed)
+    trusted = kernel(
+        lambda market, on_sale, margins, _: sums._unguarded(market, on_sale, margins)[1]
+    )
+    for hazard in ["none", "holes", "extreme", "nan"]:
+        case = random_market(rng, form, dtype, 45, 19, hazard, features.split())
+        assert nested_sums.covers(case[0])
+        check_agreement(fast, *case, np.finfo(dtype).eps * (1e5 if hazard == "extreme" else 4e3))
+        assert hazard != "none" or trusted(*case).all()
 
 
 @needs_native
@@ -194,7 +212,10 @@ def test_rough_sums_have_the_digits_of_float32_or_are_made_in_full(level, monkey
     monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
     rng, rough, full = (
         np.random.default_rng(level),
-        *(kernel(sums._native, np.int32(accuracy)) for accuracy in (Accuracy.ROUGH, Accuracy.FULL)),
+        *(
+            kernel(sums.native_sums, np.int32(accuracy))
+            for accuracy in (Accuracy.ROUGH, Accuracy.FULL)
+        ),
     )
     for form, shape, features in [
         ("linear", (49, 17), ""),
@@ -209,32 +230,6 @@ def test_rough_sums_have_the_digits_of_float32_or_are_made_in_full(level, monkey
                 continue
             assert np.all(np.abs(ours - wanted) <= 1e-5 * np.abs(wanted).max(axis=0))
             assert hazard == "holes" or not np.array_equal(ours, wanted)
-
-
-@needs_native
-@pytest.mark.parametrize("form", ["linear", "log", "income"])
-def test_native_jacobian_products_are_those_of_autodiff(form):
-    dense, market = generated(form)
-    utility = dense.utility - [0, 800, 0, 0, 0]
-    costs = dense.costs + [0, 0, 20 * (form == "income"), 0, 0]  # beyond every income
-    market = market.replace(
-        demand=market.demand.replace(utility=utility),
-        costs=costs,
-        tax_rate=0.1,
-        max_prices=[99, 99, 99, 1.9, 99],
-    )
-    prices = jb.solve(market, rtol=1e-13).prices
-
-    @jax.jit
-    def matrices(market, prices):
-        both = (
-            jax.vmap(native_products(market, Bertrand(market).at(prices), t))(jnp.eye(5))
-            for t in (False, True)
-        )
-        return *both, jax.jacfwd(lambda p: Bertrand(market).at(p).residual)(prices)
-
-    forward, backward, expected = matrices(market, prices)
-    close([forward.T, backward], [expected] * 2, 1e-9, 1e-11)
 
 
 @needs_native
@@ -270,7 +265,7 @@ import jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 from tests.backend.test_native import kernel, random_market, sums
 market, prices = random_market(np.random.default_rng(0), "linear", "float64", 3000, 100, "extreme")
-run = kernel(sums._native)
+run = kernel(sums.native_sums)
 alone = run(market, prices)
 batch = jax.vmap(jax.vmap(run, (None, 0)), (None, 1))(market, np.tile(prices, (2, 3, 1)))
 wanted = kernel(sums._guarded)(market, prices)
@@ -296,16 +291,16 @@ print(one.tobytes().hex())
 )
 def test_the_handler_checks_its_operands(fault, where, value):
     with pytest.raises(jax.errors.JaxRuntimeError, match=fault):
-        jax.block_until_ready(kernel(sums._native)(eqx.tree_at(where, base(), value), COSTS))
+        jax.block_until_ready(kernel(sums.native_sums)(eqx.tree_at(where, base(), value), COSTS))
 
 
 @needs_native
 def test_a_cpu_runs_the_native_kernel_and_an_export_does_not():
     market = base()
     solve = jax.jit(lambda costs: jb.solve(market.replace(costs=costs)).prices)
-    assert library.TARGET in solve.lower(COSTS).as_text()
+    assert library.TURN_TARGET in solve.lower(COSTS).as_text()
     exported = jax.export.export(solve)(COSTS)
-    assert library.TARGET not in exported.mlir_module()
+    assert "custom_call @jaxbertrand" not in exported.mlir_module()
     close(exported.call(COSTS), BASE_PRICES)
 
 

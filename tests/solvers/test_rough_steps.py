@@ -2,9 +2,10 @@
 
 import jax
 import numpy as np
+import pytest
 
 import jaxbertrand as jb
-from tests.helpers import close, quietly
+from tests.helpers import InJax, close, quietly
 
 RNG = np.random.default_rng(0)
 UTILITY, ALPHA = RNG.normal(-1, 1, (120, 40)), RNG.lognormal(0.3, 0.3, 120)
@@ -31,6 +32,18 @@ def test_the_answer_is_that_of_full_steps_in_any_currency():
         found = jb.solve(market(unit))
         assert found.attempts == 1 and abs(found.steps - full.steps) <= 1
         assert dense(np.asarray(found.prices) / unit)[1] < 1e-9
+
+
+@pytest.mark.skipif(jb.which_kernel().name != "native", reason="Only that kernel has such steps.")
+@pytest.mark.parametrize("solver", [jb.AcceleratedZeta(), InJax()])
+def test_the_first_step_is_taken_in_float32(solver):
+    """A history has every step in full, from which this differs by float32's rounding."""
+    with quietly():
+        rough, full = (
+            jb.solve(market(), solver=solver, max_steps=1, rescue=False, history=history).prices
+            for history in (False, True)
+        )
+    assert 1e-10 < np.abs(rough / full - 1).max() < 1e-5
 
 
 def test_what_stops_early_is_reported_in_full():

@@ -42,7 +42,9 @@ foreach(source ${sources})
 endforeach()
 string(SHA256 hash ${hashes})
 
-add_library(jaxbertrand_kernel MODULE handler.cc mixing_handler.cc trial_handler.cc)
+add_library(jaxbertrand_kernel MODULE
+  handler.cc attempts_handler.cc derivatives_handler.cc intervals_handler.cc mixing_handler.cc
+  trial_handler.cc)
 find_package(Threads REQUIRED)
 target_link_libraries(jaxbertrand_kernel PRIVATE Threads::Threads)
 target_include_directories(jaxbertrand_kernel SYSTEM PRIVATE "${jaxlib}/include")
@@ -50,10 +52,10 @@ target_compile_definitions(jaxbertrand_kernel PRIVATE SOURCE_HASH="${hash}")
 
 # The handler chooses among these when it runs, so one build serves every processor.
 function(add_kernel name instructions)
-  add_library(${name} OBJECT kernel.cc mixing.cc intervals.cc trial.cc)
+  add_library(${name} OBJECT kernel.cc derivatives.cc mixing.cc intervals.cc trial.cc)
   target_compile_definitions(${name} PRIVATE
     KERNEL=${name} Mix=${name}Mix Extend=${name}Extend Imply=${name}Imply
-    INSTRUCTIONS="${instructions}")
+    Differentiate=${name}Differentiate INSTRUCTIONS="${instructions}")
   target_compile_options(${name} PRIVATE ${ARGN})
   target_link_libraries(jaxbertrand_kernel PRIVATE ${name})
 endfunction()

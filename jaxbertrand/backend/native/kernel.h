@@ -6,10 +6,6 @@
 
 namespace jaxbertrand {
 
-// The sums of the first-order conditions, or a product with their Jacobian or its transpose. Those
-// products are for markets with no nests, costs by consumer or weights on rivals.
-enum class Job : int32_t { kSums, kForward, kTransposed };
-
 // What the caller needs of a market: nothing, every digit, or only those of float32.
 enum class Accuracy : int32_t { kNone, kFull, kRough };
 
@@ -37,15 +33,12 @@ struct Nests {
 // is in `between`, or if that is absent it is `rivals`.
 template <typename T>
 struct Task {
-  Job job;
   Accuracy accuracy;
   int64_t first_draw, last_draw, products, factors, firm_count;
   Matrix<T> utility, alpha, income, costs, between;
   Nests<T> subnests, nests;
   T rivals;
   const T *mean, *tastes, *characteristics, *outside, *weights, *prices, *margins;
-  // Only for products with the Jacobian: the factors of L, L D and L D π, and their scale.
-  const T *of_share, *of_response, *of_recaptured, *direction_log_scale;
   const int32_t* firms;
   const bool *available, *sold;
   T* result;  // By product: the log of its scale, five sums, and a sixth if there are `costs`.
@@ -57,11 +50,13 @@ struct Task {
     const int64_t pairs = GroupCount() * firm_count, most = 3 * products;
     return pairs < most ? pairs : most;
   }
-  // The memory that it works in, in units of kAlignment bytes.
+  // The memory of its groups, and all that its sums work in, in units of kAlignment bytes.
+  constexpr int64_t TreeSize() const {
+    return GroupCount() + (products + MostHoldings()) / 3 + firm_count / 16 + 4;
+  }
   constexpr int64_t ScratchSize() const {
-    const int64_t blocks = 4 * products + factors + 5 * GroupCount() + 5 * MostHoldings();
-    return kWidestBlock * blocks + 7 * (products + 16) + 2 * (GroupCount() + MostHoldings()) +
-           firm_count;
+    const int64_t blocks = 4 * products + factors + 5 * GroupCount() + 2 * MostHoldings();
+    return kWidestBlock * blocks + 6 * (products + 16) + TreeSize() + 8;
   }
 };
 
@@ -78,11 +73,15 @@ struct Mixing {
 
 struct Rows;   // See intervals.h.
 struct Trial;  // See trial.h.
+template <typename T>
+struct Derivative;  // See derivatives.h.
 
 struct Kernel {
   const char* instructions;
   void (*run32)(const Task<float>&, void* scratch);
   void (*run64)(const Task<double>&, void* scratch);
+  void (*differentiate32)(const Derivative<float>&, void* scratch);
+  void (*differentiate64)(const Derivative<double>&, void* scratch);
   void (*mix32)(const Mixing<float>&);
   void (*mix64)(const Mixing<double>&);
   void (*extend)(const Rows&, void* scratch);
@@ -90,6 +89,8 @@ struct Kernel {
 };
 
 // The build gives these other names for each set of instructions.
+void Differentiate(const Derivative<float>& derivative, void* scratch);
+void Differentiate(const Derivative<double>& derivative, void* scratch);
 void Mix(const Mixing<float>& mixing);
 void Mix(const Mixing<double>& mixing);
 void Imply(const Trial& trial, int64_t market, void* scratch);

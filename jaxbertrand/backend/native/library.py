@@ -12,9 +12,12 @@ from typing import Any
 import jax
 
 TARGET = "jaxbertrand_sums"
+DERIVATIVES_TARGET = "jaxbertrand_derivatives"
+TURN_TARGET = "jaxbertrand_turn"
 MIX_TARGET = "jaxbertrand_mix"
 TRIAL_TARGET = "jaxbertrand_trial"
 INVERT_TARGET = "jaxbertrand_invert"
+_TARGETS = TARGET, DERIVATIVES_TARGET, TURN_TARGET, MIX_TARGET, TRIAL_TARGET, INVERT_TARGET
 BEST_INSTRUCTIONS = 2
 """The handler takes the best that the processor has, up to this: 0, 1 (AVX2) or 2 (AVX-512)."""
 _FOLDER = pathlib.Path(__file__).parent
@@ -60,7 +63,7 @@ def _load() -> tuple[Kernel, ctypes.CDLL | None]:
                 fault = f"{path} was built from other source; install again"
                 continue
             jax.devices("cpu")  # With the backend up, a refusal comes now and not in a later call.
-            for target in (TARGET, MIX_TARGET, TRIAL_TARGET, INVERT_TARGET):
+            for target in _TARGETS:
                 handler = getattr(library, target[target.index("jaxbertrand_") :])
                 jax.ffi.register_ffi_target(target, jax.ffi.pycapsule(handler), "cpu")
         except (OSError, AttributeError, RuntimeError) as error:
