@@ -11,6 +11,7 @@ import pandas as pd
 import jaxbertrand as jb
 from bench import peer
 from bench.timing import print_header, print_machine, print_row, timed
+from jaxbertrand.estimation.result import fitted_model
 from jaxbertrand.examples import datasets
 
 MODEL = {"linear": "1 + prices + x", "random": "0 + x", "supply": "1 + x + w"}
@@ -81,7 +82,7 @@ def main():
         print(name, *times[name], file=sys.stderr, flush=True)
     found, seconds = replicated()["optimal"], []
     for k in range(options.peer_count):
-        errors = (found._data._columns[f"true_{name}"][k] for name in ("xi", "omega"))
+        errors = (fitted_model(found).data.replaced[f"true_{name}"][k] for name in ("xi", "omega"))
         results, took = timed(by_pyblp, products, agents, *errors)
         np.testing.assert_allclose(found.beta[k], results.beta.ravel(), 1e-4)
         seconds.append(took)

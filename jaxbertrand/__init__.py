@@ -76,9 +76,10 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.solvers.tatonnement import Tatonnement
+from jaxbertrand.specification.from_tables import from_tables
 from jaxbertrand.specification.pyblp_import import from_pyblp
 from jaxbertrand.specification.pyblp_intervals import interval_from_pyblp
-from jaxbertrand.specification.specification import Specification, from_tables
+from jaxbertrand.specification.specification import Specification
 from jaxbertrand.storage.archive import load, save
 from jaxbertrand.support.inputs import JaxBertrandWarning
 from jaxbertrand.support.memory import set_dense_limit

@@ -3,8 +3,13 @@
 import importlib
 import sys
 import types
+from typing import Any
 
 from jaxbertrand.games.pricing import Conditions
+from jaxbertrand.specification.data import ModelData
+from jaxbertrand.specification.first_reading import FirstReading
+from jaxbertrand.specification.gmm_terms import GmmTerms
+from jaxbertrand.specification.specification import Specification, data_of
 
 # Each released module, and the modules that now hold its names.
 _MOVED = {
@@ -25,7 +30,7 @@ _MOVED = {
     "estimator.criterion": ["estimation.criterion"],
     "estimator.equations": ["estimation.equations"],
     "estimator.estimate": ["estimation.estimate"],
-    "estimator.findings": ["estimation.findings"],
+    "estimator.findings": ["estimation.diagnostics"],
     "estimator.guesses": ["estimation.guesses"],
     "estimator.implied": ["estimation.implied"],
     "estimator.latex": ["estimation.latex"],
@@ -38,8 +43,8 @@ _MOVED = {
     "estimator.simulate": ["estimation.simulate"],
     "estimator.steps": ["estimation.steps"],
     "estimator.surveys": ["estimation.surveys"],
-    "estimator.trials": ["estimation.trials"],
-    "estimator.unknowns": ["estimation.unknowns"],
+    "estimator.trials": ["estimation.inner_loop"],
+    "estimator.unknowns": ["estimation.parameter_vector"],
     "game.closed_forms": ["games.closed_forms"],
     "game.conditions": ["games.pricing"],
     "game.constraints": ["games.limits"],
@@ -56,7 +61,7 @@ _MOVED = {
     "panels.calibration": ["calibration.calibrate"],
     "panels.goodness": ["calibration.goodness"],
     "panels.pyblp_import": ["specification.pyblp_import", "specification.pyblp_intervals"],
-    "panels.specification": ["specification.specification"],
+    "panels.specification": ["specification.from_tables", "specification.specification"],
     "panels.variants": ["calibration.variants"],
     "solvers.base": ["solvers.abstract"],
     "storage.files": ["storage.archive"],
@@ -84,7 +89,7 @@ _MOVED = {
     "tables.sales": ["calibration.sales"],
     "tables.sheets": ["sheets.sheet"],
     "tables.small_firms": ["sheets.small_firms"],
-    "tables.specification": ["specification.specification"],
+    "tables.specification": ["specification.from_tables", "specification.specification"],
     "tables.stata": ["sheets.stata"],
     "tables.targets": ["calibration.targets"],
     "tables.tastes": ["calibration.tastes"],
@@ -102,6 +107,13 @@ _MOVED = {
 
 # Each class that a released pickle names, and what its module calls it now.
 _RENAMED = {
+    "estimation.parameter_vector.Vector": "ParameterVector",
+    "estimation.result.Origin": "GmmSetup",
+    "estimation.result.Search": "OptimisationSummary",
+    "formulas.factors.Column": "ColumnName",
+    "formulas.terms.Columns": "TermMatrix",
+    "panels.model.Model": "DemandModel",
+    "specification.gmm_terms.Estimation": "GmmTerms",
     "reports.outcomes.Outcome": "SolvedPanel",
 }
 
@@ -120,6 +132,31 @@ def keep_released_paths() -> None:
         module = importlib.import_module(f"jaxbertrand.{home}")
         setattr(module, old_name, getattr(module, name))
     Conditions.pull = Conditions.ascent  # type: ignore[attr-defined]  # Users' solvers may read it.
+    Specification.__setstate__ = _unpickle_specification  # type: ignore[attr-defined]
+
+
+def _unpickle_specification(model: Specification, state: dict[str, Any]) -> None:
+    """A released one held the parts of its `ModelData` as attributes of its own."""
+    if "_data" in state:
+        data = state["_data"]
+    elif state.get("_first") is not None:
+        data = data_of(state["_first"]).with_columns(state["_columns"])
+    else:
+        old = state["_estimation"]
+        absorbed = {side: [[name] for name in names] for side, names in old.absorbed.items()}
+        first = FirstReading(
+            products=state["_products"],
+            agents=state["_agents"],
+            demand=state["_model"],
+            gmm_terms=GmmTerms(old.table, old.supply, old.costs_type, old.instruments, absorbed),
+            variables=state["_variables"],
+            demographics=state["_demographics"],
+            nodes=state["_nodes"],
+            ownership=state["_ownership"],
+            **state["_conduct"],
+        )
+        data = ModelData(first)
+    model._data = data
 
 
 def _register(name: str, module: types.ModuleType) -> None:

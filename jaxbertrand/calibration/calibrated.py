@@ -14,7 +14,7 @@ from jaxbertrand.calibration.targets import ELASTICITY
 from jaxbertrand.calibration.tastes import TasteDraws
 from jaxbertrand.panels.assembly import without_outside_good
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.specification.specification import from_tables
+from jaxbertrand.specification.from_tables import from_tables
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout

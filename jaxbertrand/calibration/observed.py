@@ -14,7 +14,7 @@ from jaxbertrand.calibration.sales import SheetSales
 from jaxbertrand.calibration.tastes import TasteDraws
 from jaxbertrand.market.conduct import Conduct
 from jaxbertrand.sheets.small_firms import are_small
-from jaxbertrand.specification.specification import from_tables
+from jaxbertrand.specification.from_tables import from_tables
 from jaxbertrand.support import memory
 from jaxbertrand.support.labels import rank
 from jaxbertrand.tables import reading

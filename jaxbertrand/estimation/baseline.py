@@ -1,6 +1,5 @@
 """The firms and policies under which costs are recovered, and how own parameters change them."""
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
@@ -14,14 +13,15 @@ from jaxtyping import Float
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
-from jaxbertrand.estimation.implied import Owners
+from jaxbertrand.estimation.implied import FirmPolicies
 from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
-from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 
 CHANGEABLE = ("ownership", "tax_rate", "unit_tax", "cost_curve")
 Changes = Callable[..., Mapping[str, Any]]
@@ -31,7 +31,7 @@ Changes = Callable[..., Mapping[str, Any]]
 class Baseline:
     """`changes` takes the user's own parameters by their `names`, and gives further policies."""
 
-    model: Model
+    model: DemandModel
     policies: Mapping[str, Any]
     changes: Changes | None = None
     names: Sequence[str] = ()
@@ -54,10 +54,10 @@ class Baseline:
     def by_row(self) -> dict[str, Any]:
         """The fixed policies, as arrays with a row for each product."""
         groups = self.model.layout.products
-        given = [k for k, v in self.policies.items() if v is not None]
-        markets = (
-            self._panel.replace(**{k: self.policies[k] for k in given}).markets if given else None
-        )
+        given = {name: value for name, value in self.policies.items() if value is not None}
+        if not given:
+            return {}
+        markets = self._panel.replace(**given).markets
 
         def rows(array: Any) -> Any:
             array = inputs.as_array(array)
@@ -65,11 +65,12 @@ class Baseline:
                 array[groups.market] if array.ndim == 1 else groups.to_rows(array)
             )
 
-        found = {name: getattr(markets, name.replace("ownership", "_ownership")) for name in given}
-        return {
-            k: v if isinstance(v, FirmWeights | PriceGroups) else jax.tree.map(rows, v)
-            for k, v in found.items()
-        }
+        policies = {}
+        for name in given:
+            policy = markets.given_ownership if name == "ownership" else getattr(markets, name)
+            is_by_label = isinstance(policy, FirmWeights | PriceGroups)
+            policies[name] = policy if is_by_label else jax.tree.map(rows, policy)
+        return policies
 
     def warn_about_shared_costs(self, terms: Float[Any, "N K"], clustered: bool) -> None:
         """Prices reveal one cost for each price group, so the supply equation has one too."""
@@ -79,7 +80,9 @@ class Baseline:
         shared = self.by_row()["price_groups"]
         if inputs.is_concrete(self.model.prices):
             shared.check_prices(groups.to_slots(self.model.prices), groups.filled)
-        _, firsts, group = np.unique(groups.to_rows(shared.codes), True, True)
+        _, firsts, group = np.unique(
+            groups.to_rows(shared.codes), return_index=True, return_inverse=True
+        )
         if inputs.is_concrete(terms) and not np.allclose(terms, terms[firsts[group]]):
             inputs.warn(
                 "The supply terms differ within a group in price_groups, whose products are taken "
@@ -91,28 +94,29 @@ class Baseline:
                 "are too small. Pass clusters, such as the groups themselves."
             )
 
-    def owners(self, own: Float[Any, " Q"]) -> Owners:
-        return Owners(self._markets(own)) if self.changes is None else self._linearised(own)
+    def firms(self, own: Float[Any, " Q"]) -> FirmPolicies:
+        """At these values of the user's own parameters."""
+        if self.changes is None:
+            return FirmPolicies(self._markets(own))
+        return self._with_jacobians(own)
 
     @functools.cached_property
-    def _linearised(self) -> Callable[[Any], Owners]:
+    def _with_jacobians(self) -> Callable[[Any], FirmPolicies]:
         def floats(own: Float[Any, " Q"]) -> tuple[list[Any], Market]:
             markets = self._markets(own)
-            return [
-                a if eqx.is_inexact_array(a) else None for a in jax.tree.leaves(markets)
-            ], markets
+            leaves = [a if eqx.is_inexact_array(a) else None for a in jax.tree.leaves(markets)]
+            return leaves, markets
 
-        def owners(own: Float[Any, " Q"]) -> Owners:
-            slopes, markets = jax.jacfwd(floats, has_aux=True)(own)
-            return Owners(markets, slopes)
+        def firms(own: Float[Any, " Q"]) -> FirmPolicies:
+            jacobians, markets = jax.jacfwd(floats, has_aux=True)(own)
+            return FirmPolicies(markets, jacobians)
 
-        return program(owners)
+        return program(firms)
 
     def _markets(self, own: Float[Any, " Q"]) -> Market:
         policies = self.policies_at(own)
-        markets = copy.copy((self._panel.replace(**policies) if policies else self._panel).markets)
-        vars(markets)["demand"] = None
-        return markets
+        panel = self._panel.replace(**policies) if policies else self._panel
+        return with_fields(panel.markets, demand=None)
 
     @functools.cached_property
     def _panel(self) -> Panel:

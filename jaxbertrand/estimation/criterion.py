@@ -1,7 +1,8 @@
-"""The GMM criterion as least squares, its weights, and its sandwich covariance. NumPy or JAX.
+"""The GMM criterion as least squares: its moments, weighting matrix and sandwich. NumPy or JAX.
 
-With the linear parameters b concentrated out, the objective N ḡᵀ W ḡ is the squared length of a
-fixed matrix times Zᵀy / N, where y has the qualities and costs. `root` is the C with W = CᵀC.
+With the linear parameters concentrated out, the objective N ḡᵀ W ḡ is the squared length of a
+fixed matrix times Zᵀy / N, where y has δ and the costs. An `Iterate` has θ as its x, those means
+and any auxiliary moments as its values, and `DeltaAndCosts` as its memory.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,214 +13,237 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.estimation.equations import Equation
-from jaxbertrand.estimation.implied import Implied, Linearised
-from jaxbertrand.fitting.sandwich import inverse_root, pseudo_inverse, sandwich, square_root
+from jaxbertrand.estimation.implied import DeltaAndCosts, WithJacobian
+from jaxbertrand.fitting.sandwich import (
+    Sandwich,
+    inverse_root,
+    pseudo_inverse,
+    sandwich,
+    square_root,
+)
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import Effect, demean
-from jaxbertrand.numerics.least_squares import Point
+from jaxbertrand.numerics.least_squares import Iterate
 from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.tables.layout import Groups
 
 
-class Costs(NamedTuple):
-    """How marginal costs enter their equation."""
+class CostTransform(NamedTuple):
+    """How marginal costs enter their equation: within bounds, and perhaps as their `log`."""
 
     log: bool
     lower: float = -np.inf
     upper: float = np.inf
 
-    def clipped(self, costs: Float[Any, " N"]) -> Bool[Any, " N"]:
+    def is_clipped(self, costs: Float[Any, " N"]) -> Bool[Any, " N"]:
         return (costs < self.lower) | (costs > self.upper)
 
-    def of(self, outcome: Float[Any, " N"]) -> Float[Any, " N"]:
-        return array_module(outcome).exp(outcome) if self.log else outcome
-
-    def outcome(self, costs: Linearised) -> Linearised:
+    def apply(self, costs: WithJacobian) -> WithJacobian:
         xp = array_module(costs)
         values = xp.clip(costs.values, self.lower, self.upper)
-        slopes = xp.where(self.clipped(costs.values)[:, None], 0 * costs.slopes, costs.slopes)
+        clipped = self.is_clipped(costs.values)[:, None]
+        jacobian = xp.where(clipped, 0 * costs.jacobian, costs.jacobian)  # A NaN stays one.
         if not self.log:
-            return Linearised(values, slopes)
+            return WithJacobian(values, jacobian)
         values = xp.where(values > 0, values, np.nan)
-        return Linearised(xp.log(values), slopes / values[:, None])
+        return WithJacobian(xp.log(values), jacobian / values[:, None])
+
+    def invert(self, transformed: Float[Any, " N"]) -> Float[Any, " N"]:
+        return array_module(transformed).exp(transformed) if self.log else transformed
 
 
-class Further(Protocol):
+class AuxiliaryMoments(Protocol):
     """Micro and user moments: predicted minus observed, stacked below the IV moments.
 
     Their sampling error comes from their `rows`, or else is a known `covariance`.
     """
 
     names: list[str]
-    targets: Float[Any, " n"]
+    observed: Float[Any, " n"]
 
-    def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised: ...
+    def predicted(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> WithJacobian: ...
 
-    def rows(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "N n"] | None: ...
+    def rows(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> Float[Any, "N n"] | None: ...
 
-    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"] | None: ...
+    def covariance(
+        self, theta: Float[Any, " P"], implied: DeltaAndCosts
+    ) -> Float[Any, "n n"] | None: ...
 
 
-class Weighing(NamedTuple):
-    """One step's weights, and the matrices that take the values of a `Point` to the best linear
-    parameters and to the residual whose square is the objective."""
+class WeightingMatrix(NamedTuple):
+    """One step's W, and what follows from it.
+
+    Attributes:
+        root: the C with W = CᵀC.
+        regression: takes the values of an `Iterate` to the best linear parameters.
+        transform: takes them to the residual whose squared length is the objective.
+    """
 
     root: Float[Any, "M M"]
     regression: Float[Any, "K M"]
     transform: Float[Any, "M M"]
 
-    def coefficients(self, point: Point) -> Float[Any, " K"]:
+    def coefficients(self, point: Iterate) -> Float[Any, " K"]:
         return matmul(self.regression, point.values)
 
 
-class Precision(NamedTuple):
-    """The sampling error of the parameters. It is NaN for any that the moments do not determine.
-
-    Attributes:
-        root: a matrix whose product with its transpose is their covariance. With nearly collinear
-            terms, it loses half as many digits to rounding.
-        sensitivity: their derivatives in the mean moments.
-        statistic: that of any test of the overidentifying restrictions.
-    """
-
-    root: Float[Any, "V M"]
-    sensitivity: Float[Any, "V M"]
-    statistic: Float[Any, ""] | None
-
-
 class Criterion(NamedTuple):
-    """The moments of all equations, and then any further ones.
+    """The IV moments of all equations, and then any auxiliary ones.
 
     Attributes:
-        respond: gives what is implied at searched parameters, from a start for the qualities.
-        searched_terms: the part of mean utility that each searched parameter explains.
+        inner_loop: gives δ and costs at θ, from a start for δ.
+        searched_terms: the linear term that each entry of θ multiplies, or zeros.
     """
 
     equations: Sequence[Equation]
-    further: Sequence[Further]
+    auxiliary: Sequence[AuxiliaryMoments]
     groups: Groups
-    respond: Callable[[Any, Any, Any], Implied]
+    inner_loop: Callable[[Any, Any, Any], DeltaAndCosts]
     searched_terms: Float[Any, "N P"]
-    costs: Costs
+    costs: CostTransform
     clusters: Effect | None
 
     @property
-    def length(self) -> int:
+    def observations(self) -> int:
         return self.groups.market.size
+
+    @property
+    def instrument_count(self) -> int:
+        return sum(equation.instruments.shape[1] for equation in self.equations)
+
+    @property
+    def auxiliary_names(self) -> list[str]:
+        return [name for moments in self.auxiliary for name in moments.names]
+
+    @property
+    def moment_count(self) -> int:
+        return self.instrument_count + len(self.auxiliary_names)
+
+    @property
+    def lacks_clusters(self) -> bool:
+        """Whether there are too few for the covariance of the moments to have an inverse."""
+        return self.clusters is not None and len(self.clusters.counts) <= self.instrument_count
 
     @property
     def to_terms(self) -> Float[Any, "K K"]:
         """From the coefficients on every equation's regressors to those on the user's terms."""
         return _block_diagonal([equation.to_terms for equation in self.equations])
 
-    def outcomes(self, x: Float[Any, " P"], implied: Implied) -> list[Linearised]:
+    def outcomes(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> list[WithJacobian]:
         """The left side of each equation, by row."""
-        quality, costs = jax.tree.map(self.groups.to_rows, implied)
+        delta, costs = jax.tree.map(self.groups.to_rows, implied)
         terms = self.searched_terms
-        found = [Linearised(quality.values - matmul(terms, x), quality.slopes - terms)]
-        return found if len(self.equations) == 1 else [*found, self.costs.outcome(costs)]
+        of_demand = WithJacobian(delta.values - matmul(terms, theta), delta.jacobian - terms)
+        return [of_demand] if len(self.equations) == 1 else [of_demand, self.costs.apply(costs)]
 
-    def evaluate(self, x: Float[Any, " P"], near: Point, active: Any) -> Point:
-        """Zᵀy / N and its slopes. The instruments are free of fixed effects, so y need not be."""
-        implied = self.respond(x, near.memory.quality.after(x - near.x), active)
-        xp = array_module(x, implied)
-        parts = []
-        for equation, y in zip(self.equations, self.outcomes(x, implied), strict=True):
-            values, slopes = (matmul(equation.instruments.T, a) / self.length for a in y)
-            parts.append((values, slopes, xp.abs(y.values).mean() + 0 * values))
-        for part in self.further:
-            values, slopes = part.fitted(x, implied)
-            parts.append((values - part.targets, slopes, xp.abs(values)))
-        values, slopes, sizes = map(xp.concatenate, zip(*parts, strict=True))
-        return Point(x, values, slopes, sizes, implied)
+    def evaluate(self, theta: Float[Any, " P"], near: Iterate, active: Any) -> Iterate:
+        """Zᵀy / N and its Jacobian. The instruments are free of fixed effects, so y need not be."""
+        implied = self.inner_loop(theta, near.memory.delta.after(theta - near.x), active)
+        xp = array_module(theta, implied)
+        values = []
+        jacobians = []
+        sizes = []
+        for equation, y in zip(self.equations, self.outcomes(theta, implied), strict=True):
+            values.append(matmul(equation.instruments.T, y.values) / self.observations)
+            jacobians.append(matmul(equation.instruments.T, y.jacobian) / self.observations)
+            sizes.append(xp.full_like(values[-1], xp.abs(y.values).mean()))
+        for moments in self.auxiliary:
+            predicted = moments.predicted(theta, implied)
+            values.append(predicted.values - moments.observed)
+            jacobians.append(predicted.jacobian)
+            sizes.append(xp.abs(predicted.values))
+        return Iterate(
+            theta, xp.concatenate(values), xp.concatenate(jacobians), xp.concatenate(sizes), implied
+        )
 
-    def first_spread(self) -> Float[Any, "M M"]:
-        """With orthonormal instruments, this gives two-stage least squares in each equation."""
-        instruments = [equation.instruments for equation in self.equations]
-        count = sum(matrix.shape[1] for matrix in instruments) + self._further_count
-        return np.eye(count, dtype=instruments[0].dtype)
-
-    def weighing(self, spread: Float[Any, "M M"]) -> Weighing:
-        """With the inverse of `spread` as the weights."""
-        root = inverse_root(spread)
-        basis, triangle = factorise("qr", matmul(root, self._linear_slopes()))
+    def weighting_matrix(self, moment_covariance: Float[Any, "M M"]) -> WeightingMatrix:
+        """The inverse of `moment_covariance`."""
+        root = inverse_root(moment_covariance)
+        basis, triangle = factorise("qr", matmul(root, self._zx()))
         along = matmul(basis.T, root)
-        transform = self.length**0.5 * (root - matmul(basis, along))
-        return Weighing(root, factorise("solve", triangle, along), transform)
+        transform = self.observations**0.5 * (root - matmul(basis, along))
+        return WeightingMatrix(root, factorise("solve", triangle, along), transform)
 
-    def errors(self, weighing: Weighing, point: Point) -> list[Float[Any, " N"]]:
+    def errors(self, weights: WeightingMatrix, point: Iterate) -> list[Float[Any, " N"]]:
         """ξ and ω, without their fixed effects."""
-        coefficients = weighing.coefficients(point)
-        edges = np.cumsum([e.regressors.shape[1] for e in self.equations])[:-1]
-        parts = array_module(coefficients).split(coefficients, edges)
+        coefficients = weights.coefficients(point)
+        edges = np.cumsum([equation.regressors.shape[1] for equation in self.equations])[:-1]
+        by_equation = array_module(coefficients).split(coefficients, edges)
         outcomes = self.outcomes(point.x, point.memory)
         return [
-            demean(e.effects, y.values) - matmul(e.regressors, part)
-            for e, y, part in zip(self.equations, outcomes, parts, strict=True)
+            demean(equation.effects, y.values) - matmul(equation.regressors, own)
+            for equation, y, own in zip(self.equations, outcomes, by_equation, strict=True)
         ]
 
-    def moments_by_row(self, point: Point, errors: Sequence[Any]) -> Float[Any, "N M"]:
-        """The centred moments of each row."""
-        rows = [e.instruments * u[:, None] for e, u in zip(self.equations, errors, strict=True)]
-        for part in self.further:
-            found = part.rows(point.x, point.memory)
-            zeros = np.zeros((self.length, len(part.names)), rows[0].dtype)
-            rows.append(zeros if found is None else found)
-        moments = array_module(rows).concatenate(rows, axis=1)
-        return moments - moments.mean(axis=0, keepdims=True)
+    def moments_by_row(self, point: Iterate, errors: Sequence[Any]) -> Float[Any, "N M"]:
+        """Each row's contribution to the moments, less their mean."""
+        pairs = zip(self.equations, errors, strict=True)
+        blocks = [equation.instruments * error[:, None] for equation, error in pairs]
+        for moments in self.auxiliary:
+            rows = moments.rows(point.x, point.memory)
+            zeros = np.zeros((self.observations, len(moments.names)), blocks[0].dtype)
+            blocks.append(zeros if rows is None else rows)
+        by_row = array_module(blocks).concatenate(blocks, axis=1)
+        return by_row - by_row.mean(axis=0, keepdims=True)
 
-    def spread(self, point: Point, errors: Sequence[Any]) -> Float[Any, "M M"]:
-        """N times the covariance of the mean moments."""
+    def moment_covariance(self, point: Iterate, errors: Sequence[Any]) -> Float[Any, "M M"]:
+        """S, which is N times the covariance of the mean moments."""
         sums = self.moments_by_row(point, errors)
-        sums = sums if self.clusters is None else self.clusters.sums(sums)
-        known = [np.zeros((sums.shape[1] - self._further_count,) * 2, sums.dtype)]
-        for part in self.further:
-            found = part.covariance(point.x, point.memory)
-            zeros = np.zeros((len(part.names),) * 2, sums.dtype)
-            known.append(zeros if found is None else found)
-        return matmul(sums.T, sums) / self.length + self.length * _block_diagonal(known)
+        if self.clusters is not None:
+            sums = self.clusters.sums(sums)
+        known = [np.zeros((self.instrument_count, self.instrument_count), sums.dtype)]
+        for moments in self.auxiliary:
+            covariance = moments.covariance(point.x, point.memory)
+            zeros = np.zeros((len(moments.names), len(moments.names)), sums.dtype)
+            known.append(zeros if covariance is None else covariance)
+        count = self.observations
+        return matmul(sums.T, sums) / count + count * _block_diagonal(known)
 
-    def precision(
-        self, weighing: Weighing, point: Point, spread: Any, held: Any, tested: bool
-    ) -> Precision:
-        """For the searched parameters and then the linear ones. The `held` ones are constants.
+    def sandwich(
+        self, weights: WeightingMatrix, point: Iterate, moment_covariance: Any, held: Any
+    ) -> Sandwich:
+        """For θ and then the linear parameters. The `held` entries of θ are constants."""
+        jacobian, to_terms = self._jacobian(point, held)
+        moment_root = square_root(moment_covariance)
+        return sandwich(jacobian, weights.root, moment_root, self.observations, to_terms)
 
-        If it is to be `tested`, the statistic is the objective that efficient weights would give.
-        """
-        xp = array_module(weighing, point.values)
-        linear = self._linear_slopes()
-        jacobian = xp.concatenate([xp.where(held[None], 0, point.jacobian), -linear], axis=1)
-        to_terms = _block_diagonal([np.eye(held.size, dtype=linear.dtype), self.to_terms])
-        sensitivity, root = sandwich(
-            jacobian, weighing.root, square_root(spread), self.length, to_terms
-        )
-        if not tested:
-            return Precision(root, sensitivity, None)
-        efficient = inverse_root(spread)
-        mean = matmul(efficient, point.values - matmul(linear, weighing.coefficients(point)))
+    def hansen_statistic(
+        self, weights: WeightingMatrix, point: Iterate, moment_covariance: Any, held: Any
+    ) -> Float[Any, ""]:
+        """The least objective under efficient weights, to first order from these estimates."""
+        jacobian, to_terms = self._jacobian(point, held)
+        efficient = inverse_root(moment_covariance)
+        means = matmul(efficient, point.values - matmul(self._zx(), weights.coefficients(point)))
         jacobian = matmul(efficient, jacobian)
-        rest = mean - matmul(jacobian, matmul(pseudo_inverse(jacobian, to_terms)[0], mean))
-        statistic = self.length * xp.sum(rest**2)
-        return Precision(root, sensitivity, statistic + (np.nan if self.lacks_clusters else 0))
+        inverse, _ = pseudo_inverse(jacobian, to_terms)
+        unexplained = means - matmul(jacobian, matmul(inverse, means))
+        statistic = self.observations * (unexplained**2).sum()
+        return statistic + np.nan if self.lacks_clusters else statistic
 
-    @property
-    def lacks_clusters(self) -> bool:
-        """Whether there are too few for the covariance of the moments to have an inverse."""
-        count = sum(equation.instruments.shape[1] for equation in self.equations)
-        return self.clusters is not None and len(self.clusters.counts) <= count
+    def _jacobian(
+        self, point: Iterate, held: Bool[Any, " P"]
+    ) -> tuple[Float[Any, "M V"], Float[Any, "V V"]]:
+        """G, in θ and the regressors' coefficients, and the way from those to the user's."""
+        zx = self._zx()
+        xp = array_module(point.values, held, zx)
+        jacobian = xp.concatenate([xp.where(held[None], 0, point.jacobian), -zx], axis=1)
+        return jacobian, _block_diagonal([np.eye(held.size, dtype=zx.dtype), self.to_terms])
 
-    @property
-    def _further_count(self) -> int:
-        return sum(len(part.names) for part in self.further)
-
-    def _linear_slopes(self) -> Float[Any, "M K"]:
-        blocks = [matmul(e.instruments.T, e.regressors) / self.length for e in self.equations]
-        return _block_diagonal([*blocks, np.zeros((self._further_count, 0), blocks[0].dtype)])
+    def _zx(self) -> Float[Any, "M K"]:
+        """ZᵀX / N for every equation. The auxiliary moments have rows of zeros."""
+        blocks = [matmul(e.instruments.T, e.regressors) / self.observations for e in self.equations]
+        no_columns = np.zeros((len(self.auxiliary_names), 0), blocks[0].dtype)
+        return _block_diagonal([*blocks, no_columns])
 
 
 def _block_diagonal(blocks: Sequence[Any]) -> Any:
     xp = array_module(blocks)
-    widths = np.cumsum([0, *(block.shape[1] for block in blocks)])
-    padding = (((0, 0), (a, widths[-1] - b)) for a, b in zip(widths, widths[1:], strict=False))
-    return xp.concatenate([xp.pad(*pair) for pair in zip(blocks, padding, strict=True)])
+    width = sum(block.shape[1] for block in blocks)
+    rows = []
+    left = 0
+    for block in blocks:
+        right = width - left - block.shape[1]
+        rows.append(xp.pad(block, ((0, 0), (left, right))))
+        left += block.shape[1]
+    return xp.concatenate(rows)

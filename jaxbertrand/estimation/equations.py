@@ -9,11 +9,11 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.fitting.gmm import first_collinear
 from jaxbertrand.formulas.formula import normal_label
-from jaxbertrand.formulas.terms import Columns
+from jaxbertrand.formulas.terms import TermMatrix
 from jaxbertrand.numerics.fixed_effects import Effect, demean
 from jaxbertrand.numerics.linear import factorise
-from jaxbertrand.panels.model import Model
-from jaxbertrand.specification.specification import Specification
+from jaxbertrand.panels.model import DemandModel
+from jaxbertrand.specification.data import ModelData
 from jaxbertrand.support.display import counted, listing
 from jaxbertrand.support.inputs import array_module, is_concrete
 
@@ -33,14 +33,20 @@ class Equation(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Side:
+class EquationTerms:
     """An equation as the user stated it. `regressors` are those that are concentrated out."""
 
     name: str
-    regressors: Columns
-    exogenous: Columns
-    excluded: Columns
+    regressors: TermMatrix
+    exogenous: TermMatrix
+    excluded: TermMatrix
     effects: tuple[Effect, ...]
+
+    @property
+    def endogenous(self) -> TermMatrix:
+        """The regressors that need excluded instruments."""
+        exogenous = self.exogenous.labels
+        return self.regressors.where([label not in exogenous for label in self.regressors.labels])
 
     def equation(self, dtype: np.dtype) -> Equation:
         """Checked for collinearity."""
@@ -49,7 +55,7 @@ class Side:
         named = {normal_label(label) for label in exogenous.labels}
         excluded = excluded.where([normal_label(label) not in named for label in excluded.labels])
         if "1" in excluded.labels and self._spans_a_constant():  # A formula has one unasked.
-            excluded = excluded.where([label != "1" for label in excluded.labels])
+            excluded = excluded.without("1")
         regressors, triangle = self._basis("term", self.regressors)
         instruments, _ = self._basis("instrument", exogenous.beside(excluded))
         to_terms = factorise("inv", triangle)
@@ -60,16 +66,15 @@ class Side:
             to_terms.astype(dtype),
         )
 
-    def _basis(self, kind: str, columns: Columns) -> tuple[Float[Any, "N K"], Float[Any, "K K"]]:
+    def _basis(self, kind: str, columns: TermMatrix) -> tuple[Float[Any, "N K"], Float[Any, "K K"]]:
         """Q and R, with a mean square of 1 in each column of Q. Collinear columns give NaN."""
         values = self._absorbed(kind, columns)
         xp = array_module(values)
         scale = len(values) ** 0.5
         basis, triangle = factorise("qr", values)
         least = xp.finfo(basis.dtype).eps ** 0.6 * xp.sqrt((columns.values**2).sum(axis=0))
-        return xp.where(
-            (abs(xp.diagonal(triangle)) > least).all(), scale * basis, np.nan
-        ), triangle / scale
+        has_full_rank = (abs(xp.diagonal(triangle)) > least).all()
+        return xp.where(has_full_rank, scale * basis, np.nan), triangle / scale
 
     def _spans_a_constant(self) -> bool:
         if not is_concrete(self.exogenous.values):
@@ -77,7 +82,7 @@ class Side:
         columns = np.column_stack([self.exogenous.values, np.ones(len(self.exogenous.values))])
         return first_collinear(columns, demean(self.effects, columns)) is not None
 
-    def _absorbed(self, kind: str, columns: Columns) -> Float[Any, "N K"]:
+    def _absorbed(self, kind: str, columns: TermMatrix) -> Float[Any, "N K"]:
         values = demean(self.effects, columns.values)
         if not is_concrete(values):
             return values
@@ -96,66 +101,77 @@ def _partners(labels: Sequence[str], values: np.ndarray, k: int, has_effects: bo
     size = np.linalg.norm(values, axis=0)
     weights = np.linalg.lstsq(values[:, :k], values[:, k])[0] * size[:k]
     varies = size[k] > 1e-9 * size.max()
-    names = [
-        repr(labels[int(j)]) for j in np.flatnonzero(varies & (np.abs(weights) > 1e-6 * size[k]))
-    ]
-    parts = [listing(names, 8)] * bool(names) + ["the fixed effects"] * has_effects
+    involved = np.flatnonzero(varies & (np.abs(weights) > 1e-6 * size[k]))
+    parts = []
+    if involved.size:
+        parts.append(listing([repr(labels[j]) for j in involved.tolist()], 8))
+    if has_effects:
+        parts.append("the fixed effects")
     return " and ".join(parts) or "nothing, since it is 0 in every row"
 
 
-def demand_terms(model: Model) -> Columns:
+def demand_terms(model: DemandModel) -> TermMatrix:
     """The linear terms at the observed prices. The income form is no part of mean utility."""
     linear = model.linear
-    paid = model.price_term
-    values = linear.constant if paid is None else linear.constant + linear.loading * paid[:, None]
-    return Columns(list(linear.labels), values)
-
-
-def sides_of(model: Specification, concentrated: Bool[np.ndarray, " K1"]) -> list[Side]:
-    """Demand, and supply if the model has it."""
-    demand = model._model
-    stated = model._estimation
-    stated.check_exogenous(*(terms.formula for terms in demand.terms))
-    terms = demand_terms(demand)
-    forms = demand.linear.forms
-    exogenous = Columns(terms.labels, demand.linear.constant).where(
-        [k not in forms for k in terms.labels]
+    price_term = model.price_term
+    values = (
+        linear.constant
+        if price_term is None
+        else linear.constant + linear.loading * price_term[:, None]
     )
-    sides = [
-        Side(
-            "demand",
-            terms.where(concentrated),
-            exogenous,
-            stated.excluded("demand"),
-            stated.effects("demand"),
+    return TermMatrix(list(linear.labels), values)
+
+
+def equations_of(data: ModelData, concentrated: Bool[np.ndarray, " K1"]) -> list[EquationTerms]:
+    """Demand, in which these linear terms are `concentrated` out, and supply if there is one."""
+    demand = data.demand
+    gmm = data.gmm_terms
+    gmm.check_exogenous(*(terms.formula for terms in demand.terms))
+    linear = demand.linear
+    has_price = np.isin(linear.labels, list(linear.forms))
+    equations = [
+        EquationTerms(
+            name="demand",
+            regressors=demand_terms(demand).where(concentrated),
+            exogenous=TermMatrix(list(linear.labels), linear.constant).where(~has_price),
+            excluded=gmm.excluded("demand"),
+            effects=gmm.effects("demand"),
         )
     ]
-    if (costs := stated.cost_terms()) is not None:
-        sides.append(
-            Side("supply", costs, costs, stated.excluded("supply"), stated.effects("supply"))
+    if (costs := gmm.cost_terms()) is not None:
+        equations.append(
+            EquationTerms("supply", costs, costs, gmm.excluded("supply"), gmm.effects("supply"))
         )
-    return sides
+    return equations
 
 
 def check_enough_instruments(
-    sides: Sequence[Side], equations: Sequence[Equation], nonlinear: Sequence[str], further: int
+    terms: Sequence[EquationTerms],
+    equations: Sequence[Equation],
+    nonlinear: Sequence[str],
+    auxiliary: int,
 ) -> None:
-    """Raise unless there is a moment for each parameter, with so many `further` ones.
+    """Raise unless there is a moment for each parameter, with so many `auxiliary` ones.
 
-    `nonlinear` names the searched parameters that are free.
+    `nonlinear` names the free entries of θ. The endogenous terms of demand need instruments of
+    demand's own.
     """
-    spare = [e.instruments.shape[1] - e.regressors.shape[1] for e in equations]
-    if spare[0] >= 0 and sum(spare) + further >= len(nonlinear):
+    spare = [eq.instruments.shape[1] - eq.regressors.shape[1] for eq in equations]
+    demand_is_short = spare[0] < 0
+    if not demand_is_short and sum(spare) + auxiliary >= len(nonlinear):
         return
-    demand = sides[0]
-    needy = [label for label in demand.regressors.labels if label not in demand.exogenous.labels]
-    needy += nonlinear if spare[0] >= 0 or len(sides) == 1 else []
-    have = sum(e.instruments.shape[1] for e in equations[: 1 if spare[0] < 0 else None])
-    have -= sum(len(side.exogenous.labels) for side in sides[: 1 if spare[0] < 0 else None])
-    others = f" and {counted(further, 'other moment')}" * (further > 0 and spare[0] >= 0)
+    pairs = zip(terms, equations, strict=True)
+    excluded = [eq.instruments.shape[1] - len(side.exogenous.labels) for side, eq in pairs]
+    available = excluded[0] if demand_is_short else sum(excluded)
+    parameters = terms[0].endogenous.labels
+    if not demand_is_short or len(terms) == 1:
+        parameters = [*parameters, *nonlinear]
+    others = ""
+    if auxiliary and not demand_is_short:
+        others = f" and {counted(auxiliary, 'other moment')}"
     raise ValueError(
-        f"There are too few instruments: {counted(have, 'excluded instrument')}{others} for "
-        f"{counted(len(needy), 'parameter')} ({listing(needy, 12)}). Add columns "
+        f"There are too few instruments: {counted(available, 'excluded instrument')}{others} for "
+        f"{counted(len(parameters), 'parameter')} ({listing(parameters, 12)}). Add columns "
         "demand_instruments0, demand_instruments1, ... to products, or pass instruments= to "
         "Specification, or start fewer parameters away from 0."
     )

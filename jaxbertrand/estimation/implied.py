@@ -1,9 +1,10 @@
-"""What the data imply at trial parameters: each product's quality and cost, and their slopes.
+"""The δ and marginal costs that the data imply at θ, and their Jacobians in θ.
 
-This is the definition, for every model. The native kernel does the same for the usual ones.
+δ comes from inverting shares (Berry, Levinsohn and Pakes, 1995), and its Jacobian from the implicit
+function theorem. This is the definition, for every model. The native kernel does the same for the
+usual ones.
 """
 
-import copy
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ from jaxbertrand.backend.batching import GroupSize, group_size, map_groups
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set, choose
 from jaxbertrand.demand.dense import utility_response
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.estimation.unknowns import pick
+from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market import accounts
@@ -24,48 +25,54 @@ from jaxbertrand.measures.cost_recovery import stationary_costs
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.numerics.linear import conjugate_gradients
-from jaxbertrand.panels.model import Arrays, Kind, Model, Parameters, build_demand
+from jaxbertrand.panels.model import DemandArrays, DemandForm, DemandModel, Parameters, build_demand
 from jaxbertrand.solvers.inversion import MAX_STEPS, Observation, search
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.inputs import array_module
 
 _MOST_DENSE_PRODUCTS = 600
+"""In a larger market, margins are found without a matrix of products by products."""
 
 
-class Linearised(NamedTuple):
-    """Numbers, and their derivatives in the searched parameters."""
+class WithJacobian(NamedTuple):
+    """Numbers, and their derivatives in θ."""
 
     values: Float[Any, "... J"]
-    slopes: Float[Any, "... J P"]
+    jacobian: Float[Any, "... J P"]
 
     def after(self, step: Float[Any, " P"]) -> Float[Any, "... J"]:
-        return self.values + matmul(self.slopes, step)
+        """The values after a `step` in θ, to first order."""
+        return self.values + matmul(self.jacobian, step)
 
 
-class Implied(NamedTuple):
-    """`quality` is mean utility less its searched price terms. Both are NaN in a failed market."""
+class DeltaAndCosts(NamedTuple):
+    """`delta` is mean utility less any price terms in θ. Both are NaN in a market that failed."""
 
-    quality: Linearised
-    costs: Linearised | None
+    delta: WithJacobian
+    costs: WithJacobian | None
 
 
-class Observed(NamedTuple):
+class MarketData(NamedTuple):
     """The data by market."""
 
-    arrays: Arrays
+    arrays: DemandArrays
     prices: Float[Any, "T J"]
     shares: Float[Any, "T J"]
     available: Bool[Any, "T J"]
 
     @classmethod
-    def of(cls, model: Model, dtype: np.dtype) -> "Observed":
+    def of(cls, model: DemandModel, dtype: np.dtype) -> "MarketData":
         groups = model.layout.products
-        prices, shares = (groups.to_slots(a).astype(dtype) for a in (model.prices, model.shares))
+        prices = groups.to_slots(model.prices).astype(dtype)
+        shares = groups.to_slots(model.shares).astype(dtype)
         return cls(model.arrays(dtype), prices, shares, groups.filled)
 
-    def demand(self, kind: Kind, parameters: Parameters, quality: Float[Array, " J"]) -> MixedLogit:
+    def demand(
+        self, form: DemandForm, parameters: Parameters, delta: Float[Array, " J"]
+    ) -> MixedLogit:
         """In one market."""
-        arrays, qualities = jax.tree.map(lambda a: a[None], (self.arrays, quality))
-        return jax.tree.map(lambda a: a[0], build_demand(kind, arrays, parameters, qualities))
+        arrays = jax.tree.map(lambda a: a[None], self.arrays)
+        return jax.tree.map(lambda a: a[0], build_demand(form, arrays, parameters, delta[None]))
 
     def at_once(self, copies: int) -> GroupSize:
         """How many markets to vectorise, if each holds so many arrays of draws by products."""
@@ -73,90 +80,94 @@ class Observed(NamedTuple):
         return group._replace(accelerator=max(1, group.accelerator // copies))
 
 
-class Owners(NamedTuple):
-    """The firms and their policies, as markets with no demand. `slopes` has, for each of their
-    arrays, None or its derivatives in the user's own parameters."""
+class FirmPolicies(NamedTuple):
+    """The firms and their policies, as `markets` with no demand.
+
+    Attributes:
+        jacobians: for each of their arrays, None or its derivatives in the user's own parameters.
+    """
 
     markets: Market
-    slopes: list[Float[Any, "T ... Q"] | None] | None = None
+    jacobians: list[Float[Any, "T ... Q"] | None] | None = None
 
-    def after(self, step: Float[Array, " Q"]) -> Market:
+    def with_demand(self, demand: MixedLogit, step: Float[Array, " Q"]) -> Market:
+        """The markets after a `step` in the user's own parameters, to first order."""
         leaves, structure = jax.tree.flatten(self.markets)
-        pairs = zip(leaves, self.slopes or [None] * len(leaves), strict=True)
-        return jax.tree.unflatten(
-            structure, [a if b is None else a + matmul(b, step) for a, b in pairs]
-        )
+        for k, jacobian in enumerate(self.jacobians or ()):
+            if jacobian is not None:
+                leaves[k] = leaves[k] + matmul(jacobian, step)
+        return with_fields(jax.tree.unflatten(structure, leaves), demand=demand)
 
 
-class Places(NamedTuple):
-    """Where the demand's parameters and the user's own stand among the searched ones."""
+class ThetaPositions(NamedTuple):
+    """Where the parameters of demand and the user's own stand in θ, with −1 for those not in it."""
 
     demand: Parameters
     own: Int[Any, " Q"]
 
 
-def has_closed_form(model: Model) -> bool:
-    """Whether all consumers are alike, so that `without_tastes` is the answer."""
+def has_closed_form(model: DemandModel) -> bool:
+    """Whether all consumers are alike, so that `logit_delta` is the answer."""
     alike = not model.random.labels and model.agents.availability is None
     return alike and model.price_term is not None
 
 
-def without_tastes(model: Model, places: Parameters, count: int) -> Linearised:
-    """The quality at searched parameters of 0, by Berry's (1994) formula for nested logit.
+def logit_delta(model: DemandModel, positions: Parameters, count: int) -> WithJacobian:
+    """δ where all `count` entries of θ are 0, by Berry's (1994) formula for nested logit.
 
-    That is linear in ρ and the price coefficients, so its slopes give it at any others.
+    That is linear in ρ and the price coefficients, so its Jacobian gives it at any others.
     """
     groups = model.layout.products
     shares = model.shares
     xp = array_module(model.prices, shares, model.linear.loading)
-    parameters = np.arange(count)
+    entries = np.arange(count)
 
-    def total(group: Int[np.ndarray, " N"]) -> Float[Any, " N"]:
+    def total_share(group: Int[np.ndarray, " N"]) -> Float[Any, " N"]:
         return Effect.of(group, np.dtype(float)).sums(shares)[group]
 
-    slopes = xp.zeros((groups.market.size, count))
-    inner = shares
-    for level, at in ((model.subnests, places.subnest_rho), (model.nests, places.rho)):
-        if level is not None and at is not None:
+    jacobian = xp.zeros((groups.market.size, count))
+    inner_share = shares
+    for level, rho in ((model.subnests, positions.subnest_rho), (model.nests, positions.rho)):
+        if level is not None and rho is not None:
             names, codes = level
-            whole = total(np.unique(groups.market * len(names) + codes, return_inverse=True)[1])
-            within = model.epsilon_scale * xp.log(inner / whole)
-            slopes = slopes - xp.where(at[codes, None] == parameters[None], within[:, None], 0)
-            inner = whole
+            _, nest_in_market = np.unique(groups.market * len(names) + codes, return_inverse=True)
+            nest_share = total_share(nest_in_market)
+            within = model.epsilon_scale * xp.log(inner_share / nest_share)
+            jacobian = jacobian - xp.where(rho[codes, None] == entries[None], within[:, None], 0)
+            inner_share = nest_share
     if model.price_term is not None:
-        paid = model.linear.loading * model.price_term[:, None]
-        slopes -= matmul(paid, (places.beta[:, None] == parameters[None]).astype(paid.dtype))
-    outside = model.agents.weights.sum(axis=1)[groups.market] - total(groups.market)
-    quality = model.epsilon_scale * xp.log(shares / outside)
-    return Linearised(groups.to_slots(quality), groups.to_slots(slopes))
+        price_terms = model.linear.loading * model.price_term[:, None]
+        in_theta = positions.beta[:, None] == entries[None]
+        jacobian -= matmul(price_terms, in_theta.astype(price_terms.dtype))
+    outside = model.agents.weights.sum(axis=1)[groups.market] - total_share(groups.market)
+    delta = model.epsilon_scale * xp.log(shares / outside)
+    return WithJacobian(groups.to_slots(delta), groups.to_slots(jacobian))
 
 
 def implied(
-    kind: Kind,
-    places: Places,
-    x: Float[Array, " P"],
-    observed: Observed,
-    owners: Owners | None,
+    form: DemandForm,
+    positions: ThetaPositions,
+    theta: Float[Array, " P"],
+    data: MarketData,
+    firms: FirmPolicies | None,
     start: Float[Array, "T J"],
-) -> Implied:
-    """Every market at the searched parameters x, from a `start` for its quality."""
-    joined = owners is not None and game_of(owners.markets).joins_markets
-    markets = (observed, None if joined else owners, start)
-    group = observed.at_once(1 + x.size)
-    found = map_groups(lambda one: _one_market(kind, places, x, *one), markets, group)
-    if owners is None or not joined:
-        return found
+) -> DeltaAndCosts:
+    """In every market, from a `start` for δ. Without `firms`, no costs are recovered."""
+    joined = firms is not None and game_of(firms.markets).joins_markets
+    markets = (data, None if joined else firms, start)
+    group = data.at_once(1 + theta.size)
+    result = map_groups(lambda one: _one_market(form, positions, theta, *one), markets, group)
+    if firms is None or not joined:
+        return result
 
-    def costs(step: Float[Array, " P"]) -> Float[Array, "T J"]:
-        parameters = pick(places.demand, x + step)
-        quality = found.quality.after(step)
-        market = copy.copy(owners.after(step[places.own]))
-        vars(market)["demand"] = build_demand(kind, observed.arrays, parameters, quality)
-        return stationary_costs(market, observed.prices)
+    def costs_after(step: Float[Array, " P"]) -> Float[Array, "T J"]:
+        parameters = pick(positions.demand, theta + step)
+        demand = build_demand(form, data.arrays, parameters, result.delta.after(step))
+        return stationary_costs(firms.with_demand(demand, step[positions.own]), data.prices)
 
-    here, respond = jax.linearize(costs, jnp.zeros_like(x))
-    slopes = jax.lax.map(respond, jnp.eye(x.size, dtype=x.dtype))
-    return found._replace(costs=Linearised(here, jnp.moveaxis(slopes, 0, -1)))
+    costs, derivative = jax.linearize(costs_after, jnp.zeros_like(theta))
+    columns = jax.lax.map(derivative, jnp.eye(theta.size, dtype=theta.dtype))
+    return result._replace(costs=WithJacobian(costs, jnp.moveaxis(columns, 0, -1)))
 
 
 class _Predicted(NamedTuple):
@@ -165,53 +176,53 @@ class _Predicted(NamedTuple):
 
 
 def _costs(
-    owners: Market,
-    demand: MixedLogit,
-    prices: Float[Array, " J"],
-    on_sale: ChoiceSet,
-    choices: Choices,
+    market: Market, prices: Float[Array, " J"], on_sale: ChoiceSet, choices: Choices
 ) -> Float[Array, " J"]:
-    market = copy.copy(owners)
-    vars(market)["demand"] = demand
+    """Plain Bertrand competition reuses the `choices`."""
     game = game_of(market)
-    plain = not demand.spending and market.cost_curve is None
-    if not plain or prices.size > _MOST_DENSE_PRODUCTS or type(game) is not Bertrand:
+    is_plain = not market.demand.spending and market.cost_curve is None
+    if type(game) is not Bertrand or not is_plain or prices.size > _MOST_DENSE_PRODUCTS:
         return game.implied_costs(prices)
     return accounts.receipts(market, prices) - game.factored_margins(choices, on_sale)
 
 
 def _one_market(
-    kind: Kind,
-    places: Places,
-    x: Float[Array, " P"],
-    observed: Observed,
-    owners: Owners | None,
+    form: DemandForm,
+    positions: ThetaPositions,
+    theta: Float[Array, " P"],
+    data: MarketData,
+    firms: FirmPolicies | None,
     start: Float[Array, " J"],
-) -> Implied:
-    _, prices, shares, available = observed
-    tastes = observed.demand(kind, pick(places.demand, x), jnp.zeros_like(prices))
-    root = search(
-        Observation(tastes, prices, shares, available), (start / kind.epsilon_scale, MAX_STEPS)
-    )
-    quality = root.x * kind.epsilon_scale
+) -> DeltaAndCosts:
+    prices = data.prices
+    without_delta = data.demand(form, pick(positions.demand, theta), jnp.zeros_like(prices))
+    observation = Observation(without_delta, prices, data.shares, data.available)
+    root = search(observation, (start / form.epsilon_scale, MAX_STEPS))
+    delta = root.x * form.epsilon_scale
 
-    def predict(step: Float[Array, " P"], quality: Float[Array, " J"]) -> tuple[_Predicted, Any]:
-        demand = observed.demand(kind, pick(places.demand, x + step), quality)
-        choices = choose(demand, on_sale := choice_set(demand, prices, available))
-        costs = owners and _costs(owners.after(step[places.own]), demand, prices, on_sale, choices)
-        sold = choices.product_scale * matmul(choices.odds, demand.weights * choices.draw_scale)
-        return _Predicted(sold, costs), choices
+    def predict(step: Float[Array, " P"], delta: Float[Array, " J"]) -> tuple[_Predicted, Choices]:
+        demand = data.demand(form, pick(positions.demand, theta + step), delta)
+        on_sale = choice_set(demand, prices, data.available)
+        choices = choose(demand, on_sale)
+        costs = None
+        if firms is not None:
+            costs = _costs(firms.with_demand(demand, step[positions.own]), prices, on_sale, choices)
+        shares = choices.product_scale * matmul(choices.odds, demand.weights * choices.draw_scale)
+        return _Predicted(shares, costs), choices
 
-    here, respond, choices = jax.linearize(predict, jnp.zeros_like(x), quality, has_aux=True)
-    directions = jnp.eye(x.size, dtype=x.dtype)
-    # Shares are held at the data, so the change in quality undoes that in the parameters.
-    push = jax.vmap(respond, (0, None), 1)(directions, jnp.zeros_like(quality)).shares
-    operator = utility_response(choices, tastes.weights, tastes.nests)
-    slopes = kind.epsilon_scale * conjugate_gradients(
-        operator, -push, jnp.where(available, shares, 1)
+    predicted, derivative, choices = jax.linearize(
+        predict, jnp.zeros_like(theta), delta, has_aux=True
     )
-    found = Implied(Linearised(quality, slopes), None)
-    if here.costs is not None:
-        moved = jax.vmap(respond, (0, 1), 1)(directions, slopes)
-        found = found._replace(costs=Linearised(here.costs, moved.costs))
-    return jax.tree.map(lambda a: jnp.where(root.found, a, np.nan), found)
+    directions = jnp.eye(theta.size, dtype=theta.dtype)
+    # Shares are held at the data, so ∂δ/∂θ = −(∂s/∂δ)⁻¹ ∂s/∂θ.
+    shares_by_theta = jax.vmap(derivative, (0, None), 1)(directions, jnp.zeros_like(delta)).shares
+    shares_by_delta = utility_response(choices, without_delta.weights, without_delta.nests)
+    delta_by_theta = form.epsilon_scale * conjugate_gradients(
+        shares_by_delta, -shares_by_theta, jnp.where(data.available, data.shares, 1)
+    )
+    costs = None
+    if firms is not None:
+        costs_by_theta = jax.vmap(derivative, (0, 1), 1)(directions, delta_by_theta).costs
+        costs = WithJacobian(predicted.costs, costs_by_theta)
+    result = DeltaAndCosts(WithJacobian(delta, delta_by_theta), costs)
+    return jax.tree.map(lambda a: jnp.where(root.found, a, np.nan), result)

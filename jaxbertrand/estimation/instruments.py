@@ -77,24 +77,24 @@ def differentiation(
     if market.counts.max() < 2:
         raise ValueError("Every market has one product, so there are no differences between any.")
     xp = inputs.array_module(x)
-    count = x.shape[1]
+    terms_count = x.shape[1]
     if version == "quadratic":
-        pairs = itertools.combinations_with_replacement(range(count), 2)
-        a, b = np.array([(k, m) for k, m in pairs if interact or k == m]).T
-        own, everyone = (_cross_differences(group, x[:, a], x[:, b]) for group in (firm, market))
-    else:
-        others = np.sum(market.counts * (market.counts - 1))
-        reach = xp.sqrt(_cross_differences(market, x, x).sum(axis=0) / others)
-        own, everyone = (
-            xp.hstack(
-                [_near(group, x[:, k], reach[k], x if interact else None) for k in range(count)]
-            )
-            for group in (firm, market)
-        )
-        if interact:
-            sums = xp.hstack([own, everyone - own])
-            return xp.where(_is_rounding(sums, x, market), 0, sums)
-    return xp.hstack([own, everyone - own])
+        pairs = itertools.combinations_with_replacement(range(terms_count), 2)
+        first, second = np.array([(k, m) for k, m in pairs if interact or k == m]).T
+        own = _cross_differences(firm, x[:, first], x[:, second])
+        everyone = _cross_differences(market, x[:, first], x[:, second])
+        return xp.hstack([own, everyone - own])
+
+    pairs_of_products = np.sum(market.counts * (market.counts - 1))
+    reach = xp.sqrt(_cross_differences(market, x, x).sum(axis=0) / pairs_of_products)
+    summed = x if interact else None
+
+    def nearby(group: Effect) -> Float[Any, "N n"]:
+        return xp.hstack([_near(group, x[:, k], reach[k], summed) for k in range(terms_count)])
+
+    own = nearby(firm)
+    sums = xp.hstack([own, nearby(market) - own])
+    return xp.where(_is_rounding(sums, x, market), 0, sums) if interact else sums
 
 
 def hausman(
@@ -122,10 +122,11 @@ def hausman(
     here = joint_effect(*same, table.labels("market_ids")[1])
     others = everywhere.counts[everywhere.codes] - here.counts[here.codes]
     if (alone := np.flatnonzero(others == 0)).size:
+        where = "market of its group" if within else "market"
         raise table.fault(
             "product_ids",
             alone[0],
-            f"the product is in no other market{' of its group' * bool(within)}, so it has no "
+            f"the product is in no other {where}, so it has no "
             f"price there. Drop the {alone.size} such rows, or use a wider group",
         )
     prices = table.array("prices").astype(float)[:, None]
@@ -146,10 +147,11 @@ def _read(products: Any, terms: str | Sequence[str], columns: Renames | None) ->
     table = read_traced(products, columns or {})
     formula = Formula.parse("terms", terms, table)
     table, _ = fill_in_markets(table, None, formula.variables)
-    if not (found := read_columns(formula, table)).labels:
+    characteristics = read_columns(formula, table)
+    if not characteristics.labels:
         raise ValueError("terms is empty; expected some characteristics.")
     market, firm = (table.labels(name)[1] for name in ("market_ids", "firm_ids"))
-    return _Products(found.values, joint_effect(market), joint_effect(market, firm))
+    return _Products(characteristics.values, joint_effect(market), joint_effect(market, firm))
 
 
 def _totals(group: Effect, values: Float[Any, "N K"]) -> Float[Any, "N K"]:
@@ -173,9 +175,9 @@ def _is_rounding(sums: Float[Any, "N M"], x: Float[Any, "N K"], market: Effect) 
     """
     xp = inputs.array_module(sums)
     means = _totals(market, x) / market.counts[market.codes, None]
-    spread = xp.tile(xp.abs(x - means).max(axis=0), 2 * x.shape[1])
+    largest = xp.tile(xp.abs(x - means).max(axis=0), 2 * x.shape[1])
     error = min(8 * np.finfo(sums.dtype).eps * market.counts.max() ** 2, 1e-2)
-    return xp.abs(sums).max(axis=0) <= error * spread
+    return xp.abs(sums).max(axis=0) <= error * largest
 
 
 def _near(
@@ -196,5 +198,5 @@ def _near(
         values = xp.hstack([values, terms])
     running = xp.cumsum(xp.pad(values, ((rows, rows), (0, 0)))[order], axis=0)[xp.argsort(order)]
     sums = running[2 * rows :] - running[:rows]
-    found = sums - 1 if terms is None else sums[:, :1] * terms - sums[:, 1:]
-    return xp.where(reach > 0, found, 0)
+    result = sums - 1 if terms is None else sums[:, :1] * terms - sums[:, 1:]
+    return xp.where(reach > 0, result, 0)

@@ -4,17 +4,17 @@ import re
 
 import numpy as np
 
-from jaxbertrand.estimation.unknowns import BLOCKS
+from jaxbertrand.estimation.parameter_vector import BLOCKS
 
 
 def tabular(columns: dict[str, np.ndarray], objective: float, converged: bool, digits: int) -> str:
     """`columns` are each parameter's block, its term, its estimate and its standard error."""
 
     def number(value: float) -> str:
-        text = re.sub(
-            r"e([+-]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}", f"{value:#.{digits}g}"
-        )
-        return "" if np.isnan(value) else f"${text}$"
+        if np.isnan(value):
+            return ""
+        mantissa, _, exponent = f"{value:#.{digits}g}".partition("e")
+        return rf"${mantissa}\times 10^{{{int(exponent)}}}$" if exponent else f"${mantissa}$"
 
     lines = [
         r"\begin{tabular}{llrr}",
@@ -28,7 +28,7 @@ def tabular(columns: dict[str, np.ndarray], objective: float, converged: bool, d
             f"${symbol}$" if block in BLOCKS else _as_latex(block),
             _as_latex(term),
             number(value),
-            number(error) and f"({number(error)})",
+            "" if np.isnan(error) else f"({number(error)})",
         )
         lines.append(" & ".join(cells) + r" \\")
     lines += [

@@ -1,6 +1,6 @@
 """What a model predicts of a survey's means, after Conlon and Gortmaker (2025).
 
-Each mean is a ratio of two sums over markets, draws and choices. Their slopes are automatic.
+Each mean is a ratio of two sums over markets, draws and choices. JAX differentiates them.
 """
 
 import functools
@@ -18,72 +18,77 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.native.native_trial import Markets, sum_parts
 from jaxbertrand.demand.choice import ChoiceSet, choice_set, choose
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.estimation.implied import Implied, Linearised, Observed
+from jaxbertrand.estimation.implied import DeltaAndCosts, MarketData, WithJacobian
+from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.estimation.surveys import Factors, Sample
-from jaxbertrand.estimation.trials import Trials
-from jaxbertrand.estimation.unknowns import pick
 from jaxbertrand.numerics.arrays import matmul, ratio
-from jaxbertrand.panels.model import Kind, Parameters
+from jaxbertrand.panels.model import DemandForm, Parameters
 from jaxbertrand.support import inputs
 
 
 class MicroMoments:
-    """A survey's means, as further moments of the criterion."""
+    """A survey's means, as auxiliary moments of the criterion."""
 
-    def __init__(self, sample: Sample, trials: Trials) -> None:
+    def __init__(self, sample: Sample, inner_loop: InnerLoop) -> None:
         survey = sample.survey
         self._covered = sample.covered
-        self._trials = trials
+        self._inner_loop = inner_loop
         self.names = survey.names
         self._observations = survey.observations
-        self.targets = inputs.numbers("means", list(survey.means.values()), inputs.float_dtype())
+        self.observed = inputs.numbers("means", list(survey.means.values()), inputs.float_dtype())
         self._sample = sample
-        self._natively = trials.runs_directly and {*sample.parts, *sample.weights} <= {"s", "j"}
+        self._natively = inner_loop.runs_directly and {*sample.parts, *sample.weights} <= {"s", "j"}
         if not self._natively:
-            observed = jax.tree.map(lambda a: a[sample.covered], trials.observed)
-            markets = _Market(observed, sample.parts, sample.weights, None)
+            data = jax.tree.map(lambda a: a[sample.covered], inner_loop.data)
+            markets = _SurveyedMarket(data, sample.parts, sample.weights, None)
             self._markets = jax.tree.map(inputs.to_device, markets)
 
-    def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised:
+    def predicted(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> WithJacobian:
         count = len(self.names)
         if self._natively:
-            found = self._native_sums(x, implied, self._sample.parts, True)
-            sums = Linearised(found[:, 0], found[:, 1:])
+            columns = self._native_sums(theta, implied, self._sample.parts, with_jacobian=True)
+            sums = WithJacobian(columns[:, 0], columns[:, 1:])
         else:
-            sums = self._over_markets(_sums, x, implied)
-        (above, below), (rising, growing) = ((a[:count], a[count:-1]) for a in sums)
-        means = above / below
-        return Linearised(means, (rising - means[:, None] * growing) / below[:, None])
+            sums = self._over_markets(_sums, theta, implied)
+        numerator = jax.tree.map(lambda a: a[:count], sums)
+        denominator = jax.tree.map(lambda a: a[count:-1], sums)
+        means = numerator.values / denominator.values
+        change = numerator.jacobian - means[:, None] * denominator.jacobian
+        return WithJacobian(means, change / denominator.values[:, None])
 
-    def rows(self, x: Float[Any, " P"], implied: Implied) -> None:
+    def rows(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> None:
         """A survey is independent of the market data."""
 
-    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"]:
+    def covariance(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> Float[Any, "n n"]:
         """The delta method's covariance, under the model's own distribution of choices."""
         count = len(self.names)
         parts = self._sample.parts
         if self._natively:
-            first, second = np.triu_indices(2 * count + 1)
+            size = 2 * count + 1
+            first, second = np.triu_indices(size)
             pairs = {axes: a[:, first] * a[:, second] for axes, a in parts.items()}
-            squares = np.empty((2 * count + 1,) * 2)
-            squares[first, second] = squares[second, first] = self._native_sums(
-                x, implied, pairs, False
-            )[:, 0]
+            sums = self._native_sums(theta, implied, pairs, with_jacobian=False)[:, 0]
+            squares = np.empty((size, size))
+            squares[first, second] = sums
+            squares[second, first] = sums
         else:
-            squares = self._over_markets(_squares, x, implied)
-        xp = self._trials.xp
+            squares = self._over_markets(_squares, theta, implied)
+        # The last part is 1, so the last row has the sums of the parts themselves.
+        xp = self._inner_loop.xp
         total = squares[-1, -1]
-        above = squares[-1, :count]
-        below = squares[-1, count:-1]
-        slopes = xp.hstack([xp.diag(1 / below), xp.diag(-above / below**2)])
-        return total * matmul(slopes, matmul(squares[:-1, :-1], slopes.T)) / self._observations
+        numerator = squares[-1, :count]
+        denominator = squares[-1, count:-1]
+        jacobian = xp.hstack([xp.diag(1 / denominator), xp.diag(-numerator / denominator**2)])
+        of_one = total * matmul(jacobian, matmul(squares[:-1, :-1], jacobian.T))
+        return of_one / self._observations
 
     def _native_sums(
-        self, x: Any, implied: Implied, parts: Factors, with_slopes: bool
+        self, theta: Any, implied: DeltaAndCosts, parts: Factors, with_jacobian: bool
     ) -> Float[np.ndarray, "n _"]:
         """The kernel knows only products, so each is valued against the outside good."""
-        assert self._trials.native is not None
-        tastes, native = self._trials.native
+        assert self._inner_loop.native is not None
+        tastes, native = self._inner_loop.native
         covered = self._covered
         markets = Markets(*(a[covered] for a in native.markets))
         factors = _times(parts, self._sample.weights)
@@ -91,44 +96,42 @@ class MicroMoments:
         by_choice = np.broadcast_to(
             factors.get("j", 1.0), (*by_draw.shape[:2], 1 + markets.shares.shape[1])
         )
-        quality = np.dstack(implied.quality)[covered] / self._trials.model.epsilon_scale
+        delta = np.dstack(implied.delta)[covered] / self._inner_loop.model.epsilon_scale
         relative = by_choice[..., 1:] - by_choice[..., :1]
-        sums = sum_parts(x, quality, tastes, markets, (by_draw, relative), with_slopes)
+        sums = sum_parts(theta, delta, tastes, markets, (by_draw, relative), with_jacobian)
         sums[..., 0] += by_choice[..., 0] * np.einsum("tns,ts->tn", by_draw, markets.weights)
         return sums.sum(axis=0)
 
-    def _over_markets(self, function: Any, x: Float[Any, " P"], implied: Implied) -> Any:
-        trials = self._trials
-        quality = jax.tree.map(lambda a: a[self._covered], implied.quality)
-        given = trials.places.demand, x, self._markets._replace(quality=quality)
-        return jax.tree.map(
-            trials.xp.asarray, _total(*given, function, trials.model.kind, trials.mesh)
-        )
+    def _over_markets(self, function: Any, theta: Float[Any, " P"], implied: DeltaAndCosts) -> Any:
+        inner_loop = self._inner_loop
+        delta = jax.tree.map(lambda a: a[self._covered], implied.delta)
+        markets = self._markets._replace(delta=delta)
+        form = inner_loop.model.demand_form
+        total = _total(inner_loop.positions.demand, theta, markets, function, form, inner_loop.mesh)
+        return jax.tree.map(inner_loop.xp.asarray, total)
 
 
-class _Market(NamedTuple):
-    observed: Observed
+class _SurveyedMarket(NamedTuple):
+    data: MarketData
     parts: Factors
     weights: Factors
-    quality: Any
+    delta: Any
 
     def chances(
-        self, kind: Kind, parameters: Parameters, quality: Float[Array, " J"]
+        self, form: DemandForm, parameters: Parameters, delta: Float[Array, " J"]
     ) -> "_Chances":
-        demand = self.observed.demand(kind, parameters, quality)
-        on_sale = choice_set(demand, self.observed.prices, self.observed.available)
+        demand = self.data.demand(form, parameters, delta)
+        on_sale = choice_set(demand, self.data.prices, self.data.available)
         if not any("k" in axes for axes in (*self.parts, *self.weights)):
-            return [_Term({"js": _with_outside(demand, on_sale)})]
+            return [_ChanceTerm({"js": _with_outside(demand, on_sale)})]
         return (_two_choices if demand.nests is None else _two_nested_choices)(demand, on_sale)
 
     def expect(self, chances: "_Chances", parts: Factors) -> Float[Array, " n"]:
         """Each part's sum over draws and choices, with the survey's weights."""
-        weights = self.weights | {
-            "s": self.weights["s"] * self.observed.arrays.agents.weights[None]
-        }
+        weights = self.weights | {"s": self.weights["s"] * self.data.arrays.agents.weights[None]}
         operands = {f"n{axes}": a for axes, a in _times(parts, weights).items()}
 
-        def total(term: _Term) -> Float[Array, " n"]:
+        def total(term: _ChanceTerm) -> Float[Array, " n"]:
             subscripts = ",".join([*term.factors, *operands]) + "->n"
             subscripts = subscripts.replace("k", "j") if term.is_diagonal else subscripts
             return jnp.einsum(
@@ -138,14 +141,14 @@ class _Market(NamedTuple):
         return sum(map(total, chances))  # type: ignore[return-value]
 
 
-class _Term(NamedTuple):
+class _ChanceTerm(NamedTuple):
     """A product of arrays under their subscripts. One that `is_diagonal` is 0 unless j is k."""
 
     factors: dict[str, Array]
     is_diagonal: bool = False
 
 
-_Chances = list[_Term]
+_Chances = list[_ChanceTerm]
 """Each draw's probability of a first choice j and any second choice k, as a sum of terms."""
 
 
@@ -169,9 +172,9 @@ def _two_choices(demand: MixedLogit, on_sale: ChoiceSet) -> _Chances:
     first = others / (1 - others)
     rest = ratio(others, others.sum(axis=0, keepdims=True))
     return [
-        _Term({"js": first, "ks": L}),
-        _Term({"js": L - others, "ks": rest}),
-        _Term({"js": -first * L}, is_diagonal=True),
+        _ChanceTerm({"js": first, "ks": L}),
+        _ChanceTerm({"js": L - others, "ks": rest}),
+        _ChanceTerm({"js": -first * L}, is_diagonal=True),
     ]
 
 
@@ -184,28 +187,30 @@ def _two_nested_choices(demand: MixedLogit, on_sale: ChoiceSet) -> _Chances:
 
     choices = jnp.arange(1 + on_sale.sold.size)
     gains = jax.vmap(without)(choices) - _with_outside(demand, on_sale)[None]
-    return [_Term({"jks": jnp.where((choices[:, None] == choices[None])[..., None], 0, gains)})]
+    return [
+        _ChanceTerm({"jks": jnp.where((choices[:, None] == choices[None])[..., None], 0, gains)})
+    ]
 
 
-def _sums(kind: Kind, places: Parameters, x: Float[Array, " P"], market: _Market) -> Linearised:
+def _sums(
+    form: DemandForm, positions: Parameters, theta: Float[Array, " P"], market: _SurveyedMarket
+) -> WithJacobian:
     def at(step: Float[Array, " P"]) -> Float[Array, " n"]:
-        chances = market.chances(kind, pick(places, x + step), market.quality.after(step))
+        chances = market.chances(form, pick(positions, theta + step), market.delta.after(step))
         return market.expect(chances, market.parts)
 
-    values, respond = jax.linearize(at, jnp.zeros_like(x))
-    group = group_size(market.observed.prices.size * market.weights["s"].size)
-    slopes = (
-        map_groups(respond, jnp.eye(x.size, dtype=x.dtype), group)
-        if x.size
-        else jnp.zeros((0, values.size))
-    )
-    return Linearised(values, slopes.T)
+    values, derivative = jax.linearize(at, jnp.zeros_like(theta))
+    group = group_size(market.data.prices.size * market.weights["s"].size)
+    if not theta.size:
+        return WithJacobian(values, jnp.zeros((values.size, 0), values.dtype))
+    columns = map_groups(derivative, jnp.eye(theta.size, dtype=theta.dtype), group)
+    return WithJacobian(values, columns.T)
 
 
 def _squares(
-    kind: Kind, places: Parameters, x: Float[Array, " P"], market: _Market
+    form: DemandForm, positions: Parameters, theta: Float[Array, " P"], market: _SurveyedMarket
 ) -> Float[Array, "n n"]:
-    chances = market.chances(kind, pick(places, x), market.quality.values)
+    chances = market.chances(form, pick(positions, theta), market.delta.values)
 
     def row(part: Factors) -> Float[Array, " n"]:
         return market.expect(chances, _times(market.parts, {k: v[None] for k, v in part.items()}))
@@ -215,13 +220,19 @@ def _squares(
 
 @functools.partial(program, static_argnums=(3, 4, 5))
 def _total(
-    places: Parameters, x: Array, markets: _Market, function: Any, kind: Kind, mesh: Mesh | None
+    positions: Parameters,
+    theta: Array,
+    markets: _SurveyedMarket,
+    function: Any,
+    form: DemandForm,
+    mesh: Mesh | None,
 ) -> Any:
-    observed = markets.observed
-    dense = observed.arrays.nests is not None or any(
-        "sjk" in f for f in (markets.parts, markets.weights)
-    )
-    group = observed.at_once((1 + x.size) * (observed.prices.shape[1] if dense else 1))
-    group = group._replace(cpu=1) if dense else group
-    each = map_groups(functools.partial(function, kind, places, x), markets, group, mesh)
+    data = markets.data
+    # Nests, or a factor in all three, need arrays of draws by first choices by second choices.
+    dense = data.arrays.nests is not None or "sjk" in (*markets.parts, *markets.weights)
+    if dense:
+        group = data.at_once((1 + theta.size) * data.prices.shape[1])._replace(cpu=1)
+    else:
+        group = data.at_once(1 + theta.size)
+    each = map_groups(functools.partial(function, form, positions, theta), markets, group, mesh)
     return jax.tree.map(lambda a: a.sum(axis=0), each)

@@ -3,14 +3,14 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.backend.native import library, native_trial
 from jaxbertrand.backend.native.native_trial import Markets, Tastes
 from jaxbertrand.demand.price import LogPrice
-from jaxbertrand.estimation.implied import Implied, Linearised, Observed, Owners
+from jaxbertrand.estimation.implied import DeltaAndCosts, FirmPolicies, MarketData, WithJacobian
 from jaxbertrand.games.catalogue import game_of
-from jaxbertrand.panels.model import RC_TYPES, Model, Parameters
+from jaxbertrand.panels.model import RC_TYPES, DemandModel, Parameters
 from jaxbertrand.support.inputs import array_module, as_array
 
 
@@ -24,78 +24,107 @@ class NativeModel(NamedTuple):
         self,
         tastes: Tastes,
         scale: float,
-        x: Float[Any, " P"],
+        theta: Float[Any, " P"],
         start: Float[Any, "T J"],
         active: Bool[Any, ""],
-    ) -> Implied:
+    ) -> DeltaAndCosts:
         """`scale` is that of the extreme value shocks."""
-        quality, margins = native_trial.imply(active, x, start / scale, tastes, self.markets)
-        found = Linearised(scale * quality[..., 0], scale * quality[..., 1:])
+        # The last axis of each result has the value, and then its derivatives.
+        scaled, margins = native_trial.imply(active, theta, start / scale, tastes, self.markets)
+        delta = WithJacobian(scale * scaled[..., 0], scale * scaled[..., 1:])
         if self.receipts is None:
-            return Implied(found, None)
-        return Implied(found, Linearised(self.receipts - margins[..., 0], -margins[..., 1:]))
+            return DeltaAndCosts(delta, None)
+        costs = WithJacobian(self.receipts - margins[..., 0], -margins[..., 1:])
+        return DeltaAndCosts(delta, costs)
 
 
-def is_covered(model: Model, observed: Observed, owners: Owners | None) -> bool:
+def is_covered(model: DemandModel, data: MarketData, firms: FirmPolicies | None) -> bool:
     """Whether the native kernel is there, and can take this model."""
-    arrays = observed.arrays
-    demand = model.nests is None and model.price_term is not None
-    demand &= arrays.agents.demographics.shape[-1] == 1 and observed.prices.dtype == np.float64
-    if owners is not None:
-        markets = owners.markets
-        further = owners.slopes, markets.given_ownership, markets.cost_curve, markets.small_firms
-        demand &= all(part is None for part in further) and not model.spending
-        demand &= arrays.loading.shape[1] == 1 and game_of(markets).is_bertrand
-    return demand and library.load().name == "native"
+    covers_demand = (
+        model.nests is None
+        and model.price_term is not None
+        and data.arrays.agents.demographics.shape[-1] == 1  # None differs by product.
+        and data.prices.dtype == np.float64
+    )
+    covers_supply = firms is None or (
+        firms.jacobians is None
+        and firms.markets.given_ownership is None
+        and firms.markets.cost_curve is None
+        and firms.markets.small_firms is None
+        and not model.spending
+        and data.arrays.loading.shape[1] == 1  # A draw has one price coefficient for all products.
+        and game_of(firms.markets).is_bertrand
+    )
+    return covers_demand and covers_supply and library.load().name == "native"
 
 
 def native_form(
-    model: Model, observed: Observed, owners: Owners | None, places: Parameters, count: int
+    model: DemandModel,
+    data: MarketData,
+    firms: FirmPolicies | None,
+    positions: Parameters,
+    count: int,
 ) -> tuple[Tastes, NativeModel]:
-    """Each searched coefficient on price is one more term, with the same taste for every draw."""
-    xp = array_module(observed, owners)
-    arrays = observed.arrays
-    agents = arrays.agents
-    markets = len(observed.prices)
-    priced = np.flatnonzero(
-        (places.beta >= 0) & np.isin(model.linear.labels, list(model.linear.forms))
-    )
-    nodes = places.sigma.shape[1]
-    observed_traits = places.pi.shape[1]
-    terms = np.full((len(places.sigma) + len(priced), nodes + observed_traits + 1), -1)
-    terms[: len(places.sigma), :-1] = np.hstack([places.sigma, places.pi])
-    terms[len(places.sigma) :, -1] = places.beta[priced]
-    term_of = np.full(count, -1, "int32")
-    trait_of = np.zeros(count, "int32")
-    term_of[terms[terms >= 0]], trait_of[terms[terms >= 0]] = np.nonzero(terms >= 0)
-    links = np.array([*map(RC_TYPES.index, model.rc_types), *[0] * len(priced)], "int32")
+    """Each coefficient on price in θ is one more random term, with the same taste for every draw.
 
-    loading = xp.concatenate([arrays.loading, arrays.linear_loading[..., priced]], axis=2)
+    `positions` are those of the parameters among the `count` entries of θ.
+    """
+    xp = array_module(data, firms)
+    arrays = data.arrays
+    agents = arrays.agents
+    has_price = np.isin(model.linear.labels, list(model.linear.forms))
+    price_terms = np.flatnonzero(has_price & (positions.beta >= 0))
+    tastes = _tastes(model, positions, price_terms, count)
+
+    loading = xp.concatenate([arrays.loading, arrays.linear_loading[..., price_terms]], axis=2)
     loading = loading / model.epsilon_scale
-    constant = xp.pad(arrays.constant, ((0, 0), (0, 0), (0, len(priced)))) / model.epsilon_scale
-    paid = model.layout.products.to_slots(model.price_term)
+    constant = xp.pad(arrays.constant, ((0, 0), (0, 0), (0, len(price_terms))))
+    constant = constant / model.epsilon_scale
+    price_term = model.layout.products.to_slots(model.price_term)
     traits = [agents.nodes, agents.demographics[..., 0], np.ones((*agents.weights.shape, 1))]
-    nothing = np.zeros((markets, 0))
+    nothing = np.zeros((len(data.prices), 0))
     with np.errstate(divide="ignore"):
         log_available = nothing if agents.availability is None else np.log(agents.availability)
-    data = Markets(
-        model.layout.products.counts.astype("int32"),
-        agents.weights,
-        np.concatenate(traits, axis=2),
-        constant + loading * paid[..., None],
-        observed.shares,
-        log_available,
-        nothing.astype("int32"),
-        nothing,
-        nothing,
+    markets = Markets(
+        counts=model.layout.products.counts.astype("int32"),
+        weights=agents.weights,
+        traits=np.concatenate(traits, axis=2),
+        columns=constant + loading * price_term[..., None],
+        shares=data.shares,
+        log_available=log_available,
+        firms=nothing.astype("int32"),
+        loading=nothing,
+        retained=nothing,
     )
-    if owners is None:
-        return Tastes(term_of, trait_of, links), NativeModel(data, None)
-    retained = 1 / (1 + as_array(owners.markets.tax_rate))
-    data = data._replace(
-        firms=as_array(owners.markets.owners.index),
+    if firms is None:
+        return tastes, NativeModel(markets, None)
+    retained = 1 / (1 + as_array(firms.markets.tax_rate))
+    markets = markets._replace(
+        firms=as_array(firms.markets.owners.index),
         loading=loading[:, 0],
-        retained=retained * observed.prices if model.form is LogPrice else retained,
+        retained=retained * data.prices if model.form is LogPrice else retained,
     )
-    receipts = retained * observed.prices - as_array(owners.markets.unit_tax)
-    return Tastes(term_of, trait_of, links), NativeModel(data, receipts)
+    receipts = retained * data.prices - as_array(firms.markets.unit_tax)
+    return tastes, NativeModel(markets, receipts)
+
+
+def _tastes(
+    model: DemandModel, positions: Parameters, price_terms: Int[np.ndarray, " n"], count: int
+) -> Tastes:
+    """The term and the trait that each entry of θ multiplies.
+
+    A draw's traits are its nodes, its demographics, and a 1 for the `price_terms`.
+    """
+    of_random = np.hstack([positions.sigma, positions.pi])
+    random_terms, traits = of_random.shape
+    table = np.full((random_terms + len(price_terms), traits + 1), -1)
+    table[:random_terms, :traits] = of_random
+    table[random_terms:, traits] = positions.beta[price_terms]
+    term, trait = np.nonzero(table >= 0)
+    term_of = np.full(count, -1, "int32")
+    trait_of = np.zeros(count, "int32")
+    term_of[table[term, trait]] = term
+    trait_of[table[term, trait]] = trait
+    links = np.full(len(table), RC_TYPES.index("linear"), "int32")
+    links[:random_terms] = [RC_TYPES.index(rc_type) for rc_type in model.rc_types]
+    return Tastes(term_of, trait_of, links)

@@ -1,18 +1,18 @@
 """Chamberlain's optimal instruments, in the approximation of Berry, Levinsohn and Pakes (1999)."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
-from jaxbertrand.estimation.baseline import Baseline
-from jaxbertrand.estimation.criterion import Costs
-from jaxbertrand.estimation.equations import Side, demand_terms, sides_of
-from jaxbertrand.estimation.trials import Trials
-from jaxbertrand.estimation.unknowns import Vector, pick, typical_sizes
+from jaxbertrand.estimation.criterion import CostTransform
+from jaxbertrand.estimation.equations import EquationTerms, demand_terms, equations_of
+from jaxbertrand.estimation.fitted import FittedModel
+from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.parameter_vector import ParameterVector, pick
+from jaxbertrand.estimation.search_space import typical_sizes
 from jaxbertrand.fitting.gmm import first_collinear
 from jaxbertrand.formulas.formula import normal_label
 from jaxbertrand.measures.quantities import shares
@@ -20,109 +20,141 @@ from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import demean
 from jaxbertrand.numerics.linear import factorise
 from jaxbertrand.panels.assembly import assemble
-from jaxbertrand.specification.specification import Specification
+from jaxbertrand.panels.model import DemandModel
+from jaxbertrand.specification.data import ModelData
 from jaxbertrand.support import inputs
 
 _BESIDE_ZERO = 1e-3
 """As a part of the parameter's typical size."""
 
 
-class Fitted(NamedTuple):
-    """Estimates, with the mean utility and the costs that they give if ξ and ω are 0.
-
-    Attributes:
-        effects: what is then left of mean utility beside the linear terms.
-    """
-
-    vector: Vector
-    values: Float[Any, " V"]
-    errors: Sequence[Float[Any, " N"]]
-    effects: Float[Any, " N"]
-    costs: Float[Any, " N"] | None
-    held: Bool[Any, " V"]
-
-
 def with_optimal_instruments(
-    model: Specification, baseline: Baseline, fitted: Fitted, prices: Float[Any, " N"] | None
-) -> Specification:
-    """The slopes of the errors in each parameter where both errors are 0, over their covariance.
-
-    `prices` are the expected ones, if the user has them.
-    """
-    demand = model._with_shares()
-    vector, values, errors, effects, costs, held = fitted
-    xp = np if runs_now(model, fitted.values, prices) else jax.numpy
-    searched = vector.searched[vector.places["beta"]]
-    parameters = pick(vector.demand, values)
-    sides = sides_of(model, ~searched)
-    x = xp.asarray(values)[vector.searched]
-    policies = baseline.policies_at(x[vector.own_places()])
-    panel = assemble(
-        demand, parameters, policies, xi=effects, costs=0 * effects if costs is None else costs
-    )
-    if prices is None and costs is not None:
-        solution = panel.solve()
-        solved = inputs.as_array(solution.converged)[demand.layout.products.market]
-        prices, sold = (xp.where(solved, a, np.nan) for a in (solution.prices, solution.shares))
-    else:
-        prices = _first_stage(sides[0], demand.prices) if prices is None else prices
-        sold = panel.measure(shares, prices)
-    if xp is np and not (known := np.asarray(sold) > 0).all():
-        raise ValueError(
-            f"There is no expected share for {demand.layout.row_names(np.flatnonzero(~known))[0]}, "
-            f"whose expected price is {np.asarray(prices)[~known][0]:g}. Pass expected_prices."
-        )
-    expected = model._with_columns(
-        {"prices": xp.asarray(prices), "shares": xp.asarray(sold)}
-    )._model
-
-    trials = Trials(expected, vector, None if costs is None else baseline, None, xp)
-    quality = effects + demand.explained(parameters.beta)
-    quality += expected.mean_price_utility(inputs.as_array(parameters.beta) * ~searched)
-    to_slots = demand.layout.products.to_slots
-    to_rows = demand.layout.products.to_rows
-    # The slope in a standard deviation may vanish at 0. Beside 0 it follows that in the variance.
-    is_taste = np.isin(vector.blocks, ["sigma", "pi"])[vector.searched]
-    is_free = np.True_ if vector.fixed is None else ~vector.fixed[vector.searched]
-    beside_zero = _BESIDE_ZERO * typical_sizes(demand, vector, values)[vector.searched]
-    x = xp.where(is_taste & is_free & held[vector.searched] & (x == 0), beside_zero, x)
-    found = jax.tree.map(to_rows, trials(x, xp.asarray(to_slots(quality))))
-    slopes = [found.quality.slopes - vector.searched_terms(demand.linear.constant)]
-    if costs is not None:
-        slopes.append(Costs(model._estimation.costs_type == "log").outcome(found.costs).slopes)
-    centred = xp.stack([error - error.mean() for error in map(xp.asarray, errors)])
-    weights = factorise("inv", matmul(centred, centred.T) / centred.shape[1])
+    data: ModelData, fitted: FittedModel, expected_prices: Float[Any, " N"] | None
+) -> ModelData:
+    """The Jacobians of ξ and ω where both are 0, times the inverse of their covariance."""
+    xp = np if runs_now(data, fitted.values, expected_prices) else jax.numpy
+    vector = fitted.setup.vector
+    sides = equations_of(data, concentrated=~vector.beta_is_searched)
+    fixed_effects = _fixed_effects(fitted)
+    columns = _expected_outcomes(fitted, sides[0], fixed_effects, expected_prices, xp)
+    expected = data.with_columns(columns)
+    jacobians = _error_jacobians(fitted, expected, fixed_effects, xp)
+    errors = [xp.asarray(error) for error in (fitted.xi, fitted.omega) if error is not None]
+    centred = xp.stack([error - error.mean() for error in errors])
+    precision = factorise("inv", matmul(centred, centred.T) / centred.shape[1])
 
     # A linear term without price is an instrument already. One with price is taken as expected.
-    blocks, terms = (np.array(a, object)[vector.searched] for a in (vector.blocks, vector.terms))
-    kept = is_free & ((blocks != "beta") | np.isin(terms, list(demand.linear.forms)))
-    priced = demand_terms(expected).where(
-        np.isin(demand.linear.labels, list(demand.linear.forms)) & ~searched
-    )
-    columns = {}
-    for side, row in zip(sides, weights, strict=True):
-        parts = [sum(weight * slope[:, kept] for weight, slope in zip(row, slopes, strict=True))]
-        parts += [priced.values] * (side is sides[0])
-        parts += [_shifters(side, other) for other in sides if other is not side]
-        columns[f"{side.name}_instruments"] = xp.hstack(parts)
-    return model._with_columns(columns)
+    linear = data.demand.linear
+    is_exogenous = (np.array(vector.blocks) == "beta") & ~np.isin(vector.terms, list(linear.forms))
+    needs_instrument = _is_free(vector) & ~is_exogenous[vector.searched]
+    has_price = np.isin(linear.labels, list(linear.forms))
+    price_terms = demand_terms(expected.demand).where(has_price & ~vector.beta_is_searched)
+    instruments = {}
+    for side, weights in zip(sides, precision, strict=True):
+        pairs = zip(weights, jacobians, strict=True)
+        blocks = [sum(weight * jacobian[:, needs_instrument] for weight, jacobian in pairs)]
+        if side.name == "demand":
+            blocks.append(price_terms.values)
+        blocks += [_shifters(side, other) for other in sides if other is not side]
+        instruments[f"{side.name}_instruments"] = xp.hstack(blocks)
+    return data.with_columns(instruments)
 
 
-def _first_stage(side: Side, prices: Float[Any, " N"]) -> Float[Any, " N"]:
+def _is_free(vector: ParameterVector) -> Bool[np.ndarray, " P"]:
+    fixed = np.zeros_like(vector.searched) if vector.fixed is None else vector.fixed
+    return ~fixed[vector.searched]
+
+
+def _fixed_effects(fitted: FittedModel) -> Float[Any, " N"]:
+    """What is left of mean utility beside the linear terms and ξ."""
+    demand = fitted.demand
+    beta = pick(fitted.setup.vector.places["beta"], fitted.values)
+    nonprice = fitted.mean_utilities(beta) - demand.mean_price_utility(beta)
+    return nonprice - demand.explained(beta) - inputs.as_array(fitted.xi)
+
+
+def _expected_outcomes(
+    fitted: FittedModel,
+    demand_side: EquationTerms,
+    fixed_effects: Float[Any, " N"],
+    prices: Any,
+    xp: Any,
+) -> dict[str, Float[Any, " N"]]:
+    """Prices and shares where ξ and ω are 0. The user may have given the `prices`."""
+    demand = fitted.demand
+    values = inputs.as_array(fitted.values)
+    parameters = pick(fitted.setup.vector.demand, values)
+    has_supply = fitted.explained_costs is not None
+    costs = inputs.as_array(fitted.explained_costs) if has_supply else 0 * fixed_effects
+    panel = assemble(demand, parameters, fitted.policies_at(values), xi=fixed_effects, costs=costs)
+    if prices is None and has_supply:
+        solution = panel.solve()
+        solved = inputs.as_array(solution.converged)[demand.layout.products.market]
+        prices = xp.where(solved, solution.prices, np.nan)
+        expected_shares = xp.where(solved, solution.shares, np.nan)
+    else:
+        prices = _first_stage(demand_side, demand.prices) if prices is None else prices
+        expected_shares = panel.measure(shares, prices)
+    if xp is np:
+        _check_shares(demand, np.asarray(prices), np.asarray(expected_shares))
+    return {"prices": xp.asarray(prices), "shares": xp.asarray(expected_shares)}
+
+
+def _check_shares(demand: DemandModel, prices: np.ndarray, expected_shares: np.ndarray) -> None:
+    if (faults := np.flatnonzero(~(expected_shares > 0))).size:
+        raise ValueError(
+            f"There is no expected share for {demand.layout.row_names(faults)[0]}, "
+            f"whose expected price is {prices[faults[0]]:g}. Pass expected_prices."
+        )
+
+
+def _error_jacobians(
+    fitted: FittedModel, expected: ModelData, fixed_effects: Float[Any, " N"], xp: Any
+) -> list[Float[Any, "N P"]]:
+    """Those of ξ and any ω in θ, at the `expected` prices and shares."""
+    demand = fitted.demand
+    vector = fitted.setup.vector
+    values = inputs.as_array(fitted.values)
+    theta = xp.asarray(values)[vector.searched]
+    # The derivative in a standard deviation may vanish at 0. Beside 0 it follows that in the
+    # variance.
+    held = inputs.as_array(fitted.held)[vector.searched]
+    at_zero = vector.theta_is_taste & _is_free(vector) & held & (theta == 0)
+    beside_zero = _BESIDE_ZERO * typical_sizes(demand, vector, values)[vector.searched]
+    theta = xp.where(at_zero, beside_zero, theta)
+
+    beta = pick(vector.places["beta"], values)
+    concentrated = inputs.array_module(beta).where(vector.beta_is_searched, 0, beta)
+    delta = fixed_effects + demand.explained(beta)
+    delta += expected.demand.mean_price_utility(concentrated)
+    baseline = None if fitted.explained_costs is None else fitted.baseline
+    inner_loop = InnerLoop(expected.demand, vector, baseline, None, xp)
+    groups = demand.layout.products
+    implied = jax.tree.map(groups.to_rows, inner_loop(theta, xp.asarray(groups.to_slots(delta))))
+    jacobians = [implied.delta.jacobian - vector.searched_terms(demand.linear.constant)]
+    if baseline is not None:
+        transform = CostTransform(log=expected.gmm_terms.costs_type == "log")
+        jacobians.append(transform.apply(implied.costs).jacobian)
+    return jacobians
+
+
+def _first_stage(side: EquationTerms, prices: Float[Any, " N"]) -> Float[Any, " N"]:
     """Prices as the instruments and the fixed effects predict them."""
     instruments = side.equation(inputs.float_dtype()).instruments
     within = demean(side.effects, prices)
     return prices - within + matmul(instruments, matmul(within, instruments)) / len(within)
 
 
-def _shifters(side: Side, other: Side) -> Float[Any, "N K"]:
+def _shifters(side: EquationTerms, other: EquationTerms) -> Float[Any, "N K"]:
     """The exogenous terms of the `other` side that add something to those of this one."""
     known = {"1", *map(normal_label, side.exogenous.labels)}
     new = other.exogenous.where(
         [normal_label(label) not in known for label in other.exogenous.labels]
     )
-    while inputs.is_concrete(both := side.exogenous.beside(new).values):
-        if (k := first_collinear(both, demean(side.effects, both))) is None:
+    while inputs.is_concrete(side.exogenous.values, new.values):
+        both = side.exogenous.beside(new).values
+        collinear = first_collinear(both, demean(side.effects, both))
+        if collinear is None:
             break
-        new = new.where(np.arange(len(new.labels)) != k - len(side.exogenous.labels))
+        new = new.where(np.arange(len(new.labels)) != collinear - len(side.exogenous.labels))
     return new.values

@@ -1,4 +1,4 @@
-"""`Moment`: any function of the panel, as further moments."""
+"""`Moment`: any function of the panel, as auxiliary moments."""
 
 import dataclasses
 from collections.abc import Callable
@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimation.baseline import Baseline
-from jaxbertrand.estimation.implied import Implied, Linearised
-from jaxbertrand.estimation.trials import Trials
-from jaxbertrand.estimation.unknowns import pick
+from jaxbertrand.estimation.implied import DeltaAndCosts, WithJacobian
+from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
@@ -52,19 +52,22 @@ class Moment:
 
 
 class OwnMoments:
-    """A user's `Moment`, as further moments of the criterion."""
+    """A user's `Moment`, as auxiliary moments of the criterion."""
 
-    def __init__(self, moment: Moment, number: int, trials: Trials, baseline: Baseline) -> None:
+    def __init__(
+        self, moment: Moment, number: int, inner_loop: InnerLoop, baseline: Baseline
+    ) -> None:
         self._moment = moment
-        self._trials = trials
+        self._inner_loop = inner_loop
         self._baseline = baseline
         self._by_row = moment.standard_error is None
-        self._fitted, self._values = program(self._linearised), program(self._at)
+        self._predicted = program(self._with_jacobian)
+        self._values = program(self._at)
         name = moment.name or f"moment {number}"
-        rows = trials.model.layout.length
-        x = trials.at_zero.slopes[0, 0]
+        rows = inner_loop.model.layout.length
+        theta = inner_loop.at_zero.jacobian[0, 0]  # It has the shape and type of θ.
         dtype = inputs.float_dtype()
-        shape = jax.eval_shape(self._raw, x, trials.blank, x).shape
+        shape = jax.eval_shape(self._raw, theta, inner_loop.blank, theta).shape
         if self._by_row and shape[:1] != (rows,):
             raise ValueError(
                 f"The function of {name} gives the shape {shape}. Pass the standard_error of its "
@@ -74,49 +77,60 @@ class OwnMoments:
         count = int(np.prod(shape))
         self.names = [name] if shape == () else [f"{name}[{k}]" for k in range(count)]
         each = "one for each number that its function gives"
-        self.targets = inputs.spread(
+        self.observed = inputs.spread(
             f"The value of {name}", moment.value, each, shape, dtype
         ).ravel()
         self._covariance = (
             None if self._by_row else _covariance(name, moment.standard_error, shape, dtype)
         )
 
-    def fitted(self, x: Float[Any, " P"], implied: Implied) -> Linearised:
-        return jax.tree.map(self._trials.xp.asarray, self._fitted(x, implied))
+    def predicted(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> WithJacobian:
+        return jax.tree.map(self._inner_loop.xp.asarray, self._predicted(theta, implied))
 
-    def rows(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "N n"] | None:
-        return self._trials.xp.asarray(self._values(x, implied, 0 * x)) if self._by_row else None
+    def rows(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> Float[Any, "N n"] | None:
+        return (
+            self._inner_loop.xp.asarray(self._values(theta, implied, 0 * theta))
+            if self._by_row
+            else None
+        )
 
-    def covariance(self, x: Float[Any, " P"], implied: Implied) -> Float[Any, "n n"] | None:
+    def covariance(
+        self, theta: Float[Any, " P"], implied: DeltaAndCosts
+    ) -> Float[Any, "n n"] | None:
         return self._covariance
 
-    def _linearised(self, x: Float[Array, " P"], implied: Implied) -> Linearised:
+    def _with_jacobian(self, theta: Float[Array, " P"], implied: DeltaAndCosts) -> WithJacobian:
         def twice(step: Float[Array, " P"]) -> tuple[Array, Array]:
-            return (self._at(x, implied, step).mean(axis=0),) * 2
+            means = self._at(theta, implied, step).mean(axis=0)
+            return means, means
 
-        slopes, values = jax.jacfwd(twice, has_aux=True)(jnp.zeros_like(x))
-        return Linearised(values, slopes)
+        jacobian, values = jax.jacfwd(twice, has_aux=True)(jnp.zeros_like(theta))
+        return WithJacobian(values, jacobian)
 
-    def _at(self, x: Array, implied: Implied, step: Array) -> Float[Array, "#N n"]:
-        return self._raw(x, implied, step).reshape(-1, len(self.names))
+    def _at(self, theta: Array, implied: DeltaAndCosts, step: Array) -> Float[Array, "#N n"]:
+        return self._raw(theta, implied, step).reshape(-1, len(self.names))
 
-    def _raw(self, x: Array, implied: Implied, step: Array) -> Float[Array, "..."]:
-        """Qualities and costs move along their slopes, so the first derivatives are right."""
-        model = self._trials.model
-        places = self._trials.places
-        parameters = pick(places.demand, x + step)
-        quality, costs = (model.layout.products.to_rows(a.after(step)) for a in implied)  # type: ignore[union-attr]
-        policies = self._baseline.policies_at((x + step)[places.own])
-        xi = quality - model.explained(parameters.beta)
+    def _raw(self, theta: Array, implied: DeltaAndCosts, step: Array) -> Float[Array, "..."]:
+        """δ and costs move along their Jacobians, so the first derivatives are right."""
+        model = self._inner_loop.model
+        positions = self._inner_loop.positions
+        parameters = pick(positions.demand, theta + step)
+        delta, costs = (model.layout.products.to_rows(a.after(step)) for a in implied)  # type: ignore[union-attr]
+        policies = self._baseline.policies_at((theta + step)[positions.own])
+        xi = delta - model.explained(parameters.beta)
         panel = assemble(model, parameters, policies, xi=xi, costs=costs)
-        if (places.demand.beta < 0).any():
+        if (positions.demand.beta < 0).any():
             panel = dataclasses.replace(panel, xi=None, source=None)
         try:
-            return jnp.asarray(self._moment.function(panel), x.dtype)
+            return jnp.asarray(self._moment.function(panel), theta.dtype)
         except (TypeError, AttributeError) as error:
-            if panel.xi is None and "None" in str(error):
+            if panel.xi is None:
                 error.add_note("panel.xi is None here, unless beta starts every linear term.")
             raise
+
+
+def _is_positive_definite(matrix: Float[np.ndarray, "n n"]) -> bool:
+    return np.allclose(matrix, matrix.T, rtol=1e-6, atol=0) and np.linalg.eigvalsh(matrix)[0] > 0
 
 
 def _covariance(
@@ -127,9 +141,7 @@ def _covariance(
     array = inputs.as_array(inputs.numbers(name, given, dtype))
     inputs.check_finite(name, array)
     if len(shape) == 1 and array.shape == (count, count):
-        if inputs.is_concrete(array) and not (
-            np.allclose(array, array.T, 1e-6, 0) and np.linalg.eigvalsh(array)[0] > 0
-        ):
+        if inputs.is_concrete(array) and not _is_positive_definite(array):
             raise ValueError(f"{name} is a matrix, so it must be a positive definite covariance.")
         return array
     errors = inputs.as_array(inputs.spread(name, array, "one for each number", shape, dtype))

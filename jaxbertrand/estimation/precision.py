@@ -1,6 +1,5 @@
 """The arithmetic that `estimate` runs in, and the derivatives that it does not have."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
@@ -8,6 +7,7 @@ from typing import Any, TypeVar, cast
 import jax
 
 from jaxbertrand.backend.widening import can_widen, rounded
+from jaxbertrand.specification.specification import Specification
 from jaxbertrand.support import inputs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -21,11 +21,17 @@ def in_float64(estimate: Function) -> Function:
         if not can_widen():
             return estimate(*arguments, **options)
         with jax.enable_x64(True):
-            found = estimate(*arguments, **options)
-        numbers = rounded(dataclasses.replace(found, _data=None))
-        return dataclasses.replace(numbers, _data=found._data)
+            estimates = estimate(*arguments, **options)
+        # The data stay as they were given.
+        return jax.tree.map(
+            lambda node: node if _is_data(node) else rounded(node), estimates, is_leaf=_is_data
+        )
 
     return cast(Function, call)
+
+
+def _is_data(node: Any) -> bool:
+    return isinstance(node, Specification)
 
 
 def without_derivatives(tree: Any) -> Any:

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -12,21 +12,20 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import runs_now
-from jaxbertrand.estimation.baseline import Baseline, Changes
-from jaxbertrand.estimation.guesses import Guess
+from jaxbertrand.estimation.baseline import Baseline
+from jaxbertrand.estimation.fitted import FittedModel, GmmSetup
 from jaxbertrand.estimation.latex import tabular
-from jaxbertrand.estimation.optimal import Fitted, with_optimal_instruments
-from jaxbertrand.estimation.unknowns import Vector, pick, true_values
+from jaxbertrand.estimation.optimal import with_optimal_instruments
+from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.fitting.interval import Interval
-from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
 from jaxbertrand.panels.entrants import AbsorbedError
-from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.intervals import SamplingDistribution, panel_interval
-from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.solvers.status import Code, Status
-from jaxbertrand.specification.specification import Specification
+from jaxbertrand.specification.data import ModelData
+from jaxbertrand.specification.specification import Specification, data_of, specification_of
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable, counted
 from jaxbertrand.support.writing import replacing
@@ -58,26 +57,8 @@ class EstimationStatus(Status):
     __repr__ = Status.__repr__
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Origin:
-    """What was estimated, and how. `matched` names the surveys' means and the user's moments.
-
-    `clusters` has each row's, if the errors are `clustered` and this is not from an old file.
-    """
-
-    vector: Vector
-    steps: int
-    moments: int
-    clustered: bool
-    matched: tuple[str, ...]
-    changes: Changes | None
-    notes: tuple[str, ...] = ()
-    clusters: Int[np.ndarray, " N"] | None = None
-    columns: EstimatedColumns | None = None
-
-
-class Search(NamedTuple):
-    """Where each start ended, the best objective of each step, and the work."""
+class OptimisationSummary(NamedTuple):
+    """Where θ ended from each start, the best objective of each step, and the work."""
 
     x: Float[Array, "R P"]
     objective: Float[Array, " R"]
@@ -95,13 +76,15 @@ class Overidentification(NamedTuple):
     p_value: Float[Any, "..."]
 
 
-def _block(name: str, meaning: str, errors: bool = False) -> Any:
-    def get(self: "Estimates") -> Float[Array, "..."] | None:
-        if name not in self._origin.vector.places:
-            return None
-        return self._part(name, *((self.standard_errors, np.nan) if errors else (self.values, 0.0)))
+def _block(name: str, meaning: str) -> Any:
+    return property(lambda self: self._block(name, self.values, fill=0.0), doc=meaning)
 
-    return property(get, doc=f"The standard errors of `{name}`." if errors else meaning)
+
+def _errors_of(name: str) -> Any:
+    return property(
+        lambda self: self._block(name, self.standard_errors, fill=np.nan),
+        doc=f"The standard errors of `{name}`.",
+    )
 
 
 class Estimates(Printable, eqx.Module):
@@ -129,17 +112,18 @@ class Estimates(Printable, eqx.Module):
     status: EstimationStatus
     xi: Float[Array, " N"]
     omega: Float[Array, " N"] | None
+    # `FittedModel` and `GmmSetup` explain most of the rest, whose names are those of saved files.
     _quality: Float[Array, " N"]
     _explained_costs: Float[Array, " N"] | None
-    _matched: Float[Array, "2 n"]
-    _statistic: Float[Array, ""]
+    _matched: Float[Array, "2 n"]  # The auxiliary moments, observed and predicted.
+    _statistic: Float[Array, ""]  # Hansen's.
     _held: Bool[Array, " V"]
-    _search: Search
+    _search: OptimisationSummary
     _policies: dict[str, Array]
-    _data: Specification | Model
-    _origin: Origin = eqx.field(static=True)
+    _data: Specification | DemandModel
+    _origin: GmmSetup = eqx.field(static=True)
     _covariance_root: Float[Array, "V M"] | None = None
-    _with_effects: Float[Array, "G V"] | None = None
+    _with_effects: Float[Array, "G V"] | None = None  # As `with_groups` in `AbsorbedError`.
     _at_zero: Bool[Array, " V"] | None = None
 
     __repr__ = Printable.__repr__
@@ -150,10 +134,12 @@ class Estimates(Printable, eqx.Module):
     rho = _block("rho", "One nesting parameter, or one for each nest in sorted order.")
     subnest_rho = _block("subnest_rho", "The same for the subnests.")
     gamma = _block("gamma", "The coefficients of the supply terms, in their order.")
-    beta_se, sigma_se, pi_se, rho_se, subnest_rho_se, gamma_se = (
-        _block(name, "", errors=True)
-        for name in ("beta", "sigma", "pi", "rho", "subnest_rho", "gamma")
-    )
+    beta_se = _errors_of("beta")
+    sigma_se = _errors_of("sigma")
+    pi_se = _errors_of("pi")
+    rho_se = _errors_of("rho")
+    subnest_rho_se = _errors_of("subnest_rho")
+    gamma_se = _errors_of("gamma")
 
     @property
     def standard_errors(self) -> Float[Array, " V"]:
@@ -164,21 +150,21 @@ class Estimates(Printable, eqx.Module):
     @property
     def parameters(self) -> dict[str, Float[Array, ""]]:
         """The user's own, by name."""
-        return {name: self._part(name, self.values, 0) for name in self._origin.vector.own}
+        return {name: self._block(name, self.values) for name in self._origin.vector.own}
 
     @property
     def parameters_se(self) -> dict[str, Float[Array, ""]]:
         """The standard errors of `parameters`."""
-        return {name: self._part(name, self.standard_errors, 0) for name in self._origin.vector.own}
+        return {name: self._block(name, self.standard_errors) for name in self._origin.vector.own}
 
     @property
     def moments(self) -> Any:
         """A dataframe of the surveys' means and the user's own moments, observed and fitted."""
-        return write_table(self._matched_columns(), self._model.layout.backend)
+        return self._dataframe(self._matched_columns())
 
     @property
     def evaluations(self) -> Int[Array, ""]:
-        """Of the objective and its slopes, over all steps and starts."""
+        """Of the objective and its derivatives, over all steps and starts."""
         return self._search.evaluations
 
     @property
@@ -189,33 +175,30 @@ class Estimates(Printable, eqx.Module):
     @property
     def table(self) -> Any:
         """A dataframe with each parameter, its term, its estimate and its standard error."""
-        return write_table(self._columns(), self._model.layout.backend)
+        return self._dataframe(self._columns())
 
     @property
     def minima(self) -> Any:
         """A dataframe of the distinct points at which the last step ended, the best first."""
-        self._check_single("minima")
-        x, objective, status = map(
-            np.asarray, (self._search.x, self._search.objective, self._search.status)
-        )
-        groups: list[list[int]] = []
+        _check_single(self, "minima")
+        theta = np.asarray(self._search.x)
+        objective = np.asarray(self._search.objective)
+        status = np.asarray(self._search.status)
+        counts: dict[int, int] = {}  # For the first start at each point, how many ended there.
         for k in np.argsort(objective, kind="stable"):
-            for group in groups:
-                if status[group[0]] == status[k] and np.isclose(
-                    objective[group[0]], objective[k], 1e-6, 1e-12
-                ):
-                    group.append(k)
-                    break
-            else:
-                groups.append([k])
-        first = [group[0] for group in groups]
-        vector = self._origin.vector
-        columns = {"objective": objective[first], "starts": np.array(list(map(len, groups)))}
-        columns["status"] = EstimationStatus(inputs.to_device(status[first])).name
-        columns |= dict(
-            zip(np.array(vector.names)[vector.searched].tolist(), x[first].T, strict=True)
-        )
-        return write_table(columns, self._model.layout.backend)
+            same = (
+                j for j in counts if status[j] == status[k] and _level(objective[j], objective[k])
+            )
+            first = next(same, k)
+            counts[first] = counts.get(first, 0) + 1
+        distinct = list(counts)
+        columns = {
+            "objective": objective[distinct],
+            "starts": np.array(list(counts.values())),
+            "status": EstimationStatus(inputs.to_device(status[distinct])).name,
+        }
+        names = self._origin.vector.theta_names
+        return self._dataframe(columns | dict(zip(names, theta[distinct].T, strict=True)))
 
     @property
     def overidentification(self) -> Overidentification:
@@ -239,16 +222,16 @@ class Estimates(Printable, eqx.Module):
         return kept["panel"]
 
     def _build_panel(self) -> Panel:
-        self._check_usable("panel")
+        fitted = usable_model(self, "panel")
         with inputs.collect_warnings() as notes:
-            panel = self._panel_at(self.values)
+            panel = fitted.panel_at(self.values)
         record = Record(tuple(dict.fromkeys((*self.notes, *notes))))
         if inputs.is_concrete(self.values):
             estimated = zip(self._origin.vector.names, np.asarray(self.values), strict=True)
             rows = [(name, "estimated", value) for name, value in estimated]
             data = [
-                ("Prices", "given", self._model.prices),
-                ("Shares", "given", self._model.shares),
+                ("Prices", "given", fitted.demand.prices),
+                ("Shares", "given", fitted.demand.shares),
             ]
             record = dataclasses.replace(
                 record,
@@ -264,22 +247,14 @@ class Estimates(Printable, eqx.Module):
         the equilibrium if there is a supply side, and otherwise those of a first stage, unless you
         give `expected_prices` by row. Each side also gets the other's exogenous terms.
         """
-        self._check_usable("optimal_instruments")
-        if not isinstance(self._data, Specification):
+        fitted = usable_model(self, "optimal_instruments")
+        if not isinstance(fitted.data, ModelData):
             raise ValueError(
                 "A saved file has no instruments. Estimate the Specification again with "
                 "start=these estimates, and take optimal_instruments of the result."
             )
-        model = self._model
-        vector = self._origin.vector
-        beta = inputs.as_array(self.beta)
-        xi = inputs.as_array(self.xi)
-        effects = self._delta(beta) - model.mean_price_utility(beta) - model.explained(beta) - xi
-        errors = [xi] if self.omega is None else [xi, self.omega]
-        numbers = self.values, errors, effects, self._explained_costs, self._held
-        fitted = Fitted(vector, *jax.tree.map(inputs.as_array, numbers))
-        prices = self._data._column("expected_prices", expected_prices)
-        return with_optimal_instruments(self._data, self._baseline, fitted, prices)
+        prices = fitted.data.column("expected_prices", expected_prices)
+        return specification_of(with_optimal_instruments(fitted.data, fitted, prices))
 
     def interval(
         self,
@@ -295,16 +270,16 @@ class Estimates(Printable, eqx.Module):
         ordinary calls, so it compiles nothing new, and `function` may use `compare` or dataframes.
         With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced.
         """
-        self._check_usable("interval")
+        usable_model(self, "interval")
         if self._origin.vector.own and self._origin.changes is None:
             raise ValueError(
                 "A saved file does not hold the function changes, which an interval needs. "
                 "Estimate again with start=these estimates."
             )
         traced = key is not None or not runs_now(self.values)
-        return panel_interval(function, self._sampling, key, draws, level, traced)
+        return panel_interval(function, self._sampling_distribution, key, draws, level, traced)
 
-    def _sampling(self) -> SamplingDistribution:
+    def _sampling_distribution(self) -> SamplingDistribution:
         """For the parameters on which a panel depends, in the precision that is in force."""
         used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
         xp = inputs.array_module(self.values)
@@ -326,7 +301,7 @@ class Estimates(Printable, eqx.Module):
             return AbsorbedError(with_groups, numbers(self.xi), self._origin.clusters)
 
         return SamplingDistribution(
-            self._panel_at,
+            fitted_model(self).panel_at,
             numbers(self.values)[used],
             covariance,
             root,
@@ -342,99 +317,16 @@ class Estimates(Printable, eqx.Module):
                 file.write(text.encode())
         return text
 
-    @property
-    def _model(self) -> Model:
-        return self._data._model if isinstance(self._data, Specification) else self._data
+    def _block(self, name: str, values: Float[Array, " V"], fill: float = 0) -> Any:
+        """The entries of `values` for a block, with `fill` for those that are no parameters."""
+        places = self._origin.vector.places
+        return inputs.to_device(pick(places[name], values, fill)) if name in places else None
 
-    @property
-    def _fixed(self) -> Bool[np.ndarray, "... V"]:
-        """The parameters that were not estimated. One whose best value is 0 was."""
-        held = np.asarray(self._held)
-        return held if self._at_zero is None else held & ~np.asarray(self._at_zero)
-
-    @property
-    def _baseline(self) -> Baseline:
-        return Baseline(self._model, self._policies, self._origin.changes, self._origin.vector.own)
-
-    def _policies_at(self, values: Float[Any, " V"]) -> dict[str, Any]:
-        vector = self._origin.vector
-        return self._baseline.policies_at([values[vector.places[name]] for name in vector.own])
-
-    def _delta(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
-        """Mean utility. Price terms that were concentrated out are part of the quality."""
-        vector = self._origin.vector
-        searched = inputs.as_array(beta) * vector.searched[vector.places["beta"]]
-        return inputs.as_array(self._quality) + self._model.mean_price_utility(searched)
-
-    def _panel_at(self, values: Float[Any, " V"]) -> Panel:
-        parameters = pick(self._origin.vector.demand, values)
-        start = self._delta(parameters.beta)
-        policies = self._policies_at(values)
-        return assemble(
-            self._model, parameters, policies, start=start, columns=self._origin.columns
-        )
-
-    def _saved(self) -> "Estimates":
-        """With the policies that own parameters give, since a file holds no function."""
-        if self._origin.changes is None:
-            return self
-        baseline = Baseline(self._model, self._policies_at(inputs.as_array(self.values)))
-        return dataclasses.replace(self, _policies=baseline.by_row())
-
-    def _subnests_are_closer(self) -> bool:
-        model = self._model
-        assert model.nests is not None and model.subnests is not None
-        parameters = pick(self._origin.vector.demand, np.asarray(self.values))
-        _, nest = model.nests
-        _, subnest = model.subnests
-        return bool(np.all(parameters.subnest_rho[subnest] >= parameters.rho[nest]))
-
-    def _as_start(self, model: Specification) -> dict[str, Guess]:
-        """Each block's values, and which are parameters. For `beta`, which were searched for."""
-        self._check_usable("start")
-        vector = self._origin.vector
-        ours = self._model
-        theirs = model._model
-        labels = [
-            (
-                m.linear.labels,
-                m.random.labels,
-                m.agents.demographics.shape[2],
-                *(n and n[0].tolist() for n in (m.nests, m.subnests)),
-            )
-            for m in (ours, theirs)
-        ]
-        if labels[0] != labels[1]:
-            raise ValueError(
-                "start has other terms or nests than the model, or has them in another order."
-            )
-        places = vector.places
-        values = inputs.as_array(self.values)
-        free = np.ones(len(vector.blocks) + 1, bool)
-        free[-1] = False  # A place of −1 is no parameter.
-        if inputs.is_concrete(values):
-            free[:-1] = ~self._fixed | (values != 0)
-        blocks = {name: Guess(pick(at, values), free[at]) for name, at in places.items()}
-        return blocks | {"beta": blocks["beta"]._replace(counted=vector.searched[places["beta"]])}
-
-    def _vector_of(self, truth: Any) -> Float[np.ndarray, " V"]:
-        """Parameters by block, in the order of `values`."""
-        vector = self._origin.vector
-        if not isinstance(truth, Mapping):
-            return np.asarray(
-                inputs.spread(
-                    "truth", truth, "one for each of values", (len(vector.blocks),), np.dtype(float)
-                )
-            )
-        if not isinstance(self._data, Specification):
-            raise ValueError("For estimates from a file, give truth as a vector like values.")
-        return true_values(self._data._first or self._data, vector, truth)
-
-    def _part(self, name: str, values: Float[Array, " V"], fill: float) -> Float[Array, "..."]:
-        return inputs.to_device(pick(self._origin.vector.places[name], values, fill))
+    def _dataframe(self, columns: dict[str, np.ndarray]) -> Any:
+        return write_table(columns, fitted_model(self).demand.layout.backend)
 
     def _matched_columns(self) -> dict[str, np.ndarray]:
-        self._check_single("moments")
+        _check_single(self, "moments")
         observed, fitted = np.asarray(self._matched)
         return {
             "moment": np.array(self._origin.matched, object),
@@ -442,20 +334,8 @@ class Estimates(Printable, eqx.Module):
             "fitted": fitted,
         }
 
-    def _check_usable(self, what: str) -> None:
-        self._check_single(what)
-        if inputs.is_concrete(self.values) and np.isnan(self.values).any():
-            raise ValueError(f"There are no estimates for {what}. {self.status}")
-
-    def _check_single(self, what: str) -> None:
-        if self.values.ndim > 1:
-            raise ValueError(
-                f"{what} is for one set of estimates, and these are {len(self.values)}. Use it "
-                "inside the function that is mapped, or take one with jax.tree.map."
-            )
-
     def _columns(self) -> dict[str, np.ndarray]:
-        self._check_single("table")
+        _check_single(self, "table")
         vector = self._origin.vector
         return {
             "parameter": np.array(vector.blocks, object),
@@ -467,19 +347,19 @@ class Estimates(Printable, eqx.Module):
     def _describe(self) -> Sequence[Block]:
         if self.values.ndim > 1:
             return [f"Estimates of {len(self._origin.vector.blocks)} parameters.", str(self.status)]
-        origin = self._origin
+        setup = self._origin
         test = self.overidentification
-        layout = self._model.layout
-        errors = "clustered" if origin.clustered else "robust"
+        layout = fitted_model(self).demand.layout
+        errors = "clustered" if setup.clustered else "robust"
         blocks: list[Block] = [
-            f"GMM in {counted(origin.steps, 'step')} on {counted(layout.length, 'row')} in "
+            f"GMM in {counted(setup.steps, 'step')} on {counted(layout.length, 'row')} in "
             f"{counted(len(layout.market_ids), 'market')}, with "
-            f"{counted(origin.moments, 'moment')} and {errors} standard errors.",
+            f"{counted(setup.moments, 'moment')} and {errors} standard errors.",
             f"{self.status} The objective is {float(self.objective):.8g}, after "
             f"{counted(int(self.evaluations), 'evaluation')}.",
             {name.replace("_", " "): column for name, column in self._columns().items()},
         ]
-        if origin.matched:
+        if setup.matched:
             blocks.append(self._matched_columns())
         if test.degrees_of_freedom > 0 and np.isfinite(test.statistic):
             blocks.append(
@@ -487,8 +367,59 @@ class Estimates(Printable, eqx.Module):
                 f"degrees of freedom, p = {test.p_value:.3g}."
             )
         if (ends := np.asarray(self._search.objective)).size > 1:
-            level = np.isclose(ends, ends.min(), 1e-6, 1e-12).sum()
+            level = _level(ends, ends.min()).sum()
             blocks.append(f"{level} of {ends.size} starts reached this minimum; see minima.")
         return blocks + [f"Note: {note}" for note in self.notes if note != str(self.status)]
 
     _MOST_ROWS: ClassVar[int] = 200
+
+
+def fitted_model(estimates: Estimates) -> FittedModel:
+    """The inside of `estimates`."""
+    model = estimates._data
+    return FittedModel(
+        setup=estimates._origin,
+        data=data_of(model) if isinstance(model, Specification) else model,
+        policies=estimates._policies,
+        values=estimates.values,
+        held=estimates._held,
+        at_zero=estimates._at_zero,
+        delta=estimates._quality,
+        xi=estimates.xi,
+        omega=estimates.omega,
+        explained_costs=estimates._explained_costs,
+    )
+
+
+def usable_model(estimates: Estimates, purpose: str) -> FittedModel:
+    """The inside of one set of `estimates` that are numbers, as this `purpose` needs."""
+    _check_single(estimates, purpose)
+    if inputs.is_concrete(estimates.values) and np.isnan(estimates.values).any():
+        raise ValueError(f"There are no estimates for {purpose}. {estimates.status}")
+    return fitted_model(estimates)
+
+
+def for_saving(estimates: Estimates) -> Estimates:
+    """With only the demand of their data, and the policies that the user's own parameters give.
+
+    A file holds neither tables nor functions.
+    """
+    fitted = fitted_model(estimates)
+    policies = fitted.policies
+    if fitted.setup.changes is not None:
+        baseline = Baseline(fitted.demand, fitted.policies_at(inputs.as_array(fitted.values)))
+        policies = baseline.by_row()
+    return dataclasses.replace(estimates, _policies=policies, _data=fitted.demand)
+
+
+def _check_single(estimates: Estimates, purpose: str) -> None:
+    if estimates.values.ndim > 1:
+        raise ValueError(
+            f"{purpose} is for one set of estimates, and these are {len(estimates.values)}. Use it "
+            "inside the function that is mapped, or take one with jax.tree.map."
+        )
+
+
+def _level(objective: Any, other: Any) -> Any:
+    """Whether two searches ended at the same objective."""
+    return np.isclose(objective, other, rtol=1e-6, atol=1e-12)

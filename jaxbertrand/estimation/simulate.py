@@ -1,4 +1,4 @@
-"""`simulate`."""
+"""`simulate`: equilibrium prices and shares at known parameters."""
 
 from typing import Any
 
@@ -8,12 +8,11 @@ from jaxtyping import ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.market.conduct import group_codes
-from jaxbertrand.market.policies import of_baseline
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.specification.parameters import read_beta
-from jaxbertrand.specification.specification import Specification
+from jaxbertrand.specification.specification import Specification, data_of, specification_of
 from jaxbertrand.support import inputs
 
 
@@ -63,67 +62,75 @@ def simulate(
         >>> print(np.round(jb.simulate(model, beta=[2, -1], gamma=[1], xi=0, omega=0).prices, 3))
         [2.476 3.188]
     """
-    policies = of_baseline(locals())
-    if not isinstance(model, Specification):
-        raise TypeError(f"model must be a Specification, got {type(model).__name__}.")
-    if (terms := model._estimation.cost_terms()) is None:
+    data = data_of(model)
+    if (cost_terms := data.gmm_terms.cost_terms()) is None:
         raise ValueError("simulate needs a supply formula in the Specification, to give the costs.")
-    layout = model._model.layout
+    layout = data.demand.layout
     dtype = inputs.float_dtype()
-    spread = {
-        "xi_variance": xi_variance,
-        "omega_variance": omega_variance,
-        "correlation": correlation,
-    }
+    has_distribution = any(v is not None for v in (xi_variance, omega_variance, correlation))
     if key is not None and xi is None and omega is None:
-        xi, omega = _errors(key, layout.length, dtype, **spread)
-    elif (
-        key is not None
-        or xi is None
-        or omega is None
-        or any(v is not None for v in spread.values())
-    ):
+        xi, omega = _normal_errors(key, layout.length, xi_variance, omega_variance, correlation)
+    elif key is not None or xi is None or omega is None or has_distribution:
         raise ValueError(
             "Give both xi and omega, or else a key with any variances and correlation."
         )
-    xi, omega = (inputs.as_array(model._column(k, v)) for k, v in (("xi", xi), ("omega", omega)))
-    known = dict.fromkeys(("xi", "costs", "shadow_costs", "capacities"), True)
-    policies = model._policies(policies, known)
-    if key is not None and (labels := policies["price_groups"]) is not None:
-        _, firsts, group = np.unique(group_codes(layout.align("price_groups", labels)), True, True)
-        omega = omega[firsts[group]]
-    gamma = read_beta(gamma, terms.labels, model._products, "gamma", "supply")
-    costs = matmul(terms.values.astype(dtype), gamma) + omega
-    if model._estimation.costs_type == "log":
+    xi = inputs.as_array(data.column("xi", xi))
+    omega = inputs.as_array(data.column("omega", omega))
+    policies = data.policies(
+        {
+            "conduct": conduct,
+            "price_groups": price_groups,
+            "ownership": ownership,
+            "unit_tax": unit_tax,
+            "tax_rate": tax_rate,
+            "size": size,
+        }
+    )
+    if key is not None and policies["price_groups"] is not None:
+        codes = group_codes(layout.align("price_groups", policies["price_groups"]))
+        _, first_rows, group = np.unique(codes, return_index=True, return_inverse=True)
+        omega = inputs.as_array(omega)[first_rows[group]]
+    gamma = read_beta(gamma, cost_terms.labels, data.products, "gamma", "supply")
+    costs = matmul(cost_terms.values.astype(dtype), gamma) + omega
+    if data.gmm_terms.costs_type == "log":
         costs = inputs.array_module(costs).exp(costs)
 
-    unpriced = model._with_columns({"prices": np.ones(layout.length)})._model
-    parameters = model._parameters(beta, sigma, pi, rho, subnest_rho)
-    panel = assemble(unpriced, parameters, policies, xi=xi, costs=costs)
+    at_any_prices = data.with_columns({"prices": np.ones(layout.length)}).demand
+    parameters = data.parameters(beta, sigma, pi, rho, subnest_rho)
+    panel = assemble(at_any_prices, parameters, policies, xi=xi, costs=costs)
     solution = panel.solve(costs, solver=solver)
     xp = inputs.array_module(solution)
     solved = xp.asarray(solution.converged)[layout.products.market]
-    columns = {k: xp.where(solved, getattr(solution, k), np.nan) for k in ("prices", "shares")}
-    return model._with_columns(columns | {"true_xi": xi, "true_omega": omega, "true_costs": costs})
+    columns = {
+        "prices": xp.where(solved, solution.prices, np.nan),
+        "shares": xp.where(solved, solution.shares, np.nan),
+        "true_xi": xi,
+        "true_omega": omega,
+        "true_costs": costs,
+    }
+    return specification_of(data.with_columns(columns))
 
 
-def _errors(
-    key: PRNGKeyArray, rows: int, dtype: np.dtype, **given: Any
-) -> tuple[Float[Any, " N"], ...]:
-    values = {}
-    for name, value in given.items():
-        is_variance = name != "correlation"
-        value = (1.0 if is_variance else 0.9) if value is None else value
-        value = inputs.numbers(name, value, dtype)
-        if is_variance:
-            inputs.check_values(name, value, lambda v: np.isfinite(v) & (v >= 0), "at least 0")
-        else:
-            inputs.check_values(name, value, lambda r: abs(r) <= 1, "between -1 and 1")
-        values[name] = inputs.spread(name, value, "one for each row", (rows,), dtype)
-    first, other = inputs.as_array(_normals(key, (2, rows), dtype))
-    of_xi, of_omega, correlation = map(inputs.as_array, values.values())
-    second = correlation * first + (1 - correlation**2) ** 0.5 * other
-    return of_xi**0.5 * first, of_omega**0.5 * second
+def _normal_errors(
+    key: PRNGKeyArray, rows: int, xi_variance: Any, omega_variance: Any, correlation: Any
+) -> tuple[Float[Any, " N"], Float[Any, " N"]]:
+    """ξ and ω. The defaults are PyBLP's."""
+    dtype = inputs.float_dtype()
+
+    def by_row(name: str, value: Any, default: float, holds: Any, expected: str) -> Any:
+        value = inputs.numbers(name, default if value is None else value, dtype)
+        inputs.check_values(name, value, holds, expected)
+        return inputs.as_array(inputs.spread(name, value, "one for each row", (rows,), dtype))
+
+    def is_variance(value: Any) -> Any:
+        return np.isfinite(value) & (value >= 0)
+
+    xi_variance = by_row("xi_variance", xi_variance, 1.0, is_variance, "at least 0")
+    omega_variance = by_row("omega_variance", omega_variance, 1.0, is_variance, "at least 0")
+    correlation = by_row("correlation", correlation, 0.9, lambda r: abs(r) <= 1, "between -1 and 1")
+    first, independent = inputs.as_array(_normals(key, (2, rows), dtype))
+    second = correlation * first + (1 - correlation**2) ** 0.5 * independent
+    return xi_variance**0.5 * first, omega_variance**0.5 * second
 
 
 _normals = program(jax.random.normal, static_argnums=(1, 2))

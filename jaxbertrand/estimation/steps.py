@@ -6,135 +6,174 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from jaxbertrand.estimation.criterion import Criterion, Weighing
-from jaxbertrand.estimation.unknowns import Unknowns
-from jaxbertrand.numerics.least_squares import LeastSquares, Minimum, Point
+from jaxbertrand.estimation.criterion import Criterion, WeightingMatrix
+from jaxbertrand.estimation.implied import DeltaAndCosts
+from jaxbertrand.estimation.search_space import SearchSpace
+from jaxbertrand.numerics.least_squares import Iterate, LeastSquares, Minimum
 from jaxbertrand.numerics.loops import choose_between, in_numpy, map_rows, scan
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.support.progress import waiting
 
 
-class Reached(NamedTuple):
-    """Where the search from each start ended in one step."""
+class StepSummary(NamedTuple):
+    """Where the search from each of R starts ended in one step."""
 
-    x: Float[Any, "R P"]
+    theta: Float[Any, "R P"]
     objective: Float[Any, " R"]
     status: Int[Any, " R"]
     gradient: Float[Any, " R"]
     evaluations: Int[Any, " R"]
 
 
-class Steps(NamedTuple):
-    """The best point of the last step, with its weights, its errors and their moments' covariance.
+class GmmState(NamedTuple):
+    """The state after a step.
 
     Attributes:
         points: where the search from each start is.
-        at_zero: for each start, the parameters whose best value is 0.
+        at_zero: for each start, the entries of θ whose best value is 0.
         best: which start is the best.
-        reached: where each start was after every step.
+        weights: those that the step used.
+        errors, moment_covariance: ξ and ω at the best point, and the S that they give.
+        history: after the last step, a `StepSummary` with a row for every step.
     """
 
-    points: Point
+    points: Iterate
     at_zero: Bool[Any, "R P"]
     best: Int[Any, ""]
-    weighing: Weighing
+    weights: WeightingMatrix
     errors: list[Float[Any, " N"]]
-    spread: Float[Any, "M M"]
+    moment_covariance: Float[Any, "M M"]
     status: Int[Any, ""]
-    reached: Any = None
+    history: Any = None
 
     @property
-    def point(self) -> Point:
+    def point(self) -> Iterate:
         return jax.tree.map(lambda a: a[self.best], self.points)
 
 
 def least_squares(
-    criterion: Criterion, weighing: Weighing, unknowns: Unknowns, rtol: Any
+    criterion: Criterion, weights: WeightingMatrix, space: SearchSpace, rtol: Any
 ) -> LeastSquares:
     """The problem of one step."""
-    xp = np if in_numpy(weighing) else jax.numpy
-    box, typical = jax.tree.map(xp.asarray, (unknowns.box, unknowns.typical))
-    tastes = np.isin(unknowns.vector.blocks, ["sigma", "pi"])[unknowns.vector.searched]
-    return LeastSquares(criterion.evaluate, weighing.transform, box, typical, tastes, rtol)
+    xp = np if in_numpy(weights) else jax.numpy
+    return LeastSquares(
+        evaluate=criterion.evaluate,
+        transform=weights.transform,
+        box=jax.tree.map(xp.asarray, space.box),
+        typical=xp.asarray(space.typical),
+        may_be_even=space.vector.theta_is_taste,
+        rtol=rtol,
+    )
+
+
+def starting_points(
+    criterion: Criterion, at_zero: DeltaAndCosts, starts: Float[Any, "R P"]
+) -> Iterate:
+    """Points that have yet to be evaluated. Their δ is extrapolated from that `at_zero`."""
+    xp = np if in_numpy(starts) else jax.numpy
+    count = criterion.moment_count
+
+    def at(theta: Float[Any, " P"]) -> Iterate:
+        delta = at_zero.delta._replace(values=at_zero.delta.after(theta))
+        return Iterate(
+            x=theta,
+            values=xp.full(count, np.nan, theta.dtype),
+            jacobian=xp.zeros((count, theta.size), theta.dtype),
+            sizes=xp.zeros(count, theta.dtype),
+            memory=at_zero._replace(delta=delta),
+        )
+
+    return map_rows(at, starts)
 
 
 def run_steps(
-    criterion: Criterion, starts: Point, unknowns: Unknowns, budgets: Int[Any, " steps"], rtol: Any
-) -> Steps:
+    criterion: Criterion,
+    starts: Iterate,
+    space: SearchSpace,
+    budgets: Int[Any, " steps"],
+    rtol: Any,
+) -> GmmState:
     """`starts` has a row for each start. A step with a budget of 0 only updates the weights."""
     xp = np if isinstance(budgets, np.ndarray) else jax.numpy
 
-    def step(last: Steps, budget: Any) -> tuple[Steps, Reached]:
+    def step(last: GmmState, budget: Any) -> tuple[GmmState, StepSummary]:
         stopped = last.status == Code.INTERRUPTED.value
-        weighing = choose_between(stopped, last.weighing, criterion.weighing(last.spread))
-        problem = least_squares(criterion, weighing, unknowns, rtol)
+        updated = criterion.weighting_matrix(last.moment_covariance)
+        weights = choose_between(stopped, last.weights, updated)
+        problem = least_squares(criterion, weights, space, rtol)
 
-        def from_start(stopped: Any, start: Point) -> tuple[Any, tuple[Minimum, Any]]:
-            found = problem.minimise(start, xp.where(stopped, 0, budget))
-            stopped |= found.interrupted
-            at_zero = xp.asarray(problem.at_zero(found.point))
-            return stopped, (found._replace(interrupted=stopped), at_zero)
+        def from_start(stopped: Any, start: Iterate) -> tuple[Any, tuple[Minimum, Any]]:
+            minimum = problem.minimise(start, xp.where(stopped, 0, budget))
+            stopped |= minimum.interrupted
+            at_zero = xp.asarray(problem.at_zero(minimum.point))
+            return stopped, (minimum._replace(interrupted=stopped), at_zero)
 
-        points = _with_correlations_restarted(last, starts, unknowns)
+        points = _with_correlations_restarted(last, starts, space)
         with waiting("estimating"):
-            stopped, (found, at_zero) = scan(from_start, stopped, points)
-        statuses = _status(found, rtol)
-        # A search that converged is preferred to one that is level with it but did not.
-        level = found.objective <= found.objective.min() * (1 + rtol) + rtol**2
-        converged = statuses == Code.CONVERGED.value
-        best = xp.argmax(2 * level.astype("int32") + converged).astype("int32")
-        only_weighed = (budget == 0) & (found.objective[best] < np.inf)
-        status = xp.where(only_weighed, last.status, statuses[best])
-        status = xp.where(last.status == Code.CONVERGED.value, status, last.status)
+            stopped, by_start = scan(from_start, stopped, points)
+        minima, at_zero = by_start
+        statuses = _statuses(minima, rtol)
+        best = _best_start(minima, statuses, rtol, xp)
+        only_updated = (budget == 0) & (minima.objective[best] < np.inf)
+        failed_before = last.status != Code.CONVERGED.value
+        status = xp.where(only_updated | failed_before, last.status, statuses[best])
         status = xp.where(stopped, np.int32(Code.INTERRUPTED), status)
-        ended = Steps(found.point, at_zero, best, weighing, last.errors, last.spread, status)
-        x = xp.where(at_zero, 0, found.point.x)
-        reached = Reached(x, found.objective, statuses, found.gradient, found.evaluations)
-        return _with_moment_covariance(criterion, ended), reached
+        state = last._replace(
+            points=minima.point, at_zero=at_zero, best=best, weights=weights, status=status
+        )
+        theta = xp.where(at_zero, 0, minima.point.x)
+        summary = StepSummary(
+            theta, minima.objective, statuses, minima.gradient, minima.evaluations
+        )
+        return _with_moment_covariance(criterion, state), summary
 
-    spread = xp.asarray(criterion.first_spread())
-    linear = sum(equation.regressors.shape[1] for equation in criterion.equations)
-    begun = Steps(
+    # With orthonormal instruments, this gives two-stage least squares in each equation.
+    identity = xp.asarray(np.eye(criterion.moment_count, dtype=starts.x.dtype))
+    regressors = sum(equation.regressors.shape[1] for equation in criterion.equations)
+    first = GmmState(
         points=starts,
         at_zero=xp.zeros(starts.x.shape, bool),
         best=xp.asarray(0, "int32"),
-        weighing=Weighing(spread, spread[:linear], spread),  # These and the errors give shapes.
-        errors=[xp.zeros(criterion.length, spread.dtype)] * len(criterion.equations),
-        spread=spread,
+        # The weights and the errors only give shapes.
+        weights=WeightingMatrix(identity, identity[:regressors], identity),
+        errors=[xp.zeros(criterion.observations, identity.dtype) for _ in criterion.equations],
+        moment_covariance=identity,
         status=xp.asarray(Code.CONVERGED.value, "int32"),
     )
-    last, reached = scan(step, begun, budgets)
-    return last._replace(reached=reached)
+    last, history = scan(step, first, budgets)
+    return last._replace(history=history)
 
 
-def _with_moment_covariance(criterion: Criterion, ended: Steps) -> Steps:
-    """If this is interrupted, the search is kept without it."""
-    try:
-        point = ended.point
-        ended = ended._replace(errors=criterion.errors(ended.weighing, point))
-        return ended._replace(spread=criterion.spread(point, ended.errors))
-    except KeyboardInterrupt:
-        if not in_numpy(ended.points):
-            raise
-        return interrupted(ended)
-
-
-def interrupted(ended: Steps) -> Steps:
+def interrupted(state: GmmState) -> GmmState:
     """The same search, with no covariance of its moments."""
-    return ended._replace(
-        spread=np.full_like(ended.spread, np.nan), status=np.asarray(Code.INTERRUPTED, "int32")
+    return state._replace(
+        moment_covariance=np.full_like(state.moment_covariance, np.nan),
+        status=np.asarray(Code.INTERRUPTED, "int32"),
     )
 
 
-def _with_correlations_restarted(last: Steps, starts: Point, unknowns: Unknowns) -> Point:
+def _with_moment_covariance(criterion: Criterion, state: GmmState) -> GmmState:
+    """If this is interrupted, the search is kept without it."""
+    try:
+        point = state.point
+        state = state._replace(errors=criterion.errors(state.weights, point))
+        return state._replace(moment_covariance=criterion.moment_covariance(point, state.errors))
+    except KeyboardInterrupt:
+        if not in_numpy(state.points):
+            raise
+        return interrupted(state)
+
+
+def _with_correlations_restarted(last: GmmState, starts: Iterate, space: SearchSpace) -> Iterate:
     """Where the next step begins.
 
-    If a whole column of Σ is 0, no one entry's slope says whether they could leave 0 together. So
-    in a model with correlated tastes, they begin again from their starting values.
+    If a whole column of Σ is 0, no one entry's derivative says whether they could leave 0 together.
+    So in a model with correlated tastes, they begin again from their starting values.
     """
-    places = unknowns.vector.searched_places().sigma
-    correlated = np.isin(np.arange(starts.x.shape[1]), places[:, (places >= 0).sum(axis=0) > 1])
+    sigma = space.vector.demand_in_theta().sigma
+    shared_columns = (sigma >= 0).sum(axis=0) > 1
+    correlated = np.isin(np.arange(starts.x.shape[1]), sigma[:, shared_columns])
     if not correlated.any():
         return last.points
     xp = np if in_numpy(last.points) else jax.numpy
@@ -145,23 +184,19 @@ def _with_correlations_restarted(last: Steps, starts: Point, unknowns: Unknowns)
     )
 
 
-def _status(found: Minimum, rtol: Any) -> Int[Any, " R"]:
-    faults = {
-        Code.NONFINITE: ~(found.objective < np.inf),
-        Code.CONVERGED: found.gradient <= rtol,
-        Code.INTERRUPTED: found.interrupted,
-        Code.STALLED: found.stalled,
+def _statuses(minima: Minimum, rtol: Any) -> Int[Any, " R"]:
+    conditions = {
+        Code.NONFINITE: ~(minima.objective < np.inf),
+        Code.CONVERGED: minima.gradient <= rtol,
+        Code.INTERRUPTED: minima.interrupted,
+        Code.STALLED: minima.stalled,
     }
-    codes = [np.int32(code) for code in faults]
-    return array_module(found).select(list(faults.values()), codes, np.int32(Code.MAX_STEPS))
+    codes = [np.int32(code) for code in conditions]
+    return array_module(minima).select(list(conditions.values()), codes, np.int32(Code.MAX_STEPS))
 
 
-def starting_points(blank: Point, starts: Float[Any, "R P"]) -> Point:
-    """Points that have yet to be evaluated, with the memory of `blank` moved to each start."""
-
-    def at(x: Float[Any, " P"]) -> Point:
-        quality = blank.memory.quality
-        quality = quality._replace(values=quality.after(x - blank.x))
-        return blank._replace(x=x, memory=blank.memory._replace(quality=quality))
-
-    return map_rows(at, starts)
+def _best_start(minima: Minimum, statuses: Int[Any, " R"], rtol: Any, xp: Any) -> Int[Any, ""]:
+    """The first with the lowest objective. Among those that are level, one that converged."""
+    is_lowest = minima.objective <= minima.objective.min() * (1 + rtol) + rtol**2
+    converged = statuses == Code.CONVERGED.value
+    return xp.argmax(xp.where(is_lowest, 2, 0) + xp.where(converged, 1, 0)).astype("int32")

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.formulas.choices import ChoiceColumns, mentions_inside, read_expression
-from jaxbertrand.specification.specification import Specification
+from jaxbertrand.specification.data import ModelData
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
@@ -69,17 +69,18 @@ class Survey:
             raise TypeError(
                 f'weights must be an expression such as "inside", got {self.weights!r}.'
             )
-        for text in (self.weights, *(side for pair in self._pairs for side in pair)):
+        for text in (self.weights, *(side for pair in _pairs(self) for side in pair)):
             read_expression(text)
 
     @property
     def names(self) -> list[str]:
         """Those of the means."""
-        return [f"E[{v}]" if given == "1" else f"E[{v} | {given}]" for v, given in self._pairs]
+        return [f"E[{v}]" if given == "1" else f"E[{v} | {given}]" for v, given in _pairs(self)]
 
-    @property
-    def _pairs(self) -> list[tuple[str, str]]:
-        return [(key, "1") if isinstance(key, str) else key for key in self.means]
+
+def _pairs(survey: Survey) -> list[tuple[str, str]]:
+    """The expressions for each mean's value and for its condition."""
+    return [(key, "1") if isinstance(key, str) else key for key in survey.means]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -96,9 +97,9 @@ class Sample:
     weights: Factors
 
     @classmethod
-    def of(cls, survey: Survey, model: Specification) -> "Sample":
-        layout = model._model.layout
-        if model._model.spending:
+    def of(cls, survey: Survey, data: ModelData) -> "Sample":
+        layout = data.demand.layout
+        if data.demand.spending:
             raise ValueError(
                 "Surveys cannot go with spending shares, which are no choices of a buyer."
             )
@@ -108,15 +109,15 @@ class Sample:
             covered = np.unique([find(market) for market in as_list(survey.markets)]).astype(int)
             if not covered.size:
                 raise ValueError("markets is empty; expected those that the survey covers.")
-        columns = ChoiceColumns(model._products, model._agents, layout, covered)
+        columns = ChoiceColumns(data.products, data.first.agents, layout, covered)
         factors = functools.cache(lambda text: _factors(columns, text))
         asked = factors(survey.weights)
         _check_chances(f"weights, {survey.weights!r},", asked)
-        parts: list[Sequence[_Factor]] = [
-            factors(value) + factors(given) for value, given in survey._pairs
+        parts: list[Sequence[_SurveyFactor]] = [
+            factors(value) + factors(given) for value, given in _pairs(survey)
         ]
-        parts += [factors(given) for _, given in survey._pairs]
-        for name, (_, given) in zip(survey.names, survey._pairs, strict=True):
+        parts += [factors(given) for _, given in _pairs(survey)]
+        for name, (_, given) in zip(survey.names, _pairs(survey), strict=True):
             _check_chances(f"The condition of {name}", factors(given) + asked)
         stacked = _stacked([_finite(part, asked) for part in (*parts, [])], columns)
         _warn_about_outside_good(survey, columns, factors)
@@ -124,11 +125,11 @@ class Sample:
 
 
 def _warn_about_outside_good(
-    survey: Survey, columns: ChoiceColumns, factors: Callable[[str], list["_Factor"]]
+    survey: Survey, columns: ChoiceColumns, factors: Callable[[str], list["_SurveyFactor"]]
 ) -> None:
     """Warn of a comparison that counts the outside good, unless `inside` or another factor says
     what is to become of it."""
-    for name, (value, given) in zip(survey.names, survey._pairs, strict=True):
+    for name, (value, given) in zip(survey.names, _pairs(survey), strict=True):
         stated = mentions_inside([value, given, survey.weights])
         for text, beside in ((value, [value, given]), (given, [given]), (survey.weights, [])):
             counted = [f for part in (*beside, survey.weights) for f in factors(part)]
@@ -145,7 +146,9 @@ def _warn_about_outside_good(
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Factor:
+class _SurveyFactor:
+    """A factor of the expression `text`, by market, draw, first choice and second choice."""
+
     text: str
     values: Float[Any, "#T #S #J #K"]
 
@@ -160,7 +163,7 @@ class _Factor:
         return inputs.is_concrete(outside) and not outside.any()
 
 
-def _factors(columns: ChoiceColumns, text: str) -> list[_Factor]:
+def _factors(columns: ChoiceColumns, text: str) -> list[_SurveyFactor]:
     """A product's factors are kept apart, so that few need more than one axis."""
 
     def split(node: ast.expr) -> list[Any]:
@@ -172,27 +175,29 @@ def _factors(columns: ChoiceColumns, text: str) -> list[_Factor]:
         return [columns.evaluate(text, node)]
 
     with np.errstate(all="ignore"):
-        factors = [_Factor(text, values) for values in split(read_expression(text))]
+        factors = [_SurveyFactor(text, values) for values in split(read_expression(text))]
     columns.check_labels(text)
     return factors
 
 
-def _by_axes(factors: Sequence[_Factor]) -> dict[str, Any]:
+def _by_axes(factors: Sequence[_SurveyFactor]) -> dict[str, Any]:
     kinds = dict.fromkeys(factor.axes for factor in factors)
     return {axes: math.prod(f.values for f in factors if f.axes == axes) for axes in kinds}
 
 
-def _check_chances(name: str, factors: Sequence[_Factor]) -> None:
+def _check_chances(name: str, factors: Sequence[_SurveyFactor]) -> None:
     for values in filter(inputs.is_concrete, _by_axes(_finite(factors, [])).values()):
         if (values < 0).any() or not values.any():
             fault = "is negative for some consumers" if values.any() else "holds for nobody asked"
             raise ValueError(f"{name} {fault}.")
 
 
-def _finite(factors: Sequence[_Factor], others: Sequence[_Factor]) -> list[_Factor]:
+def _finite(
+    factors: Sequence[_SurveyFactor], others: Sequence[_SurveyFactor]
+) -> list[_SurveyFactor]:
     """A factor need have no value where another is 0, as log(x) has none for the outside good."""
 
-    def mended(factor: _Factor) -> _Factor:
+    def mended(factor: _SurveyFactor) -> _SurveyFactor:
         values = factor.values
         if inputs.is_concrete(values) and np.isfinite(values).all():
             return factor
@@ -206,12 +211,12 @@ def _finite(factors: Sequence[_Factor], others: Sequence[_Factor]) -> list[_Fact
                 "Product columns are 0 for the outside good, so a log or a ratio of them needs a "
                 'condition such as "inside".'
             )
-        return _Factor(factor.text, values)
+        return _SurveyFactor(factor.text, values)
 
     return list(map(mended, factors))
 
 
-def _stacked(parts: Sequence[Sequence[_Factor]], columns: ChoiceColumns) -> Factors:
+def _stacked(parts: Sequence[Sequence[_SurveyFactor]], columns: ChoiceColumns) -> Factors:
     products = [_by_axes(part) for part in parts]
     dtype = inputs.float_dtype()
     stacks = {}

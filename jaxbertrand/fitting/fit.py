@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from tqdm import tqdm
 
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.fitting.parameters import Template
+from jaxbertrand.fitting.parameters import FreeParameters
 from jaxbertrand.fitting.updates import Answer, initial_state, lbfgs, next_update
 from jaxbertrand.solvers.inversion import Inversion
 from jaxbertrand.solvers.solution import Solution
@@ -24,7 +25,10 @@ if TYPE_CHECKING:
     import optax
 
 _MOST_HALVINGS = 20
+"""How often a step is cut back while markets fail."""
 _PATIENCE = 5
+_UNCHANGED = 1e-14
+"""A fit stops if so many losses in a row differ by no more than this part of the last."""
 
 Reason = Literal["gradient", "no_progress", "max_steps", "failed", "interrupted"]
 _REASONS = {
@@ -87,7 +91,17 @@ class Fit(Printable):
         ]
 
 
-class _Trial(NamedTuple):
+class _HistoryRow(NamedTuple):
+    """One row of a `FitHistory`."""
+
+    loss: float
+    gradient: float
+    backoffs: int
+
+
+class _LossEvaluation(NamedTuple):
+    """It is `sound` if every market was solved, and the loss and its gradient are finite."""
+
     free: Float[Array, " P"]
     value: Float[Array, ""]
     gradient: Float[Array, " P"]
@@ -99,7 +113,7 @@ class _Objective(NamedTuple):
     """A loss on the markets in `rows`, or on all. Fits that share one share its compilation."""
 
     loss: Callable[..., Any]
-    template: Template
+    template: FreeParameters
     data: Any
     rows: Int[np.ndarray, " n"] | None
 
@@ -118,20 +132,20 @@ class _Objective(NamedTuple):
 
 
 @functools.partial(program, jit=eqx.filter_jit)
-def _evaluate(problem: _Objective, free: Float[Any, " P"], start: Any) -> _Trial:
-    (value, (start, sound)), gradient = jax.value_and_grad(problem.objective, has_aux=True)(
-        free, start
-    )
-    return _Trial(free, value, gradient, start, sound & jnp.isfinite(gradient).all())
+def _evaluate(problem: _Objective, free: Float[Any, " P"], start: Any) -> _LossEvaluation:
+    output, gradient = jax.value_and_grad(problem.objective, has_aux=True)(free, start)
+    value, auxiliary = output
+    start, sound = auxiliary
+    return _LossEvaluation(free, value, gradient, start, sound & jnp.isfinite(gradient).all())
 
 
 def _step(
-    problem: _Objective, rows: Any, optimizer: Any, state: Any, at: _Trial
-) -> tuple[_Trial, Any, int]:
+    problem: _Objective, rows: Any, optimizer: Any, state: Any, at: _LossEvaluation
+) -> tuple[_LossEvaluation, Any, int]:
     """The next trial, on the markets in `rows`; the next state; and the failures on the way."""
-    trials: list[_Trial] = []
+    trials: list[_LossEvaluation] = []
 
-    def attempt(problem: _Objective, free: Float[Any, " P"]) -> _Trial:
+    def attempt(problem: _Objective, free: Float[Any, " P"]) -> _LossEvaluation:
         trials.append(_evaluate(problem, free, at.start))
         return trials[-1]
 
@@ -148,8 +162,8 @@ def _step(
     for halvings in range(_MOST_HALVINGS):
         moved = origin + move * 0.5**halvings
         # A line search has been there already, unless the markets have changed since.
-        seen = (t for t in trials if np.all(np.abs(np.asarray(t.free) - moved) <= rounding))
-        trial = (rows is None and next(seen, None)) or attempt(problem._replace(rows=rows), moved)
+        seen = [t for t in trials if np.all(np.abs(np.asarray(t.free) - moved) <= rounding)]
+        trial = seen[0] if seen and rows is None else attempt(problem._replace(rows=rows), moved)
         if trial.sound:
             break
     return trial, state, sum(not trial.sound for trial in trials)
@@ -191,7 +205,7 @@ def fit(
         3.0
     """
     inputs.check_count("max_steps", max_steps, least=0)
-    template = Template.parse(parameters, fixed)
+    template = FreeParameters.parse(parameters, fixed)
     free = np.asarray(template.pick(template.parameters))
     optimizer = optimizer or lbfgs()
     batches = _batches(data, start, batch_size, key)
@@ -201,10 +215,10 @@ def fit(
     history = [_entry(at, 0)]
     failed = 0
     tolerance = None if batch_size else gtol
-    reason: Reason | None = None if at.sound else "failed"
+    reason = _reason(history, max_steps, tolerance) if at.sound else "failed"
     with tqdm(total=max_steps, unit="step", disable=not progress) as bar:
         try:
-            while not (reason := reason or _reason(history, max_steps, tolerance)):
+            while reason is None:
                 rows = next(batches)
                 trial, state, backoffs = _step(problem, rows, optimizer, state, at)
                 failed += backoffs
@@ -214,8 +228,9 @@ def fit(
                 problem = problem._replace(rows=rows)
                 at = trial
                 history.append(_entry(at, backoffs))
-                bar.set_postfix(loss=history[-1][0], failed_trials=failed, refresh=False)
+                bar.set_postfix(loss=history[-1].loss, failed_trials=failed, refresh=False)
                 bar.update()
+                reason = _reason(history, max_steps, tolerance)
         except KeyboardInterrupt:
             reason = "interrupted"
     if failed:
@@ -259,19 +274,19 @@ def _batches(
     if size > markets:
         raise ValueError(f"batch_size is {size}; expected at most the {markets} markets in data.")
     while True:
-        yield from np.resize(rng.permutation(markets), (-(-markets // size), size))
+        yield from np.resize(rng.permutation(markets), (math.ceil(markets / size), size))
 
 
-def _entry(at: _Trial, backoffs: int) -> tuple[float, float, int]:
-    return float(at.value), float(np.abs(at.gradient).max()), backoffs
+def _entry(at: _LossEvaluation, backoffs: int) -> _HistoryRow:
+    return _HistoryRow(float(at.value), float(np.abs(at.gradient).max()), backoffs)
 
 
-def _reason(
-    history: list[tuple[float, float, int]], max_steps: int, gtol: float | None
-) -> Reason | None:
-    if gtol is not None and history[-1][1] <= gtol:
-        return "gradient"
-    recent = [entry[0] for entry in history[-_PATIENCE:]]
-    if gtol is not None and len(recent) == _PATIENCE and np.ptp(recent) <= 1e-14 * abs(recent[-1]):
-        return "no_progress"
+def _reason(history: list[_HistoryRow], max_steps: int, gtol: float | None) -> Reason | None:
+    """Why to stop, if at all. Minibatches have no `gtol`."""
+    if gtol is not None:
+        if history[-1].gradient <= gtol:
+            return "gradient"
+        recent = [entry.loss for entry in history[-_PATIENCE:]]
+        if len(recent) == _PATIENCE and np.ptp(recent) <= _UNCHANGED * abs(recent[-1]):
+            return "no_progress"
     return "max_steps" if len(history) > max_steps else None

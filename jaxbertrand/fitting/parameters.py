@@ -40,39 +40,38 @@ def as_tree(estimates: Any) -> Any:
 
 def _warn_about_integers(prefix: Any, fixed: Any, tree: Any) -> None:
     for path, leaf in jax.tree.leaves_with_path(tree):
-        whole = isinstance(leaf, int | np.integer | np.ndarray | jax.Array) and not isinstance(
-            leaf, bool
-        )
-        if whole and jnp.issubdtype(jnp.result_type(leaf), jnp.integer) and not np.all(fixed):
+        is_number = isinstance(leaf, int | np.integer | np.ndarray | jax.Array)
+        if is_number and jnp.issubdtype(jnp.result_type(leaf), jnp.integer) and not np.all(fixed):
             inputs.warn(
                 f"parameters{jax.tree_util.keystr(prefix + path)} is an integer, so it is not "
                 "fitted. Write 1.0 for 1, or name it in fixed."
             )
 
 
-class Template(eqx.Module):
+class FreeParameters(eqx.Module):
     """A parameter tree, and where its free floats stand among all of its floats."""
 
     parameters: Any
     positions: Int[np.ndarray, " P"]
 
     @classmethod
-    def parse(cls, parameters: Any, fixed: Any) -> "Template":
+    def parse(cls, parameters: Any, fixed: Any) -> "FreeParameters":
         """`fixed` is a prefix of the tree, with booleans or boolean arrays."""
         parameters = jax.tree.map(
             lambda leaf: np.asarray(leaf) if isinstance(leaf, float) else leaf, parameters
         )
 
-        def spread(mask: Any, tree: Any) -> Any:
+        def for_each_entry(mask: Any, tree: Any) -> Any:
             return jax.tree.map(lambda a: np.broadcast_to(np.asarray(mask, bool), a.shape), tree)
 
         try:
-            held = jax.tree.map(spread, fixed, eqx.filter(parameters, eqx.is_inexact_array))
+            held = jax.tree.map(for_each_entry, fixed, eqx.filter(parameters, eqx.is_inexact_array))
         except ValueError as error:
             raise ValueError(
                 f"fixed must have the structure and shapes of parameters: {error}"
             ) from None
-        positions = np.flatnonzero(~np.concatenate([[], *jax.tree.leaves(held)], None).astype(bool))
+        is_held = np.concatenate([np.zeros(0, bool), *jax.tree.leaves(held)], axis=None)
+        positions = np.flatnonzero(~is_held)
         if not positions.size:
             raise ValueError(
                 "parameters has no free floats to fit; write 1.0 for 1, and check fixed."

@@ -16,19 +16,20 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxbertrand.backend.compiling import program
-from jaxbertrand.fitting.parameters import Template
+from jaxbertrand.fitting.parameters import FreeParameters
 from jaxbertrand.numerics.arrays import dot
 
 if TYPE_CHECKING:
     import optax
 
 _PAGE = 32
+"""The record grows by so many answers at once, so that its shape seldom changes."""
 
 Answer = tuple[Float[Any, ""], Float[Any, " P"]]
 
 
 def initial_state(
-    optimizer: "optax.GradientTransformation", template: Template, point: Float[Any, " P"]
+    optimizer: "optax.GradientTransformation", template: FreeParameters, point: Float[Any, " P"]
 ) -> Any:
     """The optimiser's state, without the weak types that would cost a second compilation."""
     return jax.tree.map(
@@ -38,7 +39,7 @@ def initial_state(
 
 def next_update(
     optimizer: "optax.GradientTransformation",
-    template: Template,
+    template: FreeParameters,
     state: Any,
     point: Float[Array, " P"],
     at: Answer,
@@ -66,7 +67,7 @@ def _is_weak(leaf: Any) -> bool:
 
 @eqx.filter_jit
 def _init(
-    optimizer: "optax.GradientTransformation", template: Template, point: Float[Array, " P"]
+    optimizer: "optax.GradientTransformation", template: FreeParameters, point: Float[Array, " P"]
 ) -> Any:
     return optimizer.init(template.alone(point))
 
@@ -74,7 +75,7 @@ def _init(
 @functools.partial(program, jit=eqx.filter_jit)
 def _play(
     optimizer: "optax.GradientTransformation",
-    template: Template,
+    template: FreeParameters,
     state: Any,
     point: Float[Array, " P"],
     at: Answer,
@@ -99,8 +100,8 @@ def _play(
             turn < answered, values[turn] + dot(gradients[turn], trial - place), -np.inf
         )
 
-    value = at[0]
-    gradient = template.alone(at[1])
+    value, free_gradient = at
+    gradient = template.alone(free_gradient)
     with jax.numpy_dtype_promotion("standard"):  # optax's L-BFGS relies on it.
         update, state = optax.with_extra_args_support(optimizer).update(
             gradient,

@@ -62,6 +62,7 @@ _CONTRASTS = {"Treatment", "Sum", "Helmert", "Diff", "Poly"} | {
 _CONSTANTS = {"np.pi", "np.e", "np.inf"}
 _LONGEST_TEXT = 1000
 _WIDEST_BASIS = 200
+"""Limits on a formula from a file: the characters of a constant, and the columns of a spline."""
 _LEAST_COST = 4096
 """The cells that could be filled in the time that it takes to start any step."""
 
@@ -170,8 +171,10 @@ class Evaluator:
     def _each(self, nodes: list[ast.expr]) -> list[Any]:
         values: list[Any] = []
         for node in nodes:
-            spread = self._trusted and isinstance(node, ast.Starred)
-            values += list(self(node.value)) if spread else [self(node)]  # type: ignore[attr-defined]
+            if self._trusted and isinstance(node, ast.Starred):
+                values += list(self(node.value))
+            else:
+                values.append(self(node))
         return values
 
     def _mapping(self, keys: list[Any], nodes: list[ast.expr]) -> dict[Any, Any]:
@@ -189,8 +192,7 @@ class Evaluator:
             values = tuple(
                 v * 1.0 if getattr(v, "dtype", None) == np.dtype(bool) else v for v in values
             )
-        grows = isinstance(sign, ast.Pow | ast.LShift) and all(isinstance(v, int) for v in values)
-        if grows and values[1] > 1024 and abs(values[0]) > isinstance(sign, ast.Pow):
+        if _overflows(sign, values):
             raise ValueError("a power in it is too large for any number.")
         return _bounded(_OPERATORS[type(sign)](*values))
 
@@ -257,7 +259,8 @@ class Evaluator:
                 raise ValueError(f"{name} needs whole numbers for its degree and its df.")
             if (width := sum(map(abs, counts))) > _WIDEST_BASIS:
                 raise Refused(f"its {name} has more than {_WIDEST_BASIS} columns")
-            width *= 1 + abs(given.get("degree", 3)) if name == "bs" else 1
+            if name == "bs":  # Its recursion makes a basis for each degree.
+                width *= 1 + abs(given.get("degree", 3))
         sized = [v for k, v in given.items() if k not in ("knots", "constraints", "extrapolation")]
         return self._pay(sized, copies=width)
 
@@ -276,7 +279,8 @@ class Evaluator:
 def function_name(node: ast.expr) -> str:
     """A function's name such as "np.log", and nothing for an attribute of anything computed."""
     if isinstance(node, ast.Attribute):
-        return (owner := function_name(node.value)) and f"{owner}.{node.attr}"
+        owner = function_name(node.value)
+        return f"{owner}.{node.attr}" if owner else ""
     return node.id if type(node) is ast.Name else ""
 
 
@@ -300,6 +304,15 @@ def _is_literal(node: ast.expr) -> bool:
     return all(isinstance(part, kinds) for part in ast.walk(node))
 
 
+def _overflows(sign: ast.AST, values: tuple[Any, ...]) -> bool:
+    """Whether a power or a shift of Python's integers would pass the largest float, 2¹⁰²⁴."""
+    if not isinstance(sign, ast.Pow | ast.LShift) or not all(isinstance(v, int) for v in values):
+        return False
+    base, exponent = values
+    stays_small = abs(base) <= 1 if isinstance(sign, ast.Pow) else base == 0
+    return exponent > 1024 and not stays_small
+
+
 def _bounded(value: Any) -> Any:
     """Python's integers grow without limit, and floats do not."""
     return float(value) if isinstance(value, int) and value.bit_length() > 63 else value
@@ -311,6 +324,8 @@ def _is_numeric(value: Any) -> bool:
 
 def _is_text(value: Any) -> bool:
     dtype = getattr(value, "dtype", None)
-    if isinstance(value, str) or dtype is None or dtype.kind not in "OU":
-        return isinstance(value, str)
+    if isinstance(value, str):
+        return True
+    if dtype is None or dtype.kind not in "OU":
+        return False
     return all(isinstance(cell, str) for cell in np.ravel(value)[:1])

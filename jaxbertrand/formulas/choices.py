@@ -9,10 +9,10 @@ from collections.abc import Iterable, Iterator
 from typing import Any, TypeGuard
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 
 from jaxbertrand.formulas.arithmetic import Budget, Evaluator
-from jaxbertrand.formulas.factors import Column, Factor, column_name, outline, spelled
+from jaxbertrand.formulas.factors import ColumnName, Factor, column_name, outline, spelled
 from jaxbertrand.formulas.tracing import TracingEvaluator
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
@@ -42,7 +42,7 @@ class _Seconds(ast.NodeTransformer):
 
     def visit(self, node: ast.AST) -> Any:
         if (name := column_name(node)) is not None:
-            return Column(self._prefix + name)
+            return ColumnName(self._prefix + name)
         match node:
             case ast.Call(func=ast.Name(id="second"), args=[inner], keywords=[]) if (
                 not self._prefix
@@ -85,7 +85,7 @@ def _with_labels(tree: ast.expr, products: Table) -> ast.expr:
     """
     tree = copy.deepcopy(tree)
     for sides in _equalities(tree):
-        columns = [s for s in sides if isinstance(s, Column) and _header(s.id) != "inside"]
+        columns = [s for s in sides if isinstance(s, ColumnName) and _header(s.id) != "inside"]
         for column in columns:
             if len(columns) > 1 or products.is_categorical(_header(column.id)):
                 column.id = _AS_LABEL + column.id
@@ -149,6 +149,7 @@ class ChoiceColumns:
     ) -> None:
         self._products = products
         self._agents = agents
+        self._tables = [products] if agents is None else [products, agents[0]]
         self._covered = covered
         self._groups = layout.products
         choices = 1 + layout.products.rows.shape[1]
@@ -170,10 +171,9 @@ class ChoiceColumns:
 
     def check_labels(self, text: str) -> None:
         """Raise if `text` compares a column with a label that none of its rows has."""
-        tables = [self._products] if self._agents is None else [self._products, self._agents[0]]
         for sides in _equalities(read_expression(text)):
-            names = [_header(side.id) for side in sides if isinstance(side, Column)]
-            for name, table in itertools.product(names, tables):
+            names = [_header(side.id) for side in sides if isinstance(side, ColumnName)]
+            for name, table in itertools.product(names, self._tables):
                 if table.title(name) in table.columns:
                     _check_values_occur(text, table, name, _constants(sides))
 
@@ -190,8 +190,9 @@ class ChoiceColumns:
                     yield _written(node), choice
 
     def _column(self, marked: str, labelled: bool) -> Any:
-        given = marked.removeprefix(_AS_LABEL)
-        name = given.removeprefix(_SECOND)
+        """`marked` is a header, with any prefixes that say how it is used."""
+        name = _header(marked)
+        is_second = name != marked.removeprefix(_AS_LABEL)
         products = self._products
         agents, by_market = self._agents or (None, None)
         of_agents = agents is not None and (agents.has(name) or agents.has(f"{name}0"))
@@ -200,40 +201,44 @@ class ChoiceColumns:
                 "In a survey, inside is 1 for every product. Rename the column 'inside'."
             )
         if products.has(name) and products.title(name) == products.title("market_ids"):
-            return self._groups.to_slots(_read(products, name, labelled))[
-                self._covered, :1, None, None
-            ]
+            by_product = self._groups.to_slots(_read(products, name, labelled))
+            return by_product[self._covered, :1, None, None]
         if of_agents and products.has(name):
             raise ValueError(
                 f"Both agents and products have a column {name!r}. Rename one of them."
             )
         if agents is not None and by_market is not None and agents.has(name):
-            if name != given:
+            if is_second:
                 raise ValueError(f"second() takes columns of products, and {name!r} is of agents.")
             return by_market.to_slots(_read(agents, name, labelled))[self._covered, :, None, None]
-        if agents is not None and by_market is not None and of_agents:
+
+        values = self._by_product(name, labelled, of_agents)[self._covered]
+        blank: Any = 0
+        if values.dtype.kind in "OU":
+            blank = ""
+        elif _holds_ids(products, name) or marked.startswith(_AS_LABEL):
+            blank = np.nan  # The outside good is not the firm or the product numbered 0.
+        outside = np.full((*values.shape[:2], 1), blank)
+        values = inputs.array_module(values).concatenate([outside, values], axis=2)
+        return values[:, :, None] if is_second else values[..., None]
+
+    def _by_product(self, name: str, labelled: bool, of_agents: bool) -> Shaped[Any, "T #S J"]:
+        """A column of products, or the agents' columns name0, name1, ... for each product."""
+        products = self._products
+        if of_agents and self._agents is not None:
+            agents, by_market = self._agents
             needed = cells_by_product(agents, by_market, self._groups)
             matrix = agents.matrix(name, needed, at_least=True)
             last = np.minimum(np.arange(needed.shape[1]), needed.sum(axis=1, keepdims=True) - 1)
-            values = by_market.to_slots(np.take_along_axis(matrix, last, 1))
-        elif name == "inside" or products.has(name):
-            column = (
-                np.ones(products.length) if name == "inside" else _read(products, name, labelled)
-            )
-            values = self._groups.to_slots(column)[:, None]
-        else:
-            known = [*products.columns, *(agents.columns if agents else ())]
-            raise ValueError(
-                f"Neither agents nor products has a column {name!r}.{suggestion(name, known)}"
-            )
-        xp = inputs.array_module(values)
-        values = values[self._covered]
-        nothing: Any = "" if values.dtype.kind in "OU" else 0
-        if nothing == 0 and (_holds_ids(products, name) or marked != given):
-            nothing = np.nan  # The outside good is not the firm or the product numbered 0.
-        outside = np.full((*values.shape[:2], 1), nothing)
-        values = xp.concatenate([outside, values], axis=2)
-        return values[..., None] if name == given else values[:, :, None]
+            return by_market.to_slots(np.take_along_axis(matrix, last, 1))
+        if name == "inside":
+            return self._groups.to_slots(np.ones(products.length))[:, None]
+        if products.has(name):
+            return self._groups.to_slots(_read(products, name, labelled))[:, None]
+        headers = [header for table in self._tables for header in table.columns]
+        raise ValueError(
+            f"Neither agents nor products has a column {name!r}.{suggestion(name, headers)}"
+        )
 
 
 def _written(node: ast.expr) -> str:

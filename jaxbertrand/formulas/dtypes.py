@@ -9,7 +9,7 @@ from jaxbertrand.support.inputs import warn
 from jaxbertrand.tables.frames import Table
 
 
-class _Term(NamedTuple):
+class _Interaction(NamedTuple):
     """A term's factors: those that are categories here, and the rest."""
 
     categories: set[str]
@@ -29,7 +29,7 @@ def warn_about_dtypes(name: str, given: Any, table: Table, absorbs: bool = False
     written = [{f.expr for f in term.factors} & factors.keys() for term in expanded_terms(formula)]
     if absorbs:
         written.append(set())  # Fixed effects stand for a constant.
-    terms = [_Term(texts & categories, texts - categories) for texts in written]
+    terms = [_Interaction(texts & categories, texts - categories) for texts in written]
     for text in doubtful:
         (column,) = factors[text].variables
         is_dummy = set(table.numbers(column)) <= {0, 1}
@@ -44,7 +44,7 @@ def warn_about_dtypes(name: str, given: Any, table: Table, absorbs: bool = False
         )
 
 
-def _has_base(term: _Term, dummy: str, terms: list[_Term]) -> bool:
+def _has_base(term: _Interaction, dummy: str, terms: list[_Interaction]) -> bool:
     """Whether another term covers the rows in which `dummy` is 0. PyBLP then drops that level."""
     return any(
         other.numbers == term.numbers - {dummy} and other.categories >= term.categories

@@ -51,7 +51,7 @@ class Encoder:
         self._states: dict[Any, Any] = {}
         self._statistics: dict[ast.expr, Any] = {}
         self._trees: dict[str, ast.expr] = {}
-        if formula.text == "0":
+        if formula.is_empty:
             return
         import formulaic
 
@@ -72,17 +72,20 @@ class Encoder:
             # Lower-order terms claim their categories first, but columns follow the written order.
             by_degree = formulaic.SimpleFormula(self._terms, _ordering="degree")
             self._spec = self._expand(by_degree, values, length).model_spec
-        for term in (term for term in written if intercept or term.degree > 0):
+        for term in written:
+            if term.degree == 0 and not intercept:
+                continue
             texts = [f.expr for f in term.factors if f.expr in factors]
             names = [":".join(texts) or "Intercept"]
             if self._spec is not None:
-                self._order += (columns := self._spec.term_indices[term])
+                columns = self._spec.term_indices[term]
+                self._order += columns
                 names = [self._spec.column_names[column] for column in columns]
-            self.labels += map(shown_label, names)
-            self.reads += [{name for text in texts for name in factors[text].variables}] * len(
-                names
-            )
-            self._factors += [texts] * len(names)
+            variables = {name for text in texts for name in factors[text].variables}
+            for name in names:
+                self.labels.append(shown_label(name))
+                self.reads.append(variables)
+                self._factors.append(texts)
 
     @property
     def scaled(self) -> set[str | None]:
@@ -102,15 +105,17 @@ class Encoder:
         with self._formula.explaining_errors():
             values = {text: TracingEvaluator(traced, plain)(tree) for text, tree in trees.items()}
         rest = self(variables, length, dict.fromkeys(trees, np.ones(length)))
-        parts = zip(rest.T.astype(float_dtype()), self._factors, strict=True)
-        columns = [math.prod([values[f] for f in fs if f in values], start=c) for c, fs in parts]
+        columns = []
+        for untraced, texts in zip(rest.T.astype(float_dtype()), self._factors, strict=True):
+            traced_factors = [values[text] for text in texts if text in values]
+            columns.append(math.prod(traced_factors, start=untraced))
         return jnp.stack(columns, axis=1)
 
     def __call__(
         self, variables: Variables, length: int, known: Variables | None = None
     ) -> Float[np.ndarray, "N K"]:
         """`known` has the values of any factors that are not to be computed."""
-        if self._formula.text == "0":
+        if self._formula.is_empty:
             return np.zeros((length, 0))
         values = self._evaluate(self._evaluator(_frame(variables, length)), length, known or {})
         matrix: Any = None if self._spec is None else self._expand(self._spec, values, length)
@@ -262,13 +267,13 @@ def _check_expansion(tree: Any) -> None:
     nodes = [tree]
     for node in nodes:
         nodes += getattr(node, "args", ())
-    found: dict[int, _Expansion] = {}
+    sizes: dict[int, _Expansion] = {}
     work = 0
     for node in reversed(nodes):
-        parts = [found[id(argument)] for argument in getattr(node, "args", ())]
+        parts = [sizes[id(argument)] for argument in getattr(node, "args", ())]
         size = _expansion(node, *parts) if len(parts) == 2 else next(iter(parts), _Expansion())
-        found[id(node)] = size
-        work = work + size.terms
+        sizes[id(node)] = size
+        work += size.terms
         if size.terms > _MOST_TERMS or work > _MOST_TERMS**2 // 2:
             raise Refused(f"it multiplies out to more than {_MOST_TERMS:,} terms")
         if size.factors > _MOST_FACTORS:

@@ -26,7 +26,7 @@ _NAMING: dict[type, str] = {
 }
 
 
-class Column(ast.Name):
+class ColumnName(ast.Name):
     """A name that stands for a column, whatever function may share it."""
 
     _fields = ("id",)
@@ -48,7 +48,7 @@ class Factor(NamedTuple):
         """The variables that it treats as labels: those in `C()`, or compared with text."""
         for node in ast.walk(self.tree):
             match node:
-                case ast.Call(func=ast.Name(id="C"), args=[Column(id=name), *_]):
+                case ast.Call(func=ast.Name(id="C"), args=[ColumnName(id=name), *_]):
                     yield name
                 case ast.Compare(left=left, comparators=others):
                     yield from _beside_text([left, *others])
@@ -66,7 +66,7 @@ class Outline(NamedTuple):
 def column_name(node: ast.AST) -> str | None:
     """The column that a node stands for, by its name or as patsy's `Q("name")`."""
     match node:
-        case Column(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(str(name))]):
+        case ColumnName(id=name) | ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(str(name))]):
             return name
     return None
 
@@ -76,6 +76,7 @@ def quote(name: str) -> str:
 
 
 def outline(formula: str) -> Outline:
+    """A factor is a name, a call, an expression in braces, or a comparison in parentheses."""
     tokens = _TOKEN.findall(formula)
     ends, compares = _brackets(tokens)
     names: dict[str, str] = {}
@@ -90,7 +91,7 @@ def outline(formula: str) -> Outline:
             inside = tokens[start + 1 : end - 1]
             factor = _expression(inside if token == "{" else ["I", "(", *inside, ")"])
         elif token in _OPERATORS or token.isspace() or re.fullmatch(r"[0-9]*\.?[0-9]+\.?", token):
-            text = text + (token if token in _OPERATORS else f" {token} ")
+            text += token if token in _OPERATORS else f" {token} "
             start = end
             continue
         elif re.match(r"`.|\w|\.\w", token, re.DOTALL):
@@ -133,7 +134,7 @@ def _unquote(token: str) -> str:
 
 def _column(token: str) -> Factor:
     name = _unquote(token)
-    return Factor(quote(name), Column(name))
+    return Factor(quote(name), ColumnName(name))
 
 
 def _expression(tokens: list[str]) -> Factor:
@@ -143,7 +144,8 @@ def _expression(tokens: list[str]) -> Factor:
     quoted: dict[str, str] = {}
 
     def stand_in(name: str) -> str:
-        quoted[key := f"é{len(quoted)}"] = name  # Every name that is left is ASCII.
+        key = f"é{len(quoted)}"  # Every name that is left is ASCII.
+        quoted[key] = name
         return f" {key} "
 
     source = ""
@@ -159,7 +161,7 @@ def _expression(tokens: list[str]) -> Factor:
     except (SyntaxError, MemoryError) as error:  # Python's parser says so of deep nesting.
         cause = getattr(error, "msg", "too deeply nested")
         raise ValueError(f"{''.join(tokens)[:200]!r} is not arithmetic ({cause}).") from None
-    if isinstance(tree, Column):
+    if isinstance(tree, ColumnName):
         return Factor(quote(tree.id), tree)
     return Factor(spelled(tree), tree)
 
@@ -171,7 +173,7 @@ def spelled(tree: ast.expr) -> str:
 class _Speller(ast.NodeTransformer):
     """Puts backticks around the columns that need them."""
 
-    def visit_Column(self, node: Column) -> ast.expr:
+    def visit_ColumnName(self, node: ColumnName) -> ast.expr:
         plain = node.id.isidentifier() and not keyword.iskeyword(node.id)
         return ast.Name(node.id if plain else quote(node.id))
 
@@ -183,7 +185,7 @@ class _Resolver(ast.NodeTransformer):
         self.quoted = quoted
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
-        return Column(self.quoted.get(node.id, node.id))
+        return ColumnName(self.quoted.get(node.id, node.id))
 
     def visit(self, node: ast.AST) -> Any:
         """These give names to values, which would be mistaken for columns."""
@@ -208,4 +210,4 @@ class _Resolver(ast.NodeTransformer):
 def _beside_text(operands: list[ast.expr]) -> list[str]:
     cells = [cell for operand in operands for cell in getattr(operand, "elts", [operand])]
     has_text = any(isinstance(c, ast.Constant) and isinstance(c.value, str) for c in cells)
-    return [operand.id for operand in operands if has_text and isinstance(operand, Column)]
+    return [operand.id for operand in operands if has_text and isinstance(operand, ColumnName)]

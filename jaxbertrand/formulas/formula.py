@@ -18,6 +18,7 @@ INCOME_TERM = "log(1 - prices/income)"
 
 Variables = Mapping[str, np.ndarray]
 _LONGEST_LOADED = 100_000
+_DEPTH_CHANGES = {"(": 1, "[": 1, ")": -1, "]": -1}
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -56,6 +57,10 @@ class Formula:
             return outline(self.text)
 
     @property
+    def is_empty(self) -> bool:
+        return self.text == "0"
+
+    @property
     def variables(self) -> list[str]:
         """The names of the columns that the formula reads."""
         factors = self.outline.factors.values()
@@ -84,7 +89,8 @@ class Formula:
             raise
         except Exception as error:  # The functions that a formula calls can raise anything.
             cause = "it is nested too deeply." if isinstance(error, RecursionError) else str(error)
-            raise ValueError(f"{subject}: {cause.partition(chr(10))[0] or repr(error)}") from None
+            first_line, _, _ = cause.partition("\n")
+            raise ValueError(f"{subject}: {first_line or repr(error)}") from None
 
 
 def normal_label(label: Any, table: Table | None = None) -> str:
@@ -105,7 +111,7 @@ def _split(text: str, operator: str) -> list[str]:
     parts = [""]
     depth = 0
     for token in re.findall(rf"(?<!\w)(?:{QUOTED})|\*\*|.", text, re.DOTALL):
-        depth += (token in "([") - (token in ")]")
+        depth += _DEPTH_CHANGES.get(token, 0)
         if token == operator and depth == 0:
             parts.append("")
         else:
@@ -118,7 +124,9 @@ def _unwrap(factor: str) -> str:
 
 
 def _balanced(text: str) -> bool:
-    return bool(np.all(np.cumsum([(c == "(") - (c == ")") for c in re.sub(QUOTED, "", text)]) >= 0))
+    """Whether no parenthesis closes before one has opened."""
+    brackets = re.findall(r"[()]", re.sub(QUOTED, "", text))
+    return bool(np.all(np.cumsum([_DEPTH_CHANGES[bracket] for bracket in brackets]) >= 0))
 
 
 def shown_label(column: str) -> str:
@@ -154,11 +162,9 @@ def _list_item(term: str, table: Table) -> str:
     if re.fullmatch(r"[\w ]+", term):
         return quote(term)
     whole_call = re.fullmatch(r"\w+\((.*)\)", term)
-    return (
-        term
-        if (whole_call and _balanced(whole_call[1])) or term == quote(INCOME_TERM)
-        else f"I({term})"
-    )
+    if (whole_call and _balanced(whole_call[1])) or term == quote(INCOME_TERM):
+        return term
+    return f"I({term})"
 
 
 def _check_operators(name: str, formula: str) -> None:

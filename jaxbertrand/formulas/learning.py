@@ -22,9 +22,8 @@ class Learner(Evaluator):
 
     def __call__(self, node: ast.expr) -> Any:
         value = super().__call__(node)
-        is_summary = np.isscalar(value) or self._length not in getattr(
-            value, "shape", [self._length]
-        )
+        lacks_rows = hasattr(value, "shape") and self._length not in value.shape
+        is_summary = np.isscalar(value) or lacks_rows
         if is_summary and self._settled.issuperset(Factor("", node).variables):
             self.statistics[node] = value
         return value
@@ -39,9 +38,9 @@ def follows_other_rows(evaluate: Callable[[Any], Any], before: Any, after: Any) 
     import pandas as pd
 
     def values(frame: Any) -> np.ndarray:
-        found = evaluate(frame.reset_index(drop=True))
-        found = getattr(found, "__wrapped__", found)
-        return np.asarray(pd.DataFrame(found, index=range(len(frame))))
+        factor = evaluate(frame.reset_index(drop=True))
+        factor = getattr(factor, "__wrapped__", factor)  # formulaic wraps what it computes.
+        return np.asarray(pd.DataFrame(factor, index=range(len(frame))))
 
     if before.equals(after):
         return False

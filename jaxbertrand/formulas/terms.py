@@ -1,8 +1,7 @@
 """The columns of a specification as numbers, split into what moves with price and what does not."""
 
 import dataclasses
-import operator
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +10,7 @@ from jaxtyping import Float
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.formulas.encoder import Encoder
 from jaxbertrand.formulas.formula import INCOME_TERM, Formula, Variables
-from jaxbertrand.support.inputs import array_module, is_concrete, warn
+from jaxbertrand.support.inputs import array_module, is_concrete
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Groups, cells_by_product
 
@@ -35,22 +34,25 @@ class Design(NamedTuple):
     data: Variables = {}
 
 
-class Columns(NamedTuple):
+class TermMatrix(NamedTuple):
     """Columns of numbers with their labels."""
 
     labels: list[str]
     values: Float[Any, "N K"]
 
-    def where(self, kept: Any) -> "Columns":
+    def where(self, kept: Any) -> "TermMatrix":
         kept = np.asarray(kept, bool)
-        return Columns([self.labels[k] for k in np.flatnonzero(kept)], self.values[:, kept])
+        return TermMatrix([self.labels[k] for k in np.flatnonzero(kept)], self.values[:, kept])
 
-    def beside(self, other: "Columns") -> "Columns":
+    def without(self, label: str) -> "TermMatrix":
+        return self.where([own != label for own in self.labels])
+
+    def beside(self, other: "TermMatrix") -> "TermMatrix":
         xp = array_module(self.values, other.values)
-        return Columns(self.labels + other.labels, xp.hstack([self.values, other.values]))
+        return TermMatrix(self.labels + other.labels, xp.hstack([self.values, other.values]))
 
 
-def read_columns(formula: Formula, table: Table, first: Table | None = None) -> Columns:
+def read_columns(formula: Formula, table: Table, first: Table | None = None) -> TermMatrix:
     """A formula's columns as they are in the data, whatever they involve.
 
     If `table` is an edit of a `first` one, they keep what they learned from that.
@@ -59,17 +61,24 @@ def read_columns(formula: Formula, table: Table, first: Table | None = None) -> 
     reference = variables if first is None else _read_variables(formula, first)
     reference = {k: variables[k] if _is_stand_in(v) else v for k, v in reference.items()}
     encode = _encoder(formula, reference, table)
-    _check_finite(table, encode, values := encode(variables, table.length))
+    values = encode(variables, table.length)
+    _check_finite(table, encode, values)
     if first is not None:
         _check_edit(encode, reference, variables, table)
     if traced := _traced(variables, table):
         values = encode.with_traced(variables, traced, table.length)
-    return Columns(encode.labels, values)
+    return TermMatrix(encode.labels, values)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Terms:
-    """A formula on products, and the data that fixed its categories and scales, if it has any."""
+    """A formula on products.
+
+    Attributes:
+        reference: the data that fixed its categories and scales, if it has any.
+        readable: whether it gives the columns of an edited table. One from PyBLP may not.
+        intercept: whether it keeps its constant.
+    """
 
     formula: Formula
     reference: Variables | None = None
@@ -95,7 +104,7 @@ class Terms:
         encode = _encoder(self.formula, self.reference or variables, table, self.intercept)
         observed = encode(variables, table.length)
         _check_finite(table, encode, observed)
-        awaited = {k for k in variables if table.pending.get(table.title(k), 0) is None}
+        awaited = {name for name in variables if is_awaited(table, name)}
         if faults := sorted(awaited & encode.scaled):
             raise ValueError(
                 f"{self.formula.name} scales {faults[0]!r} by its own values, which are not known."
@@ -139,11 +148,19 @@ def _encoder(
 ) -> Encoder:
     """Summaries of prices are not kept, since a term must follow price wherever it has it."""
     length = max(map(len, reference.values()), default=table.length)
-    settled = [k for k, v in reference.items() if not _moves(k, table) and not _is_stand_in(v)]
+    settled = [
+        k for k, v in reference.items() if not _involves_price(k, table) and not _is_stand_in(v)
+    ]
     return Encoder(formula, reference, length, intercept, settled)
 
 
-def _moves(name: str, table: Table) -> bool:
+def is_awaited(table: Table, name: str) -> bool:
+    """Whether a column has no numbers yet, as prices have none before they are simulated."""
+    title = table.title(name)
+    return title in table.pending and table.pending[title] is None
+
+
+def _involves_price(name: str, table: Table) -> bool:
     return name == INCOME_TERM or table.is_price(name)
 
 
@@ -151,13 +168,16 @@ def _check_edit(encode: Encoder, before: Variables, after: Variables, table: Tab
     """Prices are left alike on both sides. A traced column is taken to have changed."""
     import pandas as pd
 
-    prices = {name: 2.0 for name in after if _moves(name, table)}
-    known = {
-        name: np.asarray(values) if is_concrete(values) else 2 * _stand_in(len(values))
-        for name, values in before.items()
-        if not _is_stand_in(values)
-    }
-    encode.check_edit(*(pd.DataFrame(dict(side)).assign(**prices) for side in (known, after)))
+    any_prices = {name: 2.0 for name in after if _involves_price(name, table)}
+    known = {}
+    for name, values in before.items():
+        if not is_concrete(values):
+            known[name] = 2 * _stand_in(len(values))
+        elif not _is_stand_in(values):
+            known[name] = np.asarray(values)
+    old = pd.DataFrame(known).assign(**any_prices)
+    new = pd.DataFrame(dict(after)).assign(**any_prices)
+    encode.check_edit(old, new)
 
 
 def _design(
@@ -170,7 +190,8 @@ def _design(
     constant = observed.copy()
     loading = np.zeros_like(observed)
     forms: dict[str, Any] = {}
-    for moving in ({n for n in variables if table.is_price(n)}, variables.keys() & {INCOME_TERM}):
+    plain_prices = {name for name in variables if table.is_price(name)}
+    for moving in (plain_prices, variables.keys() & {INCOME_TERM}):
         columns = [k for k, read in enumerate(encode.reads) if read & moving]
         if not columns:
             continue
@@ -193,16 +214,17 @@ def _traced_design(
     design: Design, encode: Encoder, variables: Variables, traced: Variables, table: Table
 ) -> Design:
     """`design`, whose forms were found at stand-ins, with the numbers of the `traced` columns."""
-    moving = [name for name in variables if _moves(name, table)]
-    ends = (1.0, np.e) if LogPrice in design.forms.values() else (0.0, 1.0)
+    moving = [name for name in variables if _involves_price(name, table)]
+    # The prices at which the function of price is 0 and 1.
+    at_zero, at_one = (1.0, np.e) if LogPrice in design.forms.values() else (0.0, 1.0)
 
     def at(price: float) -> Float[Any, "N K"]:
         prices = dict.fromkeys(moving, np.full(table.length, price))
         return encode.with_traced({**variables, **prices}, traced, table.length)
 
-    design = design._replace(constant=at(ends[0]))
+    design = design._replace(constant=at(at_zero))
     if any(read & traced.keys() and read.intersection(moving) for read in encode.reads):
-        return design._replace(loading=at(ends[1]) - design.constant)
+        return design._replace(loading=at(at_one) - design.constant)
     return design
 
 
@@ -228,9 +250,8 @@ def split_by_price(
             y = values[..., k]
             slope = (y[1] - y[0]) / (x[1] - x[0])
             level = y[0] - slope * x[0]
-            if np.all(
-                np.abs(level + slope * x - y) <= 1e-10 * (np.abs(y) + np.abs(y[1]) + np.abs(y[0]))
-            ):
+            rounding = 1e-10 * (np.abs(y) + np.abs(y[1]) + np.abs(y[0]))
+            if np.all(np.abs(level + slope * x - y) <= rounding):
                 constant[:, k] = level
                 loading[:, k] = slope
                 forms[label] = form
@@ -283,21 +304,23 @@ def read_demographics(
     ]
     encode = Encoder(formula, layers[0], agents.length)
     values = np.stack([encode(layer, agents.length) for layer in layers], axis=-1)
-    values = np.where(needed[:, None] if by_product else True, values, 0)
+    if by_product:
+        values = np.where(needed[:, None], values, 0)
     _check_finite(agents, encode, values.sum(axis=-1))
     return encode.labels, groups.to_slots(values)
 
 
 def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str, np.ndarray]:
     variables = {}
-    for name in (name for name in formula.variables if name not in skip):
+    has_price = any(map(table.is_price, formula.variables))
+    for name in formula.variables:
+        if name in skip:
+            continue
         if name == INCOME_TERM:
             variables[name] = np.zeros(table.length)
         elif name in ("shares", table.renamed.get("shares")):
             raise ValueError(f"{formula.name} involves shares; utility may not depend on them.")
-        elif (
-            name == "income" and not table.has(name) and any(map(table.is_price, formula.variables))
-        ):
+        elif name == "income" and has_price and not table.has(name):
             raise ValueError(
                 f"Cannot represent {formula.name}: income, a column of agents, may enter it only "
                 f"as {INCOME_TERM}. To divide price by income, use the demographic 1/income."
@@ -320,6 +343,7 @@ def _numbers(table: Table, name: str) -> Float[np.ndarray, " N"]:
 
 
 def _stand_in(length: int) -> Float[np.ndarray, " N"]:
+    """Positive and uneven numbers, for which any usual term has a value."""
     return 1.5 + np.sin(np.arange(length)) / 4
 
 
@@ -328,8 +352,8 @@ def _is_stand_in(values: Any) -> bool:
 
 
 def _traced(variables: Variables, table: Table) -> dict[str, Any]:
-    found = {name: table.pending.get(table.title(name)) for name in variables}
-    return {name: values for name, values in found.items() if values is not None}
+    pending = {name: table.pending.get(table.title(name)) for name in variables}
+    return {name: values for name, values in pending.items() if values is not None}
 
 
 def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"]) -> None:
@@ -342,61 +366,3 @@ def _check_finite(table: Table, encode: Encoder, values: Float[np.ndarray, "N K"
             f"the term {encode.labels[k]!r} is {values[row, k]}; a log needs a positive number, "
             "and a ratio a divisor that is not 0",
         )
-
-
-def warn_about_price_copies(table: Table, terms: Sequence[Terms], market: np.ndarray) -> None:
-    """Warn of plain columns that seem to be computed from price, since they will not follow it."""
-    if table.pending:
-        return
-    prices = table.numbers("prices")
-    used = {k: v for t in terms for k, v in (t.reference or {}).items() if v.dtype.kind == "f"}
-    used = {k: v for k, v in used.items() if not table.is_price(k) and np.ptp(v) > 0}
-    if not used or np.ptp(prices) == 0:
-        return
-    others = {k: v for k, v in table.numeric_columns().items() if not table.is_price(k)}
-    for name, values in used.items():
-        factors = {k: v for k, v in others.items() if k != table.title(name)}
-        for guess in _guesses(values, prices, factors, market):
-            warn(
-                f"{table.name} column {table.title(name)!r} looks like {guess}, but as a plain "
-                "column it is held fixed when prices move, and estimation takes it as exogenous. "
-                'If it is derived from price, write it as a term, such as "prices:x"'
-                ' or "log(prices)".'
-            )
-            break
-
-
-def _guesses(
-    values: np.ndarray, prices: np.ndarray, factors: Variables, market: np.ndarray
-) -> Iterator[str]:
-    """Each formula in price that reproduces `values`, with too many rows for that to be chance."""
-
-    # That row rules out most at once.
-    size = np.abs(values).mean()
-    row = np.abs(values).argmax()
-
-    def fits(guess: np.ndarray, rtol: float = 1e-3) -> bool:
-        return bool(np.all(np.abs(guess - values) <= rtol * size))
-
-    with np.errstate(all="ignore"):
-        shapes = {"prices": prices, "log(prices)": np.log(prices), "prices**2": prices**2}
-        shapes |= {"1/prices": 1 / prices, "sqrt(prices)": np.sqrt(prices)}
-        distinct = np.unique(prices).size
-        sold = values != 0
-        spare = np.unique(prices[sold]).size - np.unique(market[sold]).size
-        for label, shape in shapes.items():
-            if not np.isfinite(shape).all():
-                continue
-            for other, factor in factors.items():
-                for sign, combine in (("*", operator.mul), ("/", operator.truediv)):
-                    near = abs(combine(shape[row], factor[row]) - values[row]) <= 1e-4 * size
-                    if near and fits(combine(shape, factor), 1e-4):
-                        yield f"{label} {sign} {other}"
-            by_market = np.bincount(market, values * shape) / np.bincount(market, sold * shape**2)
-            if spare >= 2 and fits(sold * shape * np.nan_to_num(by_market)[market]):
-                yield f"a multiple of {label}"
-            if distinct >= 6 and fits(
-                np.polyval(np.polyfit(shape, values, 1), shape),
-                1e-3 * values.std() / size,
-            ):
-                yield f"a function of {label}"

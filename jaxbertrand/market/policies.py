@@ -235,8 +235,3 @@ POLICIES = {
     ),
 }
 COLUMNS = tuple(name for name, policy in POLICIES.items() if policy.is_column)
-
-
-def of_baseline(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of a function's `arguments` that are policies of a baseline."""
-    return {k: arguments[k] for k, policy in POLICIES.items() if policy.baseline and k in arguments}

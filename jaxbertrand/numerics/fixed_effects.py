@@ -85,10 +85,10 @@ def solve_normal(
     if xp is np:
         from scipy.sparse.linalg import LinearOperator, cg  # It is slow to import.
 
-        operator = LinearOperator((counts.size,) * 2, normal, dtype=sums.dtype)
+        operator = LinearOperator((counts.size, counts.size), normal, dtype=sums.dtype)
         scaled, _ = cg(operator, target, rtol=0, atol=eps**0.85 * size + 1e-300)
     else:
         with jax.default_matmul_precision("highest"):
             scaled, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.8)
-    found = xp.sum((normal(scaled) - target) ** 2) <= eps * size**2
-    return xp.where(found, scaled / lengths, np.nan)
+    converged = xp.sum((normal(scaled) - target) ** 2) <= eps * size**2
+    return xp.where(converged, scaled / lengths, np.nan)

@@ -39,7 +39,7 @@ _EXACT_FIT = 1e-4
 converges once a step would move them by this part of `rtol`."""
 
 
-class Point(NamedTuple):
+class Iterate(NamedTuple):
     """A function's `values` at x and their `jacobian`. They are NaN where it has none.
 
     Each value is rounded in proportion to its entry of `sizes`. `memory` is whatever helps to
@@ -66,7 +66,7 @@ class Minimum(NamedTuple):
             and that unknown's column of the Jacobian. It has no units.
     """
 
-    point: Point
+    point: Iterate
     objective: Float[Any, ""]
     gradient: Float[Any, ""]
     evaluations: Int[Any, ""]
@@ -74,7 +74,7 @@ class Minimum(NamedTuple):
     interrupted: Bool[Any, ""]
 
 
-class _Linear(NamedTuple):
+class _LinearResidual(NamedTuple):
     """The residual at x and its Jacobian, and the size of the terms that cancel in it."""
 
     x: Float[Any, " P"]
@@ -93,7 +93,7 @@ class _Linear(NamedTuple):
         return 10 * np.finfo(self.x.dtype).eps * self.gross
 
 
-class _State(NamedTuple):
+class _SearchState(NamedTuple):
     """`scale` is the curvature by which each unknown is damped, and `growth` the factor by which
     the damping rises after a rejected step."""
 
@@ -105,42 +105,60 @@ class _State(NamedTuple):
     growth: Float[Any, ""]
 
 
+class _TrialStep(NamedTuple):
+    """The next x to try, the `secant` and `scale` behind it, and its predicted gains."""
+
+    x: Float[Any, " P"]
+    secant: Float[Any, "P P"]
+    scale: Float[Any, " P"]
+    gain_with_secant: Float[Any, ""]
+    gain_without: Float[Any, ""]
+
+
 class LeastSquares(NamedTuple):
     """The problem of minimising ‖transform · values(x)‖² within a box.
 
     Attributes:
-        evaluate: `evaluate(x, near, active)` gives the `Point` at x, and may use the memory of one
-            `near` it. Under `vmap`, it is not `active` for a search that waits for the others.
+        evaluate: `evaluate(x, near, active)` gives the `Iterate` at x, and may use the memory of
+            one `near` it. Under `vmap`, it is not `active` for a search that waits for the others.
         typical: the size of each unknown.
         may_be_even: the unknowns in which the residual may be even.
         rtol: the `gradient` at which the search has converged.
     """
 
-    evaluate: Callable[[Any, Point, Any], Point]
+    evaluate: Callable[[Any, Iterate, Any], Iterate]
     transform: Float[Any, "R M"]
     box: Box
     typical: Float[Any, " P"]
     may_be_even: Bool[np.ndarray, " P"]
     rtol: Any
 
-    def minimise(self, start: Point, most: Any) -> Minimum:
-        """From `start`, which is first evaluated if its values are NaN, with at `most` so many
-        evaluations. In NumPy it shows its progress, and an interrupt keeps the best point."""
+    def minimise(self, start: Iterate, max_evaluations: Any) -> Minimum:
+        """From `start`, which is first evaluated if its values are NaN.
+
+        In NumPy it shows its progress, and an interrupt keeps the best point.
+        """
         xp = self._xp(start)
         no = xp.asarray(False)
         one = xp.ones((), start.x.dtype)
         secant = xp.zeros((start.x.size, start.x.size), start.x.dtype)
         objective, gradient = self._judge(self._linearise(start), secant)
         best = Minimum(start, objective, gradient, xp.asarray(0, "int32"), no, no)
-        state = _State(best, secant, no, xp.zeros_like(start.x), _FIRST_DAMPING * one, 2 * one)
+        state = _SearchState(
+            best=best,
+            secant=secant,
+            use_secant=no,
+            scale=xp.zeros_like(start.x),
+            damping=_FIRST_DAMPING * one,
+            growth=2 * one,
+        )
 
-        def going(state: _State) -> Any:
+        def going(state: _SearchState) -> Any:
             best = state.best
-            unevaluated = (best.evaluations == 0) & ~(best.objective < np.inf)
-            more = (
-                (best.objective < np.inf) & (best.gradient > self.rtol) & (best.evaluations < most)
-            )
-            return unevaluated | (more & ~best.stalled)
+            has_value = best.objective < np.inf
+            unevaluated = (best.evaluations == 0) & ~has_value
+            unfinished = has_value & (best.gradient > self.rtol) & ~best.stalled
+            return unevaluated | (unfinished & (best.evaluations < max_evaluations))
 
         if xp is not np:
             return jax.lax.while_loop(going, lambda s: self._advance(s, going(s)), state).best
@@ -156,28 +174,28 @@ class LeastSquares(NamedTuple):
             return state.best._replace(interrupted=np.True_)
         return state.best
 
-    def at_zero(self, point: Point) -> Bool[Any, " P"]:
+    def at_zero(self, point: Iterate) -> Bool[Any, " P"]:
         """The even unknowns whose best value is 0. In `point` they are just beside it."""
         return self._at_zero(self._linearise(point))
 
-    def fits_exactly(self, point: Point) -> Bool[Any, ""]:
+    def fits_exactly(self, point: Iterate) -> Bool[Any, ""]:
         """Whether the residual is 0, but for rounding and for the tolerance of the search."""
         linear = self._linearise(point)
         rounding = np.finfo(point.x.dtype).eps ** 0.5 * linear.gross
         return _length(linear.residual) <= rounding + _EXACT_FIT * self._effect(linear)
 
-    def _xp(self, point: Point) -> Any:
+    def _xp(self, point: Iterate) -> Any:
         return np if in_numpy((self.transform, point.x, point.values)) else jax.numpy
 
-    def _linearise(self, point: Point) -> _Linear:
-        return _Linear(
+    def _linearise(self, point: Iterate) -> _LinearResidual:
+        return _LinearResidual(
             point.x,
             matmul(self.transform, point.values),
             matmul(self.transform, point.jacobian),
             _length(matmul(abs(self.transform), point.sizes)),
         )
 
-    def _effect(self, linear: _Linear) -> Float[Any, ""]:
+    def _effect(self, linear: _LinearResidual) -> Float[Any, ""]:
         """How far the unknowns move the residual, from 0 to their present or typical size."""
         sizes = array_module(linear, self.typical).maximum(abs(linear.x), self.typical)
         return _length(matmul(abs(linear.jacobian), sizes))
@@ -187,7 +205,7 @@ class LeastSquares(NamedTuple):
         """So near 0 that a square is lost in rounding, though its slope has half its digits."""
         return np.finfo(self.typical.dtype).eps ** 0.45 * self.typical
 
-    def _is_even(self, linear: _Linear) -> Bool[Any, " P"]:
+    def _is_even(self, linear: _LinearResidual) -> Bool[Any, " P"]:
         """The unknowns near 0 whose column of the Jacobian vanishes in proportion to them."""
         if not self.may_be_even.any():
             return self.may_be_even
@@ -196,7 +214,7 @@ class LeastSquares(NamedTuple):
         vanishing = effects <= 10 * relative * linear.gross
         return self.may_be_even & (relative <= _NEAR_ZERO) & vanishing
 
-    def _falls_to_zero(self, linear: _Linear) -> Bool[Any, " P"]:
+    def _falls_to_zero(self, linear: _LinearResidual) -> Bool[Any, " P"]:
         """The unknowns that could stop short of 0, though a step in their square would reach it."""
         if not self.may_be_even.any():
             return self.may_be_even
@@ -206,7 +224,7 @@ class LeastSquares(NamedTuple):
         reaches_zero = 2 * linear.x * linear.gradient > linear.x**2 * curvature
         return self.may_be_even & near & reaches_zero & ~self._is_even(linear)
 
-    def _at_zero(self, linear: _Linear) -> Bool[Any, " P"]:
+    def _at_zero(self, linear: _LinearResidual) -> Bool[Any, " P"]:
         if not self.may_be_even.any():
             return self.may_be_even
         beside = abs(linear.x) <= self._beside_zero
@@ -214,12 +232,12 @@ class LeastSquares(NamedTuple):
         may_be_zero = (lower <= 0) & (upper >= 0) & (lower < upper)
         return self._is_even(linear) & beside & may_be_zero & (linear.x * linear.gradient >= 0)
 
-    def _free(self, linear: _Linear) -> Bool[Any, " P"]:
+    def _free(self, linear: _LinearResidual) -> Bool[Any, " P"]:
         at_lower = (linear.x <= self.box.lower) & (linear.gradient >= 0)
         at_upper = (linear.x >= self.box.upper) & (linear.gradient <= 0)
         return ~(at_lower | at_upper | self._at_zero(linear))
 
-    def _judge(self, linear: _Linear, secant: Float[Any, "P P"]) -> tuple[Any, Any]:
+    def _judge(self, linear: _LinearResidual, secant: Float[Any, "P P"]) -> tuple[Any, Any]:
         """The objective, which is ∞ where it has no value or no slope, and the `gradient`."""
         xp = array_module(linear)
         objective = xp.sum(linear.residual**2)
@@ -236,7 +254,8 @@ class LeastSquares(NamedTuple):
         known = xp.isfinite(objective) & xp.isfinite(linear.gradient).all()
         return xp.where(known, objective, np.inf), xp.where(known, largest, np.inf)
 
-    def _advance(self, state: _State, active: Any) -> _State:
+    def _advance(self, state: _SearchState, active: Any) -> _SearchState:
+        """Try one step. The first, before the search has `begun`, only evaluates the start."""
         best = state.best
         xp = self._xp(best.point)
         begun = best.objective < np.inf
@@ -244,65 +263,71 @@ class LeastSquares(NamedTuple):
         here = here._replace(
             residual=xp.where(begun, here.residual, 0), jacobian=xp.where(begun, here.jacobian, 0)
         )
-        gauss_newton = matmul(here.jacobian.T, here.jacobian)
-        scale = xp.maximum(xp.diagonal(gauss_newton), state.scale / 4)
-        # An even unknown is stepped in its square, in which Gauss-Newton lacks nothing.
-        # One that seems to be even, by its curvature, and to be falling to 0, is tried there.
-        column_vanishes = xp.diagonal(state.secant) > xp.diagonal(gauss_newton)
-        to_zero = begun & self._falls_to_zero(here) & column_vanishes
-        even = (begun & self._is_even(here)) | to_zero
-        scale = xp.where(even, xp.diagonal(gauss_newton), scale)
-        secant = xp.where(even[:, None] | even[None], 0, state.secant)
-        curvature = gauss_newton + xp.where(state.use_secant, secant, 0)
-        step = self._damped_step(here, curvature, xp.where(to_zero, 0, scale), state.damping)
-        step = xp.where(to_zero, -here.x / 2, step)
-        x, step = self._take(here.x, step, even, begun)
-
-        def fall(curvature: Any) -> Any:
-            return -matmul(step, 2 * here.gradient + matmul(curvature, step))
-
-        point = self.evaluate(x, best.point, active)
+        trial = self._propose(state, here, begun)
+        point = self.evaluate(trial.x, best.point, active)
         there = self._linearise(point)
-        updated = _secant_update(
-            secant,
-            x - here.x,
+        secant = _secant_update(
+            trial.secant,
+            trial.x - here.x,
             there.gradient - here.gradient,
             matmul(there.residual, there.jacobian - here.jacobian),
         )
-        objective, gradient = self._judge(there, updated)
+        objective, gradient = self._judge(there, secant)
         gain = xp.where(begun, best.objective - objective, 0)
-        predicted = fall(curvature)
+        predicted = xp.where(state.use_secant, trial.gain_with_secant, trial.gain_without)
+
         # Next to the minimum the gain is lost in rounding, but the gradient still tells.
         gross = _length(matmul(xp.abs(self.transform), xp.abs(point.values)))
         noise = xp.maximum(1000 * xp.finfo(gross.dtype).eps * gross, there.rounding)
         noise *= xp.sqrt(xp.where(begun, best.objective, 0))
-        unclear = (predicted <= noise) & (
-            xp.abs(gain) <= noise + _EVALUATION_ERROR * best.objective
-        )
+        gain_is_noise = xp.abs(gain) <= noise + _EVALUATION_ERROR * best.objective
+        unclear = gain_is_noise & (predicted <= noise)
         accepted = ~begun | xp.where(unclear, gradient < best.gradient, gain > 0)
 
-        # Nielsen's rule, but quicker to trust a model that predicts well.
+        # Nielsen's rule for the damping, but quicker to trust a model that predicts well.
         agreement = gain / xp.where(predicted > 0, predicted, 1)
         agreement = xp.where(unclear | ~(predicted > 0), 1, xp.minimum(agreement, 1))
         easing = xp.where(begun, xp.maximum(0.1, 1 - (2 * agreement - 1) ** 3), 1)
         damping = state.damping * xp.where(accepted, easing, state.growth)
         least_damping = xp.where(accepted, 0, _LEAST_DAMPING_AFTER_REJECTION)
 
-        secant_is_nearer = abs(gain - fall(gauss_newton + secant)) < abs(gain - fall(gauss_newton))
+        secant_is_nearer = abs(gain - trial.gain_with_secant) < abs(gain - trial.gain_without)
         moved = best._replace(point=point, objective=objective, gradient=gradient)
-        return _State(
-            choose_between(accepted, moved, best)._replace(
-                evaluations=best.evaluations + 1, stalled=damping > _MOST_DAMPING
+        best = choose_between(accepted, moved, best)
+        dtype = trial.scale.dtype
+        return _SearchState(
+            best=best._replace(evaluations=best.evaluations + 1, stalled=damping > _MOST_DAMPING),
+            secant=xp.where(accepted & begun, secant, trial.secant),
+            use_secant=xp.where(
+                unclear | ~(objective < np.inf), state.use_secant, secant_is_nearer
             ),
-            xp.where(accepted & begun, updated, secant),
-            xp.where(unclear | ~(objective < np.inf), state.use_secant, secant_is_nearer),
-            scale,
-            xp.maximum(damping, least_damping).astype(scale.dtype),
-            xp.where(accepted, 2, 2 * state.growth).astype(scale.dtype),
+            scale=trial.scale,
+            damping=xp.maximum(damping, least_damping).astype(dtype),
+            growth=xp.where(accepted, 2, 2 * state.growth).astype(dtype),
         )
 
+    def _propose(self, state: _SearchState, here: _LinearResidual, begun: Any) -> _TrialStep:
+        xp = self._xp(state.best.point)
+        gauss_newton = matmul(here.jacobian.T, here.jacobian)
+        # An unknown that seems by its curvature to be even, and is falling to 0, is tried there.
+        column_vanishes = xp.diagonal(state.secant) > xp.diagonal(gauss_newton)
+        to_zero = begun & self._falls_to_zero(here) & column_vanishes
+        # An even unknown is stepped in its square, in which Gauss-Newton lacks nothing.
+        even = (begun & self._is_even(here)) | to_zero
+        secant = xp.where(even[:, None] | even[None], 0, state.secant)
+        scale = xp.maximum(xp.diagonal(gauss_newton), xp.where(even, 0, state.scale / 4))
+
+        curvature = gauss_newton + xp.where(state.use_secant, secant, 0)
+        step = self._damped_step(here, curvature, xp.where(to_zero, 0, scale), state.damping)
+        x, step = self._take(here.x, xp.where(to_zero, -here.x / 2, step), even, begun)
+
+        def gain(curvature: Float[Any, "P P"]) -> Float[Any, ""]:
+            return -matmul(step, 2 * here.gradient + matmul(curvature, step))
+
+        return _TrialStep(x, secant, scale, gain(gauss_newton + secant), gain(gauss_newton))
+
     def _damped_step(
-        self, here: _Linear, curvature: Any, scale: Any, damping: Any
+        self, here: _LinearResidual, curvature: Any, scale: Any, damping: Any
     ) -> Float[Any, " P"]:
         """Any curvature that is negative counts as positive. A `scale` of 0 holds an unknown."""
         xp = array_module(here)

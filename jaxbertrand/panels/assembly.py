@@ -20,7 +20,7 @@ from jaxbertrand.measures.cost_recovery import (
 )
 from jaxbertrand.panels.contents import namer
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
-from jaxbertrand.panels.model import Model, Parameters, Source, everyone_buys
+from jaxbertrand.panels.model import DemandModel, Parameters, Source, everyone_buys
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
@@ -28,7 +28,7 @@ from jaxbertrand.support.display import listing
 
 
 def assemble(
-    model: Model,
+    model: DemandModel,
     parameters: Parameters,
     policies: Mapping[str, Any],
     *,
@@ -82,8 +82,8 @@ def assemble(
     return dataclasses.replace(panel, source=source)
 
 
-def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any) -> Panel:
-    """`panel` with the costs at which its prices are stationary. `known` markets have failed."""
+def _with_implied_costs(panel: Panel, failed_before: Bool[Any, " T"], shadow_costs: Any) -> Panel:
+    """`panel` with the costs at which its prices are stationary."""
     to_slots = panel.layout.products.to_slots
     prices, shadow_costs = jax.tree.map(to_slots, (panel.prices, shadow_costs))
     markets = net_of_shadow_costs(panel.markets, prices, shadow_costs)
@@ -95,7 +95,7 @@ def _with_implied_costs(panel: Panel, known: Bool[Any, " T"], shadow_costs: Any)
     panel = dataclasses.replace(panel, markets=markets)
     if not inputs.is_concrete(costs):
         return panel
-    if (unexplained := np.asarray(failed) & ~np.asarray(known)).any():
+    if (unexplained := np.asarray(failed) & ~np.asarray(failed_before)).any():
         inputs.warn(
             f"No costs make the observed prices stationary in {unexplained.sum()} markets: "
             f"{listing(panel.market_ids[unexplained])}. Their costs are NaN. Check that demand "

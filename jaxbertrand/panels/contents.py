@@ -35,15 +35,21 @@ class Uncertainty(NamedTuple):
 
 def input_columns(rows: Iterable[tuple[str, str, Any]]) -> dict[str, np.ndarray]:
     """A table from each input's name, origin and values. One that is NaN throughout has no row."""
-    known = [(name, origin, np.asarray(values, float)) for name, origin, values in rows]
-    known = [row for row in known if not np.isnan(row[2]).all()]
-    names, origins, values = ([row[k] for row in known] for k in range(3))
+    names = []
+    origins = []
+    known = []
+    for name, origin, values in rows:
+        numbers = np.ravel(np.asarray(values, float))
+        if not np.isnan(numbers).all():
+            names.append(name)
+            origins.append(origin)
+            known.append(numbers[~np.isnan(numbers)])
     return {
         "input": np.array(names, object),
         "origin": np.array(origins, object),
-        "count": np.array([np.sum(~np.isnan(v)) for v in values], int),
-        "lowest": np.array(list(map(np.nanmin, values))),
-        "highest": np.array(list(map(np.nanmax, values))),
+        "count": np.array([numbers.size for numbers in known], int),
+        "lowest": np.array([numbers.min() for numbers in known]),
+        "highest": np.array([numbers.max() for numbers in known]),
     }
 
 

@@ -8,16 +8,18 @@ import equinox as eqx
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxbertrand.demand.mixed_logit import with_costs
+from jaxbertrand.demand.mixed_logit import MixedLogit, with_costs
 from jaxbertrand.market.conduct import PriceGroups
+from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
 from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, price_groups_by_row
-from jaxbertrand.panels.model import Model
+from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
@@ -41,58 +43,67 @@ def with_products(
     if len(old.layout.market_ids) == 1:
         table = fill_in_markets(table, None, used, old.layout.market_ids.tolist()[0])[0]
     layout = _layout(table, old.layout)
-    found = layout.rows_in(old.layout, "The panel and products")
-    edit = _Edit(panel, table, layout, found, later)
+    old_rows = layout.rows_in(old.layout, "The panel and products")
+    edit = _Edit(panel, table, layout, old_rows, later)
     model = edit.model(old)
 
     xi = edit.column("xi", panel.xi)
-    quality = xi + model.explained(parameters.beta)
+    nonprice_utility = xi + model.explained(parameters.beta)
     source = dataclasses.replace(panel.source, model=model, recovered={})
     if (columns := source.columns) is not None:
-        quality += columns.entrants_effects(table, found < 0, source.effect_changes)
+        nonprice_utility += columns.entrants_effects(table, old_rows < 0, source.effect_changes)
         has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
-        source = dataclasses.replace(source, columns=columns.after_edit(table, found, has_costs))
-    demand = model.demand(parameters, quality)
-    # Whatever `utility_change` had added stays with its product.
-    plain = old.demand(parameters, panel.xi + old.explained(parameters.beta)).utility
-    xp = inputs.array_module(panel, xi)
-    added = xp.asarray(panel.markets.demand.utility) - xp.where(plain == -np.inf, 0, plain)
-    added = xp.take_along_axis(added, edit.slots[:, None], 2)
-    utility = demand.utility + xp.where(layout.products.to_slots(found)[:, None] < 0, 0, added)
-    demand = eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
-    markets = take_in_batch(panel.markets, "J", edit.slots)
-    vars(markets)["price_groups"] = None  # They are laid out anew.
-    markets = eqx.tree_at(lambda m: m.demand, markets, with_costs(demand, markets.consumer_costs))
-    markets = with_owners(markets, markets.owners.with_names(panel.markets.owners.names))
-
+        source = dataclasses.replace(source, columns=columns.after_edit(table, old_rows, has_costs))
+    demand = model.demand(parameters, nonprice_utility)
+    markets = edit.markets(_with_utility_changes(demand, edit))
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
     edited = type(panel)(markets, prices, layout, inputs.to_device(xi), source, panel.record)
-    rows = old.layout.products.to_rows
+    return edited, _carried_policies(edit, old, model, markets)
+
+
+def _with_utility_changes(demand: MixedLogit, edit: "_Edit") -> MixedLogit:
+    """Whatever `utility_change` had added stays with its product."""
+    panel = edit.panel
+    assert panel.source is not None
+    model = panel.source.model
+    parameters = panel.source.parameters
+    unchanged = model.demand(parameters, panel.xi + model.explained(parameters.beta)).utility
+    xp = inputs.array_module(panel, demand)
+    added = xp.asarray(panel.markets.demand.utility) - xp.where(unchanged == -np.inf, 0, unchanged)
+    added = xp.take_along_axis(added, edit.slots[:, None], 2)
+    is_new = edit.layout.products.to_slots(edit.old_rows)[:, None] < 0
+    utility = demand.utility + xp.where(is_new, 0, added)
+    return eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
+
+
+def _carried_policies(
+    edit: "_Edit", old: DemandModel, new: DemandModel, markets: Market
+) -> dict[str, Any]:
+    """The arguments of `replace` that give the edited `markets` their costs, firms and policies."""
+    panel = edit.panel
+    to_rows = old.layout.products.to_rows
     changes = {}
     for name in ("costs", "available", *COLUMNS):
         if (current := getattr(panel.markets, name)) is not None:
-            changes[name] = edit.column(name, rows(current))
-        elif table.has(name):
+            changes[name] = edit.column(name, to_rows(current))
+        elif edit.table.has(name):
             changes[name] = edit.column(name, np.full(old.layout.length, POLICIES[name].neutral))
-    firms = edit.firms(old, model)
+    firms = edit.firms(old, new)
     for name in ("cost_curve", "consumer_costs"):
         if getattr(panel.markets, name) is not None:
             edit.refuse_entry(name, name)
     if (standard := panel.markets.standard) is not None:
-        excess = edit.column("excess", rows(standard.excess))
-        fine = standard.fine
-        changes["standard"] = Standard(
-            excess,
-            standard.trading,
-            dict(zip(old.layout.market_ids.tolist(), inputs.as_array(fine), strict=True)),
-        )
+        excess = edit.column("excess", to_rows(standard.excess))
+        fines = zip(old.layout.market_ids.tolist(), inputs.as_array(standard.fine), strict=True)
+        changes["standard"] = Standard(excess, standard.trading, dict(fines))
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
-        changes |= supply_by_row(panel, found)
-    changes["price_groups"] = edit.price_groups(old.price_groups, model.price_groups, firms)
-    if (ownership := edit.ownership(firms, markets.given_ownership)) is not markets.given_ownership:
+        changes |= supply_by_row(panel, edit.old_rows)
+    changes["price_groups"] = edit.price_groups(old.price_groups, new.price_groups, firms)
+    ownership = edit.ownership(firms, markets.given_ownership)
+    if ownership is not markets.given_ownership:
         changes["ownership"] = ownership
-    return edited, changes | {"firms": firms}
+    return changes | {"firms": firms}
 
 
 def _layout(table: Table, old: Layout) -> Layout:
@@ -108,22 +119,36 @@ def _layout(table: Table, old: Layout) -> Layout:
 
 @dataclasses.dataclass
 class _Edit:
-    """`found` is each row's place in the panel's own table, or −1 for a new product."""
+    """A panel and its edited table.
+
+    Attributes:
+        old_rows: each row's place in the panel's own table, or −1 for a new product.
+        later: the arguments that `replace` is about to be given too.
+    """
 
     panel: Contents
     table: Table
     layout: Layout
-    found: Int[np.ndarray, " N"]
+    old_rows: Int[np.ndarray, " N"]
     later: Collection[str]
 
     @property
     def slots(self) -> Int[np.ndarray, "T J"]:
         """The slot that each product had, and for a new one any slot of its market."""
-        slots = np.where(self.found < 0, 0, self.panel.layout.products.slot[self.found])
+        slots = np.where(self.old_rows < 0, 0, self.panel.layout.products.slot[self.old_rows])
         return self.layout.products.to_slots(slots)
 
+    def markets(self, demand: MixedLogit) -> Market:
+        """The panel's markets with the edited products, which have no price groups yet."""
+        old = self.panel.markets
+        markets = with_fields(take_in_batch(old, "J", self.slots), price_groups=None)
+        demand = with_costs(demand, markets.consumer_costs)
+        markets = eqx.tree_at(lambda m: m.demand, markets, demand)
+        return with_owners(markets, markets.owners.with_names(old.owners.names))
+
     def refuse_entry(self, what: str, argument: str | None = None) -> None:
-        if argument not in self.later and (new := np.flatnonzero(self.found < 0)).size:
+        """Raise if there is a new product, unless `argument` will give it `what` it lacks."""
+        if argument not in self.later and (new := np.flatnonzero(self.old_rows < 0)).size:
             cure = f"Pass {argument} too." if argument else "Use from_tables with xi and costs."
             raise ValueError(
                 f"products {self.table.row_name(new[0])} is a new product, but the panel has "
@@ -143,27 +168,24 @@ class _Edit:
         groups = self.panel.layout.products
         current = xp.asarray(current)
         given = self.given(name)
-        held = current[groups.rows[self.layout.products.market, 0]]
-        lacking = (self.found < 0) & np.isnan(given)
+        for_entrants = current[groups.rows[self.layout.products.market, 0]]
+        lacking = (self.old_rows < 0) & np.isnan(given)
         if name == "available":
-            held = np.ones_like(given)
+            for_entrants = np.ones_like(given)
         elif lacking.any() and name not in self.later:
             by_market = groups.to_slots(current)
-            uniform = (
-                name not in ("xi", "costs", "excess")
-                and np.all(by_market == by_market[:, :1], axis=1)[self.layout.products.market]
-            )
-            if (faults := np.flatnonzero(lacking & np.logical_not(uniform))).size:
+            if name not in ("xi", "costs", "excess"):
+                is_uniform = np.all(by_market == by_market[:, :1], axis=1)
+                lacking &= ~np.asarray(is_uniform)[self.layout.products.market]
+            if (faults := np.flatnonzero(lacking)).size:
                 raise ValueError(
                     f"products {self.table.row_name(faults[0])} is a new product, so it needs a "
                     f"number in a column {name!r}. The other rows may leave it blank."
                 )
-        values = xp.where(
-            np.isnan(given), xp.where(self.found < 0, held, current[self.found]), given
-        )
-        return values.astype(self.panel.prices.dtype)
+        carried = xp.where(self.old_rows < 0, for_entrants, current[self.old_rows])
+        return xp.where(np.isnan(given), carried, given).astype(self.panel.prices.dtype)
 
-    def model(self, old: Model) -> Model:
+    def model(self, old: DemandModel) -> DemandModel:
         agents = old.agents
         slots = self.slots
         if agents.availability is not None:
@@ -176,18 +198,20 @@ class _Edit:
             agents = agents._replace(
                 demographics=np.take_along_axis(agents.demographics, slots[:, None, None], 3)
             )
-        if not self.table.has("firm_ids"):
+        if self.table.has("firm_ids"):
+            firms = reading.read_firms(self.table)
+        else:
             self.refuse_entry("firms", "firms")
+            firms = old.firms[self.old_rows]
+        linear_terms, random_terms = old.terms
         return dataclasses.replace(
             old,
             layout=self.layout,
-            firms=reading.read_firms(self.table)
-            if self.table.has("firm_ids")
-            else old.firms[self.found],
+            firms=firms,
             prices=self.table.numbers("prices"),
             shares=None,
-            linear=old.terms[0].read(self.table, old.linear),
-            random=old.terms[1].read(self.table, old.random),
+            linear=linear_terms.read(self.table, old.linear),
+            random=random_terms.read(self.table, old.random),
             agents=agents,
             nests=self._nests(old),
             subnests=self._subnests(old),
@@ -195,7 +219,7 @@ class _Edit:
             price_groups=reading.read_price_groups(self.table),
         )
 
-    def _nests(self, old: Model) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
+    def _nests(self, old: DemandModel) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
         if old.nests is None and not self.table.has("nesting_ids"):
             return None
         known = [] if old.nests is None else old.nests[0].tolist()
@@ -210,7 +234,7 @@ class _Edit:
         assert old.nests is not None
         return old.nests[0], np.array([known.index(name) for name in names.tolist()])[codes]
 
-    def _subnests(self, old: Model) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
+    def _subnests(self, old: DemandModel) -> tuple[np.ndarray, Int[np.ndarray, " N"]] | None:
         if old.subnests is None and not self.table.has("subnesting_ids"):
             return None
         self.table.labels("subnesting_ids")
@@ -222,42 +246,44 @@ class _Edit:
             raise self.table.fault("subnesting_ids", np.argmax(codes == code), cause)
         return np.fromiter(known, object), np.array(list(map(known.index, pairs)))[codes]
 
-    def firms(self, old: Model, new: Model) -> np.ndarray:
+    def firms(self, old: DemandModel, new: DemandModel) -> np.ndarray:
         """The table's firms, but a cell that was not edited does not undo an earlier merger."""
         firms = new.firms.astype(object)
-        unedited = (self.found >= 0) & (old.firms.astype(object)[self.found] == firms)
-        return reading.plain_labels(
-            np.where(
-                unedited,
-                by_row(self.panel, self.panel.markets.firms).astype(object)[self.found],
-                firms,
-            )
-        )
+        unedited = (self.old_rows >= 0) & (old.firms.astype(object)[self.old_rows] == firms)
+        return reading.plain_labels(np.where(unedited, self._current_firms, firms))
 
-    def price_groups(self, was: Any, labels: Any, firms: np.ndarray) -> Any:
+    @property
+    def _current_firms(self) -> np.ndarray:
+        return by_row(self.panel, self.panel.markets.firms).astype(object)[self.old_rows]
+
+    def price_groups(self, old_labels: Any, labels: Any, firms: np.ndarray) -> Any:
         """The table's `labels`, or the panel's if it has none or they group the rows as they did.
 
         Each firm's part of a group is a group.
         """
         if "price_groups" in self.later:
             return None
-        current = price_groups_by_row(self.panel, self.found)
-        known = self.found >= 0
+        current = price_groups_by_row(self.panel, self.old_rows)
+        known = self.old_rows >= 0
         if labels is None:
-            if (labels := current) is None:
+            if current is None:
                 return None
+            labels = current
             self.refuse_entry("price_groups", "price_groups")
-        elif was is not None and _same_groups(was[self.found[known]], labels[known]):
+        elif old_labels is not None and _same_groups(
+            old_labels[self.old_rows[known]], labels[known]
+        ):
             if current is None:
                 return None
             labels = _joined_by_entrants(current, labels, firms, known)
         elif current is None:
             return labels
         groups = self.layout.products
-        sold = PriceGroups.parse(groups.to_slots(labels), groups.rows.shape)
-        return sold.split(firm_slots(groups, firms), groups.filled)
+        by_label = PriceGroups.parse(groups.to_slots(labels), groups.rows.shape)
+        return by_label.split(firm_slots(groups, firms), groups.filled)
 
     def ownership(self, firms: np.ndarray, moved: Any) -> Any:
+        """The table's, or else the panel's, which has been `moved` to the new rows."""
         if "ownership" in self.later:
             return None
         if (given := reading.read_ownership(self.table, self.layout)) is not None:
@@ -265,7 +291,7 @@ class _Edit:
         if not is_matrix(moved):
             return moved
         self.refuse_entry("an ownership matrix", "ownership")
-        if np.any(by_row(self.panel, self.panel.markets.firms).astype(object)[self.found] != firms):
+        if np.any(self._current_firms != firms):
             raise ValueError(
                 "New firms would change no price, because this panel has an ownership matrix. Pass "
                 "a new ownership too, or ownership=None."

@@ -79,10 +79,10 @@ class EstimatedColumns:
         return cls(effects, columns(of_costs))
 
     def after_edit(
-        self, table: Table, found: Int[np.ndarray, " N"], has_costs: Bool[np.ndarray, " N"]
+        self, table: Table, old_rows: Int[np.ndarray, " N"], has_costs: Bool[np.ndarray, " N"]
     ) -> "EstimatedColumns":
-        """`found` is each row's place before the edit, or −1. Some rows were given costs."""
-        rows = found if self.rows is None else np.where(found < 0, -1, self.rows[found])
+        """`old_rows` is each row's place before the edit, or −1. Some rows were given costs."""
+        rows = old_rows if self.rows is None else np.where(old_rows < 0, -1, self.rows[old_rows])
         for effect in self.effects:
             for name, cells in effect.columns.items():
                 # A merger changes who owns a product, and not what it is.

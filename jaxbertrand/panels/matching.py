@@ -1,11 +1,11 @@
 """Line up two panels that come from different tables: their products, nests and agents."""
 
 import dataclasses
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.market.market import Market
@@ -15,6 +15,7 @@ from jaxbertrand.panels.contents import price_groups_by_row
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.labels import factorize
 from jaxbertrand.tables.layout import Groups, Layout
@@ -38,15 +39,17 @@ def on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:
             "baseline and counterfactual must have the same markets, each with the same agents."
         )
     after = _with_draws_of(before, after)
-    found = new.rows_in(old, "baseline and counterfactual")
-    warn_if_refitted(before, after, found)
-    if np.array_equal(found, np.arange(old.length)):
+    old_rows = new.rows_in(old, "baseline and counterfactual")
+    warn_if_refitted(before, after, old_rows)
+    if np.array_equal(old_rows, np.arange(old.length)):
         return before, after
-    gone = np.setdiff1d(np.arange(old.length), found)
-    rows = np.concatenate([found, gone]), np.concatenate([np.arange(new.length), 0 * gone - 1])
+    gone = np.setdiff1d(np.arange(old.length), old_rows)
+    # The common rows are those of `after`, and then those that are gone from it.
+    rows_before = np.concatenate([old_rows, gone])
+    rows_after = np.concatenate([np.arange(new.length), np.full(gone.size, -1)])
 
-    def joined(first: Any, second: Any) -> np.ndarray:
-        return np.concatenate([np.asarray(second), np.asarray(first)[gone]])
+    def joined(of_before: Any, of_after: Any) -> np.ndarray:
+        return np.concatenate([np.asarray(of_after), np.asarray(of_before)[gone]])
 
     layout = dataclasses.replace(
         new,
@@ -56,38 +59,39 @@ def on_common_rows(before: Panel, after: Panel) -> tuple[Panel, Panel]:
         ),
         index=None if gone.size else new.index,
     )
-    firms = joined(before.firms.astype(object), after.firms.astype(object))
-    earlier = np.where(rows[0] < 0, firms, before.firms.astype(object)[rows[0]])
-    panels = _with_rows(before, layout, rows[0], earlier), _with_rows(after, layout, rows[1], firms)
-    return _with_common_nests(panels, (before, after), rows)
+    firms_after = joined(before.firms.astype(object), after.firms.astype(object))
+    firms_before = np.where(rows_before < 0, firms_after, before.firms.astype(object)[rows_before])
+    wider_before = _with_rows(before, layout, rows_before, firms_before)
+    wider_after = _with_rows(after, layout, rows_after, firms_after)
+    nests_before = _nests_by_row(before, rows_before)
+    nests_after = _nests_by_row(after, rows_after)
+    if nests_before is None or nests_after is None:
+        return wider_before, wider_after
+    return _with_common_nests(wider_before, wider_after, nests_before, nests_after)
 
 
-def warn_if_refitted(before: Panel, after: Panel, found: Int[np.ndarray, " N"]) -> None:
+def warn_if_refitted(before: Panel, after: Panel, old_rows: Int[np.ndarray, " N"]) -> None:
     """Warn if `after` undid its own change, by recovering ξ or costs again from the same data."""
     if before.source is None or after.source is None:
         return
-    shared = np.flatnonzero(found >= 0)
+    shared = np.flatnonzero(old_rows >= 0)
     market = after.layout.products.market[shared]
     for name, data, current in (("xi", "shares", after.xi), ("costs", "prices", after.costs)):
-        seen = getattr(before.source.model, data), getattr(after.source.model, data)
-        fitted = after.source.recovered.get(name)
-        if (
-            fitted is None
-            or seen[0] is None
-            or not np.array_equal(fitted, np.asarray(current), equal_nan=True)
-        ):
+        data_before = getattr(before.source.model, data)
+        data_after = getattr(after.source.model, data)
+        refitted = after.source.recovered.get(name)
+        if refitted is None or data_before is None:
             continue
-        first = np.asarray(before.source.recovered.get(name, getattr(before, name)))
-        rtol = np.finfo(first.dtype).eps ** 0.4
-        moved = ~np.isclose(
-            first[found[shared]],
-            np.asarray(fitted)[shared],
-            rtol,
-            rtol * np.abs(np.nan_to_num(first)).mean(),
-            True,
+        if not np.array_equal(refitted, np.asarray(current), equal_nan=True):
+            continue  # The user has replaced them since.
+        fitted = np.asarray(before.source.recovered.get(name, getattr(before, name)))
+        rtol = np.finfo(fitted.dtype).eps ** 0.4
+        atol = rtol * np.abs(np.nan_to_num(fitted)).mean()
+        same_fit = np.isclose(
+            fitted[old_rows[shared]], np.asarray(refitted)[shared], rtol, atol, equal_nan=True
         )
-        other_data = market[~np.isclose(seen[0][found[shared]], seen[1][shared], 1e-9, 0)]
-        if (markets := np.setdiff1d(market[moved], other_data)).size:
+        same_data = np.isclose(data_before[old_rows[shared]], data_after[shared], 1e-9, 0)
+        if (markets := np.setdiff1d(market[~same_fit], market[~same_data])).size:
             inputs.warn(
                 f"The counterfactual recovered its {name} again from the same {data} (markets "
                 f"{listing(after.market_ids[markets])}), which absorbs the change in the table, "
@@ -102,10 +106,9 @@ def _with_rows(
 ) -> Panel:
     """`panel` with its `rows` in a new layout. A row of −1 becomes an unavailable product."""
     groups = panel.layout.products
-    markets = take_in_batch(
-        panel.markets, "J", layout.products.to_slots(np.where(rows < 0, 0, groups.slot[rows]))
-    )
-    vars(markets)["price_groups"] = None  # They are laid out anew.
+    slots = layout.products.to_slots(np.where(rows < 0, 0, groups.slot[rows]))
+    # Price groups are laid out anew.
+    markets = with_fields(take_in_batch(panel.markets, "J", slots), price_groups=None)
     moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
     if is_matrix(ownership := markets.given_ownership):
@@ -119,34 +122,41 @@ def _with_rows(
     )
 
 
+class _NestsByRow(NamedTuple):
+    """The nest of each common row, which means nothing where the panel `lacks` that product."""
+
+    labels: np.ndarray
+    lacks: Bool[np.ndarray, " N"]
+    rho: dict[Any, Float[np.ndarray, " T"]]
+
+
+def _nests_by_row(panel: Panel, rows: Int[np.ndarray, " N"]) -> _NestsByRow | None:
+    """None unless the panel has one level of nests, with labels."""
+    if panel.source is None or panel.source.model.nests is None or panel.source.model.subnests:
+        return None
+    names, codes = panel.source.model.nests
+    rho = np.asarray(panel.markets.demand.nests.rho).T  # type: ignore[union-attr]
+    by_name = dict(zip(names.tolist(), rho, strict=True))
+    return _NestsByRow(names.astype(object)[codes][rows], rows < 0, by_name)
+
+
 def _with_common_nests(
-    panels: tuple[Panel, Panel], originals: tuple[Panel, Panel], rows: tuple[np.ndarray, np.ndarray]
+    before: Panel, after: Panel, old: _NestsByRow, new: _NestsByRow
 ) -> tuple[Panel, Panel]:
     """A product that one side lacks gets there the nest that it has on the other side."""
-    nests = [None if p.source is None else p.source.model.nests for p in originals]
-    subnested = any(p.source is not None and p.source.model.subnests for p in originals)
-    if nests[0] is None or nests[1] is None or subnested:
-        return panels
-    labels = [
-        nest[0].astype(object)[nest[1]][at] for nest, at in zip(nests, rows, strict=True) if nest
-    ]
-    filled = [np.where(rows[k] < 0, labels[1 - k], labels[k]) for k in (0, 1)]
-    names, codes = factorize("nesting_ids", np.array(filled))
-    rhos = [
-        dict(zip(nest[0].tolist(), np.asarray(p.markets.demand.nests.rho).T, strict=True))  # type: ignore[union-attr]
-        for nest, p in zip(nests, originals, strict=True)
-        if nest
-    ]
+    labels_before = np.where(old.lacks, new.labels, old.labels)
+    labels_after = np.where(new.lacks, old.labels, new.labels)
+    names, codes = factorize("nesting_ids", np.array([labels_before, labels_after]))
 
-    def renested(k: int) -> Panel:
-        rho = np.column_stack([(rhos[1 - k] | rhos[k])[name] for name in names.tolist()])
-        index = panels[k].layout.products.to_slots(codes[k]).astype("int32")
-        new = Nests(inputs.to_device(index), inputs.to_device(rho))
-        return _with_markets(
-            panels[k], eqx.tree_at(lambda m: m.demand.nests, panels[k].markets, new)
-        )
+    def renested(panel: Panel, codes: Int[np.ndarray, " N"], rho: dict[Any, Any]) -> Panel:
+        index = panel.layout.products.to_slots(codes).astype("int32")
+        by_nest = np.column_stack([rho[name] for name in names.tolist()])
+        nests = Nests(inputs.to_device(index), inputs.to_device(by_nest))
+        return _with_markets(panel, eqx.tree_at(lambda m: m.demand.nests, panel.markets, nests))
 
-    return renested(0), renested(1)
+    before = renested(before, codes[0], new.rho | old.rho)
+    after = renested(after, codes[1], old.rho | new.rho)
+    return before, after
 
 
 def _with_markets(panel: Panel, markets: Market) -> Panel:

@@ -51,18 +51,22 @@ class Agents(NamedTuple):
     availability: Float[Any, "T S J"] | None = None
 
 
-class Kind(NamedTuple):
-    """What a program for a model's demand depends on, beside the shapes of its `Arrays`."""
+class DemandForm(NamedTuple):
+    """What a program for a model's demand depends on, beside the shapes of its arrays."""
 
-    form: Any
+    price: Any
     rc_types: tuple[str, ...]
     epsilon_scale: float
     spending: bool
 
 
-class Arrays(NamedTuple):
-    """A model's numbers by market: how price enters each linear and each random term, the rest of
-    the random terms, and each product's nest and subnest."""
+class DemandArrays(NamedTuple):
+    """A model's numbers by market.
+
+    Attributes:
+        linear_loading: what multiplies the function of price in each linear term.
+        constant, loading: the random terms are `constant + loading * f(price)`.
+    """
 
     agents: Agents
     linear_loading: Float[Any, "T #J K1"]
@@ -74,11 +78,12 @@ class Arrays(NamedTuple):
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True, eq=False)
-class Model:
+class DemandModel:
     """Everything but the parameters.
 
     Attributes:
         prices, shares: the data, which may be traced. `shares` is None if there are none.
+        nests, subnests: their labels in sorted order, and each row's position among those.
         observed: whether those are data, and not the starting point of a counterfactual.
         terms, renamed: how `linear` and `random` are read from a product table.
         price_groups: codes for that table's column, by which to tell whether it was edited.
@@ -104,6 +109,7 @@ class Model:
 
     @functools.cached_property
     def form(self) -> Any:
+        """The class of the price utility."""
         return price_form(self.linear, self.random)
 
     @property
@@ -112,28 +118,31 @@ class Model:
         return None if self.form is LogIncomePrice else PRICE_SCALES[self.form](self.prices)
 
     @property
-    def kind(self) -> Kind:
-        return Kind(self.form, tuple(self.rc_types), float(self.epsilon_scale), self.spending)
+    def demand_form(self) -> DemandForm:
+        return DemandForm(self.form, tuple(self.rc_types), float(self.epsilon_scale), self.spending)
 
-    def arrays(self, dtype: np.dtype) -> Arrays:
+    def arrays(self, dtype: np.dtype) -> DemandArrays:
         groups = self.layout.products
-        columns = (self.linear.loading, self.random.constant, self.random.loading)
-        linear, constant, loading = map(groups.to_slots, columns)
-        if inputs.is_concrete(linear, loading) and all(
-            np.allclose(a, a[:, :1], 1e-13, 0) for a in (linear, loading)
-        ):
-            linear = linear[:, :1]
+        linear_loading = groups.to_slots(self.linear.loading)
+        loading = groups.to_slots(self.random.loading)
+        if _is_alike_in_markets(linear_loading) and _is_alike_in_markets(loading):
+            linear_loading = linear_loading[:, :1]
             loading = loading[:, :1]
-        nests, subnests = (
-            None if level is None else groups.to_slots(level[1]).astype("int32")
-            for level in (self.nests, self.subnests)
+
+        def as_floats(array: Any) -> Any:
+            return array if array.dtype == dtype else array.astype(dtype)
+
+        def codes(level: tuple[np.ndarray, np.ndarray] | None) -> Any:
+            return None if level is None else groups.to_slots(level[1]).astype("int32")
+
+        return DemandArrays(
+            agents=jax.tree.map(as_floats, self.agents),
+            linear_loading=as_floats(linear_loading),
+            constant=as_floats(groups.to_slots(self.random.constant)),
+            loading=as_floats(loading),
+            nests=codes(self.nests),
+            subnests=codes(self.subnests),
         )
-        numbers = self.agents, linear, constant, loading
-        return Arrays(
-            *jax.tree.map(lambda a: a if a.dtype == dtype else a.astype(dtype), numbers),
-            nests,
-            subnests,
-        )  # type: ignore[call-arg]
 
     def explained(self, beta: Float[Any, " K1"]) -> Float[Any, " N"]:
         """The mean utility that the linear terms give at a price term of 0."""
@@ -143,18 +152,20 @@ class Model:
 
     def mean_price_utility(self, beta: Float[Any, " K1"]) -> Any:
         """The part of δ that is due to price. The income form is no part of δ."""
-        if (paid := self.price_term) is None:
+        if (price_term := self.price_term) is None:
             return np.zeros((), beta.dtype)
-        return _times((self.linear.loading * paid[:, None]).astype(beta.dtype), beta)
+        return _times((self.linear.loading * price_term[:, None]).astype(beta.dtype), beta)
 
-    def demand(self, parameters: Parameters, quality: Float[Any, " N"]) -> MixedLogit:
-        """Demand in every market, with `quality` as the mean utility apart from price."""
+    def demand(self, parameters: Parameters, nonprice_utility: Float[Any, " N"]) -> MixedLogit:
+        """Demand in every market, with this mean utility apart from price."""
         groups = self.layout.products
         dtype = parameters.beta.dtype
         alternative = "Take fewer markets at a time, or build each with a FactoredUtility."
         shape = (*self.agents.weights.shape, groups.rows.shape[1])
         check_dense("The utility of these tables", shape, dtype, alternative)
-        demand = build_demand(self.kind, self.arrays(dtype), parameters, groups.to_slots(quality))
+        demand = build_demand(
+            self.demand_form, self.arrays(dtype), parameters, groups.to_slots(nonprice_utility)
+        )
         demand = demand if self.outside_good else everyone_buys(demand)
         alpha = demand.price.alpha  # type: ignore[attr-defined]
         if alpha.ndim == 3 and inputs.is_concrete(alpha):  # Padding alone may make it differ.
@@ -171,9 +182,10 @@ class Model:
         if self.form is not LogIncomePrice:
             parameters = parameters._replace(beta=np.zeros(parameters.beta.shape, dtype))
         demand = self.demand(parameters, np.zeros(self.layout.length, dtype))
-        seen = (groups.to_slots(column.astype(dtype)) for column in (self.prices, self.shares))
+        prices = groups.to_slots(self.prices.astype(dtype))
+        shares = groups.to_slots(self.shares.astype(dtype))
         start = None if start is None else groups.to_slots(start) / self.epsilon_scale
-        result = invert(Observation(demand, *seen, groups.filled), start, MAX_STEPS)  # type: ignore[call-arg, arg-type]
+        result = invert(Observation(demand, prices, shares, groups.filled), start, MAX_STEPS)  # type: ignore[arg-type]
         warn_if_not_inverted(result.converged, self.layout.market_ids)
         delta = groups.to_rows(result.mean_utilities) * self.epsilon_scale
         return dataclasses.replace(result, mean_utilities=inputs.to_device(delta))
@@ -188,46 +200,56 @@ class Source(eqx.Module):
         effect_changes: within an interval, how far each absorbed effect is from its estimate.
     """
 
-    model: Model = eqx.field(static=True)
+    model: DemandModel = eqx.field(static=True)
     parameters: Parameters
     recovered: dict[str, Float[Array, " N"]]
     columns: EstimatedColumns | None = eqx.field(default=None, static=True)
     effect_changes: Float[Array, " G"] | None = None
 
 
+def _is_alike_in_markets(values: Float[Any, "T J K"]) -> bool:
+    """Whether each market's products are known to have the same `values`."""
+    return inputs.is_concrete(values) and np.allclose(values, values[:, :1], rtol=1e-13, atol=0)
+
+
 def _times(a: Any, b: Any) -> Any:
+    """The matrix product, in NumPy if the values are known."""
     return np.asarray(a) @ np.asarray(b) if inputs.is_concrete(a, b) else dot(a, b)
 
 
 def build_demand(
-    kind: Kind, arrays: Arrays, parameters: Parameters, quality: Float[Any, "T J"]
+    form: DemandForm,
+    arrays: DemandArrays,
+    parameters: Parameters,
+    nonprice_utility: Float[Any, "T J"],
 ) -> MixedLogit:
-    """Demand in every market, with `quality` as the mean utility apart from price."""
+    """Demand in every market, with this mean utility apart from price."""
     nests = None
     for index, rho in ((arrays.subnests, parameters.subnest_rho), (arrays.nests, parameters.rho)):
         if index is not None and rho is not None:
-            rho = inputs.array_module(rho).broadcast_to(rho, (len(quality), len(rho)))
+            rho = inputs.array_module(rho).broadcast_to(rho, (len(nonprice_utility), len(rho)))
             nests = Nests(index, rho, nests)
-    given = arrays, nests, quality, parameters
-    if inputs.is_concrete(given):
-        utility, slope = _utilities(kind, *jax.device_get(given))
+    numbers = (arrays, nests, nonprice_utility, parameters)
+    if inputs.is_concrete(numbers):
+        utility, on_price = _utilities(form, *jax.device_get(numbers))
     else:
-        utility, slope = jax.jit(_utilities, static_argnums=0)(kind, *given)
-    slope = slope[..., 0] if slope.shape[-1] == 1 else slope
+        utility, on_price = jax.jit(_utilities, static_argnums=0)(form, *numbers)
+    on_price = on_price[..., 0] if on_price.shape[-1] == 1 else on_price
     agents = arrays.agents
-    price = (slope, agents.income) if kind.form is LogIncomePrice else (-slope,)
-    return _batch(utility, kind.form, price, agents.weights, nests, kind.spending)
+    price = (on_price, agents.income) if form.price is LogIncomePrice else (-on_price,)
+    return _batch(utility, form.price, price, agents.weights, nests, form.spending)
 
 
-def price_coefficients(kind: Kind, arrays: Arrays, parameters: Parameters) -> Float[Any, "T S #J"]:
+def price_coefficients(
+    form: DemandForm, arrays: DemandArrays, parameters: Parameters
+) -> Float[Any, "T S #J"]:
     """Each draw's coefficient on price, its log or the income term."""
     mean = _times(arrays.linear_loading, parameters.beta)[:, None]
-    return (
-        mean + _valued(_tastes(kind, arrays.agents, parameters), arrays.loading)
-    ) / kind.epsilon_scale
+    deviation = _utility_of(_tastes(form, arrays.agents, parameters), arrays.loading)
+    return (mean + deviation) / form.epsilon_scale
 
 
-def _tastes(kind: Kind, agents: Agents, parameters: Parameters) -> Float[Any, "T S #J K2"]:
+def _tastes(form: DemandForm, agents: Agents, parameters: Parameters) -> Float[Any, "T S #J K2"]:
     """Σ ν + Π d, through each term's link."""
     xp = inputs.array_module(parameters, agents)
     traits = xp.swapaxes(agents.demographics, 2, 3)
@@ -235,13 +257,13 @@ def _tastes(kind: Kind, agents: Agents, parameters: Parameters) -> Float[Any, "T
     observed = _times(rows, parameters.pi.T).reshape(*traits.shape[:3], len(parameters.pi))
     tastes = _times(agents.nodes, parameters.sigma.T)[:, :, None] + observed
     for name, link in (("log", xp.exp), ("logit", lambda x: xp.exp(-xp.logaddexp(0, -x)))):
-        if name in kind.rc_types:
-            chosen = np.array(kind.rc_types).reshape(1, 1, 1, -1) == name
+        if name in form.rc_types:
+            chosen = np.array(form.rc_types).reshape(1, 1, 1, -1) == name
             tastes = xp.where(chosen, link(xp.where(chosen, tastes, 0)), tastes)
     return tastes
 
 
-def _valued(
+def _utility_of(
     tastes: Float[Any, "T S #J K2"], columns: Float[Any, "T #J K2"]
 ) -> Float[Any, "T S #J"]:
     if tastes.shape[2] == 1:
@@ -250,28 +272,30 @@ def _valued(
 
 
 def _utilities(
-    kind: Kind,
-    arrays: Arrays,
+    form: DemandForm,
+    arrays: DemandArrays,
     nests: Nests | None,
-    quality: Float[Any, "T J"],
+    nonprice_utility: Float[Any, "T J"],
     parameters: Parameters,
 ) -> tuple[Float[Any, "T S J"], Float[Any, "T S #J"]]:
     """Utility without price, and the coefficient on price."""
-    xp = inputs.array_module(parameters, quality, arrays)
+    xp = inputs.array_module(parameters, nonprice_utility, arrays)
     agents = arrays.agents
-    utility = _valued(_tastes(kind, agents, parameters), arrays.constant)
-    utility += quality[:, None]
-    if kind.epsilon_scale != 1:
-        utility /= kind.epsilon_scale
+    utility = _utility_of(_tastes(form, agents, parameters), arrays.constant)
+    utility += nonprice_utility[:, None]
+    if form.epsilon_scale != 1:
+        utility /= form.epsilon_scale
     if agents.availability is not None:
         # PyBLP multiplies by availability after it divides utility by 1 − ρ.
-        kept: Any = 1
+        one_less_rho: Any = 1
         if nests is not None:
-            kept -= xp.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)[:, None]
+            one_less_rho -= xp.take_along_axis(nests.levels[0].rho, nests.levels[0].index, 1)[
+                :, None
+            ]
         reached = agents.availability > 0
-        shift = kept * xp.log(xp.where(reached, agents.availability, 1))
+        shift = one_less_rho * xp.log(xp.where(reached, agents.availability, 1))
         utility = xp.where(reached, utility + shift, -np.inf)
-    return utility, price_coefficients(kind, arrays, parameters)
+    return utility, price_coefficients(form, arrays, parameters)
 
 
 def _batch(

@@ -101,16 +101,12 @@ class Panel(Contents):
         """One market without padding, with its products in table order."""
         t = self.layout.position(market_id)
         market = jax.tree.map(lambda a: inputs.as_array(a)[t], self.markets)
-        counts = self.layout.draws[t], self.layout.products.counts[t]
-        for letter, length, count in zip("SJ", market.demand.shape, counts, strict=True):
-            market = axes.take(market, letter, length, np.arange(count))
+        draws, products = market.demand.shape
+        market = axes.take(market, "S", draws, np.arange(self.layout.draws[t]))
+        market = axes.take(market, "J", products, np.arange(self.layout.products.counts[t]))
         market = jax.tree.map(inputs.to_device, market)
         groups = self.markets.price_groups
-        if (
-            groups is not None
-            and inputs.is_concrete(groups)
-            and np.sum(groups.games == groups.games[t]) == 1
-        ):
+        if groups is not None and _is_a_game_alone(groups, t):
             alone = PriceGroups.parse(market.price_groups.index, market.costs.shape)
             market = eqx.tree_at(lambda m: m.price_groups, market, alone)
         return with_owners(market, market.owners.with_names(self.markets.owners.names))
@@ -193,7 +189,8 @@ class Panel(Contents):
             prices: new starting prices.
             utility_change: (N,) or (N, S), added to utility. It can stand for changed quality.
         """
-        if name := next((name for name in changes if name not in _CHANGES), None):
+        if unknown := [name for name in changes if name not in _CHANGES]:
+            name = unknown[0]
             raise TypeError(
                 f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}."
                 f"{suggestion(name, _CHANGES)} To change a characteristic, pass products=table."
@@ -232,12 +229,13 @@ class Panel(Contents):
         If nothing tells the two levels' costs apart, all cost is the supplier's. That affects only
         the level of wholesale prices.
         """
-        known = {"wholesale_prices": wholesale_prices, "wholesale_margins": wholesale_margins}
-        return with_suppliers(
-            self,
-            suppliers,
-            known | {"supplier_costs": supplier_costs, "retailer_power": retailer_power},
-        )
+        known = {
+            "wholesale_prices": wholesale_prices,
+            "wholesale_margins": wholesale_margins,
+            "supplier_costs": supplier_costs,
+            "retailer_power": retailer_power,
+        }
+        return with_suppliers(self, suppliers, known)
 
     def solve(
         self,
@@ -258,11 +256,11 @@ class Panel(Contents):
         if self.supply is not None:
             if solver is not None or history or not rescue or devices is not None:
                 refuse_suppliers(self, "A choice of solver, history, rescue or devices")
-            found = solve_supply_chain(
+            result = solve_supply_chain(
                 self, _start(self, "initial_prices", initial_prices), options
             )
-            warn_if_failed(found.status, self.market_ids)
-            return found
+            warn_if_failed(result.status, self.market_ids)
+            return result
         mesh = None if devices is None else device_mesh(devices)
         solution = _solve(self, _start(self, "initial_prices", initial_prices), options, mesh)
         warn_about(solution, self.market_ids)
@@ -287,8 +285,8 @@ class Panel(Contents):
             return dataclasses.replace(solution, prices=prices, profits=profits)
 
         start = _start(self, "prices", prices)
-        found = follow(self.markets, start, solve, solver is None, max_rounds, effort)
-        return dataclasses.replace(found, prices=self.to_rows(found.prices))
+        result = follow(self.markets, start, solve, solver is None, max_rounds, effort)
+        return dataclasses.replace(result, prices=self.to_rows(result.prices))
 
     def __repr__(self) -> str:
         markets, draws, products = self.markets.demand.shape
@@ -296,6 +294,11 @@ class Panel(Contents):
             f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
             f"products and {draws} draws; {type(self.markets.demand.price).__name__})"
         )
+
+
+def _is_a_game_alone(groups: PriceGroups, t: int) -> bool:
+    """Whether market t is known to share no price with another."""
+    return inputs.is_concrete(groups) and bool(np.sum(groups.games == groups.games[t]) == 1)
 
 
 # These are no methods, since Equinox takes as long to bind one as a small market takes to solve.

@@ -22,14 +22,17 @@ from jaxbertrand.support.labels import Labels, factorize, label_array, warn_abou
 from jaxbertrand.tables.layout import Groups
 
 SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
+_LIKELY_A_PERCENTAGE = 5
 
 
 def column(panel: Contents, name: str, values: Any) -> Any:
+    """A checked number for each row."""
     blank = POLICIES[name].blank if name in POLICIES else None
     return panel.layout.column(name, values, panel.prices.dtype, blank)
 
 
 def to_slots(panel: Contents, name: str, values: Any) -> Any:
+    """An argument of `Panel.replace`, as `Market.replace` takes it for the batch."""
     groups = panel.layout.products
     if name == "firms":
         firms = firm_slots(
@@ -76,12 +79,10 @@ def to_slots(panel: Contents, name: str, values: Any) -> Any:
     values = column(panel, name, values)
     if name in POLICIES:  # The market would name a place in the padded batch, and not a row.
         inputs.check_values(name, values, POLICIES[name].holds, POLICIES[name].expected)
-    if (
-        name == "tax_rate"
-        and inputs.is_concrete(values)
-        and (most := np.asarray(values).max()) >= 5
-    ):
-        inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
+    if name == "tax_rate" and inputs.is_concrete(values):
+        most = np.asarray(values).max()
+        if most >= _LIKELY_A_PERCENTAGE:
+            inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
     return groups.to_slots(values)
 
 
@@ -164,15 +165,17 @@ def shift_utility(panel: Contents, change: Any) -> Market:
 
 
 def new_supply(panel: Contents, changes: dict[str, Any]) -> Supply | None:
-    if not changes or ("suppliers" in changes and changes["suppliers"] is None):
-        return None if changes else panel.supply
-    if (old := panel.supply) is None and not {"suppliers", "supplier_costs"} <= changes.keys():
+    """The panel's suppliers after these `changes` to any of `SUPPLY`."""
+    old = panel.supply
+    if not changes:
+        return old
+    if "suppliers" in changes and changes["suppliers"] is None:
+        return None
+    values: dict[str, Any] = {}
+    if old is not None:
+        values = dict(zip(SUPPLY, (old.suppliers, old.costs, old.retailer_power), strict=True))
+    elif not {"suppliers", "supplier_costs"} <= changes.keys():
         raise ValueError("A panel without suppliers needs both suppliers and supplier_costs.")
-    values = (
-        dict(zip(SUPPLY, (old.suppliers, old.costs, old.retailer_power), strict=True))
-        if old
-        else {}
-    )
     values |= {k: to_slots(panel, k, v) for k, v in changes.items() if k != "suppliers"}
     if "suppliers" in changes:
         labels = _relabelled(panel, "suppliers", changes["suppliers"], suppliers_by_row(panel))

@@ -44,16 +44,16 @@ def with_suppliers(panel: AnyPanel, suppliers: Any, known: dict[str, Any]) -> An
     groups = panel.layout.products
     labels = firm_slots(groups, panel.layout.align("suppliers", suppliers), "suppliers")
     with inputs.collect_warnings() as notes:
-        found = recover(
+        implied = recover(
             panel.markets,
             groups.to_slots(panel.prices),
             labels,
             namer(panel),
             **{name: to_slots(panel, name, value) for name, value in known.items()},
         )
-    total = inputs.as_array(found.total_costs)
-    power = found.retailer_power
-    upstream = total if found.supplier_costs is None else inputs.as_array(found.supplier_costs)
+    total = inputs.as_array(implied.total_costs)
+    power = implied.retailer_power
+    upstream = total if implied.supplier_costs is None else inputs.as_array(implied.supplier_costs)
     panel = dataclasses.replace(
         panel,
         markets=panel.markets.replace(costs=total - upstream),

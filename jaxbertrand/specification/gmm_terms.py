@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.formulas.formula import Formula
-from jaxbertrand.formulas.terms import Columns, read_columns
+from jaxbertrand.formulas.terms import TermMatrix, read_columns
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.tables.frames import Table
@@ -24,8 +24,8 @@ _ENDOGENOUS = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Estimation:
-    """Formulas and column names by side. Their columns are read when they are needed."""
+class GmmTerms:
+    """Formulas and headers for demand and for supply, whose columns are read when needed."""
 
     table: Table
     supply: Formula | None
@@ -37,7 +37,7 @@ class Estimation:
     """The headers of the columns that differ from those of the first table."""
     first: Table | None = None
     """That table, if this one is an edit of it."""
-    kept: dict[Formula, Columns] = dataclasses.field(default_factory=dict)
+    first_columns: dict[Formula, TermMatrix] = dataclasses.field(default_factory=dict)
     """What formulas gave on the first table."""
 
     @classmethod
@@ -50,7 +50,7 @@ class Estimation:
         costs_type: str,
         supply_instruments: str | Sequence[str] | None,
         supply_absorb: str | Sequence[str] | None,
-    ) -> "Estimation":
+    ) -> "GmmTerms":
         if costs_type not in _COSTS_TYPES:
             raise ValueError(f"costs_type must be one of {_COSTS_TYPES}, got {costs_type!r}.")
         of_supply = supply_instruments is not None or supply_absorb is not None
@@ -92,11 +92,13 @@ class Estimation:
     def check_exogenous(self, *others: Formula) -> None:
         """Raise if the supply formula or `others` involve quantities that stand for shares."""
         table = self.table
-        for formula in filter(None, (self.supply, *others)) if has_quantities(table) else ():
+        if not has_quantities(table):
+            return
+        for formula in filter(None, (self.supply, *others)):
             if table.title("quantities") in map(table.title, formula.variables):
                 raise ValueError(f"{formula.name} involves quantities, {_ENDOGENOUS}")
 
-    def with_table(self, table: Table, changed: Collection[str]) -> "Estimation":
+    def with_table(self, table: Table, changed: Collection[str]) -> "GmmTerms":
         """For other numbers. A matrix of instruments among them takes the place of a formula."""
         formulas = {
             k: None if f"{k}_instruments" in changed else f for k, f in self.instruments.items()
@@ -106,12 +108,12 @@ class Estimation:
             self, table=table, instruments=formulas, changed=titles, first=self.table
         )
 
-    def _read(self, formula: Formula, first: Table | None = None) -> Columns:
+    def _read(self, formula: Formula, first: Table | None = None) -> TermMatrix:
         if self.changed.intersection(map(self.table.title, formula.variables)):
             return read_columns(formula, self.table, first)
-        if formula not in self.kept:
-            self.kept[formula] = read_columns(formula, self.table)
-        return self.kept[formula]
+        if formula not in self.first_columns:
+            self.first_columns[formula] = read_columns(formula, self.table)
+        return self.first_columns[formula]
 
     def effects(self, side: SideName) -> tuple[Effect, ...]:
         return tuple(
@@ -119,22 +121,26 @@ class Estimation:
             for names in self.absorbed[side]
         )
 
-    def cost_terms(self) -> Columns | None:
+    def cost_terms(self) -> TermMatrix | None:
         if self.supply is None:
             return None
         terms = self._read(self.supply, self.first)
-        return terms.where([label != "1" or not self.absorbed["supply"] for label in terms.labels])
+        return terms.without("1") if self.absorbed["supply"] else terms
 
-    def excluded(self, side: SideName) -> Columns:
+    def excluded(self, side: SideName) -> TermMatrix:
         """By default they are PyBLP's columns, such as demand_instruments0."""
         if (formula := self.instruments[side]) is not None:
             return self._read(formula)
         stem = f"{side}_instruments"
-        table = (self.table.has(stem) and self.table.numbered(stem)) or self.table
+        table = self.table
+        if table.has(stem):  # One wide column holds them all.
+            table = table.numbered(stem) or table
         names = table.consecutive_names(stem)
         columns = [table.array(name) for name in names]
-        values = array_module(columns).stack([np.zeros(table.length), *columns], axis=1)[:, 1:]
-        return Columns(names, values)
+        if not columns:
+            return TermMatrix(names, np.zeros((table.length, 0)))
+        values = array_module(columns).stack(columns, axis=1)
+        return TermMatrix(names, values.astype(float))
 
 
 def joint_effect(*codes: Int[np.ndarray, " N"]) -> Effect:

@@ -29,22 +29,21 @@ def read_beta(
 def read_sigma(value: Any, terms: Sequence[str], table: Table) -> Float[Any, "K2 K2"]:
     """The lower triangular root of the covariance of tastes. Labels that are left out get 0."""
     if (given := entries("sigma", value)) is not None:
-        given = (
-            given
-            if all(key[0] == key[-1] for key in given)
-            else _matrix_or_vector(given, terms, table)
-        )
-        value = _arrange("sigma", {(k[0], k[-1]): v for k, v in given.items()}, [terms] * 2, table)
+        if any(key[0] != key[-1] for key in given):
+            given = _matrix_or_vector(given, terms, table)
+        cells = {(key[0], key[-1]): entry for key, entry in given.items()}
+        value = _arrange("sigma", cells, [terms, terms], table)
     size = len(terms)
     meaning = f"random terms ({_names(terms)}) by nodes, or the diagonal"
     sigma = _checked("sigma", value, meaning, (size, size), (size,))
     xp = inputs.array_module(sigma)
     if sigma.ndim == 1:
         return xp.diag(sigma)
-    if xp is np and (above := np.argwhere(np.triu(sigma, 1))).size:
+    if xp is np and np.triu(sigma, 1).any():
+        row, column = np.argwhere(np.triu(sigma, 1))[0]
         inputs.warn(
-            f"sigma has entries above the diagonal, such as that for {terms[above[0, 0]]!r} and "
-            f"{terms[above[0, 1]]!r}. They are ignored, as in PyBLP: sigma is the lower triangular "
+            f"sigma has entries above the diagonal, such as that for {terms[row]!r} and "
+            f"{terms[column]!r}. They are ignored, as in PyBLP: sigma is the lower triangular "
             "Cholesky root of the covariance, in the order of the random terms."
         )
     return xp.tril(sigma)

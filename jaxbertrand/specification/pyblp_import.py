@@ -19,7 +19,7 @@ from jaxbertrand.measures.cost_recovery import local_choices
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
-from jaxbertrand.panels.model import Agents, Model, Parameters
+from jaxbertrand.panels.model import Agents, DemandModel, Parameters
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import factorize, label_array
@@ -91,7 +91,7 @@ def _economy(results: Any) -> Any:
     return economy
 
 
-def _model(results: Any, economy: Any) -> Model:
+def _model(results: Any, economy: Any) -> DemandModel:
     products = economy.products
     people = economy.agents
     data = getattr(results, "product_data", products)
@@ -105,30 +105,30 @@ def _model(results: Any, economy: Any) -> Model:
     if people.availability.size:
         availability = np.nan_to_num(people.availability[:, : groups.rows.shape[1]], nan=1)
     agents = Agents(
-        by_market.weights_to_slots(people.weights.ravel()),
-        by_market.to_slots(people.nodes),
-        by_market.to_slots(traits if traits.ndim == 3 else traits[..., None]),
-        None,
-        None if availability is None else by_market.to_slots(availability),
+        weights=by_market.weights_to_slots(people.weights.ravel()),
+        nodes=by_market.to_slots(people.nodes),
+        demographics=by_market.to_slots(traits if traits.ndim == 3 else traits[..., None]),
+        availability=None if availability is None else by_market.to_slots(availability),
     )
+    linear = _design(products, data, "X1", prices)
+    random = _design(products, data, "X2", prices)
     formulations = economy.product_formulations
-    designs = [_design(products, data, name, prices) for name in ("X1", "X2")]
-    return Model(
-        Layout(groups, by_market.counts, market_ids, product_ids),
-        label_array(products.firm_ids.ravel().tolist()),
-        prices,
-        shares,
-        designs[0],
-        designs[1],
-        agents,
-        tuple(economy.rc_types),
-        economy.epsilon_scale,
-        factorize("nesting_ids", products.nesting_ids.ravel()) if economy.H else None,
-        (
-            _terms("linear", designs[0], formulations[0]),
-            _terms("random", designs[1], formulations[1]),
+    return DemandModel(
+        layout=Layout(groups, by_market.counts, market_ids, product_ids),
+        firms=label_array(products.firm_ids.ravel().tolist()),
+        prices=prices,
+        shares=shares,
+        linear=linear,
+        random=random,
+        agents=agents,
+        rc_types=tuple(economy.rc_types),
+        epsilon_scale=economy.epsilon_scale,
+        nests=factorize("nesting_ids", products.nesting_ids.ravel()) if economy.H else None,
+        terms=(
+            _terms("linear", linear, formulations[0]),
+            _terms("random", random, formulations[1]),
         ),
-        {},
+        renamed={},
     )
 
 
@@ -236,7 +236,7 @@ def _terms(name: str, design: Design, formulation: Any) -> Terms:
 
 
 def read_parameters(
-    results: Any, model: Model, beta: Any, sigma: Any, pi: Any, rho: Any
+    results: Any, model: DemandModel, beta: Any, sigma: Any, pi: Any, rho: Any
 ) -> Parameters:
     """Blocks of parameters in PyBLP's shapes, as the model takes them."""
     terms = len(model.random.labels)
@@ -255,29 +255,41 @@ def read_parameters(
     )
 
 
-def _check_against(results: Any, model: Model, demand: MixedLogit) -> None:
+def _check_against(results: Any, model: DemandModel, demand: MixedLogit) -> None:
     with quiet_pyblp():
         shares = results.compute_shares().ravel()
         elasticities = results.extract_diagonals(results.compute_elasticities()).ravel()
-    # PyBLP divides its price slopes by observed shares, whether or not its inversion reached them.
-    theirs = {"share": shares, "own-price elasticity": elasticities * model.shares / shares}
-    groups = model.layout.products
-    ours = np.zeros((2, *groups.rows.shape))
-    prices = groups.to_slots(model.prices.astype(demand.dtype))
-    for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
-        staying = chosen = choices.probabilities
-        if (nest := choices.within_nest) is not None:
-            staying = nest.leaving * chosen + nest.levels[0].weight * nest.levels[0].conditional
-        weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
-        ours[:, t] = chosen @ block.weights, np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
-    own_shares, slopes = map(groups.to_rows, ours)
+    # PyBLP divides its derivatives by observed shares, whether or not its inversion reached them.
+    elasticities = elasticities * model.shares / shares
+    our_shares, our_derivatives = _shares_and_own_derivatives(model, demand)
+    our_elasticities = our_derivatives * model.prices / our_shares
     rtol = 1e-8 if demand.dtype.itemsize > 4 else 1e-3
-    for (name, expected), found in zip(
-        theirs.items(), (own_shares, slopes * model.prices / own_shares), strict=True
+    for name, ours, theirs in (
+        ("share", our_shares, shares),
+        ("own-price elasticity", our_elasticities, elasticities),
     ):
-        if (faults := np.flatnonzero(~np.isclose(found, expected, rtol, 0))).size:
+        if (faults := np.flatnonzero(~np.isclose(ours, theirs, rtol, 0))).size:
             row = faults[0]
             raise ValueError(
                 f"The imported demand does not reproduce PyBLP's: the {name} in row {row} is "
-                f"{found[row]:.8g} here and {expected[row]:.8g} there."
+                f"{ours[row]:.8g} here and {theirs[row]:.8g} there."
             )
+
+
+def _shares_and_own_derivatives(
+    model: DemandModel, demand: MixedLogit
+) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
+    """At the observed prices, in NumPy, so that nothing compiles."""
+    groups = model.layout.products
+    shares = np.zeros(groups.rows.shape)
+    derivatives = np.zeros(groups.rows.shape)
+    prices = groups.to_slots(model.prices.astype(demand.dtype))
+    for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
+        chosen = choices.probabilities
+        staying = chosen
+        if (nest := choices.within_nest) is not None:
+            staying = nest.leaving * chosen + nest.levels[0].weight * nest.levels[0].conditional
+        weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
+        shares[t] = chosen @ block.weights
+        derivatives[t] = np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
+    return groups.to_rows(shares), groups.to_rows(derivatives)

@@ -10,8 +10,10 @@ from jaxbertrand.tables.frames import Renames, Table
 from jaxbertrand.tables.layout import Layout
 
 MATRICES = ("demand_instruments", "supply_instruments")
-_READ_ONCE = ("market_ids", "firm_ids", "product_ids", "nesting_ids", "subnesting_ids")
-_READ_ONCE += ("quantities", "market_size", "ownership", "price_groups")  # type: ignore[assignment]
+_READ_ONCE = (
+    *("market_ids", "firm_ids", "product_ids", "nesting_ids", "subnesting_ids"),
+    *("quantities", "market_size", "ownership", "price_groups"),
+)
 
 
 def split_traced(products: Any, renamed: Renames) -> tuple[Table, dict[str, Any]]:
@@ -19,7 +21,9 @@ def split_traced(products: Any, renamed: Renames) -> tuple[Table, dict[str, Any]
     table = read_traced(products, renamed)
     traced = dict(table.pending)
     table = table.with_columns({k: None for k in traced if k not in MATRICES}, traced)
-    return table if table.has("prices") else table.with_columns({"prices": None}), traced
+    if not table.has("prices"):
+        table = table.with_columns({"prices": None})
+    return table, traced
 
 
 def _is_traced(column: Any) -> bool:
@@ -32,7 +36,7 @@ def checked(
     """New `columns` in the table's row order. The `labelled` ones may not change."""
     fixed = [table.title(name) for name in (*_READ_ONCE, *labelled)]
     own_names = {table.title(name): name for name in ("prices", "shares")}
-    found = {}
+    arrays = {}
     for name, values in columns.items():
         title = table.title(name)
         stem = name.rstrip("0123456789")
@@ -50,23 +54,18 @@ def checked(
             inputs.check_shape(name, array, "rows by instruments", (table.length, array.shape[-1]))
         else:
             array = inputs.spread(name, array, "one for each row", (table.length,), array.dtype)
-        found[own_names.get(title, name)] = array
-    return found
+        arrays[own_names.get(title, name)] = array
+    return arrays
 
 
 def _as_floats(name: str, values: Any) -> Any:
     return inputs.as_array(inputs.numbers(name, values, inputs.float_dtype()))
 
 
-def joined(earlier: Mapping[str, Any], later: Mapping[str, Any]) -> dict[str, Any]:
-    """Changes in the order in which they apply."""
-    return {name: values for name, values in earlier.items() if name not in later} | dict(later)
-
-
 def with_columns(table: Table, columns: Mapping[str, Any]) -> Table:
     """`table` with checked `columns`. Matrices of instruments become numbered columns."""
     for name, values in columns.items():
-        if values.shape[:1] != (table.length,) or values.ndim != 1 + (name in MATRICES):
+        if values.shape[:1] != (table.length,) or values.ndim != (2 if name in MATRICES else 1):
             raise ValueError(
                 f"This is a batch of specifications, whose {name} has shape {values.shape}. Use "
                 "each inside the function that is mapped, or take one with jax.tree.map."
@@ -89,6 +88,6 @@ def read_traced(products: Any, renamed: Renames) -> Table:
     traced = {k: v for k, v in products.items() if _is_traced(v)}
     table = Table("products", {k: v for k, v in products.items() if k not in traced}, renamed)
     for name, values in traced.items():
-        shape = (table.length, *values.shape[1:2] * (name in MATRICES))
+        shape = (table.length, *values.shape[1:2]) if name in MATRICES else (table.length,)
         inputs.check_shape(f"products column {name!r}", values, "one for each row", shape)
     return table.with_columns(traced)

@@ -59,12 +59,12 @@ def check_columns(products: Table, agents: Table | None, variables: Collection[s
     ]
     for key, title in products.renamed.items():
         if key not in known and _stem(key) not in known:
-            backwards = (
-                f" The key is our name, so try {{{title!r}: {key!r}}}." if title in known else ""
-            )
+            cure = suggestion(key, known)
+            if title in known:
+                cure = f" The key is our name, so try {{{title!r}: {key!r}}}."
             raise ValueError(
                 f"columns has the key {key!r}, which is neither a reserved column nor used in a "
-                f"term.{backwards or suggestion(key, known)}"
+                f"term.{cure}"
             )
         if not any(table.has(key) or table.has(f"{key}0") for table in tables):
             titles = [column for table in tables for column in table.columns]
@@ -98,7 +98,8 @@ def _check_column(table: Table, column: str) -> None:
         warn(
             Argument(table.name),
             f" has a column {column!r}, which is not used. If its groups share a price, pass ",
-            *(Argument("columns", {"price_groups": column}), "."),
+            Argument("columns", {"price_groups": column}),
+            ".",
         )
     if table.name == "products" and plain(column) == "weights":
         warn(
@@ -116,10 +117,13 @@ def warn_about_unused(
     """Warn of columns that are named like an argument or a policy, but were not asked for."""
     used = {*variables, *(value for value in arguments.values() if isinstance(value, str))}
     given = {name for name, value in arguments.items() if value is not None}
-    given |= {"delta", "xi"} if given & {"delta", "xi"} else set()
+    if given & {"delta", "xi"}:  # Either rules out the other.
+        given |= {"delta", "xi"}
     cures = {name: f"Pass {name}={name!r}" for name in _ARGUMENTS if name not in given}
-    cures |= {} if "size" in given else {"market_size": "Pass size='market_size'"}
-    cures |= {} if "conduct" in given else {"conduct": "Pass conduct='cournot' or 'bertrand'"}
+    if "size" not in given:
+        cures["market_size"] = "Pass size='market_size'"
+    if "conduct" not in given:
+        cures["conduct"] = "Pass conduct='cournot' or 'bertrand'"
     cures |= {name: f"Pass it to panel.replace({name}=...)" for name in POLICY_COLUMNS}
     for name, cure in cures.items():
         if products.has(name) and name not in used:

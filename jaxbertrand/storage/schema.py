@@ -17,8 +17,14 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.estimation.result import Estimates, EstimationStatus, Origin, Search
-from jaxbertrand.estimation.unknowns import Vector
+from jaxbertrand.estimation.fitted import GmmSetup
+from jaxbertrand.estimation.parameter_vector import ParameterVector
+from jaxbertrand.estimation.result import (
+    Estimates,
+    EstimationStatus,
+    OptimisationSummary,
+    for_saving,
+)
 from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.formulas.terms import Design, Terms
 from jaxbertrand.games.limits import ConstraintEffects
@@ -30,7 +36,7 @@ from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
-from jaxbertrand.panels.model import Agents, Model, Parameters, Source
+from jaxbertrand.panels.model import Agents, DemandModel, Parameters, Source
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.report import Report
@@ -297,7 +303,7 @@ SCHEMA = {
     "Source": Entry(
         Source,
         fields(
-            model=Model,
+            model=DemandModel,
             parameters=Parameters,
             recovered=dict,
             columns=Field(EstimatedColumns | None, default=None),
@@ -309,7 +315,7 @@ SCHEMA = {
     ),
     "AbsorbedEffect": Entry(AbsorbedEffect, fields(columns=dict, codes=Array)),
     "Model": Entry(
-        Model,
+        DemandModel,
         fields(
             layout=Layout,
             firms=Array,
@@ -392,29 +398,29 @@ SCHEMA = {
             matched=Field(Array, "_matched"),
             statistic=Field(Array, "_statistic"),
             held=Field(Array, "_held"),
-            search=Field(Search, "_search"),
+            search=Field(OptimisationSummary, "_search"),
             policies=Field(
                 dict, "_policies", write=_with_conduct(str.lower), read=_with_conduct(Conduct.parse)
             ),
-            model=Field(Model, "_data", write=lambda data: getattr(data, "_model", data)),
-            origin=Field(Origin, "_origin"),
+            model=Field(DemandModel, "_data"),
+            origin=Field(GmmSetup, "_origin"),
             covariance_root=Field(Array | None, "_covariance_root", default=None),
             with_effects=Field(Array | None, "_with_effects", default=None),
             at_zero=Field(Array | None, "_at_zero", default=None),
         ),
-        prepare=Estimates._saved,
+        prepare=for_saving,
     ),
     "EstimationStatus": Entry(EstimationStatus, fields(code=Array)),
     "Search": Entry(
-        Search,
+        OptimisationSummary,
         fields(
             x=Array, objective=Array, status=Array, by_step=Array, gradient=Array, evaluations=Array
         ),
     ),
     "Origin": Entry(
-        Origin,
+        GmmSetup,
         fields(
-            vector=Vector,
+            vector=ParameterVector,
             steps=int,
             moments=int,
             clustered=bool,
@@ -426,7 +432,7 @@ SCHEMA = {
         ),
     ),
     "Vector": Entry(
-        Vector,
+        ParameterVector,
         fields(
             blocks=Sequence,
             terms=Sequence,

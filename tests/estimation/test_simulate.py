@@ -8,6 +8,7 @@ import pytest
 import jaxbertrand as jb
 from bench import peer
 from jaxbertrand.examples import datasets
+from jaxbertrand.specification.specification import data_of
 from tests.estimation.generated import compilations, ragged, tables
 from tests.helpers import close, quietly, warns
 
@@ -86,7 +87,9 @@ def test_traced_columns_give_the_terms_that_plain_ones_do():
         model = jb.Specification(
             table | {"x": x, "prices": prices}, **terms, instruments="exp(x) + prices"
         )
-        return *model._model.linear[1:3], model._estimation.excluded("demand").values
+        return *data_of(model).demand.linear[1:3], data_of(model).gmm_terms.excluded(
+            "demand"
+        ).values
 
     given = table["x"], table["prices"]
     jax.tree.map(lambda a, b: close(a, b, 1e-9, 1e-9), jax.jit(designs)(*given), designs(*given))

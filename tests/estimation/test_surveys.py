@@ -10,6 +10,7 @@ import jaxbertrand as jb
 from bench import peer
 from jaxbertrand.estimation.surveys import Sample
 from jaxbertrand.examples import datasets
+from jaxbertrand.specification.specification import data_of
 from tests.estimation.generated import compilations, ragged, tables
 from tests.helpers import close, quietly
 
@@ -190,7 +191,7 @@ def test_the_outside_good_is_in_no_category():
 def test_a_comparison_that_counts_those_who_buy_nothing_gets_a_warning(key, weights, warned):
     model = jb.Specification(PRODUCTS, AGENTS, **MODEL)
     with pytest.warns(jb.JaxBertrandWarning, match=warned) if warned else contextlib.nullcontext():
-        Sample.of(jb.Survey(100, {key: 0.3}, weights=weights), model)
+        Sample.of(jb.Survey(100, {key: 0.3}, weights=weights), data_of(model))
 
 
 @pytest.mark.parametrize(

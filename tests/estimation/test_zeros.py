@@ -204,13 +204,13 @@ def test_a_guess_frees_no_interaction_that_beta_already_holds():
 
 def test_an_interrupt_during_the_covariance_keeps_the_search(monkeypatch):
     whole = jb.estimate(model(table(0, 1.0)), [0.5])
-    precision = Criterion.precision
+    sandwich = Criterion.sandwich
 
     def interrupted_once(*arguments):
-        monkeypatch.setattr(Criterion, "precision", precision)
+        monkeypatch.setattr(Criterion, "sandwich", sandwich)
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(Criterion, "precision", interrupted_once)
+    monkeypatch.setattr(Criterion, "sandwich", interrupted_once)
     with warns("interrupted|no standard errors yet"):
         found = jb.estimate(model(table(0, 1.0)), [0.5])
     close(found.values, whole.values)

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import jaxbertrand as jb
+from jaxbertrand.specification.specification import data_of
 from tests.helpers import close
 
 BASE = pd.DataFrame(
@@ -119,7 +120,7 @@ def test_other_edits_leave_such_a_term_alone():
 def test_cost_terms_keep_their_means_and_instruments_do_not():
     term = "0 + I(w - w.mean())"
     first = jb.Specification(BASE, linear="prices", supply=term, instruments=term)
-    stated = first.replace(w=BASE.w + 1)._estimation
+    stated = data_of(first.replace(w=BASE.w + 1)).gmm_terms
     close(stated.cost_terms().values.ravel(), BASE.w + 1 - BASE.w.mean())
     close(stated.excluded("demand").values.ravel(), BASE.w - BASE.w.mean())
 

@@ -9,6 +9,7 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.examples import datasets
+from jaxbertrand.specification.specification import data_of
 from tests.estimation.generated import ragged, tables
 from tests.helpers import close, quietly
 
@@ -46,7 +47,7 @@ def test_a_warning_comes_exactly_when_pyblp_has_other_columns(terms, absorb):
     model, caught = warnings_of(linear=linear, absorb=absorb)
     with datasets.quiet_pyblp() as pyblp:
         theirs = pyblp.Formulation(linear, absorb)._build_matrix(PRODUCTS)[0]
-    ours = model._model.linear.constant
+    ours = data_of(model).demand.linear.constant
     if absorb:
         ours, theirs = (np.c_[np.ones(len(ROW)), matrix] for matrix in (ours, theirs))
     rank = np.linalg.matrix_rank
@@ -56,7 +57,10 @@ def test_a_warning_comes_exactly_when_pyblp_has_other_columns(terms, absorb):
 
 def test_each_meaning_can_be_written_without_a_warning():
     for linear, width in {"0 + prices + I(flag) + I(year)": 3, "0 + prices + C(flag)": 3}.items():
-        assert jb.Specification(PRODUCTS, linear=linear)._model.linear.constant.shape[1] == width
+        assert (
+            data_of(jb.Specification(PRODUCTS, linear=linear)).demand.linear.constant.shape[1]
+            == width
+        )
     assert "supply reads it" in warnings_of(linear="prices", supply="0 + flag")[1][0]
 
 
@@ -95,7 +99,7 @@ def test_a_rule_of_integration_stands_for_agents(rule):
     model = jb.Specification(products, agents, linear="prices", random="1 + x")
     close(model.mean_utilities(sigma).mean_utilities, results.delta.ravel(), 1e-8, 1e-10)
     if rule != "ours":
-        close(model._model.agents.nodes.reshape(-1, 2), problem.agents.nodes)
+        close(data_of(model).demand.agents.nodes.reshape(-1, 2), problem.agents.nodes)
 
 
 def test_a_rule_has_no_demographics_and_is_not_traced():

@@ -1,4 +1,4 @@
-"""The native kernel for a trial against the JAX definition, and against shares by hand."""
+"""The native kernel for the inner loop against the JAX definition, and against shares by hand."""
 
 import jax
 import numpy as np
@@ -7,24 +7,25 @@ import pytest
 import jaxbertrand as jb
 from jaxbertrand.backend.native import library
 from jaxbertrand.estimation.baseline import Baseline
-from jaxbertrand.estimation.trials import Trials
-from jaxbertrand.estimation.unknowns import read_unknowns
+from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.search_space import read_search_space
+from jaxbertrand.specification.specification import data_of
 from tests.backend.test_native import needs_native
 from tests.estimation.generated import DRAWS, MARKETS, PRODUCTS, compilations, ragged, tables
 from tests.helpers import close, quietly
 
 
-def trials_of(model, policies, **given):
+def inner_loop_of(model, policies, **given):
     given = dict.fromkeys(("beta", "sigma", "pi", "rho", "subnest_rho")) | given
-    unknowns = read_unknowns(model, given, None, None, None, policies is not None)
-    baseline = None if policies is None else Baseline(model._model, policies)
-    trials = Trials(model._model, unknowns.vector, baseline, None, np)
+    space = read_search_space(data_of(model), given, None, {}, None, policies is not None)
+    baseline = None if policies is None else Baseline(data_of(model).demand, policies)
+    inner_loop = InnerLoop(data_of(model).demand, space.vector, baseline, None, np)
 
     def by_row():
-        found = trials(unknowns.start, trials.at_zero.after(unknowns.start))
-        return jax.tree.map(model._model.layout.products.to_rows, found)
+        found = inner_loop(space.start, inner_loop.at_zero.after(space.start))
+        return jax.tree.map(data_of(model).demand.layout.products.to_rows, found)
 
-    return trials, by_row
+    return inner_loop, by_row
 
 
 @needs_native
@@ -43,10 +44,10 @@ def test_the_kernel_agrees_with_the_definition_on_every_set_of_instructions(monk
     )
     start = {"sigma": [[0.8, 0, 0], [0.1, 0.3, 0], [0.2, 0, 0]], "pi": [[0.3], [0.2], [-0.4]]}
     policies = {"tax_rate": 0.1 * products.w, "unit_tax": 0.2}
-    trials, by_row = trials_of(model, policies, **start, beta=[np.nan, -3, 1])
-    native, trials.native = trials.native, None
-    wanted, trials.native = by_row(), native
-    assert native is not None and np.isfinite(wanted.costs.slopes).all()
+    inner_loop, by_row = inner_loop_of(model, policies, **start, beta=[np.nan, -3, 1])
+    native, inner_loop.native = inner_loop.native, None
+    wanted, inner_loop.native = by_row(), native
+    assert native is not None and np.isfinite(wanted.costs.jacobian).all()
     for level in range(3):
         monkeypatch.setattr(library, "BEST_INSTRUCTIONS", level)
         with compilations() as built:
@@ -65,7 +66,7 @@ def test_shares_are_inverted_at_wild_tastes_and_tiny_shares(draws):
     nodes = rng.normal(size=draws)
     model = jb.Specification(products, {"nodes0": nodes}, linear="prices", random="0 + x")
     for sigma in (0.1, 5, 40):
-        delta = trials_of(model, None, sigma=[sigma])[1]().quality.values
+        delta = inner_loop_of(model, None, sigma=[sigma])[1]().delta.values
         utility = delta + sigma * nodes[:, None] * products.x.to_numpy()
         odds = np.exp(utility.astype(np.longdouble)).reshape(draws, MARKETS, PRODUCTS)
         shares = np.mean(odds / (1 + odds.sum(axis=2, keepdims=True)), axis=0)
@@ -78,10 +79,20 @@ def test_a_market_that_cannot_be_inverted_is_nan_and_spoils_no_other():
         f"availability{j}": 1.0 * ((j > 0) | (agents.market_ids != 3)) for j in range(PRODUCTS)
     }
     model = jb.Specification(products, agents.assign(**hidden), linear="prices", random="0 + x")
-    quality = trials_of(model, None, sigma=[1.0])[1]().quality
-    assert np.array_equal(np.isnan(quality.values), products.market_ids == 3)
+    delta = inner_loop_of(model, None, sigma=[1.0])[1]().delta
+    assert np.array_equal(np.isnan(delta.values), products.market_ids == 3)
     with quietly():
         assert "No mean utilities reproduce the shares in markets 3." in str(jb.estimate(model))
+
+
+@needs_native
+def test_an_accelerator_is_not_sent_the_native_kernels_arrays(monkeypatch):
+    model = jb.Specification(*tables(), linear="prices", random="0 + x")
+    on_cpu, by_row = inner_loop_of(model, None, sigma=[1.0])
+    monkeypatch.setattr("jaxbertrand.estimation.inner_loop.default_platform", lambda: "gpu")
+    elsewhere, by_row_elsewhere = inner_loop_of(model, None, sigma=[1.0])
+    assert on_cpu.native is not None and elsewhere.native is None
+    close(by_row_elsewhere().delta.values, by_row().delta.values)
 
 
 @pytest.mark.slow
