@@ -1,15 +1,23 @@
 """The examples in the docs, the notebooks at a reduced size, and the demo."""
 
+import doctest
 import re
+import shlex
+import shutil
 import sys
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
 
 from jaxbertrand.__main__ import main
 from tests.helpers import ROOT, quietly, run_python
 
-EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
+EXAMPLE = re.compile(
+    r"```(?:python\n(?P<program>[^`]*)|sh\njaxbertrand (?P<command>[^`]*))```\n"
+    r"(?:\n```text\n(?P<shown>[^`]*)```)?"
+)
+"""A program or a command, and the output that is shown right below it."""
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
@@ -18,9 +26,24 @@ PAGES = [
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run_without_a_warning(page, tmp_path, monkeypatch):
+def test_examples_print_what_is_shown_and_no_warning(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr("jaxbertrand.commands.merger.configure", lambda: None)
     monkeypatch.chdir(tmp_path)
-    exec("\n".join(EXAMPLE.findall(page.read_text("utf-8"))), {"__name__": "example"})
+    (tmp_path / "docs").mkdir()
+    shutil.copy(ROOT / "docs/sample.csv", "docs")
+    text = page.read_text("utf-8")
+    examples = list(EXAMPLE.finditer(text))
+    assert sum(bool(example["program"]) for example in examples) == text.count("```python")
+    names = {"__name__": "example"}
+    for example in examples:
+        if example["program"]:
+            exec(example["program"], names)
+        else:
+            assert main(shlex.split(example["command"].replace("\\\n", ""))) == 0
+        printed = capsys.readouterr().out
+        if shown := example["shown"]:
+            leeway = doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE
+            assert doctest.OutputChecker().check_output(shown, printed, leeway), printed
 
 
 # The test makes these edits, so that the notebooks themselves stay as a reader would run them.
@@ -44,9 +67,16 @@ def test_notebooks_run_and_show_their_plots(path, monkeypatch):
     for full, small in SMALLER.get(path.stem, {}).items():
         assert full in program
         program = program.replace(full, small)
+    plt.close("all")
     with quietly():
         exec(program, {"__name__": "notebook"})
-    assert any("image/png" in output.get("data", {}) for cell in cells for output in cell.outputs)
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    for figure in figures:
+        figure.canvas.draw()
+        assert any(axes.has_data() for axes in figure.axes)
+    plt.close("all")
+    stored = [out for cell in cells for out in cell.outputs if "image/png" in out.get("data", {})]
+    assert len(figures) == len(stored) > 0
 
 
 def test_the_demo_runs_outside_the_checkout(tmp_path):

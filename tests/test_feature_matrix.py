@@ -10,7 +10,8 @@ import jaxbertrand as jb
 from bench.difficult import RootPrice
 from tests.helpers import ALPHA, COSTS, ROOT, base, close, differences
 
-LINES = (ROOT / "docs/features.md").read_text("utf-8").split("\n\n")[2].splitlines()
+PARAGRAPHS = (ROOT / "docs/features.md").read_text("utf-8").split("\n\n")
+LINES = next(text for text in PARAGRAPHS if text.startswith("| Feature")).splitlines()
 HEADINGS, _, *ROWS = ([cell.strip() for cell in line.strip("|").split("|")] for line in LINES)
 
 
