@@ -4,6 +4,40 @@ docs_dir: ..
 site_dir: ../../build/site
 exclude_docs: site/
 use_directory_urls: false
+nav:
+  - Home: index.md
+  - If you have a spreadsheet:
+      - Reports: reports.md
+      - Sheets: sheets.md
+      - Calibration: calibration.md
+  - If you have estimates or a model:
+      - Tables: tables.md
+      - Coming from PyBLP: pyblp.md
+      - The model: model.md
+      - Solving: solving.md
+      - Saving and loading: saving.md
+  - If you estimate:
+      - Estimation: estimation.md
+      - Surveys and moments: moments.md
+      - Simulation: simulation.md
+  - Other games and policies:
+      - Conduct: conduct.md
+      - Capacities, standards and selection: constraints.md
+      - Suppliers and retailers: vertical.md
+      - What works with what: features.md
+  - Derivatives and speed:
+      - Derivatives: derivatives.md
+      - Batches and devices: scale.md
+      - GPUs: gpu.md
+      - Benchmarks: benchmarks.md
+  - Reference:
+      - API reference: api.md
+      - Upgrading: upgrading.md
+      - Proving an equilibrium: proof.md
+      - The paper: paper.md
+      - Architecture: architecture.md
+      - Contributing: CONTRIBUTING.md
+not_in_nav: reference/
 theme:
   name: readthedocs
   highlightjs: false

@@ -1,4 +1,4 @@
-"""Add the README, the notebooks and a page for each public name to the site."""
+"""Add the README, CONTRIBUTING, the notebooks and a page for each public name to the site."""
 
 import inspect
 import pathlib
@@ -28,7 +28,10 @@ def page_of(name: str, value: Any) -> str:
 
 
 def on_files(files: Any, config: Any) -> Any:
-    pages = {"index.md": (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")}
+    pages = {
+        place: (ROOT / name).read_text("utf-8").replace("](docs/", "](")
+        for place, name in (("index.md", "README.md"), ("CONTRIBUTING.md", "CONTRIBUTING.md"))
+    }
     for path in ROOT.glob("notebooks/*.ipynb"):
         pages[f"notebooks/{path.name}"] = path.read_text("utf-8")
     for name, value in public_names():
@@ -46,4 +49,4 @@ def on_page_markdown(markdown: str, page: Any, **_: Any) -> str:
         markdown = re.sub(
             r"`([\w.]+)`", lambda m: f"[{m[0]}]({pages[m[1]]})" if m[1] in pages else m[0], markdown
         )
-    return markdown.replace("](../notebooks", "](notebooks")
+    return markdown.replace("](../", "](")
