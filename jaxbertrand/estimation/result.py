@@ -243,7 +243,7 @@ class Estimates(Printable, eqx.Module):
     def optimal_instruments(self, expected_prices: Any = None) -> Specification:
         """The specification with the approximate optimal instruments as its excluded ones.
 
-        They are the slopes of ξ and ω in each parameter, where both are 0. Prices are then those of
+        They are the Jacobians of ξ and ω, where both errors are 0. Prices are then those of
         the equilibrium if there is a supply side, and otherwise those of a first stage, unless you
         give `expected_prices` by row. Each side also gets the other's exogenous terms.
         """
@@ -266,7 +266,7 @@ class Estimates(Printable, eqx.Module):
     ) -> Interval:
         """An interval for `function(panel)`, with ξ and costs recovered again at other parameters.
 
-        Without a `key` it is the delta method's. Outside `jit` its slopes come from differences of
+        Without a `key` it is the delta method's. Outside `jit` its Jacobian is from differences of
         ordinary calls, so it compiles nothing new, and `function` may use `compare` or dataframes.
         With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced.
         """
