@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import jaxbertrand as jb
+from tests.estimation.generated import compilations
 from tests.helpers import close, quietly, warns
 
 KEY = jax.random.key(0)
@@ -40,6 +41,24 @@ def mean_elasticity(alpha):
     products = table()
     counts = products.groupby("market_ids").x.transform("size")
     return alpha * np.sum(products.prices * (1 - counts * products.shares)) / counts.sum()
+
+
+def test_differences_agree_with_autodiff_and_compile_nothing_new():
+    def mean_price(panel):
+        return np.mean(np.asarray(panel.replace(firms={1: 0}).solve().prices))
+
+    found = estimated()
+    mean_price(found.panel)
+    with compilations() as built:
+        interval = found.interval(mean_price)
+    assert not built
+    model = jb.Specification(table(), linear="1 + prices + x")
+    exact = jb.delta_method(
+        lambda beta: model.panel(beta).replace(firms={1: 0}).solve().prices.mean(),
+        found.beta,
+        found.covariance,
+    )
+    close(interval.standard_error, exact.standard_error, 1e-5)
 
 
 @pytest.mark.parametrize(
