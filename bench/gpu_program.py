@@ -19,6 +19,7 @@ from jax.experimental import topologies
 import jaxbertrand as jb
 from bench.timing import print_header, print_row
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.solvers.monte_carlo import replications_at_once
 
 TARGET = """gpu_device_info {{ threads_per_block_limit: 1024 threads_per_warp: 32
   shared_memory_per_block: 49152 block_dim_limit_x: 2147483647 block_dim_limit_y: 65535
@@ -39,6 +40,7 @@ CARDS = {
 WORKLOADS = {"4,000 × 900": ((), 4000, 900, 30), "1,000 of 200 × 25": ((1000,), 200, 25, 5)}
 INSTRUCTION = re.compile(r"^\s*(?:ROOT )?%(\S+) = (\(.*?\)|\S+) ([\w-]+)\((.*)$", re.MULTILINE)
 NO_LAUNCH = {"parameter", "constant", "get-tuple-element", "tuple", "bitcast"}
+WAITS = {"while", "conditional"}
 
 
 def compile_for(card, function, *shapes):
@@ -87,23 +89,42 @@ class Program:
         )
         return INSTRUCTION.findall(body[0])
 
-    def ordinary_step(self):
-        """The launches in the condition and body of the first attempt's loop, and their bytes."""
-        entry = re.search(r"^ENTRY %(\S+)", self.text, re.MULTILINE)[1]
-        (loop,) = (rest for _, _, kind, rest in self.instructions(entry) if kind == "while")
+    @property
+    def entry(self):
+        return re.search(r"^ENTRY %(\S+)", self.text, re.MULTILINE)[1]
+
+    def loops(self, *parts):
+        """The condition and the body of each loop that these computations run themselves."""
+        return [
+            re.findall(r"(?:condition|body)=%([\w.-]+)", rest)
+            for part in parts
+            for _, _, kind, rest in self.instructions(part)
+            if kind == "while"
+        ]
+
+    def launches(self, *parts):
+        """The kind of each launch in these computations, and the bytes that they all move."""
         kinds, moved = [], 0
-        for part in re.findall(r"(?:condition|body)=%([\w.-]+)", loop):
+        for part in parts:
             sizes = {name: size_in_bytes(shape) for name, shape, *_ in self.instructions(part)}
             for name, shape, kind, rest in self.instructions(part):
-                if kind not in NO_LAUNCH:
-                    kinds.append(kind)
-                    # The second result of a library call is its workspace.
-                    written = (
-                        size_in_bytes(shape.split("}")[0]) if kind == "custom-call" else sizes[name]
-                    )
-                    operands = set(re.findall(r"%([\w.-]+)", rest.split(")")[0]))
-                    moved += written + sum(sizes[operand] for operand in operands)
+                if kind in NO_LAUNCH:
+                    continue
+                kinds.append(kind)
+                if kind in WAITS:
+                    continue
+                # The second result of a library call is its workspace.
+                written = (
+                    size_in_bytes(shape.split("}")[0]) if kind == "custom-call" else sizes[name]
+                )
+                operands = set(re.findall(r"%([\w.-]+)", rest.split(")")[0]))
+                moved += written + sum(sizes[operand] for operand in operands)
         return kinds, moved
+
+    def nested_loops(self, *parts):
+        for loop in self.loops(*parts):
+            yield loop
+            yield from self.nested_loops(*loop)
 
     def float_scatters(self):
         return sum(
@@ -127,7 +148,7 @@ def count_step(card, workload, dtype, with_gradient=True):
         Program(compiled.as_text()),
         math.prod(market.demand.shape) * market.costs.dtype.itemsize,
     )
-    kinds, moved = program.ordinary_step()
+    kinds, moved = program.launches(*program.loops(program.entry)[0])
     scatters = program.float_scatters()
     if with_gradient:
         scatters += Program(compile_for(card, gradient, market).as_text()).float_scatters()
@@ -136,7 +157,7 @@ def count_step(card, workload, dtype, with_gradient=True):
         "Workload": workload,
         "Precision": dtype,
         "Launches": len(kinds),
-        "Loops and branches": sum(kind in ("while", "conditional") for kind in kinds),
+        "Loops and branches": sum(kind in WAITS for kind in kinds),
         "Float scatters": scatters,
         "Temporaries, S×J": compiled.memory_analysis().temp_size_in_bytes / cells,
         "Bytes moved, over one read": moved / cells,
@@ -195,6 +216,54 @@ def estimation(markets):
     return found.beta, found.beta_se
 
 
+def count_parts(card):
+    """The loops of a nested solve, of a gradient and of `estimate`, in float64."""
+
+    def row(name, program, parts, market):
+        kinds, moved = program.launches(*parts)
+        return {
+            "Card": card,
+            "Part": name,
+            "Launches": len(kinds),
+            "Loops and branches": sum(kind in WAITS for kind in kinds),
+            "Float scatters": program.float_scatters(),
+            "Bytes moved, over one read": moved / (8 * math.prod(market.demand.shape)),
+        }
+
+    for workload, shape in WORKLOADS.items():
+        nested = shapes_of(*shape, nests=np.arange(shape[2]) // 2 % 4, rho=0.5)
+        program = Program(compile_for(card, solve, nested).as_text())
+        yield row(
+            f"A step in four nests: {workload}", program, program.loops(program.entry)[0], nested
+        )
+        market = shapes_of(*shape)
+        program = Program(compile_for(card, gradient, market).as_text())
+        yield row(
+            f"A step of the adjoint: {workload}", program, program.loops(program.entry)[-1], market
+        )
+        yield row(f"The rest of the gradient: {workload}", program, [program.entry], market)
+
+    markets = shapes_of((100,), 1000, 25, 5)
+    program = Program(compile_for(card, estimation, markets).as_text())
+    search = max(
+        program.nested_loops(program.entry), key=lambda loop: len(program.launches(*loop)[0])
+    )
+    yield row("An evaluation of `estimate`, beside its loops", program, search, markets)
+    for k, loop in enumerate(program.nested_loops(*search), 1):
+        yield row(f"A step of its loop {k}", program, loop, markets)
+
+
+def replication(markets):
+    """Twenty estimates, at as many at once as `replicate` would take."""
+
+    def study(key):
+        noise = 1 + jax.random.uniform(key, markets.costs.shape) / 100
+        return estimation(eqx.tree_at(lambda m: m.costs, markets, noise * markets.costs))
+
+    keys = jax.random.split(jax.random.key(0), 20)
+    return jax.lax.map(study, keys, batch_size=replications_at_once(study, keys[0]))
+
+
 PATHS = {
     "solve": solve,
     "gradient": gradient,
@@ -204,11 +273,13 @@ PATHS = {
     "compensating variation": income_welfare,
     "bootstrap": bootstrap,
     "estimation": estimation,
+    "replications of an estimate": replication,
 }
 
 
 def count_memory(card, path):
-    markets = shapes_of((1600,), 1000, 40, 5)
+    shape = ((100,), 1000, 25, 5) if PATHS[path] is replication else ((1600,), 1000, 40, 5)
+    markets = shapes_of(*shape)
     plan = compile_for(card, PATHS[path], markets).memory_analysis()
     given = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(markets))
     return {
@@ -227,7 +298,7 @@ def set_up():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["step", "memory"])
+    parser.add_argument("parts", nargs="*", default=["step", "parts", "memory"])
     parser.add_argument("--cards", nargs="+", default=list(CARDS), choices=CARDS)
     parser.add_argument("--json", action="store_true")
     options = parser.parse_args()
@@ -240,6 +311,7 @@ def main():
     ]
     tables = {
         "step": (count_step(*case) for case in cases),
+        "parts": count_parts(options.cards[0]),
         "memory": (count_memory(options.cards[0], path) for path in PATHS),
     }
     for part in options.parts:

@@ -56,6 +56,7 @@ _MOVED = {
     "game.standard": ["market.standard"],
     "game.sums": ["games.sums"],
     "game.vehicles": ["examples.vehicles"],
+    "games.native_jacobian": ["games.native_derivatives"],
     "native.library": ["backend.native.library"],
     "panels.calibrated": ["calibration.calibrated"],
     "panels.calibration": ["calibration.calibrate"],

@@ -63,15 +63,8 @@ class MicroMoments:
     def covariance(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> Float[Any, "n n"]:
         """The delta method's covariance, under the model's own distribution of choices."""
         count = len(self.names)
-        parts = self._sample.parts
         if self._natively:
-            size = 2 * count + 1
-            first, second = np.triu_indices(size)
-            pairs = {axes: a[:, first] * a[:, second] for axes, a in parts.items()}
-            sums = self._native_sums(theta, implied, pairs, with_jacobian=False)[:, 0]
-            squares = np.empty((size, size))
-            squares[first, second] = sums
-            squares[second, first] = sums
+            squares = self._native_squares(theta, implied)
         else:
             squares = self._over_markets(_squares, theta, implied)
         # The last part is 1, so the last row has the sums of the parts themselves.
@@ -82,6 +75,17 @@ class MicroMoments:
         jacobian = xp.hstack([xp.diag(1 / denominator), xp.diag(-numerator / denominator**2)])
         of_one = total * matmul(jacobian, matmul(squares[:-1, :-1], jacobian.T))
         return of_one / self._observations
+
+    def _native_squares(self, theta: Any, implied: DeltaAndCosts) -> Float[np.ndarray, "m m"]:
+        """The sum of each pair of parts' product. Rows are made in turn, so that memory grows only
+        with the number of means."""
+        parts = self._sample.parts
+        size = 2 * len(self.names) + 1
+        upper = np.zeros((size, size))
+        for row in range(size):
+            pairs = {axes: a[:, row : row + 1] * a[:, row:] for axes, a in parts.items()}
+            upper[row, row:] = self._native_sums(theta, implied, pairs, with_jacobian=False)[:, 0]
+        return upper + np.triu(upper, 1).T
 
     def _native_sums(
         self, theta: Any, implied: DeltaAndCosts, parts: Factors, with_jacobian: bool

@@ -1,6 +1,7 @@
 """Absorb fixed effects in any number of dimensions, in NumPy or JAX."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,11 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from jaxbertrand.support.inputs import array_module
+
+_MOST_PLAIN_STEPS = 150
+"""Effects that are well connected take a few dozen steps of conjugate gradients."""
+_RIDGE = 1e-11
+"""It makes the factor exist, since the dummies of two dimensions are collinear."""
 
 
 class Effect(NamedTuple):
@@ -83,12 +89,51 @@ def solve_normal(
 
     eps = float(np.finfo(sums.dtype).eps)
     if xp is np:
-        from scipy.sparse.linalg import LinearOperator, cg  # It is slow to import.
-
-        operator = LinearOperator((counts.size, counts.size), normal, dtype=sums.dtype)
-        scaled, _ = cg(operator, target, rtol=0, atol=eps**0.85 * size + 1e-300)
+        scaled = _iterate(effects, normal, target, tolerance=eps**0.85 * size + 1e-300)
     else:
         with jax.default_matmul_precision("highest"):
             scaled, _ = jax.scipy.sparse.linalg.cg(normal, target, tol=eps**0.8)
     converged = xp.sum((normal(scaled) - target) ** 2) <= eps * size**2
     return xp.where(converged, scaled / lengths, np.nan)
+
+
+def _iterate(
+    effects: Sequence[Effect], normal: Callable[[Any], Any], target: np.ndarray, tolerance: float
+) -> Float[np.ndarray, " G"]:
+    """Conjugate gradients. They creep where groups are linked in a long chain, as when each product
+    is sold for a few periods. Such a matrix has a sparse factor, which then guides them."""
+    from scipy.sparse.linalg import LinearOperator, cg  # It is slow to import.
+
+    def operator(function: Callable[[Any], Any]) -> LinearOperator:
+        return LinearOperator((target.size, target.size), function, dtype=target.dtype)
+
+    solve = functools.partial(cg, operator(normal), target, rtol=0, atol=tolerance)
+    factors = _factors_of(tuple(effect.codes.tobytes() for effect in effects))
+    if not factors:
+        solution, unfinished = solve(maxiter=_MOST_PLAIN_STEPS)
+        if not unfinished or not np.isfinite(solution).all():
+            return solution
+        factors.append(_sparse_factor(effects))
+    guide = operator(lambda v: factors[0].solve(v.astype(float)).astype(v.dtype))
+    solution, unfinished = solve(M=guide, maxiter=_MOST_PLAIN_STEPS)
+    return solve()[0] if unfinished else solution
+
+
+@functools.lru_cache(2)
+def _factors_of(codes: tuple[bytes, ...]) -> list[Any]:
+    """A place to keep the factor of the latest effects of demand and supply, for each column."""
+    return []
+
+
+def _sparse_factor(effects: Sequence[Effect]) -> Any:
+    """That of DᵀD, for dummies of length 1."""
+    from scipy import sparse
+
+    rows = np.arange(effects[0].codes.size)
+    blocks = []
+    for effect in effects:
+        entries = effect.counts.astype(float)[effect.codes] ** -0.5
+        blocks.append(sparse.csr_array((entries, (rows, effect.codes))))
+    dummies = sparse.hstack(blocks)
+    matrix = dummies.T @ dummies + _RIDGE * sparse.eye_array(dummies.shape[1])
+    return sparse.linalg.splu(matrix.tocsc(), diag_pivot_thresh=0, options={"SymmetricMode": True})

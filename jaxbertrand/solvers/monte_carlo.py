@@ -116,12 +116,14 @@ def replicate(
     if not callable(function):
         raise TypeError(f"function must take a random key, got {type(function).__name__}.")
 
-    def at_once() -> GroupSize:
-        return group_size(largest_array(jax.make_jaxpr(function)(key)), uneven=True)
-
-    group = 1 if _is_cpu(key, devices) else at_once().accelerator
+    group = 1 if _is_cpu(key, devices) else replications_at_once(function, key)
     run = _Run(_Watched(function), ReplicationStatus, key, group, devices)
     return run.in_chunks(count, chunk_size, resume, progress)
+
+
+def replications_at_once(function: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray) -> int:
+    """As many as an accelerator has the memory for."""
+    return group_size(largest_array(jax.make_jaxpr(function)(key)), uneven=True).accelerator
 
 
 def monte_carlo(

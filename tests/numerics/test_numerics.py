@@ -6,7 +6,9 @@ import numpy as np
 import pytest
 import scipy.optimize
 import scipy.sparse.linalg
+from scipy import sparse
 
+from jaxbertrand.numerics import fixed_effects
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arnoldi import arnoldi
 from jaxbertrand.numerics.exponential import capped_exp, ceiling
@@ -104,3 +106,24 @@ def test_capped_exp_matches_numpy_up_to_its_ceiling(dtype):
     np.testing.assert_allclose(capped_exp(extremes), [0, 0, 0, 1, top, top, np.nan], 10 * info.eps)
     curvature = jax.vmap(jax.grad(jax.grad(capped_exp)))(np.array([-np.inf, 1, 800], dtype))
     close(curvature, [0, np.e, 0], 10 * info.eps)
+
+
+@pytest.mark.parametrize("firms", [0, 3])
+def test_effects_in_a_long_chain_are_absorbed_in_few_steps(firms, monkeypatch):
+    """Each product is sold in ten markets in a row, so plain steps would number thousands."""
+    market = np.arange(2000).repeat(10)
+    product = market + np.tile(np.arange(10), 2000)
+    rng = np.random.default_rng(0)
+    codes = [market, product] + ([rng.integers(firms, size=market.size)] if firms else [])
+    effects = [fixed_effects.Effect.of(labels, np.dtype(float)) for labels in codes]
+    y = rng.normal(size=market.size) + np.sin(market / 100)
+    by_row, steps = fixed_effects.by_row, []
+    monkeypatch.setattr(fixed_effects, "by_row", lambda *a: steps.append(1) or by_row(*a))
+    within = fixed_effects.demean(effects, y)
+    assert len(steps) < 200
+
+    rows = np.arange(y.size)
+    blocks = [sparse.csc_array((np.ones(y.size), (rows, labels))) for labels in codes]
+    dummies = sparse.hstack([blocks[0], *(block[:, 1:] for block in blocks[1:])]).tocsc()
+    expected = y - dummies @ sparse.linalg.spsolve((dummies.T @ dummies).tocsc(), dummies.T @ y)
+    close(within, expected, 0, 1e-8)
