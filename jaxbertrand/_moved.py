@@ -57,6 +57,7 @@ _MOVED = {
     "game.sums": ["games.sums"],
     "game.vehicles": ["examples.vehicles"],
     "games.native_jacobian": ["games.native_derivatives"],
+    "market.stakes": ["market.profit_weights"],
     "native.library": ["backend.native.library"],
     "panels.calibrated": ["calibration.calibrated"],
     "panels.calibration": ["calibration.calibrate"],
@@ -106,13 +107,17 @@ _MOVED = {
     "vertical.solve": ["vertical.equilibrium"],
 }
 
-# Each class that a released pickle names, and what its module calls it now.
+# Each class that a released pickle or a user's own game names, and what its module calls it now.
 _RENAMED = {
     "estimation.parameter_vector.Vector": "ParameterVector",
     "estimation.result.Origin": "GmmSetup",
     "estimation.result.Search": "OptimisationSummary",
     "formulas.factors.Column": "ColumnName",
     "formulas.terms.Columns": "TermMatrix",
+    "games.base.Columns": "GameColumns",
+    "games.bertrand.Evaluation": "BertrandEvaluation",
+    "games.pricing.Outcome": "PricingOutcome",
+    "games.pricing.Unknowns": "PricingUnknowns",
     "panels.model.Model": "DemandModel",
     "specification.gmm_terms.Estimation": "GmmTerms",
     "reports.outcomes.Outcome": "SolvedPanel",

@@ -21,7 +21,9 @@ from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.support import axes
 from jaxbertrand.support.inputs import array_module
 
+# A block has about this many utilities on a CPU, so that it stays in the cache.
 _CPU_CELLS = 2**18
+# However many products there are, a block is planned with at least this many draws.
 _FEWEST_DRAWS = 40
 
 
@@ -40,12 +42,11 @@ def _block_length(shape: tuple[int, ...], cpu: bool) -> int:
 
 def _by_block_length(function: Callable[[int], Any], demand: MixedLogit) -> Any:
     """`function` of the block length that suits the compiler's target."""
-    short, long = (_block_length(demand.shape, cpu) for cpu in (True, False))
-    return (
-        function(short)
-        if short == long
-        else on_cpu(lambda: function(short), lambda: function(long))
-    )
+    short = _block_length(demand.shape, cpu=True)
+    long = _block_length(demand.shape, cpu=False)
+    if short == long:
+        return function(short)
+    return on_cpu(lambda: function(short), lambda: function(long))
 
 
 def pad_draws(demand: MixedLogit, length: int) -> MixedLogit:
@@ -68,7 +69,8 @@ def pad_to_blocks(demand: MixedLogit, cpu: bool) -> MixedLogit:
 
 def prepare(demand: MixedLogit) -> MixedLogit:
     """On a CPU, do once what every pass of a loop would repeat: pad, or lay out a single block."""
-    if not ((known := target()) and known.cpu):
+    compiled_for = target()
+    if compiled_for is None or not compiled_for.cpu:
         return demand
     if demand.mesh is None and _block_length(demand.shape, cpu=True) == demand.shape[0]:
         return eqx.tree_at(lambda d: d.utility, demand, TransposedUtility(demand.utility.T))
@@ -140,9 +142,8 @@ def _scan_blocks(
     def add(total: ScaledSums, block: MixedLogit) -> tuple[ScaledSums, None]:
         part = block_sums(block)
         log_scale = jax.lax.stop_gradient(jnp.maximum(total.log_scale, part.log_scale))
-        old, new = (
-            capped_exp(jax.lax.stop_gradient(s.log_scale) - log_scale) for s in (total, part)
-        )
+        old = capped_exp(jax.lax.stop_gradient(total.log_scale) - log_scale)
+        new = capped_exp(jax.lax.stop_gradient(part.log_scale) - log_scale)
         sums = jax.tree.map(lambda a, b: old * a + new * b, total.sums, part.sums)
         return ScaledSums(log_scale, sums), None
 

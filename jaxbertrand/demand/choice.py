@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.backend.platforms import in_row_order
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
 from jaxbertrand.demand.nests import WithinNest
+from jaxbertrand.demand.price import price_derivatives
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
 from jaxbertrand.numerics.exponential import capped_exp, ceiling
@@ -94,12 +95,12 @@ def price_utility(
     price = aligned_price(demand)
     terms: tuple[Array, ...]
     if (reservation := price.reservation_price()) is None:
-        terms = price.value(prices), *price._derivatives(prices)
+        terms = price.value(prices), *price_derivatives(price, prices)
     else:
         # Just below it, price over reservation price can round to 1, where slopes are infinite.
         beyond = prices >= reservation * (1 - 2 * jnp.finfo(prices.dtype).eps)
         prices = jnp.where(beyond, jax.lax.stop_gradient(reservation) / 2, prices)
-        slopes = (jnp.where(beyond, 0, term) for term in price._derivatives(prices))
+        slopes = (jnp.where(beyond, 0, term) for term in price_derivatives(price, prices))
         terms = jnp.where(beyond, -jnp.inf, price.value(prices)), *slopes
     return tuple(jnp.atleast_2d(term).astype(demand.dtype) for term in terms)
 
@@ -128,10 +129,10 @@ def choose(demand: MixedLogit, on_sale: ChoiceSet, guarded: bool = True) -> Choi
     within_nest = None
     if demand.nests is not None:
         within_nest = demand.nests.choose(utility, on_sale.sold)
-        kept = 1 - demand.nests.product_rho[:, None]
+        scale = 1 - demand.nests.product_rho[:, None]
         utility = within_nest.utility
-        slope = slope / kept
-        curvature = curvature / kept
+        slope = slope / scale
+        curvature = curvature / scale
 
     best = jnp.zeros_like(demand.outside)
     log_scale = jnp.zeros_like(on_sale.prices)
@@ -170,7 +171,9 @@ def _shifts(
     """Each draw's best utility, and each product's best utility relative to that."""
     utility = jax.lax.stop_gradient(utility)
     # Masks are added because XLA fuses a sum into a reduction, but not a `where`.
-    unsold, uncounted = (jnp.where(m, 0, -jnp.inf) for m in (sold, demand.weights != 0))
+    counted = demand.weights != 0
+    unsold = jnp.where(sold, 0, -jnp.inf)
+    uncounted = jnp.where(counted, 0, -jnp.inf)
     best = shift_from(jnp.maximum((utility + unsold[:, None]).max(axis=0), demand.outside))
     return best, shift_from((utility + (uncounted - best)[None]).max(axis=1))
 

@@ -21,6 +21,8 @@ _ALL = slice(None)
 
 
 class Logit(NamedTuple):
+    """The probabilities of the products and of the outside good, and the log of all the odds."""
+
     inside: Float[Any, "... J S"]
     outside: Float[Any, "... 1 S"]
     log_sum: Float[Any, "... 1 S"]
@@ -69,10 +71,18 @@ def choices(
             utility = utility - rho * log_sum
             left = left * (1 - rho)
         within = WithinNest(utility, tuple(levels))
-    found = logit(utility, outside[None])
+    overall = logit(utility, outside[None])
     ones = xp.ones_like(utility[:, 0])
-    by_draw = xp.ones_like(utility[0]), found.log_sum[0]
-    return Choices(found.inside, 0 * ones, ones, *by_draw, slope, 0 * slope, within)
+    return Choices(
+        odds=overall.inside,
+        draw_scale=xp.ones_like(utility[0]),
+        log_sum=overall.log_sum[0],
+        log_scale=0 * ones,
+        product_scale=ones,
+        slope=slope,
+        curvature=0 * slope,
+        within_nest=within,
+    )
 
 
 class Derivatives:

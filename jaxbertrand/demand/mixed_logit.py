@@ -1,6 +1,5 @@
 """The description of demand."""
 
-import copy
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -14,6 +13,7 @@ from jaxbertrand.demand.price import AbstractPriceUtility
 from jaxbertrand.demand.utilities import FactoredUtility, TransposedUtility
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment, as_given, is_pandas
+from jaxbertrand.support.copies import with_fields
 
 
 class MixedLogit(inputs.KeepsPrecision, eqx.Module):
@@ -98,13 +98,7 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         inputs.check_values("outside", outside, lambda u: u < np.inf, "a finite number or -inf")
         self.outside = inputs.to_device(outside)
 
-        given = np.full(draws, 1 / draws, dtype) if weights is None else weights
-        given = inputs.numbers("weights", given, dtype)
-        inputs.check_shape("weights", given, "one for each draw", (draws,))
-        inputs.check_finite("weights", given)
-        if inputs.is_concrete(given) and not (total := np.asarray(given).sum()) > 0:
-            raise ValueError(f"weights sum to {total}; expected a positive total.")
-        self.weights = inputs.to_device(given)
+        self.weights = _parse_weights(weights, draws, dtype)
 
         if isinstance(nests, Nests):
             inputs.check_shape("nests", nests.index, "one label for each product", (products,))
@@ -163,7 +157,8 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
             name: np.asarray(v) if is_pandas(v) and name in axes else v
             for name, v in changes.items()
         }
-        align.keep_in(demand := MixedLogit(**kept | plain))
+        demand = MixedLogit(**kept | plain)
+        align.keep_in(demand)
         return on_mesh(demand, self.mesh)
 
     def dense_utility(self) -> Float[Array, "S J"]:
@@ -173,16 +168,12 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
 
 def on_mesh(demand: MixedLogit, mesh: Mesh | None) -> MixedLogit:
     """A copy whose sums over draws are split across the devices of `mesh`."""
-    demand = copy.copy(demand)
-    object.__setattr__(demand, "mesh", mesh)
-    return demand
+    return with_fields(demand, mesh=mesh)
 
 
 def with_costs(demand: MixedLogit, costs: Float[Array, "... S J"] | None) -> MixedLogit:
     """A copy in which serving each draw has these costs."""
-    demand = copy.copy(demand)
-    object.__setattr__(demand, "_costs", costs)
-    return demand
+    return with_fields(demand, _costs=costs)
 
 
 def aligned_price(demand: MixedLogit) -> AbstractPriceUtility:
@@ -234,6 +225,17 @@ def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
         return utility
     inputs.check_values("utility", utility, lambda u: u < np.inf, "a finite number or -inf")
     return inputs.to_device(utility)
+
+
+def _parse_weights(weights: Any, draws: int, dtype: np.dtype) -> Float[Array, " S"]:
+    if weights is None:
+        weights = np.full(draws, 1 / draws, dtype)
+    weights = inputs.numbers("weights", weights, dtype)
+    inputs.check_shape("weights", weights, "one for each draw", (draws,))
+    inputs.check_finite("weights", weights)
+    if inputs.is_concrete(weights) and not (total := np.asarray(weights).sum()) > 0:
+        raise ValueError(f"weights sum to {total}; expected a positive total.")
+    return inputs.to_device(weights)
 
 
 def _matched(price: AbstractPriceUtility, align: Alignment) -> AbstractPriceUtility:

@@ -46,10 +46,11 @@ def boyd_mellman(
         >>> print(jb.models.boyd_mellman([[1], [2]], draws, **values).shape)
         (27, 2)
     """
-    model = _Model(characteristics, draws, quality, extra=1)
-    tastes = model.vector("signs", signs) * jnp.exp(model.normal("log_beta", log_beta, log_beta_sd))
-    alpha = jnp.exp(log_alpha + log_alpha_sd * model.price_node)
-    return model.demand(tastes, LinearPrice(alpha), -np.inf)
+    shared = _SharedArguments(characteristics, draws, quality, extra=1)
+    signs = shared.vector("signs", signs)
+    tastes = signs * jnp.exp(shared.normal("log_beta", log_beta, log_beta_sd))
+    alpha = jnp.exp(log_alpha + log_alpha_sd * shared.price_node)
+    return shared.demand(tastes, LinearPrice(alpha), -np.inf)
 
 
 def blp_1995(
@@ -78,10 +79,10 @@ def blp_1995(
         >>> print(jb.models.blp_1995([[1], [2]], draws, **values).shape)
         (27, 2)
     """
-    model = _Model(characteristics, draws, quality)
-    price = LogIncomePrice(alpha, jnp.exp(log_income + log_income_sd * model.price_node))
-    return model.demand(
-        model.normal("beta", beta, beta_sd), price, outside + outside_sd * model.outside_node
+    shared = _SharedArguments(characteristics, draws, quality)
+    price = LogIncomePrice(alpha, jnp.exp(log_income + log_income_sd * shared.price_node))
+    return shared.demand(
+        shared.normal("beta", beta, beta_sd), price, outside + outside_sd * shared.outside_node
     )
 
 
@@ -118,8 +119,10 @@ def petrin(
         >>> print(jb.models.petrin([[1], [2]], draws, **values).shape)
         (27, 2)
     """
-    model = _Model(characteristics, draws, quality)
-    income = np.asarray(given) if is_pandas(given := model.align("income", income, "S")) else income
+    shared = _SharedArguments(characteristics, draws, quality)
+    aligned_income = shared.align("income", income, "S")
+    if is_pandas(aligned_income):
+        income = np.asarray(aligned_income)
     steps = jnp.asarray(alphas)
     edges = jnp.asarray(thresholds)
     inputs.check_shape("alphas", steps, "one more than there are thresholds", (edges.size + 1,))
@@ -127,8 +130,8 @@ def petrin(
     price = LogIncomePrice(
         steps[jnp.searchsorted(edges, jnp.asarray(income), side="right")], income
     )
-    tastes = model.normal("beta", beta, beta_sd) + model.observed(demographics, pi, model.count)
-    return model.demand(tastes, price, outside + outside_sd * model.outside_node)
+    tastes = shared.normal("beta", beta, beta_sd) + shared.observed(demographics, pi, shared.count)
+    return shared.demand(tastes, price, outside + outside_sd * shared.outside_node)
 
 
 def nevo(
@@ -160,9 +163,9 @@ def nevo(
         >>> print(demand.shape)
         (27, 2)
     """
-    model = _Model(characteristics, draws, quality)
-    tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
-    return model.demand(tastes, LinearPrice(alpha + index), outside)
+    shared = _SharedArguments(characteristics, draws, quality)
+    tastes, index, outside = shared.correlated(beta, sigma, demographics, pi)
+    return shared.demand(tastes, LinearPrice(alpha + index), outside)
 
 
 def blp_2004(
@@ -191,13 +194,16 @@ def blp_2004(
         >>> print(demand.shape)
         (27, 2)
     """
-    model = _Model(characteristics, draws, quality)
-    tastes, index, outside = model.correlated(beta, sigma, demographics, pi)
-    return model.demand(tastes, LinearPrice(jnp.exp(-(alpha + index))), outside)
+    shared = _SharedArguments(characteristics, draws, quality)
+    tastes, index, outside = shared.correlated(beta, sigma, demographics, pi)
+    return shared.demand(tastes, LinearPrice(jnp.exp(-(alpha + index))), outside)
 
 
-class _Model:
-    """The checked arguments that all models share."""
+class _SharedArguments:
+    """The checked arguments that all models share.
+
+    `count` is the number of characteristics, and the draws need `extra` columns beyond those.
+    """
 
     def __init__(self, characteristics: Any, draws: Draws, quality: Any, extra: int = 2) -> None:
         self.align = Alignment()
@@ -233,6 +239,7 @@ class _Model:
         )
 
     def observed(self, demographics: Any, pi: Any, rows: int) -> Any:
+        """Π d for each draw, or 0 if there are no demographics."""
         if demographics is None and pi is None:
             return 0
         demographics = self.align("demographics", demographics, "SD")
@@ -250,7 +257,8 @@ class _Model:
 
     def correlated(
         self, beta: Any, sigma: Any, demographics: Any, pi: Any
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Float[Array, "S K"], Float[Array, " S"], Float[Array, " S"]]:
+        """Each draw's tastes, and Π d + Σ ν for its price coefficient and its outside good."""
         sigma = self.align("sigma", sigma, "RR")
         size = self.count + 2
         root = inputs.numbers("sigma", sigma, self.dtype)
@@ -259,7 +267,8 @@ class _Model:
         )
         root = jnp.diag(root) if root.ndim == 1 else root
         deviations = dot(self.draws.nodes, root.T) + self.observed(demographics, pi, size)
-        return self.vector("beta", beta) + deviations[:, :-2], deviations[:, -2], deviations[:, -1]
+        tastes = self.vector("beta", beta) + deviations[:, :-2]
+        return tastes, deviations[:, -2], deviations[:, -1]
 
     def demand(self, tastes: Array, price: AbstractPriceUtility, outside: Any) -> MixedLogit:
         utility = FactoredUtility(self.quality, tastes, self.characteristics)

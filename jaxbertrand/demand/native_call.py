@@ -16,6 +16,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 
+# The fewest draws, and the fewest utilities, with which sums in float32 save time.
 _ROUGH_DRAWS = 80
 _ROUGH_CELLS = 2**12
 
@@ -42,7 +43,8 @@ def obstacle(demand: MixedLogit) -> str | None:
         return f"the native one does not know {type(demand.price).__name__}"
     if demand.mesh is not None:
         return "the draws are sharded"
-    return None if (kernel := library.load()).name == "native" else kernel.reason
+    kernel = library.load()
+    return None if kernel.name == "native" else kernel.reason
 
 
 def gains_by_float32(demand: MixedLogit) -> bool:
@@ -144,6 +146,7 @@ def run(
 
     `active` is the `Accuracy` needed, and `shift` is added to each product's utility.
     """
+    # The scale and five sums, and a sixth for any costs by consumer.
     rows = 6 if demand.consumer_costs is None else 7
     like = jax.ShapeDtypeStruct((rows, demand.shape[1]), demand.dtype)
     call = jax.ffi.ffi_call(library.TARGET, like, vmap_method="expand_dims")

@@ -28,7 +28,7 @@ class Goal(enum.IntEnum):
     SOLVE_AND_PULL_BACK = 3
 
 
-class Factors(NamedTuple):
+class SumFactors(NamedTuple):
     """A factor or a cotangent for each of three sums, on their scale."""
 
     share: Float[Array, " J"]
@@ -36,21 +36,21 @@ class Factors(NamedTuple):
     recaptured: Float[Array, " J"]
 
 
-class System(NamedTuple):
+class LinearSystem(NamedTuple):
     """The equations K z = `rhs`, or Kᵀ z = `rhs`.
 
     An unknown moves its product's price and margin by these amounts. K is then the `diagonal`,
     plus the changes that M makes in each product's sums, times their factors in `rows`.
     """
 
-    rows: Factors
+    rows: SumFactors
     prices: Float[Array, " J"]
     margins: Float[Array, " J"]
     diagonal: Float[Array, " J"]
     rhs: Float[Array, " J"]
 
 
-class Results(NamedTuple):
+class KernelResults(NamedTuple):
     """As `Result` in derivatives_handler.cc: z, and then cotangents. That of prices is M's part."""
 
     solution: Any
@@ -69,7 +69,7 @@ class Results(NamedTuple):
     weights: Any
 
 
-class Evaluated(NamedTuple):
+class KernelPoint(NamedTuple):
     """Where the sums were made, and the log of each product's scale."""
 
     demand: MixedLogit
@@ -81,13 +81,13 @@ class Evaluated(NamedTuple):
 
 def run(
     goal: Goal,
-    point: Evaluated,
-    system: System | None = None,
-    cotangents: Factors | None = None,
+    point: KernelPoint,
+    system: LinearSystem | None = None,
+    cotangents: SumFactors | None = None,
     wanted: dict[str, Any] | None = None,
     active: Bool[Any, ""] = np.True_,
     fill: Any = np.nan,
-) -> Results:
+) -> KernelResults:
     """Solve the `system`, pull `cotangents` of the sums back, or both.
 
     For both, what the cotangents give the unknowns through M is first taken from the right side,
@@ -96,12 +96,12 @@ def run(
     """
     demand, on_sale, margins, firms, log_scale = point
     zeros = jnp.zeros_like(margins)
-    system = system or System(Factors(zeros, zeros, zeros), zeros, zeros, zeros, zeros)
+    system = system or LinearSystem(SumFactors(zeros, zeros, zeros), zeros, zeros, zeros, zeros)
     # The kernel's slope D is in its own price, and lacks the 1 / (1 − ρ) of the sums.
     per_price = 1 / on_sale.prices if isinstance(demand.price, LogPrice) else 1
     per_slope = per_price if demand.nests is None else per_price / (1 - demand.nests.product_rho)
 
-    def of_kernel_sums(factors: Factors) -> list[Array]:
+    def of_kernel_sums(factors: SumFactors) -> list[Array]:
         return [factors.share, factors.response * per_slope, factors.recaptured * per_slope]
 
     rows = [
@@ -109,15 +109,17 @@ def run(
         system.margins,
         system.prices * margins * per_slope,
         system.prices * per_price,
-        *of_kernel_sums(cotangents or Factors(zeros, zeros, zeros)),
+        *of_kernel_sums(cotangents or SumFactors(zeros, zeros, zeros)),
         log_scale,
         system.diagonal,
         system.rhs,
     ]
     shapes = {"solution": (1, margins.size)} | {k: a.shape for k, a in (wanted or {}).items()}
-    like = [jax.ShapeDtypeStruct(shapes.get(name, (0,)), demand.dtype) for name in Results._fields]
+    like = [
+        jax.ShapeDtypeStruct(shapes.get(name, (0,)), demand.dtype) for name in KernelResults._fields
+    ]
     call = jax.ffi.ffi_call(library.DERIVATIVES_TARGET, like, vmap_method="expand_dims")
-    results = Results(
+    results = KernelResults(
         *call(
             *native_call.operands(demand, on_sale, margins, firms, active),
             jnp.stack(rows),

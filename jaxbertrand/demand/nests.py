@@ -97,7 +97,9 @@ class Nests(eqx.Module):
                 parse_rho(rho, np.arange(count), dtype, "subnest_rho"),
             )
         if is_concrete(self, inner):
-            check_order(*(np.asarray(n.rho)[np.asarray(n.index)] for n in (self, inner)))
+            nest_rho = np.asarray(self.rho)[np.asarray(self.index)]
+            subnest_rho = np.asarray(inner.rho)[np.asarray(inner.index)]
+            check_order(nest_rho, subnest_rho)
         return Nests(self.index, self.rho, inner)
 
     @property

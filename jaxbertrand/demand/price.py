@@ -52,6 +52,13 @@ class AbstractPriceUtility(KeepsPrecision, eqx.Module):
         return slope(price), slope_of(slope)(price)
 
 
+def price_derivatives(
+    utility: AbstractPriceUtility, price: Float[Array, "J #S"]
+) -> tuple[Float[Array, "#J #S"], Float[Array, "#J #S"]]:
+    """w′(p) and w″(p)."""
+    return utility._derivatives(price)
+
+
 def _parameter(name: str, value: ArrayLike) -> Any:
     array = numbers(name, value)
     check_finite(name, array)

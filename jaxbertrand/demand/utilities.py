@@ -53,7 +53,9 @@ class FactoredUtility(KeepsPrecision, eqx.Module):
         check_shape("characteristics", arrays["characteristics"], "products by tastes", shape)
         for name, array in arrays.items():
             check_finite(name, array)
-        self.mean, self.tastes, self.characteristics = map(to_device, arrays.values())
+        self.mean = to_device(arrays["mean"])
+        self.tastes = to_device(arrays["tastes"])
+        self.characteristics = to_device(arrays["characteristics"])
 
     @property
     def shape(self) -> tuple[int, ...]:

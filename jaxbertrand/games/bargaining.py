@@ -1,7 +1,7 @@
 """What each side gains from having a product on offer, at given retail prices, in O(SJ)."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -10,9 +10,12 @@ from jaxbertrand.demand.choice import Choices, choice_set, choose
 from jaxbertrand.market import accounts
 from jaxbertrand.market.chain import Chain
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import pool
+from jaxbertrand.market.profit_weights import pool
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import group_sums, to_members
+
+# A branch with more than this part of its group is the only one that has so much.
+_DOMINANT = 0.6
 
 
 def gains_from_trade(
@@ -30,14 +33,17 @@ def gains_from_trade(
     each = accounts.per_unit(market, on_sale.prices)
     chosen = choices.probabilities
     weights = market.demand.weights
-    sold, supplied = (chosen * (margins / each)[:, None] for margins in (retail, wholesale))
+    sold = chosen * (retail / each)[:, None]
+    supplied = chosen * (wholesale / each)[:, None]
+    # The retailers that supply nothing share a spare position after the suppliers'.
     spare = jnp.where(chain.upstream < 0, chain.count, chain.upstream)
 
     def earnings(nests: Any) -> Float[Array, "2 J S"]:
         """What each product's retailer and supplier earn from a draw, within its group."""
 
         def total(values: Array, held_by: Int[Array, " J"], wanted: Int[Array, " J"]) -> Array:
-            groups, index = (1, 0) if nests is None else (nests.rho.size, nests.index)
+            groups = 1 if nests is None else nests.rho.size
+            index = 0 if nests is None else nests.index
             sums = group_sums(values, held_by * groups + index, (chain.count + 1) * groups)
             return to_members(sums, wanted * groups + index)
 
@@ -58,20 +64,34 @@ def gains_from_trade(
     return retail - lost[0], wholesale - lost[1]
 
 
+class _Stage(NamedTuple):
+    """The choice within each of the `nests`, or among everything if those are None.
+
+    Attributes:
+        scale: 1 − ρ.
+        conditional: the probability of each product within its group.
+        outside: that of the outside good.
+    """
+
+    nests: Any
+    scale: Any
+    conditional: Float[Array, "J S"]
+    outside: Any = 0
+
+
 def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Float[Array, "J S"]]]:
     """For each level of nests and then the whole choice: how much more likely a product becomes if
     j is withdrawn, when the smallest group that holds both is at that level."""
     demand = market.demand
     chosen = choices.probabilities
-    levels: list[tuple[Any, Any, Array, Any]] = []
+    stages = []
     if demand.nests is not None and choices.within_nest is not None:
         for nests, level in zip(demand.nests.levels, choices.within_nest.levels, strict=True):
-            levels.append(
-                (nests, 1 - to_members(nests.rho, nests.index)[:, None], level.conditional, 0)
-            )
+            scale = 1 - to_members(nests.rho, nests.index)[:, None]
+            stages.append(_Stage(nests, scale, level.conditional))
     finite = jnp.isfinite(demand.outside)
     nothing = jnp.where(finite, jnp.exp(jnp.where(finite, demand.outside - choices.log_sum, 0)), 0)
-    levels.append((None, 1, chosen, nothing[None]))
+    stages.append(_Stage(None, 1, chosen, nothing[None]))
 
     def within(values: Array, nests: Any) -> Array:
         if nests is None:
@@ -81,13 +101,13 @@ def _growth_without(market: Market, choices: Choices) -> Iterator[tuple[Any, Flo
     # `shrunk` is the log of the factor on the odds of j's branch, in units of utility.
     gone = jnp.ones(chosen.shape, bool)
     shrunk = jnp.zeros_like(chosen)
-    below = False
+    below = None
     steps = []
-    for nests, scale, conditional, outside in levels:
-        branch = conditional if below is False else within(conditional, below)
+    for nests, scale, conditional, outside in stages:
+        branch = conditional if below is None else within(conditional, below)
         # The difference from 1 would lose digits for a branch that has nearly all of its group.
-        others = outside + within(jnp.where(branch > 0.6, 0, conditional), nests)
-        others = jnp.where(branch > 0.6, others, 1 - branch)
+        others = outside + within(jnp.where(branch > _DOMINANT, 0, conditional), nests)
+        others = jnp.where(branch > _DOMINANT, others, 1 - branch)
         change = jnp.where(gone, -1, jnp.expm1(shrunk / scale))
         left = others + jnp.where(gone, 0, branch * jnp.exp(shrunk / scale))
         small = branch < 0.5

@@ -15,7 +15,7 @@ ToRows = Callable[[Any], np.ndarray]
 """Puts an array of the game's, by market and product, in the order of a solution's."""
 
 
-class Columns(NamedTuple):
+class GameColumns(NamedTuple):
     """What a game adds to a report's table of products, each under the name of its column.
 
     Attributes:
@@ -64,7 +64,7 @@ class Game(eqx.Module):
         """The shares and the payoffs by product, given the conditions at x."""
 
     @abc.abstractmethod
-    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+    def columns(self, solution: Any, to_rows: ToRows) -> GameColumns:
         """The game's own results, for a solved batch."""
 
     def at(self, x: Float[Array, " n"], guards: Guards = "always") -> Any:

@@ -41,7 +41,7 @@ from jaxbertrand.games.sums import (
 )
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import profit_weights
+from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.numerics.arrays import ratio, slope_of
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.numerics.response import NativeDerivatives
@@ -71,11 +71,15 @@ def eta(market: Market, point: Conditions, pinned: Bool[Array, " J"]) -> Float[A
 def dense_eta(
     DP: Float[Any, "J J"], ownership: Float[Any, "J J"], P: Float[Any, " J"]
 ) -> Float[Any, " J"]:
-    """Equation (13) as it stands, in NumPy or JAX. Column j of DP and P[j] may share any factor."""
+    """Equation (13) as it stands, in NumPy or JAX. Column j of DP and P[j] may share any factor.
+
+    This is the definition, to which tests hold `eta` and `Bertrand.factored_margins`. Calibration
+    and cost recovery call it in NumPy, so that they compile nothing.
+    """
     return array_module(DP).linalg.solve(ownership * DP.T, -P)
 
 
-class Evaluation(NamedTuple):
+class BertrandEvaluation(NamedTuple):
     """What the passes over the draws found at x. `sold` is there if costs depend on quantity."""
 
     x: Float[Array, " n"]
@@ -94,23 +98,25 @@ class Bertrand(PricingGame):
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
-    ) -> Evaluation:
+    ) -> BertrandEvaluation:
         """One pass over the draws, or two if costs depend on quantity."""
         market = self.market
         on_sale = choice_set(market.demand, x, market.available)
         sold = None if market.cost_curve is None else sales(market, x).sold
         margins = accounts.margins(market, x, sold)
-        return Evaluation(x, scaled_sums(market, on_sale, margins, guards, active), sold)
+        return BertrandEvaluation(x, scaled_sums(market, on_sale, margins, guards, active), sold)
 
-    def unevaluated(self, x: Float[Array, " n"]) -> Evaluation:
+    def unevaluated(self, x: Float[Array, " n"]) -> BertrandEvaluation:
         market = self.market
         zeros: Any = np.zeros(market.costs.shape, x.dtype)
         scaled = ScaledSums(zeros, Sums.filled(market, zeros))
-        return Evaluation(x, scaled, None if market.cost_curve is None else zeros)
+        return BertrandEvaluation(x, scaled, None if market.cost_curve is None else zeros)
 
-    def conditions(self, evaluation: Evaluation) -> Conditions:
+    def conditions(self, evaluation: BertrandEvaluation) -> Conditions:
         market = self.market
-        p, (log_scale, sums), sold = evaluation
+        p = evaluation.x
+        sold = evaluation.sold
+        log_scale, sums = evaluation.scaled
         on_sale = choice_set(market.demand, p, market.available)
         c = accounts.marginal_costs(market, sold)
         ζ = zeta(market, on_sale, sums)
@@ -153,17 +159,19 @@ class Bertrand(PricingGame):
     def factored_margins(self, choices: Choices, on_sale: ChoiceSet) -> Float[Array, " J"]:
         """η with its first derivatives, by one dense factor of I − Ω̃ (14), in O(SJ²).
 
-        In a small market that is many times faster than GMRES for each derivative. Demand must be
-        in units, with no costs by consumer.
+        In a small market that is many times faster than GMRES for each derivative. It gives what
+        `dense_eta` does, but a derivative costs O(SJ + J²), where one of that would form the change
+        in Γ, in O(SJ²). Demand must be in units, with no costs by consumer.
         """
         market = self.market
         demand = self.market.demand
-        found = jax.lax.stop_gradient((choices, demand.weights, demand.nests))
-        DP = Derivatives(*found, market.available)
+        constants = jax.lax.stop_gradient((choices, demand.weights, demand.nests))
+        DP = Derivatives(*constants, market.available)
         λ = jnp.where(market.available, DP.lambda_, 1)
-        stakes = accounts.without_small_firms(market, profit_weights(market))
-        stakes, r = jax.lax.stop_gradient((stakes, accounts.retained(market)))
-        Ω̃ = stakes * DP.gamma_transposed / λ[:, None]
+        ownership = accounts.without_small_firms(market, profit_weights(market))
+        ownership = jax.lax.stop_gradient(ownership)
+        r = jax.lax.stop_gradient(accounts.retained(market))
+        Ω̃ = ownership * DP.gamma_transposed / λ[:, None]
         factor = jax.scipy.linalg.lu_factor(jnp.eye(λ.size, dtype=λ.dtype) - Ω̃)
         η = jax.scipy.linalg.lu_solve(factor, -r * DP.shares / λ)
         # At fixed margins η, ζ moves with the parameters as (I − Ω̃) η does.
@@ -181,7 +189,7 @@ class Bertrand(PricingGame):
     @property
     def native_derivatives(self) -> NativeDerivatives | None:
         covered = self.is_bertrand and native_derivatives.covers(self.market)
-        return native_derivatives.of_bertrand(Evaluation) if covered else None
+        return native_derivatives.of_bertrand(BertrandEvaluation) if covered else None
 
 
 def _over_response(sums: Sums, values: Float[Array, " J"]) -> Float[Array, " J"]:

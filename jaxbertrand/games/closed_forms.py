@@ -21,7 +21,7 @@ from jaxbertrand.games.sums import recapture
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import dense_measure
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import own_weights, profit_weights, same_group
+from jaxbertrand.market.profit_weights import own_weights, profit_weights, same_group
 from jaxbertrand.numerics.arrays import dot, ratio
 
 __all__ = [
@@ -233,10 +233,9 @@ def zeta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J
 
 def eta_residual_jacobian(market: Market, point: Conditions) -> Float[Array, "J J"]:
     """The Jacobian of `prices - eta_target`."""
-    slopes = _eta_jacobian(market, point.prices, eta(market, point, point.pinned), point.pinned)
-    return (
-        jnp.eye(point.prices.size, dtype=slopes.dtype) - slopes / accounts.retained(market)[:, None]
-    )
+    jacobian = _eta_jacobian(market, point.prices, eta(market, point, point.pinned), point.pinned)
+    identity = jnp.eye(point.prices.size, dtype=jacobian.dtype)
+    return identity - jacobian / accounts.retained(market)[:, None]
 
 
 def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[Array, "J J"]:
@@ -246,7 +245,7 @@ def log_response_jacobian(market: Market, prices: Float[Array, " J"]) -> Float[A
     return ratio(own - second.phi, second.first.lambda_[:, None])
 
 
-class _Second(NamedTuple):
+class _SecondOrderSums(NamedTuple):
     """Second-order sums, with rows scaled as in `Derivatives`."""
 
     first: Derivatives
@@ -258,16 +257,11 @@ class _Second(NamedTuple):
     convex_recaptured: Float[Array, " J"]
 
 
-def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = None) -> _Second:
-    if market.demand.spending or any(
-        part is not None
-        for part in (
-            market.demand.nests,
-            market.cost_curve,
-            market.consumer_costs,
-            market.small_firms,
-        )
-    ):
+def _second(
+    market: Market, prices: Float[Array, " J"], margins: Array | None = None
+) -> _SecondOrderSums:
+    uncovered = market.demand.nests, market.cost_curve, market.consumer_costs, market.small_firms
+    if market.demand.spending or any(part is not None for part in uncovered):
         raise ValueError(
             "The closed-form second derivatives do not cover nests, a cost_curve, consumer_costs, "
             "small_firms or spending shares. Use autodiff: "
@@ -282,7 +276,7 @@ def _second(market: Market, prices: Float[Array, " J"], margins: Array | None = 
     leaving = first.weighted * choices.slope
     arriving = choices.probabilities * choices.slope
     convexity = first.weighted * (choices.slope**2 + choices.curvature)
-    return _Second(
+    return _SecondOrderSums(
         first=first,
         sold=choice_set(market.demand, prices, market.available).sold,
         margins=margins,
@@ -298,7 +292,7 @@ def _omega(market: Market, first: Derivatives) -> Float[Array, "J J"]:
     return weights * ratio(first.gamma_transposed, first.lambda_[:, None])
 
 
-def _zeta_at_fixed_margins(market: Market, second: _Second) -> Float[Array, "J J"]:
+def _zeta_at_fixed_margins(market: Market, second: _SecondOrderSums) -> Float[Array, "J J"]:
     """Dζ without the part that comes from prices moving the margins."""
     first = second.first
     retained = jnp.where(second.sold, accounts.retained(market), 0)

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.demand.choice import highest_reservation_prices
-from jaxbertrand.games.base import Columns, ToRows
-from jaxbertrand.games.bertrand import Bertrand, Evaluation
+from jaxbertrand.games.base import GameColumns, ToRows
+from jaxbertrand.games.bertrand import Bertrand, BertrandEvaluation
 from jaxbertrand.games.limits import (
     ConstraintEffects,
     Limit,
@@ -26,7 +26,7 @@ from jaxbertrand.games.limits import (
     payments,
     shadow_costs,
 )
-from jaxbertrand.games.pricing import Conditions, Outcome, PricingGame, Unknowns
+from jaxbertrand.games.pricing import Conditions, PricingGame, PricingOutcome, PricingUnknowns
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
@@ -51,13 +51,13 @@ class Constrained(PricingGame):
 
     @property
     def size(self) -> int:
-        kinds = (self.market.standard is not None) + (self.market.capacities is not None)
+        kinds = sum(limit is not None for limit in (self.market.standard, self.market.capacities))
         return (1 + kinds) * self.market.costs.shape[-1]
 
-    def unknowns(self, x: Float[Array, " n"]) -> Unknowns:
+    def unknowns(self, x: Float[Array, " n"]) -> PricingUnknowns:
         copies = self._copies(x)
         means = {name: limit.mean(copies[name]) for name, limit in self.limits.items()}
-        return Unknowns(self.by_product(x), means)
+        return PricingUnknowns(self.by_product(x), means)
 
     def _copies(self, x: Float[Array, " n"]) -> Multipliers:
         """Each product's own copy of its group's multiplier. They agree at a solution."""
@@ -73,14 +73,14 @@ class Constrained(PricingGame):
 
     def evaluate(
         self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
-    ) -> Evaluation:
+    ) -> BertrandEvaluation:
         prices, multipliers = self.unknowns(x)
         return self.relaxed(multipliers).evaluate(prices, guards, active)._replace(x=x)
 
-    def unevaluated(self, x: Float[Array, " n"]) -> Evaluation:
+    def unevaluated(self, x: Float[Array, " n"]) -> BertrandEvaluation:
         return Bertrand(self.market).unevaluated(x)
 
-    def conditions(self, evaluation: Evaluation) -> Conditions:
+    def conditions(self, evaluation: BertrandEvaluation) -> Conditions:
         prices, multipliers = self.unknowns(evaluation.x)
         point = self.relaxed(multipliers).conditions(evaluation._replace(x=prices))
         selection = point.selection
@@ -88,7 +88,9 @@ class Constrained(PricingGame):
         parts = []
         copies = self._copies(evaluation.x)
         for name, limit in self.limits.items():
-            point, part = _joined(self.market, point, limit, multipliers[name], copies[name])
+            point, part = _with_multiplier(
+                self.market, point, limit, multipliers[name], copies[name]
+            )
             parts.append(part)
         whole = jax.tree.map(lambda *a: jnp.concatenate(a), point, *parts)
         return whole._replace(selection=selection)
@@ -125,15 +127,15 @@ class Constrained(PricingGame):
         paid = payments(self.market, sold, self.unknowns(x).multipliers, solved)
         return super().profits(x, sold, selection) - (paid.fines + paid.credits)
 
-    def outcome(self, x: Float[Array, " n"], point: Conditions) -> Outcome:
+    def outcome(self, x: Float[Array, " n"], point: Conditions) -> PricingOutcome:
         sold = self.by_product(point.shares)
-        return Outcome(
+        return PricingOutcome(
             sold * accounts.per_unit(self.market, self.by_product(x)),
             self.profits(x, sold, point.selection, solved=True),
             effects(self.market, sold, self.unknowns(x).multipliers),
         )
 
-    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+    def columns(self, solution: Any, to_rows: ToRows) -> GameColumns:
         numbers = {"shadow_cost": solution.shadow_costs}
         if self.market.standard is not None:
             numbers |= {"multiplier": solution.multipliers, "fine": solution.fines}
@@ -144,30 +146,32 @@ class Constrained(PricingGame):
         """Prices cannot tell a cost from a shadow cost, so these are net of both."""
         return Bertrand(self.market).implied_margins(self.rows(point))
 
-    def relaxation(self, found: ConstraintEffects) -> Relaxation:
-        return Relaxation.at(self.market, found)
+    def relaxation(self, constraints: ConstraintEffects) -> Relaxation:
+        return Relaxation.at(self.market, constraints)
 
-    def for_deviations(self, found: ConstraintEffects) -> PricingGame:
+    def for_deviations(self, constraints: ConstraintEffects) -> PricingGame:
         """The price of a traded credit is then a tax."""
         market = self.market
         if market.standard is None or not market.standard.trading:
             return self
-        credits = as_array(found.multipliers) * as_array(market.standard.excess)
+        credits = as_array(constraints.multipliers) * as_array(market.standard.excess)
         market = accounts.taxed(market, credits, capacities=market.capacities)
         return Constrained(market) if market.constrained else Bertrand(market)
 
     def for_player(self, own: Bool[Array, " J"]) -> PricingGame:
         """Rivals serve whoever comes to them."""
         market = self.market
-        kept: dict[str, Any] = {}
+        own_limits: dict[str, Any] = {}
         if market.capacities is not None:
-            kept["capacities"] = jnp.where(own, market.capacities, jnp.inf)
+            own_limits["capacities"] = jnp.where(own, market.capacities, jnp.inf)
         if (standard := market.standard) is not None:
-            kept["standard"] = Standard(jnp.where(own, standard.excess, 0), False, standard.fine)
-        return Constrained(accounts.taxed(market, 0, **kept))
+            own_limits["standard"] = Standard(
+                jnp.where(own, standard.excess, 0), trading=False, fine=standard.fine
+            )
+        return Constrained(accounts.taxed(market, 0, **own_limits))
 
 
-def _joined(
+def _with_multiplier(
     market: Market,
     point: Conditions,
     limit: Limit,
@@ -175,7 +179,7 @@ def _joined(
     copy: Float[Array, " J"],
 ) -> tuple[Conditions, Conditions]:
     """The conditions of the prices once the multiplier is at its target, and the multiplier's."""
-    wanted = _wanted(market, point, limit, multiplier)
+    wanted = _unbounded_target(market, point, limit, multiplier)
     low, high = accounts.bounds(market)
     at_floor = wanted <= 0
     at_cap = wanted >= limit.ceiling
@@ -208,9 +212,11 @@ def _typical(point: Conditions, limit: Limit) -> Float[Array, " J"]:
     return jax.lax.stop_gradient(jnp.where(typical > 0, typical, 1))
 
 
-def _wanted(
+def _unbounded_target(
     market: Market, point: Conditions, limit: Limit, multiplier: Float[Array, " J"]
 ) -> Float[Array, " J"]:
+    """The multiplier at which the limit would just hold after the prices' next step. It may be
+    negative, or above the fine."""
     quantities = market.size * point.shares
     used, allowed = limit.sides(quantities)
     # How fast each price's step lowers the violation. Any weights leave the solution where it is.

@@ -21,20 +21,23 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.backend.batching import only_if
 from jaxbertrand.demand.choice import choice_set, choose
 from jaxbertrand.demand.dense import Derivatives
-from jaxbertrand.games.bertrand import Bertrand, Evaluation
+from jaxbertrand.games.bertrand import Bertrand, BertrandEvaluation
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import is_matrix
-from jaxbertrand.market.stakes import profit_weights, weights_of_setters
+from jaxbertrand.market.profit_weights import profit_weights, weights_of_setters
 from jaxbertrand.numerics.arrays import ratio, safe_log
 from jaxbertrand.numerics.groups import sums_at_members
 from jaxbertrand.numerics.linear import small_inverse, solve_linear
 from jaxbertrand.support.memory import check_dense
 
+# With more products, η costs enough that finished markets should not wait in a large group.
 _MOST_CHEAP_PRODUCTS = 12
+# With more, η comes from GMRES in place of a dense inverse.
 _MOST_DENSE_PRODUCTS = 64
+# The number of firms whose linear systems GMRES solves as one.
 _SETTERS_AT_ONCE = 8
 
 
@@ -54,12 +57,12 @@ def eta(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     one = 1 + 4 * jnp.finfo(dtype).eps
     if prices.size <= _MOST_DENSE_PRODUCTS:
         system = one * jnp.eye(prices.size, dtype=dtype) - DP.gamma_transposed / λ[:, None]
-        found = jnp.sum(small_inverse(system) * profit_weights(market) * own[None], axis=1)
+        margins = jnp.sum(small_inverse(system) * profit_weights(market) * own[None], axis=1)
     else:
-        found = _by_setter(market, own, lambda y: one * y - DP.recaptured(y) / λ[:, None])
+        margins = _by_setter(market, own, lambda y: one * y - DP.recaptured(y) / λ[:, None])
     if market.small_firms is not None:
-        found = jnp.where(market.small_firms > 0, own, found)
-    return each * found
+        margins = jnp.where(market.small_firms > 0, own, margins)
+    return each * margins
 
 
 def dense_eta(
@@ -81,7 +84,7 @@ def _by_setter(market: Market, own: Float[Array, " J"], operator: Any) -> Float[
         return (operator(units * v.reshape(own.size, -1)) / units).ravel()
 
     @jax.checkpoint
-    def add(found: Float[Array, " J"], setters: Array) -> tuple[Float[Array, " J"], None]:
+    def add(margins: Float[Array, " J"], setters: Array) -> tuple[Float[Array, " J"], None]:
         theirs = (index[:, None] == setters[None]) & market.available[:, None]
 
         def solve() -> Float[Array, " J"]:
@@ -89,15 +92,15 @@ def _by_setter(market: Market, own: Float[Array, " J"], operator: Any) -> Float[
             y = units * solve_linear(scaled, rhs.ravel(), rtol).reshape(rhs.shape)
             return jnp.where(theirs, y, 0).sum(axis=1)
 
-        return found + only_if(theirs.any(), solve), None
+        return margins + only_if(theirs.any(), solve), None
 
     setters = np.arange(count * _SETTERS_AT_ONCE, dtype="int32").reshape(count, -1)
     return jax.lax.scan(add, jnp.zeros_like(own), setters)[0]
 
 
-class _Evaluation(NamedTuple):
+class _CournotEvaluation(NamedTuple):
     x: Float[Array, " J"]
-    sums: Evaluation
+    sums: BertrandEvaluation
     eta: Float[Array, " J"]
 
 
@@ -116,15 +119,15 @@ class Cournot(PricingGame):
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
-    ) -> _Evaluation:
-        return _Evaluation(
-            x, Bertrand(self.market).evaluate(x, guards, active), eta(self.market, x)
-        )
+    ) -> _CournotEvaluation:
+        sums = Bertrand(self.market).evaluate(x, guards, active)
+        return _CournotEvaluation(x, sums, eta(self.market, x))
 
-    def unevaluated(self, x: Float[Array, " J"]) -> _Evaluation:
-        return _Evaluation(x, Bertrand(self.market).unevaluated(x), np.zeros(x.shape, x.dtype))  # type: ignore[arg-type]
+    def unevaluated(self, x: Float[Array, " J"]) -> _CournotEvaluation:
+        zeros: Any = np.zeros(x.shape, x.dtype)
+        return _CournotEvaluation(x, Bertrand(self.market).unevaluated(x), zeros)
 
-    def conditions(self, evaluation: _Evaluation) -> Conditions:
+    def conditions(self, evaluation: _CournotEvaluation) -> Conditions:
         market = self.market
         p, sums, η = evaluation
         point = Bertrand(market).conditions(sums)

@@ -22,16 +22,18 @@ from jaxbertrand.support.memory import fits
 def _players(market: Market, sold: np.ndarray) -> Iterator[tuple[Int[np.ndarray, " M"], Any]]:
     """The products of each price setter, and its weight on the profit from every product."""
     keys = market.owners.keys
-    given = market.given_ownership
+    ownership = market.given_ownership
     for firm in np.unique(market.owners.index[without_small_firms(market, sold).astype(bool)]):
         own = sold & (market.owners.index == firm)
-        if given is None or isinstance(given, FirmWeights):
-            row = own if given is None else given.among(keys[own][:1], own[None], keys)[0] * sold
-            yield np.flatnonzero(own), row
-            continue
-        rows = np.where(sold, given, 0)
-        for row in np.unique(rows[own], axis=0):
-            yield np.flatnonzero(own & (rows == row).all(axis=1)), row
+        if ownership is None:
+            yield np.flatnonzero(own), own
+        elif isinstance(ownership, FirmWeights):
+            (row,) = ownership.among(keys[own][:1], own[None], keys)
+            yield np.flatnonzero(own), np.where(sold, row, 0)
+        else:
+            rows = np.where(sold, ownership, 0)
+            for row in np.unique(rows[own], axis=0):
+                yield np.flatnonzero(own & (rows == row).all(axis=1)), row
 
 
 def not_at_maximum(
@@ -51,10 +53,10 @@ def not_at_maximum(
         )
     margins = np.where(sold, receipts - costs, 0)
     tolerance = np.finfo(costs.dtype).eps ** 0.5
-    for own, stakes in _players(market, sold & choices.odds.any(axis=1)):
+    for own, profit_weights in _players(market, sold & choices.odds.any(axis=1)):
         if not fits((own.size, own.size), costs.dtype):
             continue
-        hessian = scaled_hessian(market, choices, margins, cost_slopes, own, stakes)
+        hessian = scaled_hessian(market, choices, margins, cost_slopes, own, profit_weights)
         if np.isfinite(hessian).all() and np.linalg.eigvalsh(hessian)[-1] > tolerance:
             yield own[0]
 
@@ -83,11 +85,11 @@ def scaled_hessian(
     margins: Float[np.ndarray, " J"],
     cost_slopes: Float[np.ndarray, " J"],
     own: Int[np.ndarray, " M"],
-    stakes: Float[np.ndarray, " J"],
+    profit_weights: Float[np.ndarray, " J"],
 ) -> Float[np.ndarray, "M M"]:
-    """The Hessian of Σ stakes × profit in the `own` prices, over √|λ| on both sides.
+    """The Hessian of Σ profit_weights × profit in the `own` prices, over √|λ| on both sides.
 
-    With utilities v, margins x (stakes included), a draw's profit Π, its mean Y within a nest,
+    With utilities v, margins x (weights included), a draw's profit Π, its mean Y within a nest,
     probabilities L and, within a nest, c:
 
         ∂Π/∂v[k] = L[k] e[k] / (1 − ρ),   e[k] = x[k] − ρ Y − (1 − ρ) Π.
@@ -96,7 +98,7 @@ def scaled_hessian(
     products, less another within each nest.
     """
     demand = market.demand
-    counted = np.flatnonzero(stakes)
+    counted = np.flatnonzero(profit_weights)
     weights = demand.weights
     nests = demand.nests
 
@@ -107,10 +109,10 @@ def scaled_hessian(
     chosen = choices.odds[counted] * choices.draw_scale * choices.product_scale[counted, None]
     slope = rows(choices.slope)
     convexity = slope**2 + rows(choices.curvature)
-    worth = stakes[counted] * margins[counted]
-    kept = (stakes / (1 + market.tax_rate))[own, None]
+    worth = profit_weights[counted] * margins[counted]
+    retained = (profit_weights / (1 + market.tax_rate))[own, None]
     rho: Any = 0
-    excess = (stakes * margins)[own, None] - worth @ chosen
+    excess = (profit_weights * margins)[own, None] - worth @ chosen
     nest = None if choices.within_nest is None else choices.within_nest.levels[0]
     if nests is not None and nest is not None:
         rho = nests.rho[nests.index[own], None]
@@ -121,20 +123,20 @@ def scaled_hessian(
     weighted = odds * (slope * weights)
     root = np.sqrt(choices.product_scale[own, None])
     excess_odds = odds * excess
-    response = kept[:, 0] * weighted.sum(axis=1)
-    across = (1 - rho) * root * root.T * (weighted @ (kept * odds + slope * excess_odds).T)
+    response = retained[:, 0] * weighted.sum(axis=1)
+    across = (1 - rho) * root * root.T * (weighted @ (retained * odds + slope * excess_odds).T)
     hessian = np.diag((convexity * excess_odds) @ weights + 2 * response) - across - across.T
     if nests is not None and nest is not None:
         inside = np.sqrt(odds * nest.conditional[own])
-        spread = (excess + (stakes * margins)[own, None] - nest_mean) / 2
-        within = (inside * slope * rho * weights) @ (inside * (kept + slope * spread)).T
+        spread = (excess + (profit_weights * margins)[own, None] - nest_mean) / 2
+        within = (inside * slope * rho * weights) @ (inside * (retained + slope * spread)).T
         hessian -= nearby[:, own] * (within + within.T)
     if market.cost_curve is not None:
         leaving = root * weighted
-        moves = (own[:, None] == counted) * leaving.sum(axis=1, keepdims=True)
+        moves = np.where(own[:, None] == counted, leaving.sum(axis=1, keepdims=True), 0)
         moves = moves - ((1 - rho) * leaving) @ chosen.T
         if nests is not None and nest is not None:
             moves -= nearby[:, counted] * ((rho * leaving) @ nest.conditional[counted].T)
-        hessian -= (moves * (stakes * cost_slopes)[counted]) @ moves.T
+        hessian -= (moves * (profit_weights * cost_slopes)[counted]) @ moves.T
     scale = np.sqrt(np.abs(response))
     return hessian / scale / scale[:, None]

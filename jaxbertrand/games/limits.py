@@ -12,6 +12,7 @@ from jaxbertrand.numerics.arrays import ratio
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
 from jaxbertrand.support.inputs import array_module
 
+# The largest `violation`, in logs. It stands in for ±∞ where one side of a limit is 0.
 _FARTHEST = 20
 
 
@@ -67,22 +68,23 @@ class Limit(NamedTuple):
 
 
 def limits_of(market: Market) -> dict[str, Limit]:
-    found = {}
+    limits = {}
     zeros = jnp.zeros_like(market.costs)
     if (standard := market.standard) is not None:
         excess = jnp.where(market.available, standard.excess, 0)
         owners = market.owners
-        groups, count = (0 * owners.index, 1) if standard.trading else (owners.index, owners.count)
+        groups = 0 * owners.index if standard.trading else owners.index
+        count = 1 if standard.trading else owners.count
         scale = to_members(group_maxima(jnp.abs(excess), groups, count), groups)
         scale = jnp.where(scale > 0, scale, 1)
-        found["standard"] = Limit(
+        limits["standard"] = Limit(
             excess / scale, zeros, scale * standard.fine, scale, groups, count
         )
     if market.capacities is not None:
         limited = market.available & (market.capacities < jnp.inf)
         allowance = jnp.where(limited, market.capacities, 0)
-        found["capacities"] = Limit(limited.astype(zeros.dtype), allowance, zeros + jnp.inf)
-    return found
+        limits["capacities"] = Limit(limited.astype(zeros.dtype), allowance, zeros + jnp.inf)
+    return limits
 
 
 Multipliers = dict[str, Float[Array, " J"]]
@@ -195,9 +197,8 @@ class Relaxation(NamedTuple):
             excess = standard.excess * quantities
             fine = standard.fine[..., None]
             terms = excess, xp.abs(excess), rounding * xp.abs(excess)
-            if (
-                standard.trading
-            ):  # Credits are paid for as a tax is, and the limit is the industry's.
+            if standard.trading:
+                # Credits are paid for as a tax is, and the limit is the industry's.
                 over, gross, _ = (term.sum(axis=-1, keepdims=True) for term in terms)
             else:
                 over, gross, error = (firm_totals(market, term) for term in terms)

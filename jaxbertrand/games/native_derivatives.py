@@ -17,7 +17,7 @@ from jaxbertrand.backend.linear_maps import Vector, Wanted, placed, present, sel
 from jaxbertrand.demand import native_call, native_derivatives
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import ChoiceSet, choice_set
-from jaxbertrand.demand.native_derivatives import Evaluated, Factors, Goal, System
+from jaxbertrand.demand.native_derivatives import Goal, KernelPoint, LinearSystem, SumFactors
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import (
     Sums,
@@ -28,7 +28,7 @@ from jaxbertrand.games.sums import (
 )
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import Stakes
+from jaxbertrand.market.profit_weights import ProfitWeights
 from jaxbertrand.numerics.response import (
     NativeDerivatives,
     Root,
@@ -63,7 +63,7 @@ def _kernel_inputs(market: Market, x: Float[Array, " J"]) -> tuple[ChoiceSet, Fl
     return on_sale, recaptured_margins(market, on_sale, accounts.margins(market, x, None))
 
 
-def _by_own_price(sums: Sums, factors: Factors) -> Float[Array, " J"]:
+def _by_own_price(sums: Sums, factors: SumFactors) -> Float[Array, " J"]:
     """What a product's price does to its own sums directly, times their factors."""
     direct = factors.share * sums.response + factors.response * sums.convexity
     return direct + factors.recaptured * sums.convex_recaptured
@@ -79,10 +79,10 @@ class _GameAtRoot:
         market = game.market
         on_sale, margins = _kernel_inputs(market, root.x)
         log_scale, self.sums = native_sums(market, on_sale, margins, root.found)
-        self.point = Evaluated(market.demand, on_sale, margins, native_firms(market), log_scale)
+        self.point = KernelPoint(market.demand, on_sale, margins, native_firms(market), log_scale)
         self.row_scale = 1 / (root.units * root.diagonal)
 
-    def equations(self, game: PricingGame, x: Array, moved: Factors) -> list[Array]:
+    def equations(self, game: PricingGame, x: Array, moved: SumFactors) -> list[Array]:
         """The residual and the outcome's arrays, given the three sums that they depend on."""
         market = game.market
         on_sale = choice_set(market.demand, x, market.available)
@@ -90,7 +90,7 @@ class _GameAtRoot:
         point = game.conditions(self.evaluation(x, ScaledSums(self.point.log_scale, sums), None))
         return [point.residual, *jax.tree.leaves(game.outcome(x, point))]
 
-    def system(self, of_x: Array, rows: Factors, rhs: Array) -> System:
+    def system(self, of_x: Array, rows: SumFactors, rhs: Array) -> LinearSystem:
         """`of_x` and `rows` are each scaled residual's slopes in its price and in its sums."""
 
         def kernel_inputs(x: Float[Array, " J"]) -> tuple[Array, Array]:
@@ -99,25 +99,29 @@ class _GameAtRoot:
 
         prices, margins = jax.jvp(kernel_inputs, [self.root.x], [self.root.units])[1]
         diagonal = of_x * self.root.units + _by_own_price(self.sums, rows) * prices
-        return System(rows, prices, margins, diagonal, rhs)
+        return LinearSystem(rows, prices, margins, diagonal, rhs)
 
     def solve(self, transposed: bool, rhs: Float[Array, " J"]) -> Float[Array, " J"]:
-        def residual(x: Array, moved: Factors) -> Float[Array, " J"]:
+        def residual(x: Array, moved: SumFactors) -> Float[Array, " J"]:
             return self.equations(self.game, x, moved)[0]
 
-        slopes = jax.vjp(residual, self.root.x, Factors(*self.sums[:3]))[1](self.row_scale)
-        scales = self.root.units, self.row_scale
-        before, after = reversed(scales) if transposed else scales
+        _, pull = jax.vjp(residual, self.root.x, SumFactors(*self.sums[:3]))
+        by_x, by_sums = pull(self.row_scale)
+        rhs_scale = self.root.units if transposed else self.row_scale
+        solution_scale = self.row_scale if transposed else self.root.units
         goal = Goal.SOLVE_TRANSPOSED if transposed else Goal.SOLVE
-        system = self.system(*slopes, after * rhs)  # type: ignore[call-arg]
+        system = self.system(by_x, by_sums, rhs_scale * rhs)
         results = native_derivatives.run(goal, self.point, system, active=self.root.found)
-        return before * results.solution
+        return solution_scale * results.solution
 
     def pull_back(self, cotangents: Vector, wanted: Wanted) -> Vector | None:
         root = self.root
         arrays, structure = jax.tree.flatten(self.game)
         moving = jax.tree.unflatten(structure, placed(selected(arrays, wanted), wanted)).market
-        if jax.tree.leaves(moving.given_ownership) and Stakes.of(self.game.market).rivals is None:
+        if (
+            jax.tree.leaves(moving.given_ownership)
+            and ProfitWeights.of(self.game.market).rivals is None
+        ):
             return None  # The kernel has no derivatives in weights between firms.
 
         def equations(inputs: list[Any]) -> list[Array]:
@@ -125,7 +129,7 @@ class _GameAtRoot:
             return self.equations(jax.tree.unflatten(structure, arrays), x, moved)
 
         of_x, *of_each_output = cotangents
-        inputs: list[Any] = [*arrays, root.x, Factors(*self.sums[:3])]
+        inputs: list[Any] = [*arrays, root.x, SumFactors(*self.sums[:3])]
         varied = (*wanted, True, True)
         function = restricted(equations, inputs, varied, (True, *is_present(of_each_output)))
         pull = jax.vjp(function, selected(inputs, varied))[1]
@@ -165,7 +169,7 @@ class _GameAtRoot:
 
 def _parameters(market: Market, x: Float[Array, " J"], moving: Market) -> dict[str, Array]:
     """What the kernel is to pull back to. `moving` has None for each array that is held."""
-    given = native_call.KernelDemand.of(market.demand, native_firms(market))
+    operands = native_call.KernelDemand.of(market.demand, native_firms(market))
     parameters = {"margins": _kernel_inputs(market, x)[1]}
     depend_on = {
         ("utility", "mean", "tastes", "characteristics"): moving.demand.utility,
@@ -177,7 +181,7 @@ def _parameters(market: Market, x: Float[Array, " J"], moving: Market) -> dict[s
     }
     for names, part in depend_on.items():
         if jax.tree.leaves(part):
-            parameters |= {name: getattr(given, name) for name in names}
+            parameters |= {name: getattr(operands, name) for name in names}
     for name in ("alpha", "income"):  # The kernel has a row of cotangents for each draw.
         if name in parameters and parameters[name].size:
             shape = market.demand.shape[0], parameters[name].shape[1]
@@ -198,8 +202,8 @@ def reversible_sums(market: Market, on_sale: ChoiceSet, margins: Float[Array, " 
 
     def backward(kept: Any, cotangent: ScaledSums) -> tuple[None, ChoiceSet, Array]:
         market, on_sale, margins, scaled = kept
-        point = Evaluated(market.demand, on_sale, margins, native_firms(market), scaled.log_scale)
-        of_sums = Factors(*cotangent.sums[:3])
+        point = KernelPoint(market.demand, on_sale, margins, native_firms(market), scaled.log_scale)
+        of_sums = SumFactors(*cotangent.sums[:3])
         wanted = {"prices": margins, "margins": margins}
         results = native_derivatives.run(Goal.PULL_BACK, point, None, of_sums, wanted)
         of_prices = results.prices + _by_own_price(scaled.sums, of_sums)

@@ -13,7 +13,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import is_matrix
-from jaxbertrand.market.stakes import Stakes
+from jaxbertrand.market.profit_weights import ProfitWeights
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log, shift_from
 from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.numerics.groups import group_maxima, group_sums, to_members
@@ -65,7 +65,7 @@ def unguarded_sums(
     firms = market.owners.count
     pairs = nests.index * firms + market.owners.index
     earned = group_sums(odds, pairs, count * firms, margins).reshape(count, firms, -1)
-    pooled = _pooled(Stakes.of(market), earned)
+    pooled = _pooled(ProfitWeights.of(market), earned)
     # As a product with ones, this sum over the nests is several times faster on a CPU.
     from_nests = (pooled * (of_nest * inverse)[:, None]).reshape(count, -1)
     overall = dot(jnp.ones(count, block.dtype), from_nests).reshape(firms, -1)
@@ -100,10 +100,10 @@ def _needs_shift(block: MixedLogit) -> bool:
     return block.dtype.itemsize < 8 or tuned_for_accelerator() or has_edge
 
 
-def _pooled(stakes: Stakes, profits: Float[Array, "H F S"]) -> Float[Array, "H F S"]:
+def _pooled(weights: ProfitWeights, profits: Float[Array, "H F S"]) -> Float[Array, "H F S"]:
     """What each firm cares about of the profits in each nest."""
-    if stakes.between is not None:
-        return dot(stakes.between[None], profits)
-    if stakes.rivals is None:
+    if weights.between is not None:
+        return dot(weights.between[None], profits)
+    if weights.rivals is None:
         return profits
-    return profits + stakes.rivals * (profits.sum(axis=1, keepdims=True) - profits)
+    return profits + weights.rivals * (profits.sum(axis=1, keepdims=True) - profits)

@@ -14,14 +14,15 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.batching import GroupSize, map_groups
 from jaxbertrand.backend.meshes import on_each_device
 from jaxbertrand.demand.choice import highest_reservation_prices, next_reservation_prices
-from jaxbertrand.games.base import Columns, Game, ToRows
+from jaxbertrand.games.base import Game, GameColumns, ToRows
 from jaxbertrand.games.limits import Limit, Multipliers, Relaxation
 from jaxbertrand.games.selection import unravelled
 from jaxbertrand.games.sums import prepared
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import over_batch
-from jaxbertrand.market.stakes import pool
+from jaxbertrand.market.profit_weights import pool
 from jaxbertrand.numerics.response import NativeDerivatives
+from jaxbertrand.support.inputs import as_array
 
 
 class Conditions(NamedTuple):
@@ -90,17 +91,29 @@ class Conditions(NamedTuple):
         return -jnp.abs(self.response) * self.residual
 
 
-class Unknowns(NamedTuple):
+class PricingUnknowns(NamedTuple):
     prices: Float[Array, " J"]
     multipliers: Multipliers
 
 
-class Outcome(NamedTuple):
+class PricingOutcome(NamedTuple):
     """By product. `constraints` are the `ConstraintEffects`, if the game has any."""
 
     shares: Float[Array, " J"]
     profits: Float[Array, " J"]
     constraints: Any = None
+
+
+def product_notes(solution: Any) -> dict[str, Bool[Array, " J"]]:
+    """Each remark that a table may make on a `Solution`, and the products to which it applies."""
+    return {
+        "unravelled": solution.unravelled,
+        "priced out": solution.priced_out,
+        "at floor": solution.at_floor,
+        "at cap": solution.at_cap,
+        "at capacity": solution.at_capacity,
+        "under a binding standard": as_array(solution.multipliers) > 0,
+    }
 
 
 class PricingGame(Game):
@@ -120,7 +133,8 @@ class PricingGame(Game):
 
     def summary(self, aim: str) -> str:
         """What a report says of the game, in which a firm that maximises profit has this `aim`."""
-        if rules := "Firms set prices at once (Bertrand)" if self.sets_each_price else self.rules:
+        rules = "Firms set prices at once (Bertrand)" if self.sets_each_price else self.rules
+        if rules:
             return f"{rules}. Each maximises {aim}."
         return f"Firms play a game with {self.feature}."
 
@@ -159,8 +173,8 @@ class PricingGame(Game):
         """The number of unknowns."""
         return self.market.costs.shape[-1]
 
-    def unknowns(self, x: Float[Array, " n"]) -> Unknowns:
-        return Unknowns(x, {})
+    def unknowns(self, x: Float[Array, " n"]) -> PricingUnknowns:
+        return PricingUnknowns(x, {})
 
     def by_product(self, values: Array) -> Array:
         """The entries of a vector like x that go with each product's price."""
@@ -168,7 +182,8 @@ class PricingGame(Game):
 
     def vector(self, by_product: Array, fill: Any = 0) -> Array:
         """A vector like x, with `fill` for the unknowns that are not prices."""
-        if not (others := self.size - by_product.size):
+        others = self.size - by_product.size
+        if not others:
             return by_product
         return jnp.concatenate([by_product, jnp.full(others, fill, by_product.dtype)])
 
@@ -197,6 +212,7 @@ class PricingGame(Game):
     def moved(self, x: Float[Array, " n"], move: Float[Array, " n"]) -> Float[Array, " n"]:
         """x + `move`, within the bounds and the utility's domain."""
         if self.market.demand.needs_positive_prices:
+            # A price falls by at most 90% in a step.
             move = jnp.maximum(move, self.vector(-0.9 * self.by_product(x), -jnp.inf))
         return self.project(x + move)
 
@@ -296,14 +312,14 @@ class PricingGame(Game):
         """The payoff from each product, given the `sales` at x."""
         return self.each(accounts.product_profits, self.by_product(x), sold, selection)
 
-    def outcome(self, x: Float[Array, " n"], point: Conditions) -> Outcome:
+    def outcome(self, x: Float[Array, " n"], point: Conditions) -> PricingOutcome:
         sold = self.rows(point).shares
         shares = sold * accounts.per_unit(self.market, self.by_product(x))
-        return Outcome(shares, self.profits(x, sold, point.selection))
+        return PricingOutcome(shares, self.profits(x, sold, point.selection))
 
-    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
-        notes = {"fixed": solution.at_floor & solution.at_cap, **solution._notes()}
-        return Columns({}, {}, jax.device_get(notes))
+    def columns(self, solution: Any, to_rows: ToRows) -> GameColumns:
+        notes = {"fixed": solution.at_floor & solution.at_cap, **product_notes(solution)}
+        return GameColumns({}, {}, jax.device_get(notes))
 
     # Costs
 
@@ -336,14 +352,14 @@ class PricingGame(Game):
         """The game without `limits`, whose payoffs are the Lagrangians but for a constant."""
         return self
 
-    def relaxation(self, found: Any) -> Relaxation | None:
+    def relaxation(self, constraints: Any) -> Relaxation | None:
         """A Bertrand market whose gains bound this game's, given an outcome's `constraints`.
 
         Without one, nothing is proved.
         """
         return Relaxation(self.market) if self.is_bertrand else None
 
-    def for_deviations(self, found: Any) -> "PricingGame":
+    def for_deviations(self, constraints: Any) -> "PricingGame":
         """The game in which all that a deviating firm takes as given is held."""
         return self
 

@@ -17,13 +17,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.batching import GroupSize, map_groups
-from jaxbertrand.games.bertrand import Bertrand, Evaluation
-from jaxbertrand.games.pricing import Conditions, PricingGame, Unknowns
+from jaxbertrand.games.bertrand import Bertrand, BertrandEvaluation
+from jaxbertrand.games.pricing import Conditions, PricingGame, PricingUnknowns
 from jaxbertrand.games.sums import Guards
 from jaxbertrand.market import accounts
 from jaxbertrand.market.conduct import PriceGroups, price_rtol
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import own_weights
+from jaxbertrand.market.profit_weights import own_weights
 from jaxbertrand.numerics.arrays import ratio, safe_log, shift_from
 from jaxbertrand.numerics.groups import group_maxima, group_sums, sums_at_members, to_members
 from jaxbertrand.numerics.linear import solve_linear
@@ -68,21 +68,23 @@ class SharedPrices(PricingGame):
             return super().map(function, *by_market, group=group, mesh=mesh)
         place = self._groups.place
         blocks = self._groups.blocks
-        found = []
+        by_block = []
         start = 0
         length = sum(games * width for games, width, _ in blocks)
+        # The market that goes in each place, or −1 for padding.
         source = (
             jnp.full(length, -1, place.dtype)
             .at[place]
             .set(jnp.arange(place.size, dtype=place.dtype))
         )
-        in_order = length == place.size == blocks[0][1]
+        _, first_width, _ = blocks[0]
+        is_one_game = length == place.size == first_width  # Nothing need then be gathered.
         for games, width, count in blocks:
             rows = source[start : start + games * width].reshape(games, width)
             start = start + games * width
             taken = jnp.where(rows < 0, rows[:, :1], rows)
             market, *given = jax.tree.map(
-                lambda a, at=taken: a[None] if in_order else jnp.asarray(a)[at],
+                lambda a, at=taken: a[None] if is_one_game else jnp.asarray(a)[at],
                 (self.market, *by_market),
             )
             market = eqx.tree_at(
@@ -95,10 +97,10 @@ class SharedPrices(PricingGame):
 
             at_once = GroupSize(*(max(1, size // width) for size in group))
             result = map_groups(one, (market, *given), at_once, mesh)
-            found.append(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), result))
-        if in_order:
-            return found[0]
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[place], *found)
+            by_block.append(jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), result))
+        if is_one_game:
+            return by_block[0]
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[place], *by_block)
 
     # The unknowns
 
@@ -106,8 +108,8 @@ class SharedPrices(PricingGame):
     def size(self) -> int:
         return self.count or self.market.costs.shape[-1]
 
-    def unknowns(self, x: Float[Array, " n"]) -> Unknowns:
-        return Unknowns(jnp.where(self.market.available, self.by_product(x), 0), {})
+    def unknowns(self, x: Float[Array, " n"]) -> PricingUnknowns:
+        return PricingUnknowns(jnp.where(self.market.available, self.by_product(x), 0), {})
 
     def by_product(self, values: Array) -> Array:
         index = self._groups.index
@@ -170,17 +172,17 @@ class SharedPrices(PricingGame):
 
     def evaluate(
         self, x: Float[Array, " n"], guards: Guards = "always", active: Any = np.True_
-    ) -> Evaluation:
-        def one(market: Market, prices: Float[Array, " J"]) -> Evaluation:
+    ) -> BertrandEvaluation:
+        def one(market: Market, prices: Float[Array, " J"]) -> BertrandEvaluation:
             return Bertrand(market).evaluate(prices, guards, active)
 
         return self.each(one, self.by_product(x))._replace(x=x)
 
-    def unevaluated(self, x: Float[Array, " n"]) -> Evaluation:
+    def unevaluated(self, x: Float[Array, " n"]) -> BertrandEvaluation:
         return Bertrand(self.market).unevaluated(x)
 
-    def conditions(self, evaluation: Evaluation) -> Conditions:
-        def one(market: Market, evaluation: Evaluation) -> tuple[Conditions, Array, Array]:
+    def conditions(self, evaluation: BertrandEvaluation) -> Conditions:
+        def one(market: Market, evaluation: BertrandEvaluation) -> tuple[Conditions, Array, Array]:
             free = jnp.full_like(market.costs, np.inf)
             market = eqx.tree_at(lambda m: (m.min_prices, m.max_prices), market, (-free, free))
             worth = market.size * own_weights(market) * accounts.retained(market)
@@ -238,8 +240,8 @@ class SharedPrices(PricingGame):
             costly = eqx.tree_at(
                 lambda m: (m.costs, m.cost_curve), market, changes, is_leaf=lambda n: n is None
             )
-            found = dataclasses.replace(self, market=costly).at(x).ascent
-            return jnp.where(used | ~jnp.isfinite(found), found / units, -cut)
+            step = dataclasses.replace(self, market=costly).at(x).ascent
+            return jnp.where(used | ~jnp.isfinite(step), step / units, -cut)
 
         at_centre, slope = jax.linearize(ascent, jnp.zeros_like(x))
         cut = solve_linear(slope, -at_centre, 50 * float(jnp.finfo(x.dtype).eps))

@@ -29,7 +29,7 @@ from jaxbertrand.games import nested_sums
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import Stakes, pool, with_stakes
+from jaxbertrand.market.profit_weights import ProfitWeights, pool, with_profit_weights
 from jaxbertrand.numerics.arrays import dot, ratio, select, totals
 
 Guards = Literal["always", "as needed", "optional"]
@@ -53,7 +53,8 @@ class Sums(NamedTuple):
     @classmethod
     def filled(cls, market: Market, value: Any) -> "Sums":
         """The sums that `market` has, each with this value."""
-        return cls(*[value] * (5 if market.consumer_costs is None else 6))
+        serving = None if market.consumer_costs is None else value
+        return cls(value, value, value, value, value, serving)
 
 
 def which_kernel(market: Market | None = None) -> library.Kernel:
@@ -78,7 +79,7 @@ def which_kernel(market: Market | None = None) -> library.Kernel:
 
 def prepared(market: Market) -> Market:
     """`market`, laid out once for the many passes of a loop."""
-    market = with_stakes(market)
+    market = with_profit_weights(market)
     if native_call.obstacle(market.demand) is None:
         return market
     return eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
@@ -157,8 +158,8 @@ def unscaled(on_sale: ChoiceSet, log_scale: Array, values: Array) -> Float[Array
 
 
 def native_firms(market: Market) -> native_call.Firms:
-    stakes = Stakes.of(market)
-    return native_call.Firms(stakes.index, stakes.rivals, stakes.between)
+    weights = ProfitWeights.of(market)
+    return native_call.Firms(weights.index, weights.rivals, weights.between)
 
 
 def native_sums(
@@ -190,10 +191,9 @@ def _unguarded(
 def _unguarded_or_nan(
     market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
 ) -> ScaledSums:
-    (log_scale, sums), trusted = _unguarded(market, on_sale, margins)
-    return ScaledSums(
-        log_scale, sums._replace(recaptured=jnp.where(trusted, sums.recaptured, np.nan))
-    )
+    scaled, trusted = _unguarded(market, on_sale, margins)
+    recaptured = jnp.where(trusted, scaled.sums.recaptured, np.nan)
+    return scaled._replace(sums=scaled.sums._replace(recaptured=recaptured))
 
 
 def _guarded_as_needed(

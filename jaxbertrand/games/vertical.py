@@ -19,8 +19,8 @@ from jaxtyping import Array, Bool, Float
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.demand.choice import choice_set
 from jaxbertrand.games.bargaining import gains_from_trade
-from jaxbertrand.games.base import Columns, Game, ToRows
-from jaxbertrand.games.bertrand import Bertrand, Evaluation
+from jaxbertrand.games.base import Game, GameColumns, ToRows
+from jaxbertrand.games.bertrand import Bertrand, BertrandEvaluation
 from jaxbertrand.games.native_derivatives import covers, reversible_sums
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.games.sums import Guards, sales
@@ -92,7 +92,9 @@ class Vertical(Game):
     def __init__(
         self, chain: Chain, prices: Any = None, margins: Any = None, recovering: Any = None
     ) -> None:
-        self.market, self._chain = chain.market, dataclasses.replace(chain, market=None)  # type: ignore[arg-type]
+        self.market = chain.market
+        # A tree may hold the market only once.
+        self._chain = dataclasses.replace(chain, market=None)  # type: ignore[arg-type]
         self.prices = prices
         self.margins = margins
         self.recovering = recovering
@@ -108,7 +110,8 @@ class Vertical(Game):
     @property
     def rows(self) -> int:
         """The number of unknowns for each product."""
-        return 2 + self._chain.count * self.leading
+        adjoints = self._chain.count if self.leading else 0
+        return 2 + adjoints
 
     def unknowns(self, x: Float[Array, " n"]) -> ChainUnknowns:
         rows = x.reshape(self.rows, -1)
@@ -145,7 +148,8 @@ class Vertical(Game):
 
     def unevaluated(self, x: Float[Array, " n"]) -> ChainConditions:
         ones = jnp.ones_like(x)
-        outcome = ChainOutcome(*[jnp.zeros_like(self.market.costs)] * 4)
+        zeros = jnp.zeros_like(self.market.costs)
+        outcome = ChainOutcome(zeros, zeros, zeros, zeros)
         return ChainConditions(x, np.inf * ones, ones, ones, ones, ones > 0, outcome)
 
     def conditions(self, evaluation: ChainConditions) -> ChainConditions:
@@ -154,7 +158,7 @@ class Vertical(Game):
     def outcome(self, x: Float[Array, " n"], point: ChainConditions) -> ChainOutcome:
         return point.outcome
 
-    def columns(self, solution: Any, to_rows: ToRows) -> Columns:
+    def columns(self, solution: Any, to_rows: ToRows) -> GameColumns:
         chain = self.chain
         available = to_rows(self.market.available)
         numbers = {
@@ -163,7 +167,7 @@ class Vertical(Game):
             "supplier_profit": solution.supplier_profits,
         }
         labels = {"supplier": to_rows(chain.supply.suppliers.values)}
-        return Columns(labels, numbers, {"integrated": to_rows(chain.integrated)})
+        return GameColumns(labels, numbers, {"integrated": to_rows(chain.integrated)})
 
     def retail_game(self, prices: Any, wholesale: Any, supplier_costs: Any) -> Bertrand:
         """The retailers' game at these `wholesale` prices, for one market or a batch. It is right
@@ -180,16 +184,17 @@ class Vertical(Game):
                 "cost_curve or consumer_costs."
             )
         # Rivals' prices are held, so a margin on their sales is a weight on their profits.
-        firms, suppliers = (xp.asarray(x.index) for x in (market.owners, chain.supply.suppliers))
+        firms = xp.asarray(market.owners.index)
+        suppliers = xp.asarray(chain.supply.suppliers.index)
         weights = (firms[..., None] == firms[..., None, :]).astype(prices.dtype)
         if market.ownership is not None:
             weights = market.ownership / xp.diagonal(market.ownership, 0, -2, -1)[..., None]
         retail = prices / (1 + xp.asarray(market.tax_rate)) - xp.asarray(market.unit_tax)
         retail = retail - xp.asarray(market.costs)
         margins = wholesale - costs
-        stake = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
+        as_weight = xp.where(margins == 0, 0, margins / xp.where(retail == 0, np.nan, retail))
         supplies = xp.asarray(chain.upstream)[..., None] == suppliers[..., None, :]
-        ownership = weights + xp.where(supplies, stake[..., None, :], 0)
+        ownership = weights + xp.where(supplies, as_weight[..., None, :], 0)
         ownership = inputs.placed_like(ownership, market.costs)
         return Bertrand(accounts.taxed(market, 0, _ownership=ownership))
 
@@ -204,10 +209,10 @@ class _NativeBertrand(Bertrand):
 
     def evaluate(
         self, x: Float[Array, " J"], guards: Guards = "always", active: Any = np.True_
-    ) -> Evaluation:
+    ) -> BertrandEvaluation:
         on_sale = choice_set(self.market.demand, x, self.market.available)
         margins = accounts.margins(self.market, x, None)
-        return Evaluation(x, reversible_sums(self.market, on_sale, margins), None)
+        return BertrandEvaluation(x, reversible_sums(self.market, on_sale, margins), None)
 
 
 def _conditions(retail: type[Bertrand], game: Vertical, x: Float[Array, " n"]) -> ChainConditions:
@@ -243,9 +248,9 @@ def _retail(
     point = retail(market).at(prices)
     if chain.linked:
         transposed = jax.vjp(lambda p: sales(market, p).sold, prices)[1]
-        (slopes,) = jax.vmap(transposed)(jnp.where(_supplied(chain), margins[None], 0))
+        (gradients,) = jax.vmap(transposed)(jnp.where(_supplied(chain), margins[None], 0))
         own = jnp.arange(chain.count, dtype=chain.upstream.dtype)[:, None] == chain.upstream[None]
-        upstream = jnp.where(own, slopes, 0).sum(axis=0)
+        upstream = jnp.where(own, gradients, 0).sum(axis=0)
         ascent = point.ascent + ratio(upstream, jnp.abs(point.response)) / accounts.retained(market)
         low, high = accounts.bounds(market)
         point = point._replace(
@@ -297,6 +302,7 @@ def _step(
 
 
 def _diagonal(point: Conditions) -> Float[Array, " J"]:
+    """What a retail step is divided by. The floor keeps it short where profit is nearly flat."""
     return jax.lax.stop_gradient(jnp.maximum(point.diagonal, 0.3))
 
 
@@ -314,22 +320,24 @@ def _leading(
 
     def parts(prices: Array, margins: Array) -> tuple[Any, Any]:
         point, outcome = _retail(retail, chain, prices, margins)
-        profits = (
-            p / chain.market.size for p in (outcome.supplier_profits, outcome.retailer_profits)
-        )
-        return (point.residual, *profits), (point, outcome)
+        supplier = outcome.supplier_profits / chain.market.size
+        retailer = outcome.retailer_profits / chain.market.size
+        return (point.residual, supplier, retailer), (point, outcome)
 
-    _, transposed, (point, outcome) = jax.vjp(parts, prices, margins, has_aux=True)
+    _, transposed, retail_level = jax.vjp(parts, prices, margins, has_aux=True)
+    point, outcome = retail_level
     response = jnp.abs(point.response)
     retained = accounts.retained(chain.market)
     supplied = _supplied(chain)
     retails = jnp.arange(chain.count, dtype=chain.upstream.dtype)[:, None] == chain.upstream[None]
+    # Each supplier's row weighs the `parts` into its Π − y·F.
     weights = (
         -adjoints * response[None],
-        *(mask.astype(prices.dtype) for mask in (supplied, retails)),
+        supplied.astype(prices.dtype),
+        retails.astype(prices.dtype),
     )
     by_prices, by_margins = (
-        ratio(slopes, response[None]) for slopes in jax.vmap(transposed)(weights)
+        ratio(gradients, response[None]) for gradients in jax.vmap(transposed)(weights)
     )
     diagonal = _diagonal(point)
     steps = jnp.where(response[None] > 0, by_prices / diagonal[None], -adjoints)

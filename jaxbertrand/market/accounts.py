@@ -1,6 +1,5 @@
 """Who gets what from a sale. Taxes and cost curves enter the game here."""
 
-import copy
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxbertrand.market.market import Market, RetailMarket
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.inputs import array_module, as_array, placed_like
 
 
@@ -97,14 +97,13 @@ def starting_prices(market: Market, prices: Float[Array, " J"] | None) -> Float[
     return jnp.where(market.available, project(market, prices), 0)
 
 
-def taxed(market: Market, tax: Any, **kept: Any) -> Market:
-    """`market` with a further `tax` on each unit, and only the constraints that are `kept`."""
+def taxed(market: Market, tax: Any, **fields: Any) -> Market:
+    """`market` with a further `tax` on each unit, and no constraints but those in `fields`."""
     xp = array_module(market.unit_tax, tax)
-    market = copy.copy(market)
     tax = xp.asarray(market.unit_tax) + xp.asarray(tax, market.unit_tax.dtype)
     tax = placed_like(tax, market.unit_tax)
-    vars(market).update({"capacities": None, "standard": None, "unit_tax": tax} | kept)
-    return market
+    unconstrained = {"capacities": None, "standard": None}
+    return with_fields(market, unit_tax=tax, **unconstrained | fields)
 
 
 def without_small_firms(market: Market, values: Float[Any, "... J"]) -> Float[Any, "... J"]:
@@ -121,8 +120,10 @@ def firm_totals(market: Market, values: Float[Any, "... J"]) -> Float[Any, "... 
     xp = array_module(market.owners, values)
     index = xp.asarray(market.owners.index)
     firms = np.arange(market.owners.count if xp is not np else index.max() + 1, dtype=index.dtype)
-    owned = index[..., None, :] == firms.reshape(*[1] * (index.ndim - 1), -1, 1)
-    return xp.take_along_axis(xp.where(owned, values[..., None, :], 0).sum(axis=-1), index, -1)
+    batch_axes = tuple(range(index.ndim - 1))
+    owned = index[..., None, :] == np.expand_dims(firms[:, None], batch_axes)
+    by_firm = xp.where(owned, values[..., None, :], 0).sum(axis=-1)
+    return xp.take_along_axis(by_firm, index, -1)
 
 
 def player_totals(

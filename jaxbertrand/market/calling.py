@@ -17,6 +17,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.memory import check_dense
 
+# The most products, and the most utilities, in the markets that the native kernel gets at once.
 _NATIVE_PRODUCTS = 2**12
 _NATIVE_CELLS = 2**23
 

@@ -37,13 +37,7 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
         power = align("retailer_power", power)
         labels = Labels.parse("suppliers", align("suppliers", suppliers), shape)
         if inputs.is_concrete(market.owners, labels):
-            both = (
-                np.unique(x.ids) if x.names is None else x.names for x in (market.owners, labels)
-            )
-            names = dict.fromkeys(name for level in both for name in level.tolist())
-            warn_about_lookalikes("firms and suppliers", label_array(list(names)))
-            for name in (name for name in names if isinstance(name, int) and str(name) in names):
-                inputs.warn(f"In firms and suppliers, {name} and the text '{name}' are two labels.")
+            _warn_about_lookalike_names(market.owners, labels)
         costs = inputs.spread("supplier_costs", costs, "one for each product", shape, dtype)
         check_unless_failed(
             "supplier_costs", costs, market.available, np.isfinite, "a finite number"
@@ -57,6 +51,18 @@ class Supply(inputs.KeepsPrecision, eqx.Module):
         return cls(
             labels, inputs.to_device(costs), None if power is None else inputs.to_device(power)
         )
+
+
+def _warn_about_lookalike_names(retailers: Labels, suppliers: Labels) -> None:
+    """A retailer and a supplier are one firm only if their labels are equal."""
+    names: dict[Any, None] = {}
+    for level in (retailers, suppliers):
+        distinct = np.unique(level.ids) if level.names is None else level.names
+        names |= dict.fromkeys(distinct.tolist())
+    warn_about_lookalikes("firms and suppliers", label_array(list(names)))
+    for name in names:
+        if isinstance(name, int) and str(name) in names:
+            inputs.warn(f"In firms and suppliers, {name} and the text '{name}' are two labels.")
 
 
 class Chain(inputs.KeepsPrecision, eqx.Module):

@@ -19,6 +19,7 @@ from jaxbertrand.support.labels import (
 )
 
 CONDUCTS = ("bertrand", "cournot")
+# A block of games is padded to at most this many times the markets that it holds.
 _MOST_PADDING = 3
 
 
@@ -71,7 +72,8 @@ class PriceGroups(eqx.Module):
         place = np.zeros(games.size, "int32")
         members = np.split(np.argsort(games, kind="stable"), np.cumsum(np.bincount(games))[:-1])
         blocks: list[tuple[int, int, int]] = []
-        start = held = 0
+        start = 0
+        held = 0  # The markets in the last block, without its padding.
         for markets in sorted(members, key=len, reverse=True):
             index[markets] = rank(codes[markets].ravel()).reshape(markets.size, -1)
             count, width, groups = blocks.pop() if blocks else (0, markets.size, 0)
@@ -106,7 +108,9 @@ class PriceGroups(eqx.Module):
     def first_unlike(self, same: Any, available: Bool[Any, "... J"]) -> list[Any]:
         """The places of two products of one group for which `same(first, other)` fails, if any."""
         places = np.flatnonzero(available)
-        _, firsts, group = np.unique(self.codes.flat[places], True, True)
+        _, firsts, group = np.unique(
+            self.codes.flat[places], return_index=True, return_inverse=True
+        )
         leaders = places[firsts[group]]
         faults = np.flatnonzero(~same(leaders, places))[:1]
         return [*leaders[faults], *places[faults]]
@@ -139,13 +143,13 @@ class PriceGroups(eqx.Module):
                 return flat[first] == flat[other]
             return ~(np.abs(flat[first] - flat[other]) > rtol * np.abs(flat[first]))
 
+        def describe(place: int) -> str:
+            *market, product = np.unravel_index(place, np.shape(available))
+            where = f" of the market at position {market[0]}" if market else ""
+            return f"{flat[[place]].tolist()[0]!r} for product {product}{where}"
+
         if places := self.first_unlike(same, available):
-            at = (np.unravel_index(k, np.shape(available)) for k in places)
-            first, second = (
-                f"{flat[[k]].tolist()[0]!r} for product {p[-1]}"
-                + (f" of the market at position {p[0]}" if len(p) > 1 else "")
-                for k, p in zip(places, at, strict=True)
-            )
+            first, second = map(describe, places)
             raise ValueError(
                 f"A group in price_groups has two {what}: {first}, and {second}. {cure}"
             )
@@ -178,6 +182,9 @@ def _games(codes: Int[np.ndarray, "T J"]) -> Int[np.ndarray, " T"]:
     from scipy.sparse import coo_array, csgraph
 
     markets = np.repeat(np.arange(len(codes)), codes.shape[1])
-    _, firsts, group = np.unique(codes.ravel(), True, True)
-    links = np.ones(markets.size, bool), (markets, markets[firsts[group]])
-    return csgraph.connected_components(coo_array(links, (len(codes),) * 2), directed=False)[1]
+    _, firsts, group = np.unique(codes.ravel(), return_index=True, return_inverse=True)
+    # Each product links its market to the first one in which its group appears.
+    ends = markets, markets[firsts[group]]
+    links = coo_array((np.ones(markets.size, bool), ends), shape=(len(codes), len(codes)))
+    _, games = csgraph.connected_components(links, directed=False)
+    return games

@@ -18,10 +18,11 @@ from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.market.conduct import Conduct, PriceGroups
 from jaxbertrand.market.costs import AbstractCostCurve
 from jaxbertrand.market.ownership import FirmWeights
-from jaxbertrand.market.policies import POLICIES, Setting, is_matrix
+from jaxbertrand.market.policies import POLICIES, PolicyContext, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.labels import Labels
 
 _ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
@@ -78,7 +79,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     small_firms: Float[Array, " J"] | None
     conduct: Conduct
     price_groups: PriceGroups | None
-    _stakes: Any = None  # A loop keeps its `Stakes` here.
+    _profit_weights: Any = None  # A loop keeps its `ProfitWeights` here.
 
     AXES: ClassVar[dict[str, str]] = {
         **dict.fromkeys(("costs", "owners", "available"), "J"),
@@ -107,7 +108,6 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         conduct: str = "bertrand",
         price_groups: Any = None,
     ) -> None:
-        given = locals()
         if not isinstance(demand, MixedLogit):
             raise TypeError(f"demand must be a MixedLogit, got {type(demand).__name__}.")
         dtype = inputs.float_dtype(demand.weights, costs)
@@ -125,17 +125,29 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         check_unless_failed("costs", costs, self.available, np.isfinite, "a finite number")
         self.costs = inputs.to_device(costs)
 
-        setting = Setting(demand, self.available, align, self.owners)
-        policies = {
-            name: policy.parse(name, given[name], setting) for name, policy in POLICIES.items()
-        }
-        by_consumer = policies.pop("consumer_costs")
-        self.demand = (
-            demand if by_consumer is demand.consumer_costs else with_costs(demand, by_consumer)
-        )
-        self._ownership = policies.pop("ownership")
-        self._stakes = None
-        vars(self).update(policies)
+        context = PolicyContext(demand, self.available, align, self.owners)
+
+        def parse(name: str, value: Any) -> Any:
+            return POLICIES[name].parse(name, value, context)
+
+        self.conduct = parse("conduct", conduct)
+        self.price_groups = parse("price_groups", price_groups)
+        self._ownership = parse("ownership", ownership)
+        self.min_prices = parse("min_prices", min_prices)
+        self.max_prices = parse("max_prices", max_prices)
+        self.unit_tax = parse("unit_tax", unit_tax)
+        self.tax_rate = parse("tax_rate", tax_rate)
+        self.size = parse("size", size)
+        self.cost_curve = parse("cost_curve", cost_curve)
+        self.capacities = parse("capacities", capacities)
+        self.standard = parse("standard", standard)
+        self.small_firms = parse("small_firms", small_firms)
+        by_consumer = parse("consumer_costs", consumer_costs)
+        if by_consumer is not demand.consumer_costs:
+            demand = with_costs(demand, by_consumer)
+        self.demand = demand
+        self._profit_weights = None
+
         if self.constrained and ownership is not None:
             raise ValueError(
                 "An ownership matrix or weights cannot go with capacities or a standard, since "
@@ -222,6 +234,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later fields."""
         state.setdefault("_ownership", state.pop("ownership", None))
+        state.pop("_stakes", None)  # The released name of `_profit_weights`.
         state.setdefault("conduct", Conduct("bertrand"))
         super().__setstate__(dict.fromkeys(f.name for f in dataclasses.fields(self)) | state)
 
@@ -234,9 +247,19 @@ class RetailMarket(Market):
 def recast(market: Market, kind: type[Market]) -> Market:
     """`market` as a `RetailMarket`, or the reverse."""
     other = object.__new__(kind)
-    vars(other).update(vars(market))
+    for field in dataclasses.fields(market):
+        object.__setattr__(other, field.name, getattr(market, field.name))
     inputs.kept_beside(other).update(inputs.kept_beside(market))
     return other
+
+
+def cached_weights(market: Market) -> Any:
+    """The `ProfitWeights` that were found before a loop, or None."""
+    return market._profit_weights
+
+
+def with_cached_weights(market: Market, weights: Any) -> Market:
+    return with_fields(market, _profit_weights=weights)
 
 
 def check_unless_failed(
@@ -270,35 +293,52 @@ def _check_small_firms(market: Market) -> None:
 
 
 def _check_conduct(market: Market) -> None:
-    groups = market.price_groups
-    bounds = (market.min_prices, market.max_prices)
-    if market.conduct == "bertrand" and groups is None:
+    """Refuse the policies that the market's game would ignore."""
+    has_groups = market.price_groups is not None
+    if market.conduct == "bertrand" and not has_groups:
         return
-    known = inputs.is_concrete(bounds, market.available)
-    low, high, sold = map(np.asarray, (*bounds, market.available)) if known else (0, 0, False)
-    faults: dict[str, Any] = {"capacities or a standard": market.constrained}
+    faults = {"capacities or a standard": market.constrained}
     if market.conduct == "cournot":
         what = "Cournot conduct, in which prices clear the market,"
-        faults["min_prices or max_prices"] = np.any(sold & (np.isfinite(low) | np.isfinite(high)))
-        faults |= {
-            "price_groups": groups is not None,
-            "consumer_costs": market.consumer_costs is not None,
-        }
-    elif market.conduct != "bertrand":  # A market is one game, which would ignore these.
+        faults["min_prices or max_prices"] = _has_known_bounds(market)
+        faults["price_groups"] = has_groups
+        faults["consumer_costs"] = market.consumer_costs is not None
+    elif market.conduct != "bertrand":
         what = f"{market.conduct.title()} conduct"
-        faults["price_groups"] = groups is not None
+        faults["price_groups"] = has_groups
     else:
         what = "price_groups"
-        faults["an ownership matrix, though they can with weights by firm"] = is_matrix(
-            market._ownership
-        )
+        has_matrix = is_matrix(market._ownership)
+        faults["an ownership matrix, though they can with weights by firm"] = has_matrix
     if refused := [name for name, applies in faults.items() if applies]:
         raise ValueError(f"{what} cannot go with {refused[0]}.")
-    if groups is not None and known and inputs.is_concrete(groups) and np.isfinite(low).any():
-        index = np.unique(groups.codes, return_inverse=True)[1].reshape(np.shape(low))
-        np.maximum.at(floors := np.full(index.size, -np.inf), index[sold], low[sold])  # type: ignore[index]
-        cause = "at least the min_prices of every product in its group in price_groups"
-        inputs.check_values("max_prices", high, lambda p: (p >= floors[index]) | ~sold, cause)
+    if market.price_groups is not None:
+        _check_group_bounds(market, market.price_groups)
+
+
+def _has_known_bounds(market: Market) -> bool:
+    if not inputs.is_concrete(market.min_prices, market.max_prices, market.available):
+        return False
+    bounded = np.isfinite(np.asarray(market.min_prices)) | np.isfinite(
+        np.asarray(market.max_prices)
+    )
+    return bool(np.any(np.asarray(market.available) & bounded))
+
+
+def _check_group_bounds(market: Market, groups: PriceGroups) -> None:
+    """Raise unless some price is within the bounds of all the products of each group."""
+    if not inputs.is_concrete(market.min_prices, market.max_prices, market.available, groups):
+        return
+    low = np.asarray(market.min_prices)
+    if not np.isfinite(low).any():
+        return
+    high = np.asarray(market.max_prices)
+    sold = np.asarray(market.available)
+    index = np.unique(groups.codes, return_inverse=True)[1].reshape(low.shape)
+    floors = np.full(index.size, -np.inf)
+    np.maximum.at(floors, index[sold], low[sold])
+    cause = "at least the min_prices of every product in its group in price_groups"
+    inputs.check_values("max_prices", high, lambda p: (p >= floors[index]) | ~sold, cause)
 
 
 def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"]:
@@ -342,12 +382,13 @@ def warn_about_price_lovers(market: Market) -> None:
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
         rising: Any = inputs.as_array(demand.price.alpha) < 0
-    elif weights.ndim < 3 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
-        rising = np.asarray(found)
+    elif weights.ndim < 3 and inputs.is_concrete(at_costs := _rising_at(demand, market.costs)):
+        rising = np.asarray(at_costs)
     else:
         return
     rising = np.asarray(rising.any(axis=-1) if rising.ndim > weights.ndim else rising)
-    rising = rising.reshape(rising.shape + (1,) * (weights.ndim - rising.ndim)) & (weights != 0)
+    missing_axes = tuple(range(rising.ndim, weights.ndim))
+    rising = np.expand_dims(rising, missing_axes) & (weights != 0)
     if rising.any():
         inputs.warn(
             f"{rising.sum()} of {np.count_nonzero(weights)} draws like high prices: their utility "

@@ -33,9 +33,8 @@ class FirmWeights(eqx.Module):
         """From one weight on all rivals, or from a mapping as `ownership_matrix` takes."""
         batch = owners.ids.shape[:-1]
         pairs = given if isinstance(given, Mapping) else {}
-        rivals = inputs.spread(
-            "ownership", 0 if given is pairs else given, "a weight", batch, dtype
-        )
+        on_rivals = 0 if isinstance(given, Mapping) else given
+        rivals = inputs.spread("ownership", on_rivals, "a weight", batch, dtype)
         inputs.check_finite("ownership", rivals)
         if inputs.is_concrete(rivals) and (most := np.abs(rivals).max()) > 1:
             inputs.warn(
@@ -53,7 +52,8 @@ class FirmWeights(eqx.Module):
                 )
             name = f"ownership[{pair!r}]"
             own = pair[0] == pair[1]
-            inputs.check_finite(name, weight := inputs.numbers(name, weight, dtype))
+            weight = inputs.numbers(name, weight, dtype)
+            inputs.check_finite(name, weight)
             inputs.check_shape(name, weight, "one weight", ())
             keys[:, k] = list(map(key_of, pair))
             excess.append(weight - int(own))
@@ -68,10 +68,8 @@ class FirmWeights(eqx.Module):
     ) -> Float[Any, "... m n"]:
         """The weights of some firms or products on `others`, of which the `same` are theirs."""
         xp = inputs.array_module(self, keys, others)
-        rows, columns = (
-            xp.asarray(firms)[..., None] == xp.asarray(side)[..., None, :]
-            for firms, side in ((keys, self.first), (others, self.second))
-        )
+        rows = xp.asarray(keys)[..., None] == xp.asarray(self.first)[..., None, :]
+        columns = xp.asarray(others)[..., None] == xp.asarray(self.second)[..., None, :]
         excess = xp.where(rows, xp.asarray(self.excess)[..., None, :], 0)
         added = matmul(excess, columns.mT.astype(excess.dtype))
         return xp.where(same, 1, xp.asarray(self.rivals)[..., None, None]) + added
@@ -88,9 +86,8 @@ class FirmWeights(eqx.Module):
         first, second, excess = (
             xp.asarray(a)[..., None, :] for a in (self.first, self.second, self.excess)
         )
-        return 1 + xp.where(
-            (xp.asarray(keys)[..., None] == first) & (first == second), excess, 0
-        ).sum(-1)
+        on_itself = (xp.asarray(keys)[..., None] == first) & (first == second)
+        return 1 + xp.where(on_itself, excess, 0).sum(-1)
 
     def warn_if_lapsed(self, before: Labels, after: Labels) -> None:
         """Name any firm that is gone, unless its weights were all with the firm that bought it."""
@@ -99,11 +96,12 @@ class FirmWeights(eqx.Module):
         old = np.asarray(before.keys)
         new = np.asarray(after.keys)
         pairs = np.array([self.first, self.second])[:, np.asarray(self.excess) != 0]
-        lapsed = [
-            np.asarray(before.values)[old == key].tolist()[0]
-            for key in np.setdiff1d(np.intersect1d(pairs, old), new)
-            if len({*pairs[:, (pairs == key).any(axis=0)].flat, *new[old == key]}) > 2
-        ]
+        lapsed = []
+        for gone in np.setdiff1d(np.intersect1d(pairs, old), new):
+            its_pairs = pairs[:, (pairs == gone).any(axis=0)]
+            buyers = new[old == gone]
+            if len({*its_pairs.flat, *buyers}) > 2:
+                lapsed.append(np.asarray(before.values)[old == gone].tolist()[0])
         if lapsed:
             inputs.warn(
                 f"The weights in ownership that name {listing(lapsed)} no longer apply. Those "

@@ -1,7 +1,8 @@
 """Each policy of a market, declared once.
 
 `Market`, stacking, `Panel.replace`, edited tables, baselines and reports all read `POLICIES`. A new
-one also needs its field and argument in `Market`, and its line in the saved format's schema.
+one also needs its field, its argument and a call of its parser in `Market`, and its line in the
+saved format's schema.
 """
 
 import dataclasses
@@ -22,7 +23,7 @@ from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels
 
 
-class Setting(NamedTuple):
+class PolicyContext(NamedTuple):
     """What a policy is checked against."""
 
     demand: MixedLogit
@@ -34,7 +35,10 @@ class Setting(NamedTuple):
         """A checked number for each product (axes "J") or for each market (axes "")."""
         shape = self.available.shape
         each = "product" if axes else "market"
-        value, shape = (self.align.by_product(name, value), shape) if axes else (value, shape[:-1])
+        if axes:
+            value = self.align.by_product(name, value)
+        else:
+            shape = shape[:-1]
         array = inputs.spread(name, value, f"one for each {each}", shape, self.demand.dtype)
         inputs.check_values(name, array, holds, expected)
         return inputs.to_device(array)
@@ -59,18 +63,20 @@ class Policy:
     default: Any = None
     holds: Callable[[Any], Any] = np.isfinite
     expected: str = "a finite number"
-    parser: Callable[[Any, Setting], Any] | None = None
+    parser: Callable[[Any, PolicyContext], Any] | None = None
     neutral: Any = None
     blank: float | None = None
     required: bool = False
     baseline: bool = False
 
-    def parse(self, name: str, value: Any, setting: Setting) -> Any:
-        if (value := self.default if value is None else value) is None and not self.required:
+    def parse(self, name: str, value: Any, context: PolicyContext) -> Any:
+        if value is None:
+            value = self.default
+        if value is None and not self.required:
             return None
         if self.parser is not None:
-            return self.parser(value, setting)
-        return setting.numbers(name, value, self.axes, self.holds, self.expected)
+            return self.parser(value, context)
+        return context.numbers(name, value, self.axes, self.holds, self.expected)
 
     @property
     def is_column(self) -> bool:
@@ -78,18 +84,18 @@ class Policy:
         return self.axes == "J" and self.parser is None
 
 
-def _ownership(ownership: Any, setting: Setting) -> Array | FirmWeights:
-    available = setting.available
+def _ownership(ownership: Any, context: PolicyContext) -> Array | FirmWeights:
+    available = context.available
     if not isinstance(ownership, FirmWeights) and not is_matrix(ownership, available.ndim):
-        ownership = FirmWeights.parse(ownership, setting.owners, setting.demand.dtype)
+        ownership = FirmWeights.parse(ownership, context.owners, context.demand.dtype)
     if isinstance(ownership, FirmWeights):
-        if inputs.is_concrete(ownership, setting.owners):
-            own = ownership.own(setting.owners.keys)
+        if inputs.is_concrete(ownership, context.owners):
+            own = ownership.own(context.owners.keys)
             cause = "a positive weight"
             inputs.check_values("A firm's ownership of itself", own.min(), lambda w: w > 0, cause)
-        return astype(ownership, setting.demand.dtype)
+        return astype(ownership, context.demand.dtype)
     matrix = inputs.numbers(
-        "ownership", setting.align("ownership", ownership, "JJ"), setting.demand.dtype
+        "ownership", context.align("ownership", ownership, "JJ"), context.demand.dtype
     )
     shape = (*available.shape, available.shape[-1])
     inputs.check_shape("ownership", matrix, "products by products", shape)
@@ -114,7 +120,7 @@ def is_matrix(ownership: Any, axes: int = 1) -> bool:
     return not isinstance(ownership, Mapping | FirmWeights | None) and np.ndim(ownership) >= axes
 
 
-def _cost_curve(curve: Any, setting: Setting) -> AbstractCostCurve:
+def _cost_curve(curve: Any, context: PolicyContext) -> AbstractCostCurve:
     if not isinstance(curve, AbstractCostCurve):
         raise TypeError(
             f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
@@ -122,32 +128,32 @@ def _cost_curve(curve: Any, setting: Setting) -> AbstractCostCurve:
 
     def parse(path: Any, leaf: Any) -> Array:
         name = f"cost_curve{jax.tree_util.keystr(path)}"
-        return setting.numbers(name, leaf, "J", np.isfinite, "a finite number")
+        return context.numbers(name, leaf, "J", np.isfinite, "a finite number")
 
     return jax.tree.map_with_path(parse, curve, is_leaf=lambda node: isinstance(node, list))
 
 
-def _standard(standard: Any, setting: Setting) -> Standard:
+def _standard(standard: Any, context: PolicyContext) -> Standard:
     if not isinstance(standard, Standard):
         raise TypeError(
             f"standard must be such as Standard(excess), got {type(standard).__name__}."
         )
     return Standard(
-        setting.numbers("excess", standard.excess, "J", np.isfinite, "a finite number"),
+        context.numbers("excess", standard.excess, "J", np.isfinite, "a finite number"),
         standard.trading,
-        setting.numbers(
+        context.numbers(
             "fine", standard.fine, "", lambda f: f >= 0, "at least 0, or inf for no fine"
         ),
     )
 
 
-def _consumer_costs(costs: Any, setting: Setting) -> Array:
-    demand = setting.demand
+def _consumer_costs(costs: Any, context: PolicyContext) -> Array:
+    demand = context.demand
     if demand.spending:
         raise ValueError("consumer_costs cannot go with spending shares.")
     *batch, draws, products = demand.shape
     array = inputs.numbers(
-        "consumer_costs", setting.align("consumer_costs", costs, "SJ"), demand.dtype
+        "consumer_costs", context.align("consumer_costs", costs, "SJ"), demand.dtype
     )
     if array.shape == (draws,) and draws != products:
         array = array[:, None]
@@ -159,15 +165,15 @@ def _consumer_costs(costs: Any, setting: Setting) -> Array:
     return inputs.to_device(array)
 
 
-def _price_groups(groups: Any, setting: Setting) -> PriceGroups:
+def _price_groups(groups: Any, context: PolicyContext) -> PriceGroups:
     if not isinstance(groups, PriceGroups):
-        labels = setting.align.by_product("price_groups", groups)
-        groups = PriceGroups.parse(labels, setting.available.shape)
-    shape = setting.available.shape
+        labels = context.align.by_product("price_groups", groups)
+        groups = PriceGroups.parse(labels, context.available.shape)
+    shape = context.available.shape
     inputs.check_shape("price_groups", groups.index, "one label for each product", shape)
-    if inputs.is_concrete(setting.owners):
+    if inputs.is_concrete(context.owners):
         cure = "One firm sets a group's price, so give each firm's products a label of their own."
-        groups.check("firms", setting.owners.values, setting.available, cure)
+        groups.check("firms", context.owners.values, context.available, cure)
     return groups
 
 

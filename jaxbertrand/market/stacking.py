@@ -1,6 +1,5 @@
 """Pad markets of different sizes into one batch, and spread one market's draws over devices."""
 
-import copy
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxbertrand.market.market import Market, mark_as_checked, warn_about_unchec
 from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
 from jaxbertrand.support.labels import Labels
 
@@ -75,10 +75,14 @@ def _form(market: Market) -> str:
     parts = [type(demand.price).__name__, "no nests" if demand.nests is None else "nests"]
     parts.append("dense utility" if eqx.is_array(demand.utility) else "factored utility")
     parts.append(type(market.cost_curve).__name__ if market.cost_curve else "constant costs")
-    parts += [f"{market.conduct.title()} conduct"] * (market.conduct != "bertrand")
-    parts += ["subnests"] * (demand.nests is not None and demand.nests.inner is not None)
-    parts += ["spending shares"] * demand.spending
-    parts += ["credit trading"] * (market.standard is not None and market.standard.trading)
+    if market.conduct != "bertrand":
+        parts.append(f"{market.conduct.title()} conduct")
+    if demand.nests is not None and demand.nests.inner is not None:
+        parts.append("subnests")
+    if demand.spending:
+        parts.append("spending shares")
+    if market.standard is not None and market.standard.trading:
+        parts.append("credit trading")
     return ", ".join(parts)
 
 
@@ -125,15 +129,14 @@ def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market
         letters = max(names, key=len)
         arrays = [xp.asarray(a).reshape(a.shape + (1,) * (len(letters) - a.ndim)) for a in arrays]
         shape = [lengths.get(x) or max(a.shape[i] for a in arrays) for i, x in enumerate(letters)]
-        # Characteristics (K) are summed over, so they are padded with zeros instead of copies.
-        mode = "constant" if "K" in letters else "edge"
 
         def pad(array: Any) -> Any:
             for axis, length in enumerate(shape):
                 if array.shape[axis] < length:
                     widths = [(0, 0)] * array.ndim
                     widths[axis] = (0, length - array.shape[axis])
-                    array = xp.pad(array, widths, mode if letters[axis] == "K" else "edge")
+                    # Characteristics (K) are summed over, so they get zeros instead of copies.
+                    array = xp.pad(array, widths, "constant" if letters[axis] == "K" else "edge")
             return array
 
         stacked = xp.stack([pad(array) for array in arrays])
@@ -156,9 +159,7 @@ def _with_labels(batch: Market, markets: Sequence[Market]) -> Market:
 
 def with_owners(market: Market, owners: Labels) -> Market:
     """`market` with labels that keep their names, which `eqx.tree_at` would drop."""
-    market = copy.copy(market)
-    object.__setattr__(market, "owners", owners)
-    return market
+    return with_fields(market, owners=owners)
 
 
 def pad_products(market: Market, length: int) -> Market:

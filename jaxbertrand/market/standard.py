@@ -34,4 +34,6 @@ class Standard(inputs.KeepsPrecision, eqx.Module):
 
     def __init__(self, excess: ArrayLike, trading: bool = False, fine: Any = np.inf) -> None:
         inputs.check_switch("trading", trading)
-        self.excess, self.trading, self.fine = excess, bool(trading), fine  # type: ignore[assignment]
+        self.excess = excess  # type: ignore[assignment]  # A `Market` checks and converts it.
+        self.trading = bool(trading)
+        self.fine = fine

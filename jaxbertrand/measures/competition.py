@@ -21,7 +21,7 @@ from jaxbertrand.market.calling import (
     parse_prices,
 )
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import profit_weights
+from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.measures.cost_recovery import stationary_costs
 from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio

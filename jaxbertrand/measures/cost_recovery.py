@@ -25,7 +25,7 @@ from jaxbertrand.games.sums import sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import in_order, markets_at_once, measure, parse_prices
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import same_group
+from jaxbertrand.market.profit_weights import same_group
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing

@@ -13,7 +13,7 @@ from jaxbertrand.games.sums import market_shares, sales
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market, measure
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import own_weights
+from jaxbertrand.market.profit_weights import own_weights
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns

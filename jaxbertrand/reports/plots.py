@@ -13,7 +13,7 @@ from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import profit_weights
+from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.measures.quantities import profits
 from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report, exhibits_of

@@ -11,7 +11,7 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_matrices, over_batch
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import profit_weights
+from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.measures import competition
 from jaxbertrand.measures.cost_recovery import recover_costs
 from jaxbertrand.panels.contents import small_rows

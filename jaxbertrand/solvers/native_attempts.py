@@ -17,7 +17,7 @@ from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import highest_reservation_prices
 from jaxbertrand.demand.price import LogPrice
-from jaxbertrand.games.bertrand import Evaluation
+from jaxbertrand.games.bertrand import BertrandEvaluation
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import Sums, native_firms
 from jaxbertrand.numerics.anderson import MOST_NATIVE_MEMORY
@@ -115,6 +115,6 @@ def attempts(game: PricingGame, start: Float[Array, " J"] | None, options: Optio
     last = jax.lax.while_loop(running, turn, first)
     prices, log_scale, *sums = jnp.unstack(last.evaluation)
     counts = Counts(*jnp.unstack(last.counts))
-    evaluation = Evaluation(prices, ScaledSums(log_scale, Sums(*sums)), None)
+    evaluation = BertrandEvaluation(prices, ScaledSums(log_scale, Sums(*sums)), None)
     run = Run(evaluation, counts.status, counts.steps, counts.extra_evaluations)
     return Attempts(run, counts.attempts, counts.restarted != 0)

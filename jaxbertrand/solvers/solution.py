@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.games.limits import ConstraintEffects
+from jaxbertrand.games.pricing import product_notes
 from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
@@ -104,16 +105,6 @@ class Solution(Printable, eqx.Module):
         none = self._unravelled is None
         return to_device(np.zeros(self.prices.shape, bool) if none else self._unravelled)
 
-    def _notes(self) -> dict[str, Bool[Array, " J"]]:
-        return {
-            "unravelled": self.unravelled,
-            "priced out": self.priced_out,
-            "at floor": self.at_floor,
-            "at cap": self.at_cap,
-            "at capacity": self.at_capacity,
-            "under a binding standard": as_array(self.multipliers) > 0,
-        }
-
     def _describe(self) -> Sequence[Block]:
         steps = np.asarray(self.steps)
         residual = np.asarray(self.residual)
@@ -126,7 +117,7 @@ class Solution(Printable, eqx.Module):
         if np.any(self.restarted):
             where = f" at positions {listing(np.flatnonzero(self.restarted))}" if steps.ndim else ""
             blocks.append(f"The prices{where} {RESTARTED}")
-        notes = self._notes()
+        notes = product_notes(self)
         blocks += [f"Products {note}: {np.sum(on)}." for note, on in notes.items() if np.any(on)]
         if self.prices.ndim == 1:
             table = {"product": np.arange(self.prices.size), "price": self.prices}

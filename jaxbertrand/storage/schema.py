@@ -138,7 +138,7 @@ SCHEMA = {
             conduct=Field(str, default="bertrand", write=str.lower, read=Conduct.parse),
             price_groups=Field(PriceGroups | None, default=None),
         ),
-        derived={"_stakes": lambda saved: None},
+        derived={"_profit_weights": lambda saved: None},
     ),
     "PriceGroups": Entry(
         PriceGroups,

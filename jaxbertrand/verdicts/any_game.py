@@ -15,7 +15,7 @@ from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import sales
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import own_weights, weights_of_setters
+from jaxbertrand.market.profit_weights import own_weights, weights_of_setters
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
 from jaxbertrand.solvers.accelerated import climb
 from jaxbertrand.solvers.status import Code

@@ -19,7 +19,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.stakes import pool, profit_weights
+from jaxbertrand.market.profit_weights import pool, profit_weights
 from jaxbertrand.numerics.arrays import dot, ratio, safe_log
 from jaxbertrand.numerics.groups import group_maxima
 

@@ -17,8 +17,8 @@ from jaxbertrand.games.limits import Multipliers
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import is_matrix
+from jaxbertrand.market.profit_weights import same_group
 from jaxbertrand.market.stacking import pad_products
-from jaxbertrand.market.stakes import same_group
 from jaxbertrand.support import inputs
 from jaxbertrand.support.memory import check_dense
 from jaxbertrand.verdicts import any_game

@@ -7,9 +7,9 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.demand import dense
-from jaxbertrand.demand.choice import choice_set
+from jaxbertrand.demand.choice import choice_set, choose
 from jaxbertrand.games import sums
-from jaxbertrand.games.bertrand import dense_eta
+from jaxbertrand.games.bertrand import Bertrand, dense_eta
 from tests.helpers import close
 
 RNG = np.random.default_rng(0)
@@ -58,3 +58,27 @@ def test_the_kernels_are_held_to_the_dense_formulas(options):
     for log_scale, scaled in both(market, PRICES):
         close(np.exp(log_scale) * np.array(scaled[:3]), expected, 1e-11)
     close(jb.eta(market, PRICES), dense_eta(found.jacobian, same, found.shares), 1e-10)
+
+
+@pytest.mark.parametrize("options", OPTIONS[:2], ids=["plain", "nests"])
+def test_the_factored_margins_and_their_derivatives_are_those_of_dense_eta(options):
+    demand = jb.MixedLogit(UTILITY, jb.LinearPrice(ALPHA), weights=WEIGHTS, **options)
+    market = jb.Market(demand, 0 * PRICES, FIRMS)
+
+    def factored(prices):
+        on_sale = choice_set(demand, prices, market.available)
+        return Bertrand(market).factored_margins(choose(demand, on_sale), on_sale)
+
+    def definition(prices):
+        dense = derivatives(jnp, demand, prices)
+        return dense_eta(dense.jacobian, FIRMS[:, None] == FIRMS, dense.shares)
+
+    @jax.jit
+    def both(prices):
+        return [
+            (margins(prices), jax.jacfwd(margins)(prices)) for margins in (factored, definition)
+        ]
+
+    ours, expected = both(PRICES)
+    close(ours[0], expected[0], 1e-10)
+    close(ours[1], expected[1], 1e-10)

@@ -1,7 +1,5 @@
 """Sums over the products whose profits each price setter cares about, in O(SJ) if possible."""
 
-import copy
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -9,19 +7,23 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.backend.batching import any_in_group
 from jaxbertrand.demand.nests import Nests
-from jaxbertrand.market.market import Market
+from jaxbertrand.market.market import Market, cached_weights, with_cached_weights
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.numerics.arrays import dot, ratio
 from jaxbertrand.numerics.groups import group_sums, sums_at_members, to_members
 from jaxbertrand.support.labels import rank
 
 
-class Stakes(eqx.Module):
-    """A setter's weight on another's profit is in `between`, or if that is None it is `rivals`.
+class ProfitWeights(eqx.Module):
+    """The weight that each price setter puts on the others' profits, in the most compact form.
+    Its weight on its own is 1.
 
-    `index` has the setter of each price. A matrix that is not the same throughout each pair of
-    firms has a setter for each product, and `by_firm` then is False. It is None if there was no
-    matrix.
+    Attributes:
+        index: the setter of each price.
+        rivals: one weight on every other setter. If `between` is None too, that weight is 0.
+        between: the weight of each setter on each other.
+        by_firm: whether an ownership matrix is the same throughout each pair of firms. If not,
+            each product has a setter of its own. It is None if there is no matrix.
     """
 
     index: Int[Array, " J"]
@@ -30,18 +32,20 @@ class Stakes(eqx.Module):
     by_firm: Bool[Array, ""] | None = None
 
     @classmethod
-    def of(cls, market: Market) -> "Stakes":
+    def of(cls, market: Market) -> "ProfitWeights":
         """Those of a matrix serve for its values, but not for derivatives in its entries."""
         owners = market.owners
-        given = market.given_ownership
-        if market._stakes is not None or given is None:
-            return market._stakes or cls(owners.index)
-        if isinstance(given, FirmWeights) and not given.excess.size:
-            return cls(owners.index, given.rivals)
+        ownership = market.given_ownership
+        if (cached := cached_weights(market)) is not None:
+            return cached
+        if ownership is None:
+            return cls(owners.index)
+        if isinstance(ownership, FirmWeights) and not ownership.excess.size:
+            return cls(owners.index, ownership.rivals)
         firms = jnp.arange(owners.count, dtype=owners.index.dtype)
         first = jnp.argmax((firms[:, None] == owners.index[None]) & market.available[None], axis=1)
-        if isinstance(given, FirmWeights):
-            between = given.among(owners.keys[first], same_group(firms), owners.keys[first])
+        if isinstance(ownership, FirmWeights):
+            between = ownership.among(owners.keys[first], same_group(firms), owners.keys[first])
             return cls(owners.index, between=ratio(between, jnp.diagonal(between)[:, None]))
         matrix = profit_weights(market)
         sold = market.available[:, None] & market.available[None]
@@ -51,21 +55,21 @@ class Stakes(eqx.Module):
         return cls(index, None, jnp.where(by_firm, between, matrix), by_firm)
 
 
-def with_stakes(market: Market) -> Market:
-    """`market`, whose `Stakes` are found once for the many passes of a loop."""
+def with_profit_weights(market: Market) -> Market:
+    """`market`, whose `ProfitWeights` are found once for the many passes of a loop."""
     if market.given_ownership is None:
         return market
-    stakes = Stakes.of(market)
-    market = copy.copy(market)
-    vars(market)["_stakes"] = stakes
-    return market
+    return with_cached_weights(market, ProfitWeights.of(market))
 
 
 def own_weights(market: Market) -> Float[Array, " J"]:
     """The weight that each price setter puts on the product's own profit."""
-    if (given := market.given_ownership) is None:
+    if (ownership := market.given_ownership) is None:
         return jnp.ones_like(market.costs)
-    own = given.own(market.owners.keys) if isinstance(given, FirmWeights) else jnp.diagonal(given)
+    if isinstance(ownership, FirmWeights):
+        own = ownership.own(market.owners.keys)
+    else:
+        own = jnp.diagonal(ownership)
     return jnp.where(market.available, own, 1)
 
 
@@ -84,13 +88,15 @@ def profit_weights(market: Market) -> Float[Array, "J J"]:
 def weights_of_setters(market: Market, own: Bool[Array, "n J"]) -> Float[Array, "n J"]:
     """The rows of `profit_weights` for whoever sets each row's `own` prices, or 0 for none."""
     first = own.argmax(axis=1)
-    given = market.given_ownership
+    ownership = market.given_ownership
     owners = market.owners
     same = owners.index[first, None] == owners.index[None]
-    if isinstance(given, FirmWeights):
-        rows = given.among(owners.keys[first], same, owners.keys)
+    if isinstance(ownership, FirmWeights):
+        rows = ownership.among(owners.keys[first], same, owners.keys)
+    elif ownership is None:
+        rows = same.astype(market.costs.dtype)
     else:
-        rows = same.astype(market.costs.dtype) if given is None else to_members(given, first)
+        rows = to_members(ownership, first)
     rows /= to_members(own_weights(market), first)[:, None]
     return jnp.where(own.any(axis=1, keepdims=True) & market.available[None], rows, 0)
 
@@ -107,22 +113,24 @@ def pool(
     """
     firms = market.owners.index
     count = market.owners.count
-    groups, width = (0 * firms, 1) if nests is None else (nests.index, nests.rho.size)
+    groups = 0 * firms if nests is None else nests.index
+    width = 1 if nests is None else nests.rho.size
 
     def by_product() -> Float[Array, "J S"]:
         weights = profit_weights(market)
         weights = weights if nests is None else jnp.where(same_group(groups), weights, 0)
         return dot(weights if scale is None else weights * scale[None], values)
 
-    if market._stakes is None and not isinstance(market.given_ownership, FirmWeights | None):
+    has_matrix = not isinstance(market.given_ownership, FirmWeights | None)
+    if has_matrix and cached_weights(market) is None:
         return by_product()
-    stakes = Stakes.of(market)
-    if (between := stakes.between) is None:
+    compact = ProfitWeights.of(market)
+    if (between := compact.between) is None:
         cells = firms if nests is None else rank(firms * width + groups)
         own = sums_at_members(values, cells, min(count * width, firms.size), scale)
-        if stakes.rivals is None:
+        if compact.rivals is None:
             return own
-        return own + stakes.rivals * (sums_at_members(values, groups, width, scale) - own)
+        return own + compact.rivals * (sums_at_members(values, groups, width, scale) - own)
     if width * count**2 >= firms.size**2:
         return by_product()
 
@@ -133,6 +141,6 @@ def pool(
             dot(between[None, :count, :count], sums).reshape(width * count, -1), cells
         )
 
-    if stakes.by_firm is None:
+    if compact.by_firm is None:
         return by_firm()
-    return jax.lax.cond(any_in_group(~stakes.by_firm), by_product, by_firm)
+    return jax.lax.cond(any_in_group(~compact.by_firm), by_product, by_firm)
