@@ -131,7 +131,7 @@ def keep_released_paths() -> None:
         if len(modules) > 1:
             module = types.ModuleType(f"jaxbertrand.{old}")
             for part in modules:
-                vars(module).update({k: v for k, v in vars(part).items() if not k.startswith("__")})
+                _copy_names(part, module)
         _register(f"jaxbertrand.{old}", module)
     for old, name in _RENAMED.items():
         home, _, old_name = old.rpartition(".")
@@ -163,6 +163,12 @@ def _unpickle_specification(model: Specification, state: dict[str, Any]) -> None
         )
         data = ModelData(first)
     model._data = data
+
+
+def _copy_names(source: types.ModuleType, target: types.ModuleType) -> None:
+    for name in dir(source):
+        if not name.startswith("__"):
+            setattr(target, name, getattr(source, name))
 
 
 def _register(name: str, module: types.ModuleType) -> None:

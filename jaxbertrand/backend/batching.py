@@ -1,6 +1,5 @@
 """Map a function over many problems, in the way that suits the backend and the devices."""
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -19,6 +18,7 @@ from jaxbertrand.support.axes import repeat_last
 # slowest member. A problem that keeps it busy alone compiles faster and runs no slower that way.
 _CPU_CELLS = 2**17
 _CPU_ALONE = 2**14
+_MOST_ON_CPU = 32
 
 ACCELERATOR_CELLS = 2**24
 """An accelerator needs much work at once. With arrays of this many numbers, no path plans more than
@@ -40,7 +40,7 @@ def group_size(cells: int, uneven: bool = False) -> GroupSize:
     fitting = max(1, ACCELERATOR_CELLS // cells)
     if uneven:
         return GroupSize(1, min(max(1, fitting // 2), _MOST_UNEVEN))
-    return GroupSize(1 if cells > _CPU_ALONE else min(_CPU_CELLS // cells, 32), fitting)
+    return GroupSize(1 if cells > _CPU_ALONE else min(_CPU_CELLS // cells, _MOST_ON_CPU), fitting)
 
 
 def even_part(count: int, most: int) -> int:
@@ -69,13 +69,14 @@ def map_groups(
 
 def _map(function: Callable[[Any], Any], problems: Any, group: GroupSize, mesh: Mesh | None) -> Any:
     each = -(-jax.tree.leaves(problems)[0].shape[0] // (1 if mesh is None else mesh.size))
-    sizes = [each if each <= size else even_part(each, size) for size in group]
-    if sizes[0] == sizes[1]:
-        return _map_groups(function, problems, sizes[0], mesh)
-    function = jax.jit(
-        lambda problem, function=function: function(problem)
-    )  # Traced once for both.
-    return on_cpu(*(functools.partial(_map_groups, function, problems, n, mesh) for n in sizes))  # type: ignore[call-arg]
+    cpu, accelerator = (each if each <= size else even_part(each, size) for size in group)
+    if cpu == accelerator:
+        return _map_groups(function, problems, cpu, mesh)
+    traced_once = jax.jit(lambda problem: function(problem))
+    return on_cpu(
+        lambda: _map_groups(traced_once, problems, cpu, mesh),
+        lambda: _map_groups(traced_once, problems, accelerator, mesh),
+    )
 
 
 def _map_groups(

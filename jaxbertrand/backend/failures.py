@@ -29,7 +29,7 @@ _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "cust
 _OPAQUE = {"shard_map", "custom_vmap_call", "custom_linear_solve"}
 
 
-class _Outcome(NamedTuple):
+class _WatchedResults(NamedTuple):
     results: list[Any]
     failed: Bool[Array, ""]
 
@@ -114,7 +114,7 @@ def _plain(program: Any) -> core.Jaxpr:
     return getattr(program, "jaxpr", program)
 
 
-def _run(program: Any, *arguments: Any) -> _Outcome:
+def _run(program: Any, *arguments: Any) -> _WatchedResults:
     jaxpr = _plain(program)
     constants = getattr(program, "consts", ())
     values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
@@ -130,7 +130,7 @@ def _run(program: Any, *arguments: Any) -> _Outcome:
         else:
             results = _run_plain(equation, read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
-    return _Outcome(read(jaxpr.outvars), failed)
+    return _WatchedResults(read(jaxpr.outvars), failed)
 
 
 def _run_plain(equation: core.JaxprEqn, arguments: list[Any]) -> list[Any]:
@@ -151,11 +151,11 @@ def _debug_info() -> Any:
     )
 
 
-def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
+def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     kind = equation.primitive.name
     inner = _inner_programs(equation)
     if kind == "name":
-        return _Outcome(arguments, jnp.any(arguments[0]))
+        return _WatchedResults(arguments, jnp.any(arguments[0]))
     if kind in _CALLS:
         return _run(inner[0], *arguments)
     if kind == "cond":
@@ -168,31 +168,33 @@ def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
     if kind not in _OPAQUE:
         raise _unknown(kind)
     warn(f"Markets that fail inside {kind} are counted only if they leave a NaN value or slope.")
-    return _Outcome(_run_plain(equation, arguments), jnp.bool_(False))
+    return _WatchedResults(_run_plain(equation, arguments), jnp.bool_(False))
 
 
-def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
+def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     """The arguments are the constants of the condition, those of the body, and the carry."""
     condition, step = (_parameter(equation, name) for name in ("cond_jaxpr", "body_jaxpr"))
     carried = len(equation.outvars)
     first = len(_plain(condition).invars) - carried
     second = len(arguments) - carried
 
-    def going(carry: _Outcome) -> Any:
+    def going(carry: _WatchedResults) -> Any:
         return _run(condition, *arguments[:first], *carry.results).results[0]
 
-    def body(carry: _Outcome) -> _Outcome:
+    def body(carry: _WatchedResults) -> _WatchedResults:
         results, failed = _run(step, *arguments[first:second], *carry.results)
         # Under `vmap`, each member of the batch has a condition of its own.
         go = going(carry)
         masks = (go.reshape(go.shape + (1,) * (jnp.ndim(new) - go.ndim)) for new in results)
-        return _Outcome(list(map(jnp.where, masks, results, carry.results)), failed | carry.failed)
+        return _WatchedResults(
+            list(map(jnp.where, masks, results, carry.results)), failed | carry.failed
+        )
 
-    start = _Outcome(arguments[second:], jnp.bool_(False))
+    start = _WatchedResults(arguments[second:], jnp.bool_(False))
     return jax.lax.while_loop(lambda carry: going(carry).any(), body, start)
 
 
-def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
+def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     """The arguments are constants, the carry, and rows. Only rows have a further axis outside."""
     (step,) = _inner_programs(equation)
 
@@ -212,5 +214,6 @@ def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _Outcome:
     start = arguments[fixed : fixed + carried]
     rows = arguments[fixed + carried :]
     length, reverse = (_parameter(equation, name) for name in ("length", "reverse"))
-    carry, (stacked, failed) = jax.lax.scan(body, start, rows, length, reverse)
-    return _Outcome(carry + stacked, failed.any())
+    carry, by_row = jax.lax.scan(body, start, rows, length, reverse)
+    stacked, failed = by_row
+    return _WatchedResults(carry + stacked, failed.any())

@@ -55,7 +55,8 @@ def on_cpu(function: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
 
     Each is differentiated in its own way, so both are traced unless the target is known.
     """
-    if known := Target(cpu=False) if AS_ACCELERATOR else target():
+    known = Target(cpu=False) if AS_ACCELERATOR else target()
+    if known is not None:
         return function() if known.cpu else elsewhere()
     return jax.lax.platform_dependent(cpu=function, default=elsewhere)
 
@@ -63,7 +64,8 @@ def on_cpu(function: Callable[[], Any], elsewhere: Callable[[], Any]) -> Any:
 def tuned_for_accelerator() -> bool:
     """Whether the target is known to be an accelerator. A tuning that changes no derivative's
     program can ask this, and spare other traces the cost of `on_cpu`."""
-    return (known := target()) is not None and not known.cpu
+    known = target()
+    return known is not None and not known.cpu
 
 
 def in_row_order(matrix: Any) -> Any:

@@ -66,13 +66,15 @@ def _prepared(folder: pathlib.Path) -> pathlib.Path:
     """The folder, private and within its limits. Whoever can write to it can run any code here."""
     folder = folder.expanduser().absolute()
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-    _check_owner(folder, status := folder.stat())
+    status = folder.stat()
+    _check_owner(folder, status)
     if status.st_mode & 0o077:
         folder.chmod(status.st_mode & 0o700)
     entries = {}
     for entry in os.scandir(folder):
         with contextlib.suppress(FileNotFoundError):  # Another process may have just removed it.
-            _check_owner(entry.path, status := entry.stat())
+            status = entry.stat()
+            _check_owner(entry.path, status)
             if _ENTRY.fullmatch(entry.name):
                 entries[entry.name] = status
     with contextlib.suppress(OSError):

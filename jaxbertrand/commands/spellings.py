@@ -11,7 +11,7 @@ import numpy as np
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.footnotes import unmarked
-from jaxbertrand.support.labels import lookalikes, may_be_one_firm
+from jaxbertrand.support.lookalikes import lookalikes, may_be_one_firm
 from jaxbertrand.tables.frames import Table
 
 _MOST_QUESTIONS = 5

@@ -11,7 +11,8 @@ from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market, check_unless_failed, recast
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
-from jaxbertrand.support.labels import Labels, label_array, warn_about_lookalikes
+from jaxbertrand.support.labels import Labels, label_array
+from jaxbertrand.support.lookalikes import warn_about_lookalikes
 from jaxbertrand.support.memory import check_dense
 
 POWER = (lambda x: (x > 0) & (x <= 1)), "a number above 0 and at most 1"

@@ -9,14 +9,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import suggestion
-from jaxbertrand.support.labels import (
-    Labels,
-    factorize,
-    is_blank,
-    label_array,
-    rank,
-    warn_about_lookalikes,
-)
+from jaxbertrand.support.labels import Labels, factorize, is_blank, label_array, rank
+from jaxbertrand.support.lookalikes import warn_about_lookalikes
 
 CONDUCTS = ("bertrand", "cournot")
 # A block of games is padded to at most this many times the markets that it holds.

@@ -12,6 +12,7 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.arrays import totals
 
+# The most earlier steps that the native kernel can mix.
 MOST_NATIVE_MEMORY = 16
 
 

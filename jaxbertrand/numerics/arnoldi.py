@@ -19,6 +19,16 @@ class Krylov(NamedTuple):
     size: Int[Array, ""]
 
 
+class _Growing(NamedTuple):
+    """The space so far, the reflections that give its basis, and a unit vector `normal` to the
+    columns of H. Its first entry is GMRES's relative residual, so no QR factorization is needed to
+    know when to stop."""
+
+    krylov: Krylov
+    mirrors: Float[Array, "m+1 n"]
+    normal: Float[Array, " m+1"]
+
+
 def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -> Krylov:
     """Grow the Krylov space until GMRES would reach `rtol` in it, or it has `most` vectors."""
     n = rhs.size
@@ -39,21 +49,19 @@ def arnoldi(operator: Operator, rhs: Float[Array, " n"], most: int, rtol: Any) -
         coordinates = jnp.pad(vector - tail + length * axis, (0, 1))[: most + 1]
         return coordinates, member, mirrors
 
-    def grow(carry: tuple[Krylov, Array, Array]) -> tuple[Krylov, Array, Array]:
-        (basis, hessenberg, beta, k), mirrors, normal = carry
-        column, member, mirrors = extend(k + 1, operator(basis[k]), mirrors)
-        # `normal` is the unit vector orthogonal to H's columns. Its first entry is GMRES's
-        # relative residual, so no QR factorization is needed to know when to stop.
-        normal = (normal * column[k + 1]).at[k + 1].set(-dot(normal, column))
+    def grow(now: _Growing) -> _Growing:
+        basis, hessenberg, beta, k = now.krylov
+        column, member, mirrors = extend(k + 1, operator(basis[k]), now.mirrors)
+        normal = (now.normal * column[k + 1]).at[k + 1].set(-dot(now.normal, column))
         krylov = Krylov(basis.at[k + 1].set(member), hessenberg.at[:, k].set(column), beta, k + 1)
-        return krylov, mirrors, ratio(normal, norm(normal))
+        return _Growing(krylov, mirrors, ratio(normal, norm(normal)))
+
+    def going(now: _Growing) -> Array:
+        return (now.krylov.size < most) & (jnp.abs(now.normal[0]) > rtol)
 
     blank = jnp.zeros((most + 1, n), rhs.dtype)
     column, first, mirrors = extend(0, rhs, blank)
     hessenberg = jnp.zeros((most + 1, most), rhs.dtype)
-    start = Krylov(blank.at[0].set(first), hessenberg, column[0], jnp.int32(0))
-    return jax.lax.while_loop(
-        lambda carry: (carry[0].size < most) & (jnp.abs(carry[2][0]) > rtol),
-        grow,
-        (start, mirrors, jnp.zeros_like(column).at[0].set(1)),
-    )[0]
+    krylov = Krylov(blank.at[0].set(first), hessenberg, column[0], jnp.int32(0))
+    start = _Growing(krylov, mirrors, normal=jnp.zeros_like(column).at[0].set(1))
+    return jax.lax.while_loop(going, grow, start).krylov

@@ -15,6 +15,7 @@ from jaxbertrand.backend.platforms import Implementations, by_platform
 # The [5/5] Padé approximant of 2ʳ is q(r) / q(−r) with these coefficients. It is right to 1e-15
 # for |r| ≤ ½.
 _PADE = [c / math.log(2) ** (5 - k) for k, c in enumerate((30240, 15120, 3360, 420, 30, 1))]
+# The layout of a float64.
 _BIAS = 1023
 _MANTISSA_BITS = 52
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.backend.platforms import on_cpu, tuned_for_accelerator
 from jaxbertrand.numerics.arrays import dot
 
+# The most members that `sums_at_members` compares pair by pair.
 _MOST_COMPARED = 128
 
 MOST_ONE_HOT_CELLS = 2**26

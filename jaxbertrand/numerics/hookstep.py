@@ -9,6 +9,8 @@ from jaxtyping import Array, Float
 from jaxbertrand.numerics.arnoldi import Krylov
 from jaxbertrand.numerics.arrays import dot, norm, ratio
 
+_MOST_NEWTON_STEPS = 50
+
 
 class Hook(NamedTuple):
     """The SVD of a least-squares problem, from which the step for any radius follows cheaply."""
@@ -47,11 +49,12 @@ class Hook(NamedTuple):
             return mu + (length - 1) / slope, count + 1
 
         slack = 1 + jnp.finfo(values.dtype).eps ** 0.75
-        mu, _ = jax.lax.while_loop(
-            lambda carry: (norm(coordinates(carry[0])) > slack) & (carry[1] < 50),
-            improve,
-            (jnp.zeros_like(radius), jnp.int32(0)),
-        )
+
+        def too_long(carry: tuple[Array, Array]) -> Array:
+            mu, count = carry
+            return (norm(coordinates(mu)) > slack) & (count < _MOST_NEWTON_STEPS)
+
+        mu, _ = jax.lax.while_loop(too_long, improve, (jnp.zeros_like(radius), jnp.int32(0)))
         reached = ratio(values**2, values**2 + mu)
         fall = norm(self.target * jnp.sqrt(reached * (2 - reached)))
         return radius * dot(coordinates(mu), self.directions), fall

@@ -13,12 +13,13 @@ from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.numerics.arrays import dot, norm, ratio, totals
 from jaxbertrand.support.inputs import array_module
 
+# The search directions that GMRES keeps before it restarts.
 RESTART = 40
 
 Operator = Callable[[Float[Array, " n"]], Float[Array, " n"]]
 
 
-class _Search(NamedTuple):
+class _GmresState(NamedTuple):
     """`square` is that of the residual's norm, and `images` are the operator's of `directions`."""
 
     taken: Any
@@ -42,7 +43,7 @@ def gmres(
     size = norm(rhs)
     rows = np.arange(min(restart, rhs.size), dtype="int32")[:, None]
 
-    def improve(now: _Search) -> _Search:
+    def improve(now: _GmresState) -> _GmresState:
         row = now.taken % len(rows)
         image = operator(now.direction)
         overlap = jnp.where(rows[:, 0] < row, dot(now.images, image), 0)
@@ -55,7 +56,7 @@ def gmres(
         (left,) = totals(residual * residual)
         # If the residual has hardly changed, it would add nothing new to the directions.
         following = jnp.where((left < 0.81 * now.square) | (row + 1 == len(rows)), residual, image)
-        return _Search(
+        return _GmresState(
             now.taken + 1,
             left,
             now.x + length * direction,
@@ -65,12 +66,12 @@ def gmres(
             jnp.where(rows == row, image, now.images),
         )
 
-    def going(now: _Search) -> Array:
+    def going(now: _GmresState) -> Array:
         return (now.square > rtol**2) & (now.taken < restart * cycles)
 
     unit = ratio(rhs, size)
     blank = jnp.zeros((len(rows), rhs.size), rhs.dtype)
-    start = _Search(np.int32(0), jnp.sign(size), jnp.zeros_like(rhs), unit, unit, blank, blank)
+    start = _GmresState(np.int32(0), jnp.sign(size), jnp.zeros_like(rhs), unit, unit, blank, blank)
     x = jax.lax.while_loop(going, improve, start).x
     return size * x, rhs - size * operator(x)
 
@@ -159,7 +160,7 @@ def factorise(name: str, *matrices: Any, **options: Any) -> Any:
     return by_platform(ways, jax.eval_shape(function, *matrices), *matrices)
 
 
-class _Conjugate(NamedTuple):
+class _ConjugateState(NamedTuple):
     """`square` is each residual's, weighted by the preconditioner."""
 
     x: Float[Array, "n k"]
@@ -182,20 +183,20 @@ def conjugate_gradients(
     def square(residual: Array) -> Float[Array, "1 k"]:
         return jnp.sum(scale * residual**2, axis=0, keepdims=True)
 
-    def improve(now: _Conjugate) -> _Conjugate:
+    def improve(now: _ConjugateState) -> _ConjugateState:
         image = operator(now.direction)
         length = ratio(now.square, jnp.sum(now.direction * image, axis=0, keepdims=True))
         length = jnp.where(now.square > eps**1.5 * size, length, 0)
         residual = now.residual - length * image
         direction = scale * residual + ratio(square(residual), now.square) * now.direction
-        return _Conjugate(
+        return _ConjugateState(
             now.x + length * now.direction, residual, direction, square(residual), now.taken + 1
         )
 
-    def going(now: _Conjugate) -> Array:
+    def going(now: _ConjugateState) -> Array:
         return jnp.any(now.square > eps**1.5 * size) & (now.taken < 10 * RESTART)
 
     size = square(rhs)
-    start = _Conjugate(jnp.zeros_like(rhs), rhs, scale * rhs, size, np.int32(0))
+    start = _ConjugateState(jnp.zeros_like(rhs), rhs, scale * rhs, size, np.int32(0))
     x = jax.lax.while_loop(going, improve, start).x
     return jnp.where(square(rhs - operator(x)) <= eps * size, x, jnp.nan)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+# The distance between nodes, before the double-exponential map stretches them.
 _SPACING = 1 / 12
 
 

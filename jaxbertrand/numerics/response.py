@@ -161,7 +161,8 @@ class _Response(LinearMap):
 
         def by_gmres() -> Array:
             rows = 1 / (root.units * root.diagonal)
-            before, after = (rows, root.units) if self.transposed else (root.units, rows)
+            before = rows if self.transposed else root.units
+            after = root.units if self.transposed else rows
             multiply = product()
             return before * solve_checked(lambda v: after * multiply(before * v), after * rhs)
 
@@ -224,7 +225,8 @@ class _Response(LinearMap):
         """The equations' second derivatives act as a further push, and on the results directly."""
         inputs = point[: len(self.inputs)]
         changes = point_change[: len(self.inputs)]
-        found = self._unpack(point)[1].found
+        _, root = self._unpack(point)
+        found = root.found
         if not present(changes):
             return self(point, vector, wanted), self(point, vector_change, wanted)
 

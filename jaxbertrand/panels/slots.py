@@ -18,7 +18,8 @@ from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.contents import Contents, by_row, suppliers_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
-from jaxbertrand.support.labels import Labels, factorize, label_array, warn_about_lookalikes
+from jaxbertrand.support.labels import Labels, factorize, label_array
+from jaxbertrand.support.lookalikes import warn_about_lookalikes
 from jaxbertrand.tables.layout import Groups
 
 SUPPLY = ("suppliers", "supplier_costs", "retailer_power")

@@ -30,7 +30,8 @@ def takes_game(method: Callable[..., Any]) -> Any:
     signature = inspect.signature(method)
     this, game, *rest = signature.parameters.values()
     signature = signature.replace(parameters=[this, game.replace(name="market"), *rest])
-    vars(public).update(__signature__=signature, takes_game=True)
+    public.__signature__ = signature  # type: ignore[attr-defined]
+    public.takes_game = True  # type: ignore[attr-defined]
     return public
 
 
@@ -73,17 +74,6 @@ class AbstractSolver(eqx.Module):
             if (value := getattr(self, name)) is not None and not value > 0:
                 raise ValueError(f"{name} must be positive or None, got {value!r}.")
 
-    def _check(self, game: PricingGame) -> None:
-        """Raise if this method is written for plain Bertrand competition, and the game is not."""
-        options = [name for name in ("min_share", "gradient_tol") if getattr(self, name)]
-        options += ['jacobian="closed_form"'] * (getattr(self, "jacobian", "") == "closed_form")
-        if not game.is_bertrand and (options or not self._takes_any_game):
-            raise ValueError(
-                f"{type(self).__name__}({', '.join(options)}) cannot solve a market with "
-                f"{game.feature}. Use AcceleratedZeta, ZetaFPI or ZetaNewton with their default "
-                "options."
-            )
-
     @takes_game
     def init(self, game: PricingGame, prices: Float[Array, " J"]) -> Any:
         """The state that the first step receives."""
@@ -97,6 +87,19 @@ class AbstractSolver(eqx.Module):
     @abc.abstractmethod
     def step(self, market: Market, point: Conditions, state: Any) -> Step:
         """Move on from `point`, at which the loop has evaluated the first-order conditions."""
+
+
+def check_solver(solver: AbstractSolver, game: PricingGame) -> None:
+    """Raise if `solver` is written for plain Bertrand competition, and the game is another."""
+    options = [name for name in ("min_share", "gradient_tol") if getattr(solver, name)]
+    if getattr(solver, "jacobian", None) == "closed_form":
+        options.append('jacobian="closed_form"')
+    if not game.is_bertrand and (options or not solver._takes_any_game):
+        raise ValueError(
+            f"{type(solver).__name__}({', '.join(options)}) cannot solve a market with "
+            f"{game.feature}. Use AcceleratedZeta, ZetaFPI or ZetaNewton with their default "
+            "options."
+        )
 
 
 def attempt(game: PricingGame, solver: AbstractSolver, judge: Judge, first: Step, run: Run) -> Run:

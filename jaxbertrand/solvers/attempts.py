@@ -1,6 +1,5 @@
 """From a game to its `Solution`: the first attempt, any rescue, and the derivatives."""
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -23,13 +22,13 @@ from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import implicit_root
 from jaxbertrand.numerics.response import Root
 from jaxbertrand.solvers import native_attempts
-from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call
+from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call, check_solver
 from jaxbertrand.solvers.diagnosis import ThoroughJudge
 from jaxbertrand.solvers.driver import Judge, Run, Step
 from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.options import Options
 from jaxbertrand.solvers.rescue import Attempts, needs_rescue, rescue
-from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.solvers.solution import Solution, map_by_product
 from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.solvers.stopping import QuickJudge, RoughJudge, relative_residuals
 from jaxbertrand.support.progress import waiting
@@ -81,7 +80,7 @@ def solves_at_once(market: Market | PricingGame, options: Options) -> GroupSize:
     return markets_at_once(game.market.demand, uneven)
 
 
-class _Result(NamedTuple):
+class _SolutionSoFar(NamedTuple):
     """Unless the solve was `complete`, `unfinished` says whether a rescue is still needed."""
 
     solution: Solution
@@ -96,23 +95,22 @@ def _solve(
     rows: RowOrder | None,
     mesh: Mesh | None,
     complete: bool,
-) -> _Result:
+) -> _SolutionSoFar:
     games = game_of(markets)
 
-    def one(game: PricingGame, start: Any) -> _Result:
+    def one(game: PricingGame, start: Any) -> _SolutionSoFar:
         return _solve_game(game, start, options, complete)
 
     group = solves_at_once(games, options)
     solution, unfinished = games.map(one, start, group=group, mesh=mesh)
     if rows is not None:
-        changes = {k: jax.tree.map(rows.of, getattr(solution, k)) for k in solution._BY_PRODUCT}
-        solution = dataclasses.replace(solution, **changes)
-    return _Result(solution, unfinished)
+        solution = map_by_product(rows.of, solution)
+    return _SolutionSoFar(solution, unfinished)
 
 
 def _solve_game(
     game: PricingGame, start: Float[Array, " J"] | None, options: Options, complete: bool
-) -> _Result:
+) -> _SolutionSoFar:
     search = functools.partial(_search, complete)
     settings = (start, options)
     if complete:
@@ -123,12 +121,12 @@ def _solve_game(
         root = search(game, settings)
     report, unfinished = root.report
     if (history := report["history"]) is not None:
-        report["history"] = _by_market(
-            game, history.blank_after(report["steps"]) if options.nan_rows else history
-        )
+        if options.nan_rows:
+            history = history.blank_after(report["steps"])
+        report["history"] = _by_market(game, history)
     prices = game.unknowns(root.x).prices
     solution = Solution(prices=prices, converged=root.found, **root.outputs._asdict(), **report)
-    return _Result(solution, unfinished)
+    return _SolutionSoFar(solution, unfinished)
 
 
 def _by_market(game: PricingGame, history: History) -> History:
@@ -141,12 +139,12 @@ def _by_market(game: PricingGame, history: History) -> History:
 def _search(complete: bool, game: PricingGame, settings: tuple[Array | None, Options]) -> Root:
     """The first attempt and, if `complete`, any rescue."""
     prices, options = settings
-    options.solver._check(game)
+    check_solver(options.solver, game)
     definition = functools.partial(_attempts, complete)
     native = _native_attempts if native_attempts.covers(game, options) else None
     blank = _unstarted(game, np.zeros(game.size, game.market.costs.dtype), options)
     like = Attempts(blank, jnp.int32(1), jnp.bool_(False)), np.False_
-    ways = Implementations(definition, definition, native)
+    ways = Implementations(definition, on_cpu=definition, native=native)
     attempts, unfinished = by_platform(ways, like, game, prices, options)
     point = game.conditions(attempts.run.evaluation)
     return _root(game, point, attempts, None if complete else unfinished)
@@ -164,13 +162,14 @@ def _attempts(
 ) -> tuple[Attempts, Bool[Array, ""]]:
     """The attempts so far, and whether a rescue is still needed."""
     start = game.start(prices)
-    limits = options.rtol, options.max_steps
-    run = _first_attempt(game, options.solver, _unstarted(game, start, options), *limits)
+    unstarted = _unstarted(game, start, options)
+    run = _first_attempt(game, options.solver, unstarted, options.rtol, options.max_steps)
     point = game.conditions(run.evaluation)
     needed = needs_rescue(game, point, run, options.rtol, options.most_attempts)
     if not complete:
         return Attempts(run, jnp.int32(1), jnp.bool_(False)), needed
-    attempts = rescue(options.most_attempts, needed, run, game, options.solver, start, *limits)
+    problem = game, options.solver, start, options.rtol, options.max_steps
+    attempts = rescue(options.most_attempts, needed, run, *problem)
     return attempts, jnp.bool_(False)
 
 

@@ -28,16 +28,20 @@ from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import slack
 from jaxbertrand.support.inputs import array_module, to_device
 
+# The earlier steps that are mixed in.
 _MEMORY = 8
+# The most vectors that GMRES keeps in a Newton step, and the relative residual at which it stops.
 _KRYLOV_SIZE = 60
 _FORCING = 1e-3
+# A round has so many mixed steps and then so many of Newton's. An attempt has at most `_ROUNDS`.
 _MIXED_STEPS = 50
 _NEWTON_STEPS = 15
 _ROUNDS = 8
+# The most steps that go into finding the wholesale margins at the starting prices.
 _MOST_TO_RECOVER = 200
 
 
-class Found(NamedTuple):
+class ChainSolve(NamedTuple):
     """`prices` are the retailers' costs if the game was recovering those."""
 
     prices: Float[Array, " J"]
@@ -48,33 +52,36 @@ class Found(NamedTuple):
     residual: Float[Array, ""]
 
 
-def find(game: Vertical, rtol: Any, max_steps: Any) -> Found:
+def find(game: Vertical, rtol: Any, max_steps: Any) -> ChainSolve:
     """One market or a batch. Outside `jit`, Newton's method is compiled only if it is needed."""
     max_steps = array_module(max_steps).broadcast_to(max_steps, game.market.size.shape)
     if not runs_now(game, rtol, max_steps):
         return _find(game, rtol, max_steps, complete=True, traced=True)
     found = _find(game, rtol, max_steps, complete=False, traced=False)
-    if not (left := np.asarray(found.status) == Code.STALLED).any():
+    left = np.asarray(found.status) == Code.STALLED
+    if not left.any():
         return found
     rest = _find(game, rtol, np.where(left, max_steps, 0), complete=True, traced=False)
-    return jax.tree.map(
-        lambda a, b: to_device(np.where(left, np.asarray(a).T, np.asarray(b).T).T), rest, found
-    )
+
+    def merged(again: Array, first: Array) -> Array:
+        # Transposed, the axis of markets is the last, along which `left` broadcasts.
+        return to_device(np.where(left, np.asarray(again).T, np.asarray(first).T).T)
+
+    return jax.tree.map(merged, rest, found)
 
 
 @functools.partial(program, static_argnames=("complete", "traced"))
-def _find(games: Vertical, rtol: Any, max_steps: Any, complete: bool, traced: bool) -> Found:
+def _find(games: Vertical, rtol: Any, max_steps: Any, complete: bool, traced: bool) -> ChainSolve:
     search = functools.partial(_search, complete)
 
-    def one(game: Vertical, max_steps: Any) -> Found:
+    def one(game: Vertical, max_steps: Any) -> ChainSolve:
         limits = rtol, max_steps
-        root = (
-            implicit_root(search, Vertical.equations, game, limits)
-            if traced
-            else search(game, limits)
-        )
+        if traced:
+            root = implicit_root(search, Vertical.equations, game, limits)
+        else:
+            root = search(game, limits)
         unknowns = game.unknowns(root.x)
-        return Found(unknowns.prices, unknowns.margins, root.outputs, *root.report)
+        return ChainSolve(unknowns.prices, unknowns.margins, root.outputs, *root.report)
 
     *batch, draws, products = games.market.demand.shape
     if not batch:
@@ -103,7 +110,8 @@ def _search(complete: bool, game: Vertical, limits: tuple[Any, Any]) -> Root:
             return (found._replace(prices=start.prices).vector(), most), run
 
         _, runs = jax.lax.scan(phase, (at_cost, max_steps), jnp.array([True, False]))
-        first, run = (jax.tree.map(lambda both, k=k: both[k], runs) for k in (0, 1))
+        first = jax.tree.map(lambda both: both[0], runs)
+        run = jax.tree.map(lambda both: both[1], runs)
         status = jnp.where(first.has(Code.STALLED) & (not complete), first.status, run.status)
         run = run._replace(steps=first.steps + run.steps, status=status)
     point = run.evaluation
@@ -178,8 +186,10 @@ def _newton(game: Vertical, point: ChainConditions) -> Float[Array, " n"]:
     """An inexact step. Finite differences can use the native kernel, which autodiff cannot."""
     scale = point.scale
     value = point.residual / point.scale
-    product = differenced(lambda u: game.at(scale * u).residual / scale, point.x / scale, value, 1)
-    step, _ = gmres(product, -value, _FORCING, _KRYLOV_SIZE, 1)
+    product = differenced(
+        lambda u: game.at(scale * u).residual / scale, point.x / scale, value, order=1
+    )
+    step, _ = gmres(product, -value, _FORCING, restart=_KRYLOV_SIZE, cycles=1)
     return scale * step / jnp.maximum(jnp.abs(_in_money(game, step)).max(), 1)
 
 

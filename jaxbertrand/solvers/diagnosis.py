@@ -20,7 +20,9 @@ from jaxbertrand.solvers.stopping import (
     stationary,
 )
 
+# The steps over which progress is judged.
 _WINDOW = 50
+# An impatient attempt is given up at the end of the first window after so many steps.
 _LONGEST = 450
 
 
@@ -50,7 +52,17 @@ class Progress(NamedTuple):
     def at(cls, start: Float[Array, " J"]) -> "Progress":
         unknown = jnp.full((), jnp.inf, start.dtype)
         zeros = jnp.zeros_like(start)
-        return cls(jnp.int32(0), unknown, start, start, zeros, unknown, unknown, start, start)
+        return cls(
+            age=jnp.int32(0),
+            reference=unknown,
+            origin=start,
+            last=start,
+            travelled=zeros,
+            best=unknown,
+            best_before=unknown,
+            peak=start,
+            peak_before=start,
+        )
 
     def update(
         self, point: Conditions, rtol: Any, impatient: Any
@@ -112,8 +124,15 @@ class ThoroughJudge(Judge):
         max_steps: Any,
         impatient: Any,
     ) -> "ThoroughJudge":
-        options = solver.min_share, solver.gradient_tol
-        return cls(rtol, max_steps, Progress.at(start), jnp.asarray(impatient), game.mass, *options)
+        return cls(
+            rtol=rtol,
+            max_steps=max_steps,
+            progress=Progress.at(start),
+            impatient=jnp.asarray(impatient),
+            mass=game.mass,
+            min_share=solver.min_share,
+            gradient_tol=solver.gradient_tol,
+        )
 
     def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
         progress, stalled = self.progress.update(point, self.rtol, self.impatient)

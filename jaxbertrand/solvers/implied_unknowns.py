@@ -13,7 +13,7 @@ from jaxbertrand.numerics.response import Root
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 
-_STEPS = 300
+_MOST_EVALUATIONS = 300
 
 
 def implied_unknowns(game: PricingGame, prices: Float[Array, " J"]) -> Float[Array, " n"]:
@@ -21,12 +21,16 @@ def implied_unknowns(game: PricingGame, prices: Float[Array, " J"]) -> Float[Arr
     if not game.limits:
         return game.at_prices(prices)
     held = _AtPrices(game, prices)
-    return held.whole(
-        implicit_root(_search, lambda h, y: (-h.evaluate(y).step, None), held, None).x
-    )
+
+    def equations(held: _AtPrices, others: Float[Array, " m"]) -> tuple[Float[Array, " m"], None]:
+        return -held.evaluate(others).step, None
+
+    return held.whole(implicit_root(_search, equations, held, None).x)
 
 
-class _Point(NamedTuple):
+class _OthersEvaluation(NamedTuple):
+    """The unknowns other than prices, the step to their targets, and its largest relative size."""
+
     others: Float[Array, " m"]
     step: Float[Array, " m"]
     units: Float[Array, " m"]
@@ -47,16 +51,16 @@ class _AtPrices(NamedTuple):
 
     def evaluate(
         self, x: Float[Array, " m"], guards: Guards = "always", active: Any = True
-    ) -> _Point:
+    ) -> _OthersEvaluation:
         point = self.game.at(self.whole(x))
         step = -self.others(point.residual)
         units = self.others(point.units)
-        return _Point(x, step, units, jnp.abs(step / units).max())
+        return _OthersEvaluation(x, step, units, jnp.abs(step / units).max())
 
-    def conditions(self, evaluation: _Point) -> _Point:
+    def conditions(self, evaluation: _OthersEvaluation) -> _OthersEvaluation:
         return evaluation
 
-    def mix(self, point: _Point, mixer: Anderson, run: Run, kept: Any) -> Step:
+    def mix(self, point: _OthersEvaluation, mixer: Anderson, run: Run, kept: Any) -> Step:
         # A mixed step that made things much worse gives way to plain ones.
         mixer = mixer.forget(point.error > 2 * run.evaluation.error)
         moved = point.others + mixer.mix(point.others, point.step, 1 / point.units)
@@ -67,7 +71,7 @@ class _AtPrices(NamedTuple):
 class _KeepsBest(Judge):
     least: Float[Array, ""]
 
-    def __call__(self, point: _Point, steps: Int[Array, ""], stuck: Any) -> Ruling:
+    def __call__(self, point: _OthersEvaluation, steps: Int[Array, ""], stuck: Any) -> Ruling:
         status = first_status(
             (~(point.error > self.rtol), Code.CONVERGED), (steps >= self.max_steps, Code.MAX_STEPS)
         )
@@ -81,7 +85,9 @@ def _search(held: _AtPrices, _: None) -> Root:
     zeros = held.others(held.game.vector(held.prices))
     far = jnp.full((), jnp.inf, zeros.dtype)
     rtol = 100 * jnp.finfo(zeros.dtype).eps
-    first = Step(zeros, Anderson.empty(zeros, 5))
-    run = Run(_Point(zeros, zeros, zeros + 1, far))
-    best = iterate(held, held.mix, _KeepsBest(rtol, _STEPS - 1, far), first, run).run.evaluation
+    first = Step(zeros, Anderson.empty(zeros, memory=5))
+    run = Run(_OthersEvaluation(zeros, zeros, zeros + 1, far))
+    best = iterate(
+        held, held.mix, _KeepsBest(rtol, _MOST_EVALUATIONS - 1, far), first, run
+    ).run.evaluation
     return Root(best.others + best.step, None, best.error < rtol**0.6, best.units, zeros + 1, None)

@@ -31,7 +31,9 @@ from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.display import listing
 
 MAX_STEPS = 1000
+# The earlier steps that are mixed in.
 _MEMORY = 8
+# The most choice probabilities that Newton's method may hold at once.
 _MOST_NEWTON_CELLS = 2**23
 
 
@@ -78,10 +80,9 @@ def invert_shares(
     """Find δ such that `demand.utility + δ` gives `shares` at `prices`, for a market or a batch.
 
     This is the contraction of Berry, Levinsohn and Pakes with Anderson mixing, or Newton's method
-    in the native kernel. It stops when log
-    shares are right to 1e-13 (1e-5 in float32), or as near as the rounding of large utilities
-    allows. It has never converged if they are off by more than 2e-8 (4e-4). Derivatives are
-    implicit.
+    in the native kernel. It stops when log shares are right to 1e-13 (1e-5 in float32), or as near
+    as the rounding of large utilities allows. It has never converged if they are off by more than
+    2e-8 (4e-4). Derivatives are implicit.
 
     Args:
         demand: demand without the mean utilities.
@@ -166,7 +167,8 @@ def _shares(
 def _native_shares(demand: MixedLogit, on_sale: ChoiceSet, delta: Array, active: Any) -> ScaledSums:
     margins = np.zeros(delta.shape, delta.dtype)
     firms = native_call.Firms(np.zeros(delta.shape, "int32"))
-    return ScaledSums(*native_call.run(demand, on_sale, margins, firms, active, delta)[:2])  # type: ignore[arg-type]
+    log_scale, shares, *_ = native_call.run(demand, on_sale, margins, firms, active, delta)  # type: ignore[arg-type]
+    return ScaledSums(log_scale, shares)
 
 
 def _excess(
@@ -179,7 +181,7 @@ def _excess(
     native = None if native_call.obstacle(demand) else _native_shares
     like = ScaledSums(delta, delta)
     log_scale, predicted = by_platform(
-        Implementations(_shares, None, native), like, demand, on_sale, delta, active
+        Implementations(_shares, native=native), like, demand, on_sale, delta, active
     )
     excess = log_scale + jnp.log(
         jnp.where(available, predicted, 1) / jnp.where(available, shares, 1)
@@ -188,7 +190,9 @@ def _excess(
     return jnp.where(available, jnp.where(on_sale.sold, damping * excess, jnp.nan), delta)
 
 
-class _Point(NamedTuple):
+class _ContractionStep(NamedTuple):
+    """δ, the step of the contraction from it, and the largest entry of that step."""
+
     delta: Float[Array, " J"]
     step: Float[Array, " J"]
     error: Float[Array, ""]
@@ -197,11 +201,11 @@ class _Point(NamedTuple):
 class _Contraction(NamedTuple):
     observed: Observation
 
-    def evaluate(self, x: Float[Array, " J"], guards: Guards, active: Any) -> _Point:
+    def evaluate(self, x: Float[Array, " J"], guards: Guards, active: Any) -> _ContractionStep:
         step = -_excess(self.observed, x, active)
-        return _Point(x, step, jnp.abs(step).max())
+        return _ContractionStep(x, step, jnp.abs(step).max())
 
-    def conditions(self, evaluation: _Point) -> _Point:
+    def conditions(self, evaluation: _ContractionStep) -> _ContractionStep:
         return evaluation
 
 
@@ -212,7 +216,7 @@ class _Mixing(NamedTuple):
     reach: Float[Array, ""]
 
 
-def _mix(point: _Point, state: _Mixing, run: Run, kept: Bool[Array, ""]) -> Step:
+def _mix(point: _ContractionStep, state: _Mixing, run: Run, kept: Bool[Array, ""]) -> Step:
     mixed = state.mixer.mix(point.delta, point.step, jnp.ones_like(point.delta))
     stretch = jnp.maximum(jnp.abs(mixed - point.step).max(), jnp.finfo(mixed.dtype).eps)
     move = point.step + (mixed - point.step) * jnp.minimum(1, state.reach / stretch)
@@ -233,16 +237,14 @@ class _TakesBack(Judge):
     error: Float[Array, ""]
     kept: Int[Array, ""]
 
-    def __call__(self, point: _Point, steps: Int[Array, ""], stuck: Any) -> Ruling:
+    def __call__(self, point: _ContractionStep, steps: Int[Array, ""], stuck: Any) -> Ruling:
         floor = 1e-13 if point.delta.dtype.itemsize > 4 else 1e-5
         # Large utilities round coarsely, but that excuses no visible error in the shares.
         rounding = 4 * jnp.finfo(point.delta.dtype).eps * jnp.abs(point.delta).max()
         keep = (self.kept <= 1) | (point.error <= 1.5 * self.error)
+        tolerance = jnp.minimum(jnp.maximum(floor, rounding), self.rtol)
         status = first_status(
-            (
-                keep & (point.error <= jnp.minimum(jnp.maximum(floor, rounding), self.rtol)),
-                Code.CONVERGED,
-            ),
+            (keep & (point.error <= tolerance), Code.CONVERGED),
             (keep & jnp.isnan(point.error), Code.NONFINITE),
             (steps >= self.max_steps, Code.MAX_STEPS),
         )
@@ -255,7 +257,7 @@ def search(observed: Observation, settings: tuple[Array | None, Any]) -> Root:
     """One market's δ from any start and within a number of steps, without derivatives."""
     like = observed.prices, np.True_, np.int32(0)
     native = _native_newton if _has_native_steps(observed.demand) else None
-    ways = Implementations(_iterate, _iterate, native)
+    ways = Implementations(_iterate, on_cpu=_iterate, native=native)
     delta, found, steps = by_platform(ways, like, observed, *settings)
     ones = jnp.ones_like(delta)
     return Root(delta, None, found, ones, ones, steps)
@@ -319,7 +321,7 @@ def _iterate(
     far = ones[0] * jnp.inf
     first = Step(start, _Mixing(Anderson.empty(start, _MEMORY), 2 * ones[0]))
     judge = _TakesBack(loosest, max_steps, far, jnp.int32(0))
-    run = Run(_Point(start, 0 * ones, far))
+    run = Run(_ContractionStep(start, 0 * ones, far))
     run, following, _ = iterate(_Contraction(observed), _mix, judge, first, run)
     best = run.evaluation
     found = run.has(Code.CONVERGED)

@@ -23,7 +23,7 @@ from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import solve_one
 from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import Solution
-from jaxbertrand.solvers.status import Code, Status
+from jaxbertrand.solvers.status import Code, Status, unit_of
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.inputs import check_count, warn
 
@@ -66,7 +66,7 @@ class Simulation(Printable):
         return int(np.sum(~self.converged))
 
     def _blocks(self) -> Sequence[Block]:
-        done = f"{self.finished:,} of {self.requested:,} {self.status._UNIT}s finished"
+        done = f"{self.finished:,} of {self.requested:,} {unit_of(self.status)}s finished"
         return [f"{done}, and {self.failures:,} failed.", str(self.status)]
 
 
@@ -117,8 +117,8 @@ def replicate(
         raise TypeError(f"function must take a random key, got {type(function).__name__}.")
 
     group = 1 if _is_cpu(key, devices) else replications_at_once(function, key)
-    run = _Run(_Watched(function), ReplicationStatus, key, group, devices)
-    return run.in_chunks(count, chunk_size, resume, progress)
+    experiment = _Experiment(_Watched(function), ReplicationStatus, key, group, devices)
+    return experiment.in_chunks(count, chunk_size, resume, progress)
 
 
 def replications_at_once(function: Callable[[PRNGKeyArray], Any], key: PRNGKeyArray) -> int:
@@ -166,11 +166,13 @@ def monte_carlo(
     options = Options.parse(example.costs.dtype, solver, rtol, max_steps)
     sizes = group_size(math.prod(example.demand.shape), options.solver.costly_steps)
     group = sizes.cpu if _is_cpu(key, devices) else min(sizes.accelerator, 4096)
-    run = _Run(_Solved(make_market, summarise, options), Status, key, group, devices)
-    return run.in_chunks(count, chunk_size, resume, progress)
+    experiment = _Experiment(_Solved(make_market, summarise, options), Status, key, group, devices)
+    return experiment.in_chunks(count, chunk_size, resume, progress)
 
 
-class _Outcome(NamedTuple):
+class _Summaries(NamedTuple):
+    """What some replications or markets returned, and the `Code` of each."""
+
     results: Any
     code: Int[Any, "..."]
 
@@ -178,12 +180,14 @@ class _Outcome(NamedTuple):
 class _Watched(eqx.Module):
     function: Callable[[PRNGKeyArray], Any]
 
-    def __call__(self, key: PRNGKeyArray) -> _Outcome:
+    def __call__(self, key: PRNGKeyArray) -> _Summaries:
         results, failed = watch_failures(self.function, key)
         results = jax.tree.map(jnp.asarray, results)
         if floats := list(filter(eqx.is_inexact_array, jax.tree.leaves(results))):
             failed |= jnp.stack([jnp.isnan(a).all() for a in floats]).all()
-        return _Outcome(results, jnp.where(failed, np.int32(Code.NONFINITE), np.int32(0)))
+        return _Summaries(
+            results, jnp.where(failed, np.int32(Code.NONFINITE), np.int32(Code.CONVERGED))
+        )
 
 
 class _Solved(eqx.Module):
@@ -191,9 +195,10 @@ class _Solved(eqx.Module):
     summarise: Callable[[Market, Solution], Any]
     options: Options
 
-    def __call__(self, key: PRNGKeyArray) -> _Outcome:
-        solution = solve_one(market := self.make_market(key), None, self.options)
-        return _Outcome(self.summarise(market, solution), solution.status.code)
+    def __call__(self, key: PRNGKeyArray) -> _Summaries:
+        market = self.make_market(key)
+        solution = solve_one(market, None, self.options)
+        return _Summaries(self.summarise(market, solution), solution.status.code)
 
 
 def _is_cpu(key: PRNGKeyArray, devices: Sequence[jax.Device] | None) -> bool:
@@ -201,10 +206,10 @@ def _is_cpu(key: PRNGKeyArray, devices: Sequence[jax.Device] | None) -> bool:
     return next(iter(devices or jnp.asarray(key).devices())).platform == "cpu"
 
 
-class _Run(NamedTuple):
+class _Experiment(NamedTuple):
     """`one` takes a key. So many of them as are in a `group` are vectorised."""
 
-    one: Callable[[PRNGKeyArray], _Outcome]
+    one: Callable[[PRNGKeyArray], _Summaries]
     status: type[Status]
     key: PRNGKeyArray
     group: int
@@ -217,7 +222,7 @@ class _Run(NamedTuple):
         check_count("chunk_size", chunk_size)
         mesh = None if self.devices is None else device_mesh(self.devices)
         seed = np.asarray(jax.random.key_data(self.key))
-        noun = self.status._UNIT
+        noun = unit_of(self.status)
         if resume is not None and not np.array_equal(resume.seed, seed):
             raise ValueError(
                 "resume comes from a run with another key; pass the same key to go on."
@@ -226,8 +231,9 @@ class _Run(NamedTuple):
         unit = self.group * (1 if mesh is None else mesh.size)
         chunk = unit * -(-min(chunk_size, count) // unit)
         run = functools.partial(_run_chunk, self.one, self.key, self.group, mesh)
-        done, failures = (0, 0) if resume is None else (resume.finished, resume.failures)
-        parts = [_Outcome(resume.summaries, resume.status.code)] if resume and done else []
+        done = 0 if resume is None else resume.finished
+        failures = 0 if resume is None else resume.failures
+        parts = [_Summaries(resume.summaries, resume.status.code)] if resume and done else []
         if parts and done < count:
             _check_same(parts[0], jax.device_get(run(np.arange(chunk, dtype=np.uint32))))
         with tqdm(total=count, initial=min(done, count), unit=noun, disable=not progress) as bar:
@@ -260,7 +266,7 @@ def _between(tree: Any, start: int, stop: int) -> Any:
     return jax.tree.map(lambda leaf: leaf[start:stop], tree)
 
 
-def _check_same(earlier: _Outcome, again: _Outcome) -> None:
+def _check_same(earlier: _Summaries, again: _Summaries) -> None:
     """Warn unless the first results of an `earlier` run have come out `again`."""
     shared = min(len(earlier.code), len(again.code))
     both = _joined([_between(outcome, 0, shared) for outcome in (earlier, again)])
@@ -268,16 +274,16 @@ def _check_same(earlier: _Outcome, again: _Outcome) -> None:
     for leaf in filter(eqx.is_inexact_array, jax.tree.leaves(both.results)):
         old = leaf[:shared][solved]
         new = leaf[shared:][solved]
-        if not np.allclose(new, old, 1e-3, 1e-6, equal_nan=True):
+        if not np.allclose(new, old, rtol=1e-3, atol=1e-6, equal_nan=True):
             return warn(
                 "This function gives other results than the run to resume, and the two are mixed."
             )
 
 
-def _joined(parts: Sequence[_Outcome]) -> _Outcome:
+def _joined(parts: Sequence[_Summaries]) -> _Summaries:
     """Arrays are matched by their paths, since each trace of `Estimates` is a tree of its own."""
     if not parts:
-        return _Outcome(None, np.zeros(0, int))
+        return _Summaries(None, np.zeros(0, int))
     paths = [[path for path, _ in jax.tree.leaves_with_path(part)] for part in parts]
     if paths[0] != paths[-1]:
         raise ValueError("resume comes from a run whose function returned something else.")
@@ -287,18 +293,18 @@ def _joined(parts: Sequence[_Outcome]) -> _Outcome:
 
 @functools.partial(program, jit=eqx.filter_jit)
 def _run_chunk(
-    one: Callable[[PRNGKeyArray], _Outcome],
+    one: Callable[[PRNGKeyArray], _Summaries],
     key: PRNGKeyArray,
     group: int,
     mesh: Mesh | None,
     numbers: Int[np.ndarray, " n"],
-) -> _Outcome:
-    def marked(number: Int[Array, ""]) -> _Outcome:
+) -> _Summaries:
+    def marked(number: Int[Array, ""]) -> _Summaries:
         results, code = one(jax.random.fold_in(key, number))
 
         def mark(leaf: Any) -> Any:
             return jnp.where(code == 0, leaf, np.nan) if eqx.is_inexact_array(leaf) else leaf
 
-        return _Outcome(jax.tree.map(mark, results), code)
+        return _Summaries(jax.tree.map(mark, results), code)
 
     return map_groups(marked, numbers, GroupSize(group, group), mesh)

@@ -85,6 +85,7 @@ def attempts(game: PricingGame, start: Float[Array, " J"] | None, options: Optio
         jnp.asarray(options.rtol, dtype),
         jnp.int32(options.max_steps),
     ]
+    # Prices and their scale come before the sums.
     rows = 2 + len(jax.tree.leaves(Sums.filled(market, 0)))
     first = _Carry(
         jnp.zeros((rows, game.size), dtype),

@@ -90,9 +90,8 @@ class _AbstractNewton(AbstractSolver):
         if self.jacobian == "differences":
             value = system(point.prices)
             return value, differenced(jax.jit(system), point.prices, value, self.order)
-        return self._system(game, point, point), functools.partial(
-            dot, self._closed_form(game, point)
-        )
+        value = self._system(game, point, point)
+        return value, functools.partial(dot, self._closed_form(game, point))
 
 
 class ZetaNewton(_AbstractNewton):

@@ -16,7 +16,10 @@ MAX_STEPS = 2000
 
 
 class Options(eqx.Module):
-    """How to solve. The limits are arrays, so that changing them causes no recompilation."""
+    """How to solve. The limits are arrays, so that changing them causes no recompilation.
+
+    `nan_rows` says whether the rows of a history past the last step are NaN.
+    """
 
     solver: AbstractSolver
     rtol: Any
@@ -52,12 +55,12 @@ class Options(eqx.Module):
             inputs.check_count("max_steps", max_steps, least=0)
             limit = np.int32(min(max_steps, 2**31 - 2))
         return cls(
-            solver or AcceleratedZeta(),
-            tolerance,
-            limit,
-            max_steps + 1 if history else None,
-            history and not jax.debug_nans.value,
-            bool(rescue),
+            solver=solver or AcceleratedZeta(),
+            rtol=tolerance,
+            max_steps=limit,
+            history_length=max_steps + 1 if history else None,
+            nan_rows=history and not jax.debug_nans.value,
+            rescue=bool(rescue),
         )
 
 

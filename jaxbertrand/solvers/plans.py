@@ -42,6 +42,7 @@ _FROM_START = (
     Plan(plain=True),  # Mixing misleads.
 )
 _RESTARTS = (Plan(damping=1.0, local=True), _DAMPED)
+# The number of later attempts: one for each remedy, and six restarts with each of their plans.
 COUNT = len(_FROM_START) + 6 * len(_RESTARTS)
 
 

@@ -28,14 +28,14 @@ class Attempts(NamedTuple):
 
 
 def needs_rescue(
-    game: PricingGame, point: Conditions, run: Run, rtol: Any, most: int
+    game: PricingGame, point: Conditions, run: Run, rtol: Any, most_attempts: int
 ) -> Bool[Array, ""]:
     """Whether `rescue` would do anything after `run`, which ended at `point`."""
-    return _in_doubt(game, point, run, rtol) | (~_succeeded(run) & (most > 1))
+    return _in_doubt(game, point, run, rtol) | (~_succeeded(run) & (most_attempts > 1))
 
 
-def rescue(most: int, needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
-    """Confirm `first`, or make up to `most` attempts in all. See `_further_attempts`."""
+def rescue(most_attempts: int, needed: Bool[Array, ""], first: Run, *problem: Any) -> Attempts:
+    """Confirm `first`, or make up to `most_attempts` in all. See `_further_attempts`."""
     unchanged = Attempts(first, jnp.int32(1), jnp.bool_(False))
 
     def if_needed(function: Any, needed: Array, unchanged: Attempts, *problem: Any) -> Attempts:
@@ -45,7 +45,7 @@ def rescue(most: int, needed: Bool[Array, ""], first: Run, *problem: Any) -> Att
             lambda: unchanged,
         )
 
-    together = functools.partial(if_needed, functools.partial(_further_attempts, most))
+    together = functools.partial(if_needed, functools.partial(_further_attempts, most_attempts))
 
     def in_turn(*arguments: Any) -> Attempts:
         """A CPU gains nothing from stepping through a whole batch for the few that failed."""
@@ -69,7 +69,7 @@ class _Turn(NamedTuple):
 
 
 def _further_attempts(
-    most: int,
+    most_attempts: int,
     needed: Bool[Array, ""],
     first: Attempts,
     game: PricingGame,
@@ -90,39 +90,43 @@ def _further_attempts(
         )
 
     def weighed(turn: _Turn) -> tuple[Attempts, Bool[Array, ""]]:
-        (run, *_), explained, (latest, made, elsewhere), _ = turn
-        latest = confirmed(latest, point := game.conditions(latest.evaluation))
+        """What to report now that the latest run is over, and whether that is `explained`."""
+        earlier = turn.so_far.run
+        made = turn.latest.made
+        point = game.conditions(turn.latest.run.evaluation)
+        latest = confirmed(turn.latest.run, point)
         # The quick judge of the very first attempt makes no diagnosis.
-        undiagnosed = (made == 1) | ((made == 2) & run.has(Code.STALLED))
+        undiagnosed = (made == 1) | ((made == 2) & earlier.has(Code.STALLED))
         ran_away = latest.has(Code.RUNAWAY)
-        reported = undiagnosed | _succeeded(latest) | (ran_away & ~run.has(Code.RUNAWAY))
-        cut_short = latest.has(Code.MAX_STEPS) & ~explained
+        reported = undiagnosed | _succeeded(latest) | (ran_away & ~earlier.has(Code.RUNAWAY))
+        cut_short = latest.has(Code.MAX_STEPS) & ~turn.explained
         latest = latest._replace(
-            evaluation=select(reported, latest.evaluation, run.evaluation),
-            status=jnp.where(reported | cut_short, latest.status, run.status),
+            evaluation=select(reported, latest.evaluation, earlier.evaluation),
+            status=jnp.where(reported | cut_short, latest.status, earlier.status),
         )
         (residual,) = maxima(relative_residuals(point))
-        explained = jnp.where(reported, ran_away | (residual <= rtol), explained)
-        return Attempts(latest, made, _succeeded(latest) & elsewhere), explained
+        explained = jnp.where(reported, ran_away | (residual <= rtol), turn.explained)
+        return Attempts(latest, made, _succeeded(latest) & turn.latest.restarted), explained
 
     def try_again(turn: _Turn) -> _Turn:
         so_far, explained = weighed(turn)
-        run, made, _ = so_far
+        run = so_far.run
+        made = so_far.made
         bad_start = run.has(Code.NONFINITE) & (run.steps <= 1)
         # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
-        worth = turn.pending & (made < most) & (run.steps < max_steps)
+        worth = turn.pending & (made < most_attempts) & (run.steps < max_steps)
         worth &= ~_succeeded(run) & ~bad_start
         begin = call(solver.retry, game, start, made)
-        impatient = explained | (made + 1 < most)
+        impatient = explained | (made + 1 < most_attempts)
         judge = ThoroughJudge.of(game, solver, begin.prices, rtol, max_steps, impatient)
         status = jnp.where(worth, np.int32(Code.RUNNING), run.status)
         latest = attempt(game, solver, judge, begin, run._replace(status=status))
         (elsewhere,) = maxima(begin.prices != start)
         return _Turn(so_far, explained, Attempts(latest, made + 1, elsewhere), worth)
 
-    if most == 1:
+    if most_attempts == 1:
         return first._replace(run=confirmed(first.run, game.conditions(first.run.evaluation)))
-    begun = _Turn(first, jnp.bool_(False), first, needed)
+    begun = _Turn(so_far=first, explained=jnp.bool_(False), latest=first, pending=needed)
     return jax.lax.while_loop(lambda turn: turn.pending, try_again, begun).so_far
 
 

@@ -1,9 +1,11 @@
 """The result of a solve."""
 
-from collections.abc import Sequence
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import equinox as eqx
+import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
@@ -18,6 +20,17 @@ from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
 RESTARTED = (
     "were found only after a restart from other prices, so they may not be the equilibrium nearest "
     "to the start."
+)
+
+_BY_PRODUCT = (
+    "prices",
+    "shares",
+    "profits",
+    "priced_out",
+    "at_floor",
+    "at_cap",
+    "constraints",
+    "_unravelled",
 )
 
 
@@ -74,11 +87,6 @@ class Solution(Printable, eqx.Module):
     constraints: ConstraintEffects | None = None
     _unravelled: Bool[Array, " J"] | None = None
 
-    _BY_PRODUCT: ClassVar[tuple[str, ...]] = (
-        *("prices", "shares", "profits", "priced_out", "at_floor", "at_cap"),
-        *("constraints", "_unravelled"),
-    )
-
     __repr__ = Printable.__repr__
 
     shadow_costs = _effect("shadow_costs", "What the constraints add to each marginal cost.")
@@ -130,10 +138,17 @@ class Solution(Printable, eqx.Module):
         return blocks
 
 
+def map_by_product(function: Callable[[Array], Array], solution: Solution) -> Solution:
+    """`solution`, with `function` applied to each array that has an entry for each product."""
+    changes = {name: jax.tree.map(function, getattr(solution, name)) for name in _BY_PRODUCT}
+    return dataclasses.replace(solution, **changes)
+
+
 def warn_about(solution: Solution, labels: np.ndarray | None = None) -> None:
     """Outside `jit`, say which markets failed, and which products unravel."""
     warn_if_failed(solution.status, labels)
-    if is_concrete(gone := solution._unravelled) and gone is not None and np.any(np.asarray(gone)):
+    gone = solution._unravelled
+    if gone is not None and is_concrete(gone) and np.any(np.asarray(gone)):
         places = [
             place[0] if len(place) == 1 else tuple(place) for place in np.argwhere(gone).tolist()
         ]

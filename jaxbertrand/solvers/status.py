@@ -137,3 +137,8 @@ class Status(eqx.Module):
             f"{count} of {self.code.size}: {self._SENTENCES[Code(code)]}"
             for code, count in zip(codes, counts, strict=True)
         )
+
+
+def unit_of(status: Status | type[Status]) -> str:
+    """What each entry of `status` is the outcome of, such as "market"."""
+    return status._UNIT

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.arrays import ratio
 
+# The slow steps in a row after which steps begin to double.
 _PATIENCE = 4
 
 

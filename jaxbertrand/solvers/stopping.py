@@ -14,9 +14,13 @@ from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.solvers.driver import Judge, Ruling, first_status
 from jaxbertrand.solvers.status import Code
 
+# How much looser than the test on the residual are those that back it up.
 _SLACK = 100
+# The steps before `QuickJudge` expects the residual to fall.
 _GRACE_STEPS = 12
+# The least relative residual that sums in float32 can tell from their rounding.
 _RESOLVED = 3e-7
+# Sums are made in full once the next residual is expected to be below this.
 _EXPECTED = 1e-5
 
 
@@ -91,7 +95,8 @@ class RoughJudge(QuickJudge):
     last: Float[Array, ""]
 
     def accuracy(self, running: Bool[Array, ""]) -> Int[Array, ""]:
-        return jnp.where(self.last > 0, np.int32(Accuracy.ROUGH), np.int32(Accuracy.FULL)) * running
+        accuracy = jnp.where(self.last > 0, np.int32(Accuracy.ROUGH), np.int32(Accuracy.FULL))
+        return accuracy * running  # `Accuracy.NONE` is 0.
 
     def __call__(self, point: Conditions, steps: Int[Array, ""], stuck: Any) -> Ruling:
         worst = self._worst(point)

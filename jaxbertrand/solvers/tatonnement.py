@@ -12,6 +12,7 @@ from jaxbertrand.solvers.accelerated import climb
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.solvers.stopping import default_rtol, relative_residuals
 
+# The most steps of one best response.
 _ASCENT_STEPS = 100
 
 

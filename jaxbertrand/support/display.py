@@ -90,8 +90,6 @@ def amount(value: float, sign: str = "") -> str:
     """Four significant digits or more, with marks between thousands."""
     if np.isnan(value):
         return "-"
-    return (
-        format(value, f"{sign},.0f" if 1000 <= abs(value) < 1e15 else f"{sign}#.4g")
-        if value
-        else "0"
-    )
+    if not value:
+        return "0"
+    return format(value, f"{sign},.0f" if 1000 <= abs(value) < 1e15 else f"{sign}#.4g")

@@ -17,7 +17,8 @@ _LONGEST_MARK = 10
 def unmarked(text: str) -> str:
     """`text` without the marks around it. Text that is only a mark, such as "(3)", is kept."""
     rest = text.strip()
-    rest = rest[first.end() :] if (first := _FIRST.match(rest)) else rest
+    if first := _FIRST.match(rest):
+        rest = rest[first.end() :]
     for _ in range(_MOST_MARKS):
         last = _LAST.search(rest, max(len(rest) - _LONGEST_MARK, 1))
         if last is None:

@@ -15,7 +15,9 @@ from jaxtyping import Array, Shaped
 
 from jaxbertrand.support.messages import Argument, Message
 
+# An array with this many numbers is not worth copying from its device.
 _LARGE = 2**16
+# A warning points at the first frame that is in none of these modules.
 _OUR_FRAMES = ("jaxbertrand.", "equinox.", "functools")
 
 

@@ -1,12 +1,7 @@
 """Labels of any type, as integers that JAX can trace."""
 
 import contextlib
-import functools
-import os
-import re
-import unicodedata
 import zlib
-from collections.abc import Collection, Iterator
 from typing import Any
 
 import jax
@@ -14,18 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import array_module, check_shape, is_concrete, to_device, warn
+from jaxbertrand.support.lookalikes import warn_about_lookalikes
 
 # A market with more products than this counts its firms, and rounds up to 16, 64, 256 and so on.
 _MOST_UNCOUNTED = 64
 _FEWEST_SLOTS = 16
-_LEGAL_FORMS = {"ag", "co", "company", "corp", "corporation", "gmbh", "inc", "llc", "ltd", "plc"}
-_FILLERS = {
-    *_LEGAL_FORMS,
-    *("the", "and", "group", "holding", "holdings", "limited", "incorporated"),
-    *("sa", "se", "nv", "bv", "ab", "as", "oy", "kg", "lp", "spa", "srl", "sarl", "pty"),
-}
 
 
 def is_blank(label: Any) -> bool:
@@ -84,111 +73,6 @@ def factorize(name: str, labels: Any) -> tuple[np.ndarray, Int[np.ndarray, "..."
     positions = {label: position for position, label in enumerate(ordered)}
     codes = np.array([positions[label] for label in array.flat], int).reshape(array.shape)
     return np.fromiter(ordered, object, len(ordered)), codes
-
-
-def lookalikes(names: np.ndarray) -> Iterator[tuple[int, str]]:
-    """The position of each distinct label that looks like an earlier one, and a sentence on it."""
-    if names.dtype.kind not in "OU":
-        return
-    texts = {k: name for k, name in enumerate(names.tolist()) if isinstance(name, str)}
-    seen: dict[str, Any] = {}
-    # Cola (a) is like Cola, but not like Cola (b), so labels without a mark come first.
-    for position, name in sorted(texts.items(), key=lambda item: unmarked(item[1]) != item[1]):
-        if not (key := _skeleton(name)):
-            continue
-        twin = seen.get(_skeleton(unmarked(name))) or seen.setdefault(key, name)
-        if twin is not name:
-            cause = "case" if name.casefold() == twin.casefold() else "spelling"
-            cause = "a footnote mark" if unmarked(name) == unmarked(twin) else cause
-            yield (
-                position,
-                f"{name!r} and {twin!r} differ only in {cause}, and are read as two labels",
-            )
-
-
-def may_be_one_firm(first: str, second: str) -> bool:
-    """Whether two names differ only in form, in words added to one, by a slip, or as initials.
-
-    It errs towards yes, but names that are numbered or lettered, as Firm A and Firm B, differ.
-    """
-    if _skeleton(unmarked(first)) == _skeleton(unmarked(second)) != "":
-        return True
-    short, long = sorted(map(_words, (first, second)), key=lambda words: len("".join(words)))
-    ours = "".join(short)
-    theirs = "".join(long)
-    if ours == theirs or (len(ours) > 1 and set(short) <= set(long)):
-        return bool(ours)
-    if _has_initials(first, second) or _has_initials(second, first):
-        return True
-    endings = [
-        re.search(r"(\d+|(?<=[a-z\W_])[A-Z]|(?<=[\W_])[a-z]|\b[IVX]+)$", n) for n in (first, second)
-    ]
-    if all(endings) and len({ending[0].casefold() for ending in endings if ending}) > 1:
-        return False
-    if len(ours) >= 4 and theirs.startswith(ours):
-        return True
-    slips = (len(theirs) >= 4 and not ours.isdigit()) + (len(ours) >= 9)
-    return _within_slips(ours[:100], theirs[:100], slips)
-
-
-def _has_initials(short: str, long: str) -> bool:
-    """Whether `short` is or begins with the initials of `long`, as GM and GM Europe do."""
-    words = _words(short)
-    spellings = {"".join(words), *(word for word in words[:1] if word.upper() in short)}
-    for name in (long, re.sub(r"(?<=[a-z])(?=[A-Z])", " ", long)):
-        telling = _words(name)
-        every = re.findall(r"[^\W_]+", unmarked(name).casefold())
-        for chosen in (telling, every, [w for w in telling if w not in ("of", "de", "und", "for")]):
-            initials = "".join(word[0] for word in chosen)
-            if len(initials) > 1 and initials.isalpha() and initials in spellings:
-                return True
-    return False
-
-
-def _words(name: str) -> list[str]:
-    """The words of a firm's name that tell it from others, without accents."""
-    text = unicodedata.normalize("NFKD", re.sub("[™®©]", "", unmarked(name))).casefold()
-    words = re.findall(
-        r"[^\W_]+", "".join(c for c in text if not unicodedata.combining(c) and c != ".")
-    )
-    return [word for word in words if word not in _FILLERS] or words
-
-
-def _within_slips(first: str, second: str, slips: int) -> bool:
-    """Whether so many letters added, dropped, changed or swapped turn one into the other."""
-    same = len(os.path.commonprefix([first, second]))
-    first = first[same:]
-    second = second[same:]
-    if first == second or not slips:
-        return first == second
-    rests = [(first[1:], second), (first, second[1:]), (first[1:], second[1:])]
-    if first[:2] == second[1::-1]:
-        rests.append((first[2:], second[2:]))
-    return any(_within_slips(*rest, slips - 1) for rest in rests)
-
-
-@functools.lru_cache(2**12)
-def _skeleton(label: str) -> str:
-    """A label without the case, accents, punctuation, doubled letters or legal form in it."""
-    text = unicodedata.normalize("NFKD", label).casefold().strip()
-    if re.fullmatch(r"-?\d+(\.0*)?", text):
-        return str(int(text.partition(".")[0]))
-    text = re.sub(r"['’]s\b", "", "".join(c for c in text if not unicodedata.combining(c)))
-    # Signs, and marks between digits, tell labels apart: A+ from A, and 1.6 from 16.
-    words = re.findall(r"(?:[^\W_]|[+#]|(?<=\d)[\W_](?=\d)|(?<!\w)-(?=\d))+", text)
-    if len(words) > 1 and words[-1] in _LEGAL_FORMS:
-        words.pop()
-    return "".join(
-        re.sub(r"(.)\1", r"\1", word) if word.isalpha() and len(word) > 4 else word
-        for word in words
-    )
-
-
-def warn_about_lookalikes(name: str, names: np.ndarray, known: Collection[Any] = ()) -> None:
-    """Warn of labels that were probably meant to be one, unless all of them are `known`."""
-    if not set(names.tolist()) <= set(known):
-        for _, sentence in lookalikes(names):
-            warn(f"In {name}, {sentence}.")
 
 
 def key_of(label: Any) -> int:
@@ -307,15 +191,13 @@ class Labels:
 
     def tree_flatten_with_keys(self) -> tuple[tuple[Any, ...], int | None]:
         key = jax.tree_util.GetAttrKey
-        return (
-            (key("ids"), self.ids),
-            (key("index"), self.index),
-            (key("keys"), self.keys),
-        ), self.slots
+        leaves = (key("ids"), self.ids), (key("index"), self.index), (key("keys"), self.keys)
+        return leaves, self.slots
 
     @classmethod
     def tree_unflatten(cls, slots: int | None, leaves: tuple[Any, ...]) -> "Labels":
-        return cls(leaves[0], leaves[1], None, slots, leaves[2])
+        ids, index, keys = leaves
+        return cls(ids, index, None, slots, keys)
 
     def __repr__(self) -> str:
         return f"Labels({self.values})"

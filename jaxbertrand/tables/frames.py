@@ -17,14 +17,8 @@ from jaxtyping import Bool, Float, Int
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.entries import finder, suggestion
 from jaxbertrand.support.inputs import is_concrete, warn
-from jaxbertrand.support.labels import (
-    as_list,
-    factorize,
-    first_blank,
-    is_blank,
-    label_array,
-    lookalikes,
-)
+from jaxbertrand.support.labels import as_list, factorize, first_blank, is_blank, label_array
+from jaxbertrand.support.lookalikes import lookalikes
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables.dataframes import series_index, write_table
 from jaxbertrand.tables.headers import SALES_HEADERS, SHEET_HEADERS, AmbiguousHeader, Headers

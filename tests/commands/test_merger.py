@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from jaxbertrand.__main__ import main
-from jaxbertrand.support.labels import may_be_one_firm
+from jaxbertrand.support.lookalikes import may_be_one_firm
 from tests.helpers import ROOT, close, run_python
 from tests.sheets.samples import UNITS
 

@@ -8,6 +8,9 @@ from jaxtyping import Float
 
 from jaxbertrand.backend.native import library
 
+# The kernel's number of arrays by draw. The last two may be absent, as null pointers.
+_BY_DRAW = 11
+
 
 def extend(
     counts: tuple[int, int, int],
@@ -19,15 +22,14 @@ def extend(
     """The new enclosures. `counts` are the form, the turns and those left, as in intervals.h."""
     arrays = [np.ascontiguousarray(array, float) for array in (*by_draw, quarters, limits)]
     arrays.append(np.array(enclosures, float, order="C"))
-    rows, draws = shape = by_draw[0].shape
-    assert [array.shape for array in arrays] == [shape] * len(by_draw) + [
-        (4, 13),
-        (rows, 7),
-        (rows, 6),
-    ]
-    places = [array.ctypes.data for array in arrays]
-    places[len(by_draw) : len(by_draw)] = {9: [0, 0], 11: []}[len(by_draw)]
-    fields = [counts[0], rows, draws, *counts[1:], *places]
+    rows, draws = by_draw[0].shape
+    assert all(array.shape == (rows, draws) for array in by_draw)
+    assert [array.shape for array in arrays[-3:]] == [(4, 13), (rows, 7), (rows, 6)]
+    assert len(by_draw) in (_BY_DRAW - 2, _BY_DRAW)
+    pointers = [array.ctypes.data for array in arrays]
+    absent = [0] * (_BY_DRAW - len(by_draw))
+    form, turns, left = counts
+    fields = [form, rows, draws, turns, left, *pointers[:-3], *absent, *pointers[-3:]]
     function = library.symbol("jaxbertrand_extend")
     function.restype = ctypes.c_bool
     if not function((ctypes.c_int64 * len(fields))(*fields), library.BEST_INSTRUCTIONS):

@@ -40,7 +40,7 @@ def imply(
     tastes: Tastes,
     markets: Markets,
 ) -> list[Float[Any, "T J 1+P"]]:
-    """Mean utilities and margins, each with its slopes after it."""
+    """Mean utilities and margins, each with its Jacobian in x after it."""
     operands = x, start, *tastes, *markets
     shapes = [(*start.shape, 1 + x.size), (*markets.firms.shape, 1 + x.size)]
     if not all(isinstance(operand, np.ndarray) for operand in operands):
@@ -56,28 +56,28 @@ def imply(
 
 def sum_parts(
     x: Float[np.ndarray, " P"],
-    quality: Float[np.ndarray, "T J 1+P"],
+    delta: Float[np.ndarray, "T J 1+P"],
     tastes: Tastes,
     markets: Markets,
     parts: tuple[Float[np.ndarray, "T n S"], Float[np.ndarray, "T n J"]],
-    with_slopes: bool,
+    with_jacobian: bool,
 ) -> Float[np.ndarray, "T n _"]:
     """Each part's sum over draws and products of its two factors, the weights and the choice
-    probabilities. Any slopes follow it, from those in `quality`."""
+    probabilities. Any Jacobian follows it, from that in `delta`."""
     count = parts[0].shape[1]
-    slopes = x.size * with_slopes
-    sums = np.empty((len(quality), count, 1 + slopes))
+    columns = x.size if with_jacobian else 0
+    sums = np.empty((len(delta), count, 1 + columns))
     _call(
         markets,
         x.size,
         x,
-        quality[..., 0],
+        delta[..., 0],
         *tastes,
         *markets,
-        quality,
+        delta,
         0,
         count,
-        slopes,
+        columns,
         *parts,
         sums,
     )
@@ -111,16 +111,25 @@ def _call(markets: Markets, parameters: int, *fields: np.ndarray | int) -> None:
     """`fields` are those of `Trial` after its sizes, up to those of an inversion."""
     count, draws, traits = markets.traits.shape
     _, products, terms = markets.columns.shape
-    kept = [
-        a
-        if isinstance(a, int)
-        else np.ascontiguousarray(a, float if a.dtype.kind == "f" else "int32")
-        for a in (count, draws, products, terms, traits, parameters, *fields, 0, 0, 0)
-    ]
-    words = [a if isinstance(a, int) else a.size and a.ctypes.data for a in kept]
+    sizes = count, draws, products, terms, traits, parameters
+    # This list keeps any copies alive while the kernel reads them.
+    contiguous = [_contiguous(field) for field in (*sizes, *fields, 0, 0, 0)]
+    words = [_word(field) for field in contiguous]
     function = library.symbol("jaxbertrand_imply")
     function.restype = ctypes.c_char_p
-    if fault := function(
-        (ctypes.c_int64 * len(words))(*words), library.BEST_INSTRUCTIONS, _threads()
-    ):
+    fault = function((ctypes.c_int64 * len(words))(*words), library.BEST_INSTRUCTIONS, _threads())
+    if fault:
         raise RuntimeError(f"{fault.decode()}.")
+
+
+def _contiguous(field: np.ndarray | int) -> np.ndarray | int:
+    if isinstance(field, int):
+        return field
+    return np.ascontiguousarray(field, float if field.dtype.kind == "f" else "int32")
+
+
+def _word(field: np.ndarray | int) -> int:
+    """An integer itself, or the address of an array, which is null if that is empty."""
+    if isinstance(field, int):
+        return field
+    return field.ctypes.data if field.size else 0
