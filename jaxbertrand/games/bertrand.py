@@ -29,7 +29,7 @@ from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
 from jaxbertrand.demand.dense import Derivatives
-from jaxbertrand.games import native_derivatives
+from jaxbertrand.games import jacobian_products, native_derivatives
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import (
     Guards,
@@ -44,7 +44,7 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.numerics.arrays import ratio, slope_of
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
-from jaxbertrand.numerics.response import NativeDerivatives
+from jaxbertrand.numerics.response import Shortcuts
 from jaxbertrand.support.inputs import array_module
 
 
@@ -187,9 +187,15 @@ class Bertrand(PricingGame):
         return jnp.where(point.pinned, point.prices - point.residual, target)
 
     @property
-    def native_derivatives(self) -> NativeDerivatives | None:
-        covered = self.is_bertrand and native_derivatives.covers(self.market)
-        return native_derivatives.of_bertrand(BertrandEvaluation) if covered else None
+    def shortcuts(self) -> Shortcuts:
+        shortcuts = Shortcuts()
+        if self.is_bertrand and jacobian_products.covers(self.market):
+            shortcuts = shortcuts._replace(solve=jacobian_products.solve)
+        if self.is_bertrand and native_derivatives.covers(self.market):
+            shortcuts = shortcuts._replace(
+                native_solve=native_derivatives.solve, native_pull_back=native_derivatives.pull_back
+            )
+        return shortcuts
 
 
 def _over_response(sums: Sums, values: Float[Array, " J"]) -> Float[Array, " J"]:

@@ -1,9 +1,6 @@
 """Derivatives of Bertrand's conditions, with the native kernel doing all that costs O(SJ).
 
 Autodiff is their definition, and gives them wherever that kernel does not run.
-
-A product's margin depends on its own price alone, and so does its residual, given its sums over
-draws. Autodiff finds those slopes from `conditions`, so taxes and bounds are not written twice.
 """
 
 from collections.abc import Callable
@@ -18,6 +15,7 @@ from jaxbertrand.demand import native_call, native_derivatives
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import ChoiceSet, choice_set
 from jaxbertrand.demand.native_derivatives import Goal, KernelPoint, LinearSystem, SumFactors
+from jaxbertrand.games.at_root import GameAtRoot, by_own_price, has_constant_costs, kernel_inputs
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import (
     Sums,
@@ -38,139 +36,87 @@ from jaxbertrand.numerics.response import (
     restricted,
 )
 
-Evaluate = Callable[[Float[Array, " J"], ScaledSums, None], Any]
-"""Makes the game's evaluation from its prices and its sums."""
-
 
 def covers(market: Market) -> bool:
-    """Whether the kernel has the derivatives of this market's sums at constant costs."""
-    constant_costs = market.cost_curve is None and market.consumer_costs is None
-    return constant_costs and native_call.obstacle(market.demand) is None
+    return has_constant_costs(market) and native_call.obstacle(market.demand) is None
 
 
-def of_bertrand(evaluation: Evaluate) -> NativeDerivatives:
-    def solve(game: PricingGame, root: Root, transposed: bool, rhs: Array) -> Array:
-        return _GameAtRoot(game, root, evaluation).solve(transposed, rhs)
-
-    def pull_back(game: PricingGame, root: Root, cotangents: Vector, wanted: Wanted) -> Any:
-        return _GameAtRoot(game, root, evaluation).pull_back(cotangents, wanted)
-
-    return NativeDerivatives(solve, pull_back)
+def _evaluate(game: PricingGame, root: Root) -> tuple[GameAtRoot, KernelPoint]:
+    market = game.market
+    on_sale, margins = kernel_inputs(market, root.x)
+    scaled = native_sums(market, on_sale, margins, root.found)
+    point = KernelPoint(market.demand, on_sale, margins, native_firms(market), scaled.log_scale)
+    return GameAtRoot(game, root, scaled), point
 
 
-def _kernel_inputs(market: Market, x: Float[Array, " J"]) -> tuple[ChoiceSet, Float[Array, " J"]]:
-    on_sale = choice_set(market.demand, x, market.available)
-    return on_sale, recaptured_margins(market, on_sale, accounts.margins(market, x, None))
+def solve(game: PricingGame, root: Root, transposed: bool, rhs: Array) -> Float[Array, " J"]:
+    at_root, point = _evaluate(game, root)
+    goal = Goal.SOLVE_TRANSPOSED if transposed else Goal.SOLVE
+
+    def solve_scaled(system: LinearSystem) -> Float[Array, " J"]:
+        return native_derivatives.run(goal, point, system, active=root.found).solution
+
+    return at_root.solve(solve_scaled, transposed, rhs)
 
 
-def _by_own_price(sums: Sums, factors: SumFactors) -> Float[Array, " J"]:
-    """What a product's price does to its own sums directly, times their factors."""
-    direct = factors.share * sums.response + factors.response * sums.convexity
-    return direct + factors.recaptured * sums.convex_recaptured
+def pull_back(game: PricingGame, root: Root, cotangents: Vector, wanted: Wanted) -> Vector | None:
+    """The adjoint solve and the reverse pass to every array that is wanted, in one call."""
+    arrays, structure = jax.tree.flatten(game)
+    moving = jax.tree.unflatten(structure, placed(selected(arrays, wanted), wanted)).market
+    if (
+        jax.tree.leaves(moving.given_ownership)
+        and ProfitWeights.of(game.market).rivals is None
+    ):
+        return None  # The kernel has no derivatives in weights between firms.
+    at_root, point = _evaluate(game, root)
 
+    def equations(inputs: list[Any]) -> list[Array]:
+        *arrays, x, moved = inputs
+        return at_root.equations(jax.tree.unflatten(structure, arrays), x, moved)
 
-class _GameAtRoot:
-    """The game at a root. Its system is scaled by the root's units, as the definition's is."""
+    of_x, *of_each_output = cotangents
+    inputs: list[Any] = [*arrays, root.x, at_root.moving_sums]
+    varied = (*wanted, True, True)
+    function = restricted(equations, inputs, varied, (True, *is_present(of_each_output)))
+    pull = jax.vjp(function, selected(inputs, varied))[1]
+    of_outputs = present(of_each_output)
 
-    def __init__(self, game: PricingGame, root: Root, evaluation: Evaluate) -> None:
-        self.game = game
-        self.root = root
-        self.evaluation = evaluation
-        market = game.market
-        on_sale, margins = _kernel_inputs(market, root.x)
-        log_scale, self.sums = native_sums(market, on_sale, margins, root.found)
-        self.point = KernelPoint(market.demand, on_sale, margins, native_firms(market), log_scale)
-        self.row_scale = 1 / (root.units * root.diagonal)
+    *_, by_x, by_sums = pull([at_root.row_scale, *map(jnp.zeros_like, of_outputs)])[0]
+    system = at_root.system(by_x, by_sums, 0 * root.x if of_x is None else -root.units * of_x)
+    of_sums = None
+    if of_outputs:
+        *_, by_x, of_sums = pull([jnp.zeros_like(root.x), *of_outputs])[0]
+        direct = by_x * root.units + by_own_price(at_root.scaled.sums, of_sums) * system.prices
+        system = system._replace(rhs=system.rhs - direct)
 
-    def equations(self, game: PricingGame, x: Array, moved: SumFactors) -> list[Array]:
-        """The residual and the outcome's arrays, given the three sums that they depend on."""
-        market = game.market
-        on_sale = choice_set(market.demand, x, market.available)
-        sums = in_quantities(market, on_sale, self.sums._replace(**moved._asdict()))
-        point = game.conditions(self.evaluation(x, ScaledSums(self.point.log_scale, sums), None))
-        return [point.residual, *jax.tree.leaves(game.outcome(x, point))]
+    def kernel_parameters(values: list[Array]) -> dict[str, Array]:
+        moved = jax.tree.unflatten(structure, filled_in(arrays, wanted, values))
+        return _parameters(moved.market, root.x, moving)
 
-    def system(self, of_x: Array, rows: SumFactors, rhs: Array) -> LinearSystem:
-        """`of_x` and `rows` are each scaled residual's slopes in its price and in its sums."""
+    parameters, to_arrays = jax.vjp(kernel_parameters, selected(arrays, wanted))
+    fill = fill_for_failure(cotangents)
+    results = native_derivatives.run(
+        Goal.SOLVE_AND_PULL_BACK, point, system, of_sums, parameters, root.found, fill
+    )
+    adjoint = at_root.row_scale * results.solution
+    (through_sums,) = to_arrays({name: getattr(results, name) for name in parameters})
+    *beside_sums, _, _ = pull([adjoint, *of_outputs])[0]
 
-        def kernel_inputs(x: Float[Array, " J"]) -> tuple[Array, Array]:
-            on_sale, margins = _kernel_inputs(self.game.market, x)
-            return on_sale.prices, margins
-
-        prices, margins = jax.jvp(kernel_inputs, [self.root.x], [self.root.units])[1]
-        diagonal = of_x * self.root.units + _by_own_price(self.sums, rows) * prices
-        return LinearSystem(rows, prices, margins, diagonal, rhs)
-
-    def solve(self, transposed: bool, rhs: Float[Array, " J"]) -> Float[Array, " J"]:
-        def residual(x: Array, moved: SumFactors) -> Float[Array, " J"]:
-            return self.equations(self.game, x, moved)[0]
-
-        _, pull = jax.vjp(residual, self.root.x, SumFactors(*self.sums[:3]))
-        by_x, by_sums = pull(self.row_scale)
-        rhs_scale = self.root.units if transposed else self.row_scale
-        solution_scale = self.row_scale if transposed else self.root.units
-        goal = Goal.SOLVE_TRANSPOSED if transposed else Goal.SOLVE
-        system = self.system(by_x, by_sums, rhs_scale * rhs)
-        results = native_derivatives.run(goal, self.point, system, active=self.root.found)
-        return solution_scale * results.solution
-
-    def pull_back(self, cotangents: Vector, wanted: Wanted) -> Vector | None:
-        root = self.root
-        arrays, structure = jax.tree.flatten(self.game)
-        moving = jax.tree.unflatten(structure, placed(selected(arrays, wanted), wanted)).market
-        if (
-            jax.tree.leaves(moving.given_ownership)
-            and ProfitWeights.of(self.game.market).rivals is None
-        ):
-            return None  # The kernel has no derivatives in weights between firms.
-
-        def equations(inputs: list[Any]) -> list[Array]:
-            *arrays, x, moved = inputs
-            return self.equations(jax.tree.unflatten(structure, arrays), x, moved)
-
-        of_x, *of_each_output = cotangents
-        inputs: list[Any] = [*arrays, root.x, SumFactors(*self.sums[:3])]
-        varied = (*wanted, True, True)
-        function = restricted(equations, inputs, varied, (True, *is_present(of_each_output)))
-        pull = jax.vjp(function, selected(inputs, varied))[1]
-        of_outputs = present(of_each_output)
-
-        *_, by_x, by_sums = pull([self.row_scale, *map(jnp.zeros_like, of_outputs)])[0]
-        system = self.system(by_x, by_sums, 0 * root.x if of_x is None else -root.units * of_x)
-        of_sums = None
-        if of_outputs:
-            *_, by_x, of_sums = pull([jnp.zeros_like(root.x), *of_outputs])[0]
-            direct = by_x * root.units + _by_own_price(self.sums, of_sums) * system.prices
-            system = system._replace(rhs=system.rhs - direct)
-
-        def kernel_inputs(values: list[Array]) -> dict[str, Array]:
-            game = jax.tree.unflatten(structure, filled_in(arrays, wanted, values))
-            return _parameters(game.market, root.x, moving)
-
-        parameters, to_arrays = jax.vjp(kernel_inputs, selected(arrays, wanted))
-        fill = fill_for_failure(cotangents)
-        results = native_derivatives.run(
-            Goal.SOLVE_AND_PULL_BACK, self.point, system, of_sums, parameters, root.found, fill
+    # The kernel has filled in the arrays of demand, which may be large, for a failed market.
+    of_demand = set(map(id, jax.tree.leaves(moving.demand)))
+    totals = [
+        through if id(array) in of_demand else jnp.where(root.found, through + beside, fill)
+        for array, through, beside in zip(
+            selected(arrays, wanted), through_sums, beside_sums, strict=True
         )
-        adjoint = self.row_scale * results.solution
-        (through_sums,) = to_arrays({name: getattr(results, name) for name in parameters})
-        *beside_sums, _, _ = pull([adjoint, *of_outputs])[0]
-
-        # The kernel has filled in the arrays of demand, which may be large, for a failed market.
-        of_demand = set(map(id, jax.tree.leaves(moving.demand)))
-        totals = [
-            through if id(array) in of_demand else jnp.where(root.found, through + beside, fill)
-            for array, through, beside in zip(
-                selected(arrays, wanted), through_sums, beside_sums, strict=True
-            )
-        ]
-        return [*placed(totals, wanted), jnp.where(root.found, adjoint, fill)]
+    ]
+    return [*placed(totals, wanted), jnp.where(root.found, adjoint, fill)]
 
 
 def _parameters(market: Market, x: Float[Array, " J"], moving: Market) -> dict[str, Array]:
     """What the kernel is to pull back to. `moving` has None for each array that is held."""
     operands = native_call.KernelDemand.of(market.demand, native_firms(market))
-    parameters = {"margins": _kernel_inputs(market, x)[1]}
+    parameters = {"margins": kernel_inputs(market, x)[1]}
     depend_on = {
         ("utility", "mean", "tastes", "characteristics"): moving.demand.utility,
         ("alpha", "income"): moving.demand.price,
@@ -206,7 +152,7 @@ def reversible_sums(market: Market, on_sale: ChoiceSet, margins: Float[Array, " 
         of_sums = SumFactors(*cotangent.sums[:3])
         wanted = {"prices": margins, "margins": margins}
         results = native_derivatives.run(Goal.PULL_BACK, point, None, of_sums, wanted)
-        of_prices = results.prices + _by_own_price(scaled.sums, of_sums)
+        of_prices = results.prices + by_own_price(scaled.sums, of_sums)
         return None, ChoiceSet(of_prices, None, None), results.margins  # type: ignore[arg-type]
 
     kernel.defvjp(forward, backward)

@@ -29,7 +29,8 @@ def covers(market: Market) -> bool:
         return False
     if market.consumer_costs is not None or is_matrix(market.given_ownership):
         return False
-    return nests.rho.size * market.owners.count <= _MOST_PAIRS * market.costs.size
+    most_pairs = 1 if tuned_for_accelerator() else _MOST_PAIRS
+    return nests.rho.size * market.owners.count <= most_pairs * market.costs.size
 
 
 def unguarded_sums(

@@ -21,7 +21,7 @@ from jaxbertrand.games.sums import prepared
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import over_batch
 from jaxbertrand.market.profit_weights import pool
-from jaxbertrand.numerics.response import NativeDerivatives
+from jaxbertrand.numerics.response import Shortcuts
 from jaxbertrand.support.inputs import as_array
 
 
@@ -296,9 +296,9 @@ class PricingGame(Game):
         return self.each(unravelled, self.by_product(x)) if selects else None
 
     @property
-    def native_derivatives(self) -> NativeDerivatives | None:
-        """Those of an equilibrium, if the native kernel can speed them up."""
-        return None
+    def shortcuts(self) -> Shortcuts:
+        """Faster ways to the derivatives of an equilibrium."""
+        return Shortcuts()
 
     # Payoffs
 
