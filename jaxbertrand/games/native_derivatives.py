@@ -3,7 +3,6 @@
 Autodiff is their definition, and gives them wherever that kernel does not run.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,22 +12,19 @@ from jaxtyping import Array, Float
 from jaxbertrand.backend.linear_maps import Vector, Wanted, placed, present, selected
 from jaxbertrand.demand import native_call, native_derivatives
 from jaxbertrand.demand.blocks import ScaledSums
-from jaxbertrand.demand.choice import ChoiceSet, choice_set
+from jaxbertrand.demand.choice import ChoiceSet
 from jaxbertrand.demand.native_derivatives import Goal, KernelPoint, LinearSystem, SumFactors
 from jaxbertrand.games.at_root import GameAtRoot, by_own_price, has_constant_costs, kernel_inputs
 from jaxbertrand.games.pricing import PricingGame
 from jaxbertrand.games.sums import (
-    Sums,
     in_quantities,
     native_firms,
     native_sums,
     recaptured_margins,
 )
-from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import ProfitWeights
 from jaxbertrand.numerics.response import (
-    NativeDerivatives,
     Root,
     fill_for_failure,
     filled_in,
@@ -63,10 +59,7 @@ def pull_back(game: PricingGame, root: Root, cotangents: Vector, wanted: Wanted)
     """The adjoint solve and the reverse pass to every array that is wanted, in one call."""
     arrays, structure = jax.tree.flatten(game)
     moving = jax.tree.unflatten(structure, placed(selected(arrays, wanted), wanted)).market
-    if (
-        jax.tree.leaves(moving.given_ownership)
-        and ProfitWeights.of(game.market).rivals is None
-    ):
+    if jax.tree.leaves(moving.given_ownership) and ProfitWeights.of(game.market).rivals is None:
         return None  # The kernel has no derivatives in weights between firms.
     at_root, point = _evaluate(game, root)
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxbertrand.backend.batching import only_if
 from jaxbertrand.backend.platforms import may_hold_tracers
-from jaxbertrand.numerics.response import Equations, NativeDerivatives, Root, respond
+from jaxbertrand.numerics.response import Equations, Root, Shortcuts, respond
 
 
 def implicit_root(
@@ -19,20 +19,19 @@ def implicit_root(
     equations: Equations,
     parameters: Any,
     settings: Any,
-    *,
-    native: NativeDerivatives | None = None,
+    shortcuts: Shortcuts = Shortcuts(),  # noqa: B008
 ) -> Root:
     """Run `search(parameters, settings)`, and differentiate its result in `parameters`.
 
     `equations(parameters, x)` returns the residual that vanishes at the root, and the outputs.
-    Linear systems are solved by GMRES, or by `native` where the native kernel runs.
+    Linear systems are solved by GMRES, unless there are `shortcuts`.
     """
     settings = jax.lax.stop_gradient(settings)
     if may_hold_tracers(parameters):
         search, equations, parameters = _with_closures_hoisted(
             search, equations, parameters, settings
         )
-        native = None
+        shortcuts = Shortcuts()
     root = jax.custom_jvp(jax.jit(functools.partial(search)))  # Its rule reuses the trace.
 
     def root_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Root, Root]:
@@ -44,7 +43,7 @@ def implicit_root(
         ]
         if all(change is None for change in changes):
             return result, still
-        x, outputs = respond(equations, native, primals[0], result, changes)
+        x, outputs = respond(equations, shortcuts, primals[0], result, changes)
         return result, still._replace(x=x, outputs=outputs)
 
     root.defjvp(root_jvp, symbolic_zeros=True)

@@ -40,23 +40,27 @@ class Root(NamedTuple):
 Equations = Callable[[Any, Float[Array, " n"]], tuple[Float[Array, " n"], Any]]
 
 
-class NativeDerivatives(NamedTuple):
-    """Faster ways to the same results, for a program that may use the native kernel.
+Solve = Callable[[Any, Root, bool, Float[Array, " n"]], Float[Array, " n"]]
+"""It takes the parameters, the root, whether to transpose the Jacobian in x, and a right side."""
+
+
+class Shortcuts(NamedTuple):
+    """Faster ways to the same results. The native ones are for a CPU, unless it is an export.
 
     Attributes:
-        solve: takes the parameters, the root, whether to transpose the Jacobian, and a right side.
-        pull_back: the whole transposed map. It takes the parameters, the root, the cotangents of x
-            and each output, and which of the parameters' arrays are wanted. It gives their
-            cotangents and the adjoint, or None if it does not cover them.
+        native_pull_back: the whole transposed map. It takes the parameters, the root, the
+            cotangents of x and each output, and which of the parameters' arrays are wanted. It
+            gives their cotangents and the adjoint, or None if it does not cover them.
     """
 
-    solve: Callable[[Any, Root, bool, Float[Array, " n"]], Float[Array, " n"]]
-    pull_back: Callable[[Any, Root, Vector, Wanted], Vector | None] | None = None
+    solve: Solve | None = None
+    native_solve: Solve | None = None
+    native_pull_back: Callable[[Any, Root, Vector, Wanted], Vector | None] | None = None
 
 
 def respond(
     equations: Equations,
-    native: NativeDerivatives | None,
+    shortcuts: Shortcuts,
     parameters: Any,
     root: Root,
     changes: Vector,
@@ -65,7 +69,7 @@ def respond(
     arrays, structure = jax.tree.flatten(parameters)
     outputs, output_structure = jax.tree.flatten(root.outputs)
     response = _Response(
-        equations, native, structure, _types([*arrays, root.x]), _types([root.x, *outputs])
+        equations, shortcuts, structure, _types([*arrays, root.x]), _types([root.x, *outputs])
     )
     point = [*arrays, root.x, root.found, root.units, root.diagonal]
     x, *outputs = response(point, [*changes, None], (True,) * len(response.image))
@@ -119,7 +123,7 @@ class _Response(LinearMap):
     """Its point has the parameters' arrays, x, and the root's `found`, `units` and `diagonal`."""
 
     equations: Equations
-    native: NativeDerivatives | None
+    shortcuts: Shortcuts
     structure: Any
     inputs: list[jax.ShapeDtypeStruct]
     outputs: list[jax.ShapeDtypeStruct]
@@ -159,26 +163,23 @@ class _Response(LinearMap):
         """Solve with the Jacobian in x, or its transpose. `product()` multiplies by that."""
         parameters, root = self._unpack(point)
 
-        def by_gmres() -> Array:
+        def by_gmres(parameters: Any, root: Root, transposed: bool, rhs: Array) -> Array:
             rows = 1 / (root.units * root.diagonal)
-            before = rows if self.transposed else root.units
-            after = root.units if self.transposed else rows
+            before = rows if transposed else root.units
+            after = root.units if transposed else rows
             multiply = product()
             return before * solve_checked(lambda v: after * multiply(before * v), after * rhs)
 
-        rhs = jnp.where(root.found, rhs, 0)
-        native = self.native and functools.partial(
-            self.native.solve, parameters, root, self.transposed, rhs
-        )
-        return Implementations(by_gmres, native=native).for_target()()  # type: ignore[arg-type]
+        ways = Implementations(self.shortcuts.solve or by_gmres, native=self.shortcuts.native_solve)
+        return ways.for_target()(parameters, root, self.transposed, jnp.where(root.found, rhs, 0))
 
     def compute(self, point: Sequence[Array], vector: Vector, wanted: Wanted) -> Vector:
         parameters, root = self._unpack(point)
         if not self.transposed:
             results = self._forward(point, vector, wanted)
             return jax.tree.map(lambda a: jnp.where(root.found, a, jnp.nan), results)
-        native = self.native and self.native.pull_back
-        pull_back = Implementations(lambda *given: None, native=native).for_target()  # type: ignore[arg-type]
+        ways = Implementations(lambda *given: None, native=self.shortcuts.native_pull_back)
+        pull_back = ways.for_target()
         if (results := pull_back(parameters, root, vector, wanted[:-1])) is not None:
             return results
         fill = fill_for_failure(vector)

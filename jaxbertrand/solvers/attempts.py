@@ -115,8 +115,7 @@ def _solve_game(
     settings = (start, options)
     if complete:
         equations = type(game).equations
-        native = game.native_derivatives
-        root = implicit_root(search, equations, game, settings, native=native)
+        root = implicit_root(search, equations, game, settings, game.shortcuts)
     else:
         root = search(game, settings)
     report, unfinished = root.report

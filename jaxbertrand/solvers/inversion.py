@@ -23,7 +23,7 @@ from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.numerics.anderson import Anderson
 from jaxbertrand.numerics.arrays import dot, select
 from jaxbertrand.numerics.implicit import implicit_root
-from jaxbertrand.numerics.response import NativeDerivatives, Root
+from jaxbertrand.numerics.response import Root, Shortcuts
 from jaxbertrand.solvers.driver import Judge, Ruling, Run, Step, first_status, iterate
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
@@ -143,13 +143,13 @@ def invert(observed: Observation, start: Float[Array, "... J"] | None, max_steps
     if observed.prices.ndim > 1:
         group = markets_at_once(observed.demand)
         return map_groups(lambda one: invert(*one, max_steps), (observed, start), group)
-    native = NativeDerivatives(_native_solve) if _has_native_steps(observed.demand) else None
+    native = _native_solve if _has_native_steps(observed.demand) else None
 
     def equations(observed: Observation, delta: Float[Array, " J"]) -> tuple[Array, None]:
         return _excess(observed, delta), None
 
     settings = (start, max_steps)
-    root = implicit_root(search, equations, observed, settings, native=native)
+    root = implicit_root(search, equations, observed, settings, Shortcuts(native_solve=native))
     return Inversion(root.x, root.found, root.report)
 
 

@@ -39,9 +39,20 @@ def test_a_step_on_an_a100_is_few_launches_with_no_wait_and_no_scatter():
 
 @pytest.mark.slow
 @needs_compiler
+def test_no_loop_of_a_nested_solve_a_gradient_or_an_estimate_waits_or_scatters():
+    steps = [row for row in counts("parts") if row["Part"].startswith("A step")]
+    assert len(steps) == 6
+    for row in steps:
+        assert row["Loops and branches"] == row["Float scatters"] == 0, row
+        assert row["Launches"] <= 40, row
+        assert "adjoint" not in row["Part"] or row["Bytes moved, over one read"] < 8, row
+
+
+@pytest.mark.slow
+@needs_compiler
 def test_every_batched_path_keeps_to_its_budget():
     rows = counts("memory")
-    assert len(rows) == 8 and all(0 < row["Temporaries, GiB"] <= 8 for row in rows), rows
+    assert len(rows) == 9 and all(0 < row["Temporaries, GiB"] <= 8 for row in rows), rows
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""The native kernel's derivatives against autodiff, which defines them."""
+"""The shortcuts to an equilibrium's derivatives against autodiff, which defines them."""
 
 import functools
 
@@ -10,26 +10,24 @@ import pytest
 
 import jaxbertrand as jb
 from jaxbertrand.backend.native import library
+from jaxbertrand.games import jacobian_products
 from jaxbertrand.games.bertrand import Bertrand
-from jaxbertrand.numerics.response import Root, respond
-from tests.backend.test_native import needs_native, random_market
+from jaxbertrand.numerics.response import Root, Shortcuts, respond
+from tests.backend.test_native import random_market
 from tests.helpers import close, differences, quietly
-
-pytestmark = needs_native
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def derivatives(natively, market, prices, cotangents):
+def derivatives(shortcuts, market, prices, cotangents):
     """Both modes of the implicit rule. Its formulas hold at any prices, and not only at a root."""
     game = Bertrand(market)
     point = game.at(prices)
     diagonal = jnp.maximum(jnp.abs(point.diagonal), 0.1)
     root = Root(prices, game.outcome(prices, point), jnp.bool_(True), point.units, diagonal, None)
-    native = game.native_derivatives if natively else None
     moving = [leaf if eqx.is_inexact_array(leaf) else None for leaf in jax.tree.leaves(game)]
 
     def forward(changes):
-        x, outcome = respond(Bertrand.equations, native, game, root, changes)
+        x, outcome = respond(Bertrand.equations, shortcuts, game, root, changes)
         return jnp.stack([x, outcome.shares, outcome.profits])
 
     changes = jax.tree.map(
@@ -38,11 +36,11 @@ def derivatives(natively, market, prices, cotangents):
     return forward(changes), jax.linear_transpose(forward, changes)(cotangents)
 
 
-def check(market, prices, rtol=1e-7):
+def check(market, prices, rtol=1e-7, shortcuts=None):
     cotangents = np.random.default_rng(0).normal(size=(3, prices.size)).astype(prices.dtype)
     found, expected = (
-        jax.tree.leaves(derivatives(natively, market, prices, cotangents))
-        for natively in (True, False)
+        jax.tree.leaves(derivatives(ways, market, prices, cotangents))
+        for ways in (shortcuts or Bertrand(market).shortcuts, Shortcuts())
     )
     if np.isnan(expected[0]).any():  # Away from a root, the Jacobian may be singular.
         assert np.isnan(found[0]).any()
@@ -106,6 +104,16 @@ def test_at_any_size_and_with_any_instructions(draws, products, dtype, level, mo
         *random_market(rng, "linear", dtype, draws, products, "", ("nests",)),
         rtol=1e-7 if dtype == "float64" else 3e-3,
     )
+
+
+@pytest.mark.parametrize("form, features", [("linear", ("weight",)), ("income", ())])
+def test_the_closed_form_in_jax_is_that_of_autodiff(form, features):
+    rng, shortcuts = np.random.default_rng(4), Shortcuts(jacobian_products.solve)
+    for hazard in ("", "holes", "extreme"):
+        with quietly():
+            market, prices = random_market(rng, form, "float64", 45, 11, hazard, features)
+        assert jacobian_products.covers(market)
+        assert check(with_policies(market, rng), prices, shortcuts=shortcuts) or hazard
 
 
 def test_spending_small_firms_and_weights_that_are_held():
