@@ -17,7 +17,7 @@ from jaxbertrand.examples import datasets
 MODEL = {"linear": "1 + prices + x", "random": "0 + x", "supply": "1 + x + w"}
 TRUTH = {"beta": [-3.0, -1, 3], "sigma": np.array([[2.0]]), "gamma": [2.0, 1, 1]}
 START = {"sigma": np.array([[1.0]]), "beta": [np.nan, -0.5, np.nan]}
-VARIANCE, CORRELATION = 0.2, 0.5
+ERRORS = {"xi_variance": 0.2, "omega_variance": 0.2, "correlation": 0.5}
 
 
 def tables(markets=30, nodes=9):
@@ -37,8 +37,7 @@ def tables(markets=30, nodes=9):
 
 def replication(model):
     def run(key):
-        spread = {"xi_variance": VARIANCE, "omega_variance": VARIANCE, "correlation": CORRELATION}
-        first = jb.estimate(jb.simulate(model, **TRUTH, key=key, **spread), **START)
+        first = jb.estimate(jb.simulate(model, **TRUTH, key=key, **ERRORS), **START)
         return {"sums": first, "optimal": jb.estimate(first.optimal_instruments(), start=first)}
 
     return run

@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 from importlib.metadata import version
+from importlib.util import find_spec
 
 import jax
 
@@ -40,7 +41,8 @@ def peak_gib():
 
 
 def print_machine():
-    packages = ", ".join(f"{name} {version(name)}" for name in ("jax", "numpy", "pyblp"))
+    installed = (name for name in ("jax", "numpy", "pyblp") if find_spec(name))
+    packages = ", ".join(f"{name} {version(name)}" for name in installed)
     print(
         f"Device: {jax.devices()[0].device_kind}; {os.cpu_count()} {platform.machine()} cores; "
         f"{packages}. {jb.which_kernel()}"

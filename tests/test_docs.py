@@ -46,13 +46,23 @@ def test_examples_print_what_is_shown_and_no_warning(page, tmp_path, monkeypatch
             assert doctest.OutputChecker().check_output(shown, printed, leeway), printed
 
 
+def test_the_architecture_page_names_files_and_tests_that_exist():
+    page = (ROOT / "docs/architecture.md").read_text("utf-8")
+    tests = "".join(path.read_text("utf-8") for path in ROOT.glob("tests/**/*.py"))
+    names = re.findall(r"`(test_\w+)`", page)
+    files = re.findall(r"`([\w/]+\.(?:py|cc))`", page)
+    assert names and files
+    assert [name for name in names if f"def {name}(" not in tests] == []
+    assert [file for file in files if not any(ROOT.glob(f"jaxbertrand/**/{file}"))] == []
+
+
 # The test makes these edits, so that the notebooks themselves stay as a reader would run them.
 SMALLER = {
     "convergence": {"products = 993": "products = 60", ", jb.EtaFPI, jb.ZetaNewton]": "]"},
     "design": {"points = 201": "points = 41"},
     "monte_carlo": {"key(0), 1000": "key(0), 40"},
     "fuel_standard": {"compare(panel, policy)": "compare(panel, policy, verify=False)"},
-    "gpu": {"0, 4000,": "0, 40,", "in range(1000)": "in range(4)"},
+    "gpu": {"scale=1.0": "scale=0.01"},
     "merger": {"NEVO_PRODUCTS_LOCATION)": "NEVO_PRODUCTS_LOCATION).iloc[:48]"},
     "petrin": {"surveys=[survey]": "surveys=[survey], max_evaluations=2"},
 }
