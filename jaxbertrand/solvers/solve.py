@@ -39,8 +39,8 @@ def solve(
         rtol: the largest ζ residual relative to price or markup; 1e-10, or 1e-5 in float32.
         max_steps: the most price updates.
         history: whether to record each step in `solution.history`.
-        rescue: False stops after the first attempt, which under `jit` compiles much faster. A
-            market that needs more then fails, so it suits loops that start near their answers.
+        rescue: False stops after the first attempt, so that a market that needs more fails. It
+            suits loops that start near their answers, and leaves JAX's kernel less to compile.
 
     Examples:
         >>> print(np.round(jb.solve(jb.example_market()).prices, 3))
