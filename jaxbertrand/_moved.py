@@ -100,6 +100,7 @@ _MOVED = {
     "tables.total_markets": ["sheets.totals.markets"],
     "tables.total_parts": ["sheets.totals.parts"],
     "tables.total_rows": ["sheets.totals.rows"],
+    "tables.total_subsets": ["sheets.totals.sums"],
     "tables.totals": ["sheets.totals.review"],
     "tables.tracing": ["formulas.tracing"],
     "tables.workbooks": ["sheets.workbooks"],

@@ -5,15 +5,21 @@ from collections.abc import Iterable
 
 from jaxbertrand.support.display import listing
 from jaxbertrand.tables import units
-from jaxbertrand.tables.captions import own_captions, remarks, stated, unit_captions, unit_columns
+from jaxbertrand.tables.captions import (
+    own_captions,
+    remarks,
+    stated_unit,
+    unit_captions,
+    unit_columns,
+)
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.unknown_words import abbreviations, is_like_a_multiple, unknown_words
 
 
 def scale_doubt(products: Table, column: str, is_money: bool) -> str:
     """A sentence on why a column's scale is open, if it is."""
-    ours = stated(products, column)
-    prices = stated(products, "prices")
+    ours = stated_unit(products, column)
+    prices = stated_unit(products, "prices")
     if ours.conflict:
         return ours.conflict
     if words := doubtful_words(products, column, is_money):
@@ -42,8 +48,8 @@ def doubtful_words(products: Table, column: str, is_money: bool) -> list[str]:
 
     One that both have cancels out.
     """
-    ours = stated(products, column).unit
-    prices = stated(products, "prices").unit
+    ours = stated_unit(products, column).unit
+    prices = stated_unit(products, "prices").unit
     words = _like_multiples(products, column, is_money)
     if is_money:
         of_prices = _like_multiples(products, "prices", is_money)

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from jaxbertrand.calibration.scales import in_price_units, other_unit
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.tables.captions import captions, described, stated
+from jaxbertrand.tables.captions import captions, named_in_message, stated_unit
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.shares import from_percent
 from jaxbertrand.tables.units import CURRENCY, read_unit
@@ -24,7 +24,7 @@ _PER_UNIT = re.compile(
 
 def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     """(p − c)/p for each row, or NaN."""
-    margins = products.numbers("margins", np.zeros(products.length, bool)).astype(float)
+    margins = _numbers_or_blanks(products, "margins")
     unit = products.unit("margins")
     if unit != "%" and not np.isnan(margins).all() and (caption := _money_caption(products)):
         return _from_money(products, margins, caption)
@@ -44,11 +44,15 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
 
 def costs_in_price_units(products: Table) -> Float[np.ndarray, " N"] | None:
     """The column of costs, or None if it is a percentage or money that cannot be converted."""
-    costs = products.numbers("costs", np.zeros(products.length, bool)).astype(float)
+    costs = _numbers_or_blanks(products, "costs")
     if np.isnan(costs).all():
         return costs
     said = " ".join([products.unit("costs"), *captions(products, "costs")])
     return None if _RELATIVE.search(said) else in_price_units(products, "costs", costs)
+
+
+def _numbers_or_blanks(products: Table, column: str) -> Float[np.ndarray, " N"]:
+    return products.numbers(column, needed=np.zeros(products.length, bool)).astype(float)
 
 
 def _money_caption(products: Table) -> str:
@@ -68,13 +72,14 @@ def _from_money(
     products: Table, margins: Float[np.ndarray, " N"], caption: str
 ) -> Float[np.ndarray, " N"]:
     prices = products.positive("prices", "as a margin needs").astype(float)
-    column = described(products, "margins", caption)
+    column = named_in_message(products, "margins", caption)
     cure = (
         "If it is price less cost, in the unit of the prices, call it 'Margin (money)'. If it is "
         "(price − cost) / price, write it as in 30%, or call it 'Margin (fraction)'."
     )
-    is_money = products.unit("margins") or CURRENCY.search(caption)
-    if not (is_money or stated(products, "margins").unit.currency) or _RELATIVE.search(caption):
+    currency = stated_unit(products, "margins").unit.currency
+    names_money = bool(products.unit("margins") or CURRENCY.search(caption) or currency)
+    if _RELATIVE.search(caption) or not names_money:
         raise ValueError(f"{column} could be money or a fraction of price. {cure}")
     if (converted := in_price_units(products, "margins", margins)) is None:
         raise ValueError(f"The column {other_unit(products, 'margins')}. {cure}")

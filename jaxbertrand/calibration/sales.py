@@ -16,7 +16,7 @@ from jaxbertrand.calibration.scales import (
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.messages import Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
-from jaxbertrand.tables.captions import captions, described, stated
+from jaxbertrand.tables.captions import captions, named_in_message, stated_unit
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.numerals import last_place
@@ -84,7 +84,7 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
             return sales._replace(amounts=amounts)
     if not products.has("market_size"):
         return SheetSales(column, amounts / totals[market], 0, amounts)
-    size = stated(products, "market_size").unit
+    size = stated_unit(products, "market_size").unit
     sizes = _read_sizes(products, layout, _mean_prices(layout, prices, units), spending)
     if not size.currency and is_money and not spending:
         note("The market's size is taken to be in units, and not in money.")
@@ -92,7 +92,7 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
         doubt = f"The column {products.title(column)!r} may have the scale of the market's size."
         raise ask_for_scale(products, column, is_money, doubt)
     if size.is_stated or is_money != spending:  # Then the two can share only a multiple.
-        factor = stated(products, column).unit.multiple or scale or 1
+        factor = stated_unit(products, column).unit.multiple or scale or 1
     if factor != 1 and not size.multiple and (np.any(sizes < totals) or factor < 1):
         sizes = sizes * factor
         warn(
@@ -139,7 +139,7 @@ def _read_sizes(
 ) -> Float[np.ndarray, " T"]:
     """Market sizes, in money under `spending` and otherwise in units."""
     sizes = observed.read_sizes(products, layout)
-    size = stated(products, "market_size")
+    size = stated_unit(products, "market_size")
     is_money = bool(size.unit.currency) or (spending and not size.unit.measure)
     has_amounts = products.has("quantities") or products.has("revenues")
     if size.unit.is_stated or scale is not None or not has_amounts:
@@ -162,10 +162,10 @@ def _check_level(products: Table, spent: Float[np.ndarray, " N"], is_settled: bo
     ratio = revenues.sum() * stated_scale(products, "revenues", is_money=True) / spent.sum()
     if not (ratio > _OTHER_SCALE or ratio < 1 / _OTHER_SCALE):
         return
-    earned = stated(products, "revenues")
+    earned = stated_unit(products, "revenues")
     doubt = (
         f"The column {earned} is {ratio:,.4g} times the product of "
-        f"{stated(products, 'prices')} and {stated(products, 'quantities')}."
+        f"{stated_unit(products, 'prices')} and {stated_unit(products, 'quantities')}."
     )
     if is_settled or (ratio < 1 and not earned.unit.is_stated):
         warn(f"{doubt} Profit and surplus follow the quantities.")
@@ -186,7 +186,7 @@ def _is_complete(products: Table, column: str) -> bool:
 
 def _is_money(products: Table, column: str) -> bool:
     title = products.title(column).replace("_", " ")
-    unit = stated(products, column).unit
+    unit = stated_unit(products, column).unit
     is_called_so = _MONEY.search(title) and not _UNITS.search(title) and not unit.measure
     if column == "shares":
         return bool(is_called_so or products.unit(column) not in ("", "%"))
@@ -211,7 +211,7 @@ def _from_shares(
     telling = [text for text in texts if _MONEY.search(text) or _UNITS.search(text)]
     of_sales = [text for text in texts if _SALES.search(text)]
     caption = (telling or of_sales or texts)[0]
-    column = described(products, "shares", caption)
+    column = named_in_message(products, "shares", caption)
     shares = observed.read_fractions(products, layout).astype(float)
     of_money = _is_money(products, "shares") or (
         (spending or bool(telling)) and not _UNITS.search(caption)

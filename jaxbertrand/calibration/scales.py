@@ -15,7 +15,7 @@ from jaxbertrand.calibration.doubts import doubtful_words, scale_doubt, unexplai
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables import units
-from jaxbertrand.tables.captions import StatedUnit, stated, unit_columns
+from jaxbertrand.tables.captions import StatedUnit, stated_unit, unit_columns
 from jaxbertrand.tables.frames import Table
 
 SCALE = Argument("scale")
@@ -41,7 +41,7 @@ def check_one_currency(products: Table) -> None:
 
 
 def price_unit(products: Table) -> StatedUnit:
-    prices = stated(products, "prices")
+    prices = stated_unit(products, "prices")
     if prices.conflict:
         raise ValueError(f"{prices.conflict} Correct one of them.")
     return prices
@@ -49,7 +49,9 @@ def price_unit(products: Table) -> StatedUnit:
 
 def stated_scale(products: Table, column: str, is_money: bool) -> float:
     """What 1 in a column of totals is by its captions, in the prices' money or measure, or NaN."""
-    return units.total_ratio(stated(products, column).unit, price_unit(products).unit, is_money)
+    return units.total_ratio(
+        stated_unit(products, column).unit, price_unit(products).unit, is_money
+    )
 
 
 def settle_scale(products: Table, column: str, is_money: bool, given: float | None) -> float:
@@ -57,7 +59,7 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
 
     It is in the prices' money if the column `is_money`, and otherwise in what a price is for.
     """
-    ours = stated(products, column)
+    ours = stated_unit(products, column)
     prices = price_unit(products)
     scale = units.total_ratio(ours.unit, prices.unit, is_money)
     if math.isnan(scale) and (is_money or given is None):
@@ -123,7 +125,7 @@ def _restates(given: float, column: StatedUnit, scale: float) -> bool:
 
 def _overruled(products: Table, column: str, is_money: bool, given: float) -> float:
     """A given scale prevails over titles and footnotes, but not over the column's own unit."""
-    own = stated(products, column, with_remarks=False)
+    own = stated_unit(products, column, with_remarks=False)
     scale = units.total_ratio(own.unit, price_unit(products).unit, is_money)
     is_named = own.unit.currency if is_money else own.unit.measure
     if not own.conflict and (own.unit.multiple or (is_named and scale != 1)):
@@ -135,11 +137,11 @@ def _overruled(products: Table, column: str, is_money: bool, given: float) -> fl
                 "sheet.",
             )
         return scale
-    return _in_place_of_captions(stated(products, column), given)
+    return _in_place_of_captions(stated_unit(products, column), given)
 
 
 def _in_place_of_captions(column: StatedUnit, given: float) -> float:
-    for text, unit in column.said.items():
+    for text, unit in column.by_caption.items():
         if unit.multiple and not math.isclose(unit.multiple, given):
             warn("The sheet says ", repr(text), ", but ", SCALE, " is used in its place.")
     return given
@@ -152,7 +154,7 @@ def in_price_units(
 
     What their captions leave open is like the prices.
     """
-    ours = stated(products, column)
+    ours = stated_unit(products, column)
     prices = price_unit(products)
     unit = ours.unit if ours.unit.currency else units.combined(ours.unit, prices.unit)
     per_measure = units.measure_ratio(unit, prices.unit) if unit.measure else 1
@@ -171,9 +173,8 @@ def in_price_units(
 
 def other_unit(products: Table, column: str) -> str:
     """Words for a column that `in_price_units` cannot convert."""
-    return (
-        f"{stated(products, column)} may not be in the unit of the prices, {price_unit(products)}"
-    )
+    ours = stated_unit(products, column)
+    return f"{ours} may not be in the unit of the prices, {price_unit(products)}"
 
 
 def shown_currency(known: str, given: str | None) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import note
 from jaxbertrand.support.messages import Argument, Message, refusal
-from jaxbertrand.tables.captions import captions, remarks, stated
+from jaxbertrand.tables.captions import captions, remarks, stated_unit
 from jaxbertrand.tables.frames import Renames, Table
 from jaxbertrand.tables.headers import SALES, USUAL_HEADERS, AmbiguousHeader
 from jaxbertrand.tables.meanings import candidates, meaning
@@ -74,7 +74,7 @@ def _doubtful_sales(table: Table, given: Renames) -> Iterator[Message]:
     if title is None or "quantities" in given or meaning(title) != "sales":
         return
     said = " ".join(captions(table, "quantities")).casefold()
-    unit = stated(table, "quantities").unit
+    unit = stated_unit(table, "quantities").unit
     in_units = [r for r in remarks(table) if "quantities" in r.columns and "unit" in r.text.lower()]
     if not (unit.currency or unit.measure or "unit" in said or in_units):
         yield Message(

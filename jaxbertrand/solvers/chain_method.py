@@ -52,7 +52,7 @@ class ChainSolve(NamedTuple):
     residual: Float[Array, ""]
 
 
-def find(game: Vertical, rtol: Any, max_steps: Any) -> ChainSolve:
+def find_margins(game: Vertical, rtol: Any, max_steps: Any) -> ChainSolve:
     """One market or a batch. Outside `jit`, Newton's method is compiled only if it is needed."""
     max_steps = array_module(max_steps).broadcast_to(max_steps, game.market.size.shape)
     if not runs_now(game, rtol, max_steps):

@@ -11,12 +11,16 @@ from jaxbertrand.numerics.arrays import norm, ratio
 from jaxbertrand.solvers.abstract import AbstractSolver, Step, takes_game
 
 _MOST_HALVINGS = 30
+# A step need not be exact, since the next one corrects it.
+_STEP_TOLERANCE = 1e-5
+_MOST_CG_STEPS = 200
 
 
 class GaussNewton(AbstractSolver):
     """Minimise ‖p − c − ζ(p)‖² by conjugate gradients on the normal equations, with backtracking.
 
-    Its steps are Newton's, reached through a system with the squared condition number.
+    Its steps are Newton's, reached through a system with the squared condition number
+    (Nocedal and Wright, 2006, section 10.3).
 
     Args:
         min_share, gradient_tol: as in `AbstractSolver`.
@@ -41,8 +45,8 @@ class GaussNewton(AbstractSolver):
         direction, _ = jax.scipy.sparse.linalg.cg(
             lambda v: transposed(product(v))[0],
             -transposed(ratio(value, size))[0],
-            tol=1e-5,
-            maxiter=200,
+            tol=_STEP_TOLERANCE,
+            maxiter=_MOST_CG_STEPS,
         )
 
         def after(halvings: Array) -> Float[Array, " J"]:
@@ -53,4 +57,5 @@ class GaussNewton(AbstractSolver):
 
         halvings = jax.lax.while_loop(too_long, lambda count: count + 1, jnp.int32(0))
         stuck = halvings == _MOST_HALVINGS
-        return Step(jnp.where(stuck, point.prices, after(halvings)), None, halvings + 1, stuck)
+        prices = jnp.where(stuck, point.prices, after(halvings))
+        return Step(prices, evaluations=halvings + 1, stuck=stuck)

@@ -20,11 +20,12 @@ _SPELLED_MULTIPLE = re.compile(r"thousand|[mb]illion|(?<![\d.,])000(?!\d)", re.I
 
 def captions(table: Table, column: str) -> list[str]:
     """The column's header, and then what else its file says of it. An earlier one prevails."""
-    said = statement(column, table.attrs.get(REMARKS, ()))
-    return [*own_captions(table, column), *filter(None, [said])]
+    sentence = statement(column, table.attrs.get(REMARKS, ()))
+    return own_captions(table, column) + ([sentence] if sentence else [])
 
 
 def own_captions(table: Table, column: str) -> list[str]:
+    """The header, and then what stands in the column itself, such as a row of units."""
     title = table.title(column)
     return [title.replace("_", " "), *table.attrs.get(CAPTIONS, {}).get(title, ())]
 
@@ -36,7 +37,7 @@ def unit_captions(table: Table, column: str) -> list[str]:
     return [*brackets, *(text for text in others if len(text.split()) <= 2 and "(" not in text)]
 
 
-def described(table: Table, column: str, caption: str) -> str:
+def named_in_message(table: Table, column: str, caption: str) -> str:
     """The column as a message names it, with the `caption` unless that is its header."""
     name = f"The column {table.title(column)!r}"
     return name if caption == captions(table, column)[0] else f"{name}, described as {caption!r},"
@@ -49,8 +50,8 @@ def remarks(table: Table) -> list[Remark]:
 def unit_columns(table: Table) -> list[Remark]:
     """What columns such as Unit or Currency say, though not of which other column."""
     cells = {cell for title in table.spare_headers() for cell in _unit_cells(table, title)}
-    said = read_remarks(f"Unit: {cell}" for cell in sorted(cells))
-    return [remark._replace(columns=frozenset()) for remark in said]
+    found = read_remarks(f"Unit: {cell}" for cell in sorted(cells))
+    return [remark._replace(columns=frozenset()) for remark in found]
 
 
 def _unit_cells(table: Table, title: str) -> list[str]:
@@ -70,44 +71,46 @@ class StatedUnit(NamedTuple):
     """What a sheet says of the unit of a column.
 
     Attributes:
-        said: the unit in each caption that names one, from the header to the footnotes.
+        by_caption: the unit in each caption that names one, from the header to the footnotes.
         divisor: that by which a workbook's format shows its numbers smaller than they are.
     """
 
     title: str
-    said: dict[str, Unit]
+    by_caption: dict[str, Unit]
     divisor: float = 1
 
     @property
     def unit(self) -> Unit:
         """That of the stored numbers. Captions speak of the numbers as they are shown."""
-        unit = functools.reduce(combined, self.said.values(), Unit())
-        return unit._replace(multiple=unit.multiple and unit.multiple / self.divisor)
+        unit = functools.reduce(combined, self.by_caption.values(), Unit())
+        if unit.multiple is None:
+            return unit
+        return unit._replace(multiple=unit.multiple / self.divisor)
 
     @property
     def conflict(self) -> str:
         """A sentence on two captions that cannot both be true, if there are any."""
-        for first, second in itertools.combinations(self.said, 2):
-            if disagree(self.said[first], self.said[second]):
+        for first, second in itertools.combinations(self.by_caption, 2):
+            if disagree(self.by_caption[first], self.by_caption[second]):
                 return f"The column {self.title!r} has two units: {first!r} and {second!r}."
         return ""
 
     def __str__(self) -> str:
-        others = [repr(text) for text in self.said if text != self.title.replace("_", " ")]
+        others = [repr(text) for text in self.by_caption if text != self.title.replace("_", " ")]
         return f"{self.title!r} (marked {' and '.join(others)})" if others else repr(self.title)
 
 
-def stated(table: Table, column: str, with_remarks: bool = True) -> StatedUnit:
+def stated_unit(table: Table, column: str, with_remarks: bool = True) -> StatedUnit:
     title = table.title(column)
     texts = own_captions(table, column)
     with contextlib.suppress(ValueError):  # Whoever needs the numbers will say what is wrong.
         texts.append(table.unit(column))
-    said = {text: read_unit(text if column in _PER_UNIT else _of_total(text)) for text in texts}
+    units = {text: read_unit(text if column in _PER_UNIT else _of_total(text)) for text in texts}
     for remark in remarks(table) if with_remarks else ():
         if column in remark.columns:
-            said[remark.text] = combined(said.get(remark.text, Unit()), remark.unit)
-    said = {text: unit for text, unit in said.items() if unit.is_stated}
-    return StatedUnit(title, said, table.attrs.get(DIVISORS, {}).get(title, 1))
+            units[remark.text] = combined(units.get(remark.text, Unit()), remark.unit)
+    units = {text: unit for text, unit in units.items() if unit.is_stated}
+    return StatedUnit(title, units, table.attrs.get(DIVISORS, {}).get(title, 1))
 
 
 def _of_total(caption: str) -> str:
@@ -119,38 +122,42 @@ def _of_total(caption: str) -> str:
 
 def beyond_headers(table: Table) -> list[str]:
     """What a file says, outside its headers, that changes the meaning of its numbers."""
-    said = []
+    texts = []
     for column in headers.AMOUNTS:
         with contextlib.suppress(headers.AmbiguousHeader):  # Whoever needs it will say so.
             if table.has(column):
-                said += _beyond_header(table, column)
+                texts += _beyond_header(table, column)
     for remark in remarks(table):
         if remark.doubtful or (not remark.columns and remark.unit.money != 1):
-            said.append(remark.text)
+            texts.append(remark.text)
     if table.has("shares"):
-        said.append(statement("shares", table.attrs.get(REMARKS, ())))
-    return list(dict.fromkeys(filter(None, said)))
+        texts.append(statement("shares", table.attrs.get(REMARKS, ())))
+    return list(dict.fromkeys(filter(None, texts)))
 
 
 def _beyond_header(table: Table, column: str) -> list[str]:
-    whole = stated(table, column)
+    whole = stated_unit(table, column)
     header = own_captions(table, column)[0]
-    alone = whole.said.get(header, Unit())
+    alone = whole.by_caption.get(header, Unit())
     is_same = whole.unit.money == alone.money and whole.unit.measure == alone.measure
     if column in ("quantities", "margins"):  # Only a currency shows that these are money.
         is_same &= bool(whole.unit.currency) == bool(alone.currency)
     if is_same:
         return []
-    return [text for text in whole.said if text != header] or [f"{header}, in a scaled format"]
+    return [text for text in whole.by_caption if text != header] or [
+        f"{header}, in a scaled format"
+    ]
 
 
 def price_currency(table: Table) -> str:
     """The money that prices are in, and so profit and surplus too. Revenues may tell it."""
     written = table.unit("prices") or headers.currency(table.title("prices"))
-    unit = stated(table, "prices").unit
+    unit = stated_unit(table, "prices").unit
     if not unit.currency and "revenues" in table.renamed and table.has("revenues"):
-        earned = stated(table, "revenues").unit.currency
-        unit = unit._replace(currency=earned if earned and earned.worth == 1 else None)
+        earned = stated_unit(table, "revenues").unit.currency
+        if earned and earned.worth == 1:  # Revenues in pence do not show that prices are.
+            unit = unit._replace(currency=earned)
+    # The user's own spelling is kept, if it names this money and nothing else.
     as_written = read_unit(written)
     is_rate = as_written.measure or re.search(r"/|\b(per|each)\b", written)
     is_complete = money_name(as_written) == money_name(unit)

@@ -1,6 +1,7 @@
 """Which market each product and each agent is in."""
 
 import contextlib
+import dataclasses
 import datetime
 import re
 from collections.abc import Collection
@@ -22,22 +23,26 @@ _MARKET_WORDS = re.compile(
 
 
 def fill_in_markets(
-    products: Table, agents: Table | None, used: Collection[str] = (), only: Any = 0
+    products: Table, agents: Table | None, used: Collection[str] = (), default_name: Any = 0
 ) -> tuple[Table, Table | None]:
-    """Both tables with a column of markets. Products without one are a single market, called
-    `only`, and agents without one are the consumers of every market. `used` are other columns."""
+    """Both tables with a column of markets. `used` are the other columns that the model reads.
+
+    Products without one are a single market, which has the agents' name for it or `default_name`.
+    Agents without one are the consumers of every market.
+    """
     for table in (products, agents):
         if table is not None and not table.has("market_ids"):
             _refuse_hidden_markets(table, used)
     if not products.has("market_ids"):
+        name = default_name
         if agents is not None and agents.has("market_ids"):
-            only, *others = agents.labels("market_ids")[0].tolist()
+            name, *others = agents.labels("market_ids")[0].tolist()
             if others:
                 raise ValueError(
                     f"agents are in {1 + len(others)} markets, but products has no column "
                     "'market_ids'. Add one, or name it with columns={'market_ids': name}."
                 )
-        products = products.in_markets(label_array([only]))
+        products = products.in_markets(label_array([name]))
     if agents is not None and not agents.has("market_ids"):
         agents = agents.in_markets(products.labels("market_ids")[0])
     return products, agents
@@ -66,7 +71,7 @@ def agents_by_market(
     our_keys = list(map(_value, market_ids))
     their_keys = list(map(_value, names))
     if len(set(our_keys)) < len(ours) or len(set(their_keys)) < len(theirs):
-        our_keys = ours
+        our_keys = ours  # By value, two markets of one table would fall together.
         their_keys = theirs
     position = {key: t for t, key in enumerate(our_keys)}
     assigned = np.array([position.get(key, -1) for key in their_keys])[codes]
@@ -85,7 +90,7 @@ def agents_by_market(
             raise agents.fault("market_ids", row, cause)
     kept = np.flatnonzero(assigned >= 0)
     groups = Groups.of(assigned[kept])
-    return Groups(groups.market, groups.slot, kept[groups.rows], groups.counts)
+    return dataclasses.replace(groups, rows=kept[groups.rows])
 
 
 def _value(label: Any) -> Any:

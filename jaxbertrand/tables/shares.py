@@ -5,7 +5,7 @@ from jaxtyping import Float
 
 from jaxbertrand.support.inputs import warn
 from jaxbertrand.support.messages import Argument
-from jaxbertrand.tables.captions import stated
+from jaxbertrand.tables.captions import stated_unit
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.numerals import is_single
@@ -50,7 +50,7 @@ def read_sizes(products: Table, layout: Layout) -> Float[np.ndarray, " T"]:
 def warn_about_scales(products: Table) -> None:
     """Only `calibrate` converts units. Estimates may refer to the numbers as they are written."""
     for column in filter(products.has, ("quantities", "market_size")):
-        if multiple := stated(products, column).unit.multiple:
+        if multiple := stated_unit(products, column).unit.multiple:
             warn(
                 f"The column {products.title(column)!r} seems to be in {multiple_name(multiple)}. "
                 "It is taken as it stands, so give quantities and market sizes on one scale. "

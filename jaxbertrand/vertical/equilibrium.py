@@ -12,7 +12,7 @@ from jaxbertrand.games.vertical import Vertical
 from jaxbertrand.market.calling import parse_prices
 from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.market import Market
-from jaxbertrand.solvers.chain_method import find
+from jaxbertrand.solvers.chain_method import find_margins
 from jaxbertrand.solvers.options import MAX_STEPS, Options
 from jaxbertrand.solvers.solution import warn_if_failed
 from jaxbertrand.solvers.status import Code, Status
@@ -74,6 +74,7 @@ class VerticalSolution(Printable, eqx.Module):
     steps: Int[Array, ""]
     residual: Float[Array, ""]
     # The chain, and its retail prices, retail margins and wholesale margins in the batch's shape.
+    # It is a plain tuple because saved files hold it as one.
     _game: tuple[Chain, Float[Array, " J"], Float[Array, " J"], Float[Array, " J"]]
 
     __repr__ = Printable.__repr__
@@ -96,6 +97,7 @@ class VerticalSolution(Printable, eqx.Module):
         costs = chain.supply.costs
         wholesale = inputs.as_array(costs) + inputs.as_array(margins)
         market = Vertical(chain).retail_game(prices, wholesale, costs).market
+        # The proof needs the retailers' costs without the rounding of float32.
         chain = dataclasses.replace(chain, market=accounts_in_float64(chain.market))
         exact = Vertical(chain).retail_game(*in_float64((prices, wholesale, costs))).market
         verdict = judge(market, prices, known=None, effort=effort, exact=exact)
@@ -172,7 +174,7 @@ def solve_vertical(
 
 def solve_chain(game: Vertical, options: Options) -> VerticalSolution:
     chain = game.chain
-    result = find(game, options.rtol, options.max_steps)
+    result = find_margins(game, options.rtol, options.max_steps)
     outcome = result.outcome
     xp = inputs.array_module(result, chain.supply)
     wholesale = xp.asarray(chain.supply.costs) + xp.asarray(result.margins)

@@ -16,7 +16,7 @@ from jaxbertrand.market.chain import Chain, Supply
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.cost_recovery import Namer, by_position, warn_about_costs
 from jaxbertrand.numerics.arrays import ratio
-from jaxbertrand.solvers.chain_method import find
+from jaxbertrand.solvers.chain_method import find_margins
 from jaxbertrand.solvers.options import Options
 from jaxbertrand.solvers.solution import warn_if_failed
 from jaxbertrand.solvers.status import Code, Status
@@ -153,7 +153,9 @@ def recover(
 
     options = Options.parse(prices.dtype)
     recovering: Any = np.ones(prices.shape[:-1], bool)
-    result = find(Vertical(chain, prices, margins, recovering), options.rtol, options.max_steps)
+    result = find_margins(
+        Vertical(chain, prices, margins, recovering), options.rtol, options.max_steps
+    )
     status = Status(result.status)
     warn_if_failed(status)
     xp = inputs.array_module(result)
