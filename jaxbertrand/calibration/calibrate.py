@@ -29,6 +29,7 @@ from jaxbertrand.sheets.small_firms import with_small_firms
 from jaxbertrand.sheets.totals.review import without_totals
 from jaxbertrand.specification import reserved
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.support.messages import Argument, refusal
@@ -201,7 +202,7 @@ def calibrate(
         inputs=given_and_fitted(calibrator, markets, known_rho, fitted.values, spread, origins),
         file=os.fspath(products) if isinstance(products, str | os.PathLike) else "",
         period=period,
-        uncertainty=Uncertainty(fitted.panel.markets, others),
+        uncertainty=Uncertainty(fitted.panel.batches, others),
     )
     return _result(fitted, record, calibrator)
 
@@ -210,7 +211,7 @@ def _result(fitted: FittedPanel, record: Record, calibrator: Calibrator) -> Cali
     alpha, rho, subnest_rho = fitted.values[:SHARED].tolist()
     outside = fitted.values[SHARED:]
     return Calibration(
-        panel=dataclasses.replace(fitted.panel, record=record),
+        panel=with_fields(fitted.panel, record=record),
         alpha=alpha,
         rho=rho,
         outside_share=outside.item() if outside.size == 1 else outside,

@@ -15,6 +15,7 @@ from jaxbertrand.calibration.tastes import TasteDraws
 from jaxbertrand.panels.assembly import without_outside_good
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.specification.from_tables import from_tables
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.messages import Argument, refusal
 from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.layout import Layout
@@ -99,7 +100,7 @@ def _with_shares(panel: Panel, shares: Float[np.ndarray, " N"]) -> Panel:
     """`panel`, whose data are the shares of the whole market and not the table's inside ones."""
     assert panel.source is not None
     model = dataclasses.replace(panel.source.model, shares=shares)
-    return dataclasses.replace(panel, source=dataclasses.replace(panel.source, model=model))
+    return with_fields(panel, source=dataclasses.replace(panel.source, model=model))
 
 
 def _check_without_outside_good(markets: Sequence[ObservedMarket]) -> None:

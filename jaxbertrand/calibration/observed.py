@@ -35,9 +35,9 @@ def observed_markets(
     spending: bool,
 ) -> list[ObservedMarket]:
     groups = layout.products
-    memory.check_dense(
-        "calibrate", (*groups.rows.shape, groups.rows.shape[1]), np.dtype(float), "Use from_tables."
-    )
+    widest = groups.counts.max()
+    as_many = int(np.ceil(np.sum((groups.counts / widest) ** 2)))  # Each market has its own matrix.
+    memory.check_dense("calibrate", (as_many, widest, widest), np.dtype(float), "Use from_tables.")
     prices = table.positive("prices", "as a margin needs").astype(float)
     margins = targets.read_margins(table, layout, prices, margins, costs)
     diversions = targets.read_diversions(diversions, layout)

@@ -25,6 +25,7 @@ from jaxbertrand.reports.sensitivity import SensitivityRow
 from jaxbertrand.sheets.needs import check_headers
 from jaxbertrand.sheets.sheet import read_products
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
@@ -175,7 +176,7 @@ def _report(
         currency=options.currency,
         period=options.period,
     )
-    report = compared(dataclasses.replace(panel, record=record), merged)
+    report = compared(with_fields(panel, record=record), merged)
     rows = []
     for name, value, changed in swept:
         try:

@@ -17,9 +17,10 @@ from jaxbertrand.estimation.implied import FirmPolicies
 from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
+from jaxbertrand.panels.assembly import at_no_cost
 from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.panels.slots import firm_slots
+from jaxbertrand.panels.size_classes import SizeClass
 from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
 
@@ -29,12 +30,16 @@ Changes = Callable[..., Mapping[str, Any]]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Baseline:
-    """`changes` takes the user's own parameters by their `names`, and gives further policies."""
+    """`changes` takes the user's own parameters by their `names`, and gives further policies.
+
+    Its `firms` are those of all markets, or of one `size_class`.
+    """
 
     model: DemandModel
     policies: Mapping[str, Any]
     changes: Changes | None = None
     names: Sequence[str] = ()
+    size_class: int | None = None
 
     def policies_at(self, own: Float[Any, " Q"]) -> dict[str, Any]:
         """The arguments of `Panel.replace`."""
@@ -57,19 +62,24 @@ class Baseline:
         given = {name: value for name, value in self.policies.items() if value is not None}
         if not given:
             return {}
-        markets = self._panel.replace(**given).markets
+        batches = self._panel.replace(**given).batches
 
-        def rows(array: Any) -> Any:
-            array = inputs.as_array(array)
-            return inputs.to_device(
-                array[groups.market] if array.ndim == 1 else groups.to_rows(array)
-            )
+        def rows(*parts: Any) -> Any:
+            if parts[0].ndim > 1:
+                return inputs.to_device(batches.partition.to_rows(parts))
+            by_market = inputs.as_array(batches.partition.join_markets(parts))
+            return inputs.to_device(by_market[groups.market])
 
-        policies = {}
+        policies: dict[str, Any] = {}
         for name in given:
-            policy = markets.given_ownership if name == "ownership" else getattr(markets, name)
-            is_by_label = isinstance(policy, FirmWeights | PriceGroups)
-            policies[name] = policy if is_by_label else jax.tree.map(rows, policy)
+            attribute = "given_ownership" if name == "ownership" else name
+            parts = [getattr(markets, attribute) for markets in batches.parts]
+            if isinstance(parts[0], FirmWeights):
+                policies[name] = jax.tree.map(inputs.to_device, batches.join_weights())
+            elif isinstance(parts[0], PriceGroups):
+                policies[name] = parts[0]
+            else:
+                policies[name] = jax.tree.map(rows, *parts)
         return policies
 
     def warn_about_shared_costs(self, terms: Float[Any, "N K"], clustered: bool) -> None:
@@ -116,18 +126,19 @@ class Baseline:
     def _markets(self, own: Float[Any, " Q"]) -> Market:
         policies = self.policies_at(own)
         panel = self._panel.replace(**policies) if policies else self._panel
-        return with_fields(panel.markets, demand=None)
+        markets = panel.markets if self.size_class is None else panel.batches.parts[self.size_class]
+        return with_fields(markets, demand=None)
 
     @functools.cached_property
     def _panel(self) -> Panel:
         """The model's firms, with one draw and prices that only stand in."""
-        groups = self.model.layout.products
+        layout = self.model.layout
         dtype = inputs.float_dtype()
-        one = MixedLogit(np.zeros((1, groups.rows.shape[1]), dtype), LinearPrice(np.ones(1, dtype)))
-        demand = jax.tree.map(lambda a: np.broadcast_to(a, (len(groups.rows), *a.shape)), one)
-        zeros = np.zeros(groups.rows.shape, dtype)
-        firms = firm_slots(groups, self.model.firms)
-        markets = Market(demand, zeros, firms, available=groups.filled)
-        return Panel(
-            markets, inputs.to_device(np.ones(groups.market.size, dtype)), self.model.layout
-        )
+
+        def demand(part: SizeClass) -> MixedLogit:
+            one = MixedLogit(np.zeros((1, part.width), dtype), LinearPrice(np.ones(1, dtype)))
+            markets = len(part.groups.counts)
+            return jax.tree.map(lambda a: np.broadcast_to(a, (markets, *a.shape)), one)
+
+        prices = inputs.to_device(np.ones(layout.length, dtype))
+        return Panel(at_no_cost(self.model, demand), prices, layout)

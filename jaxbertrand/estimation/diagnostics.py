@@ -74,10 +74,10 @@ class Diagnostics:
         def markets(rows: Bool[np.ndarray, " N"]) -> str:
             return listing(layout.market_ids[np.unique(layout.products.market[rows])], 10)
 
-        if (failed := np.isnan(layout.products.to_rows(implied.delta.values))).any():
+        if (failed := np.isnan(self.criterion.groups.to_rows(implied.delta.values))).any():
             yield f"No mean utilities reproduce the shares in markets {markets(failed)}."
         elif len(self.criterion.equations) > 1:
-            costs = layout.products.to_rows(implied.costs.values)
+            costs = self.criterion.groups.to_rows(implied.costs.values)
             transform = self.criterion.costs
             negative = np.flatnonzero(np.maximum(costs, transform.lower) <= 0)
             if np.isnan(costs).any():
@@ -229,7 +229,7 @@ class Diagnostics:
         if self.point.memory.costs is None:
             return
         layout = self.demand.layout
-        costs = layout.products.to_rows(self.point.memory.costs.values)
+        costs = self.criterion.groups.to_rows(self.point.memory.costs.values)
         clipped = self.criterion.costs.is_clipped(costs)
         faults = {"were clipped to costs_bounds": clipped, "are negative": (costs < 0) & ~clipped}
         for what, rows in faults.items():

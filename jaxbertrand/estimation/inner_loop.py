@@ -1,6 +1,8 @@
 """The inner loop of BLP, from θ to δ and costs: by a closed form, the native kernel or JAX."""
 
+import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -26,7 +28,9 @@ from jaxbertrand.estimation.implied import (
 from jaxbertrand.estimation.native_model import NativeModel, is_covered, native_form
 from jaxbertrand.estimation.parameter_vector import ParameterVector
 from jaxbertrand.panels.model import DemandForm, DemandModel
+from jaxbertrand.panels.size_classes import Partition
 from jaxbertrand.support import inputs
+from jaxbertrand.tables.layout import Groups
 
 
 class InnerLoop:
@@ -34,6 +38,7 @@ class InnerLoop:
 
     Attributes:
         xp: NumPy if it is called with one θ after another, and JAX's if it is traced.
+        groups: the slots of its results.
         at_zero: δ where θ is 0.
         native: the model as the native kernel reads it, if that could run.
     """
@@ -47,6 +52,7 @@ class InnerLoop:
         xp: Any,
     ) -> None:
         self.model = model
+        self.groups = model.layout.products
         self.mesh = mesh
         self.xp = xp
         self.positions = ThetaPositions(vector.demand_in_theta(), vector.own_in_theta())
@@ -109,6 +115,50 @@ class InnerLoop:
         markets = _ByMarket(self._on_device, firms, native, start)
         result = _by_device(shared, markets, self.model.demand_form, self.mesh)
         return jax.tree.map(self.xp.asarray, result)
+
+
+class InnerLoopBySize:
+    """An `InnerLoop` for each class of size. Its results have all rows as if in one market."""
+
+    def __init__(
+        self, model: DemandModel, partition: Partition, loops: Sequence[InnerLoop]
+    ) -> None:
+        self.model = model
+        self.groups = Groups.of(np.zeros(model.layout.length, int))
+        self.xp = loops[0].xp
+        self.positions = loops[0].positions
+        self._partition = partition
+        self._loops = loops
+        self.blank = self._joined([loop.blank for loop in loops])
+        self.at_zero = self.blank.delta
+
+    def _joined(self, parts: Sequence[DeltaAndCosts]) -> DeltaAndCosts:
+        return jax.tree.map(lambda *a: self.xp.asarray(self._partition.to_rows(a))[None], *parts)
+
+    def __call__(
+        self, theta: Float[Any, " P"], start: Float[Any, "1 N"], active: Bool[Any, ""] = np.True_
+    ) -> DeltaAndCosts:
+        pairs = zip(self._loops, self._partition.classes, strict=True)
+        return self._joined([loop(theta, part.to_slots(start[0]), active) for loop, part in pairs])
+
+
+def inner_loop_by_size(
+    model: DemandModel,
+    vector: ParameterVector,
+    baseline: Baseline | None,
+    mesh: Mesh | None,
+    xp: Any,
+) -> InnerLoop | InnerLoopBySize:
+    """One that pads few products, unless price groups may join its markets."""
+    partition = Partition.by_size(model.layout)
+    has_groups = baseline is not None and baseline.policies.get("price_groups") is not None
+    if not partition.labels or has_groups:
+        return InnerLoop(model, vector, baseline, mesh, xp)
+    loops = []
+    for label, part in enumerate(partition.classes):
+        own = None if baseline is None else dataclasses.replace(baseline, size_class=label)
+        loops.append(InnerLoop(model.within(part), vector, own, mesh, xp))
+    return InnerLoopBySize(model, partition, loops)
 
 
 class _ForAllMarkets(NamedTuple):

@@ -10,7 +10,7 @@ from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.criterion import CostTransform
 from jaxbertrand.estimation.equations import EquationTerms, demand_terms, equations_of
 from jaxbertrand.estimation.fitted import FittedModel
-from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.inner_loop import inner_loop_by_size
 from jaxbertrand.estimation.parameter_vector import ParameterVector, pick
 from jaxbertrand.estimation.search_space import typical_sizes
 from jaxbertrand.fitting.gmm import first_collinear
@@ -128,8 +128,8 @@ def _error_jacobians(
     delta = fixed_effects + demand.explained(beta)
     delta += expected.demand.mean_price_utility(concentrated)
     baseline = None if fitted.explained_costs is None else fitted.baseline
-    inner_loop = InnerLoop(expected.demand, vector, baseline, None, xp)
-    groups = demand.layout.products
+    inner_loop = inner_loop_by_size(expected.demand, vector, baseline, None, xp)
+    groups = inner_loop.groups
     implied = jax.tree.map(groups.to_rows, inner_loop(theta, xp.asarray(groups.to_slots(delta))))
     jacobians = [implied.delta.jacobian - vector.searched_terms(demand.linear.constant)]
     if baseline is not None:

@@ -12,11 +12,12 @@ from jaxtyping import Array, Float
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.estimation.baseline import Baseline
 from jaxbertrand.estimation.implied import DeltaAndCosts, WithJacobian
-from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.inner_loop import InnerLoop, InnerLoopBySize
 from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.panels.assembly import assemble
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -55,7 +56,11 @@ class OwnMoments:
     """A user's `Moment`, as auxiliary moments of the criterion."""
 
     def __init__(
-        self, moment: Moment, number: int, inner_loop: InnerLoop, baseline: Baseline
+        self,
+        moment: Moment,
+        number: int,
+        inner_loop: InnerLoop | InnerLoopBySize,
+        baseline: Baseline,
     ) -> None:
         self._moment = moment
         self._inner_loop = inner_loop
@@ -115,12 +120,12 @@ class OwnMoments:
         model = self._inner_loop.model
         positions = self._inner_loop.positions
         parameters = pick(positions.demand, theta + step)
-        delta, costs = (model.layout.products.to_rows(a.after(step)) for a in implied)  # type: ignore[union-attr]
+        delta, costs = (self._inner_loop.groups.to_rows(a.after(step)) for a in implied)  # type: ignore[union-attr]
         policies = self._baseline.policies_at((theta + step)[positions.own])
         xi = delta - model.explained(parameters.beta)
         panel = assemble(model, parameters, policies, xi=xi, costs=costs)
         if (positions.demand.beta < 0).any():
-            panel = dataclasses.replace(panel, xi=None, source=None)
+            panel = with_fields(panel, xi=None, source=None)
         try:
             return jnp.asarray(self._moment.function(panel), theta.dtype)
         except (TypeError, AttributeError) as error:

@@ -13,7 +13,7 @@ from jaxbertrand.estimation.baseline import Baseline, Changes
 from jaxbertrand.estimation.criterion import AuxiliaryMoments, CostTransform, Criterion
 from jaxbertrand.estimation.equations import EquationTerms, check_enough_instruments, equations_of
 from jaxbertrand.estimation.fitted import FittedModel, GmmSetup
-from jaxbertrand.estimation.inner_loop import InnerLoop
+from jaxbertrand.estimation.inner_loop import InnerLoop, InnerLoopBySize, inner_loop_by_size
 from jaxbertrand.estimation.micro import MicroMoments
 from jaxbertrand.estimation.own_moments import Moment, OwnMoments
 from jaxbertrand.estimation.parameter_vector import ParameterVector
@@ -42,7 +42,7 @@ class GmmProblem(NamedTuple):
     space: SearchSpace
     terms: list[EquationTerms]
     criterion: Criterion
-    inner_loop: InnerLoop
+    inner_loop: InnerLoop | InnerLoopBySize
     policies: dict[str, Any]
     updates_first: bool
     setup: GmmSetup
@@ -89,7 +89,8 @@ def build_problem(
 
     xp = np if runs_now(data, space.start, by_row) else jnp
     mesh = None if devices is None else device_mesh(devices)
-    inner_loop = InnerLoop(demand, vector, baseline if needs_costs else None, mesh, xp)
+    make_loop: Any = InnerLoop if surveys else inner_loop_by_size  # A survey needs one batch.
+    inner_loop = make_loop(demand, vector, baseline if needs_costs else None, mesh, xp)
     auxiliary: list[AuxiliaryMoments] = []
     auxiliary += [MicroMoments(Sample.of(survey, data), inner_loop) for survey in surveys]
     auxiliary += [OwnMoments(moment, k, inner_loop, baseline) for k, moment in enumerate(moments)]
@@ -102,7 +103,7 @@ def build_problem(
     criterion = Criterion(
         equations=equations,
         auxiliary=auxiliary,
-        groups=demand.layout.products,
+        groups=inner_loop.groups,
         inner_loop=inner_loop,
         searched_terms=vector.searched_terms(demand.linear.constant).astype(dtype),
         costs=_cost_transform(data.gmm_terms, costs_bounds),

@@ -27,6 +27,7 @@ from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.specification.data import ModelData
 from jaxbertrand.specification.specification import Specification, data_of, specification_of
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import Block, Printable, counted
 from jaxbertrand.support.writing import replacing
 from jaxbertrand.tables.dataframes import write_table
@@ -236,9 +237,9 @@ class Estimates(Printable, eqx.Module):
             record = dataclasses.replace(
                 record,
                 inputs=input_columns(data + rows),
-                uncertainty=Uncertainty(panel.markets, interval=self.interval),
+                uncertainty=Uncertainty(panel.batches, interval=self.interval),
             )
-        return dataclasses.replace(panel, record=record)
+        return with_fields(panel, record=record)
 
     def optimal_instruments(self, expected_prices: Any = None) -> Specification:
         """The specification with the approximate optimal instruments as its excluded ones.

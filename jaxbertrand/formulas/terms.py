@@ -291,12 +291,9 @@ def read_demographics(
     """Labels and values. As in PyBLP, columns x0, x1, ... give x for each product of a market."""
     formula = Formula.parse("demographics", terms, agents)
     width = products.rows.shape[1]
-    needed = cells_by_product(agents, groups, products)
-    by_product = {
-        name: agents.matrix(name, needed, at_least=True)
-        for name in formula.variables
-        if not agents.has(name) and agents.has(f"{name}0")
-    }
+    wide = [name for name in formula.variables if not agents.has(name) and agents.has(f"{name}0")]
+    needed: Any = cells_by_product(agents, groups, products) if wide else None
+    by_product = {name: agents.matrix(name, needed, at_least=True) for name in wide}
     shared = _read_variables(formula, agents, skip=by_product)
     layers = [
         shared | {k: v[:, j] for k, v in by_product.items()}

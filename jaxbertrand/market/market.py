@@ -373,28 +373,33 @@ def _price_arrays(market: Market) -> list[Any]:
     return [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)]
 
 
-def warn_about_price_lovers(market: Market) -> None:
+def warn_about_price_lovers(*markets: Market) -> None:
     """Count the draws whose utility rises with price, for whom profit has no maximum."""
+    if lovers := sum(map(_price_lovers, markets)):
+        draws = sum(np.count_nonzero(np.asarray(market.demand.weights)) for market in markets)
+        inputs.warn(
+            f"{lovers} of {draws} draws like high prices: their utility "
+            "rises with price. Profit then has no maximum, so any equilibrium is only local. Check "
+            "the sign of alpha (positive means that people dislike paying), and run verify."
+        )
+
+
+def _price_lovers(market: Market) -> int:
+    """Their number, or 0 if it cannot be known."""
     demand = market.demand
     if not inputs.is_concrete(demand.price, demand.weights):
-        return
+        return 0
     mark_as_checked(market)
     weights = np.asarray(demand.weights)
     if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
         rising: Any = inputs.as_array(demand.price.alpha) < 0
-    elif weights.ndim < 3 and inputs.is_concrete(at_costs := _rising_at(demand, market.costs)):
-        rising = np.asarray(at_costs)
+    elif weights.ndim < 3 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
+        rising = np.asarray(found)
     else:
-        return
+        return 0
     rising = np.asarray(rising.any(axis=-1) if rising.ndim > weights.ndim else rising)
-    missing_axes = tuple(range(rising.ndim, weights.ndim))
-    rising = np.expand_dims(rising, missing_axes) & (weights != 0)
-    if rising.any():
-        inputs.warn(
-            f"{rising.sum()} of {np.count_nonzero(weights)} draws like high prices: their utility "
-            "rises with price. Profit then has no maximum, so any equilibrium is only local. Check "
-            "the sign of alpha (positive means that people dislike paying), and run verify."
-        )
+    rising = rising.reshape(rising.shape + (1,) * (weights.ndim - rising.ndim)) & (weights != 0)
+    return int(rising.sum())
 
 
 @jax.jit

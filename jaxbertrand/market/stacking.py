@@ -18,8 +18,9 @@ from jaxbertrand.market.policies import POLICIES, is_matrix
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
 from jaxbertrand.support.copies import with_fields
-from jaxbertrand.support.inputs import array_module, float_dtype, is_concrete, to_device
+from jaxbertrand.support.inputs import array_module, as_array, float_dtype, is_concrete, to_device
 from jaxbertrand.support.labels import Labels
+from jaxbertrand.support.memory import check_dense
 
 
 def stack(markets: Iterable[Market]) -> Market:
@@ -37,6 +38,12 @@ def stack(markets: Iterable[Market]) -> Market:
         >>> print(jb.stack([market, market.replace(unit_tax=0.1)]).costs.shape)
         (2, 3)
     """
+    markets = in_one_form(markets)
+    return stacked(markets, max(market.demand.shape[0] for market in markets))
+
+
+def in_one_form(markets: Iterable[Market]) -> list[Market]:
+    """The markets, checked, each with every kind of policy that any has."""
     markets = list(markets)
     if not markets:
         raise ValueError("markets is empty; expected at least one Market to stack.")
@@ -50,24 +57,64 @@ def stack(markets: Iterable[Market]) -> Market:
     markets = _with_common_policies(markets)
     if any(market.price_groups is not None for market in markets):
         markets = [_with_price_groups(market) for market in markets]
-    slots = max(market.owners.count for market in markets)
-    markets = [with_owners(market, market.owners.with_slots(None)) for market in markets]
-    structure: Any = jax.tree.structure(markets[0])
+    structure: Any = jax.tree.structure(_without_slots(markets[0]))
     for position, market in enumerate(markets):
-        if structure != jax.tree.structure(market):
+        if structure != jax.tree.structure(_without_slots(market)):
             raise ValueError(
                 f"markets[{position}] has {_form(market)}, but markets[0] has {_form(markets[0])}. "
                 "A batch needs one form; solve each form in a batch of its own."
             )
+    return markets
+
+
+def _without_slots(market: Market) -> Market:
+    return with_owners(market, market.owners.with_slots(None))
+
+
+def common_slots(owners: Sequence[Labels]) -> int | None:
+    """The slots for firms in a batch of markets with these owners."""
+    slots = max(labels.count for labels in owners)
+    return slots if slots < max(labels.index.shape[-1] for labels in owners) else None
+
+
+def stacked(markets: Sequence[Market], most_draws: int) -> Market:
+    """A batch of markets that are `in_one_form`."""
     draws, products = np.array([market.demand.shape for market in markets]).T
-    batch = _pad_and_stack(markets, {"S": draws.max(), "J": products.max()})
+    batch = _pad_and_join(markets, {"S": most_draws, "J": products.max()})
     xp = array_module(batch.demand.weights, batch.available)
-    weights = xp.where(np.arange(draws.max()) < draws[:, None], batch.demand.weights, 0)
+    weights = xp.where(np.arange(most_draws) < draws[:, None], batch.demand.weights, 0)
     available = batch.available & (np.arange(products.max()) < products[:, None])
     batch = eqx.tree_at(lambda m: (m.demand.weights, m.available), batch, (weights, available))
     batch = _with_labels(jax.tree.map(to_device, batch), markets)
     mark_as_checked(batch)
-    return with_owners(batch, batch.owners.with_slots(slots if slots < products.max() else None))
+    return with_owners(batch, batch.owners.with_slots(common_slots([m.owners for m in markets])))
+
+
+def concatenate(batches: Sequence[Market], order: Int[np.ndarray, " T"]) -> Market:
+    """One batch of the markets of several, taken in this `order`. They name their firms alike."""
+    widest = max(batches, key=lambda batch: batch.costs.shape[-1])
+    *outer, _, products = widest.costs.shape
+    cure = "The panel's own methods need no such array, and panel.market(id) gives one market."
+    for leaf in jax.tree.leaves(widest):
+        shape = (*outer, order.size, *leaf.shape[len(outer) + 1 :])
+        check_dense("One batch of all these markets", shape, leaf.dtype, cure)
+    whole = _pad_and_join(batches, {"J": products}, order)
+    counts = np.concatenate([np.full(b.costs.shape[-2], b.costs.shape[-1]) for b in batches])
+    available = whole.available & (np.arange(products) < counts[order, None])
+    whole = jax.tree.map(to_device, eqx.tree_at(lambda m: m.available, whole, available))
+    mark_as_checked(whole)
+    slots = common_slots([batch.owners for batch in batches])
+    return with_owners(whole, whole.owners.with_names(widest.owners.names).with_slots(slots))
+
+
+def part_of_batch(batch: Market, markets: Any, products: int) -> Market:
+    """Some `markets` of a batch, with their first so many `products`."""
+    leaves, structure = jax.tree.flatten(batch)
+    for k, letters in enumerate(axes.axis_names(batch, batch_axes=1)):
+        first = (slice(products if letter == "J" else None) for letter in letters)
+        leaves[k] = to_device(as_array(leaves[k])[tuple(first)][markets])
+    part = jax.tree.unflatten(structure, leaves)
+    return with_owners(part, part.owners.with_names(batch.owners.names))
 
 
 def _form(market: Market) -> str:
@@ -121,8 +168,13 @@ def _with_common_policies(markets: list[Market]) -> list[Market]:
     return markets
 
 
-def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market:
+def _pad_and_join(
+    markets: Sequence[Market], lengths: dict[str, int], order: Int[np.ndarray, " T"] | None = None
+) -> Market:
+    """Stack single markets. Batches are put end to end, and their markets are taken in `order`."""
     dtype = float_dtype(*(market.costs for market in markets))
+    batch_axes = markets[0].costs.ndim - 1
+    markets = list(map(_without_slots, markets))
 
     def combine(names: Sequence[str], arrays: Sequence[Any]) -> Any:
         xp = array_module(arrays)
@@ -132,17 +184,21 @@ def _pad_and_stack(markets: Sequence[Market], lengths: dict[str, int]) -> Market
 
         def pad(array: Any) -> Any:
             for axis, length in enumerate(shape):
-                if array.shape[axis] < length:
+                if axis >= batch_axes and array.shape[axis] < length:
                     widths = [(0, 0)] * array.ndim
                     widths[axis] = (0, length - array.shape[axis])
                     # Characteristics (K) are summed over, so they get zeros instead of copies.
                     array = xp.pad(array, widths, "constant" if letters[axis] == "K" else "edge")
             return array
 
-        stacked = xp.stack([pad(array) for array in arrays])
-        return stacked.astype(dtype) if eqx.is_inexact_array(stacked) else stacked
+        if order is None:
+            joined = xp.stack(list(map(pad, arrays)))
+        else:
+            joined = xp.concatenate(list(map(pad, arrays)), batch_axes - 1)
+            joined = xp.take(joined, order, batch_axes - 1)
+        return joined.astype(dtype) if eqx.is_inexact_array(joined) else joined
 
-    names = zip(*map(axes.axis_names, markets), strict=True)
+    names = zip(*(axes.axis_names(market, batch_axes) for market in markets), strict=True)
     leaves = zip(*map(jax.tree.leaves, markets), strict=True)
     return jax.tree.unflatten(jax.tree.structure(markets[0]), map(combine, names, leaves))
 

@@ -116,10 +116,23 @@ def recover_costs(
     They come from `stationary_costs`, unless NumPy may and can find them `directly`. Unless they
     are to be `checked`, there is no warning.
     """
+    costs, doubtful = costs_and_doubts(market, prices, directly, checked)
+    if market.size.ndim == 0:
+        warn_about_saddles([f"firm {firm}" for _, firm in doubtful])
+    else:
+        labels = range(len(costs)) if market_ids is None else market_ids
+        warn_about_saddles([f"firm {firm} in market {labels[t]}" for t, firm in doubtful])
+    return costs
+
+
+def costs_and_doubts(
+    market: Market, prices: Float[Any, "... J"], directly: bool, checked: bool = True
+) -> tuple[Float[Any, "... J"], list[tuple[int, Any]]]:
+    """As `recover_costs`, with the market and label of each such firm in place of a warning."""
     if market.price_groups is not None:
         market.price_groups.check_prices(prices, market.available)
     if not can_inspect(market, prices) or not game_of(market).sets_each_price:
-        return stationary_costs(market, prices)
+        return stationary_costs(market, prices), []
     demand = market.demand
     small = prices.shape[-1] <= _MOST_DENSE_PRODUCTS
     plain = game_of(market).is_bertrand and demand.consumer_costs is None and not demand.spending
@@ -148,16 +161,17 @@ def recover_costs(
                 products = list(not_at_maximum(one, receipts, costs[t], sold, choices))
             elif checked and small:
                 products = list(not_at_maximum_by_autodiff(one, prices[t], costs[t], sold))
-        label = t if market_ids is None else market_ids[t]
-        where = f" in market {label}" if is_batch else ""
-        doubtful += [f"firm {firms[t, j]}{where}" for j in products]
-    if doubtful:
+        doubtful += [(t, firms[t, j]) for j in products]
+    return costs.reshape(market.costs.shape), doubtful
+
+
+def warn_about_saddles(firms: Sequence[str]) -> None:
+    if firms:
         inputs.warn(
             "At the recovered costs, profit is at a minimum or a saddle, and not at a maximum, "
-            f"for {listing(list(dict.fromkeys(doubtful)))}. No firm would choose such prices, so "
+            f"for {listing(list(dict.fromkeys(firms)))}. No firm would choose such prices, so "
             "even a tiny change can move them far. Check the demand estimates, or supply costs."
         )
-    return costs.reshape(market.costs.shape)
 
 
 Namer = Callable[[Bool[np.ndarray, "... J"]], Sequence[str]]

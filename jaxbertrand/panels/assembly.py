@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -14,16 +13,19 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.market.market import Market, warn_about_price_lovers
 from jaxbertrand.market.stacking import with_owners
 from jaxbertrand.measures.cost_recovery import (
+    costs_and_doubts,
     net_of_shadow_costs,
-    recover_costs,
     warn_about_costs,
+    warn_about_saddles,
 )
-from jaxbertrand.panels.contents import namer
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.model import DemandModel, Parameters, Source, everyone_buys
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import listing
 
 
@@ -36,7 +38,7 @@ def assemble(
     xi: Float[Any, " N"] | None = None,
     costs: Float[Any, " N"] | None = None,
     shadow_costs: Float[Any, " N"] | None = None,
-    check: Callable[[MixedLogit], None] | None = None,
+    check: Callable[[Batches], None] | None = None,
     start: Float[Any, " N"] | None = None,
     columns: EstimatedColumns | None = None,
 ) -> Panel:
@@ -56,18 +58,17 @@ def assemble(
         failed = ~inputs.as_array(inversion.converged)
     if xi is None:
         xi = inputs.as_array(delta) - model.mean_price_utility(parameters.beta) - explained
-    demand = model.demand(parameters, inputs.as_array(xi) + explained)
+    nonprice_utility = inputs.as_array(xi) + explained
+    batches = at_no_cost(model, lambda c: model.demand_within(c, parameters, nonprice_utility))
     if check is not None:
-        check(demand)
-    zeros = np.zeros(groups.rows.shape, dtype)
-    markets = Market(demand, zeros, firm_slots(groups, model.firms), available=groups.filled)
-    warn_about_price_lovers(markets)
+        check(batches)
+    warn_about_price_lovers(*batches.parts)
     prices = inputs.to_device(inputs.numbers("prices", model.prices, dtype))
     xi = inputs.array_module(failed, xi).where(failed[groups.market], np.nan, xi)
-    panel = Panel(markets, prices, model.layout, inputs.to_device(xi))
+    panel = Panel(batches, prices, model.layout, inputs.to_device(xi))
     panel = panel.replace(**{name: value for name, value in policies.items() if value is not None})
-    if panel.markets.price_groups is not None:
-        panel.markets.price_groups.check_prices(groups.to_slots(prices), groups.filled)
+    if (price_groups := panel.batches.widest.price_groups) is not None:
+        price_groups.check_prices(groups.to_slots(prices), groups.filled)
     recovered: dict[str, Any] = {"xi": panel.xi} if inverted else {}
     if costs is None:
         panel = _with_implied_costs(_invalidate(panel, failed), failed, shadow_costs)
@@ -79,21 +80,48 @@ def assemble(
     else:
         panel = _invalidate(panel.replace(costs=costs), failed)
     source = Source(model, parameters, recovered, columns)
-    return dataclasses.replace(panel, source=source)
+    return with_fields(panel, source=source)
+
+
+def at_no_cost(model: DemandModel, demand_of: Callable[[SizeClass], MixedLogit]) -> Batches:
+    """The model's firms, with a demand for each class of markets, and no costs or policies."""
+
+    def markets(part: SizeClass) -> Market:
+        demand = demand_of(part)
+        zeros = np.zeros(part.groups.rows.shape, demand.dtype)
+        firms = firm_slots(model.layout.products, model.firms, part=part)
+        return Market(demand, zeros, firms, available=part.groups.filled)
+
+    partition = Partition.by_size(model.layout)
+    return Batches(tuple(map(markets, partition.classes)), partition)
 
 
 def _with_implied_costs(panel: Panel, failed_before: Bool[Any, " T"], shadow_costs: Any) -> Panel:
     """`panel` with the costs at which its prices are stationary."""
-    to_slots = panel.layout.products.to_slots
-    prices, shadow_costs = jax.tree.map(to_slots, (panel.prices, shadow_costs))
-    markets = net_of_shadow_costs(panel.markets, prices, shadow_costs)
-    costs = inputs.as_array(recover_costs(markets, prices, panel.market_ids, directly=True))
-    xp = inputs.array_module(costs)
-    failed = ~xp.isfinite(costs).all(axis=1)
+    batches = panel.batches
+    partition = batches.partition
+
+    def recover(markets: Market, prices: Any, shadow_costs: Any) -> Any:
+        net = net_of_shadow_costs(markets, prices, shadow_costs)
+        return costs_and_doubts(net, prices, directly=True)
+
+    with inputs.collect_warnings():  # Every class may give the same one.
+        recovered = batches.each(recover, panel.prices, shadow_costs)
+    doubtful = []
+    parts = []
+    failures = []
+    for (markets, part), (costs, doubts) in zip(batches, recovered, strict=True):
+        positions = np.arange(len(panel.market_ids))[part.markets]
+        doubtful += [(positions[t], firm) for t, firm in doubts]
+        xp = inputs.array_module(costs)
+        failures.append(~xp.isfinite(costs).all(axis=1))
+        parts.append(markets.replace(costs=xp.where(failures[-1][:, None], np.nan, costs)))
+    doubtful.sort(key=lambda doubt: doubt[0])
+    warn_about_saddles([f"firm {firm} in market {panel.market_ids[t]}" for t, firm in doubtful])
+    failed = partition.join_markets(failures)
     report_failures(failed)
-    markets = panel.markets.replace(costs=xp.where(failed[:, None], np.nan, costs))
-    panel = dataclasses.replace(panel, markets=markets)
-    if not inputs.is_concrete(costs):
+    panel = with_fields(panel, batches=batches.with_parts(parts))
+    if not inputs.is_concrete(failed):
         return panel
     if (unexplained := np.asarray(failed) & ~np.asarray(failed_before)).any():
         inputs.warn(
@@ -101,7 +129,12 @@ def _with_implied_costs(panel: Panel, failed_before: Bool[Any, " T"], shadow_cos
             f"{listing(panel.market_ids[unexplained])}. Their costs are NaN. Check that demand "
             "there falls with price."
         )
-    warn_about_costs("implied costs", markets.costs, markets.available, prices, namer(panel))
+    costs, available = map(panel.batches.by_row, ("costs", "available"))
+
+    def names(rows: Bool[np.ndarray, " N"]) -> list[str]:
+        return panel.layout.row_names(np.flatnonzero(rows))
+
+    warn_about_costs("implied costs", costs, available, panel.prices, names)
     return panel
 
 
@@ -109,21 +142,26 @@ def _invalidate(panel: Panel, failed: Bool[Any, " T"]) -> Panel:
     """Give markets that could not be built NaN utilities, so that nothing in them looks solved."""
     if inputs.is_concrete(failed) and not failed.any():
         return panel
-    utility = panel.markets.demand.utility
-    utility = inputs.array_module(failed, utility).where(failed[:, None, None], np.nan, utility)
-    markets = eqx.tree_at(lambda m: m.demand.utility, panel.markets, inputs.to_device(utility))
-    return dataclasses.replace(panel, markets=with_owners(markets, panel.markets.owners))
+
+    def invalidated(markets: Market, part: SizeClass) -> Market:
+        utility = markets.demand.utility
+        unbuilt = part.of_markets(failed)[:, None, None]
+        utility = inputs.array_module(failed, utility).where(unbuilt, np.nan, utility)
+        invalid = eqx.tree_at(lambda m: m.demand.utility, markets, inputs.to_device(utility))
+        return with_owners(invalid, markets.owners)
+
+    parts = [invalidated(*batch) for batch in panel.batches]
+    return with_fields(panel, batches=panel.batches.with_parts(parts))
 
 
 def without_outside_good(panel: Panel) -> Panel:
     """`panel` if everyone buys one of its products, with the costs that its prices then imply."""
     source = panel.source
     assert source is not None
-    panel = dataclasses.replace(
-        panel, markets=panel.markets.replace(demand=everyone_buys(panel.markets.demand))
+    parts = panel.batches.each(
+        lambda markets: markets.replace(demand=everyone_buys(markets.demand))
     )
+    panel = with_fields(panel, batches=panel.batches.with_parts(parts))
     panel = _with_implied_costs(panel, np.zeros(len(panel.market_ids), bool), None)
     model = dataclasses.replace(source.model, outside_good=False)
-    return dataclasses.replace(
-        panel, source=Source(model, source.parameters, {"costs": panel.costs})
-    )
+    return with_fields(panel, source=Source(model, source.parameters, {"costs": panel.costs}))

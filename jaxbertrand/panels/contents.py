@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxbertrand.market.chain import Supply
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.cost_recovery import Namer
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.model import Source
 from jaxbertrand.support import inputs
 from jaxbertrand.tables.layout import Layout
@@ -26,9 +27,9 @@ class Variant(NamedTuple):
 
 
 class Uncertainty(NamedTuple):
-    """The `markets` as they were fitted, with other calibrations or `Estimates.interval`."""
+    """The markets as they were fitted, with other calibrations or `Estimates.interval`."""
 
-    markets: Market
+    batches: Batches
     variants: Sequence[Variant] = ()
     interval: Callable[[Callable[[Any], Any]], Any] | None = None
 
@@ -88,15 +89,43 @@ class Record:
 
 
 class Contents(inputs.KeepsPrecision, eqx.Module):
-    """The fields of a `Panel`."""
+    """The fields of a `Panel`.
 
-    markets: Market
+    `dataclasses.replace` reads `markets`, and so joins the batches. `with_fields` does not.
+    """
+
+    batches: Batches = eqx.field(init=False)
+    markets: dataclasses.InitVar[Market] = property(lambda panel: panel.batches.whole)  # type: ignore[assignment]
     prices: Float[Array, " N"]
     layout: Layout = eqx.field(static=True)
-    xi: Float[Array, " N"] | None = None
-    source: Source | None = None
-    record: Record = Record()
-    supply: Supply | None = None
+    xi: Float[Array, " N"] | None
+    source: Source | None
+    record: Record
+    supply: Supply | None
+
+    def __init__(
+        self,
+        markets: Market | Batches,
+        prices: Float[Array, " N"],
+        layout: Layout,
+        xi: Float[Array, " N"] | None = None,
+        source: Source | None = None,
+        record: Record = Record(),  # noqa: B008
+        supply: Supply | None = None,
+    ) -> None:
+        self.batches = Batches.of(markets, layout) if isinstance(markets, Market) else markets
+        self.prices = prices
+        self.layout = layout
+        self.xi = xi
+        self.source = source
+        self.record = record
+        self.supply = supply
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from an earlier release has one batch."""
+        if "markets" in state:
+            state["batches"] = Batches.of(state.pop("markets"), state["layout"])
+        super().__setstate__(state)
 
 
 AnyPanel = TypeVar("AnyPanel", bound=Contents)
@@ -109,13 +138,14 @@ def by_row(panel: Contents, values: Any) -> Any:
 
 def small_rows(panel: Contents) -> np.ndarray:
     """The rows that each stand for many small firms."""
-    small = panel.markets.small_firms
-    return np.zeros(panel.layout.length, bool) if small is None else by_row(panel, small) > 0
+    if panel.batches.widest.small_firms is None:
+        return np.zeros(panel.layout.length, bool)
+    return panel.batches.by_row("small_firms") > 0
 
 
 def price_groups_by_row(panel: Contents, rows: Any) -> np.ndarray | None:
     """Labels for a panel of these `rows`. A row of −1 is new, and has a price of its own."""
-    if (groups := panel.markets.price_groups) is None:
+    if (groups := panel.batches.widest.price_groups) is None:
         return None
     return np.where(rows < 0, -1 - np.arange(len(rows)), by_row(panel, groups.codes)[rows])
 

@@ -14,8 +14,10 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import COLUMNS, POLICIES, is_matrix
 from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.market.standard import Standard
-from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, price_groups_by_row
+from jaxbertrand.panels.batches import Batches
+from jaxbertrand.panels.contents import AnyPanel, Contents, price_groups_by_row
 from jaxbertrand.panels.model import DemandModel
+from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.panels.supply import supply_by_row
 from jaxbertrand.support import inputs
@@ -54,54 +56,65 @@ def with_products(
         nonprice_utility += columns.entrants_effects(table, old_rows < 0, source.effect_changes)
         has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
         source = dataclasses.replace(source, columns=columns.after_edit(table, old_rows, has_costs))
-    demand = model.demand(parameters, nonprice_utility)
-    markets = edit.markets(_with_utility_changes(demand, edit))
+    partition = Partition(layout.products, panel.batches.partition.labels)
+    parts = []
+    for (markets, old_part), part in zip(panel.batches, partition.classes, strict=True):
+        demand = model.demand_within(part, parameters, nonprice_utility)
+        demand = _with_utility_changes(demand, edit, markets, old_part, part)
+        parts.append(edit.markets(markets, demand, part))
+    batches = Batches(tuple(parts), partition)
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
-    edited = type(panel)(markets, prices, layout, inputs.to_device(xi), source, panel.record)
-    return edited, _carried_policies(edit, old, model, markets)
+    edited = type(panel)(batches, prices, layout, inputs.to_device(xi), source, panel.record)
+    return edited, _carried_policies(edit, old, model, batches)
 
 
-def _with_utility_changes(demand: MixedLogit, edit: "_Edit") -> MixedLogit:
-    """Whatever `utility_change` had added stays with its product."""
+def _with_utility_changes(
+    demand: MixedLogit, edit: "_Edit", old: Market, old_part: SizeClass, part: SizeClass
+) -> MixedLogit:
+    """Whatever `utility_change` had added in the `old` markets stays with its product."""
     panel = edit.panel
     assert panel.source is not None
     model = panel.source.model
     parameters = panel.source.parameters
-    unchanged = model.demand(parameters, panel.xi + model.explained(parameters.beta)).utility
+    nonprice_utility = panel.xi + model.explained(parameters.beta)
+    unchanged = model.demand_within(old_part, parameters, nonprice_utility).utility
     xp = inputs.array_module(panel, demand)
-    added = xp.asarray(panel.markets.demand.utility) - xp.where(unchanged == -np.inf, 0, unchanged)
-    added = xp.take_along_axis(added, edit.slots[:, None], 2)
-    is_new = edit.layout.products.to_slots(edit.old_rows)[:, None] < 0
+    added = xp.asarray(old.demand.utility) - xp.where(unchanged == -np.inf, 0, unchanged)
+    added = xp.take_along_axis(added, part.to_slots(edit.old_slots)[:, None], 2)
+    is_new = part.to_slots(edit.old_rows)[:, None] < 0
     utility = demand.utility + xp.where(is_new, 0, added)
     return eqx.tree_at(lambda d: d.utility, demand, inputs.to_device(utility))
 
 
 def _carried_policies(
-    edit: "_Edit", old: DemandModel, new: DemandModel, markets: Market
+    edit: "_Edit", old: DemandModel, new: DemandModel, batches: Batches
 ) -> dict[str, Any]:
-    """The arguments of `replace` that give the edited `markets` their costs, firms and policies."""
+    """The arguments of `replace` that give the edited `batches` their costs, firms and policies."""
     panel = edit.panel
-    to_rows = old.layout.products.to_rows
+    by_row = panel.batches.by_row
+    markets = panel.batches.widest
     changes = {}
     for name in ("costs", "available", *COLUMNS):
-        if (current := getattr(panel.markets, name)) is not None:
-            changes[name] = edit.column(name, to_rows(current))
+        if getattr(markets, name) is not None:
+            changes[name] = edit.column(name, by_row(name))
         elif edit.table.has(name):
             changes[name] = edit.column(name, np.full(old.layout.length, POLICIES[name].neutral))
     firms = edit.firms(old, new)
     for name in ("cost_curve", "consumer_costs"):
-        if getattr(panel.markets, name) is not None:
+        if getattr(markets, name) is not None:
             edit.refuse_entry(name, name)
-    if (standard := panel.markets.standard) is not None:
-        excess = edit.column("excess", to_rows(standard.excess))
-        fines = zip(old.layout.market_ids.tolist(), inputs.as_array(standard.fine), strict=True)
+    if (standard := markets.standard) is not None:
+        excess = edit.column("excess", by_row("standard.excess"))
+        fines = zip(
+            old.layout.market_ids.tolist(), panel.batches.by_market("standard.fine"), strict=True
+        )
         changes["standard"] = Standard(excess, standard.trading, dict(fines))
     if panel.supply is not None:
         edit.refuse_entry("suppliers")
         changes |= supply_by_row(panel, edit.old_rows)
     changes["price_groups"] = edit.price_groups(old.price_groups, new.price_groups, firms)
-    ownership = edit.ownership(firms, markets.given_ownership)
-    if ownership is not markets.given_ownership:
+    ownership = edit.ownership(firms, batches)
+    if ownership is not batches.widest.given_ownership:
         changes["ownership"] = ownership
     return changes | {"firms": firms}
 
@@ -133,15 +146,14 @@ class _Edit:
     later: Collection[str]
 
     @property
-    def slots(self) -> Int[np.ndarray, "T J"]:
+    def old_slots(self) -> Int[np.ndarray, " N"]:
         """The slot that each product had, and for a new one any slot of its market."""
-        slots = np.where(self.old_rows < 0, 0, self.panel.layout.products.slot[self.old_rows])
-        return self.layout.products.to_slots(slots)
+        return np.where(self.old_rows < 0, 0, self.panel.layout.products.slot[self.old_rows])
 
-    def markets(self, demand: MixedLogit) -> Market:
-        """The panel's markets with the edited products, which have no price groups yet."""
-        old = self.panel.markets
-        markets = with_fields(take_in_batch(old, "J", self.slots), price_groups=None)
+    def markets(self, old: Market, demand: MixedLogit, part: SizeClass) -> Market:
+        """The `old` markets with the edited products, which have no price groups yet."""
+        slots = part.to_slots(self.old_slots)
+        markets = with_fields(take_in_batch(old, "J", slots), price_groups=None)
         demand = with_costs(demand, markets.consumer_costs)
         markets = eqx.tree_at(lambda m: m.demand, markets, demand)
         return with_owners(markets, markets.owners.with_names(old.owners.names))
@@ -187,7 +199,7 @@ class _Edit:
 
     def model(self, old: DemandModel) -> DemandModel:
         agents = old.agents
-        slots = self.slots
+        slots = self.layout.products.to_slots(self.old_slots)
         if agents.availability is not None:
             self.refuse_entry("availability by agent")
             agents = agents._replace(
@@ -254,7 +266,7 @@ class _Edit:
 
     @property
     def _current_firms(self) -> np.ndarray:
-        return by_row(self.panel, self.panel.markets.firms).astype(object)[self.old_rows]
+        return self.panel.batches.by_row("firms").astype(object)[self.old_rows]
 
     def price_groups(self, old_labels: Any, labels: Any, firms: np.ndarray) -> Any:
         """The table's `labels`, or the panel's if it has none or they group the rows as they did.
@@ -282,21 +294,21 @@ class _Edit:
         by_label = PriceGroups.parse(groups.to_slots(labels), groups.rows.shape)
         return by_label.split(firm_slots(groups, firms), groups.filled)
 
-    def ownership(self, firms: np.ndarray, moved: Any) -> Any:
-        """The table's, or else the panel's, which has been `moved` to the new rows."""
+    def ownership(self, firms: np.ndarray, moved: Batches) -> Any:
+        """The table's, or else the panel's, whose markets have been `moved` to the new rows."""
         if "ownership" in self.later:
             return None
         if (given := reading.read_ownership(self.table, self.layout)) is not None:
             return given
-        if not is_matrix(moved):
-            return moved
+        if not is_matrix(kept := moved.widest.given_ownership):
+            return kept
         self.refuse_entry("an ownership matrix", "ownership")
         if np.any(self._current_firms != firms):
             raise ValueError(
                 "New firms would change no price, because this panel has an ownership matrix. Pass "
                 "a new ownership too, or ownership=None."
             )
-        return self.layout.products.to_rows(moved)
+        return moved.by_row("given_ownership")
 
 
 def _same_groups(first: Int[np.ndarray, " n"], second: Int[np.ndarray, " n"]) -> bool:

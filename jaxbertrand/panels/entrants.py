@@ -17,6 +17,7 @@ from jaxbertrand.numerics.fixed_effects import Effect, by_row, group_effects, so
 from jaxbertrand.panels.estimated_columns import UNKNOWN_GROUP, EstimatedColumns
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 
 
 class AbsorbedError(NamedTuple):
@@ -97,4 +98,4 @@ class EntrantEffects(NamedTuple):
             recovered=panel.source.recovered | {"xi": without},
             effect_changes=inputs.to_device(changes),
         )
-        return dataclasses.replace(panel, xi=without, source=source)
+        return with_fields(panel, xi=without, source=source)

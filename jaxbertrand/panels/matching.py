@@ -167,7 +167,7 @@ def _with_draws_of(before: Panel, after: Panel) -> Panel:
     """`after`, with each market's agents in the order that they have in `before`."""
     old = before.layout.agents
     new = after.layout.agents
-    if old is None or new is None:
+    if old is None or new is None or np.array_equal(old, new):
         return after
     order = np.tile(np.arange(old.shape[1]), (len(old), 1))
     for t, count in enumerate(before.layout.draws):

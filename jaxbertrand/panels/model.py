@@ -16,6 +16,7 @@ from jaxbertrand.demand.price import LogIncomePrice
 from jaxbertrand.formulas.terms import PRICE_SCALES, Design, Terms, price_form
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
+from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.solvers.inversion import (
     MAX_STEPS,
     Inversion,
@@ -121,6 +122,43 @@ class DemandModel:
     def demand_form(self) -> DemandForm:
         return DemandForm(self.form, tuple(self.rc_types), float(self.epsilon_scale), self.spending)
 
+    def within(self, part: SizeClass) -> "DemandModel":
+        """The model of some markets alone."""
+        if isinstance(part.markets, slice):
+            return self
+
+        def rows(column: Any) -> Any:
+            return None if column is None else column[part.rows]
+
+        def design(terms: Design) -> Design:
+            return terms._replace(constant=rows(terms.constant), loading=rows(terms.loading))
+
+        def nests(level: tuple[np.ndarray, np.ndarray] | None) -> Any:
+            return None if level is None else (level[0], rows(level[1]))
+
+        narrow = self.agents._replace(demographics=self.agents.demographics[..., : part.width])
+        if narrow.availability is not None:
+            narrow = narrow._replace(availability=narrow.availability[..., : part.width])
+        draws, market_ids = self.layout.draws[part.markets], self.layout.market_ids[part.markets]
+        return dataclasses.replace(
+            self,
+            layout=Layout(part.groups, draws, market_ids),
+            firms=rows(self.firms),
+            prices=rows(self.prices),
+            shares=rows(self.shares),
+            linear=design(self.linear),
+            random=design(self.random),
+            agents=jax.tree.map(part.of_markets, narrow),
+            nests=nests(self.nests),
+            subnests=nests(self.subnests),
+            price_groups=rows(self.price_groups),
+        )
+
+    def demand_within(
+        self, part: SizeClass, parameters: Parameters, nonprice_utility: Float[Any, " N"]
+    ) -> MixedLogit:
+        return self.within(part).demand(parameters, inputs.as_array(nonprice_utility)[part.rows])
+
     def arrays(self, dtype: np.dtype) -> DemandArrays:
         groups = self.layout.products
         linear_loading = groups.to_slots(self.linear.loading)
@@ -176,6 +214,22 @@ class DemandModel:
 
     def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
         """The δ, in row order, that reproduces `shares`."""
+        partition = Partition.by_size(self.layout)
+        parts = [
+            self.within(part)._invert(
+                parameters, None if start is None else inputs.as_array(start)[part.rows]
+            )
+            for part in partition.classes
+        ]
+        result = Inversion(
+            partition.join_rows([part.mean_utilities for part in parts]),
+            partition.join_markets([part.converged for part in parts]),
+            partition.join_markets([part.steps for part in parts]),
+        )
+        warn_if_not_inverted(result.converged, self.layout.market_ids)
+        return jax.tree.map(inputs.to_device, result)
+
+    def _invert(self, parameters: Parameters, start: Any) -> Inversion:
         assert self.shares is not None
         groups = self.layout.products
         dtype = parameters.beta.dtype
@@ -186,9 +240,8 @@ class DemandModel:
         shares = groups.to_slots(self.shares.astype(dtype))
         start = None if start is None else groups.to_slots(start) / self.epsilon_scale
         result = invert(Observation(demand, prices, shares, groups.filled), start, MAX_STEPS)  # type: ignore[arg-type]
-        warn_if_not_inverted(result.converged, self.layout.market_ids)
         delta = groups.to_rows(result.mean_utilities) * self.epsilon_scale
-        return dataclasses.replace(result, mean_utilities=inputs.to_device(delta))
+        return dataclasses.replace(result, mean_utilities=delta)
 
 
 class Source(eqx.Module):

@@ -13,10 +13,13 @@ from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.market.conduct import PriceGroups
 from jaxbertrand.market.market import Market, RetailMarket, recast
 from jaxbertrand.market.policies import POLICIES
-from jaxbertrand.market.stacking import stack, with_owners
+from jaxbertrand.market.stacking import in_one_form, stacked, with_owners
 from jaxbertrand.panels import contents, results, slots
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Contents, suppliers_by_row
 from jaxbertrand.panels.editing import with_products
+from jaxbertrand.panels.joining import join_solutions, join_verdicts
+from jaxbertrand.panels.size_classes import Partition
 from jaxbertrand.panels.supply import refuse_suppliers, solve_supply_chain, with_suppliers
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import RowOrder, solve_as_needed
@@ -28,6 +31,7 @@ from jaxbertrand.support.padding import padded
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.equilibria import Continuation, follow
+from jaxbertrand.verdicts.verdict import Verdict
 
 # They were released in this module.
 firm_slots = slots.firm_slots
@@ -52,6 +56,8 @@ class Panel(Contents):
     Attributes:
         markets: the stacked `Market`, in the order of `market_ids`. Smaller markets are padded
             with unavailable products, which a mean of its arrays would count.
+        batches: how the panel holds its markets. If they differ much in size, it has a batch for
+            each class of size, and forms `markets` only if that is asked for.
         prices: the observed prices, from which `solve` starts.
         xi: unobserved quality, which is the part of mean utility that the linear terms leave.
         source: the specification and estimates, if the panel came from tables or from PyBLP.
@@ -65,14 +71,17 @@ class Panel(Contents):
         [11.147 12.701 11.048]
     """
 
+    markets = Contents.markets
+
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
         """A panel with each market's products in turn as its rows. `prices` default to costs."""
-        batch = stack(markets)
+        markets = in_one_form(markets)
         draws, products = np.array([market.demand.shape for market in markets]).T
         ids = np.arange(len(markets))
         layout = Layout(Groups.of(np.repeat(ids, products)), draws, ids)
-        panel = cls(batch, inputs.to_device(layout.products.to_rows(batch.costs)), layout)
+        batches = _stacked_by_size(markets, layout)
+        panel = cls(batches, inputs.to_device(batches.by_row("costs")), layout)
         return panel if prices is None else panel.replace(prices=prices)
 
     @property
@@ -82,11 +91,11 @@ class Panel(Contents):
 
     @property
     def costs(self) -> Float[Array, " N"]:
-        return self.to_rows(self.markets.costs)
+        return inputs.to_device(self.batches.by_row("costs"))
 
     @property
     def firms(self) -> np.ndarray:
-        return self.layout.products.to_rows(self.markets.firms)
+        return self.batches.by_row("firms")
 
     @property
     def suppliers(self) -> np.ndarray | None:
@@ -100,16 +109,18 @@ class Panel(Contents):
     def market(self, market_id: Any) -> Market:
         """One market without padding, with its products in table order."""
         t = self.layout.position(market_id)
-        market = jax.tree.map(lambda a: inputs.as_array(a)[t], self.markets)
+        label, position = self.batches.partition.find(t)
+        markets = self.batches.parts[label]
+        market = jax.tree.map(lambda a: inputs.as_array(a)[position], markets)
         draws, products = market.demand.shape
         market = axes.take(market, "S", draws, np.arange(self.layout.draws[t]))
         market = axes.take(market, "J", products, np.arange(self.layout.products.counts[t]))
         market = jax.tree.map(inputs.to_device, market)
-        groups = self.markets.price_groups
+        groups = markets.price_groups
         if groups is not None and _is_a_game_alone(groups, t):
             alone = PriceGroups.parse(market.price_groups.index, market.costs.shape)
             market = eqx.tree_at(lambda m: m.price_groups, market, alone)
-        return with_owners(market, market.owners.with_names(self.markets.owners.names))
+        return with_owners(market, market.owners.with_names(markets.owners.names))
 
     def to_rows(self, values: Float[Array, "T J ..."]) -> Float[Array, "N ..."]:
         """A result by market and product, in the table's row order."""
@@ -150,7 +161,7 @@ class Panel(Contents):
         by, values = self._measure(function, prices, by)
         name = getattr(getattr(function, "func", function), "__name__", "")
         columns = results.labelled(
-            name if name.isidentifier() else "value", by, values, self.layout, self.markets
+            name if name.isidentifier() else "value", by, values, self.layout, self.batches
         )
         return write_table(columns, self.layout.backend)
 
@@ -159,15 +170,23 @@ class Panel(Contents):
     ) -> tuple[results.By, Any]:
         if by is not None and by not in get_args(results.By):
             raise ValueError(f"by must be one of {get_args(results.By)}, got {by!r}.")
-        markets = self.markets if self.supply is None else recast(self.markets, RetailMarket)
         prices = _start(self, "prices", prices)
-        result = function(markets, prices)
-        runs_over = results.axes_of(function, result, markets, prices, self.layout, by)
+        batches, parts = _measured(self, function, prices)
+        partition = batches.partition
+        widest = partition.classes[-1].to_slots(prices)
+        runs_over = results.axes_of(function, parts[-1], batches.widest, widest, self.layout, by)
         by = runs_over[0]
+        if by == "product":
+            result = inputs.to_device(partition.to_rows(parts))
+        elif not batches.is_split:
+            result = parts[0]
+        elif isinstance(parts[0], Verdict):
+            result = join_verdicts(partition, parts, prices)
+        else:
+            result = inputs.to_device(partition.join_markets(parts))
         if set(runs_over) == {"market"}:
             return by, result
-        result = self.to_rows(result) if by == "product" else result
-        filled = results.filled_cells(runs_over, result.shape, self.layout, self.markets)
+        filled = results.filled_cells(runs_over, result.shape, self.layout, batches)
         return by, padded(filled, result)
 
     def replace(self, **changes: Any) -> "Panel":
@@ -198,21 +217,16 @@ class Panel(Contents):
         if "products" in changes:
             edited, carried = with_products(self, changes.pop("products"), changes.keys())
             return edited.replace(**carried).replace(**changes)
-        markets = self.markets
         prices = self.prices
         supply = slots.new_supply(
             self, {name: changes.pop(name) for name in slots.SUPPLY if name in changes}
         )
         if "prices" in changes:
             prices = inputs.to_device(slots.column(self, "prices", changes.pop("prices")))
-        if "utility_change" in changes:
-            markets = slots.shift_utility(self, changes.pop("utility_change"))
-        given = {name: slots.to_slots(self, name, value) for name, value in changes.items()}
+        batches = slots.replaced(self, changes)
         # Other sizes may be those of another period.
-        record = dataclasses.replace(self.record, period="") if "size" in given else self.record
-        return dataclasses.replace(
-            self, markets=markets.replace(**given), prices=prices, supply=supply, record=record
-        )
+        record = dataclasses.replace(self.record, period="") if "size" in changes else self.record
+        return type(self)(batches, prices, self.layout, self.xi, self.source, record, supply)
 
     def with_suppliers(
         self,
@@ -256,13 +270,14 @@ class Panel(Contents):
         if self.supply is not None:
             if solver is not None or history or not rescue or devices is not None:
                 refuse_suppliers(self, "A choice of solver, history, rescue or devices")
-            result = solve_supply_chain(
-                self, _start(self, "initial_prices", initial_prices), options
-            )
+            start = _start(self, "initial_prices", initial_prices)
+            result = solve_supply_chain(self, self.layout.products.to_slots(start), options)
             warn_if_failed(result.status, self.market_ids)
             return result
         mesh = None if devices is None else device_mesh(devices)
-        solution = _solve(self, _start(self, "initial_prices", initial_prices), options, mesh)
+        start = _start(self, "initial_prices", initial_prices)
+        parts = [_solve(m, c.groups, c.to_slots(start), options, mesh) for m, c in self.batches]
+        solution = join_solutions(self.batches.partition, parts)
         warn_about(solution, self.market_ids)
         return solution
 
@@ -280,19 +295,21 @@ class Panel(Contents):
         groups = self.layout.products
 
         def solve(start: Float[Any, "T J"]) -> Solution:
-            solution = _solve(self, start, options, None)
+            solution = _solve(self.markets, groups, start, options, None)
             prices, profits = map(groups.to_slots, (solution.prices, solution.profits))
             return dataclasses.replace(solution, prices=prices, profits=profits)
 
-        start = _start(self, "prices", prices)
+        start = groups.to_slots(_start(self, "prices", prices))
         result = follow(self.markets, start, solve, solver is None, max_rounds, effort)
         return dataclasses.replace(result, prices=self.to_rows(result.prices))
 
     def __repr__(self) -> str:
-        markets, draws, products = self.markets.demand.shape
+        demand = self.batches.widest.demand
+        markets = len(self.market_ids)
+        _, draws, products = demand.shape
         return (
             f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
-            f"products and {draws} draws; {type(self.markets.demand.price).__name__})"
+            f"products and {draws} draws; {type(demand.price).__name__})"
         )
 
 
@@ -302,12 +319,48 @@ def _is_a_game_alone(groups: PriceGroups, t: int) -> bool:
 
 
 # These are no methods, since Equinox takes as long to bind one as a small market takes to solve.
-def _start(panel: Panel, name: str, prices: Any) -> Float[Array, "T J"]:
-    given = panel.prices if prices is None else slots.column(panel, name, prices)
-    return panel.layout.products.to_slots(given)
+def _start(panel: Panel, name: str, prices: Any) -> Float[Array, " N"]:
+    return panel.prices if prices is None else slots.column(panel, name, prices)
 
 
-def _solve(panel: Panel, start: Float[Any, "T J"], options: Options, mesh: Any) -> Solution:
-    groups = panel.layout.products
+def _solve(
+    markets: Market, groups: Groups, start: Float[Any, "T J"], options: Options, mesh: Any
+) -> Solution:
     rows = RowOrder() if groups.in_order else RowOrder(groups.slot, *groups.permutation)
-    return solve_as_needed(panel.markets, start, options, mesh, rows)
+    return solve_as_needed(markets, start, options, mesh, rows)
+
+
+def _measured(
+    panel: Panel, function: Callable[..., Any], prices: Float[Any, " N"]
+) -> tuple[Batches, list[Any]]:
+    """The batches that `function` was given, and its result for each."""
+    batches = panel.batches
+    if panel.supply is not None:
+        batches = batches.with_parts([recast(markets, RetailMarket) for markets in batches.parts])
+    if batches.is_split and results.treats_markets_apart(function):
+        held: list[str] = []
+        with inputs.holding_warnings(held):
+            parts = batches.each(function, prices)
+        if not held:  # A warning must name places in the whole batch.
+            return batches, parts
+    batches = batches.joined()
+    return batches, batches.each(function, prices)
+
+
+def _stacked_by_size(markets: Sequence[Market], layout: Layout) -> Batches:
+    partition = Partition.by_size(layout)
+    owners = [market.owners for market in markets]
+    if (
+        not partition.labels
+        or markets[0].price_groups is not None
+        or not inputs.is_concrete(owners)
+    ):
+        return Batches.of(stacked(markets, layout.draws.max()), layout)
+    firms = np.concatenate([np.asarray(labels.values, object) for labels in owners])
+    parts = []
+    for part in partition.classes:
+        batch = stacked([markets[t] for t in np.array(part.markets)], layout.draws.max())
+        if any(labels.names is not None for labels in owners):  # All classes need one list.
+            batch = with_owners(batch, firm_slots(layout.products, firms, part=part))
+        parts.append(batch)
+    return Batches(tuple(parts), partition)

@@ -1,12 +1,12 @@
 """Results of a measure on a padded batch: what they run over, and how to see them unpadded."""
 
 import functools
+import sys
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, Literal
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -15,9 +15,11 @@ from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.measures.cost_recovery import implied_costs
 from jaxbertrand.measures.quantities import choice_probabilities, firm_profits
 from jaxbertrand.measures.welfare import consumer_surplus
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.support import inputs
 from jaxbertrand.support.padding import Padded as Padded  # Pickles name it here.
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.verdicts.verdict import verify
 
 By = Literal["product", "firm", "draw", "market"]
 _KNOWN: dict[Any, By] = {
@@ -26,6 +28,22 @@ _KNOWN: dict[Any, By] = {
     choice_probabilities: "draw",
     implied_costs: "product",
 }
+
+
+def treats_markets_apart(function: Callable[..., Any]) -> bool:
+    """Whether it is `verify` or one of our measures, with at most some numbers as options.
+
+    Any other function might hold arrays of the whole batch, or compare its markets.
+    """
+    if isinstance(function, functools.partial):
+        options = function.keywords.values()
+        if function.args or not all(isinstance(option, int | float | None) for option in options):
+            return False
+        function = function.func
+    module = getattr(function, "__module__", None) or ""
+    if module.startswith("jaxbertrand.measures."):  # A user's wrapper may have copied that name.
+        return any(function is ours for ours in vars(sys.modules[module]).values())
+    return function is verify
 
 
 def axes_of(
@@ -115,7 +133,7 @@ def _with_one_more(
 
 
 def filled_cells(
-    axes: Sequence[By], shape: tuple[int, ...], layout: Layout, markets: Market
+    axes: Sequence[By], shape: tuple[int, ...], layout: Layout, batches: Batches
 ) -> Bool[Any, "..."]:
     """Which entries of a result are real. One by product is in row order, the others by market."""
     groups = layout.products
@@ -126,22 +144,23 @@ def filled_cells(
     filled: Any = np.array(True)
     for axis, kind in enumerate(axes, start=1):
         if kind != "market":
-            is_real = np.arange(shape[axis])[None] < _counts(kind, layout, markets)[market, None]
+            is_real = np.arange(shape[axis])[None] < _counts(kind, layout, batches)[market, None]
             lengths = [length if k in (0, axis) else 1 for k, length in enumerate(shape)]
             filled = is_real.reshape(lengths) & filled
     return filled
 
 
-def _counts(kind: By, layout: Layout, markets: Market) -> Int[Any, " T"]:
+def _counts(kind: By, layout: Layout, batches: Batches) -> Int[Any, " T"]:
     """The number of products, firms or draws in each market."""
     if kind == "firm":
-        xp = inputs.array_module(markets.owners)
-        return xp.where(layout.products.filled, markets.owners.index, 0).max(axis=1) + 1
+        xp = inputs.array_module([markets.owners for markets in batches.parts])
+        last = [xp.where(c.groups.filled, m.owners.index, 0).max(axis=1) for m, c in batches]
+        return batches.partition.join_markets(last) + 1
     return layout.products.counts if kind == "product" else layout.draws
 
 
 def labelled(
-    name: str, by: By, values: Any, layout: Layout, markets: Market
+    name: str, by: By, values: Any, layout: Layout, batches: Batches
 ) -> dict[str, np.ndarray]:
     """A long table, with a row for each real entry of `values`."""
     values = np.asarray(values)
@@ -152,7 +171,7 @@ def labelled(
             f"function gives a result of shape {values.shape}; a table needs one number for each "
             "market, firm, draw, product or pair of products."
         )
-    filled = filled_cells([by, by] if pairs else [by], values.shape, layout, markets)
+    filled = filled_cells([by, by] if pairs else [by], values.shape, layout, batches)
     cells = np.nonzero(np.broadcast_to(filled, values.shape))
     market = groups.market[cells[0]] if by == "product" else cells[0]
     table = {"market_ids": layout.market_ids[market]}
@@ -165,7 +184,8 @@ def labelled(
     if by == "draw":
         table["draw"] = cells[1]
     if by == "firm":
-        owners = jax.device_get(markets.owners.index)[market]
-        first_product = (owners == cells[1][:, None]).argmax(axis=1)
-        table["firm_ids"] = np.asarray(markets.firms)[market, first_product]
+        owners = groups.market * layout.length + np.asarray(batches.by_row("owners.index"))
+        owners, first_row = np.unique(owners, return_index=True)
+        rows = first_row[np.searchsorted(owners, market * layout.length + cells[1])]
+        table["firm_ids"] = np.asarray(batches.by_row("firms"))[rows]
     return table | {name: values[cells]}

@@ -10,7 +10,6 @@ from jaxbertrand.calibration.periods import shown_period
 from jaxbertrand.calibration.scales import shown_currency
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
-from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
@@ -24,6 +23,7 @@ from jaxbertrand.reports.outcomes import (
     Columns,
     SolvedPanel,
     as_panel,
+    check_consumers,
     concentration,
     flags_of,
     solve_panel,
@@ -107,7 +107,7 @@ def compare(
         period = shown_period(baseline.record.period, period_words(period or ""))
         old, new = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         panels = with_owners_named(old), with_owners_named(new)
-        other_consumers(panels[0].markets, panels[1].markets, weighted=True)
+        check_consumers(*panels)
         parties = find_parties(*panels, parties, as_given=old)
         chosen = candidate_rows(panels[0], candidate)
         with waiting("Comparing"), waiting("baseline"):
@@ -121,9 +121,9 @@ def compare(
         backend=after.panel.layout.backend,
         index=after.panel.layout.index,
         currency=currency,
-        per_buyer=bool(np.all(np.asarray(before.panel.markets.size) == 1)),
+        per_buyer=bool(np.all(before.panel.batches.by_market("size") == 1)),
         case=case,
-        spending=before.panel.markets.demand.spending,
+        spending=before.panel.batches.widest.demand.spending,
         period=period,
     )
     return report_of(exhibits, (*baseline.record.notes, *notes))
@@ -150,7 +150,7 @@ def _tables(case: Case, parties: set[Any]) -> dict[str, Any]:
     }
     products["cost_before"] = np.asarray(before.panel.costs)
     products["cost_after"] = np.asarray(after.panel.costs)
-    linked = any(game_of(side.panel.markets).joins_markets for side in (before, after))
+    linked = any(game_of(side.panel.batches.widest).joins_markets for side in (before, after))
     return with_deal_columns(tables, has_whole_owners(before.panel, after.panel), linked)
 
 
@@ -214,7 +214,8 @@ def _vertical_effects(before: SolvedPanel, after: SolvedPanel) -> Columns:
 
 
 def _surplus(side: SolvedPanel) -> Columns:
-    surplus = consumer_surplus(side.panel.markets, side.slots)
+    batches = side.panel.batches
+    surplus = batches.partition.join_markets(batches.each(consumer_surplus, side.prices))
     return {"surplus": np.where(side.solved, surplus, np.nan)}
 
 

@@ -60,11 +60,11 @@ def _equal(first: Any, second: Any) -> Bool[np.ndarray, "..."]:
 
 def _weight_on_all_rivals(panel: Panel) -> Float[np.ndarray, " T"] | None:
     """It is None if weights were given by product or by pair of firms."""
-    given = panel.markets.given_ownership
+    given = panel.batches.widest.given_ownership
     if given is None:
         return np.zeros(len(panel.market_ids))
     if isinstance(given, FirmWeights) and not given.excess.size:
-        return np.asarray(given.rivals)
+        return np.asarray(panel.batches.by_market("given_ownership.rivals"))
     return None
 
 

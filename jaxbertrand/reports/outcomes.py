@@ -1,5 +1,6 @@
 """One side of a comparison: a panel solved and judged, as columns by product and by market."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -8,17 +9,21 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.measures.competition import herfindahl
+from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.quantities import buyer_costs
 from jaxbertrand.measures.welfare import compensating_variation
+from jaxbertrand.panels.batches import in_common_classes
 from jaxbertrand.panels.contents import small_rows
+from jaxbertrand.panels.joining import join_verdicts
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import game_of_panel, refuse_suppliers
 from jaxbertrand.sheets.small_firms import MANY
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import listing
-from jaxbertrand.support.inputs import warn
+from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
 
@@ -87,11 +92,15 @@ def solve_panel(
         return _after_deviations(_tabulate(panel, solution, None), solver, effort)
     if not verify:
         return _tabulate(panel, solution, None)
-    to_slots = panel.layout.products.to_slots
-    known = None
-    if solver is None:  # Another solver may stop at prices that are not stationary.
-        known = FirstOrder(solution.converged, solution.residual, to_slots(solution.profits))
-    verdict = judge(panel.markets, to_slots(solution.prices), known, solution.converged, effort)
+    verdicts = []
+    for markets, part in panel.batches:
+        converged = part.of_markets(solution.converged)
+        known = None
+        if solver is None:  # Another solver may stop at prices that are not stationary.
+            residual = part.of_markets(solution.residual)
+            known = FirstOrder(converged, residual, part.to_slots(solution.profits))
+        verdicts.append(judge(markets, part.to_slots(solution.prices), known, converged, effort))
+    verdict = join_verdicts(panel.batches.partition, verdicts, solution.prices)
     return _tabulate(panel, solution, verdict)
 
 
@@ -139,11 +148,27 @@ class Case(NamedTuple):
     solve: Callable[[Panel], SolvedPanel] = functools.partial(solve_panel, verify=False)
 
 
+def check_consumers(before: Panel, after: Panel) -> None:
+    """Raise if money cannot measure how the panels' consumers differ."""
+    old, new = in_common_classes(before.batches, after.batches)
+    with contextlib.suppress(ValueError):  # It must name a place in the whole batch.
+        for pair in zip(old.parts, new.parts, strict=True):
+            other_consumers(*pair, weighted=True)
+        return
+    other_consumers(before.markets, after.markets, weighted=True)
+
+
 def surplus_change(before: SolvedPanel, after: SolvedPanel) -> Float[np.ndarray, " T"]:
     """Minus the compensating variation."""
-    needed = compensating_variation(
-        before.panel.markets, before.slots, after.panel.markets, after.slots
-    )
+    old, new = in_common_classes(before.panel.batches, after.panel.batches)
+    with collect_warnings():  # Every class may give the same one.
+        parts = [
+            compensating_variation(
+                markets, part.to_slots(before.prices), changed, part.to_slots(after.prices)
+            )
+            for (markets, part), changed in zip(old, new.parts, strict=True)
+        ]
+    needed = old.partition.join_markets(parts)
     # Adding 0 turns a negative zero into a plain one.
     return np.where(before.solved & after.solved, -np.asarray(needed), np.nan) + 0.0
 
@@ -165,14 +190,15 @@ def _judged(verdict: Verdict | None, solved: Bool[np.ndarray, " T"]) -> Columns:
 def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> SolvedPanel:
     groups = panel.layout.products
     converged = np.asarray(solution.converged)
-    available = groups.to_rows(panel.markets.available)
+    batches = panel.batches
+    available = batches.by_row("available")
     solved = converged[groups.market]
 
     # Taxes and concentration follow from the solution's shares, and need no program of their own.
-    rate, unit_tax = map(groups.to_rows, (panel.markets.tax_rate, panel.markets.unit_tax))
+    rate, unit_tax = map(batches.by_row, ("tax_rate", "unit_tax"))
     wedge = solution.prices - (solution.prices / (1 + rate) - unit_tax)
-    quantities = np.asarray(panel.markets.size)[groups.market] * solution.shares
-    if panel.markets.demand.spending:
+    quantities = np.asarray(batches.by_market("size"))[groups.market] * solution.shares
+    if batches.widest.demand.spending:
         quantities /= np.where(solution.prices > 0, solution.prices, 1)
     numbers = {
         "price": np.where(available, solution.prices, np.nan),
@@ -181,9 +207,10 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> SolvedPan
         "tax": wedge * quantities,
         "quantity": quantities,
     }
-    own = game_of_panel(panel).columns(solution, groups.to_rows)
+    game = game_of(batches.widest) if panel.supply is None else game_of_panel(panel)
+    own = game.columns(solution, groups.to_rows)
     numbers |= own.numbers
-    if panel.markets.consumer_costs is not None and panel.supply is None:
+    if batches.widest.consumer_costs is not None and panel.supply is None:
         numbers["buyer_cost"] = panel.measure(buyer_costs, solution.prices)
     labels = {"firm": panel.firms} | own.labels
     notes = {UNAVAILABLE: ~available, MANY: small_rows(panel)} | own.notes
@@ -204,8 +231,12 @@ def _tabulate(panel: Panel, solution: Any, verdict: Verdict | None) -> SolvedPan
 
 def concentration(panel: Panel, shares: Float[np.ndarray, " N"]) -> Float[np.ndarray, " T"]:
     """The HHI that the panel's firms would have with these shares. Small firms add nothing."""
-    groups = panel.layout.products
-    by_firm = np.zeros(groups.rows.shape)
-    places = groups.market, groups.to_rows(panel.markets.owners.index)
-    np.add.at(by_firm, places, np.where(small_rows(panel), 0, shares))
-    return herfindahl(by_firm, np.bincount(groups.market, shares))
+    counted = np.where(small_rows(panel), 0, shares)
+    parts = []
+    for markets, part in panel.batches:
+        groups = part.groups
+        by_firm = np.zeros(groups.rows.shape)
+        places = groups.market, groups.to_rows(markets.owners.index)
+        np.add.at(by_firm, places, counted[part.rows])
+        parts.append(herfindahl(by_firm, np.bincount(groups.market, shares[part.rows])))
+    return panel.batches.partition.join_markets(parts)

@@ -42,15 +42,15 @@ def _with_other_interests(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]
     """For each of `_holders`, whether its product joins, leaves or weighs others differently."""
     groups = before.layout.products
     levels = 1 if before.supply is None else 2
-    sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
+    on_sale = before.batches.by_row("available") & after.batches.by_row("available")
     market = np.tile(groups.market, levels)
-    counted = np.tile(groups.to_rows(sold), levels)
+    counted = np.tile(on_sale, levels)
     old, new = (firms_by_market(_holders(panel), market)[1] for panel in (before, after))
     both = np.unique(old * market.size + new, return_inverse=True)[1]
     # A product has the same companions if as many share its old firm, its new one, and both.
     had, has, stays = (np.bincount(key, counted)[key] for key in (old, new, both))
     regrouped = counted & ((had != stays) | (has != stays))
-    if before.markets.given_ownership is None and after.markets.given_ownership is None:
+    if all(panel.batches.widest.given_ownership is None for panel in (before, after)):
         return regrouped
 
     def profit_weights(panel: Panel) -> Float[np.ndarray, "T J J"]:
@@ -58,6 +58,7 @@ def _with_other_interests(before: Panel, after: Panel) -> Bool[np.ndarray, " n"]
         given = panel.markets.ownership
         return index[:, :, None] == index[:, None] if given is None else np.asarray(given)
 
+    sold = np.asarray(before.markets.available) & np.asarray(after.markets.available)
     changed = (profit_weights(before) != profit_weights(after)) & sold[:, :, None] & sold[:, None]
     reweighted = groups.to_rows(changed.any(axis=1) | changed.any(axis=2))
     if levels == 1:

@@ -83,7 +83,7 @@ def calibration_rows(case: Case, deal: Deal) -> list[SensitivityRow]:
         notes = list[str]()
         try:
             with inputs.holding_warnings(notes), waiting(f"Varying {name.lower()}"):
-                price, surplus = _effects(case, deal, source.markets, build())[:, 0]
+                price, surplus = _effects(case, deal, source.batches.whole, build())[:, 0]
             new = [note for note in notes if note not in case.baseline.record.notes]
             row = SensitivityRow(name, title, price, surplus, " ".join(new))
         except ValueError as error:
@@ -100,7 +100,7 @@ def interval_columns(case: Case, deal: Deal) -> Columns:
     source = _uncertainty(case, deal, "interval", "`estimate`")
     assert source.interval is not None
     with waiting("Intervals"):
-        interval = source.interval(lambda panel: _effects(case, deal, source.markets, panel))
+        interval = source.interval(lambda panel: _effects(case, deal, source.batches.whole, panel))
     scope, rows = _scopes(deal)
     columns = {"scope": scope}
     titles = {"price_change": deal.price, "surplus_change": "surplus_change"}
@@ -174,7 +174,7 @@ def _uncertainty(case: Case, deal: Deal, kind: str, maker: str) -> Uncertainty:
             f"This needs a panel that came from {maker}, and has not been through a file since."
         )
     _check_sound(deal)
-    fitted = jax.tree.leaves(source.markets.demand)
+    fitted = jax.tree.leaves(source.batches.whole.demand)
     for side in (case.before, case.after):
         refuse_suppliers(side.panel, "Varying the inputs")
         ours = jax.tree.leaves(side.panel.markets.demand)

@@ -22,7 +22,7 @@ RESTARTED = (
     "to the start."
 )
 
-_BY_PRODUCT = (
+BY_PRODUCT = (
     "prices",
     "shares",
     "profits",
@@ -140,7 +140,7 @@ class Solution(Printable, eqx.Module):
 
 def map_by_product(function: Callable[[Array], Array], solution: Solution) -> Solution:
     """`solution`, with `function` applied to each array that has an entry for each product."""
-    changes = {name: jax.tree.map(function, getattr(solution, name)) for name in _BY_PRODUCT}
+    changes = {name: jax.tree.map(function, getattr(solution, name)) for name in BY_PRODUCT}
     return dataclasses.replace(solution, **changes)
 
 

@@ -1,6 +1,5 @@
 """`from_tables`: a panel from tables and known parameters, in one call."""
 
-import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.specification.specification import Specification
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.tables.frames import Renames
 
 
@@ -100,4 +100,4 @@ def from_tables(
             conduct=conduct,
             price_groups=price_groups,
         )
-    return dataclasses.replace(panel, record=Record(tuple(notes)))
+    return with_fields(panel, record=Record(tuple(notes)))

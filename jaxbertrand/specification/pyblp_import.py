@@ -1,7 +1,6 @@
 """Turn PyBLP's results into a panel, and check that it reproduces them."""
 
 import ast
-import dataclasses
 import functools
 import re
 from collections.abc import Sequence
@@ -10,18 +9,20 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
-from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import parse_rho
 from jaxbertrand.examples.datasets import quiet_pyblp
 from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.formulas.terms import Design, Terms, split_by_price
+from jaxbertrand.market.market import Market
 from jaxbertrand.measures.cost_recovery import local_choices
 from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, DemandModel, Parameters
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.labels import factorize, label_array
 from jaxbertrand.tables.layout import Groups, Layout
 
@@ -74,7 +75,7 @@ def from_pyblp(
     columns = _estimated_columns(results, economy)
     with inputs.collect_warnings() as notes:
         panel = assemble(model, parameters, policies, delta=delta, check=check, columns=columns)
-    return dataclasses.replace(panel, record=Record(tuple(notes)))
+    return with_fields(panel, record=Record(tuple(notes)))
 
 
 def _economy(results: Any) -> Any:
@@ -255,15 +256,17 @@ def read_parameters(
     )
 
 
-def _check_against(results: Any, model: DemandModel, demand: MixedLogit) -> None:
+def _check_against(results: Any, model: DemandModel, batches: Batches) -> None:
     with quiet_pyblp():
         shares = results.compute_shares().ravel()
         elasticities = results.extract_diagonals(results.compute_elasticities()).ravel()
     # PyBLP divides its derivatives by observed shares, whether or not its inversion reached them.
     elasticities = elasticities * model.shares / shares
-    our_shares, our_derivatives = _shares_and_own_derivatives(model, demand)
+    dtype = batches.widest.demand.dtype
+    parts = batches.each(_shares_and_own_derivatives, model.prices.astype(dtype))
+    our_shares, our_derivatives = map(batches.partition.to_rows, zip(*parts, strict=True))
     our_elasticities = our_derivatives * model.prices / our_shares
-    rtol = 1e-8 if demand.dtype.itemsize > 4 else 1e-3
+    rtol = 1e-8 if dtype.itemsize > 4 else 1e-3
     for name, ours, theirs in (
         ("share", our_shares, shares),
         ("own-price elasticity", our_elasticities, elasticities),
@@ -277,14 +280,14 @@ def _check_against(results: Any, model: DemandModel, demand: MixedLogit) -> None
 
 
 def _shares_and_own_derivatives(
-    model: DemandModel, demand: MixedLogit
-) -> tuple[Float[np.ndarray, " N"], Float[np.ndarray, " N"]]:
+    markets: Market, prices: Float[np.ndarray, "T J"]
+) -> tuple[Float[np.ndarray, "T J"], Float[np.ndarray, "T J"]]:
     """At the observed prices, in NumPy, so that nothing compiles."""
-    groups = model.layout.products
-    shares = np.zeros(groups.rows.shape)
-    derivatives = np.zeros(groups.rows.shape)
-    prices = groups.to_slots(model.prices.astype(demand.dtype))
-    for t, (block, _, choices) in enumerate(local_choices(demand, prices, groups.filled)):
+    shares = np.zeros(prices.shape)
+    derivatives = np.zeros(prices.shape)
+    for t, (block, _, choices) in enumerate(
+        local_choices(markets.demand, prices, markets.available)
+    ):
         chosen = choices.probabilities
         staying = chosen
         if (nest := choices.within_nest) is not None:
@@ -292,4 +295,4 @@ def _shares_and_own_derivatives(
         weighted = np.broadcast_to(choices.slope * block.weights, chosen.shape)
         shares[t] = chosen @ block.weights
         derivatives[t] = np.einsum("js,js,js->j", chosen, 1 - staying, weighted)
-    return groups.to_rows(shares), groups.to_rows(derivatives)
+    return shares, derivatives

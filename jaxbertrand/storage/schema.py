@@ -34,6 +34,7 @@ from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
+from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Record
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, DemandModel, Parameters, Source
@@ -250,7 +251,7 @@ SCHEMA = {
             deviation_found=Numbers,
             deviation_gain=Array,
             relative_gain=Array,
-            deviation_prices=Array,
+            deviation_prices=Field(Array, write=lambda prices: prices[...]),
             concave=Array,
             residual=Numbers,
             owners=Labels,
@@ -264,7 +265,7 @@ SCHEMA = {
     "Panel": Entry(
         Panel,
         fields(
-            markets=Market,
+            markets=Field(Market, attribute="batches", write=lambda batches: batches.whole),
             prices=Array,
             layout=Layout,
             xi=Array | None,
@@ -272,6 +273,7 @@ SCHEMA = {
             record=Record,
             supply=Supply | None,
         ),
+        derived={"batches": lambda saved: Batches.of(saved["markets"], saved["layout"])},
     ),
     "Record": Entry(
         Record,

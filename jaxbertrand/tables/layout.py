@@ -35,9 +35,10 @@ class Groups:
         counts = np.bincount(market)
         order = np.argsort(market, kind="stable")
         starts = np.cumsum(counts) - counts
-        slots = np.minimum(np.arange(counts.max()), counts[:, None] - 1)
-        rows = order[starts[:, None] + slots]
-        return cls(market, np.argsort(order) - starts[market], rows, counts)
+        slot = np.argsort(order) - starts[market]
+        rows = np.repeat(order[starts + counts - 1, None], counts.max(), axis=1)
+        rows[market, slot] = np.arange(market.size)
+        return cls(market, slot, rows, counts)
 
     @property
     def filled(self) -> Bool[np.ndarray, "T J"]:
@@ -185,7 +186,7 @@ class Layout:
             )
             return layout.align(name, values)
         values = self.column(name, values, dtype)
-        first = groups.to_slots(values)[:, 0]
+        first = inputs.as_array(values)[groups.rows[:, 0]]
         inputs.check_values(
             name, values, lambda v: v == first[groups.market], f"one {name} a market"
         )
