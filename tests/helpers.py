@@ -8,6 +8,7 @@ import pathlib
 import subprocess
 import sys
 import warnings
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -17,6 +18,7 @@ import jaxbertrand as jb
 from bench.difficult import to_market
 from bench.reference import DenseMarket
 from jaxbertrand.examples import datasets
+from jaxbertrand.panels import size_classes
 
 ROOT = pathlib.Path(__file__).parent.parent
 UTILITY = np.array([[1, 2, 1.5], [2, 1, 0.5], [0, 1, 2]])
@@ -70,6 +72,13 @@ def differences(function, x, step=1e-5):
         (np.asarray(function(x + h)) - np.asarray(function(x - h))) / (2 * step) for h in moves
     ]
     return np.stack(columns, axis=-1).reshape(columns[0].shape + x.shape)
+
+
+@contextlib.contextmanager
+def in_size_classes():
+    """Panels that are built within the block are split by size, however little that saves."""
+    with mock.patch.multiple(size_classes, MOST_PADDING=0, NEGLIGIBLE_CELLS=0):
+        yield
 
 
 def close(actual, expected, rtol=1e-8, atol=0.0):

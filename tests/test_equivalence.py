@@ -16,7 +16,7 @@ import pandas as pd
 import pytest
 
 import jaxbertrand as jb
-from tests.helpers import close, quietly
+from tests.helpers import close, in_size_classes, quietly
 
 MARKETS, MOST_PRODUCTS = 40, 6
 NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(5)
@@ -65,6 +65,7 @@ class Writing:
     steps: int = 2
     ownership: bool = False
     float32: bool = False
+    context: Callable = contextlib.nullcontext
 
     def labelled(self, table):
         names = table.columns.intersection(["market_ids", "product_ids", "firm_ids"])
@@ -190,7 +191,8 @@ WRITINGS = {
     "an ownership matrix": Writing(ownership=True),
     "a weight of zero": Writing(agents=with_idle_draws(0.0)),
     "a tiny weight": Writing(agents=with_idle_draws(1e-200)),
-    "float32": Writing(float32=True),
+    "float32": Writing(float32=True, context=quietly),
+    "a batch for each size": Writing(context=in_size_classes),
 }
 
 TRACED_QUESTIONS = {
@@ -238,7 +240,7 @@ def usual_answer(question, steps=2):
 def test_one_answer_however_the_model_is_written(writing, question):
     way = WRITINGS[writing]
     expected = np.asarray(usual_answer(question, way.steps))
-    with jax.enable_x64(not way.float32), quietly() if way.float32 else contextlib.nullcontext():
+    with jax.enable_x64(not way.float32), way.context():
         answer = QUESTIONS[question](way)
     assert expected.size and np.abs(expected).max() > 0
     rtol = 2e-3 if way.float32 else 1e-5

@@ -105,9 +105,8 @@ def _carried_policies(
             edit.refuse_entry(name, name)
     if (standard := markets.standard) is not None:
         excess = edit.column("excess", by_row("standard.excess"))
-        fines = zip(
-            old.layout.market_ids.tolist(), panel.batches.by_market("standard.fine"), strict=True
-        )
+        by_market = panel.batches.by_market("standard.fine")
+        fines = zip(old.layout.market_ids.tolist(), by_market, strict=True)
         changes["standard"] = Standard(excess, standard.trading, dict(fines))
     if panel.supply is not None:
         edit.refuse_entry("suppliers")

@@ -139,10 +139,10 @@ class DemandModel:
         narrow = self.agents._replace(demographics=self.agents.demographics[..., : part.width])
         if narrow.availability is not None:
             narrow = narrow._replace(availability=narrow.availability[..., : part.width])
-        draws, market_ids = self.layout.draws[part.markets], self.layout.market_ids[part.markets]
+        draws = self.layout.draws[part.markets]
         return dataclasses.replace(
             self,
-            layout=Layout(part.groups, draws, market_ids),
+            layout=Layout(part.groups, draws, self.layout.market_ids[part.markets]),
             firms=rows(self.firms),
             prices=rows(self.prices),
             shares=rows(self.shares),
@@ -215,10 +215,9 @@ class DemandModel:
     def mean_utilities(self, parameters: Parameters, start: Any = None) -> Inversion:
         """The δ, in row order, that reproduces `shares`."""
         partition = Partition.by_size(self.layout)
+        start = None if start is None else inputs.as_array(start)
         parts = [
-            self.within(part)._invert(
-                parameters, None if start is None else inputs.as_array(start)[part.rows]
-            )
+            self.within(part)._invert(parameters, None if start is None else start[part.rows])
             for part in partition.classes
         ]
         result = Inversion(

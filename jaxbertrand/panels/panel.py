@@ -350,11 +350,8 @@ def _measured(
 def _stacked_by_size(markets: Sequence[Market], layout: Layout) -> Batches:
     partition = Partition.by_size(layout)
     owners = [market.owners for market in markets]
-    if (
-        not partition.labels
-        or markets[0].price_groups is not None
-        or not inputs.is_concrete(owners)
-    ):
+    has_groups = markets[0].price_groups is not None
+    if not partition.labels or has_groups or not inputs.is_concrete(owners):
         return Batches.of(stacked(markets, layout.draws.max()), layout)
     firms = np.concatenate([np.asarray(labels.values, object) for labels in owners])
     parts = []

@@ -23,6 +23,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import Labels, factorize, label_array
 from jaxbertrand.support.lookalikes import warn_about_lookalikes
+from jaxbertrand.support.memory import fits
 from jaxbertrand.tables.layout import Groups
 
 SUPPLY = ("suppliers", "supplier_costs", "retailer_power")
@@ -90,9 +91,8 @@ def _replaced_by_class(panel: Contents, changes: dict[str, Any]) -> Batches:
         weights = batches.join_weights()
     elif not isinstance(weights, FirmWeights | None) and not is_matrix(weights):
         for_all = FirmWeights.parse(weights, new_owners, panel.prices.dtype)
-        weights = jax.tree.map(
-            lambda a: inputs.as_array(a).repeat(len(panel.layout.draws), 0), for_all
-        )
+        markets = len(panel.layout.market_ids)
+        weights = jax.tree.map(lambda a: inputs.as_array(a).repeat(markets, 0), for_all)
     if weights is not None:
         changes = changes | {"ownership": weights}
     parts = [_replaced(panel, changes, *part) for part in batches]
