@@ -1,4 +1,4 @@
-"""The cost of one evaluation, growth with size, huge markets, and generic solvers."""
+"""The cost of one evaluation, growth with size, huge or uneven markets, and generic solvers."""
 
 import argparse
 import functools
@@ -170,10 +170,69 @@ def cache():
     print(f"First call in a new process: {cold} s with an empty cache, {warm} s with a filled one")
 
 
+UNEVEN_SIZES = {
+    "even": [6] * 1500,
+    "one of 1,200": [6] * 1500 + [1200],
+    "log-normal": np.ceil(np.random.default_rng(0).lognormal(1.2, 1, 1500)).astype(int),
+}
+
+
+def uneven_job(sizes, draws, task):
+    """Print the warm time of one task on markets of these sizes, and the process's peak memory."""
+    jax.config.update("jax_enable_x64", True)
+    warnings.simplefilter("ignore", jb.JaxBertrandWarning)
+    rng = np.random.default_rng(0)
+    counts = np.array(UNEVEN_SIZES[sizes])
+    market = rng.permutation(np.arange(counts.size).repeat(counts))
+    x, w = rng.uniform(0, 2, (2, market.size))
+    products = {"market_ids": market, "firm_ids": np.arange(market.size) % 5, "x": x, "w": w}
+    products["prices"] = 3 + w + rng.uniform(0, 0.5, market.size)
+    products["shares"] = np.exp(0.3 * (x - w)) / (3 * counts[market])
+    agents = {"nodes0": rng.normal(size=draws)}
+    terms = {"linear": "prices + x", "random": "0 + x"}
+
+    def read():
+        return jb.from_tables(products, agents, **terms, beta=[0, -1, 0.3], sigma=[0.5])
+
+    def estimate():
+        model = jb.Specification(products, agents, **terms, instruments="w + I(x**2)")
+        return jb.estimate(model, [0.5], steps=1, max_evaluations=5).values
+
+    function = {"reading": read, "estimate": estimate}.get(task)
+    if function is None:
+        panel = read()
+        merged = panel.replace(firms={1: 0})
+        prices = merged.solve().prices
+        function = {
+            "solve": merged.solve,
+            "measure": lambda: merged.measure(jb.consumer_surplus, prices),
+            "verdicts": lambda: merged.measure(jb.verify, prices).proved,
+            "compare": lambda: jb.compare(panel, merged).markets,
+        }[task]
+    print(best_time(function, repeats=7 if task in ("solve", "measure") else 1), peak_gib())
+
+
+def uneven(draws=(20, 200)):
+    """Each job has a process of its own. Ratios are to 1,500 markets of 6 products."""
+
+    def run(*job):
+        code = f"from bench.scaling import uneven_job; uneven_job{job}"
+        return np.array(subprocess.check_output([sys.executable, "-c", code]).split(), float)
+
+    even, *others = UNEVEN_SIZES
+    ratios = (f"{sizes}: {ratio}" for sizes in others for ratio in ("time", "memory"))
+    print_header("Task", "Draws", *ratios)
+    for task in ("reading", "solve", "measure", "verdicts", "compare", "estimate"):
+        for count in draws:
+            usual = run(even, count, task)
+            found = (ratio for sizes in others for ratio in run(sizes, count, task) / usual)
+            print_row(task, count, *(f"{ratio:.2f}" for ratio in found))
+
+
 def main():
     parts = {
         part.__name__: part
-        for part in (kernel, growth, wide, huge, million, others, first_call, cache)
+        for part in (kernel, growth, wide, huge, million, uneven, others, first_call, cache)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts, help="one a process, so that peak memory is its own")

@@ -39,7 +39,7 @@ def stack(markets: Iterable[Market]) -> Market:
         (2, 3)
     """
     markets = in_one_form(markets)
-    return stacked(markets, max(market.demand.shape[0] for market in markets))
+    return stacked(markets, *np.max([market.demand.shape for market in markets], axis=0))
 
 
 def in_one_form(markets: Iterable[Market]) -> list[Market]:
@@ -71,39 +71,41 @@ def _without_slots(market: Market) -> Market:
     return with_owners(market, market.owners.with_slots(None))
 
 
-def common_slots(owners: Sequence[Labels]) -> int | None:
+def common_slots(owners: Sequence[Labels], width: int) -> int | None:
     """The slots for firms in a batch of markets with these owners."""
     slots = max(labels.count for labels in owners)
-    return slots if slots < max(labels.index.shape[-1] for labels in owners) else None
+    return slots if slots < width else None
 
 
-def stacked(markets: Sequence[Market], most_draws: int) -> Market:
+def stacked(markets: Sequence[Market], most_draws: int, width: int) -> Market:
     """A batch of markets that are `in_one_form`."""
     draws, products = np.array([market.demand.shape for market in markets]).T
-    batch = _pad_and_join(markets, {"S": most_draws, "J": products.max()})
+    batch = _pad_and_join(markets, {"S": most_draws, "J": width})
     xp = array_module(batch.demand.weights, batch.available)
     weights = xp.where(np.arange(most_draws) < draws[:, None], batch.demand.weights, 0)
-    available = batch.available & (np.arange(products.max()) < products[:, None])
+    available = batch.available & (np.arange(width) < products[:, None])
     batch = eqx.tree_at(lambda m: (m.demand.weights, m.available), batch, (weights, available))
     batch = _with_labels(jax.tree.map(to_device, batch), markets)
     mark_as_checked(batch)
-    return with_owners(batch, batch.owners.with_slots(common_slots([m.owners for m in markets])))
+    return with_owners(
+        batch, batch.owners.with_slots(common_slots([m.owners for m in markets], width))
+    )
 
 
 def concatenate(batches: Sequence[Market], order: Int[np.ndarray, " T"]) -> Market:
-    """One batch of the markets of several, taken in this `order`. They name their firms alike."""
+    """One batch of the markets of several, taken in this `order`.
+
+    They must name their firms alike, and the narrower ones must end in an unavailable product.
+    """
     widest = max(batches, key=lambda batch: batch.costs.shape[-1])
     *outer, _, products = widest.costs.shape
     cure = "The panel's own methods need no such array, and panel.market(id) gives one market."
     for leaf in jax.tree.leaves(widest):
         shape = (*outer, order.size, *leaf.shape[len(outer) + 1 :])
         check_dense("One batch of all these markets", shape, leaf.dtype, cure)
-    whole = _pad_and_join(batches, {"J": products}, order)
-    counts = np.concatenate([np.full(b.costs.shape[-2], b.costs.shape[-1]) for b in batches])
-    available = whole.available & (np.arange(products) < counts[order, None])
-    whole = jax.tree.map(to_device, eqx.tree_at(lambda m: m.available, whole, available))
+    whole = jax.tree.map(to_device, _pad_and_join(batches, {"J": products}, order))
     mark_as_checked(whole)
-    slots = common_slots([batch.owners for batch in batches])
+    slots = common_slots([batch.owners for batch in batches], products)
     return with_owners(whole, whole.owners.with_names(widest.owners.names).with_slots(slots))
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -91,11 +91,15 @@ class Record:
 class Contents(inputs.KeepsPrecision, eqx.Module):
     """The fields of a `Panel`.
 
-    `dataclasses.replace` reads `markets`, and so joins the batches. `with_fields` does not.
+    `dataclasses.replace` passes the old `batches` too, but `markets` prevail. To read those it
+    joins the batches, which `with_fields` does not.
     """
 
-    batches: Batches = eqx.field(init=False)
-    markets: dataclasses.InitVar[Market] = property(lambda panel: panel.batches.whole)  # type: ignore[assignment]
+    batches: Batches
+    if TYPE_CHECKING:
+        markets: Market
+    else:  # It is an argument of the constructor, and can be read, but is not stored.
+        markets: dataclasses.InitVar[Market] = property(lambda panel: panel.batches.whole)
     prices: Float[Array, " N"]
     layout: Layout = eqx.field(static=True)
     xi: Float[Array, " N"] | None
@@ -112,6 +116,8 @@ class Contents(inputs.KeepsPrecision, eqx.Module):
         source: Source | None = None,
         record: Record = Record(),  # noqa: B008
         supply: Supply | None = None,
+        *,
+        batches: Batches | None = None,
     ) -> None:
         self.batches = Batches.of(markets, layout) if isinstance(markets, Market) else markets
         self.prices = prices

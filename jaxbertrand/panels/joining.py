@@ -58,7 +58,8 @@ def join_verdicts(
         elif field.name == "owners":
             leaves = zip(*map(jax.tree.leaves, parts), strict=True)
             ids, index, keys = (joined(arrays, "edge") for arrays in leaves)
-            fields[field.name] = Labels(ids, index, parts[0].names, common_slots(parts), keys)
+            slots = common_slots(parts, ids.shape[1])
+            fields[field.name] = Labels(ids, index, parts[0].names, slots, keys)
         elif field.name == "deviation_prices":
             deviations = DeviationPrices(partition, parts, prices)
             is_small = math.prod(deviations.shape) <= _MOST_DEVIATION_PRICES

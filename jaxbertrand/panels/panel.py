@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any, get_args
+from typing import TYPE_CHECKING, Any, get_args
 
 import equinox as eqx
 import jax
@@ -72,6 +72,8 @@ class Panel(Contents):
     """
 
     markets = Contents.markets
+    if TYPE_CHECKING:
+        __init__ = Contents.__init__
 
     @classmethod
     def from_markets(cls, markets: Sequence[Market], prices: ArrayLike | None = None) -> "Panel":
@@ -305,8 +307,8 @@ class Panel(Contents):
 
     def __repr__(self) -> str:
         demand = self.batches.widest.demand
-        markets = len(self.market_ids)
-        _, draws, products = demand.shape
+        markets, products = self.layout.products.rows.shape
+        draws = demand.shape[1]
         return (
             f"Panel({self.layout.length} rows in {markets} markets, each with up to {products} "
             f"products and {draws} draws; {type(demand.price).__name__})"
@@ -352,11 +354,14 @@ def _stacked_by_size(markets: Sequence[Market], layout: Layout) -> Batches:
     owners = [market.owners for market in markets]
     has_groups = markets[0].price_groups is not None
     if not partition.labels or has_groups or not inputs.is_concrete(owners):
-        return Batches.of(stacked(markets, layout.draws.max()), layout)
+        return Batches.of(
+            stacked(markets, layout.draws.max(), layout.products.counts.max()), layout
+        )
     firms = np.concatenate([np.asarray(labels.values, object) for labels in owners])
     parts = []
     for part in partition.classes:
-        batch = stacked([markets[t] for t in np.array(part.markets)], layout.draws.max())
+        members = [markets[t] for t in np.array(part.markets)]
+        batch = stacked(members, layout.draws.max(), part.width)
         if any(labels.names is not None for labels in owners):  # All classes need one list.
             batch = with_owners(batch, firm_slots(layout.products, firms, part=part))
         parts.append(batch)

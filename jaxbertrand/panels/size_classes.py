@@ -70,7 +70,11 @@ class Partition:
 
     @functools.cached_property
     def classes(self) -> list[SizeClass]:
-        """From the narrowest to the widest."""
+        """From the narrowest to the widest.
+
+        Each of the others has a slot of padding in every market. Copies of that slot then give
+        the padding of the whole batch, whatever an array holds there.
+        """
         if not self.labels:
             return [SizeClass.of_all(self.groups)]
         labels = np.array(self.labels)
@@ -78,7 +82,8 @@ class Partition:
         for label in range(labels.max() + 1):
             markets = np.flatnonzero(labels == label)
             rows = np.flatnonzero(labels[self.groups.market] == label)
-            groups = Groups.of(np.searchsorted(markets, self.groups.market[rows]))
+            width = min(self.groups.counts[markets].max() + 1, self.groups.rows.shape[1])
+            groups = Groups.of(np.searchsorted(markets, self.groups.market[rows]), width)
             classes.append(SizeClass(markets, rows, groups))
         return classes
 

@@ -31,12 +31,12 @@ class Groups:
     counts: Int[np.ndarray, " T"]
 
     @classmethod
-    def of(cls, market: Int[np.ndarray, " N"]) -> "Groups":
+    def of(cls, market: Int[np.ndarray, " N"], width: int | None = None) -> "Groups":
         counts = np.bincount(market)
         order = np.argsort(market, kind="stable")
         starts = np.cumsum(counts) - counts
         slot = np.argsort(order) - starts[market]
-        rows = np.repeat(order[starts + counts - 1, None], counts.max(), axis=1)
+        rows = np.repeat(order[starts + counts - 1, None], width or counts.max(), axis=1)
         rows[market, slot] = np.arange(market.size)
         return cls(market, slot, rows, counts)
 

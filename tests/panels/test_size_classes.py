@@ -141,7 +141,7 @@ WITHOUT_JOINING = {
     "negative costs": lambda panel: read(beta=[0, -0.3, 1]).costs,
     "price lovers": lambda panel: read(random="0 + prices", sigma=[1.5]).record.notes,
     "a calibration": lambda panel: (
-        jb.calibrate(PRODUCTS.drop(columns=["x", "w"]), elasticity=-2.0).panel.costs
+        jb.calibrate(PRODUCTS.drop(columns=["x", "w"]), margins=np.full(ROWS.size, 0.4)).panel.costs
     ),
 }
 BY_JOINING = {
@@ -161,7 +161,7 @@ BY_JOINING = {
 def split():
     with in_size_classes():
         panel = read()
-    assert [part.costs.shape for part in panel.batches.parts] == [(6, 3), (2, 7)]
+    assert [part.costs.shape for part in panel.batches.parts] == [(6, 4), (2, 7)]
     return panel
 
 
@@ -247,7 +247,7 @@ def slots_for(counts, draws=20):
 
 
 def test_slots_follow_the_rows():
-    assert slots_for([6] * 1500 + [1200]) == [9000, 1200]
+    assert slots_for([6] * 1500 + [1200]) == [1500 * 7, 1200]
     counts = np.ceil(np.random.default_rng(0).lognormal(2, 1, 2000)).astype(int)
     assert len(slots_for(counts)) <= 4
     assert sum(slots_for(counts)) < 2.2 * counts.sum()
@@ -262,4 +262,4 @@ def test_a_large_market_pads_no_array():
     with never_joined():
         panel = merged(read(table(np.array([3] * 400 + [200])), costs=1.0, xi=0.0))
     cells = max(leaf.size for leaf in jax.tree.leaves(panel))
-    assert cells == 400 * 3 * DRAWS
+    assert cells == 400 * 4 * DRAWS
