@@ -61,7 +61,7 @@ def join_verdicts(
             slots = common_slots(parts, ids.shape[1])
             fields[field.name] = Labels(ids, index, parts[0].names, slots, keys)
         elif field.name == "deviation_prices":
-            deviations = DeviationPrices(partition, parts, prices)
+            deviations = DeviationPrices(partition, parts, prices)  # type: ignore[abstract]
             is_small = math.prod(deviations.shape) <= _MOST_DEVIATION_PRICES
             now = is_small or not inputs.is_concrete(parts, prices)
             fields[field.name] = deviations.__jax_array__() if now else deviations

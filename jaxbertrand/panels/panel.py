@@ -178,6 +178,7 @@ class Panel(Contents):
         widest = partition.classes[-1].to_slots(prices)
         runs_over = results.axes_of(function, parts[-1], batches.widest, widest, self.layout, by)
         by = runs_over[0]
+        result: Any
         if by == "product":
             result = inputs.to_device(partition.to_rows(parts))
         elif not batches.is_split:

@@ -94,7 +94,7 @@ def _substitution(markets: Market, prices: Float[Array, "T J"]) -> list[Float[Ar
 
 
 def _by_pair(panel: Panel, name: str, values: Float[Any, "N J"]) -> Columns:
-    return results.labelled(name, "product", values, panel.layout, panel.markets)
+    return results.labelled(name, "product", values, panel.layout, panel.batches)
 
 
 def characteristic_elasticities(panel: Panel, characteristic: str, prices: Any = None) -> Any:

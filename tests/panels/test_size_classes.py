@@ -141,7 +141,7 @@ WITHOUT_JOINING = {
     "negative costs": lambda panel: read(beta=[0, -0.3, 1]).costs,
     "price lovers": lambda panel: read(random="0 + prices", sigma=[1.5]).record.notes,
     "a calibration": lambda panel: (
-        jb.calibrate(PRODUCTS.drop(columns=["x", "w"]), margins=np.full(ROWS.size, 0.4)).panel.costs
+        jb.calibrate(PRODUCTS.drop(columns=["x", "w"]).assign(margins=0.4)).panel.costs
     ),
 }
 BY_JOINING = {
