@@ -13,6 +13,7 @@ from jaxbertrand.estimation.result import Estimates, fitted_model
 from jaxbertrand.estimation.steps import GmmState, least_squares
 from jaxbertrand.numerics.fixed_effects import demean
 from jaxbertrand.panels.model import price_coefficients
+from jaxbertrand.panels.size_classes import Partition
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import counted, listing
@@ -239,9 +240,14 @@ class Diagnostics:
 
     def _upward_demand(self) -> Iterator[str]:
         demand = self.demand
-        arrays = demand.arrays(self.parameters.beta.dtype)
-        on_price = price_coefficients(demand.demand_form, arrays, self.parameters)
-        rising = (on_price < 0 if demand.form is LogIncomePrice else on_price > 0).any(axis=-1)
+        partition = Partition.by_size(demand.layout)
+        parts = []
+        for part in partition.classes:
+            arrays = demand.within(part).arrays(self.parameters.beta.dtype)
+            on_price = price_coefficients(demand.demand_form, arrays, self.parameters)
+            slopes_upward = on_price < 0 if demand.form is LogIncomePrice else on_price > 0
+            parts.append(slopes_upward.any(axis=-1))
+        rising = partition.join_markets(parts)
         weights = np.abs(demand.agents.weights)
         if share := weights[rising].sum() / weights.sum():
             yield (
