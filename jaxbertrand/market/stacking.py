@@ -105,6 +105,8 @@ def concatenate(batches: Sequence[Market], order: Int[np.ndarray, " T"]) -> Mark
         check_dense("One batch of all these markets", shape, leaf.dtype, cure)
     whole = jax.tree.map(to_device, _pad_and_join(batches, {"J": products}, order))
     mark_as_checked(whole)
+    if whole.owners.index is None:  # A gradient has only the float arrays.
+        return whole
     slots = common_slots([batch.owners for batch in batches], products)
     return with_owners(whole, whole.owners.with_names(widest.owners.names).with_slots(slots))
 

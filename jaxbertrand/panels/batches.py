@@ -6,6 +6,7 @@ import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import equinox as eqx
 import jax
 from jaxtyping import Shaped
 
@@ -58,6 +59,12 @@ class Batches:
         if not self.is_split:
             return self.widest
         if not self._kept:
+            if not all(map(eqx.is_array, jax.tree.leaves(self.parts))):
+                raise TypeError(
+                    "This panel holds markets of very different sizes in several batches, so "
+                    "`markets` is no part of its tree. Change it with panel.replace, or with "
+                    "dataclasses.replace(panel, markets=...)."
+                )
             whole = concatenate(self.parts, self.partition.market_order)
             if not inputs.is_concrete(whole):
                 return whole

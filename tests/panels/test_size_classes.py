@@ -6,6 +6,7 @@ import functools
 import pickle
 from unittest import mock
 
+import equinox as eqx
 import jax
 import numpy as np
 import pandas as pd
@@ -203,6 +204,15 @@ def test_many_deviation_prices_are_formed_when_they_are_used(tmp_path):
     assert_same(jb.load(tmp_path / "verdict.jb").deviation_prices, expected)
     for use in (lambda a: a[-1], lambda a: a[5, 1], lambda a: a[:, 0], lambda a: (a + 1).sum()):
         assert_same(use(found), use(expected))
+
+
+def test_a_gradient_has_its_markets_and_surgery_on_them_is_refused_by_name():
+    slopes = eqx.filter_grad(lambda panel: panel.solve().prices.sum())
+    with in_size_classes():
+        split = read()
+    close(slopes(split).markets.costs, slopes(read()).markets.costs)
+    with pytest.raises(TypeError, match="several batches"):
+        eqx.tree_at(lambda panel: panel.markets.costs, split, split.markets.costs)
 
 
 def test_it_is_a_tree_under_jit_vmap_and_grad():
