@@ -7,7 +7,6 @@ import subprocess
 import sys
 import warnings
 
-import jax
 import numpy as np
 
 import jaxbertrand as jb
@@ -40,30 +39,13 @@ def markets():
     }
 
 
-def mean_price(scale, **options):
-    market = markets()["Plain"]
-    return jb.solve(market.replace(costs=scale * market.costs), **options).prices.mean()
-
-
 def first_verdict(name):
     market = markets()[name]
     return functools.partial(jb.verify, market, jb.solve(market).prices)
 
 
-def first_jit(transform, compiler_options=None, **options):
-    function = transform(functools.partial(mean_price, **options))
-    return lambda: functools.partial(jax.jit(function, compiler_options=compiler_options), 1.0)
-
-
-QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 FIRST_CALLS = {
     "`solve`": lambda: functools.partial(jb.solve, markets()["Plain"]),
-    "`jit`": first_jit(lambda f: f),
-    "`jit` of `value_and_grad`": first_jit(jax.value_and_grad),
-    "The same with `rescue=False`": first_jit(jax.value_and_grad, rescue=False),
-    "The same with compiler options": first_jit(jax.value_and_grad, QUICK),
-    "The same with both": first_jit(jax.value_and_grad, QUICK, rescue=False),
-    "`jit` of `hessian`": first_jit(jax.hessian),
     "`verify`, with four nests": lambda: first_verdict("Four nests"),
     "`verify`, with a ρ for each": lambda: first_verdict("Four nests, each with its own ρ"),
 }
