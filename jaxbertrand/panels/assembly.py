@@ -121,7 +121,7 @@ def _with_implied_costs(panel: Panel, failed_before: Bool[Any, " T"], shadow_cos
     failed = partition.join_markets(failures)
     report_failures(failed)
     panel = with_fields(panel, batches=batches.with_parts(parts))
-    if not inputs.is_concrete(failed):
+    if not inputs.is_concrete([markets.costs for markets in parts]):
         return panel
     if (unexplained := np.asarray(failed) & ~np.asarray(failed_before)).any():
         inputs.warn(

@@ -110,8 +110,9 @@ def _costs_are_recovered(panel: Panel) -> bool:
 
 def _span(values: Any, form: str = ".4g") -> str:
     """One number, or the range of several."""
-    low = format(float(np.nanmin(np.asarray(values))), form)
-    high = format(float(np.nanmax(np.asarray(values))), form)
+    numbers = np.ravel(np.asarray(values, float))  # Those of failed markets are NaN.
+    low = format(np.fmin.reduce(numbers), form)
+    high = format(np.fmax.reduce(numbers), form)
     return low if low == high else f"{low} to {high}"
 
 
