@@ -110,8 +110,9 @@ def _transpose(
     return [None] * len(point) + selected(pulled, given)
 
 
-def _without_unused(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _without_unused(used: list[bool], *arguments: Any) -> tuple[list[bool], Any]:
     """What the rest of a program does not read is not wanted, and so is never traced."""
+    equation = arguments[-1]  # Newer versions of JAX pass the live inputs before it.
     if not any(used):
         return [False] * len(equation.invars), None
     wanted = tuple(map(bool, placed(used, equation.params["wanted"])))

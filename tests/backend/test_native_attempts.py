@@ -48,15 +48,29 @@ def test_the_same_steps_under_each_policy(options):
 @pytest.mark.slow
 @pytest.mark.parametrize("form", range(3))
 def test_the_same_rescue_of_difficult_markets(form):
-    """Rounding sends a few long paths apart, so the counts of steps agree only for most."""
+    """Rounding sends long paths apart, so counts are held to what a nudge does to JAX's own."""
+    cases = [difficult_market(seed)[0] for seed in range(form, 1200, 4)]
     with quietly():
-        batch = jb.stack(to_market(difficult_market(seed)[0]) for seed in range(form, 1200, 4))
+        batch = jb.stack(map(to_market, cases))
     native, expected = both(jb.solve_batch, batch)
     rescued = expected.attempts > 1
     assert rescued.sum() > 20
     assert np.mean(native.status.code == expected.status.code) >= 0.99
-    assert np.mean(native.attempts[rescued] == expected.attempts[rescued]) > 0.9
-    assert np.mean(native.steps[rescued] == expected.steps[rescued]) > 0.3
+    with quietly():
+        nudged = jb.solve_batch(batch.replace(costs=batch.costs * (1 + 1e-15)), solver=InJax())
+    for count in ("attempts", "steps"):
+        ours, by_rounding = (
+            np.sum((getattr(found, count) != getattr(expected, count))[rescued])
+            for found in (native, nudged)
+        )
+        assert ours <= by_rounding + 3 * np.sqrt(by_rounding + 1)
     solved = native.converged & expected.converged & (native.attempts == expected.attempts)
+    # Two paths that have parted may end at two equilibria, which the dense checker must confirm.
+    parted = solved & (native.steps != expected.steps)
+    parted &= ~np.isclose(native.prices, expected.prices, 1e-5, 0).all(axis=1)
+    assert parted.sum() <= 2
+    for t in np.flatnonzero(parted):
+        assert cases[t].judge(native.prices[t, : cases[t].costs.size]) == "equilibrium"
+    solved &= ~parted
     close(native.prices[solved], expected.prices[solved], 1e-5)
     assert np.all(native.restarted[solved] == expected.restarted[solved])
