@@ -180,7 +180,8 @@ ffi::Error Run(ffi::ThreadPool& pool, const Kernel& kernel, const Options& optio
   if (!fits) return Refusal("the shape of the solver's state");
 
   const Summer<T> sum(kernel, pool, batch);
-  ShareTurns(pool, batch.UsefulThreads(), count, [&](int64_t m) {
+  constexpr int64_t kJudgingAndMixing = 32;
+  ShareTurns(pool, batch.UsefulThreads(kJudgingAndMixing), count, [&](int64_t m) {
     const auto& market = batch.markets[m];
     const auto given = [&](Further k) { return static_cast<const T*>(market.further[k]); };
     T* const evaluation = evaluations.typed_data<T>() + m * rows * n;

@@ -118,11 +118,12 @@ class Operands {
   std::vector<Market> markets;
   int64_t draws = 0, products = 0;
 
-  // How many threads the markets that are active can keep busy.
-  int64_t UsefulThreads() const {
+  // How many threads the markets that are active can keep busy. Any other work on a product is
+  // given as the number of draws that it is worth.
+  int64_t UsefulThreads(int64_t other_work = 0) const {
     const auto is_active = [](const Market& m) { return m.task.accuracy != Accuracy::kNone; };
-    return std::count_if(markets.begin(), markets.end(), is_active) * draws * products /
-           kThreadCells;
+    return std::count_if(markets.begin(), markets.end(), is_active) * (draws + other_work) *
+           products / kThreadCells;
   }
 
   // The draws in each part of a market, of which there are at most `most`. It depends on the shape
