@@ -10,11 +10,13 @@ from jaxbertrand.estimation.baseline import Baseline, Changes
 from jaxbertrand.estimation.guesses import Guess
 from jaxbertrand.estimation.parameter_vector import ParameterVector, pick
 from jaxbertrand.panels.assembly import assemble
+from jaxbertrand.panels.cost_function import CostFunction
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.specification.data import ModelData
 from jaxbertrand.support import inputs
+from jaxbertrand.support.copies import with_fields
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +27,7 @@ class GmmSetup:
         steps, moments: how many there were.
         matched: the names of the surveys' means and of the user's own moments.
         clusters: each row's, if the errors are `clustered` and this is not from an old file.
+        cost_function: only in a file, which has no tables to read it from.
     """
 
     vector: ParameterVector
@@ -36,6 +39,7 @@ class GmmSetup:
     notes: tuple[str, ...] = ()
     clusters: Int[np.ndarray, " N"] | None = None
     columns: EstimatedColumns | None = None
+    cost_function: CostFunction | None = None
 
 
 class FittedModel(NamedTuple):
@@ -65,6 +69,10 @@ class FittedModel(NamedTuple):
         return self.data.demand if isinstance(self.data, ModelData) else self.data
 
     @property
+    def cost_function(self) -> CostFunction | None:
+        return (self.data if isinstance(self.data, ModelData) else self.setup).cost_function
+
+    @property
     def baseline(self) -> Baseline:
         return Baseline(self.demand, self.policies, self.setup.changes, self.setup.vector.own)
 
@@ -85,11 +93,21 @@ class FittedModel(NamedTuple):
         return inputs.as_array(self.delta) + self.demand.mean_price_utility(searched)
 
     def panel_at(self, values: Float[Any, " V"]) -> Panel:
-        """With ξ and costs recovered from the data at these values of the parameters."""
-        parameters = pick(self.setup.vector.demand, values)
+        """With ξ and costs recovered from the data at these values of the parameters.
+
+        They may stop short of γ, which comes last.
+        """
+        vector = self.setup.vector
+        parameters = pick(vector.demand, values)
         start = self.mean_utilities(parameters.beta)
         policies = self.policies_at(values)
-        return assemble(self.demand, parameters, policies, start=start, columns=self.setup.columns)
+        panel = assemble(self.demand, parameters, policies, start=start, columns=self.setup.columns)
+        if self.cost_function is None:
+            return panel
+        has_gamma = len(values) == len(vector.blocks)
+        gamma = inputs.to_device(pick(vector.places["gamma"], values)) if has_gamma else None
+        source = with_fields(panel.source, cost_function=self.cost_function, gamma=gamma)
+        return with_fields(panel, source=source)
 
     def as_start(self, demand: DemandModel) -> dict[str, Guess]:
         """Each block's values, and which are parameters. For `beta`, which were searched for."""

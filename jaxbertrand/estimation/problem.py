@@ -197,4 +197,5 @@ def _estimated_columns(data: ModelData, effects: Sequence[Effect]) -> EstimatedC
         data.products,
         [(names, effect.codes) for names, effect in absorbed],
         () if supply is None else supply.variables,
+        [name for names in data.gmm_terms.absorbed["supply"] for name in names],
     )

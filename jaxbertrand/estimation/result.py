@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple
@@ -19,6 +20,7 @@ from jaxbertrand.estimation.optimal import with_optimal_instruments
 from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.fitting.interval import Interval
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
+from jaxbertrand.panels.cost_function import GammaNeeded
 from jaxbertrand.panels.entrants import AbsorbedError
 from jaxbertrand.panels.intervals import SamplingDistribution, panel_interval
 from jaxbertrand.panels.model import DemandModel
@@ -278,11 +280,15 @@ class Estimates(Printable, eqx.Module):
                 "Estimate again with start=these estimates."
             )
         traced = key is not None or not runs_now(self.values)
-        return panel_interval(function, self._sampling_distribution, key, draws, level, traced)
+        try:
+            without = functools.partial(self._sampling_distribution, with_gamma=False)
+            return panel_interval(function, without, key, draws, level, traced)
+        except GammaNeeded:
+            return panel_interval(function, self._sampling_distribution, key, draws, level, traced)
 
-    def _sampling_distribution(self) -> SamplingDistribution:
+    def _sampling_distribution(self, with_gamma: bool = True) -> SamplingDistribution:
         """For the parameters on which a panel depends, in the precision that is in force."""
-        used = np.flatnonzero(np.array(self._origin.vector.blocks) != "gamma")
+        used = np.flatnonzero((np.array(self._origin.vector.blocks) != "gamma") | with_gamma)
         xp = inputs.array_module(self.values)
         dtype = inputs.float_dtype() if xp is np else self.values.dtype
         free = ~xp.asarray(self._held)[used]
@@ -410,7 +416,8 @@ def for_saving(estimates: Estimates) -> Estimates:
     if fitted.setup.changes is not None:
         baseline = Baseline(fitted.demand, fitted.policies_at(inputs.as_array(fitted.values)))
         policies = baseline.by_row()
-    return dataclasses.replace(estimates, _policies=policies, _data=fitted.demand)
+    setup = dataclasses.replace(fitted.setup, cost_function=fitted.cost_function)
+    return dataclasses.replace(estimates, _policies=policies, _data=fitted.demand, _origin=setup)
 
 
 def _check_single(estimates: Estimates, purpose: str) -> None:

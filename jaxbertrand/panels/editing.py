@@ -16,10 +16,10 @@ from jaxbertrand.market.stacking import take_in_batch, with_owners
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import AnyPanel, Contents, price_groups_by_row
-from jaxbertrand.panels.model import DemandModel
+from jaxbertrand.panels.model import DemandModel, Source
 from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.panels.slots import firm_slots
-from jaxbertrand.panels.supply import supply_by_row
+from jaxbertrand.panels.supply import refuse_suppliers, supply_by_row
 from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.tables import reading
@@ -29,10 +29,10 @@ from jaxbertrand.tables.markets import fill_in_markets
 
 
 def with_products(
-    panel: AnyPanel, products: Any, later: Collection[str]
+    panel: AnyPanel, products: Any, later: Collection[str], by_supply: bool
 ) -> tuple[AnyPanel, dict[str, Any]]:
     """`panel` with the rows and characteristics of `products`, and the arguments of `replace` that
-    carry its policies over. `later` is about to be replaced."""
+    carry its policies over. `later` is about to be replaced, and costs `by_supply` if asked."""
     if panel.source is None or panel.xi is None:
         raise ValueError(
             "This panel has no specification by which to read products, since it came from neither "
@@ -52,9 +52,15 @@ def with_products(
     xi = edit.column("xi", panel.xi)
     nonprice_utility = xi + model.explained(parameters.beta)
     source = dataclasses.replace(panel.source, model=model, recovered={})
+    has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
+    new_costs = {}
+    if by_supply:
+        source, new_costs["costs"] = _by_supply(edit, source)
+    elif source.cost_function is not None:
+        cost_function = source.cost_function.after_edit(table, old_rows, has_costs)
+        source = dataclasses.replace(source, cost_function=cost_function)
     if (columns := source.columns) is not None:
         nonprice_utility += columns.entrants_effects(table, old_rows < 0, source.effect_changes)
-        has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
         source = dataclasses.replace(source, columns=columns.after_edit(table, old_rows, has_costs))
     partition = Partition(layout.products, panel.batches.partition.labels)
     parts = []
@@ -65,7 +71,23 @@ def with_products(
     batches = Batches(tuple(parts), partition)
     prices = inputs.to_device(model.prices.astype(panel.prices.dtype))
     edited = type(panel)(batches, prices, layout, inputs.to_device(xi), source, panel.record)
-    return edited, _carried_policies(edit, old, model, batches)
+    return edited, _carried_policies(edit, old, model, batches) | new_costs
+
+
+def _by_supply(edit: "_Edit", source: Source) -> tuple[Source, Float[Any, " N"]]:
+    """`source` and the costs, once these have followed the edit through the cost function."""
+    panel = edit.panel
+    if source.cost_function is None or source.columns is None:
+        raise ValueError(
+            'costs="supply" needs the panel of estimates with a supply formula, from estimate. One '
+            "from PyBLP, from given parameters or from a file of an earlier release has no gamma."
+        )
+    refuse_suppliers(panel, 'costs="supply"')
+    source.columns.warn_about_cost_effects(edit.table, edit.old_rows)
+    cost_function, costs = source.cost_function.followed(
+        edit.table, edit.old_rows, panel.batches.by_row("costs"), source.gamma
+    )
+    return dataclasses.replace(source, cost_function=cost_function), costs
 
 
 def _with_utility_changes(

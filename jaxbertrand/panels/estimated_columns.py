@@ -58,11 +58,13 @@ class EstimatedColumns:
 
     A blank in such a column stands for any label that it does not have elsewhere.
     `rows` has each present product's row in those columns, or −1 if an edit added it.
+    `cost_effects` are the columns whose fixed effects supply absorbed.
     """
 
     effects: Sequence[AbsorbedEffect]
     of_costs: dict[str, np.ndarray]
     rows: Int[np.ndarray, " N"] | None = None
+    cost_effects: dict[str, np.ndarray] | None = None
 
     @classmethod
     def read(
@@ -70,19 +72,20 @@ class EstimatedColumns:
         table: Table,
         absorbed: Iterable[tuple[Sequence[str], Int[np.ndarray, " N"]]],
         of_costs: Iterable[str],
+        cost_effects: Iterable[str],
     ) -> "EstimatedColumns":
         def columns(names: Iterable[str]) -> dict[str, np.ndarray]:
             concrete = (name for name in names if table.title(name) not in table.pending)
             return {name: _cells(table, name) for name in concrete}
 
         effects = [AbsorbedEffect(columns(names), np.asarray(codes)) for names, codes in absorbed]
-        return cls(effects, columns(of_costs))
+        return cls(effects, columns(of_costs), cost_effects=columns(cost_effects) or None)
 
     def after_edit(
         self, table: Table, old_rows: Int[np.ndarray, " N"], has_costs: Bool[np.ndarray, " N"]
     ) -> "EstimatedColumns":
         """`old_rows` is each row's place before the edit, or −1. Some rows were given costs."""
-        rows = old_rows if self.rows is None else np.where(old_rows < 0, -1, self.rows[old_rows])
+        rows = self._rows(old_rows)
         for effect in self.effects:
             for name, cells in effect.columns.items():
                 # A merger changes who owns a product, and not what it is.
@@ -99,11 +102,25 @@ class EstimatedColumns:
             if (changed & ~has_costs).any():
                 inputs.warn(
                     f"{name!r} is a term of the cost function, and was edited, but costs stay as "
-                    "they were. Pass costs too: the panel's own to hold them, or new ones."
+                    "they were. Pass costs too: the panel's own to hold them, new ones, or after "
+                    'estimate "supply" to move them by gamma.'
                 )
             if changed.any():  # A further edit of the result is not warned of it again.
                 del of_costs[name]
-        return EstimatedColumns(self.effects, of_costs, rows)
+        return dataclasses.replace(self, of_costs=of_costs, rows=rows)
+
+    def warn_about_cost_effects(self, table: Table, old_rows: Int[np.ndarray, " N"]) -> None:
+        """Warn of an edit that `costs="supply"` cannot follow."""
+        for name, cells in (self.cost_effects or {}).items():
+            if (changed := _changed(table, name, cells, self._rows(old_rows), 0)).any():
+                cause = (
+                    "the label was edited, but its fixed effect on costs was absorbed into omega, "
+                    f"which stays as it was. To move costs by it, estimate with C({name}) in supply"
+                )
+                inputs.warn(table.remark(name, changed.argmax(), cause))
+
+    def _rows(self, old_rows: Int[np.ndarray, " N"]) -> Int[np.ndarray, " N"]:
+        return old_rows if self.rows is None else np.where(old_rows < 0, -1, self.rows[old_rows])
 
     def entrants_effects(
         self, table: Table, is_new: Bool[np.ndarray, " N"], by_group: Float[Any, " G"] | None

@@ -15,6 +15,7 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.price import LogIncomePrice
 from jaxbertrand.formulas.terms import PRICE_SCALES, Design, Terms, price_form
 from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.panels.cost_function import CostFunction
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.solvers.inversion import (
@@ -250,6 +251,7 @@ class Source(eqx.Module):
         recovered: the ξ and costs that were fit to data.
         columns: what else the estimates read, if the panel is from `estimate` or from PyBLP.
         effect_changes: within an interval, how far each absorbed effect is from its estimate.
+        cost_function, gamma: those of an estimated supply side. An interval may leave γ out.
     """
 
     model: DemandModel = eqx.field(static=True)
@@ -257,6 +259,8 @@ class Source(eqx.Module):
     recovered: dict[str, Float[Array, " N"]]
     columns: EstimatedColumns | None = eqx.field(default=None, static=True)
     effect_changes: Float[Array, " G"] | None = None
+    cost_function: CostFunction | None = eqx.field(default=None, static=True)
+    gamma: Float[Array, " K3"] | None = None
 
 
 def _is_alike_in_markets(values: Float[Any, "T J K"]) -> bool:

@@ -17,6 +17,7 @@ from jaxbertrand.market.stacking import in_one_form, stacked, with_owners
 from jaxbertrand.panels import contents, results, slots
 from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Contents, suppliers_by_row
+from jaxbertrand.panels.cost_function import asks_for_supply
 from jaxbertrand.panels.editing import with_products
 from jaxbertrand.panels.joining import join_solutions, join_verdicts
 from jaxbertrand.panels.size_classes import Partition
@@ -199,6 +200,8 @@ class Panel(Contents):
             products: an edited product table, with other characteristics or other rows. Each
                 product keeps its `xi`, costs and policies, unless the table has a column for
                 them. A new product needs `xi` and `costs`. Other changes refer to the new rows.
+            costs: with `products` and an estimated supply side, may also be "supply". Costs then
+                move with the edited terms by γ, at the same ω. A new product may have an `omega`.
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.
             ownership: a matrix is (N, J), as from `pyblp.build_ownership`.
             price_groups: a label may have rows in several markets, which then count by their size.
@@ -217,8 +220,12 @@ class Panel(Contents):
                 f"Panel.replace has no argument {name!r}; expected one of {_CHANGES}."
                 f"{suggestion(name, _CHANGES)} To change a characteristic, pass products=table."
             )
+        by_supply = asks_for_supply(changes)
         if "products" in changes:
-            edited, carried = with_products(self, changes.pop("products"), changes.keys())
+            products = changes.pop("products")
+            edited, carried = with_products(self, products, changes.keys(), by_supply)
+            if by_supply:
+                del changes["costs"]
             return edited.replace(**carried).replace(**changes)
         prices = self.prices
         supply = slots.new_supply(

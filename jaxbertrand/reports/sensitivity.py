@@ -177,6 +177,12 @@ def _uncertainty(case: Case, deal: Deal, kind: str, maker: str) -> Uncertainty:
     fitted = jax.tree.leaves(source.batches.whole.demand)
     for side in (case.before, case.after):
         refuse_suppliers(side.panel, "Varying the inputs")
+        cost_function = side.panel.source and side.panel.source.cost_function
+        if cost_function and cost_function.moved:
+            raise ValueError(
+                'costs="supply" has an error in gamma too, which a report cannot vary. Use '
+                "`Estimates.interval`."
+            )
         ours = jax.tree.leaves(side.panel.markets.demand)
         same = (np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, fitted, strict=True))
         if len(ours) != len(fitted) or not all(same):

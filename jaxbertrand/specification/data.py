@@ -12,6 +12,7 @@ from jaxtyping import Array, Float
 from jaxbertrand.demand.nests import check_order, parse_rho, parse_subnest_rho
 from jaxbertrand.formulas.terms import Design, Terms, is_awaited
 from jaxbertrand.market.policies import POLICIES
+from jaxbertrand.panels.cost_function import CostFunction
 from jaxbertrand.panels.model import DemandModel, Parameters
 from jaxbertrand.specification import replacing, reserved
 from jaxbertrand.specification.first_reading import FirstReading, observed_prices, observed_shares
@@ -84,6 +85,16 @@ class ModelData:
         return dataclasses.replace(
             first, prices=prices, shares=shares, linear=linear, random=random
         )
+
+    @functools.cached_property
+    def cost_function(self) -> CostFunction | None:
+        gmm = self.first.gmm_terms
+        if gmm.supply is None:
+            return None
+        has_constant = not gmm.absorbed["supply"]
+        terms = Terms.parse("supply", gmm.supply.text, self.first.products, has_constant)
+        design = terms.read(self.products)
+        return CostFunction(terms, design, design.constant, log=gmm.costs_type == "log")
 
     def replace(self, columns: Mapping[str, Any]) -> "ModelData":
         """With a user's `columns`, which are checked."""

@@ -36,6 +36,7 @@ from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Record
+from jaxbertrand.panels.cost_function import CostFunction
 from jaxbertrand.panels.estimated_columns import AbsorbedEffect, EstimatedColumns
 from jaxbertrand.panels.model import Agents, DemandModel, Parameters, Source
 from jaxbertrand.panels.panel import Panel
@@ -309,11 +310,22 @@ SCHEMA = {
             parameters=Parameters,
             recovered=dict,
             columns=Field(EstimatedColumns | None, default=None),
+            cost_function=Field(CostFunction | None, default=None),
+            gamma=Field(Array | None, default=None),
         ),
         derived={"effect_changes": lambda saved: None},
     ),
     "EstimatedColumns": Entry(
-        EstimatedColumns, fields(effects=Sequence, of_costs=dict, rows=Array | None)
+        EstimatedColumns,
+        fields(
+            effects=Sequence,
+            of_costs=dict,
+            rows=Array | None,
+            cost_effects=Field(dict | None, default=None),
+        ),
+    ),
+    "CostFunction": Entry(
+        CostFunction, fields(terms=Terms, estimated=Design, current=Array, log=bool, moved=bool)
     ),
     "AbsorbedEffect": Entry(AbsorbedEffect, fields(columns=dict, codes=Array)),
     "Model": Entry(
@@ -431,6 +443,7 @@ SCHEMA = {
             notes=Sequence,
             clusters=Field(Array | None, default=None),
             columns=Field(EstimatedColumns | None, default=None),
+            cost_function=Field(CostFunction | None, default=None),
         ),
     ),
     "Vector": Entry(

@@ -85,6 +85,12 @@ def absorbed_estimates():
     return jb.estimate(jb.Specification(products, linear="prices", absorb="market_ids"))
 
 
+def supply_estimates():
+    products = PRODUCTS.assign(demand_instruments0=[0.0, 2, 1, 1] * 2)
+    model = jb.Specification(products, linear="1 + prices", supply="1 + `net wt`")
+    return jb.estimate(model, beta={"prices": -1})
+
+
 def merger(panel, **changes):
     return jb.compare(panel, panel.replace(**changes))
 
@@ -119,6 +125,7 @@ EXAMPLES = {
     "chain-report": lambda: merger(chain_panel(), suppliers={"Y": "B"}),
     "estimates": estimates,
     "absorbed-estimates": absorbed_estimates,
+    "supply-estimates": supply_estimates,
     "cournot": lambda: market(conduct="cournot", ownership=0.3),
     "shared-prices": lambda: jb.stack([market(), market(tax_rate=0.2)]).replace(
         price_groups=[0, 1, 2]
