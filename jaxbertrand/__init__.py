@@ -59,7 +59,7 @@ from jaxbertrand.measures.quantities import (
 from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports import plots
-from jaxbertrand.reports.comparison import compare
+from jaxbertrand.reports.comparison import compare, find_remedies
 from jaxbertrand.reports.report import Report
 from jaxbertrand.reports.screens import hypothetical_monopolist, merger_screens
 from jaxbertrand.reports.substitution import characteristic_elasticities, substitution_by_firm
@@ -162,6 +162,7 @@ __all__ = [
     "example_market",
     "example_sheet",
     "find_equilibria",
+    "find_remedies",
     "firm_profits",
     "fit",
     "follow_deviations",

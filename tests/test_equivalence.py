@@ -150,6 +150,11 @@ class Writing:
     def report(self):
         return jb.compare(self.estimates.panel, self.merged(self.estimates.panel), verify=False)
 
+    @property
+    def remedies(self):
+        panel = self.estimates.panel
+        return jb.find_remedies(panel, self.merged(panel), most=1)
+
     def by_market(self, column, unit=1):
         return np.sort(self.report.markets[column]) / unit
 
@@ -216,6 +221,7 @@ QUESTIONS = {
     "reported harm": lambda way: way.by_market("surplus_change", way.money * way.quantity),
     "reported concentration": lambda way: way.by_market("hhi_after"),
     "reported intervals": lambda way: way.report.intervals.price_change_upper[0],
+    "best remedies": lambda way: way.remedies.surplus_change / (way.money * way.quantity),
     "finding": lambda way: way.percentages(),
 }
 """Each takes a way of writing the model, and answers in the usual units and order."""

@@ -8,7 +8,7 @@ import pytest
 
 import jaxbertrand as jb
 from bench.difficult import RootPrice
-from tests.helpers import ALPHA, COSTS, ROOT, base, close, differences
+from tests.helpers import ALPHA, COSTS, ROOT, base, close, differences, quietly
 
 PARAGRAPHS = (ROOT / "docs/features.md").read_text("utf-8").split("\n\n")
 LINES = next(text for text in PARAGRAPHS if text.startswith("| Feature")).splitlines()
@@ -106,6 +106,28 @@ def saved_files(panel, report, folder):
     return str(jb.load(folder / "solution.jb")) == str(solution)
 
 
+def remedies(panel, report, folder):
+    """The best sale of one product, against `compare` on each."""
+    firms = np.array([0, 0, 2] * 2 if set(panel.firms) == {0, 1, 2} else [0] * 6)
+    weights = {"ownership": panel.markets.ownership.reshape(6, 3)} if has_matrix(panel) else {}
+    costs = np.asarray(panel.costs)
+    merged = panel.replace(firms=firms, costs=np.where(firms == 0, 0.98 * costs, costs), **weights)
+    with quietly():
+        found = jb.find_remedies(panel, merged, buyers=7, most=1, parties=[0, 1])
+        changes = []
+        for row in np.flatnonzero(firms == 0):
+            sold = np.arange(6) == row
+            new = {"firms": np.where(sold, 7, firms), "costs": np.where(sold, costs, merged.costs)}
+            markets = jb.compare(panel, merged.replace(**new), verify=False).markets
+            changes.append(markets.surplus_change.sum(skipna=False))
+    close(found.surplus_change, np.nanmax(changes), 1e-7, 1e-9)
+    return found.failed[0] == np.isnan(changes).sum()
+
+
+def has_matrix(panel):
+    return np.ndim(panel.markets.given_ownership) == 3
+
+
 def suppliers(power, panel, report, folder):
     solution = jb.solve_vertical(panel.market(0), ["X", "Y", "Y"], 0.2, retailer_power=power)
     retail = panel.market(0).replace(unit_tax=panel.market(0).unit_tax + solution.wholesale_prices)
@@ -121,6 +143,7 @@ USES = {
     "Welfare and reports": reports,
     "Screens": lambda panel, report, folder: np.allclose(report.screens.upp, 0.05 * panel.costs),
     "Saved files": saved_files,
+    "Remedies": remedies,
     "Leading suppliers": functools.partial(suppliers, None),
     "Bargaining": functools.partial(suppliers, 0.6),
 }

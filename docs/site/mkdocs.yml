@@ -8,6 +8,7 @@ nav:
   - Home: index.md
   - If you have a spreadsheet:
       - Reports: reports.md
+      - Remedies: remedies.md
       - Sheets: sheets.md
       - Calibration: calibration.md
   - If you have estimates or a model:

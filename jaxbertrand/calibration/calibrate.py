@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from jaxbertrand.calibration import targets
 from jaxbertrand.calibration.calibrated import Calibrator, FittedPanel
-from jaxbertrand.calibration.goodness import RHO, SUBNEST_RHO
+from jaxbertrand.calibration.goodness import RHO, SUBNEST_RHO, high_margins
 from jaxbertrand.calibration.observed import observed_markets, sales_or_sizes, with_conduct
 from jaxbertrand.calibration.periods import sheet_period
 from jaxbertrand.calibration.prediction import Rho
@@ -32,7 +32,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.labels import as_list
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables import reading
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.frames import NOTES, Renames, Table
@@ -195,6 +195,8 @@ def calibrate(
             inside=sales.amounts is not None,
         )
         fitted = calibrator.fit(markets, known_rho)
+        for sentence in high_margins(fitted.panel):
+            inputs.warn(sentence)
     others = list(variants(calibrator, markets, known_rho, fitted.values))
     record = Record(
         notes=tuple(notes),
@@ -243,9 +245,12 @@ def _warn_about_unread(table: Table, terms: Sequence[str]) -> None:
         if re.search(_SEEMS_TO_MATTER, title.casefold()):
             inputs.warn(
                 Argument("products"),
-                f" has a column {title!r}, which is not used. Name margins, costs or nests as in ",
-                Argument("columns", {"margins": "HEADER"}),
-                ", and pass other targets as arguments.",
+                f" has a column {title!r}, which is not used.",
+                Advice(
+                    " Name margins, costs or nests as in ",
+                    Argument("columns", {"margins": "HEADER"}),
+                    ", and pass other targets as arguments.",
+                ),
             )
 
 

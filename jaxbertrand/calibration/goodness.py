@@ -1,6 +1,6 @@
 """Whether the targets of a calibration determine demand, and how well it meets them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,12 +16,14 @@ from jaxbertrand.calibration.target_fitting import (
     fit_targets,
 )
 from jaxbertrand.calibration.targets import ELASTICITY, OUTSIDE_SHARE
+from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
-from jaxbertrand.support.display import listing
-from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.support.display import counted, in_markets, listing
+from jaxbertrand.support.messages import Advice, Argument, Message, refusal
 from jaxbertrand.tables.layout import Layout
 
 _POOR_FIT = 0.1  # a relative gap to a target
+_HIGH_MARGIN = 0.9
 _NEAR_LIMIT = 0.02  # an outside share's distance from 0 or 1
 _BARELY_DETERMINED = 0.03
 """A parameter is so if an error of 1% in a target moves it by more than this."""
@@ -86,8 +88,8 @@ def _warn_about_doubts(fit: TargetFit, layout: Layout) -> None:
     if not fit.converged:
         inputs.warn(
             "The search for the best fit did not settle, since the targets barely tell the "
-            "parameters apart. ",
-            _ONE_MORE,
+            "parameters apart.",
+            Advice(" ", _ONE_MORE),
         )
     for k in NEST + np.flatnonzero(fit.at_bound[NEST:SHARED]):
         inputs.warn(
@@ -97,37 +99,54 @@ def _warn_about_doubts(fit: TargetFit, layout: Layout) -> None:
     if (stuck := np.flatnonzero(fit.at_bound[SHARED:])).size:
         inputs.warn(
             "The targets ask for an outside share at or beyond "
-            f"{fit.values[SHARED + stuck[0]]:.0%} in markets "
-            f"{listing(layout.market_ids[stuck])}, and a merger's effects depend much on it. Logit "
-            "demand gives a larger firm a larger margin in money, so check the margins, or give ",
-            OUTSIDE_SHARE,
-            ".",
+            f"{fit.values[SHARED + stuck[0]]:.0%}{in_markets(layout.market_ids, stuck)}, "
+            "and a merger's effects depend much on it.",
+            Advice(
+                " Logit demand gives a larger firm a larger margin in money, so check the "
+                "margins, or give ",
+                OUTSIDE_SHARE,
+                ".",
+            ),
         )
     outside = fit.values[SHARED:]
     sensitivity = np.where(fit.at_bound, 0, fit.target_sensitivity)
     near_limit = (np.minimum(outside, 1 - outside) < _NEAR_LIMIT) & (sensitivity[SHARED:] > 0.01)
     if (loose := np.flatnonzero(near_limit | (sensitivity[SHARED:] > _BARELY_DETERMINED))).size:
         t = loose[near_limit[loose].argmax()]
-        where = f" in market {layout.market_ids[t]}" if outside.size > 1 else ""
+        where = in_markets(layout.market_ids, [t])
         state = "near its limit" if near_limit[t] else "barely determined"
         points = 100 * sensitivity[SHARED + t]
         say = inputs.warn if near_limit[t] else inputs.note
         say(
             f"The outside share of {outside[t]:.1%}{where} is {state}: an error of one part in 100 "
             f"in one target would move it by about {points:.2g} percentage points, "
-            "and a merger's effects depend much on it. If you can, give ",
-            ELASTICITY,
-            " or ",
-            OUTSIDE_SHARE,
-            ".",
+            "and a merger's effects depend much on it.",
+            Advice(" If you can, give ", ELASTICITY, " or ", OUTSIDE_SHARE, "."),
         )
     for k in NEST + np.flatnonzero(sensitivity[NEST:SHARED] > _BARELY_DETERMINED):
         inputs.note(
             f"The nesting parameter of {fit.values[k]:.2g} is barely determined: an error of "
-            f"one part in 100 in one target would move it by about {sensitivity[k]:.2g}. "
-            "If you can, give ",
-            RHO if k == NEST else SUBNEST_RHO,
-            " or a diversion ratio.",
+            f"one part in 100 in one target would move it by about {sensitivity[k]:.2g}.",
+            Advice(
+                " If you can, give ", RHO if k == NEST else SUBNEST_RHO, " or a diversion ratio."
+            ),
+        )
+
+
+def high_margins(panel: Panel) -> Iterator[str]:
+    """A sentence on any margins near 100%. Those above it have their own, as negative costs."""
+    prices = np.asarray(panel.prices)
+    costs = np.asarray(panel.costs)
+    rounding = np.finfo(costs.dtype).eps ** 0.6 * prices
+    is_high = (costs > -rounding) & (costs <= (1 - _HIGH_MARGIN) * prices)
+    rows = np.flatnonzero(is_high & panel.batches.by_row("available"))
+    if rows.size:
+        margins = 1 - costs[rows] / prices[rows]
+        names = panel.layout.row_names(rows[np.argsort(-margins, kind="stable")])
+        yield (
+            f"The implied margin is near 100% for {counted(rows.size, 'product')}, and up to "
+            f"{margins.max():.1%}: {listing(names)}. Their marginal costs are then almost nothing, "
+            "and so is any saving on them. Check that against the firms' accounts."
         )
 
 
@@ -153,9 +172,9 @@ def tabulate_fit(
     if np.abs(gaps[worst]) > _POOR_FIT:
         inputs.warn(
             f"This demand misses {np.sum(np.abs(gaps) > _POOR_FIT)} of {gaps.size} targets by more "
-            f"than {_POOR_FIT:.0%}. The {labels[worst]} in market "
-            f"{layout.market_ids[places[worst]]} is {model[worst]:.3g}, where you gave "
-            f"{given[worst]:.3g}. Costs follow the model's margins."
+            f"than {_POOR_FIT:.0%}. The {labels[worst]}"
+            f"{in_markets(layout.market_ids, [places[worst]])} is {model[worst]:.3g}, where you "
+            f"gave {given[worst]:.3g}. Costs follow the model's margins."
         )
     columns = {"market_ids": layout.market_ids[places], "target": labels.astype(object)}
     return columns | {"given": given, "model": model, "gap": gaps}

@@ -14,7 +14,7 @@ from jaxbertrand.calibration.scales import (
     stated_scale,
 )
 from jaxbertrand.support.inputs import note, warn
-from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.support.messages import Advice, Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.captions import captions, named_in_message, stated_unit
 from jaxbertrand.tables.frames import Table
@@ -72,9 +72,8 @@ def read_sales(products: Table, layout: Layout, spending: bool, scale: float | N
     if is_money and not spending:
         warn(
             f"The column {products.title(column)!r} is money, so it is divided by price to give "
-            "quantities. If buyers spend a fixed budget, pass ",
-            _SPENDING,
-            ".",
+            "quantities.",
+            Advice(" If buyers spend a fixed budget, pass ", _SPENDING, "."),
         )
     market = layout.products.market
     totals = np.bincount(market, amounts)
@@ -244,7 +243,7 @@ def _from_shares(
             cure,
             ".",
         )
-    warn(f"{has}, so prices turn them into shares of {needs}. ", cure, ".")
+    warn(f"{has}, so prices turn them into shares of {needs}.", Advice(" ", cure, "."))
     converted = shares / prices if of_money else shares * prices
     converted *= (totals / np.bincount(market, converted))[market]
     return SheetSales("shares", converted, min(last_place(shares), 0.1))

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxbertrand.calibration.doubts import doubtful_words, scale_doubt, unexplained_words
 from jaxbertrand.support.inputs import note, warn
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables import units
 from jaxbertrand.tables.captions import StatedUnit, stated_unit, unit_columns
 from jaxbertrand.tables.frames import Table
@@ -77,9 +77,8 @@ def settle_scale(products: Table, column: str, is_money: bool, given: float | No
             raise ask_for_scale(products, column, is_money, doubt)
         if words := " ".join(unexplained_words(products, column)):
             warn(
-                f"In the column {ours}, {words!r} is not read as a unit. If it is, pass ",
-                SCALE,
-                ".",
+                f"In the column {ours}, {words!r} is not read as a unit.",
+                Advice(" If it is, pass ", SCALE, "."),
             )
     elif math.isnan(scale) or doubtful_words(products, column, is_money):
         scale = _in_place_of_captions(ours, given)

@@ -9,10 +9,10 @@ from jaxtyping import Float
 from jaxbertrand.calibration.margins import costs_in_price_units, margin_fractions
 from jaxbertrand.calibration.sales import SheetSales
 from jaxbertrand.calibration.scales import other_unit
-from jaxbertrand.support.display import listing
+from jaxbertrand.support.display import in_markets
 from jaxbertrand.support.entries import entries, finder
 from jaxbertrand.support.inputs import note, warn
-from jaxbertrand.support.messages import Argument, Message, refusal
+from jaxbertrand.support.messages import Advice, Argument, Message, refusal
 from jaxbertrand.tables import shares as observed
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
@@ -79,22 +79,22 @@ def read_market_shares(
         raise products.fault(sales.column, groups.rows[t, 0], cause, expected)
     if (rounded := np.flatnonzero(inside & (left > noise) & np.isnan(outside))).size:
         warn(
-            f"The shares of markets {listing(layout.market_ids[rounded])} sum to just under 1, so "
-            f"they are read as rounded inside shares. If the rest, {left[rounded[0]]:.6g}, is the "
-            "outside good's, pass it as ",
-            OUTSIDE_SHARE,
-            ".",
+            f"The shares{in_markets(layout.market_ids, rounded)} sum to just under 1, so "
+            "they are read as rounded inside shares.",
+            Advice(
+                f" If the rest, {left[rounded[0]]:.6g}, is the outside good's, pass it as ",
+                OUTSIDE_SHARE,
+                ".",
+            ),
         )
     short = np.flatnonzero(~inside & np.isnan(outside))
     if short.size and rest is None and sales.column == "shares":
-        where = f" in market {layout.market_ids[short[0]]}" if len(totals) > 1 else ""
+        where = in_markets(layout.market_ids, short[:1])
         say = warn if products.from_file else note
         say(
             f"The shares sum to {totals[short[0]]:.1%}{where}, so the other {left[short[0]]:.1%} "
-            "are read as people who buy none of these products. If they buy from other sellers, "
-            "pass ",
-            _SMALL_FIRMS,
-            ".",
+            "are read as people who buy none of these products.",
+            Advice(" If they buy from other sellers, pass ", _SMALL_FIRMS, "."),
         )
     return sales.shares / totals[groups.market], np.where(inside, outside, left)
 

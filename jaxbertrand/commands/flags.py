@@ -104,6 +104,23 @@ def parser() -> _Parser:
     deal.add_argument("--savings", type=number, help="the cut in the merged firm's marginal costs")
     repeated(deal, "--divest-in", 3, ("MARKET", "PRODUCT", "FIRM"), "sell it in one market only")
     repeated(deal, "--savings-in", 2, ("MARKET", "SAVINGS"), "the cut in one market")
+    remedies = parser.add_argument_group("remedies")
+    remedies.add_argument(
+        "--find-remedies", action="store_true", help="find the best divestiture of each size"
+    )
+    remedies.add_argument(
+        "--buyers",
+        action="extend",
+        nargs="+",
+        metavar="FIRM",
+        help="rivals or new firms that could buy it; by default a new firm",
+    )
+    remedies.add_argument(
+        "--most", type=int, metavar="COUNT", help="the most products in it; by default 3"
+    )
+    remedies.add_argument(
+        "--by-market", action="store_true", help="each market gets a divestiture of its own"
+    )
     conduct = parser.add_argument_group("how firms compete, before and after")
     conduct.add_argument(
         "--conduct",

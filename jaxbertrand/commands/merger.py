@@ -29,6 +29,7 @@ from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import as_text, listing
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import as_list
+from jaxbertrand.support.messages import Advice, Argument, as_note, joined_notes, refusal
 from jaxbertrand.tables.frames import Table
 
 _SUFFIXES = (".csv", ".xlsx", ".html")
@@ -67,6 +68,10 @@ def main(arguments: Sequence[str]) -> int:
 def _check(options: argparse.Namespace) -> None:
     if not options.merge or min(map(len, options.merge)) < 2:
         raise ValueError("Name a buyer and at least one other firm, as in --merge A B.")
+    if (terms := _remedy_terms(options)) and not options.find_remedies:
+        raise refusal(Argument(next(iter(terms))), " needs --find-remedies.")
+    if terms.get("most", 1) < 1:
+        raise ValueError(f"--most is {options.most}; expected at least 1.")
     source = pathlib.Path(options.file)
     for path in map(pathlib.Path, options.output):
         if path.suffix.lower() not in _SUFFIXES:
@@ -75,6 +80,12 @@ def _check(options: argparse.Namespace) -> None:
             raise ValueError(f"Cannot write {path}: there is no folder {path.parent}.")
         if path.exists() and source.exists() and path.samefile(source):
             raise ValueError(f"--output {path} would replace the file that is read.")
+
+
+def _remedy_terms(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `find_remedies` that were given."""
+    terms = {"buyers": options.buyers, "most": options.most, "by_market": options.by_market or None}
+    return {name: value for name, value in terms.items() if value is not None}
 
 
 class _MergerSheet(NamedTuple):
@@ -119,7 +130,7 @@ def _read(options: argparse.Namespace, notes: list[str]) -> _MergerSheet:
         check_headers(table, columns)
         labels = table.texts("firm_ids")
         buyers = [buyer for *_, buyer in (*options.divest, *options.divest_in)]
-        new = spellings.not_among(labels, buyers)
+        new = spellings.not_among(labels, [*buyers, *(options.buyers or ())])
         firms = spellings.one_spelling(spellings.FIRM, [*labels, *new], options.same_firm)
         deals = [
             [firms[spellings.find_label("--merge", name, labels)] for name in deal]
@@ -129,7 +140,9 @@ def _read(options: argparse.Namespace, notes: list[str]) -> _MergerSheet:
         spelled = {"firm_ids": [firms[label] for label in labels]}
         spelled |= spellings.spelled_markets(table, options.same_market, options.different_markets)
         if unused := table.unused((*flags.COLUMNS, *table.titles("market_ids"))):
-            inputs.warn(f"These columns are not used: {listing(unused, 10)}. See --column.")
+            inputs.warn(
+                f"These columns are not used: {listing(unused, 10)}.", Advice(" See --column.")
+            )
     return _MergerSheet(
         table.edited(np.arange(table.length), spelled).native, columns, firms, deals
     )
@@ -177,18 +190,29 @@ def _report(
         period=options.period,
     )
     report = compared(with_fields(panel, record=record), merged)
+    if options.find_remedies:
+        report = _with_remedies(report, sheet, options)
     rows = []
     for name, value, changed in swept:
         try:
             with inputs.collect_warnings(None, flags.in_flags) as warned:
                 other = compared(*_simulate(sheet, changed))
-            note = " ".join(warning for warning in warned if warning not in notes)
+            note = joined_notes([warning for warning in warned if warning not in notes])
             rows.append(SensitivityRow(name, value, note=note, deal=exhibits_of(other).deal))
         except ValueError as error:
-            rows.append(SensitivityRow(name, value, note=flags.in_flags(error)))
+            rows.append(SensitivityRow(name, value, note=as_note(error, flags.in_flags)))
     if rows:
         exhibits_of(report).add_to_sensitivity(rows)
     return report
+
+
+def _with_remedies(report: Report, sheet: _MergerSheet, options: argparse.Namespace) -> Report:
+    terms = _remedy_terms(options)
+    if options.buyers:
+        known = list(sheet.firms)
+        labels = (spellings.find_label("--buyers", name, known) for name in options.buyers)
+        terms["buyers"] = [sheet.firms[label] for label in labels]
+    return report.with_remedies(**terms)
 
 
 def _swept(

@@ -11,6 +11,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.labels import Labels, factorize, is_blank, label_array, rank
 from jaxbertrand.support.lookalikes import warn_about_lookalikes
+from jaxbertrand.support.messages import Argument
 
 CONDUCTS = ("bertrand", "cournot")
 # A block of games is padded to at most this many times the markets that it holds.
@@ -119,8 +120,9 @@ class PriceGroups(eqx.Module):
         if self.blocks and firms.ndim == 1:
             return self
         inputs.warn(
-            "The new firms divide a group in price_groups. Each firm now sets one price for the "
-            "products that it has of that group."
+            "The new firms divide a group in ",
+            Argument("price_groups"),
+            ". Each firm now sets one price for the products that it has of that group.",
         )
         pairs = np.stack([self.codes.ravel(), firms.ravel()], axis=1)
         codes = np.unique(pairs, axis=0, return_inverse=True)[1].reshape(firms.shape)

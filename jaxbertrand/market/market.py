@@ -24,6 +24,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.labels import Labels
+from jaxbertrand.support.messages import Advice
 
 _ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
 
@@ -378,9 +379,12 @@ def warn_about_price_lovers(*markets: Market) -> None:
     if lovers := sum(map(_price_lovers, markets)):
         draws = sum(np.count_nonzero(np.asarray(market.demand.weights)) for market in markets)
         inputs.warn(
-            f"{lovers} of {draws} draws like high prices: their utility "
-            "rises with price. Profit then has no maximum, so any equilibrium is only local. Check "
-            "the sign of alpha (positive means that people dislike paying), and run verify."
+            f"{lovers} of {draws} draws like high prices: their utility rises with price. Profit "
+            "then has no maximum, so any equilibrium is only local.",
+            Advice(
+                " Check the sign of alpha (positive means that people dislike paying), and run "
+                "verify."
+            ),
         )
 
 

@@ -30,6 +30,7 @@ from jaxbertrand.numerics.implicit import keeping_failures_apart
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.memory import fits
+from jaxbertrand.support.messages import Advice
 
 _MOST_DENSE_PRODUCTS = 1500
 _NEARLY_BINDS = 0.01
@@ -74,9 +75,9 @@ def net_of_shadow_costs(market: Market, prices: Float[Array, "... J"], shadow_co
         return market
     elif not inputs.is_concrete(binding := _may_bind(market, prices)) or np.any(binding):
         inputs.warn(
-            "Where a capacity or a standard binds, prices cannot tell a cost from the shadow cost "
-            "of that constraint, so the recovered costs include both. Pass shadow_costs to take "
-            "them out, or shadow_costs=0 if nothing binds."
+            "Where a capacity or a standard binds, prices cannot tell a cost from the shadow "
+            "cost of that constraint, so the recovered costs include both.",
+            Advice(" Pass shadow_costs to take them out, or shadow_costs=0 if nothing binds."),
         )
     return accounts.taxed(market, 0 if shadow_costs is None else shadow_costs)
 

@@ -26,7 +26,7 @@ from jaxbertrand.panels.size_classes import Partition, SizeClass
 from jaxbertrand.panels.slots import firm_slots
 from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
-from jaxbertrand.support.display import listing
+from jaxbertrand.support.display import in_markets, listing
 
 
 def assemble(
@@ -117,7 +117,7 @@ def _with_implied_costs(panel: Panel, failed_before: Bool[Any, " T"], shadow_cos
         failures.append(~xp.isfinite(costs).all(axis=1))
         parts.append(markets.replace(costs=xp.where(failures[-1][:, None], np.nan, costs)))
     doubtful.sort(key=lambda doubt: doubt[0])
-    warn_about_saddles([f"firm {firm} in market {panel.market_ids[t]}" for t, firm in doubtful])
+    warn_about_saddles([f"firm {firm}{in_markets(panel.market_ids, [t])}" for t, firm in doubtful])
     failed = partition.join_markets(failures)
     report_failures(failed)
     panel = with_fields(panel, batches=batches.with_parts(parts))

@@ -18,6 +18,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.labels import factorize
+from jaxbertrand.support.messages import Advice
 from jaxbertrand.tables.layout import Groups, Layout
 
 
@@ -95,8 +96,8 @@ def warn_if_refitted(before: Panel, after: Panel, old_rows: Int[np.ndarray, " N"
             inputs.warn(
                 f"The counterfactual recovered its {name} again from the same {data} (markets "
                 f"{listing(after.market_ids[markets])}), which absorbs the change in the table, "
-                "such as a characteristic or a firm, so that it has no effect. To hold xi and "
-                "costs fixed, use baseline.replace(products=table)."
+                "such as a characteristic or a firm, so that it has no effect.",
+                Advice(" To hold xi and costs fixed, use baseline.replace(products=table)."),
             )
             return
 

@@ -13,15 +13,19 @@ from jaxbertrand.panels.contents import AnyPanel, Contents, by_row, namer, suppl
 from jaxbertrand.panels.slots import firm_slots, to_slots
 from jaxbertrand.solvers.options import Options
 from jaxbertrand.support import inputs
+from jaxbertrand.support.messages import Advice, refusal
 from jaxbertrand.vertical.equilibrium import VerticalSolution, in_row_order, solve_chain
 from jaxbertrand.vertical.recovery import recover
 
 
 def refuse_suppliers(panel: Contents, what: str) -> None:
     if panel.supply is not None:
-        raise ValueError(
-            f"{what} does not cover a panel with suppliers. Its solution has the profits of "
-            "both levels and a verdict, and compare has the rest."
+        raise refusal(
+            f"{what} does not cover a panel with suppliers.",
+            Advice(
+                " Its solution has the profits of both levels and a verdict, and compare has the "
+                "rest."
+            ),
         )
 
 

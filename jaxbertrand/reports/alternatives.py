@@ -1,17 +1,23 @@
 """The same deal without its savings or divestitures, so that a finding can give that harm too."""
 
 import enum
-from collections import defaultdict
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.reports.columns import SIDES, shown
+from jaxbertrand.reports.columns import SIDES, as_columns, shown
 from jaxbertrand.reports.deal import Deal
-from jaxbertrand.reports.outcomes import Case, Columns, flags_of, is_sound, surplus_change
+from jaxbertrand.reports.outcomes import (
+    Case,
+    Columns,
+    SolvedPanel,
+    flags_of,
+    is_sound,
+    surplus_change,
+)
 from jaxbertrand.reports.parties import mean_by, only
 from jaxbertrand.reports.roles import DIVESTED, KEPT
 from jaxbertrand.support.progress import waiting
@@ -38,20 +44,26 @@ class Alternative(NamedTuple):
 
 
 def alternative_columns(case: Case, deal: Deal) -> Columns:
-    """The change in surplus over the deal's sound markets, or NaN if one has no equilibrium."""
-    alternatives = list(_alternatives(case, deal)) if deal.merging and deal.sound.any() else []
-    changes = np.full(len(alternatives), np.nan)
-    for k, alternative in enumerate(alternatives):
+    """The figures over the deal's sound markets, or NaN if one has no equilibrium."""
+    rows = []
+    for alternative in _alternatives(case, deal) if deal.merging and deal.sound.any() else ():
+        surplus = prices = np.full(deal.sound.size, np.nan)
         if alternative.panel is not None:
             with waiting("Comparing"), waiting("without savings or divestitures"):
                 outcome = case.solve(alternative.panel)
-            if is_sound(flags_of(outcome))[deal.sound].all():
-                changes[k] = deal.total(surplus_change(case.before, outcome), deal.sound)
-    labels = {
-        name: np.array([str(getattr(alternative, name)) for alternative in alternatives], object)
-        for name in ("without", "seller", "taker")
-    }
-    return labels | {"surplus_change": changes}
+            sound = is_sound(flags_of(outcome))
+            surplus = np.where(sound, surplus_change(case.before, outcome), np.nan)
+            prices = price_changes(case.before, outcome)
+        labels = {name: str(getattr(alternative, name)) for name in ("without", "seller", "taker")}
+        rows.append(labels | deal.figures(surplus, prices, deal.sound))
+    return as_columns(rows)
+
+
+def price_changes(before: SolvedPanel, after: SolvedPanel) -> Float[np.ndarray, " T"]:
+    """The mean of each market's relative changes, weighted by the shares before."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        rises = after.products["price"] / before.products["price"] - 1
+    return mean_by(before.panel.layout.products.market, rises, before.products["share"])
 
 
 def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
@@ -105,11 +117,8 @@ def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
 def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
     """Unless the parties are named, a divestiture to a rival is a firm that two others share."""
     old, new = map(deal.owners, SIDES)
-    takers = defaultdict[Any, list[Any]](list)
-    for seller, taker in dict.fromkeys(zip(old[deal.subject], new[deal.subject], strict=True)):
-        takers[seller].append(taker)
-    for seller, among in takers.items():
-        if seller not in among and 1 < len(among) <= _MOST_TAKERS:
+    for seller, among in deal.shared_out.items():
+        if len(among) <= _MOST_TAKERS:
             for taker in among:
                 firms = [taker if was == seller else now for was, now in zip(old, new, strict=True)]
                 names = shown(seller, "text"), shown(taker, "text")

@@ -78,14 +78,14 @@ def provenance_columns(record: Record) -> Columns:
         "Source file": record.file or "None: the data were given in Python.",
         "Date": datetime.date.today().isoformat(),
         "Made by": f"jaxbertrand {sys.modules['jaxbertrand'].__version__}",
-        "Command": record.command or "None: it was made in Python, by jaxbertrand.compare.",
+        "Command": record.command or "None: it was made in Python.",
     }
     return {"topic": np.array(list(rows), object), "entry": np.array(list(rows.values()), object)}
 
 
 def given_columns(panel: Panel) -> Columns:
     """The inputs of demand, and the costs."""
-    costs = "Marginal costs", "fitted to prices" if _costs_are_recovered(panel) else "given"
+    costs = "Marginal costs", "fitted to prices" if costs_are_recovered(panel) else "given"
     sold = panel.layout.products.to_rows(panel.markets.available)
     rows = [(*costs, np.asarray(panel.costs)[sold])]
     if panel.record.inputs is None:
@@ -102,7 +102,7 @@ def unit_of_size(spending: bool) -> str:
     return "unit of buyers' budget" if spending else "potential buyer"
 
 
-def _costs_are_recovered(panel: Panel) -> bool:
+def costs_are_recovered(panel: Panel) -> bool:
     return panel.source is not None and np.array_equal(
         panel.source.recovered.get("costs", np.nan), panel.costs, equal_nan=True
     )
@@ -182,7 +182,7 @@ def _market_size(markets: Market, solved: SolvedPanel) -> Iterator[tuple[str, st
 
 
 def _costs_and_policies(panel: Panel, markets: Market) -> Iterator[tuple[str, str]]:
-    recovered = _costs_are_recovered(panel)
+    recovered = costs_are_recovered(panel)
     origin = "those at which observed prices are an equilibrium" if recovered else "as given"
     curve = "are constant" if markets.cost_curve is None else "depend on quantity"
     yield "Costs", f"Marginal costs {curve}, and are {origin}. Fixed costs are left out."

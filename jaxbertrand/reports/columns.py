@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxbertrand.support.display import amount
 
-CellKind = Literal["text", "number", "change", "percent", "index", "money", "total"]
+CellKind = Literal["text", "list", "number", "change", "percent", "index", "money", "total"]
 """A "change" is relative and has a sign. "money" is for each unit, and a "total" for a market."""
 
 SIDES = ("before", "after")
@@ -141,6 +141,21 @@ COLUMNS = {
     "price_change_upper": Column("Price change, upper end", "change"),
     "surplus_change_lower": Column("Consumer surplus change, lower end", "total"),
     "surplus_change_upper": Column("Consumer surplus change, upper end", "total"),
+    # Remedies and scenarios
+    "scenario": Column("Scenario"),
+    "remedy": Column("Found by the search"),
+    "buyer": Column("Buyer"),
+    "package_size": Column("Number of products", "index"),
+    "products": Column("Products sold", "list"),
+    "revenue": Column("Revenue divested", "total"),
+    "harmed_markets": Column("Markets where consumers lose", "index"),
+    "markets": Column("Markets covered", "index"),
+    "cure": Column("Best that harms no market", "list"),
+    "conclusion": Column("Conclusion"),
+    "tried": Column("Packages tried", "index"),
+    "failed": Column("With no prices found", "index"),
+    "beaten": Column("Passed over as no equilibrium", "index"),
+    "exhaustive": Column("Every package tried"),
 }
 _BY_NAME = COLUMNS | {
     f"{name}_{side}": column._replace(heading=f"{column.heading} {side}")
@@ -150,12 +165,31 @@ _BY_NAME = COLUMNS | {
 }
 _IN_ONE_TABLE = {
     ("monopolist_test", "profit_change"): Column("Profit change at a 5% rise", "change"),
+    ("scenarios", "price_change"): Column("Price change, all products", "change"),
+    ("remedies", "price_change"): Column("Price change, all products", "change"),
     ("screens", "diversion"): Column("Diversion to new partners", "percent"),
 }
 
 
 def column_of(table: str, name: str) -> Column:
     return _IN_ONE_TABLE.get((table, name)) or _BY_NAME[name]
+
+
+def as_columns(rows: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """A table from its rows. Labels keep their types."""
+
+    def column(name: str) -> np.ndarray:
+        cells = [row[name] for row in rows]
+        is_figure = name in COLUMNS and COLUMNS[name].kind not in ("text", "list")
+        if is_figure or all(isinstance(cell, bool) for cell in cells):
+            return np.array(cells)
+        return np.fromiter(cells, object, len(cells))
+
+    return {name: column(name) for name in (rows[0] if rows else ())}
+
+
+def as_rows(table: dict[str, np.ndarray]) -> list[dict[str, Any]]:
+    return [dict(zip(table, cells, strict=True)) for cells in zip(*table.values(), strict=True)]
 
 
 def filled(table: str, columns: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
@@ -181,6 +215,8 @@ def shown(value: Any, kind: str) -> str:
     """A cell as text."""
     if isinstance(value, bool | np.bool_):
         return "yes" if value else "no"
+    if isinstance(value, tuple) and kind == "list":
+        return ", ".join(shown(label, "text") for label in value)
     if isinstance(value, tuple):
         return " / ".join(map(str, value))
     if not isinstance(value, float | np.floating):

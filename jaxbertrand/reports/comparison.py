@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+from jaxbertrand.calibration.goodness import high_margins
 from jaxbertrand.calibration.periods import shown_period
 from jaxbertrand.calibration.scales import shown_currency
 from jaxbertrand.games.catalogue import game_of
@@ -14,7 +15,8 @@ from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.matching import on_common_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import solve_supply_chain
-from jaxbertrand.reports.assumptions import provenance_columns
+from jaxbertrand.reports.alternatives import price_changes
+from jaxbertrand.reports.assumptions import costs_are_recovered, provenance_columns
 from jaxbertrand.reports.columns import COLUMNS
 from jaxbertrand.reports.control import has_whole_owners, with_owners_named
 from jaxbertrand.reports.exhibits import Exhibits
@@ -40,13 +42,14 @@ from jaxbertrand.reports.parties import (
     only,
 )
 from jaxbertrand.reports.phrases import period_words
-from jaxbertrand.reports.report import Report, report_of
+from jaxbertrand.reports.remedy_terms import warn_if_shared_out
+from jaxbertrand.reports.report import Report, exhibits_of, report_of
 from jaxbertrand.reports.roles import with_deal_columns
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.options import Options
-from jaxbertrand.support.display import listing
-from jaxbertrand.support.inputs import check_count, collect_warnings, warn
+from jaxbertrand.support.display import in_how_many, in_markets
+from jaxbertrand.support.inputs import check_count, collect_warnings, note, warn
 from jaxbertrand.support.progress import waiting
 from jaxbertrand.vertical.equilibrium import wholesale_margins_of
 
@@ -114,8 +117,11 @@ def compare(
             before = solve(panels[0])
         with waiting("Comparing"), waiting("counterfactual"):
             after = solve(panels[1])
-        case = Case(baseline, before, after, chosen, solve)
+        case = Case(baseline, before, after, chosen, solve, solver)
         tables = _tables(case, parties)
+        if baseline.record.fit is None and costs_are_recovered(baseline):
+            for sentence in high_margins(baseline):  # A calibration has said it already.
+                note(sentence)
     exhibits = Exhibits(
         tables=tables,
         backend=after.panel.layout.backend,
@@ -127,6 +133,50 @@ def compare(
         period=period,
     )
     return report_of(exhibits, (*baseline.record.notes, *notes))
+
+
+def find_remedies(
+    baseline: Panel | Market,
+    merged: Panel | Market,
+    *,
+    buyers: Any = None,
+    most: int = 3,
+    by_market: bool = False,
+    parties: Any = None,
+) -> Any:
+    """For each buyer and each size of package, the divestiture that leaves consumers best off.
+
+    A package is drawn from the products that the merged firm keeps. They go back to their baseline
+    costs, so savings apply only to the rest. Every package of a size is tried if there are at most
+    50,000. Beyond that it searches, and warns that the answer is the best found. Each package that
+    it reports is verified. For a memo with the remedies, use `compare(...).with_remedies()`.
+
+    Args:
+        merged: the baseline after a merger, with any savings and divestitures.
+        buyers: one firm or several. One that is not in the data is a new firm, as None is.
+        most: the most products in a package.
+        by_market: whether each overlap gets its own package, and its own rows. Otherwise a
+            product is sold in all its markets.
+        parties: as in `compare`. Name them if a rival already buys a divested product.
+
+    Returns:
+        A table with the `buyer`, the `package_size`, the `products`, their baseline `revenue`, and
+        the `surplus_change` and `price_change` against the baseline. Money is summed over markets.
+        `harmed_markets` counts those whose consumers still lose. `cure` is the best package of
+        that size that harms no market, if there is one, and the `conclusion` on it is "smallest
+        cure", "cure", "no cure" or "not needed". `tried`, `failed` and `beaten` count packages,
+        and `exhaustive` says whether all were tried.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> table = jb.find_remedies(panel, panel.replace(firms={"B": "A"}), buyers="C", most=1)
+        >>> print(table.products[0], np.round(table.surplus_change[0], 3), table.conclusion[0])
+        ('a',) -0.13 no cure
+    """
+    report = compare(as_panel("baseline", baseline), as_panel("merged", merged), parties=parties)
+    if parties is None:
+        warn_if_shared_out(exhibits_of(report).deal)
+    return report.with_remedies(buyers=buyers, most=most, by_market=by_market).remedies
 
 
 def _tables(case: Case, parties: set[Any]) -> dict[str, Any]:
@@ -171,7 +221,7 @@ def _by_market(
     market = after.panel.layout.products.market
     shares = products["share_before"]
     markets = {"market_ids": after.panel.market_ids, "flag": flags_of(before, after)}
-    markets["price_change"] = mean_by(market, products["price_change"], shares)
+    markets["price_change"] = price_changes(before, after)
     markets |= _side_by_side(*(_surplus(side) | side.markets for side in (before, after)))
     markets["surplus_change"] = surplus_change(before, after)
     held, market_of_held = holdings(products, market, "before")
@@ -202,10 +252,9 @@ def _vertical_effects(before: SolvedPanel, after: SolvedPanel) -> Columns:
     old_margins = wholesale_margins_of(before.solution)
     held = solve_supply_chain(after.panel, before.slots, options, old_margins)
     solved = np.asarray(held.converged)
-    if (failed := after.panel.market_ids[~solved & before.solved]).size:
-        warn(
-            f"In markets {listing(failed)}, the price changes could not be split into two effects."
-        )
+    if (failed := ~solved & before.solved).any():
+        where = in_markets(after.panel.market_ids, failed)
+        warn(f"The price changes{where} could not be split into two effects.")
     between = np.where(solved[after.panel.layout.products.market], held.prices, np.nan)
     return {
         "double_margin_effect": between / old - 1,
@@ -236,8 +285,8 @@ def _baseline_gap(baseline: Panel, solved: SolvedPanel) -> Float[np.ndarray, " T
     for name, gap in gaps.items():
         if (off := gap > noticeable).any():
             warn(
-                f"The baseline does not reproduce the observed {name}s in {off.sum()} of "
-                f"{off.size} markets ({listing(baseline.market_ids[off])}): its equilibrium "
+                f"The baseline does not reproduce the observed {name}s"
+                f"{in_how_many(baseline.market_ids, off)}: its equilibrium "
                 f"differs from them by up to {100 * np.nanmax(gap):.3g}%. Changes are measured "
                 "from that equilibrium, and not from the data."
             )

@@ -16,9 +16,14 @@ from jaxbertrand.reports.outcomes import UNAVAILABLE, Columns, is_sound
 from jaxbertrand.reports.parties import mean_by, only
 from jaxbertrand.reports.roles import BUYER, DIVESTED, KEPT
 from jaxbertrand.reports.thresholds import THRESHOLDS
+from jaxbertrand.solvers.stopping import default_rtol
 
+NO_CHANGE = 5e-7
+"""A relative change in price that is smaller than this is rounding."""
 _LEAST_SAVING = 1e-6
 """Costs that differ by a smaller part than this are equal but for rounding."""
+_LEAST_HARM = 1e-8
+"""A loss that is a smaller part of a market's sales than this is rounding."""
 _MOST_OWNERS = 10
 
 
@@ -66,6 +71,11 @@ class Deal:
     def name(self, market: Any) -> str:
         return shown(self.markets["market_ids"][market], "text")
 
+    @property
+    def product_names(self) -> np.ndarray:
+        """The products' ids, or else their row numbers."""
+        return self.products.get("product_ids", np.arange(self.market.size))
+
     def owners(self, side: str) -> np.ndarray:
         """A copy of each product's firm, "before" or "after"."""
         return self.products[f"firm_{side}"].astype(object)
@@ -99,6 +109,15 @@ class Deal:
         old, new = map(self.owners, SIDES)
         takers = list(dict.fromkeys(new[self.subject & (old != new)].tolist()))[:_MOST_OWNERS]
         return {shown(firm, "text"): np.array([x == firm for x in new.tolist()]) for firm in takers}
+
+    @property
+    def shared_out(self) -> dict[Any, list[Any]]:
+        """Each party whose products go to several others, with those."""
+        old, new = (self.owners(side)[self.subject] for side in SIDES)
+        takers = defaultdict[Any, list[Any]](list)
+        for seller, taker in dict.fromkeys(zip(old, new, strict=True)):
+            takers[seller].append(taker)
+        return {k: among for k, among in takers.items() if k not in among and len(among) > 1}
 
     @property
     def ranks_by_harm(self) -> bool:
@@ -139,7 +158,36 @@ class Deal:
 
     def total(self, amounts: Float[np.ndarray, " T"], chosen: Any) -> float:
         """Money over the `chosen` markets. For each potential buyer, that is a mean."""
-        return float(amounts[chosen].sum() / (chosen.sum() if self.per_buyer else 1))
+        return float(amounts[chosen].sum() / self.divisor(chosen))
+
+    def divisor(self, chosen: Bool[np.ndarray, " T"]) -> int:
+        """What turns a sum of money over the `chosen` markets into their `total`."""
+        return max(chosen.sum(), 1) if self.per_buyer else 1
+
+    @functools.cached_property
+    def rounding(self) -> Float[np.ndarray, " T"]:
+        """The change in each market's surplus that a solve's tolerance could account for."""
+        tolerance = default_rtol(self.products["price_before"].dtype)
+        return max(2 * tolerance, _LEAST_HARM) * self.sales()
+
+    def is_harmed(self, surplus_change: Float[np.ndarray, " T"]) -> Bool[np.ndarray, " T"]:
+        return surplus_change < -self.rounding
+
+    def figures(
+        self,
+        surplus_change: Float[np.ndarray, " T"],
+        price_change: Float[np.ndarray, " T"],
+        chosen: Bool[np.ndarray, " T"],
+    ) -> dict[str, float]:
+        """What a scenario comes to in the `chosen` markets, or NaN if one of them is unknown."""
+        figures = {
+            "surplus_change": self.total(surplus_change, chosen),
+            "price_change": self.mean(price_change, chosen),
+            "harmed_markets": self.is_harmed(surplus_change)[chosen].sum(),
+        }
+        if not chosen.any() or np.isnan(surplus_change[chosen]).any():
+            figures = dict.fromkeys(figures, np.nan)
+        return figures | {"markets": chosen.sum()}
 
     def mean_rise(self, rows: Bool[np.ndarray, " N"], chosen: Any) -> float:
         """The price change of `rows`: by quantity within a market, and by revenue across them."""
@@ -163,6 +211,16 @@ class Deal:
     def concerned(self) -> Bool[np.ndarray, " T"]:
         """The overlaps, the buyer's markets, and any others in which consumers lose."""
         return self.overlap | self.enlarged | (self.direction < 0)
+
+    @property
+    def needs_detail(self) -> Bool[np.ndarray, " T"]:
+        """The markets that a memo is about: those that a merger concerns, or else that change."""
+        if self.sound.size == 1:
+            return np.ones(1, bool)
+        if self.overlap.any():
+            return self.concerned | ~self.sound
+        moved = np.abs(np.nan_to_num(self.products["price_change"])) > NO_CHANGE
+        return (np.bincount(self.market, moved) > 0) | (self.direction != 0) | ~self.sound
 
     def among_largest(self, pairs: Columns, count: int) -> Columns:
         """The pairs among so many firms of each market: the parties, and then the largest."""

@@ -6,10 +6,10 @@ import numpy as np
 from jaxtyping import Bool
 
 from jaxbertrand.reports.alternatives import Without
-from jaxbertrand.reports.deal import Deal
+from jaxbertrand.reports.deal import NO_CHANGE, Deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.parties import mean_by, only
-from jaxbertrand.reports.phrases import NO_CHANGE, joined, money, moves, sentence, weights
+from jaxbertrand.reports.phrases import joined, money, moves, sentence, weights
 from jaxbertrand.reports.roles import BUYER, DIVESTED, RIVAL
 from jaxbertrand.support.display import counted
 
@@ -111,33 +111,33 @@ def _worst(deal: Deal, market: int, effect: str) -> str:
 
 
 def _harm(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
-    def gain_or_loss(chosen: Bool[np.ndarray, " T"]) -> str:
+    def over(chosen: Bool[np.ndarray, " T"]) -> str:
         change = deal.total(deal.markets["surplus_change"], chosen)
-        return _gain_or_loss(exhibits, change, deal.total(deal.sales(), chosen))
+        return gain_or_loss(exhibits, change, deal.total(deal.sales(), chosen))
 
     where = _in_the_overlaps(deal) or ("in all" if deal.lead.size > 1 else "")
-    yield " ".join(filter(None, ["Consumers", where, f"{gain_or_loss(deal.lead)}."]))
+    yield " ".join(filter(None, ["Consumers", where, f"{over(deal.lead)}."]))
     if (rest := deal.sound & ~deal.lead).any():
-        yield f"In the other {counted(rest.sum(), 'market')}, consumers {gain_or_loss(rest)}."
-        yield f"In all, they {gain_or_loss(deal.sound)}."
+        yield f"In the other {counted(rest.sum(), 'market')}, consumers {over(rest)}."
+        yield f"In all, they {over(deal.sound)}."
     yield from _alternatives(exhibits, deal)
     losing = deal.direction < 0
     gaining = deal.direction > 0
     if losing.any() and gaining.any():
         yield (
-            f"Gains in some markets offset harm in others: consumers {gain_or_loss(losing)} in "
-            f"{counted(losing.sum(), 'market')}, and {gain_or_loss(gaining)} in {gaining.sum():,}."
+            f"Gains in some markets offset harm in others: consumers {over(losing)} in "
+            f"{counted(losing.sum(), 'market')}, and {over(gaining)} in {gaining.sum():,}."
         )
     if deal.ranks_by_harm and losing.any() and deal.sound.sum() > 1:
         worst = deal.order[0]
-        harm = gain_or_loss(np.arange(losing.size) == worst)
+        harm = over(np.arange(losing.size) == worst)
         prices = moves(deal.markets["price_change"][worst])
         yield _worst(deal, worst, f"consumers {harm} and all prices together {prices}")
     if exhibits.per_buyer and deal.lead.size > 1:
         yield "No sizes were given, so the markets count as equally large."
 
 
-def _gain_or_loss(exhibits: Exhibits, change: float, sales: float) -> str:
+def gain_or_loss(exhibits: Exhibits, change: float, sales: float) -> str:
     """Such as "lose $80,332"."""
     if np.isnan(change):
         return "have an unknown change in surplus"
@@ -154,7 +154,7 @@ def _alternatives(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
     sales = deal.total(deal.sales(), deal.sound)
     savings = "the savings" if deal.has_savings else "the changes in the merged firm's costs"
     in_all = " in all" if deal.sound.sum() > 1 else ""
-    for row, without in enumerate(table["without"]):
+    for row, without in enumerate(table.get("without", ())):
         condition = {
             Without.DIVESTITURE: "Without the divestiture",
             Without.SAVINGS: f"Without {savings}",
@@ -166,7 +166,7 @@ def _alternatives(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         if np.isnan(change := table["surplus_change"][row]):
             yield f"{condition}, the harm is not known."
             continue
-        yield f"{condition}, they would {_gain_or_loss(exhibits, change, sales)}{in_all}."
+        yield f"{condition}, they would {gain_or_loss(exhibits, change, sales)}{in_all}."
         if without == Without.DIVESTITURE and abs(reported - change) > _NO_HARM * sales:
             yield _divestitures_effect(exhibits, reported, change)
 

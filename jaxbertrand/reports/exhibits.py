@@ -11,10 +11,12 @@ import numpy as np
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.alternatives import alternative_columns
 from jaxbertrand.reports.assumptions import given_columns, statement_columns, unit_of_size
-from jaxbertrand.reports.columns import CellKind, column_of
+from jaxbertrand.reports.columns import CellKind, column_of, filled
 from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.older import as_statements
 from jaxbertrand.reports.outcomes import Case, Columns
+from jaxbertrand.reports.remedies import remedy_tables
+from jaxbertrand.reports.scenarios import scenario_columns
 from jaxbertrand.reports.screens import INCREASE, monopolist_columns, screen_columns
 from jaxbertrand.reports.sensitivity import (
     SensitivityRow,
@@ -27,9 +29,12 @@ from jaxbertrand.reports.sensitivity import (
 from jaxbertrand.reports.substitution import firm_columns, product_columns
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import collect_warnings
+from jaxbertrand.support.messages import Note, as_note, for_readers
 from jaxbertrand.tables.dataframes import write_table
 
 NAMES = {
+    "scenarios": "Side by side",
+    "remedies": "Remedies",
     "ranking": "Markets ranked",
     "markets": "Results by market",
     "parties": "Firms before the change",
@@ -49,8 +54,11 @@ NAMES = {
 }
 """Each table's title."""
 _FOR_THE_FINDING = ("statements", "alternatives")
+_NEED_NO_SOLVE = ("ranking", "scenarios", "remedies")
 MOST_PRODUCTS = 50
 MOST_PAIRS = 20_000
+_NO_REMEDIES = "No remedies were sought. Use report.with_remedies()."
+_NO_SCREENS = "These screens do not cover this model."
 _NO_TARGETS = "Demand was not calibrated, so there are no targets."
 
 
@@ -107,6 +115,10 @@ class Exhibits:
         """A table, or the reason why there is none."""
         if name == "ranking":
             return self.deal.ranking()
+        if name == "scenarios":
+            return self._scenarios()
+        if name == "remedies":
+            return self.tables.get(name, _NO_REMEDIES)
         if name not in self.tables:
             if self.case is None:
                 assumptions = self.tables.get("assumptions")
@@ -117,8 +129,21 @@ class Exhibits:
                 with collect_warnings(self.notes):
                     self.tables[name] = _MAKERS[name](self.case, self.deal)
             except ValueError as error:
-                return str(error)
+                return Note(str(error), _NO_SCREENS) if name == "screens" else as_note(error)
         return self.tables[name]
+
+    def _scenarios(self) -> Columns | str:
+        deal = self.deal
+        if not deal.merging or not deal.changes_hands:
+            return "No product changes hands, so there is no merger to set beside its remedies."
+        remedies = self.tables.get("remedy_scenarios", {})
+        return scenario_columns(deal, self.columns("alternatives"), remedies)
+
+    def with_remedies(self, buyers: Any, most: int, by_market: bool) -> "Exhibits":
+        if self.case is None:
+            raise ValueError("A saved report has no markets to solve. Compare the panels again.")
+        found = remedy_tables(self.case, self.deal, buyers, most, by_market)
+        return dataclasses.replace(self, tables=self.tables | found, notes=list(self.notes))
 
     def add_to_sensitivity(self, first: Sequence[SensitivityRow]) -> None:
         """Make the table of sensitivity, with these rows before its own."""
@@ -132,14 +157,15 @@ class Exhibits:
         if isinstance(columns := self.columns(name), str):
             raise ValueError(columns)
         index = self.index if name in ("products", "screens") else None
-        return write_table(columns, self.backend, index)
+        lists = [key for key in columns if column_of(name, key).kind == "list"]
+        return write_table(columns, self.backend, index, lists)
 
     def complete(self) -> "Exhibits":
         """A copy with every table, which no longer needs the markets."""
         if self.case is None:
             return self
-        names = [name for name in (*NAMES, *_FOR_THE_FINDING) if name != "ranking"]
-        tables = {name: self.columns(name) for name in names}
+        names = [name for name in (*NAMES, *_FOR_THE_FINDING) if name not in _NEED_NO_SOLVE]
+        tables = self.tables | {name: self.columns(name) for name in names}
         return dataclasses.replace(self, tables=tables, case=None)
 
     def for_people(self) -> dict[str, Columns | str]:
@@ -155,7 +181,29 @@ class Exhibits:
         tables = {name: tables[name] if name in tables else self.columns(name) for name in NAMES}
         if not isinstance(pairs := tables["substitution_by_firm"], str):
             tables["substitution_by_firm"] = deal.among_largest(pairs, MOST_PRODUCTS)
-        return tables
+        tables["scenarios"] = self.side_by_side()
+        if not isinstance(varied := tables["sensitivity"], str):
+            notes = np.array(list(map(for_readers, varied["note"])), object)
+            tables["sensitivity"] = varied | {"note": notes}
+        if not isinstance(remedies := tables["remedies"], str) and "market_ids" not in remedies:
+            # That table adds up the markets, where money for each buyer is elsewhere a mean.
+            count = self.tables["remedy_scenarios"].get("markets", [1])[0] if self.per_buyer else 1
+            means = {name: remedies[name] / count for name in ("revenue", "surplus_change")}
+            tables["remedies"] = remedies | means
+        return {name: for_readers(t) if isinstance(t, str) else t for name, t in tables.items()}
+
+    def side_by_side(self) -> Columns | str:
+        """The scenarios, if there are several, without the columns that say nothing."""
+        if isinstance(table := self.columns("scenarios"), str):
+            return table
+        if len(table["scenario"]) == 1:
+            return "The merger has no savings, divestitures or remedies."
+        left_out = ["remedy"]
+        if np.all(table["markets"] == 1):
+            left_out.append("harmed_markets")
+        if np.unique(table["markets"]).size == 1:
+            left_out.append("markets")
+        return {k: cells for k, cells in filled("scenarios", table).items() if k not in left_out}
 
 
 def _assumptions(case: Case, _: Deal) -> Columns:

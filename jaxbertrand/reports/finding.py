@@ -8,6 +8,7 @@ from jaxtyping import Bool
 
 from jaxbertrand.reports.assumptions import About
 from jaxbertrand.reports.columns import shown
+from jaxbertrand.reports.cures import cures
 from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.effects import effects
 from jaxbertrand.reports.exhibits import Exhibits
@@ -27,6 +28,7 @@ def paragraphs(exhibits: Exhibits) -> list[str]:
         _structure(exhibits, deal) if deal.merging else [],
         _premises(exhibits, deal, other_changes),
         *effects(exhibits, deal),
+        cures(exhibits, deal),
         _screens(deal, bool(other_changes)),
     ]
     return [text for part in parts if (text := " ".join(part))]
@@ -92,7 +94,7 @@ def _concentration(deal: Deal, known: Bool[np.ndarray, " T"]) -> Iterator[str]:
 
 def _divestiture(deal: Deal, known: Bool[np.ndarray, " T"]) -> Iterator[str]:
     products = deal.products
-    names = products.get("product_ids", np.arange(deal.market.size))
+    names = deal.product_names
     sold = np.flatnonzero(products["role"] == DIVESTED)
     by_buyer = defaultdict(list)
     for row, buyer in zip(sold, products["firm_after"][sold].tolist(), strict=True):

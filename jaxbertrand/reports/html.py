@@ -6,10 +6,12 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxbertrand.reports import finding, summary
 from jaxbertrand.reports.columns import column_of, filled, natural_order, shown
+from jaxbertrand.reports.cures import package_by_market
+from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.roles import DIVESTED, KEPT, RIVAL
@@ -18,6 +20,8 @@ from jaxbertrand.reports.thresholds import GUIDELINES, THRESHOLDS
 _MOST_BARS = 25
 _WIDEST_MATRIX = 10
 _MOST_COLUMNS = 8
+_MOST_IN_FULL = 3
+"""If more markets have a section, each has only its main tables."""
 _BY_MARKET = (
     "markets",
     "parties",
@@ -29,6 +33,7 @@ _BY_MARKET = (
     "substitution_by_firm",
 )
 _WHOLE = (
+    "scenarios",
     "ranking",
     "sensitivity",
     "intervals",
@@ -48,6 +53,7 @@ _FIRST_COLUMNS = (
     "inside_share_before",
     "inside_share_after",
 )
+_BRIEF_PARTIES = "firm_ids", "role", "inside_share_before", "price_change", "profit_change"
 
 
 class TextTable(NamedTuple):
@@ -81,20 +87,26 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
     if not isinstance(pairs, str):
         tables["substitution_by_firm"] = deal.among_largest(pairs, _WIDEST_MATRIX)
     parts = {name: _by_market(tables[name]) for name in _BY_MARKET}
+    labels = deal.markets["market_ids"]
+    has_section = deal.needs_detail
     markets = [
         _market(exhibits, label, {name: part[label] for name, part in parts.items()})
-        for label in sorted(parts["markets"], key=natural_order)
+        for label in sorted(labels[has_section], key=natural_order)
     ]
     headings, figures = summary.figures(deal)
     rows = [[figure.title, *figure.texts()] for figure in figures]
-    if len(markets) == 1:
-        tables["ranking"] = deal.ranking() | {"market_ids": np.array(["The market"], object)}
+    ranking = deal.ranking()
+    if labels.size == 1:
+        ranking["market_ids"] = np.array(["The market"], object)
+    tables["ranking"] = {name: cells[has_section[deal.order]] for name, cells in ranking.items()}
+    if not has_section.any():
+        tables["ranking"] = ""
     whole = {name: _in_parts(exhibits, name, tables[name]) for name in _WHOLE}
     return environment.from_string(source).render(
         whole,
         title=title,
         finding=finding.paragraphs(exhibits),
-        alerts=list(summary.alerts(deal.markets, [*notes, *exhibits.notes])),
+        alerts=summary.alerts_for_readers(exhibits, notes),
         figures=[_without_units(["Change", *headings], rows)] if rows else [],
         caption=f"{summary.headline(exhibits)} {summary.caption(exhibits)}",
         overlaps=deal.overlap.any(),
@@ -105,9 +117,43 @@ def render(exhibits: Exhibits, notes: Sequence[str], title: str) -> str:
         breaks_even=summary.break_even(tables["break_even"]),
         verdicts=list(dict.fromkeys(summary.verdicts(deal.markets))),
         markets=markets,
+        many=labels.size > 1,
+        in_brief=len(markets) > _MOST_IN_FULL,
+        other_markets=_other_markets(exhibits, deal, ~has_section),
+        scenario_bars=_scenario_bars(exhibits),
+        packages=_packages(exhibits, tables["remedies"]),
         total_money=exhibits.total_money,
         widest=_WIDEST_MATRIX,
     )
+
+
+def _other_markets(
+    exhibits: Exhibits, deal: Deal, chosen: Bool[np.ndarray, " T"]
+) -> list[TextTable]:
+    """A line for each."""
+    if not chosen.any():
+        return []
+    labels = deal.markets["market_ids"]
+    order = sorted(np.flatnonzero(chosen), key=lambda market: natural_order(labels[market]))
+    names = ["market_ids", "share_parties", "price_change", "surplus_change"]
+    if not deal.merging:
+        names.remove("share_parties")
+    return _in_parts(exhibits, "markets", {name: deal.markets[name][order] for name in names})
+
+
+def _scenario_bars(exhibits: Exhibits) -> dict[str, Any] | None:
+    if isinstance(table := exhibits.columns("scenarios"), str):
+        return None
+    bars = _bars(table["scenario"], table["surplus_change"], "total", table["remedy"])
+    return bars | {"has_remedies": table["remedy"].any()}
+
+
+def _packages(exhibits: Exhibits, remedies: Columns | str) -> list[TextTable]:
+    """Each market's own package, if it has one."""
+    if isinstance(remedies, str) or "market_ids" not in remedies:
+        return []
+    table = package_by_market(remedies)
+    return _in_parts(exhibits, "remedies", table) if table["buyer"].size else []
 
 
 def _by_market(table: Columns | str) -> dict[str, Any]:
@@ -145,6 +191,7 @@ def _market(exhibits: Exhibits, label: Any, tables: dict[str, Any]) -> dict[str,
     }
     return grids | {
         "label": shown(label, "text"),
+        "parties_in_brief": _in_parts(exhibits, "parties", {k: parties[k] for k in _BRIEF_PARTIES}),
         "flag": totals["flag"][0],
         "merger": KEPT in role,
         "divests": DIVESTED in role,
@@ -169,8 +216,8 @@ def _without_units(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> Text
 
 def _in_parts(
     exhibits: Exhibits, name: str, table: Columns | str, left_out: Sequence[str] = ()
-) -> list[TextTable] | str:
-    """A table in parts that each fit on paper. Each part repeats the first column."""
+) -> Any:
+    """A table in parts that each fit on paper and repeat its first column, or why there is none."""
     if isinstance(table, str):
         return table
     keys = [
@@ -190,7 +237,7 @@ def _in_parts(
         TextTable(
             [(columns[key].heading, exhibits.unit(columns[key].kind)) for key in part],
             list(zip(*(cells[key] for key in part), strict=True)),
-            [columns[key].kind != "text" for key in part],
+            [columns[key].kind not in ("text", "list") for key in part],
         )
         for part in parts
     ]

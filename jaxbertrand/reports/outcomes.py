@@ -22,7 +22,7 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.supply import game_of_panel, refuse_suppliers
 from jaxbertrand.sheets.small_firms import MANY
 from jaxbertrand.solvers.solution import RESTARTED
-from jaxbertrand.support.display import listing
+from jaxbertrand.support.display import in_markets
 from jaxbertrand.support.inputs import collect_warnings, warn
 from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
@@ -76,9 +76,17 @@ def is_sound(flags: np.ndarray) -> Bool[np.ndarray, " T"]:
 
 
 def solve_panel(
-    panel: Panel, verify: bool, solver: Any = None, follow: bool = False, effort: int = 1
+    panel: Panel,
+    verify: bool,
+    solver: Any = None,
+    follow: bool = False,
+    effort: int = 1,
+    among: Bool[np.ndarray, " T"] | bool = True,
 ) -> SolvedPanel:
-    """Solve, and judge the prices if asked to `verify`, or to `follow` deviations from them."""
+    """Solve, and judge the prices if asked to `verify`, or to `follow` deviations from them.
+
+    A verdict means nothing unless its market is `among` those wanted.
+    """
     solution = panel.solve(solver=solver)
     if panel.supply is not None:
         if follow:
@@ -86,8 +94,8 @@ def solve_panel(
         verdict = solution.verify(effort=effort) if verify else None
         return _tabulate(panel, jax.device_get(solution), verdict)
     solution = jax.device_get(solution)
-    if (restarted := panel.market_ids[solution.restarted]).size:
-        warn(f"In markets {listing(restarted)}, prices {RESTARTED}")
+    if np.any(solution.restarted):
+        warn(f"The prices{in_markets(panel.market_ids, solution.restarted)} {RESTARTED}")
     if follow:
         return _after_deviations(_tabulate(panel, solution, None), solver, effort)
     if not verify:
@@ -99,7 +107,8 @@ def solve_panel(
         if solver is None:  # Another solver may stop at prices that are not stationary.
             residual = part.of_markets(solution.residual)
             known = FirstOrder(converged, residual, part.to_slots(solution.profits))
-        verdicts.append(judge(markets, part.to_slots(solution.prices), known, converged, effort))
+        wanted = part.of_markets(solution.converged & among)
+        verdicts.append(judge(markets, part.to_slots(solution.prices), known, wanted, effort))
     verdict = join_verdicts(panel.batches.partition, verdicts, solution.prices)
     return _tabulate(panel, solution, verdict)
 
@@ -145,7 +154,8 @@ class Case(NamedTuple):
     before: SolvedPanel
     after: SolvedPanel
     candidate: Bool[np.ndarray, " N"]
-    solve: Callable[[Panel], SolvedPanel] = functools.partial(solve_panel, verify=False)
+    solve: Callable[..., SolvedPanel] = functools.partial(solve_panel, verify=False)
+    solver: Any = None
 
 
 def check_consumers(before: Panel, after: Panel) -> None:

@@ -4,12 +4,10 @@ import re
 
 import numpy as np
 
+from jaxbertrand.reports.deal import NO_CHANGE
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.support.display import amount
 from jaxbertrand.tables.units import MULTIPLE_NAMES, read_unit
-
-NO_CHANGE = 5e-7
-"""A relative change in price that is smaller than this is rounding."""
 
 
 def money(exhibits: Exhibits, value: float) -> str:

@@ -1,5 +1,6 @@
 """Pictures of results. They need the `plot` extra, and each returns its matplotlib axes."""
 
+import textwrap
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,12 +20,14 @@ from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report, exhibits_of
 from jaxbertrand.reports.roles import merging_firms
 from jaxbertrand.solvers.solution import Solution
+from jaxbertrand.support.display import amount
 from jaxbertrand.verdicts.scan import break_even, markup_range
 
-__all__ = ["convergence", "price_changes", "profit_curve"]
+__all__ = ["convergence", "price_changes", "profit_curve", "scenarios"]
 
 
 _MOST_NAMES = 10
+_TITLE_WIDTH = 36
 _ROOM_FOR_A_NAME = (0.12, 0.04)
 """Its width and its height, as parts of those of the axes."""
 
@@ -79,6 +82,37 @@ def _name_points(ax: Any, points: Float[np.ndarray, "N 2"], names: np.ndarray) -
             ax.annotate(_plain(names[k]), points[k], (4, 3), textcoords="offset points", size=8)
         if len(named) == _MOST_NAMES:
             break
+
+
+def scenarios(report: Report, ax: Any = None) -> Any:
+    """What consumers gain or lose under the merger alone, with savings, and with each remedy.
+
+    Args:
+        report: from `compare`, or from its `with_remedies`.
+        ax: the matplotlib axes to draw on; by default new ones.
+
+    Examples:
+        >>> panel = jb.calibrate(jb.example_sheet()).panel
+        >>> report = jb.compare(panel, panel.replace(firms={"B": "A"})).with_remedies(most=1)
+        >>> print([label.get_text() for label in jb.plots.scenarios(report).get_yticklabels()])
+        ['The merger alone', 'A new firm buys a']
+    """
+    exhibits = exhibits_of(report)
+    if isinstance(table := exhibits.columns("scenarios"), str):
+        raise ValueError(table)
+    changes = table["surplus_change"]
+    ax = _axes(ax, height=1.2 + 0.45 * changes.size)
+    places = np.arange(changes.size)
+    bars = ax.barh(places, np.nan_to_num(changes), color=np.where(table["remedy"], "C0", "0.55"))
+    ax.bar_label(bars, ["not known" if np.isnan(x) else amount(x) for x in changes], padding=3)
+    titles = [_plain(textwrap.fill(title, _TITLE_WIDTH)) for title in table["scenario"]]
+    ax.set_yticks(places, titles)
+    ax.invert_yaxis()
+    ax.axvline(0, color="black", linewidth=0.6)
+    ax.use_sticky_edges = False
+    ax.margins(x=0.4)
+    ax.set_xlabel(_plain(f"Change in consumer surplus\n({exhibits.total_money})"))
+    return ax
 
 
 def _plain(label: Any) -> str:
@@ -168,7 +202,7 @@ def profit_curve(
     return ax
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Any, height: float = 4) -> Any:
     if ax is not None:
         return ax
     try:
@@ -177,4 +211,4 @@ def _axes(ax: Any) -> Any:
         raise ImportError(
             'Plots need matplotlib: run `pip install ".[plot]"` in a checkout.'
         ) from error
-    return pyplot.subplots(figsize=(6.4, 4), layout="constrained")[1]
+    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]

@@ -9,6 +9,7 @@ from jaxbertrand.reports import html, spreadsheets, summary
 from jaxbertrand.reports.exhibits import NAMES, Exhibits
 from jaxbertrand.support.display import Block, Printable
 from jaxbertrand.support.entries import finder
+from jaxbertrand.support.inputs import collect_warnings
 from jaxbertrand.support.writing import replacing
 
 Path = str | os.PathLike[str]
@@ -74,6 +75,28 @@ class Report(Printable):
     inputs = _exhibit("inputs", "Which inputs were given, and which were fitted.")
     provenance = _exhibit("provenance", "The source file, the date, the version and the command.")
     fit = _exhibit("fit", "Each target of a calibration beside the model's value.")
+    scenarios = _exhibit(
+        "scenarios", "The merger alone, with its savings and with each remedy, side by side."
+    )
+    remedies = _exhibit("remedies", "The table of `find_remedies`, after `with_remedies`.")
+
+    def with_remedies(
+        self, *, buyers: Any = None, most: int = 3, by_market: bool = False
+    ) -> "Report":
+        """A copy whose finding, tables and files also have the best divestitures.
+
+        Args:
+            buyers, most, by_market: as in `find_remedies`.
+
+        Examples:
+            >>> panel = jb.calibrate(jb.example_sheet()).panel
+            >>> report = jb.compare(panel, panel.replace(firms={"B": "A"}))
+            >>> print(report.with_remedies(most=1).scenarios.scenario.tolist())
+            ['The merger alone', 'A new firm buys a']
+        """
+        with collect_warnings() as notes:
+            exhibits = self._exhibits.with_remedies(buyers, most, by_market)
+        return report_of(exhibits, (*self.notes, *notes))
 
     def to_csv(self, path: Path, table: str = "products") -> None:
         """Write one table as CSV. Text that a spreadsheet would run gets an apostrophe in front.

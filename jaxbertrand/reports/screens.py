@@ -31,6 +31,7 @@ from jaxbertrand.reports.outcomes import (
 from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import label_array
+from jaxbertrand.support.messages import Advice, refusal
 from jaxbertrand.tables.dataframes import write_table
 
 INCREASE = 0.05
@@ -187,9 +188,10 @@ def monopolist_columns(
         for name in ("min_prices", "max_prices")
     }
     if panel.markets.standard is not None:
-        raise ValueError(
+        raise refusal(
             "The hypothetical monopolist test does not cover a standard, which applies to whole "
-            "firms. Give its shadow costs as a unit_tax."
+            "firms.",
+            Advice(" Give its shadow costs as a unit_tax."),
         )
     if panel.markets.capacities is not None:  # Other firms serve whoever comes to them.
         bounds["capacities"] = np.where(chosen, groups.to_rows(panel.markets.capacities), np.inf)

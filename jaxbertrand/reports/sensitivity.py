@@ -22,6 +22,7 @@ from jaxbertrand.reports.parties import mean_by, only
 from jaxbertrand.reports.roles import KEPT
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import counted
+from jaxbertrand.support.messages import Advice, Note, as_note, for_readers, joined_notes, refusal
 from jaxbertrand.support.progress import waiting
 
 MOST_SAVING = 0.95
@@ -48,7 +49,9 @@ class SensitivityRow(NamedTuple):
             return self._replace(note="No equilibrium was found.")
         note = self.note
         if missing := np.sum(markets & ~sound):
-            note = f"{note} It leaves out {counted(missing, 'market')} with no equilibrium.".strip()
+            note = joined_notes(
+                [note, f"It leaves out {counted(missing, 'market')} with no equilibrium."]
+            )
         return self._replace(
             price_change=deal.mean(deal.markets[deal.price], sound, deal.subject),
             surplus_change=deal.total(deal.markets["surplus_change"], sound),
@@ -79,15 +82,20 @@ def calibration_rows(case: Case, deal: Deal) -> list[SensitivityRow]:
     """The finding at each variant of the calibration. The input that moves it most is first."""
     by_input: dict[str, list[SensitivityRow]] = {}
     source = _uncertainty(case, deal, "variants", "`calibrate`")
+    known = set(map(for_readers, case.baseline.record.notes))
     for name, title, build in source.variants:
-        notes = list[str]()
+        warned = list[str]()
         try:
-            with inputs.holding_warnings(notes), waiting(f"Varying {name.lower()}"):
+            with (
+                inputs.holding_warnings(warned),
+                inputs.collect_warnings() as notes,
+                waiting(f"Varying {name.lower()}"),
+            ):
                 price, surplus = _effects(case, deal, source.batches.whole, build())[:, 0]
-            new = [note for note in notes if note not in case.baseline.record.notes]
-            row = SensitivityRow(name, title, price, surplus, " ".join(new))
+            new = [note for note in notes if note in warned and for_readers(note) not in known]
+            row = SensitivityRow(name, title, price, surplus, joined_notes(new))
         except ValueError as error:
-            row = SensitivityRow(name, title, note=str(error))
+            row = SensitivityRow(name, title, note=as_note(error))
         by_input.setdefault(name, []).append(row)
 
     def reach(rows: list[SensitivityRow]) -> float:
@@ -170,9 +178,8 @@ def _check_sound(deal: Deal) -> None:
 def _uncertainty(case: Case, deal: Deal, kind: str, maker: str) -> Uncertainty:
     source = case.baseline.record.uncertainty
     if source is None or not getattr(source, kind):
-        raise ValueError(
-            f"This needs a panel that came from {maker}, and has not been through a file since."
-        )
+        needs = f"This needs a panel that came from {maker}, and has not been through a file since."
+        raise ValueError(Note(needs, "The inputs of this demand cannot be varied."))
     _check_sound(deal)
     fitted = jax.tree.leaves(source.batches.whole.demand)
     for side in (case.before, case.after):
@@ -186,9 +193,10 @@ def _uncertainty(case: Case, deal: Deal, kind: str, maker: str) -> Uncertainty:
         ours = jax.tree.leaves(side.panel.markets.demand)
         same = (np.array_equal(a, b, equal_nan=True) for a, b in zip(ours, fitted, strict=True))
         if len(ours) != len(fitted) or not all(same):
-            raise ValueError(
+            raise refusal(
                 "Demand or the products were changed after the fit, so the change cannot be "
-                "repeated at other inputs. Use `sweep` or `Estimates.interval`."
+                "repeated at other inputs.",
+                Advice(" Use `sweep` or `Estimates.interval`."),
             )
     return source
 

@@ -77,9 +77,10 @@ def write_workbook(exhibits: Exhibits, notes: Sequence[str], file: BinaryIO) -> 
     _summarise(_Worksheet(book, "summary", [52, 16, 16, 16]), exhibits, tables, notes)
     for name, table in present.items():
         columns = filled(name, table) | {
-            key: np.array([shown(cell, "text") for cell in cells], object)
+            key: np.array([shown(cell, column_of(name, key).kind) for cell in cells], object)
             for key, cells in table.items()
-            if len(cells) and isinstance(cells[0], bool | np.bool_ | tuple)
+            if column_of(name, key).kind == "list"
+            or (len(cells) and isinstance(cells[0], bool | np.bool_ | tuple))
         }
         titles = [exhibits.heading(name, key) for key in columns]
         _tabulate(book, NAMES[name], name, columns, titles)
@@ -94,7 +95,7 @@ def _summarise(
 ) -> None:
     deal = exhibits.deal
     sheet.paragraphs("Finding", finding.paragraphs(exhibits))
-    sheet.paragraphs("Warnings", summary.alerts(deal.markets, [*notes, *exhibits.notes]))
+    sheet.paragraphs("Warnings", summary.alerts_for_readers(exhibits, notes))
     headings, figures = summary.figures(deal)
     if figures:
         sheet.add(["Change", *headings], bold=True)

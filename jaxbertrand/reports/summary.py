@@ -13,7 +13,8 @@ from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.roles import BUYER, DIVESTED, KEPT, RIVAL
 from jaxbertrand.reports.sensitivity import MOST_SAVING
 from jaxbertrand.reports.thresholds import above_thresholds
-from jaxbertrand.support.display import Block, amount, counted, listing
+from jaxbertrand.support.display import Block, amount, counted, in_how_many
+from jaxbertrand.support.messages import for_readers
 from jaxbertrand.verdicts.verdict import UPSTREAM
 
 _MOST_RANKED = 10
@@ -51,10 +52,16 @@ def alerts(markets: Columns, notes: Sequence[str]) -> Iterator[str]:
     """What a reader must know before trusting any number."""
     flags = markets["flag"]
     for flag, meaning in _WARNINGS.items():
-        if (ids := markets["market_ids"][flags == flag]).size:
-            where = f"{ids.size} of {flags.size} markets ({listing(ids, 10)})"
-            yield f"{flag.upper()} in {where}: {meaning}"
+        if flag in flags:
+            where = in_how_many(markets["market_ids"], flags == flag, 10)
+            yield f"{flag.upper()}{where}: {meaning}"
     yield from (f"Note: {note}" for note in notes)
+
+
+def alerts_for_readers(exhibits: Exhibits, notes: Sequence[str]) -> list[str]:
+    """Those of a page or a workbook, whose reader types no commands."""
+    plain = list(dict.fromkeys(map(for_readers, [*notes, *exhibits.notes])))
+    return list(alerts(exhibits.tables["markets"], plain))
 
 
 def verdicts(markets: Columns) -> Iterator[str]:
@@ -88,8 +95,8 @@ def verdicts(markets: Columns) -> Iterator[str]:
         moved = np.nan_to_num(markets.get(f"moved_{side}", [0])) > _LEAST_MOVE
         if moved.any():
             yield (
-                f"Following deviations moved the prices {side} the change in "
-                f"{counted(moved.sum(), 'market')} ({listing(markets['market_ids'][moved])}), by "
+                f"Following deviations moved the prices {side} the change"
+                f"{in_how_many(markets['market_ids'], moved)}, by "
                 f"up to {markets[f'moved_{side}'][moved].max():.1%}."
             )
 
@@ -212,6 +219,8 @@ def printed(exhibits: Exhibits, notes: Sequence[str]) -> list[Block]:
         )
     if deal.overlap.size > 1 and deal.lead.any() and deal.overlap.any():
         blocks += [f"{order_of_markets(deal)}:", _worst(deal)]
+    if not isinstance(table := exhibits.side_by_side(), str):
+        blocks += ["Side by side, each against no merger:", as_words("scenarios", table)]
     return [*blocks, *dict.fromkeys(verdicts(deal.markets))]
 
 

@@ -23,7 +23,7 @@ from jaxbertrand.sheets.totals.review import without_totals
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import collect_warnings, warn
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables.captions import beyond_headers
 from jaxbertrand.tables.frames import (
     CAPTIONS,
@@ -93,9 +93,12 @@ def read_sheet(
     )
     if said := beyond_headers(Table.of_sheet(products, columns or {})):
         warn(
-            f"The file says {listing(list(map(repr, said)))}. The numbers are as written, and only "
-            "the table's attrs keep that for calibrate. If you merge the table or convert it, "
-            "first put the unit in the column's header, as in 'Quantity (thousands)'."
+            f"The file says {listing(list(map(repr, said)))}.",
+            Advice(
+                " The numbers are as written, and only the table's attrs keep that for "
+                "calibrate. If you merge the table or convert it, first put the unit in the "
+                "column's header, as in 'Quantity (thousands)'."
+            ),
         )
     return products
 
@@ -281,7 +284,7 @@ def _settle_numbers(
             if not mark and not is_assumed:
                 raise refusal(doubt, "Pass ", Argument("decimal", "."), " or ", comma)
             if is_assumed and not is_noted:
-                warn(doubt, "It is read as the first. For the second, pass ", comma)
+                warn(doubt, "It is read as the first.", Advice(" For the second, pass ", comma))
                 is_noted = True
             # Either 1234 or 1.2340 can be read in only one way.
             whole = (mark or ".") not in unmarked(cell)
@@ -317,9 +320,8 @@ def _warn_about_hidden(table: Table, grid: files.Grid, headers: dict[int, str]) 
     if rows := [row for row, line in enumerate(table.index) if line in grid.hidden_rows]:
         warn(
             "These rows are hidden or filtered out in the workbook, and are read all the same: "
-            f"{table.list_rows(rows)}. To drop one, pass ",
-            Argument("leave_out", [table.handle(rows[0])]),
-            ".",
+            f"{table.list_rows(rows)}.",
+            Advice(" To drop one, pass ", Argument("leave_out", [table.handle(rows[0])]), "."),
         )
     read = {
         title

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float
 from jaxbertrand.support.footnotes import unmarked
 from jaxbertrand.support.inputs import note, warn
 from jaxbertrand.support.labels import is_blank
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.headers import LABELS, SALES
 from jaxbertrand.tables.markets import fill_in_markets
@@ -68,9 +68,8 @@ def _ask_about_others(table: Table) -> None:
     if rows := [row for row, name in enumerate(names) if name in doubtful]:
         warn(
             f"{names[rows[0]]!r} is read as one firm, which raises HHI and its markup: "
-            f"{table.list_rows(rows)}. If it is {MANY}, pass ",
-            Argument("small_firms", sorted(doubtful)),
-            ".",
+            f"{table.list_rows(rows)}.",
+            Advice(f" If it is {MANY}, pass ", Argument("small_firms", sorted(doubtful)), "."),
         )
 
 

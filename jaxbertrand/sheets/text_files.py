@@ -8,7 +8,7 @@ import re
 
 from jaxbertrand.sheets.files import Grid, GridReader, check_columns, tidy
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -68,9 +68,8 @@ def _guess_encoding(content: bytes) -> str:
         best = charset_normalizer.from_bytes(words, cp_isolation=_CODE_PAGES).best()
         encoding = best.encoding if best else encoding
     warn(
-        f"The file is not UTF-8, and is read as {encoding}. If names look wrong, pass ",
-        Argument("encoding"),
-        ".",
+        f"The file is not UTF-8, and is read as {encoding}.",
+        Advice(" If names look wrong, pass ", Argument("encoding"), "."),
     )
     return encoding
 

@@ -16,6 +16,7 @@ from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
+from jaxbertrand.support.messages import Advice
 
 RESTARTED = (
     "were found only after a restart from other prices, so they may not be the equilibrium nearest "
@@ -167,4 +168,9 @@ def warn_if_failed(status: Status, labels: np.ndarray | None = None) -> None:
         warn(str(status))
         return
     names = listing(failed if labels is None else labels[failed])
-    warn(f"{failed.size} of {status.code.size} markets failed: {names}.\n{status}")
+    warn(
+        f"{failed.size} of {status.code.size} markets failed",
+        Advice(f": {names}"),
+        ".",
+        Advice(f"\n{status}"),
+    )

@@ -7,7 +7,7 @@ from typing import Any
 from jaxbertrand.market.policies import COLUMNS, POLICIES
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.headers import plain
 
@@ -97,15 +97,21 @@ def _check_column(table: Table, column: str) -> None:
     if plain(column) in ("price_group", "price_group_id", "price_group_ids"):
         warn(
             Argument(table.name),
-            f" has a column {column!r}, which is not used. If its groups share a price, pass ",
-            Argument("columns", {"price_groups": column}),
-            ".",
+            f" has a column {column!r}, which is not used.",
+            Advice(
+                " If its groups share a price, pass ",
+                Argument("columns", {"price_groups": column}),
+                ".",
+            ),
         )
     if table.name == "products" and plain(column) == "weights":
         warn(
             Argument(table.name),
-            f" has a column {column!r}, which is not used. Only agents have weights, and in "
-            "estimation every row of products counts equally. Drop it, or rename it.",
+            f" has a column {column!r}, which is not used.",
+            Advice(
+                " Only agents have weights, and in estimation every row of products counts "
+                "equally. Drop it, or rename it."
+            ),
         )
     if stem == "nesting_ids" and column != _stem(column):
         raise ValueError(f"{table.name} has the column {column!r}; expected one, 'nesting_ids'.")
@@ -129,6 +135,6 @@ def warn_about_unused(
         if products.has(name) and name not in used:
             warn(
                 Argument("products"),
-                f" has a column {products.title(name)!r}, which is not used. {cure} to use "
-                "it, or drop it.",
+                f" has a column {products.title(name)!r}, which is not used.",
+                Advice(f" {cure} to use it, or drop it."),
             )

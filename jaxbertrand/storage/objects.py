@@ -160,7 +160,7 @@ class Reader(_Walk):
         entry.check(saved)
         attributes = {f.attribute: f.read(saved[key]) for key, f in entry.fields.items()}
         attributes |= {key: derive(saved) for key, derive in entry.derived.items()}
-        if issubclass(entry.kind, tuple):
+        if issubclass(entry.kind, tuple | str):
             return entry.kind(**attributes)
         # Constructors check what a user gives, and take neither a batch nor a market that failed.
         built: Any = object.__new__(entry.kind)

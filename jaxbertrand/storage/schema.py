@@ -47,6 +47,7 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.storage import consistency
 from jaxbertrand.support.labels import Labels
+from jaxbertrand.support.messages import Note
 from jaxbertrand.tables.dataframes import write_table
 from jaxbertrand.tables.layout import Groups, Layout
 from jaxbertrand.verdicts.verdict import Verdict
@@ -276,6 +277,7 @@ SCHEMA = {
         ),
         derived={"batches": lambda saved: Batches.of(saved["markets"], saved["layout"])},
     ),
+    "Note": Entry(Note, fields(text=str, plain=str)),
     "Record": Entry(
         Record,
         fields(

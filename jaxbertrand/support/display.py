@@ -81,6 +81,26 @@ def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:
     return ", ".join(map(str, labels[:most])) + more
 
 
+def _is_nameless(market_ids: np.ndarray) -> bool:
+    """A table with no column of markets is the one market 0."""
+    return market_ids.tolist() == [0]
+
+
+def in_markets(market_ids: np.ndarray, chosen: Any) -> str:
+    """Such as " in markets North, South", or nothing for a lone market with no name."""
+    if _is_nameless(market_ids):
+        return ""
+    labels = market_ids[chosen]
+    return f" in market{'s' if len(labels) > 1 else ''} {listing(labels)}"
+
+
+def in_how_many(market_ids: np.ndarray, chosen: np.ndarray, most: int = 5) -> str:
+    """Such as " in 2 of 9 markets (North, South)", or nothing for a lone market with no name."""
+    if _is_nameless(market_ids):
+        return ""
+    return f" in {chosen.sum()} of {chosen.size} markets ({listing(market_ids[chosen], most)})"
+
+
 def counted(count: int, noun: str) -> str:
     """A number and its noun, as in "1 market" and "2 markets"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

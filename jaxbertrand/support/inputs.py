@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Shaped
 
-from jaxbertrand.support.messages import Argument, Message
+from jaxbertrand.support.messages import Argument, Message, as_note
 
 # An array with this many numbers is not worth copying from its device.
 _LARGE = 2**16
@@ -75,7 +75,7 @@ def holding_warnings(held: list[str]) -> Iterator[None]:
 def note(*parts: str | Argument) -> None:
     """Record, for the report, a reading that is too usual to warn of."""
     for collector in _collectors.get():
-        if (text := collector.wording(Message(*parts))) not in collector.notes:
+        if (text := as_note(Message(*parts), collector.wording)) not in collector.notes:
             collector.notes.append(text)
 
 

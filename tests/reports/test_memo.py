@@ -303,7 +303,9 @@ def test_the_files_of_many_markets(run, monkeypatch):
     run(towns(), *targets, "--output", "a.html", "--output", "a.xlsx")
     page = Page(pathlib.Path("a.html"))
     named = [text for text in page.texts if re.fullmatch(r"Market Town \d+", text)]
-    assert named == [f"Market Town {t}" for t in range(1, 13)] and page.tags.count("a") > 12
+    assert named == [f"Market Town {t}" for t in (3, 6, 9, 12)] and page.tags.count("a") > 4
+    assert [page.texts.count(f"Town {t}") for t in range(1, 13) if t % 3] == [1] * 8
+    assert pd.read_excel("a.xlsx", "products").market_ids.nunique() == 12
     assert "details" not in page.tags and "tax" not in " ".join(page.texts).lower()
     assert {"sheet.csv", str(datetime.date.today()), f"jaxbertrand {jb.__version__}"} <= {
         *page.texts

@@ -13,7 +13,7 @@ from jaxbertrand.sheets.totals.parts import part_rows
 from jaxbertrand.sheets.totals.rows import total_rows
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.messages import Argument, refusal
+from jaxbertrand.support.messages import Advice, Argument, refusal
 from jaxbertrand.tables.frames import KEPT, Table
 from jaxbertrand.tables.headers import SALES
 
@@ -66,6 +66,12 @@ def _report(suspects: Sequence[Suspect]) -> None:
                 ".",
             )
         if evidence == Evidence.CERTAIN:
-            warn(f"These are totals, and are left out: {said}. If one is not, pass ", keep, ".")
+            warn(
+                f"These are totals, and are left out: {said}.",
+                Advice(" If one is not, pass ", keep, "."),
+            )
         else:
-            warn(f"These could be totals, but are kept: {said}. If one is, pass ", drop, ".")
+            warn(
+                f"These could be totals, but are kept: {said}.",
+                Advice(" If one is, pass ", drop, "."),
+            )
