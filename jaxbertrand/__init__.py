@@ -5,6 +5,7 @@ from jaxbertrand.backend.settings import configure
 from jaxbertrand.calibration.calibrate import Calibration, calibrate
 from jaxbertrand.demand import draws, models
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.part_worths import InterpolatedPrice
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.estimation import instruments
@@ -26,6 +27,7 @@ from jaxbertrand.fitting.gmm import (
     sandwich_covariance,
 )
 from jaxbertrand.fitting.interval import Interval
+from jaxbertrand.fitting.posterior import posterior_interval
 from jaxbertrand.games import closed_forms
 from jaxbertrand.games.sums import which_kernel
 from jaxbertrand.market.costs import AbstractCostCurve, LinearCosts, PowerCosts
@@ -56,8 +58,9 @@ from jaxbertrand.measures.quantities import (
     tax_revenue,
     zeta,
 )
-from jaxbertrand.measures.welfare import compensating_variation, consumer_surplus
+from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.panel import Panel
+from jaxbertrand.panels.welfare import compensating_variation
 from jaxbertrand.reports import plots
 from jaxbertrand.reports.comparison import compare, find_remedies
 from jaxbertrand.reports.report import Report
@@ -71,6 +74,7 @@ from jaxbertrand.solvers.fixed_point import EtaFPI, ZetaFPI
 from jaxbertrand.solvers.gauss_newton import GaussNewton
 from jaxbertrand.solvers.inversion import Inversion, invert_shares
 from jaxbertrand.solvers.monte_carlo import Simulation, monte_carlo, replicate
+from jaxbertrand.solvers.nash import NashEquilibrium, nash
 from jaxbertrand.solvers.newton import EtaNewton, GradientNewton, ZetaNewton
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.solve import solve, solve_batch
@@ -112,7 +116,11 @@ __all__ = [
     "Fit",
     "GaussNewton",
     "GradientNewton",
+    "InterpolatedPrice",
     "Interval",
+    "NashEquilibrium",
+    "nash",
+    "posterior_interval",
     "Inversion",
     "JaxBertrandWarning",
     "LinearCosts",

@@ -59,7 +59,7 @@ def test_the_architecture_page_names_files_and_tests_that_exist():
 # The test makes these edits, so that the notebooks themselves stay as a reader would run them.
 SMALLER = {
     "convergence": {"products = 993": "products = 60", ", jb.EtaFPI, jb.ZetaNewton]": "]"},
-    "design": {"points = 201": "points = 41"},
+    "conjoint": {"draws = 300, 400": "draws = 30, 10"},
     "monte_carlo": {"key(0), 1000": "key(0), 40"},
     "fuel_standard": {"compare(panel, policy)": "compare(panel, policy, verify=False)"},
     "gpu": {"scale=1.0": "scale=0.01"},

@@ -135,6 +135,31 @@ class Writing:
         harm = before - after.measure(jb.consumer_surplus, after.solve().prices).sum()
         return harm / (self.money * self.quantity)
 
+    def variation(self, panel):
+        after = self.improved(self.merged(panel))
+        needed = jb.compensating_variation(panel, panel.prices, after, after.solve().prices)
+        return needed.sum() / (self.money * self.quantity)
+
+    def with_designs(self, changes):
+        """Each of the first two firms changes x in all its products."""
+        products = self.products(tables()[0])
+        firms = self.rows(tables()[0]).firm_ids.to_numpy()
+        makes = (firms[:, None] == [0, 1]).astype(changes.dtype)
+        x = products.x.to_numpy(changes.dtype) + makes @ changes
+        panel = self.estimates.panel
+        costs = panel.costs + self.money * (makes @ changes**2)
+        profits = panel.replace(products={**products, "x": x}, costs=costs).solve().profits
+        return profits @ makes
+
+    def mean_price(self):
+        """Over draws of a tax."""
+        panel = self.estimates.panel
+        taxes = np.linspace(0, self.money, 4, dtype=panel.prices.dtype)
+        found = jb.posterior_interval(
+            lambda t: panel.replace(unit_tax=t).solve().prices.mean(), taxes
+        )
+        return np.array([found.estimate, found.upper]) / self.money
+
     def coefficients(self, numbers):
         """Those of price, x and its spread."""
         terms = self.estimates.table.term.tolist()
@@ -222,6 +247,7 @@ QUESTIONS = {
     "reported concentration": lambda way: way.by_market("hhi_after"),
     "reported intervals": lambda way: way.report.intervals.price_change_upper[0],
     "best remedies": lambda way: way.remedies.surplus_change / (way.money * way.quantity),
+    "compensating variation": lambda way: way.variation(way.estimates.panel),
     "finding": lambda way: way.percentages(),
 }
 """Each takes a way of writing the model, and answers in the usual units and order."""
@@ -251,6 +277,16 @@ def test_one_answer_however_the_model_is_written(writing, question):
     assert expected.size and np.abs(expected).max() > 0
     rtol = 2e-3 if way.float32 else 1e-5
     close(answer, expected, rtol, 0.1 * rtol * np.abs(expected).max())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("writing", ["prices in cents", "shuffled rows", "float32"])
+def test_one_design_and_one_posterior_however_the_model_is_written(writing):
+    def answers(way):
+        with jax.enable_x64(not way.float32), way.context():
+            return np.append(jb.nash(way.with_designs, [0, 0], [0, 1]).choices, way.mean_price())
+
+    close(answers(WRITINGS[writing]), answers(USUAL), 2e-3 if writing == "float32" else 1e-5)
 
 
 def test_one_answer_under_jit_and_vmap():

@@ -8,6 +8,7 @@ import pytest
 
 import jaxbertrand as jb
 from bench.difficult import RootPrice
+from tests.demand.test_forms import Learned, LearnedCosts, network
 from tests.helpers import ALPHA, COSTS, ROOT, base, close, differences, quietly
 
 PARAGRAPHS = (ROOT / "docs/features.md").read_text("utf-8").split("\n\n")
@@ -24,6 +25,10 @@ MARKETS = {
     "Price bounds": lambda: base(max_prices=[9, 9, 9], min_prices=[2.6, 0, 0]),
     "Income form": lambda: base(jb.LogIncomePrice(12, [12, 15, 20])),
     "Own price form": lambda: base(RootPrice(3 * ALPHA)),
+    "Network in a form": lambda: base(Learned(network()), cost_curve=LearnedCosts(network())),
+    "Interpolated price": lambda: base(
+        jb.InterpolatedPrice([1, 2.5, 3, 5], -ALPHA[:, None] * [0, 1, 1.8, 4])
+    ),
     "Plain nested logit": lambda: base(
         jb.LinearPrice([1.0]), [[1, 2, 1.5]], [1.0], nests=[0, 1, 0], rho=0.4
     ),

@@ -23,6 +23,8 @@ nav:
       - Simulation: simulation.md
   - Other games and policies:
       - Conduct: conduct.md
+      - Choices before prices: choices.md
+      - Conjoint studies and learned demand: conjoint.md
       - Capacities, standards and selection: constraints.md
       - Suppliers and retailers: vertical.md
       - What works with what: features.md

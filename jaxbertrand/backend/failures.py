@@ -2,7 +2,8 @@
 
 A function of prices need not show a failure: a count or a threshold has neither a NaN value nor a
 NaN slope. So each traced solve leaves its outcome in the program under a name, which costs nothing.
-`watch_failures` runs the program and gathers those outcomes.
+`watch_failures` runs the program and gathers those outcomes. The number of consumers who like high
+prices, of whom a traced market cannot warn, travels in the same way.
 
 JAX has no public way to do this. So this file reads what it can from the shapes in a program, takes
 few parameters of its primitives, and raises if any is not as expected.
@@ -19,19 +20,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 from jax.extend import core
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Int
 
 from jaxbertrand.backend.platforms import for_accelerator
+from jaxbertrand.backend.traced import inner_programs
 from jaxbertrand.support.inputs import warn
 
-_NAME = "jaxbertrand_failed"
+_FAILED = "jaxbertrand_failed"
+_PRICE_LOVERS = "jaxbertrand_price_lovers"
 _CALLS = {"jit", "closed_call", "checkpoint", "remat2", "custom_jvp_call", "custom_vjp_call"}
 _OPAQUE = {"shard_map", "custom_vmap_call", "custom_linear_solve"}
 
 
+class Marks(NamedTuple):
+    """Whether any market failed, and the most consumers who like high prices in any market."""
+
+    failed: Bool[Any, ""] = np.False_
+    price_lovers: Int[Any, ""] = np.int32(0)
+
+    def join(self, other: "Marks") -> "Marks":
+        return Marks(self.failed | other.failed, jnp.maximum(self.price_lovers, other.price_lovers))
+
+
 class _WatchedResults(NamedTuple):
     results: list[Any]
-    failed: Bool[Array, ""]
+    marks: Marks = Marks()
 
 
 _seen: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("failures", default=None)
@@ -40,9 +53,14 @@ _seen: contextvars.ContextVar[list[bool] | None] = contextvars.ContextVar("failu
 def report_failures(outcomes: Any, success: int = 0) -> None:
     """Mark the markets whose outcome is not `success`."""
     if isinstance(outcomes, jax.core.Tracer):
-        checkpoint_name(outcomes != jnp.asarray(success, outcomes.dtype), _NAME)
+        checkpoint_name(outcomes != jnp.asarray(success, outcomes.dtype), _FAILED)
     elif (seen := _seen.get()) is not None:
         seen.append(bool(np.any(np.asarray(outcomes) != success)))
+
+
+def report_price_lovers(counts: Int[Array, "..."]) -> None:
+    """Mark their number in each market of a traced program."""
+    checkpoint_name(counts.astype("int32"), _PRICE_LOVERS)
 
 
 @contextlib.contextmanager
@@ -58,10 +76,16 @@ def failures_now() -> Iterator[list[bool]]:
 
 def watch_failures(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Bool[Array, ""]]:
     """`function(*arguments)`, and whether any market failed in it."""
+    results, marks = watch(function, *arguments)
+    return results, marks.failed
+
+
+def watch(function: Callable[..., Any], *arguments: Any) -> tuple[Any, Marks]:
+    """`function(*arguments)` and its marks, which an outer watcher no longer sees."""
     _check_that_marks_are_kept()
     program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    results, failed = _run(program, *jax.tree.leaves(arguments))
-    return jax.tree.unflatten(jax.tree.structure(shapes), results), failed
+    results, marks = _run(program, *jax.tree.leaves(arguments))
+    return jax.tree.unflatten(jax.tree.structure(shapes), results), jax.tree.map(jnp.asarray, marks)
 
 
 @functools.cache
@@ -93,21 +117,16 @@ def largest_array(program: Any, on_accelerator: bool = True) -> int:
     largest = 1
     for equation in program.eqns:
         arrays = [*equation.invars, *equation.outvars]
-        inner = _inner_programs(equation) + (for_accelerator(equation) if on_accelerator else [])
+        inner = inner_programs(equation) + (for_accelerator(equation) if on_accelerator else [])
         sizes = [getattr(array.aval, "size", 1) for array in arrays]
         largest = max([largest, *sizes, *(largest_array(p, on_accelerator) for p in inner)])
     return largest
 
 
-def _inner_programs(equation: core.JaxprEqn) -> list[Any]:
-    values = jax.tree.leaves(list(equation.params.values()))
-    return [value for value in values if isinstance(value, core.Jaxpr | core.ClosedJaxpr)]
-
-
 def _has_mark(equation: core.JaxprEqn) -> bool:
     if equation.primitive.name == "name":
-        return _parameter(equation, "name") == _NAME
-    return any(_has_mark(inner) for program in _inner_programs(equation) for inner in program.eqns)
+        return _parameter(equation, "name") in (_FAILED, _PRICE_LOVERS)
+    return any(_has_mark(inner) for program in inner_programs(equation) for inner in program.eqns)
 
 
 def _plain(program: Any) -> core.Jaxpr:
@@ -122,15 +141,15 @@ def _run(program: Any, *arguments: Any) -> _WatchedResults:
     def read(atoms: Sequence[Any]) -> list[Any]:
         return [atom.val if isinstance(atom, core.Literal) else values[atom] for atom in atoms]
 
-    failed = jnp.bool_(False)
+    marks = Marks()
     for equation in jaxpr.eqns:
         if _has_mark(equation):
             results, inside = _run_marked(equation, read(equation.invars))
-            failed |= inside
+            marks = marks.join(inside)
         else:
             results = _run_plain(equation, read(equation.invars))
         values.update(zip(equation.outvars, results, strict=True))
-    return _WatchedResults(read(jaxpr.outvars), failed)
+    return _WatchedResults(read(jaxpr.outvars), marks)
 
 
 def _run_plain(equation: core.JaxprEqn, arguments: list[Any]) -> list[Any]:
@@ -153,9 +172,11 @@ def _debug_info() -> Any:
 
 def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     kind = equation.primitive.name
-    inner = _inner_programs(equation)
+    inner = inner_programs(equation)
+    if kind == "name" and _parameter(equation, "name") == _FAILED:
+        return _WatchedResults(arguments, Marks(failed=jnp.any(arguments[0])))
     if kind == "name":
-        return _WatchedResults(arguments, jnp.any(arguments[0]))
+        return _WatchedResults(arguments, Marks(price_lovers=jnp.max(arguments[0])))
     if kind in _CALLS:
         return _run(inner[0], *arguments)
     if kind == "cond":
@@ -168,7 +189,7 @@ def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResult
     if kind not in _OPAQUE:
         raise _unknown(kind)
     warn(f"Markets that fail inside {kind} are counted only if they leave a NaN value or slope.")
-    return _WatchedResults(_run_plain(equation, arguments), jnp.bool_(False))
+    return _WatchedResults(_run_plain(equation, arguments))
 
 
 def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
@@ -182,21 +203,21 @@ def _run_while(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults
         return _run(condition, *arguments[:first], *carry.results).results[0]
 
     def body(carry: _WatchedResults) -> _WatchedResults:
-        results, failed = _run(step, *arguments[first:second], *carry.results)
+        results, marks = _run(step, *arguments[first:second], *carry.results)
         # Under `vmap`, each member of the batch has a condition of its own.
         go = going(carry)
         masks = (go.reshape(go.shape + (1,) * (jnp.ndim(new) - go.ndim)) for new in results)
         return _WatchedResults(
-            list(map(jnp.where, masks, results, carry.results)), failed | carry.failed
+            list(map(jnp.where, masks, results, carry.results)), marks.join(carry.marks)
         )
 
-    start = _WatchedResults(arguments[second:], jnp.bool_(False))
+    start = _WatchedResults(arguments[second:])
     return jax.lax.while_loop(lambda carry: going(carry).any(), body, start)
 
 
 def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     """The arguments are constants, the carry, and rows. Only rows have a further axis outside."""
-    (step,) = _inner_programs(equation)
+    (step,) = inner_programs(equation)
 
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         extra = [a.aval.ndim - b.aval.ndim for a, b in zip(outer, inner, strict=False)]
@@ -208,12 +229,13 @@ def _run_scan(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:
     fixed = unstacked(equation.invars, _plain(step).invars) - carried
 
     def body(carry: list[Any], row: list[Any]) -> tuple[list[Any], Any]:
-        results, failed = _run(step, *arguments[:fixed], *carry, *row)
-        return results[:carried], (results[carried:], failed)
+        results, marks = _run(step, *arguments[:fixed], *carry, *row)
+        return results[:carried], (results[carried:], marks)
 
     start = arguments[fixed : fixed + carried]
     rows = arguments[fixed + carried :]
     length, reverse = (_parameter(equation, name) for name in ("length", "reverse"))
     carry, by_row = jax.lax.scan(body, start, rows, length, reverse)
-    stacked, failed = by_row
-    return _WatchedResults(carry + stacked, failed.any())
+    stacked, marks = by_row
+    overall = Marks(marks.failed.any(), marks.price_lovers.max(initial=0))
+    return _WatchedResults(carry + stacked, overall)

@@ -4,6 +4,7 @@ from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
@@ -11,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxbertrand.demand.nests import Nests, parse_rho
 from jaxbertrand.demand.price import AbstractPriceUtility
 from jaxbertrand.demand.utilities import FactoredUtility, TransposedUtility
-from jaxbertrand.support import inputs
+from jaxbertrand.support import forms, inputs
 from jaxbertrand.support.alignment import Alignment, as_given, is_pandas
 from jaxbertrand.support.copies import with_fields
 
@@ -81,8 +82,8 @@ class MixedLogit(inputs.KeepsPrecision, eqx.Module):
         align = Alignment.of(utility) if isinstance(utility, FactoredUtility) else Alignment()
         self.utility = _parse_utility(align("utility", utility, "SJ"), dtype)
         draws, products = self.utility.shape
-        leaves = jax.tree.leaves_with_path(price, is_leaf=_is_list)
-        by_draw = {jax.tree_util.keystr(path).lstrip("."): np.shape(leaf) for path, leaf in leaves}
+        price = forms.separable(price, "SJ", _for_one, dtype)
+        by_draw = _ordinary_shapes(price)
         by_draw |= {"outside": np.shape(outside), "weights": np.shape(weights)}  # type: ignore[arg-type]
         if (draws,) not in by_draw.values():
             for name, shape in by_draw.items():
@@ -178,7 +179,21 @@ def with_costs(demand: MixedLogit, costs: Float[Array, "... S J"] | None) -> Mix
 
 def aligned_price(demand: MixedLogit) -> AbstractPriceUtility:
     """The price utility, with each field shaped to broadcast against (J, S)."""
-    return jax.tree.map(lambda leaf: leaf[None] if leaf.ndim == 1 else leaf.T, demand.price)
+    return _aligned(demand.price)
+
+
+def _aligned(price: AbstractPriceUtility) -> AbstractPriceUtility:
+    def align(name: str, axes: str, array: Any) -> Any:
+        match forms.shared_axes(axes)[: array.ndim]:
+            case "SJ":
+                return array.swapaxes(0, 1)
+            case "J":
+                return array[:, None]
+            case "S" if array.ndim == 1:
+                return array[None]
+        return array
+
+    return forms.map_fields(align, price, "SJ")
 
 
 def astype(tree: Any, dtype: np.dtype) -> Any:
@@ -204,8 +219,20 @@ def blame_transposed(
         )
 
 
-def _is_list(node: Any) -> bool:
-    return isinstance(node, list)
+def _for_one(price: AbstractPriceUtility) -> tuple[Any, Any]:
+    price = _aligned(price)
+    return price.value(jnp.full((1, 1), 1.0)), price.reservation_price()
+
+
+def _ordinary_shapes(price: AbstractPriceUtility) -> dict[str, tuple[int, ...]]:
+    shapes = {}
+
+    def record(name: str, axes: str, value: Any) -> None:
+        if axes == "SJ":
+            shapes[name] = np.shape(value)
+
+    forms.map_fields(record, price, "SJ")
+    return shapes
 
 
 def _parse_utility(utility: Any, dtype: np.dtype) -> Any:
@@ -239,25 +266,32 @@ def _parse_weights(weights: Any, draws: int, dtype: np.dtype) -> Float[Array, " 
 
 
 def _matched(price: AbstractPriceUtility, align: Alignment) -> AbstractPriceUtility:
-    def match(path: Any, leaf: Any) -> Any:
-        name = jax.tree_util.keystr(path).lstrip(".")
-        leaf = align(name, as_given(price, name, leaf), "SJ")
-        return np.asarray(leaf) if is_pandas(leaf) else leaf
+    def match(name: str, axes: str, value: Any) -> Any:
+        value = as_given(price, name, value)
+        shared = forms.shared_axes(axes)
+        if shared != axes and np.ndim(value) < len(axes):  # It is the same for all draws.
+            shared = shared.lstrip("S")
+        value = align(name, value, shared)
+        return np.asarray(value) if is_pandas(value) else value
 
-    return jax.tree.map_with_path(match, price, is_leaf=_is_list)
+    return forms.map_fields(match, price, "SJ")
 
 
 def _parse_price(price: Any, draws: int, products: int, dtype: np.dtype) -> AbstractPriceUtility:
-    def parse(path: Any, leaf: Any) -> Array:
-        name = jax.tree_util.keystr(path).lstrip(".")
-        array = inputs.numbers(name, leaf, dtype)
+    lengths = {"S": draws, "J": products}
+
+    def parse(name: str, axes: str, value: Any) -> Array:
+        if axes != "SJ":
+            return inputs.to_device(forms.own_array(name, axes, value, lengths, dtype))
+        array = inputs.numbers(name, value, dtype)
         shapes = (), (draws,), (draws, products), (draws, 1), (1, products)
-        inputs.check_shape(
-            name, array, "a scalar, one for each draw, or draws by products", *shapes
-        )
+        meaning = "a scalar, one for each draw, or draws by products"
+        if forms.is_users(type(price)):
+            meaning += f'. For an axis of its own, give its class AXES = {{"{name}": "SK"}} or "K"'
+        inputs.check_shape(name, array, meaning, *shapes)
         inputs.check_values(name, array, lambda a: a == a, "a number")
         return inputs.to_device(
             inputs.as_array(array)[:, 0] if array.shape == (draws, 1) else array
         )
 
-    return jax.tree.map_with_path(parse, price, is_leaf=_is_list)
+    return forms.map_fields(parse, price, "SJ")

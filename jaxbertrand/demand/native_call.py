@@ -13,6 +13,7 @@ from jaxbertrand.backend.native import library
 from jaxbertrand.demand.choice import ChoiceSet
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.demand.part_worths import InterpolatedPrice
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 
@@ -45,6 +46,13 @@ def obstacle(demand: MixedLogit) -> str | None:
         return "the draws are sharded"
     kernel = library.load()
     return None if kernel.name == "native" else kernel.reason
+
+
+def covers_by_lines(demand: MixedLogit) -> bool:
+    """Whether the kernel can take interpolated part-worths, as an α for each draw and product."""
+    is_dense = not isinstance(demand.utility, FactoredUtility) and demand.mesh is None
+    is_native = library.load().name == "native"
+    return isinstance(demand.price, InterpolatedPrice) and is_dense and is_native
 
 
 def gains_by_float32(demand: MixedLogit) -> bool:

@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
 from jaxbertrand.support.alignment import keep_labelled
+from jaxbertrand.support.forms import Form
 from jaxbertrand.support.inputs import (
     KeepsPrecision,
     check_finite,
@@ -19,12 +20,15 @@ from jaxbertrand.support.inputs import (
 )
 
 
-class AbstractPriceUtility(KeepsPrecision, eqx.Module):
+class AbstractPriceUtility(Form, KeepsPrecision, eqx.Module):
     """The part of utility that depends on price, w(p). Subclass it for a form of your own.
 
     Write `value` as if for one consumer and one product. Each field may be a scalar, (S,) for one
     value a draw, (1, J) for one a product, or (S, J); they arrive lined up with `price`. Slopes
-    come from autodiff.
+    come from autodiff, so `value` must be smooth in price. For kinks, use `InterpolatedPrice`.
+
+    A field that is an equinox module, such as a network, arrives whole. An array with axes of its
+    own is declared as in `AXES = {"knots": "K", "worths": "SK"}`, and arrives with those axes last.
 
     Examples:
         >>> class RootPrice(jb.AbstractPriceUtility):

@@ -14,11 +14,11 @@ from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.formulas.terms import read_columns
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.specification.gmm_terms import joint_effect
-from jaxbertrand.specification.replacing import read_traced
 from jaxbertrand.support import inputs
 from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.frames import Renames
 from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.traced import read_traced
 
 __all__ = ["blp", "differentiation", "hausman"]
 

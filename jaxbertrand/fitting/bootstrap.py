@@ -10,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxbertrand.backend.batching import ACCELERATOR_CELLS, GroupSize, map_groups
 from jaxbertrand.backend.compiling import default_platform, program, runs_now
-from jaxbertrand.backend.failures import largest_array, watch_failures
+from jaxbertrand.backend.failures import largest_array
 from jaxbertrand.fitting.covariance import NormalEstimates
 from jaxbertrand.fitting.interval import Interval, check_level, percentile_interval
-from jaxbertrand.fitting.statistic import Statistic, rests_on_failure
+from jaxbertrand.fitting.statistic import Statistic, sound_entries
 from jaxbertrand.numerics.arrays import dot
 from jaxbertrand.support import inputs
 
@@ -82,24 +82,11 @@ def evaluate_draws(
     direction: Float[Array, " P"],
     batch_size: int,
 ) -> Any:
-    """The statistic at each of the `points`, with NaN for the entries that rest on a failed market.
-
-    Their derivatives along `direction` show which those are.
-    """
-    with_derivative = jax.jit(lambda point: jax.jvp(statistic.in_floats, (point,), (direction,)))
-
-    def at(point: Float[Array, " P"]) -> Any:
-        results, failed = watch_failures(with_derivative, point)
-
-        def trusted(value: Array, derivative: Array) -> Array:
-            is_sound = jnp.isfinite(value) & ~rests_on_failure(derivative, failed)
-            return jnp.where(is_sound, value, np.nan)
-
-        return jax.tree.map(trusted, *results)
-
+    """The statistic at each of the `points`, as `sound_entries` gives it."""
+    at = jax.jit(lambda point: sound_entries(statistic.in_floats, point, direction))
     # Draws multiply the memory of the statistic, which may already work in the largest groups.
     on_cpu = runs_now() and default_platform() == "cpu"
-    cells = largest_array(jax.make_jaxpr(with_derivative)(direction), on_accelerator=not on_cpu)
+    cells = largest_array(jax.make_jaxpr(at)(direction), on_accelerator=not on_cpu)
     at_once = min(batch_size, max(1, ACCELERATOR_CELLS // cells))
     return program(lambda points: map_groups(at, points, GroupSize(at_once, at_once)))(points)
 

@@ -19,7 +19,7 @@ from jaxbertrand.support.display import Block, Printable
 class Interval(Printable, eqx.Module):
     """An estimate with its standard error and bounds, each shaped like the function's result.
 
-    `failures` counts the bootstrap draws that were left out because a market failed, and `level`
+    `failures` counts the draws that were left out because a market failed, and `level`
     is the interval's coverage.
 
     Attributes:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.backend.failures import watch_failures
 from jaxbertrand.fitting.interval import Interval, with_arrays
 from jaxbertrand.support import inputs
 from jaxbertrand.support.padding import mask_of, watching_padding, with_mask
@@ -36,8 +37,9 @@ class Statistic:
 
     def in_floats(self, point: Float[Array, " P"]) -> Any:
         """The result with any counts and truth values as floats, so that it has derivatives."""
+        dtype = inputs.float_dtype(*jax.tree.leaves(point))
         return jax.tree.map(
-            lambda a: a if eqx.is_inexact_array(a) else jnp.asarray(a, point.dtype), self(point)
+            lambda a: a if eqx.is_inexact_array(a) else jnp.asarray(a, dtype), self(point)
         )
 
     def with_padding(self, interval: Interval) -> Interval:
@@ -55,7 +57,7 @@ class Statistic:
         except (TypeError, ValueError, IndexError):  # It holds arrays of the narrower shape.
             return
         # Two calls agree only to the solver's tolerance.
-        atol = 1e-4 * np.finfo(point.dtype).eps ** 0.25
+        atol = 1e-4 * np.finfo(inputs.float_dtype(*jax.tree.leaves(point))).eps ** 0.25
         for narrow, wide in pairs:
             if np.shape(narrow) != np.shape(wide):
                 continue
@@ -66,6 +68,20 @@ class Statistic:
                     "Use the array's own mean, as in panel.measure(jb.elasticities).mean()."
                 )
                 return
+
+
+def sound_entries(function: Callable[[Any], Any], point: Any, direction: Any) -> Any:
+    """`function(point)`, with NaN for the entries that rest on a failed market.
+
+    Their derivatives along `direction` show which those are.
+    """
+    results, failed = watch_failures(lambda x: jax.jvp(function, (x,), (direction,)), point)
+
+    def trusted(value: Array, derivative: Array) -> Array:
+        is_sound = jnp.isfinite(value) & ~rests_on_failure(derivative, failed)
+        return jnp.where(is_sound, value, np.nan)
+
+    return jax.tree.map(trusted, *results)
 
 
 def rests_on_failure(

@@ -28,8 +28,9 @@ class TracingEvaluator(Evaluator):
         return value.to_numpy() if hasattr(value, "to_numpy") else value
 
     def _call(self, node: ast.Call) -> Any:
-        name = function_name(node.func).removeprefix("np.")
-        if (function := _OWN.get(name) or getattr(jnp, name, None)) is None:
+        name = function_name(node.func)
+        in_jax = None if name == "poly" else getattr(jnp, name.removeprefix("np."), None)
+        if (function := _OWN.get(name.removeprefix("np.")) or in_jax) is None:
             raise ValueError(
                 f"{ast.unparse(node.func)} cannot take a traced column. Use arithmetic and the "
                 "functions of jax.numpy, or compute that column first."

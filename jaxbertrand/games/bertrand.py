@@ -29,6 +29,7 @@ from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
 from jaxbertrand.demand.dense import Derivatives
+from jaxbertrand.demand.smoothness import may_have_kinks
 from jaxbertrand.games import jacobian_products, native_derivatives
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import (
@@ -46,6 +47,9 @@ from jaxbertrand.numerics.arrays import ratio, slope_of
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.numerics.response import Shortcuts
 from jaxbertrand.support.inputs import array_module
+
+# The number of intervals in which a peak is looked for, if a user's form may have kinks.
+_BORDERS = 13
 
 
 def zeta(market: Market, on_sale: ChoiceSet, sums: Sums) -> Float[Array, " J"]:
@@ -185,6 +189,17 @@ class Bertrand(PricingGame):
         η = eta(market, point, point.pinned)
         target = accounts.prices_for(market, c + η)
         return jnp.where(point.pinned, point.prices - point.residual, target)
+
+    @property
+    def has_kinks(self) -> bool:
+        return self.is_bertrand and may_have_kinks(self.market.demand)
+
+    def borders(self, point: Conditions) -> Float[Array, "k J"]:
+        """A user's form does not say where its kinks are, so these are even, up to a cap or to
+        three times the margin."""
+        low = jnp.minimum(jnp.maximum(self.break_even(point), self.bounds()[0]), point.prices)
+        high = jnp.minimum(point.prices + 2 * point.markup_units, self.bounds()[1])
+        return jnp.linspace(low, high, _BORDERS)
 
     @property
     def shortcuts(self) -> Shortcuts:

@@ -28,8 +28,8 @@ from jaxbertrand.support.inputs import as_array
 class Conditions(NamedTuple):
     """How far `prices` are from stationary.
 
-    Every field but the last two has an entry for each of the game's unknowns. So under constraints,
-    `prices` has the multipliers too.
+    Every field but the last three has an entry for each of the game's unknowns. So under
+    constraints, `prices` has the multipliers too.
 
     Attributes:
         shares: the units sold to each consumer. Under spending, they are shares over prices.
@@ -42,6 +42,7 @@ class Conditions(NamedTuple):
         own_markup: P / |λ|, the markup of a tiny firm. It is the natural unit of a price change.
         selection: the mean `consumer_costs` of each product's buyers, if there are such costs.
         parts: in a game that is made of others, their conditions.
+        at_kink: the prices that go to a kink of utility, if it has any.
     """
 
     prices: Float[Array, " n"]
@@ -61,11 +62,13 @@ class Conditions(NamedTuple):
     priced_out: Bool[Array, " n"]
     selection: Float[Array, " J"] | None = None
     parts: Any = None
+    at_kink: Bool[Array, " n"] | None = None
 
     @property
     def pinned(self) -> Bool[Array, " n"]:
-        """Where a bound decides the price. Unavailable products are among these."""
-        return self.at_floor | self.at_cap
+        """Where a bound or a kink decides the price. Unavailable products are among these."""
+        at_bound = self.at_floor | self.at_cap
+        return at_bound if self.at_kink is None else at_bound | self.at_kink
 
     @property
     def free(self) -> Bool[Array, " n"]:
@@ -111,6 +114,7 @@ def product_notes(solution: Any) -> dict[str, Bool[Array, " J"]]:
         "priced out": solution.priced_out,
         "at floor": solution.at_floor,
         "at cap": solution.at_cap,
+        "at a tested price": solution.at_kink,
         "at capacity": solution.at_capacity,
         "under a binding standard": as_array(solution.multipliers) > 0,
     }
@@ -278,6 +282,15 @@ class PricingGame(Game):
     def next_reservation_prices(self, x: Float[Array, " n"]) -> Float[Array, " n"]:
         above = self.each(lambda m, p: next_reservation_prices(m.demand, p), self.by_product(x))
         return -self.largest(-above, -jnp.inf)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether profit may have kinks in a price, and with them several peaks."""
+        return False
+
+    def borders(self, point: Conditions) -> Float[Array, "k n"]:
+        """If it `has_kinks`, rising prices, below each of which a peak is to be looked for."""
+        raise NotImplementedError
 
     def withdrawn(self, point: Conditions) -> Bool[Array, " n"]:
         """Products that nobody buys, at allowed prices, and that their firms leave that way."""

@@ -1,6 +1,7 @@
 """The sums over draws behind the first-order conditions: the one step that costs O(SJ)."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -22,15 +23,18 @@ from jaxbertrand.demand.choice import (
     choose,
     is_moderate,
     over_draws,
+    price_utility,
 )
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.games import nested_sums
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import ProfitWeights, pool, with_profit_weights
 from jaxbertrand.numerics.arrays import dot, ratio, select, totals
+from jaxbertrand.support.copies import with_fields
 
 Guards = Literal["always", "as needed", "optional"]
 
@@ -72,15 +76,15 @@ def which_kernel(market: Market | None = None) -> library.Kernel:
         check_market(market)
     if (platform := default_platform()) != "cpu":
         return library.Kernel("jax", f"the native one is for CPUs, and the device is a {platform}")
-    if market is not None and (reason := native_call.obstacle(market.demand)):
-        return library.Kernel("jax", reason)
+    if market is not None and _native_way(market.demand) is None:
+        return library.Kernel("jax", str(native_call.obstacle(market.demand)))
     return library.load()
 
 
 def prepared(market: Market) -> Market:
     """`market`, laid out once for the many passes of a loop."""
     market = with_profit_weights(market)
-    if native_call.obstacle(market.demand) is None:
+    if _native_way(market.demand) is not None:
         return market
     return eqx.tree_at(lambda m: m.demand, market, prepare(market.demand))
 
@@ -106,7 +110,7 @@ def scaled_sums(
     implementations = Implementations(
         _guarded,
         None if guards == "always" else _guarded_as_needed,
-        None if native_call.obstacle(market.demand) else native_sums,
+        _native_way(market.demand),
         _unguarded_or_nan if guards == "optional" else None,
     )
     margins = recaptured_margins(market, on_sale, margins)
@@ -169,6 +173,24 @@ def native_sums(
         market.demand, on_sale, margins, native_firms(market), active
     )
     return ScaledSums(log_scale, Sums(*sums))
+
+
+def _native_way(demand: MixedLogit) -> Callable[..., ScaledSums] | None:
+    if native_call.obstacle(demand) is None:
+        return native_sums
+    return _native_sums_on_lines if native_call.covers_by_lines(demand) else None
+
+
+def _native_sums_on_lines(
+    market: Market, on_sale: ChoiceSet, margins: Float[Array, " J"], active: Any
+) -> ScaledSums:
+    """Each product's utility is a line in price, which is measured from the present one."""
+    demand = market.demand
+    value, slope, _ = price_utility(demand, on_sale.prices[:, None])
+    utility = demand.dense_utility() + value.T
+    demand = with_fields(demand, utility=utility, price=LinearPrice(-slope.T))
+    at_zero = on_sale._replace(prices=jnp.zeros_like(margins))
+    return native_sums(with_fields(market, demand=demand), at_zero, margins, active)
 
 
 def _guarded(

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxbertrand.demand.part_worths import has_kinks
 from jaxbertrand.market.calling import check_market
 from jaxbertrand.market.market import Market, check_unless_failed, recast
 from jaxbertrand.support import inputs
@@ -111,6 +112,8 @@ def _refuse_unsupported(market: Market, supply: Supply, held: bool) -> None:
         raise ValueError(f"A supply chain cannot go with {market.conduct.title()} conduct.")
     if market.price_groups is not None:
         raise ValueError("A supply chain cannot go with price_groups.")
+    if has_kinks(market.demand.price):
+        raise ValueError("A supply chain cannot go with InterpolatedPrice.")
     if held:
         return
     if supply.retailer_power is not None:

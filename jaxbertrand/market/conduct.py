@@ -100,6 +100,20 @@ class PriceGroups(eqx.Module):
         index = np.asarray(self.index)
         return self.games[..., None] * (int(index.max()) + 1) + index
 
+    def of_markets(self, positions: Any) -> "PriceGroups":
+        """Those of some markets of a batch, which must share no price with the others."""
+        if not inputs.is_concrete(self, positions):
+            raise ValueError("A batch whose price_groups join markets cannot be indexed under jit.")
+        games = self.games
+        chosen = np.ravel(positions)
+        if np.isin(games, games[chosen]).sum() != chosen.size or len(set(chosen)) < chosen.size:
+            raise ValueError(
+                "price_groups join these markets to others, so each such set must be taken whole, "
+                "and once. To look at one alone, first replace(price_groups=None)."
+            )
+        codes = self.codes[positions]
+        return PriceGroups.parse(codes, codes.shape)
+
     def first_unlike(self, same: Any, available: Bool[Any, "... J"]) -> list[Any]:
         """The places of two products of one group for which `same(first, other)` fails, if any."""
         places = np.flatnonzero(available)

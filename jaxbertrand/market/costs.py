@@ -1,6 +1,7 @@
 """Costs that depend on quantity."""
 
 import abc
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,14 +9,18 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.numerics.arrays import slope_of
+from jaxbertrand.support.forms import Form, separable
 from jaxbertrand.support.inputs import KeepsPrecision, check_values, numbers
 
 
-class AbstractCostCurve(KeepsPrecision, eqx.Module):
+class AbstractCostCurve(Form, KeepsPrecision, eqx.Module):
     """The total cost of each product at a quantity, which is the market's size times its share.
 
     Fields are scalars or (J,). Marginal costs come from autodiff. `implied_costs` needs the curve
     to be affine in `costs`.
+
+    A field that is an equinox module, such as a network, arrives whole. An array with axes of its
+    own is declared as in `AXES = {"knots": "K", "steps": "JK"}`.
 
     Examples:
         >>> class Quadratic(jb.AbstractCostCurve):
@@ -36,6 +41,16 @@ class AbstractCostCurve(KeepsPrecision, eqx.Module):
     ) -> Float[Array, " J"]:
         """The cost of one more unit, which is what enters the first-order condition."""
         return slope_of(lambda q: self.total(costs, q))(quantities)
+
+
+def checked_curve(curve: Any, dtype: np.dtype) -> AbstractCostCurve:
+    """`curve`, if it is one, and if it gives each product's cost from that product alone."""
+    if not isinstance(curve, AbstractCostCurve):
+        raise TypeError(
+            f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
+        )
+    one = np.ones(1, dtype)
+    return separable(curve, "J", lambda c: c.total(jnp.asarray(one), jnp.asarray(one)), dtype)
 
 
 class LinearCosts(AbstractCostCurve):

@@ -2,37 +2,36 @@
 
 import copy
 import dataclasses
-import weakref
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbertrand.demand.choice import price_utility
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype, blame_transposed, with_costs
-from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
+from jaxbertrand.demand.part_worths import has_kinks
 from jaxbertrand.market.conduct import Conduct, PriceGroups
 from jaxbertrand.market.costs import AbstractCostCurve
 from jaxbertrand.market.ownership import FirmWeights
-from jaxbertrand.market.policies import POLICIES, PolicyContext, is_matrix
+from jaxbertrand.market.policies import POLICIES, KeptCurve, PolicyContext, is_matrix
+from jaxbertrand.market.price_lovers import warn_about_price_lovers
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.copies import with_fields
+from jaxbertrand.support.indexing import Indexable, positions_of
 from jaxbertrand.support.labels import Labels
-from jaxbertrand.support.messages import Advice
 
 _ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
 
 
-class Market(inputs.KeepsPrecision, eqx.Module):
+class Market(Indexable, inputs.KeepsPrecision, eqx.Module):
     """Firms that sell J products, each to maximise its own profit.
 
     Prices are what consumers pay. The firm receives `p / (1 + tax_rate) - unit_tax`.
+    A batch of markets has a length, and is indexed like an array. Its markets keep their padding.
 
     Args:
         costs: (J,) marginal costs.
@@ -156,6 +155,7 @@ class Market(inputs.KeepsPrecision, eqx.Module):
             )
         _check_small_firms(self)
         _check_conduct(self)
+        _check_kinks(self)
         if inputs.is_concrete(caps := self.max_prices):
             inputs.check_values(
                 "min_prices", self.min_prices, lambda p: p <= np.asarray(caps), "at most max_prices"
@@ -206,6 +206,8 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         kept = (name for name in _ARGUMENTS if name not in ("firms", "ownership"))
         arguments = {name: getattr(self, name) for name in kept}
         arguments["ownership"] = self._ownership
+        if self.cost_curve is not None and _has_shape(changes.get("demand"), self.costs.shape):
+            arguments["cost_curve"] = KeptCurve(self.cost_curve)
         arguments.update(changes)
         align = Alignment.of(self)
         if isinstance(demand := arguments["demand"], MixedLogit):
@@ -231,6 +233,19 @@ class Market(inputs.KeepsPrecision, eqx.Module):
         elif market.owners.count <= self.owners.count:
             object.__setattr__(market, "owners", market.owners.with_slots(self.owners.slots))
         return market
+
+    def __len__(self) -> int:
+        if self.costs.ndim < 2:
+            raise TypeError("This is one market, and only a batch has a length or can be indexed.")
+        return len(self.costs)
+
+    def __getitem__(self, index: Any) -> Self:
+        part = super().__getitem__(index)
+        groups = part.price_groups
+        if self.price_groups is not None and self.price_groups.blocks:
+            groups = self.price_groups.of_markets(positions_of(index, len(self)))
+        owners = part.owners.with_names(self.owners.names)
+        return with_fields(part, owners=owners, price_groups=groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later fields."""
@@ -270,6 +285,11 @@ def check_unless_failed(
     if inputs.is_concrete(values, available):
         failed = (np.isnan(np.asarray(values)) | ~np.asarray(available)).all(axis=-1, keepdims=True)
         inputs.check_values(name, values, lambda v: holds(v) | (failed & (v.ndim > 1)), expected)
+
+
+def _has_shape(demand: Any, shape: tuple[int, ...]) -> bool:
+    """Whether any new `demand` has as many markets and products."""
+    return not isinstance(demand, MixedLogit) or (*demand.shape[:-2], demand.shape[-1]) == shape
 
 
 def _check_small_firms(market: Market) -> None:
@@ -317,6 +337,22 @@ def _check_conduct(market: Market) -> None:
         _check_group_bounds(market, market.price_groups)
 
 
+def _check_kinks(market: Market) -> None:
+    """Only a firm that sets each price freely is known to stop at a kink."""
+    if not has_kinks(market.demand.price):
+        return
+    faults = {
+        f"{market.conduct.title()} conduct": market.conduct != "bertrand",
+        "price_groups": market.price_groups is not None,
+        "capacities or a standard": market.constrained,
+        "small_firms": market.small_firms is not None,
+    }
+    if refused := [name for name, applies in faults.items() if applies]:
+        raise ValueError(
+            f"InterpolatedPrice cannot go with {refused[0]}. Fit a smooth form to the part-worths."
+        )
+
+
 def _has_known_bounds(market: Market) -> bool:
     if not inputs.is_concrete(market.min_prices, market.max_prices, market.available):
         return False
@@ -353,61 +389,3 @@ def _parse_available(available: Any, shape: tuple[int, ...]) -> Bool[Array, " J"
     if isinstance(available, jax.Array) and (available.dtype, available.shape) == (bool, shape):
         return available
     return inputs.to_device(xp.broadcast_to(mask.astype(bool), shape))
-
-
-_checked: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
-"""The arrays of each price utility that was searched for price lovers, by their identity."""
-
-
-def warn_about_unchecked_demand(market: Market) -> None:
-    """As `warn_about_price_lovers`, for a market that was built under `jit` or `vmap`."""
-    if any(id(array) not in _checked for array in _price_arrays(market)):
-        warn_about_price_lovers(market)
-
-
-def mark_as_checked(market: Market) -> None:
-    _checked.update({id(array): array for array in _price_arrays(market)})
-
-
-def _price_arrays(market: Market) -> list[Any]:
-    leaves = jax.tree.leaves(market.demand.price)
-    return [leaf for leaf in leaves if isinstance(leaf, jax.Array | np.ndarray)]
-
-
-def warn_about_price_lovers(*markets: Market) -> None:
-    """Count the draws whose utility rises with price, for whom profit has no maximum."""
-    if lovers := sum(map(_price_lovers, markets)):
-        draws = sum(np.count_nonzero(np.asarray(market.demand.weights)) for market in markets)
-        inputs.warn(
-            f"{lovers} of {draws} draws like high prices: their utility rises with price. Profit "
-            "then has no maximum, so any equilibrium is only local.",
-            Advice(
-                " Check the sign of alpha (positive means that people dislike paying), and run "
-                "verify."
-            ),
-        )
-
-
-def _price_lovers(market: Market) -> int:
-    """Their number, or 0 if it cannot be known."""
-    demand = market.demand
-    if not inputs.is_concrete(demand.price, demand.weights):
-        return 0
-    mark_as_checked(market)
-    weights = np.asarray(demand.weights)
-    if isinstance(demand.price, LinearPrice | LogPrice | LogIncomePrice):
-        rising: Any = inputs.as_array(demand.price.alpha) < 0
-    elif weights.ndim < 3 and inputs.is_concrete(found := _rising_at(demand, market.costs)):
-        rising = np.asarray(found)
-    else:
-        return 0
-    rising = np.asarray(rising.any(axis=-1) if rising.ndim > weights.ndim else rising)
-    rising = rising.reshape(rising.shape + (1,) * (weights.ndim - rising.ndim)) & (weights != 0)
-    return int(rising.sum())
-
-
-@jax.jit
-def _rising_at(demand: MixedLogit, prices: Float[Array, "... J"]) -> Bool[Array, "... S"]:
-    if prices.ndim > 1:
-        return jax.vmap(_rising_at)(demand, prices)
-    return jnp.any(price_utility(demand, prices[:, None])[1] > 0, axis=0)

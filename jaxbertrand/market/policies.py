@@ -9,16 +9,15 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Bool
 
 from jaxbertrand.demand.mixed_logit import MixedLogit, astype
 from jaxbertrand.market.conduct import Conduct, PriceGroups
-from jaxbertrand.market.costs import AbstractCostCurve
+from jaxbertrand.market.costs import AbstractCostCurve, checked_curve
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.standard import Standard
-from jaxbertrand.support import inputs
+from jaxbertrand.support import forms, inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.labels import Labels
 
@@ -120,17 +119,32 @@ def is_matrix(ownership: Any, axes: int = 1) -> bool:
     return not isinstance(ownership, Mapping | FirmWeights | None) and np.ndim(ownership) >= axes
 
 
+class KeptCurve(NamedTuple):
+    """A market's own cost curve, whose arrays all have the axes of any batch already."""
+
+    curve: AbstractCostCurve
+
+
 def _cost_curve(curve: Any, context: PolicyContext) -> AbstractCostCurve:
-    if not isinstance(curve, AbstractCostCurve):
-        raise TypeError(
-            f"cost_curve must be such as LinearCosts(slope), got {type(curve).__name__}."
-        )
+    dtype = context.demand.dtype
+    *batch, products = context.available.shape
+    if isinstance(curve, KeptCurve):
+        return astype(curve.curve, dtype)
+    lengths = {"J": products}
 
-    def parse(path: Any, leaf: Any) -> Array:
-        name = f"cost_curve{jax.tree_util.keystr(path)}"
-        return context.numbers(name, leaf, "J", np.isfinite, "a finite number")
+    def parse(name: str, axes: str, value: Any) -> Array:
+        name = f"cost_curve.{name}"
+        if axes == "J":
+            return context.numbers(name, value, "J", np.isfinite, "a finite number")
+        if batch and axes and np.ndim(value) == len(batch) + len(axes):  # It differs by market.
+            by_market = lengths | {"t": batch[0]}
+            return inputs.to_device(forms.own_array(name, f"t{axes}", value, by_market, dtype))
+        value = context.align(name, value, forms.shared_axes(axes))
+        array = forms.own_array(name, axes, value, lengths, dtype)
+        xp = inputs.array_module(array)
+        return inputs.to_device(xp.broadcast_to(array, (*batch, *array.shape)))
 
-    return jax.tree.map_with_path(parse, curve, is_leaf=lambda node: isinstance(node, list))
+    return forms.map_fields(parse, checked_curve(curve, dtype), "J")
 
 
 def _standard(standard: Any, context: PolicyContext) -> Standard:

@@ -13,8 +13,9 @@ from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.demand.blocks import pad_to_blocks, split_by_draws
 from jaxbertrand.demand.mixed_logit import on_mesh
 from jaxbertrand.market.calling import check_single
-from jaxbertrand.market.market import Market, mark_as_checked, warn_about_unchecked_demand
+from jaxbertrand.market.market import Market
 from jaxbertrand.market.policies import POLICIES, is_matrix
+from jaxbertrand.market.price_lovers import mark_as_checked, warn_about_unchecked_demand
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import axes
 from jaxbertrand.support.copies import with_fields
@@ -189,6 +190,12 @@ def _pad_and_join(
         def pad(array: Any) -> Any:
             for axis, length in enumerate(shape):
                 if axis >= batch_axes and array.shape[axis] < length:
+                    if letters[axis] == axes.OWN:
+                        raise ValueError(
+                            "The markets' price utilities or cost curves differ in the size of an "
+                            f"array of their own, such as the number of levels: {length} against "
+                            f"{array.shape[axis]}. A batch needs the same sizes."
+                        )
                     widths = [(0, 0)] * array.ndim
                     widths[axis] = (0, length - array.shape[axis])
                     # Characteristics (K) are summed over, so they get zeros instead of copies.

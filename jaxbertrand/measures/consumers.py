@@ -5,13 +5,13 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.market.calling import check_comparable, check_market
 from jaxbertrand.market.market import Market
-from jaxbertrand.support import inputs
+from jaxbertrand.support import forms, inputs
 
 
 def other_consumers(before: Market, after: Market, weighted: bool) -> Bool[Any, "... S"]:
@@ -48,7 +48,7 @@ def has_marginal_utility(market: Market) -> Bool[Any, "... S"]:
     demand = market.demand
     if not has_closed_form(demand):
         return np.zeros(demand.weights.shape, bool)
-    alpha = _by_product(market, demand.price.alpha)  # type: ignore[attr-defined]
+    alpha = _by_product(market, demand.price.alpha)[..., 0]  # type: ignore[attr-defined]
     sold = inputs.as_array(market.available)[..., None, :]
     if alpha.shape[-1] == 1:
         return np.ones(demand.weights.shape, bool)
@@ -63,7 +63,9 @@ def _check_forms(before: Market, after: Market) -> None:
     check_market(after, "after")
     old = before.demand
     new = after.demand
-    if type(old.price) is not type(new.price) or old.spending != new.spending:
+    arrays = [len(jax.tree.leaves(demand.price)) for demand in (old, new)]
+    same_form = type(old.price) is type(new.price) and arrays[0] == arrays[1]
+    if not same_form or old.spending != new.spending:
         raise ValueError(
             "before and after have different price utilities or kinds of share; expected the same "
             "consumers."
@@ -94,6 +96,8 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
     for (path, first), second in zip(parameters, jax.tree.leaves(new.price), strict=True):
         name = jax.tree_util.keystr(path).lstrip(".")
         if not (income_form and name == "income"):
+            axes = forms.axes_at(old.price, path, "SJ")
+            first, second = (_by_product(before, array, axes) for array in (first, second))
             yield (
                 counted & ~_same_parameter(before, first, after, second),
                 f"has another {name} after the change, so the two sides are not the same "
@@ -117,15 +121,15 @@ def _differences(before: Market, after: Market, weighted: bool) -> Iterator[tupl
 
 def _same_parameter(before: Market, first: Any, after: Market, second: Any) -> Bool[Any, "... S"]:
     """A parameter by product may change with a product, but not for every product at once."""
-    first = _by_product(before, first)
-    second = _by_product(after, second)
+    if first.shape[-1] != second.shape[-1]:
+        return np.zeros(before.demand.weights.shape, bool)
     old, new = (inputs.as_array(market.available)[..., None, :] for market in (before, after))
     if old.shape == new.shape:
-        alike = _alike(first, second)
+        alike = _alike(first, second).all(axis=-1)
         shared = old & new
         nothing_shared = ~shared.any(axis=-1)
         return (alike & shared).any(axis=-1) | (nothing_shared & alike.any(axis=-1))
-    return _alike(first[..., :, None], second[..., None, :]).any(axis=(-2, -1))
+    return _alike(first[..., :, None, :], second[..., None, :, :]).all(axis=-1).any(axis=(-2, -1))
 
 
 def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
@@ -149,10 +153,12 @@ def _same_nests(before: Market, after: Market) -> Bool[Any, "..."]:
     return (_alike(together(before), together(after)) | ~matters).all(axis=(-2, -1))
 
 
-def _by_product(market: Market, parameter: Any) -> Any:
-    """A parameter of the price utility, shaped (..., #S, #J)."""
-    missing = market.demand.weights.ndim + 1 - parameter.ndim
-    return inputs.as_array(parameter).reshape(parameter.shape + (1,) * missing)
+def _by_product(market: Market, parameter: Any, axes: str = "SJ") -> Float[Any, "... #S #J n"]:
+    """A parameter of the price utility, with any axes of its own as one last axis."""
+    batch = market.size.ndim
+    sizes = dict(zip(forms.shared_axes(axes), parameter.shape[batch:], strict=False))
+    shape = (*parameter.shape[:batch], sizes.get("S", 1), sizes.get("J", 1), -1)
+    return inputs.as_array(parameter).reshape(shape)
 
 
 def _alike(first: Any, second: Any) -> Bool[Any, "..."]:

@@ -16,6 +16,7 @@ from jaxbertrand.backend.compiling import program, runs_now
 from jaxbertrand.demand.choice import Choices, choice_set, choose
 from jaxbertrand.demand.dense import Derivatives
 from jaxbertrand.demand.mixed_logit import MixedLogit
+from jaxbertrand.demand.part_worths import has_kinks, is_at_kink
 from jaxbertrand.games.bertrand import dense_eta
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.curvature import not_at_maximum, not_at_maximum_by_autodiff
@@ -132,6 +133,7 @@ def costs_and_doubts(
     """As `recover_costs`, with the market and label of each such firm in place of a warning."""
     if market.price_groups is not None:
         market.price_groups.check_prices(prices, market.available)
+    _warn_about_kinks(market, prices)
     if not can_inspect(market, prices) or not game_of(market).sets_each_price:
         return stationary_costs(market, prices), []
     demand = market.demand
@@ -164,6 +166,17 @@ def costs_and_doubts(
                 products = list(not_at_maximum_by_autodiff(one, prices[t], costs[t], sold))
         doubtful += [(t, firms[t, j]) for j in products]
     return costs.reshape(market.costs.shape), doubtful
+
+
+def _warn_about_kinks(market: Market, prices: Float[Any, "... J"]) -> None:
+    if not has_kinks(price := market.demand.price):
+        return
+    resting = is_at_kink(price, prices) & inputs.as_array(market.available)
+    if inputs.is_concrete(resting) and resting.any():
+        inputs.warn(
+            f"The price of {listing(by_position(np.asarray(resting)))} is at a tested level, where "
+            "a whole range of costs would leave it. The implied costs of its market are NaN."
+        )
 
 
 def warn_about_saddles(firms: Sequence[str]) -> None:

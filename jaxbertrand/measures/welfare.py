@@ -20,9 +20,11 @@ from jaxbertrand.demand.choice import (
     price_utility,
 )
 from jaxbertrand.demand.mixed_logit import MixedLogit, aligned_price
+from jaxbertrand.demand.part_worths import has_kinks, kinks_of
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.calling import over_batch, parse_prices
-from jaxbertrand.market.market import Market, warn_about_unchecked_demand
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.price_lovers import warn_about_unchecked_demand
 from jaxbertrand.measures.consumers import (
     has_closed_form,
     has_income_effects,
@@ -30,7 +32,7 @@ from jaxbertrand.measures.consumers import (
     other_consumers,
 )
 from jaxbertrand.numerics.arrays import ratio
-from jaxbertrand.numerics.quadrature import integrate_falling
+from jaxbertrand.numerics.quadrature import integrate_falling, integrate_pieces
 from jaxbertrand.support.inputs import array_module, check_count, is_concrete, to_device, warn
 
 _AMPLE_UTILITY = 20
@@ -69,29 +71,7 @@ def compensating_variation(
     by_consumer: bool = False,
     cells: int = 256,
 ) -> Array:
-    """The mean income that consumers need after a change to be as well off as before, times `size`.
-
-    It is positive if the change harms them. Prices, qualities, the outside good, the set of
-    products and, under `LogIncomePrice`, incomes may all change. Weights and the other parameters
-    of the price utility say who the consumers are: if they differ it raises, or under `jit` gives
-    NaN. If `size` differs, the total is for the consumers of `before`.
-
-    For `LinearPrice` it is the fall in the log-sum, over α. For `LogIncomePrice` it comes from the
-    exact distribution of that income (Dagsvik and Karlström, 2005), integrated by the midpoint rule
-    on `cells` cells. Other forms, and an α that varies by product, have no income in them. It is
-    then the fall in `consumer_surplus`, and the outside good may not change. For `LogPrice` under
-    `spending`, it is the budget times the relative rise in each draw's CES price index.
-
-    Args:
-        by_consumer: whether to give each draw's own value, without weights or size.
-        cells: the number of cells in the integral for `LogIncomePrice`.
-
-    Examples:
-        >>> market = jb.example_market()
-        >>> prices = jb.solve(market).prices
-        >>> print(np.round(jb.compensating_variation(market, prices, market, 1.1 * prices), 3))
-        0.069
-    """
+    """That of two markets or batches, as the public function of this name describes it."""
     check_count("cells", cells)
     unlike = other_consumers(before, after, weighted=not by_consumer)
     old = parse_prices(before, prices_before, "prices_before")
@@ -201,7 +181,16 @@ def _willingness_to_pay(
     slopes = jnp.where(sold[:, None], jnp.abs(price_utility(block, prices)[1]), 0)
     slopes *= prices if block.spending else 1
     scale = ratio(sold.sum(dtype=slopes.dtype), slopes.sum(axis=0)) + jnp.zeros_like(end)
-    return integrate_falling(buying, jnp.where(scale > 0, scale, 1), end)
+    scale = jnp.where(scale > 0, scale, 1)
+    if not has_kinks(block.price):
+        return integrate_falling(buying, scale, end)
+    # These surcharges take some price to a kink.
+    kinks = kinks_of(block.price)[None]
+    breaks = jnp.log(jnp.maximum(kinks / prices, 1)) if block.spending else kinks - prices
+    breaks = jnp.sort(jnp.where(sold[:, None], jnp.maximum(breaks, 0), 0).ravel())
+    breaks = jax.lax.stop_gradient(breaks)
+    beyond = integrate_falling(lambda further: buying(breaks[-1] + further), scale, end)
+    return integrate_pieces(lambda t: buying(t[None]), breaks) + beyond
 
 
 @functools.partial(program, static_argnums=4)

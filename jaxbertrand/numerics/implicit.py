@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool
 
 from jaxbertrand.backend.batching import only_if
 from jaxbertrand.backend.platforms import may_hold_tracers
+from jaxbertrand.backend.traced import Traced
 from jaxbertrand.numerics.response import Equations, Root, Shortcuts, respond
 
 
@@ -57,34 +58,21 @@ def _with_closures_hoisted(
 
     A rule for derivatives runs later than they were traced, and could not see them otherwise.
     """
-    hoisted_search, of_search, root = hoist(search, parameters, settings)
-    hoisted_equations, of_equations, _ = hoist(equations, parameters, root.x)
+    traced_search = Traced.of(search, parameters, settings)
+    traced_equations = Traced.of(equations, parameters, traced_search.shapes.x)
 
     def new_search(given: Any, settings: Any) -> Root:
-        return hoisted_search(given["search"], given["leaves"], settings)
+        return given["search"](given["leaves"], settings)
 
     def new_equations(given: Any, x: Array) -> Any:
-        return hoisted_equations(given["equations"], given["leaves"], x)
+        return given["equations"](given["leaves"], x)
 
     given = {
         "leaves": jax.tree.leaves(parameters),
-        "search": jax.lax.stop_gradient(of_search),
-        "equations": of_equations,
+        "search": jax.lax.stop_gradient(traced_search),
+        "equations": traced_equations,
     }
     return new_search, new_equations, given
-
-
-def hoist(function: Callable[..., Any], *arguments: Any) -> tuple[Callable[..., Any], Any, Any]:
-    """`function` with the arrays that it closes over as a further first argument, those arrays,
-    and the shapes of its result."""
-    program, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
-    jaxpr = program.jaxpr
-
-    def hoisted(closed_over: list[Array], *arguments: Any) -> Any:
-        results = jax.core.eval_jaxpr(jaxpr, closed_over, *jax.tree.leaves(arguments))
-        return jax.tree.unflatten(jax.tree.structure(shapes), results)
-
-    return hoisted, [jnp.asarray(array) for array in program.consts], shapes
 
 
 def _keeping_rules(function: Callable[..., Root], *arguments: Any) -> Root:

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float
 
 # The distance between nodes, before the double-exponential map stretches them.
 _SPACING = 1 / 12
+_PIECE_NODES = 24
 
 
 def integrate_falling(
@@ -56,6 +57,23 @@ def integrate_falling(
 
     total, tails = jax.lax.scan(add, jnp.zeros_like(scale), rule)
     return jnp.where(tails[-1] > 1e-4 * total, jnp.inf, total)
+
+
+def integrate_pieces(
+    function: Callable[[Float[Array, ""]], Float[Array, " n"]], breaks: Float[Array, " k"]
+) -> Float[Array, " n"]:
+    """∫ function from 0 to the last of the rising `breaks`, between which it is smooth."""
+    nodes, weights = (a.astype(breaks.dtype) for a in np.polynomial.legendre.leggauss(_PIECE_NODES))
+    starts = jnp.pad(breaks[:-1], (1, 0))[:, None]
+    halves = (breaks[:, None] - starts) / 2
+    rule = (starts + halves * (1 + nodes[None])).ravel(), (halves * weights[None]).ravel()
+
+    @jax.checkpoint
+    def add(total: Array, node: tuple[Array, Array]) -> tuple[Array, None]:
+        point, weight = node
+        return total + weight * function(point), None
+
+    return jax.lax.scan(add, jnp.zeros_like(jax.eval_shape(function, breaks[0])), rule)[0]
 
 
 def product_rule(

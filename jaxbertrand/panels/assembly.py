@@ -10,7 +10,8 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.market.market import Market, warn_about_price_lovers
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.price_lovers import warn_about_price_lovers
 from jaxbertrand.market.stacking import with_owners
 from jaxbertrand.measures.cost_recovery import (
     costs_and_doubts,

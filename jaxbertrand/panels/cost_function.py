@@ -101,7 +101,7 @@ class CostFunction:
                 f"The cost of {table.list_rows(np.flatnonzero(unlogged))} is not positive, so it "
                 "has no log for the cost function to move. It stays as it was."
             )
-        if inputs.is_concrete(given := _column(table, "costs")):
+        if inputs.is_concrete(given := table.optional("costs")):
             differs = ~is_new & ~np.isnan(given) & ~np.isclose(given, costs, rtol=1e-4, atol=0)
             if differs.any():
                 cause = 'it is not used, since costs="supply" moves the panel\'s own cost'
@@ -111,8 +111,8 @@ class CostFunction:
         self, table: Table, is_new: Bool[np.ndarray, " N"], explained: Float[Any, " N"]
     ) -> Float[Any, " N"]:
         """Their column of costs, or else the function at their column of ω."""
-        given = _column(table, "costs")
-        omega = _column(table, "omega")
+        given = table.optional("costs")
+        omega = table.optional("omega")
         if not self.terms.intercept:  # Absorbed effects would be part of ω, and are not kept.
             omega = np.full(table.length, np.nan)
         if inputs.is_concrete(given, omega):
@@ -126,11 +126,3 @@ class CostFunction:
         xp = inputs.array_module(explained, given, omega)
         predicted = explained + xp.where(xp.isnan(omega), 0, omega)
         return xp.where(xp.isnan(given), xp.exp(predicted) if self.log else predicted, given)
-
-
-def _column(table: Table, name: str) -> Float[Any, " N"]:
-    """It may be traced, and is NaN where it is blank or absent."""
-    if not table.has(name):
-        return np.full(table.length, np.nan)
-    traced = table.pending.get(table.title(name))
-    return table.numbers(name, needed=np.zeros(table.length, bool)) if traced is None else traced

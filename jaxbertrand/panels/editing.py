@@ -6,7 +6,7 @@ from typing import Any
 
 import equinox as eqx
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.demand.mixed_logit import MixedLogit, with_costs
 from jaxbertrand.market.conduct import PriceGroups
@@ -26,6 +26,7 @@ from jaxbertrand.tables import reading
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.markets import fill_in_markets
+from jaxbertrand.tables.traced import read_traced
 
 
 def with_products(
@@ -40,7 +41,7 @@ def with_products(
         )
     old = panel.source.model
     parameters = panel.source.parameters
-    table = Table("products", products, old.renamed)
+    table = read_traced(products, old.renamed)
     used = [name for terms in old.terms for name in terms.formula.variables]
     if len(old.layout.market_ids) == 1:
         table = fill_in_markets(table, None, used, old.layout.market_ids.tolist()[0])[0]
@@ -52,7 +53,7 @@ def with_products(
     xi = edit.column("xi", panel.xi)
     nonprice_utility = xi + model.explained(parameters.beta)
     source = dataclasses.replace(panel.source, model=model, recovered={})
-    has_costs = ~np.isnan(edit.given("costs")) | ("costs" in later)
+    has_costs = ~_is_blank(table.optional("costs")) | ("costs" in later)
     new_costs = {}
     if by_supply:
         source, new_costs["costs"] = _by_supply(edit, source)
@@ -140,6 +141,11 @@ def _carried_policies(
     return changes | {"firms": firms}
 
 
+def _is_blank(values: Float[Any, " N"]) -> Bool[np.ndarray, " N"]:
+    """A traced column is taken to have a number in each row."""
+    return np.isnan(values) if inputs.is_concrete(values) else np.zeros(len(values), bool)
+
+
 def _layout(table: Table, old: Layout) -> Layout:
     layout = reading.lay_out(table, None, need_ids=old.has_keys)[0]
     if layout.market_ids.tolist() != old.market_ids.tolist():
@@ -188,23 +194,17 @@ class _Edit:
                 f"{what} with no entry for it. {cure}"
             )
 
-    def given(self, name: str) -> Float[np.ndarray, " N"]:
-        """The table's values, and NaN where it has none."""
-        if not self.table.has(name):
-            return np.full(self.table.length, np.nan)
-        return self.table.numbers(name, needed=np.zeros(self.table.length, bool))
-
     def column(self, name: str, current: Float[Any, " M"]) -> Float[Any, " N"]:
         """The table's values, and the panel's where it has none. A new product takes a policy
         that is the same throughout its market."""
-        xp = inputs.array_module(current)
+        given = self.table.optional(name)
+        xp = inputs.array_module(current, given)
         groups = self.panel.layout.products
         current = xp.asarray(current)
-        given = self.given(name)
         for_entrants = current[groups.rows[self.layout.products.market, 0]]
-        lacking = (self.old_rows < 0) & np.isnan(given)
+        lacking = (self.old_rows < 0) & _is_blank(given)
         if name == "available":
-            for_entrants = np.ones_like(given)
+            for_entrants = np.ones(self.table.length)
         elif lacking.any() and name not in self.later:
             by_market = groups.to_slots(current)
             if name not in ("xi", "costs", "excess"):
@@ -216,7 +216,7 @@ class _Edit:
                     f"number in a column {name!r}. The other rows may leave it blank."
                 )
         carried = xp.where(self.old_rows < 0, for_entrants, current[self.old_rows])
-        return xp.where(np.isnan(given), carried, given).astype(self.panel.prices.dtype)
+        return xp.where(xp.isnan(given), carried, given).astype(self.panel.prices.dtype)
 
     def model(self, old: DemandModel) -> DemandModel:
         agents = old.agents
@@ -241,7 +241,7 @@ class _Edit:
             old,
             layout=self.layout,
             firms=firms,
-            prices=self.table.numbers("prices"),
+            prices=self.table.array("prices"),
             shares=None,
             linear=linear_terms.read(self.table, old.linear),
             random=random_terms.read(self.table, old.random),

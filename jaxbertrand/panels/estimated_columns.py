@@ -168,6 +168,8 @@ def _changed(
     """The rows of `table` that were estimated with another value in a column."""
     if not table.has(name):
         return np.zeros(rows.size, bool)
+    if table.title(name) in table.pending:  # A traced column is taken to have changed.
+        return rows >= 0
     old = cells[rows]
     new = _cells(table, name)
     if old.dtype.kind in "biuf" and new.dtype.kind in "biuf":

@@ -110,7 +110,7 @@ def _with_rows(
     slots = layout.products.to_slots(np.where(rows < 0, 0, groups.slot[rows]))
     # Price groups are laid out anew.
     markets = with_fields(take_in_batch(panel.markets, "J", slots), price_groups=None)
-    moved = Panel(markets, inputs.to_device(np.asarray(panel.prices)[rows]), layout)
+    moved = Panel(markets, inputs.to_device(inputs.as_array(panel.prices)[rows]), layout)
     available = groups.to_rows(panel.markets.available)[rows] & (rows >= 0)
     if is_matrix(ownership := markets.given_ownership):
         ownership = layout.products.to_rows(ownership)

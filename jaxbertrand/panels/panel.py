@@ -200,6 +200,7 @@ class Panel(Contents):
             products: an edited product table, with other characteristics or other rows. Each
                 product keeps its `xi`, costs and policies, unless the table has a column for
                 them. A new product needs `xi` and `costs`. Other changes refer to the new rows.
+                In a mapping such as `{**table, "x": x}`, columns of numbers may be traced.
             costs: with `products` and an estimated supply side, may also be "supply". Costs then
                 move with the edited terms by γ, at the same ω. A new product may have an `omega`.
             firms: may also be a mapping such as `{"B": "A"}`, by which B's products go to A.

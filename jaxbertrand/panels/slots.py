@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.market.chain import POWER, Supply
 from jaxbertrand.market.conduct import PriceGroups, group_codes
+from jaxbertrand.market.costs import checked_curve
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.policies import POLICIES, is_matrix
@@ -19,7 +20,7 @@ from jaxbertrand.market.standard import Standard
 from jaxbertrand.panels.batches import Batches
 from jaxbertrand.panels.contents import Contents, suppliers_by_row
 from jaxbertrand.panels.size_classes import SizeClass
-from jaxbertrand.support import inputs
+from jaxbertrand.support import forms, inputs
 from jaxbertrand.support.entries import finder
 from jaxbertrand.support.labels import Labels, factorize, label_array
 from jaxbertrand.support.lookalikes import warn_about_lookalikes
@@ -134,16 +135,10 @@ def to_slots(panel: Contents, name: str, values: Any, part: SizeClass | None = N
         mask = column(panel, name, True if values is None else values)
         inputs.check_values(name, mask, lambda a: (a == 0) | (a == 1), "True or False")
         return (part.to_slots(mask) != 0) & part.groups.filled
-    if name == "cost_curve":
-        return jax.tree.map_with_path(
-            lambda path, leaf: part.to_slots(
-                column(panel, name + jax.tree_util.keystr(path), leaf)
-            ),
-            values,
-            is_leaf=lambda node: isinstance(node, list),
-        )
     if values is None:
         return None
+    if name == "cost_curve":
+        return _cost_curve(panel, values, part)
     if name == "standard":
         return _standard(panel, values, part)
     if name in POLICIES and POLICIES[name].axes == "SJ":
@@ -160,6 +155,23 @@ def to_slots(panel: Contents, name: str, values: Any, part: SizeClass | None = N
         if most >= _LIKELY_A_PERCENTAGE:
             inputs.warn(f"tax_rate is {most:g}, which means {most:.0%}. For 20%, write 0.2.")
     return part.to_slots(values)
+
+
+def _cost_curve(panel: Contents, curve: Any, part: SizeClass) -> Any:
+    """Its fields by product have an entry for each row."""
+    dtype = panel.prices.dtype
+
+    def in_slots(name: str, axes: str, values: Any) -> Any:
+        name = f"cost_curve.{name}"
+        if axes == "J":
+            return part.to_slots(column(panel, name, values))
+        if not axes.startswith("J"):
+            return values
+        rows = {"J": panel.layout.length}
+        by_row = forms.own_array(name, axes, panel.layout.align(name, values), rows, dtype)
+        return part.to_slots(inputs.as_array(by_row))
+
+    return forms.map_fields(in_slots, checked_curve(curve, dtype), "J")
 
 
 def _by_market(panel: Contents, name: str, values: Any, part: SizeClass) -> Any:

@@ -14,7 +14,7 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.measures.competition import herfindahl
 from jaxbertrand.measures.consumers import other_consumers
 from jaxbertrand.measures.quantities import buyer_costs
-from jaxbertrand.measures.welfare import compensating_variation
+from jaxbertrand.panels import welfare
 from jaxbertrand.panels.batches import in_common_classes
 from jaxbertrand.panels.contents import small_rows
 from jaxbertrand.panels.joining import join_verdicts
@@ -23,7 +23,7 @@ from jaxbertrand.panels.supply import game_of_panel, refuse_suppliers
 from jaxbertrand.sheets.small_firms import MANY
 from jaxbertrand.solvers.solution import RESTARTED
 from jaxbertrand.support.display import in_markets
-from jaxbertrand.support.inputs import collect_warnings, warn
+from jaxbertrand.support.inputs import warn
 from jaxbertrand.verdicts.first_order import FirstOrder
 from jaxbertrand.verdicts.verdict import Verdict, judge
 
@@ -170,15 +170,7 @@ def check_consumers(before: Panel, after: Panel) -> None:
 
 def surplus_change(before: SolvedPanel, after: SolvedPanel) -> Float[np.ndarray, " T"]:
     """Minus the compensating variation."""
-    old, new = in_common_classes(before.panel.batches, after.panel.batches)
-    with collect_warnings():  # Every class may give the same one.
-        parts = [
-            compensating_variation(
-                markets, part.to_slots(before.prices), changed, part.to_slots(after.prices)
-            )
-            for (markets, part), changed in zip(old, new.parts, strict=True)
-        ]
-    needed = old.partition.join_markets(parts)
+    needed = welfare.by_market(before.panel, before.prices, after.panel, after.prices)
     # Adding 0 turns a negative zero into a plain one.
     return np.where(before.solved & after.solved, -np.asarray(needed), np.nan) + 0.0
 

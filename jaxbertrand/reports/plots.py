@@ -11,6 +11,7 @@ from jaxtyping import ArrayLike, Float
 
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.single_moves import break_even
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
@@ -21,7 +22,7 @@ from jaxbertrand.reports.report import Report, exhibits_of
 from jaxbertrand.reports.roles import merging_firms
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support.display import amount
-from jaxbertrand.verdicts.scan import break_even, markup_range
+from jaxbertrand.verdicts.scan import markup_range
 
 __all__ = ["convergence", "price_changes", "profit_curve", "scenarios"]
 

@@ -13,10 +13,12 @@ from jaxbertrand.backend.batching import GroupSize
 from jaxbertrand.backend.compiling import program, runs_now
 from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.demand import native_call
+from jaxbertrand.demand.part_worths import has_kinks
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.market.calling import markets_at_once
 from jaxbertrand.market.market import Market
+from jaxbertrand.market.price_lovers import report_traced_price_lovers
 from jaxbertrand.numerics.arrays import maxima
 from jaxbertrand.numerics.groups import permute
 from jaxbertrand.numerics.implicit import implicit_root
@@ -56,11 +58,14 @@ def solve_as_needed(
     rows: RowOrder | None = None,
 ) -> Solution:
     """Solve one market or a batch. Outside `jit`, the rescue is compiled only if it is needed."""
+    market = game_of(markets).market
+    report_traced_price_lovers(market)
     if not runs_now(markets, start, options):
         return _solve(markets, start, options, rows, mesh=mesh, complete=True).solution
     with waiting("solving"):
-        solution, unfinished = _solve(markets, start, options, rows, mesh=mesh, complete=False)
-        if np.asarray(unfinished).any():
+        at_once = has_kinks(market.demand.price)  # Its rescue is always needed.
+        solution, unfinished = _solve(markets, start, options, rows, mesh=mesh, complete=at_once)
+        if unfinished is not None and np.asarray(unfinished).any():
             with waiting("further attempts"):
                 solution, _ = _solve(markets, start, options, rows, mesh=mesh, complete=True)
                 jax.block_until_ready(solution)
@@ -226,5 +231,7 @@ def _root(
     }
     if (unravelled := game.unravelled(x)) is not None:
         report["_unravelled"] = converged & unravelled
+    if rows.at_kink is not None:
+        report["_at_kink"] = rows.at_kink & converged
     diagonal = jnp.maximum(jnp.abs(point.diagonal), 0.1)
     return Root(x, outcome, converged, point.units, diagonal, (report, unfinished))

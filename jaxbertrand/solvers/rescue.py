@@ -13,6 +13,7 @@ from jaxbertrand.backend.platforms import Implementations, by_platform
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.numerics.arrays import maxima, select
 from jaxbertrand.solvers.abstract import AbstractSolver, attempt, call
+from jaxbertrand.solvers.better_prices import Better, better_prices
 from jaxbertrand.solvers.diagnosis import ThoroughJudge, is_isolated, nearly_all_markup
 from jaxbertrand.solvers.driver import Run
 from jaxbertrand.solvers.status import Code
@@ -31,6 +32,8 @@ def needs_rescue(
     game: PricingGame, point: Conditions, run: Run, rtol: Any, most_attempts: int
 ) -> Bool[Array, ""]:
     """Whether `rescue` would do anything after `run`, which ended at `point`."""
+    if game.has_kinks:  # Even a success may be beaten.
+        return jnp.bool_(True)
     return _in_doubt(game, point, run, rtol) | (~_succeeded(run) & (most_attempts > 1))
 
 
@@ -81,20 +84,24 @@ def _further_attempts(
     """Try until an attempt succeeds. If none does, report the first, or the first that ran away."""
     game = game.prepared()
 
-    def confirmed(run: Run, point: Conditions) -> Run:
+    def confirmed(run: Run, point: Conditions, better: Better | None) -> Run:
         doubtful = _in_doubt(game, point, run, rtol)
         isolated = only_if(doubtful, lambda: is_isolated(game, point, rtol))
         status = jnp.where(doubtful & ~isolated, np.int32(Code.RUNAWAY), run.status)
+        if better is not None:
+            status = jnp.where(better.found, np.int32(Code.BEATEN), status)
         return run._replace(
             status=status, extra_evaluations=run.extra_evaluations + doubtful.astype(jnp.int32)
         )
 
-    def weighed(turn: _Turn) -> tuple[Attempts, Bool[Array, ""]]:
-        """What to report now that the latest run is over, and whether that is `explained`."""
+    def weighed(turn: _Turn) -> tuple[Attempts, Bool[Array, ""], Better | None]:
+        """What to report now that the latest run is over, whether that is `explained`, and any
+        prices that beat the latest."""
         earlier = turn.so_far.run
         made = turn.latest.made
         point = game.conditions(turn.latest.run.evaluation)
-        latest = confirmed(turn.latest.run, point)
+        better = better_prices(game, point, turn.latest.run, rtol, made)
+        latest = confirmed(turn.latest.run, point, better)
         # The quick judge of the very first attempt makes no diagnosis.
         undiagnosed = (made == 1) | ((made == 2) & earlier.has(Code.STALLED))
         ran_away = latest.has(Code.RUNAWAY)
@@ -106,17 +113,22 @@ def _further_attempts(
         )
         (residual,) = maxima(relative_residuals(point))
         explained = jnp.where(reported, ran_away | (residual <= rtol), turn.explained)
-        return Attempts(latest, made, _succeeded(latest) & turn.latest.restarted), explained
+        so_far = Attempts(latest, made, _succeeded(latest) & turn.latest.restarted)
+        return so_far, explained, better
 
     def try_again(turn: _Turn) -> _Turn:
-        so_far, explained = weighed(turn)
+        so_far, explained, better = weighed(turn)
         run = so_far.run
         made = so_far.made
         bad_start = run.has(Code.NONFINITE) & (run.steps <= 1)
         # Under `vmap` this runs for markets that are done too, and they must not hold up the rest.
         worth = turn.pending & (made < most_attempts) & (run.steps < max_steps)
         worth &= ~_succeeded(run) & ~bad_start
-        begin = call(solver.retry, game, start, made)
+        if better is None:
+            begin = call(solver.retry, game, start, made)
+        else:  # From better prices, the first remedy serves.
+            origin = select(better.found, (better.prices, jnp.int32(1)), (start, made))
+            begin = call(solver.retry, game, *origin)
         impatient = explained | (made + 1 < most_attempts)
         judge = ThoroughJudge.of(game, solver, begin.prices, rtol, max_steps, impatient)
         status = jnp.where(worth, np.int32(Code.RUNNING), run.status)
@@ -125,7 +137,9 @@ def _further_attempts(
         return _Turn(so_far, explained, Attempts(latest, made + 1, elsewhere), worth)
 
     if most_attempts == 1:
-        return first._replace(run=confirmed(first.run, game.conditions(first.run.evaluation)))
+        point = game.conditions(first.run.evaluation)
+        better = better_prices(game, point, first.run, rtol)
+        return first._replace(run=confirmed(first.run, point, better))
     begun = _Turn(so_far=first, explained=jnp.bool_(False), latest=first, pending=needed)
     return jax.lax.while_loop(lambda turn: turn.pending, try_again, begun).so_far
 

@@ -15,6 +15,7 @@ from jaxbertrand.games.pricing import product_notes
 from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.indexing import Indexable
 from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
 from jaxbertrand.support.messages import Advice
 
@@ -32,6 +33,7 @@ BY_PRODUCT = (
     "at_cap",
     "constraints",
     "_unravelled",
+    "_at_kink",
 )
 
 
@@ -44,8 +46,9 @@ def _effect(name: str, meaning: str) -> Any:
     return property(get, doc=meaning)
 
 
-class Solution(Printable, eqx.Module):
-    """Prices and what follows from them. In a batch, every field has a leading axis.
+class Solution(Indexable, Printable, eqx.Module):
+    """Prices and what follows from them. In a batch, every field has a leading axis, and the
+    solution is indexed as the batch is.
 
     Attributes:
         prices, shares, profits: by product, and 0 for unavailable ones. If the solve failed they
@@ -87,6 +90,7 @@ class Solution(Printable, eqx.Module):
     restarted: Bool[Array, ""] | bool = False
     constraints: ConstraintEffects | None = None
     _unravelled: Bool[Array, " J"] | None = None
+    _at_kink: Bool[Array, " J"] | None = None
 
     __repr__ = Printable.__repr__
 
@@ -111,8 +115,25 @@ class Solution(Printable, eqx.Module):
     @property
     def unravelled(self) -> Bool[Array, " J"]:
         """The products that adverse selection has cost 99% of their sales."""
-        none = self._unravelled is None
-        return to_device(np.zeros(self.prices.shape, bool) if none else self._unravelled)
+        return self._or_none(self._unravelled)
+
+    @property
+    def at_kink(self) -> Bool[Array, " J"]:
+        """The products whose price rests at an inner level of an `InterpolatedPrice`."""
+        return self._or_none(self._at_kink)
+
+    def _or_none(self, products: Bool[Array, " J"] | None) -> Bool[Array, " J"]:
+        return to_device(np.zeros(self.prices.shape, bool) if products is None else products)
+
+    def __len__(self) -> int:
+        if not self.status.shape:
+            raise TypeError("This solves one market, so it has no length and cannot be indexed.")
+        if self.prices.ndim == len(self.status.shape):
+            raise TypeError(
+                "A panel's solution has its products in the table's rows, and cannot be indexed by "
+                "market. Use solution.prices[panel.rows(market_id)]."
+            )
+        return len(self.status)
 
     def _describe(self) -> Sequence[Block]:
         steps = np.asarray(self.steps)

@@ -10,7 +10,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.market.calling import check_market, check_single, parse_prices
-from jaxbertrand.market.market import Market, warn_about_unchecked_demand
+from jaxbertrand.market.market import Market
+from jaxbertrand.market.price_lovers import warn_about_unchecked_demand
 from jaxbertrand.solvers.abstract import AbstractSolver
 from jaxbertrand.solvers.attempts import solve_as_needed
 from jaxbertrand.solvers.options import MAX_STEPS, Options

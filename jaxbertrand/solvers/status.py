@@ -24,6 +24,7 @@ class Code(enum.IntEnum):
     FROZEN = 6
     INFEASIBLE = 7
     INTERRUPTED = 8
+    BEATEN = 9
 
 
 _SENTENCES = {
@@ -36,7 +37,8 @@ _SENTENCES = {
     ),
     Code.STALLED: (
         "Not converged: the solver stalled, cycling or making no progress. Try another start or "
-        "solver, or a looser rtol if the residual is near rounding."
+        "solver, or a looser rtol if the residual is near rounding. A price form of your own must "
+        "be smooth; for kinks, use InterpolatedPrice."
     ),
     Code.RUNAWAY: (
         "Not converged: prices ran away without bound, so profit seems to have no maximum. Check "
@@ -58,6 +60,11 @@ _SENTENCES = {
         "Infeasible: a standard or a capacity cannot be met. Some firm has no product that beats "
         "the standard, or price bounds keep it from cutting its sales. Add a fine or trading, or "
         "loosen the standard, the capacity or the bounds."
+    ),
+    Code.BEATEN: (
+        "Not converged: prices are stationary, but some firm gains by a large change in one of "
+        "them, and no attempt found prices at which none does. There may be no equilibrium, as "
+        "can happen when utility has kinks. Run verify to see who gains, and how much."
     ),
 }
 
@@ -87,6 +94,7 @@ class Status(eqx.Module):
     FROZEN: ClassVar[Code] = Code.FROZEN
     INFEASIBLE: ClassVar[Code] = Code.INFEASIBLE
     INTERRUPTED: ClassVar[Code] = Code.INTERRUPTED
+    BEATEN: ClassVar[Code] = Code.BEATEN
 
     _UNIT: ClassVar[str] = "market"
     _SENTENCES: ClassVar[dict[Code, str]] = _SENTENCES

@@ -8,6 +8,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.tables.frames import Renames, Table
 from jaxbertrand.tables.layout import Layout
+from jaxbertrand.tables.traced import is_traced, read_traced
 
 MATRICES = ("demand_instruments", "supply_instruments")
 _READ_ONCE = (
@@ -24,10 +25,6 @@ def split_traced(products: Any, renamed: Renames) -> tuple[Table, dict[str, Any]
     if not table.has("prices"):
         table = table.with_columns({"prices": None})
     return table, traced
-
-
-def _is_traced(column: Any) -> bool:
-    return hasattr(column, "shape") and not inputs.is_concrete(column)
 
 
 def checked(
@@ -48,7 +45,7 @@ def checked(
         if not table.has(name) and name not in ("shares", *MATRICES) and stem not in MATRICES:
             raise ValueError(f"products has no column {name!r}.{suggestion(name, table.columns)}")
         values = layout.align(name, values)
-        array = inputs.numbers(name, values) if _is_traced(values) else _as_floats(name, values)
+        array = inputs.numbers(name, values) if is_traced(values) else _as_floats(name, values)
         if name in MATRICES:
             array = array[:, None] if array.ndim == 1 else array
             inputs.check_shape(name, array, "rows by instruments", (table.length, array.shape[-1]))
@@ -79,15 +76,3 @@ def with_columns(table: Table, columns: Mapping[str, Any]) -> Table:
             table = table.with_columns(wide.columns, [stem])
         table = table.with_columns({name: values})
     return table
-
-
-def read_traced(products: Any, renamed: Renames) -> Table:
-    """A product table that may be a mapping with traced columns."""
-    if not isinstance(products, Mapping):
-        return Table("products", products, renamed)
-    traced = {k: v for k, v in products.items() if _is_traced(v)}
-    table = Table("products", {k: v for k, v in products.items() if k not in traced}, renamed)
-    for name, values in traced.items():
-        shape = (table.length, *values.shape[1:2]) if name in MATRICES else (table.length,)
-        inputs.check_shape(f"products column {name!r}", values, "one for each row", shape)
-    return table.with_columns(traced)

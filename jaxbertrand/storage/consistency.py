@@ -41,6 +41,11 @@ def nests(saved: Saved) -> None:
     _positions(saved["index"], count, (*batch, saved["index"].shape[-1]))
 
 
+def part_worths(saved: Saved) -> None:
+    if not 2 <= saved["levels"].shape[-1] == saved["worths"].shape[-1]:
+        raise ValueError("its part-worths do not fit their levels")
+
+
 def price_groups(saved: Saved) -> None:
     index = saved["index"]
     blocks = np.array(saved["blocks"], int).reshape(-1, 3)

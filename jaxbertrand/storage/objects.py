@@ -5,13 +5,15 @@ import dataclasses
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
-from jaxbertrand.storage import consistency, schema, values
+from jaxbertrand.storage import consistency, networks, schema, values
 from jaxbertrand.storage.schema import REQUIRED, SCHEMA, Entry
 from jaxbertrand.storage.values import Unknown
 from jaxbertrand.support import inputs
+from jaxbertrand.support.forms import Form, StaticInteger, StaticText, is_users
 
 _BYTES_A_LABEL = 32
 _MOST_GROWTH = 10
@@ -66,7 +68,11 @@ class Writer(_Walk):
             return {"class": self._names.get(value, "dict")}
         if name := self._names.get(type(value)):
             return {"object": self._object(name, SCHEMA[name], value)}
-        if isinstance(value, schema.OWN) and _is_own(type(value)):
+        if isinstance(value, StaticInteger | StaticText):
+            return {"setting": self(int(value) if isinstance(value, int) else str(value))}
+        if isinstance(value, jax.tree_util.Partial):
+            return {"function": networks.name_of(value)}
+        if _is_own(type(value)):
             return {"own object": self._object(type(value).__name__, _own(type(value)), value)}
         if type(value) in (list, tuple):
             return {type(value).__name__: list(map(self, value))}
@@ -127,6 +133,10 @@ class Reader(_Walk):
                 return self._to_device(array) if kind == "jax" else array
             case "class", str():
                 return dict if content == "dict" else _entry(content).kind
+            case "setting", int() | str():
+                return StaticText(content) if isinstance(content, str) else StaticInteger(content)
+            case "function", str():
+                return networks.function_named(content)
             case "object", [str(name), dict(fields)]:
                 return self._object(name, _entry(name), fields)
             case "own object", [str(name), dict(fields)]:
@@ -192,7 +202,9 @@ def _entry(name: str) -> Entry:
 
 
 def _is_own(kind: type) -> bool:
-    return not kind.__module__.startswith("jaxbertrand.")
+    """Whether it is a user's form, or a module that such a form may hold whole."""
+    is_whole = issubclass(kind, eqx.Module) and not issubclass(kind, Form)
+    return is_users(kind) and (is_whole or issubclass(kind, schema.OWN))
 
 
 def _own(kind: type) -> Entry:
@@ -206,7 +218,7 @@ def _own_class(name: str, fields: Mapping[str, Any]) -> type:
         for child in parent.__subclasses__():
             yield from (child, *family(child))
 
-    for kind in reversed([kind for parent in schema.OWN for kind in family(parent)]):
+    for kind in reversed(list(family(eqx.Module))):
         if kind.__name__ == name and _is_own(kind) and _own(kind).fields.keys() == fields.keys():
             return kind
     raise UnknownClass(

@@ -15,6 +15,7 @@ import numpy as np
 from jaxbertrand.calibration.calibrate import Calibration
 from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.demand.nests import Nests
+from jaxbertrand.demand.part_worths import InterpolatedPrice
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
 from jaxbertrand.estimation.fitted import GmmSetup
@@ -43,6 +44,7 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.report import Report
 from jaxbertrand.solvers.history import History
+from jaxbertrand.solvers.nash import GameStatus, NashEquilibrium
 from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.storage import consistency
@@ -114,11 +116,13 @@ SAVED = (
     Report,
     Calibration,
     Estimates,
+    NashEquilibrium,
 )
 """The classes that a whole file may hold."""
 
 OWN = (AbstractPriceUtility, AbstractCostCurve)
-"""A user's subclass of one of these is saved under its own name, with its own fields."""
+"""A user's subclass of one of these is saved under its own name, with its own fields. So is
+any other module within it, such as a network."""
 
 SCHEMA = {
     "Market": Entry(
@@ -171,6 +175,9 @@ SCHEMA = {
     "LinearPrice": Entry(LinearPrice, fields(alpha=Numbers)),
     "LogPrice": Entry(LogPrice, fields(alpha=Numbers)),
     "LogIncomePrice": Entry(LogIncomePrice, fields(alpha=Numbers, income=Numbers)),
+    "InterpolatedPrice": Entry(
+        InterpolatedPrice, fields(levels=Array, worths=Array), consistency.part_worths
+    ),
     "LinearCosts": Entry(LinearCosts, fields(slope=Numbers, at=Numbers)),
     "PowerCosts": Entry(PowerCosts, fields(elasticity=Numbers, at=Numbers)),
     "Standard": Entry(Standard, fields(excess=Array, trading=bool, fine=Numbers)),
@@ -186,6 +193,18 @@ SCHEMA = {
         consistency.chain,
     ),
     "Status": Entry(Status, fields(code=Numbers)),
+    "GameStatus": Entry(GameStatus, fields(code=Numbers)),
+    "NashEquilibrium": Entry(
+        NashEquilibrium,
+        fields(
+            choices=Array,
+            payoffs=Array,
+            converged=Numbers,
+            status=GameStatus,
+            locally_optimal=Array,
+            steps=Numbers,
+        ),
+    ),
     "History": Entry(History, fields(prices=Array, residual=Array, gradient=Array)),
     "ConstraintEffects": Entry(
         ConstraintEffects,
@@ -216,6 +235,7 @@ SCHEMA = {
             restarted=Numbers,
             constraints=ConstraintEffects | None,
             _unravelled=Array | None,
+            _at_kink=Field(Array | None, default=None),
         ),
     ),
     "VerticalSolution": Entry(

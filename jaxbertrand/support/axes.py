@@ -1,7 +1,8 @@
 """Slice and pad whole trees along named axes, such as draws (S) and products (J).
 
 A class names the axes of its fields in `AXES`, one letter an axis. Fields of a class without
-`AXES` inherit the entry of the field that holds it. An array may leave out trailing axes.
+`AXES` inherit the entry of the field that holds it. An array may leave out trailing axes. The
+fields of a price utility or a cost curve follow `forms`.
 """
 
 from collections.abc import Callable
@@ -10,7 +11,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxbertrand.support import forms
 from jaxbertrand.support.inputs import array_module
+
+OWN = "*"
+"""The letter of an axis that belongs to a form, and is never sliced or padded."""
 
 
 def axis_names(tree: Any, batch_axes: int = 0) -> list[str]:
@@ -19,7 +24,11 @@ def axis_names(tree: Any, batch_axes: int = 0) -> list[str]:
     for path, leaf in jax.tree.leaves_with_path(tree):
         node = tree
         letters = ""
-        for key in path:
+        for depth, key in enumerate(path):
+            if isinstance(node, forms.Form):
+                declared = forms.axes_at(node, path[depth:], letters)
+                letters = forms.shared_axes(declared) + OWN * leaf.ndim
+                break
             if not hasattr(node, "AXES"):
                 break
             letters = node.AXES.get(key.name, "")

@@ -360,6 +360,13 @@ class Table:
         traced = self.pending.get(self.title(column))
         return self.numbers(column) if traced is None else traced
 
+    def optional(self, column: str) -> Float[Any, " N"]:
+        """As `array`, with NaN where the column is blank or absent."""
+        if not self.has(column):
+            return np.full(self.length, np.nan)
+        traced = self.pending.get(self.title(column))
+        return self.numbers(column, np.zeros(self.length, bool)) if traced is None else traced
+
     def legible(self, column: str) -> Float[np.ndarray, " N"]:
         """A column's numbers, with NaN for each cell that is none. It refuses nothing."""
         with contextlib.suppress(ValueError):

@@ -95,7 +95,7 @@ def _payoff(
 
 def _scan(game: PricingGame, prices: Float[Array, "... J"]) -> PriceScan:
     """What each price would do alone under Bertrand competition, as a source of starts."""
-    by_product = game.each(lambda m, p: PriceScan.of(m, Bertrand(m).at(p)), prices)
+    by_product = game.each(lambda m, p: PriceScan.of(Bertrand(m), Bertrand(m).at(p)), prices)
     peaked = (by_product.gains > -np.inf).astype(prices.dtype)
     moves = ratio(game.vector(peaked * by_product.moves), game.vector(peaked))
     return jax.tree.map(game.vector, by_product)._replace(

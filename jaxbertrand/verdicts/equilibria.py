@@ -14,6 +14,7 @@ from jaxbertrand.backend.batching import map_groups
 from jaxbertrand.backend.compiling import program
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.catalogue import game_of
+from jaxbertrand.games.single_moves import break_even
 from jaxbertrand.market.accounts import starting_prices
 from jaxbertrand.market.calling import check_market, check_single, parse_prices
 from jaxbertrand.market.market import Market
@@ -26,7 +27,7 @@ from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support.display import Block, Printable, listing
 from jaxbertrand.support.inputs import check_count, is_concrete, to_device, warn
 from jaxbertrand.verdicts.first_order import FirstOrder
-from jaxbertrand.verdicts.scan import break_even, markup_range
+from jaxbertrand.verdicts.scan import markup_range
 from jaxbertrand.verdicts.verdict import Verdict, judge, verify
 
 _NEWTON_STEPS = 100

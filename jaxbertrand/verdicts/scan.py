@@ -1,27 +1,23 @@
 """Scan for deviations: move each price alone over a wide grid, at O(SJ) for each grid point."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxbertrand.demand.blocks import ScaledSums, sum_draws
-from jaxbertrand.demand.choice import (
-    Choices,
-    ChoiceSet,
-    choice_set,
-    choose,
-    highest_reservation_prices,
-    price_utility,
+from jaxbertrand.demand.choice import choice_set, highest_reservation_prices, price_utility
+from jaxbertrand.games.pricing import Conditions, PricingGame
+from jaxbertrand.games.single_moves import (
+    Peaks,
+    break_even,
+    lowest_prices,
+    peaks_between,
+    single_gains,
 )
-from jaxbertrand.demand.mixed_logit import MixedLogit
-from jaxbertrand.games.pricing import Conditions
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.profit_weights import pool, profit_weights
-from jaxbertrand.numerics.arrays import dot, ratio, safe_log
-from jaxbertrand.numerics.groups import group_maxima
+from jaxbertrand.numerics.arrays import ratio
 
 _GRID = 48  # prices above marginal cost
 _LOW_GRID = 16  # prices below those
@@ -34,6 +30,7 @@ class PriceScan(NamedTuple):
     Attributes:
         moves, gains: as from `best_single_moves`.
         least_markup, most_markup: as from `markup_range`.
+        by_segment: the peaks between the kinks of utility, if it has any.
     """
 
     moves: Float[Array, " J"]
@@ -42,13 +39,18 @@ class PriceScan(NamedTuple):
     least_markup: Float[Array, " J"]
     most_markup: Float[Array, " J"]
     lowest_prices: Float[Array, " J"]
+    by_segment: Peaks | None = None
 
     @classmethod
-    def of(cls, market: Market, point: Conditions) -> "PriceScan":
+    def of(cls, game: PricingGame, point: Conditions) -> "PriceScan":
+        market = game.market
         moves, gains = best_single_moves(market, point)
         least, most = markup_range(market, point)
         base = break_even(market, point)
-        return cls(moves, gains, base, least, most, lowest_prices(market, point))
+        scan = cls(moves, gains, base, least, most, lowest_prices(market, point))
+        if not game.has_kinks:
+            return scan
+        return scan._replace(by_segment=peaks_between(market, point, game.borders(point), 0 * base))
 
     def starts(
         self, prices: Float[Array, " J"], peaks: Float[Array, " J"], own: Bool[Array, " J"]
@@ -65,7 +67,7 @@ class PriceScan(NamedTuple):
         # Uneven, because a symmetric start would stay on a symmetric saddle.
         nudge = 1 + 0.2 * jnp.sin(2.4 * places.astype(prices.dtype) + 1)
         markup = jnp.maximum(prices - self.break_even, self.least_markup)
-        return jnp.stack(
+        starts = jnp.stack(
             [
                 at_other_peaks(best),
                 at_other_peaks(second_best),
@@ -77,6 +79,12 @@ class PriceScan(NamedTuple):
                 self.break_even + self.most_markup / 10,
             ]
         )
+        if self.by_segment is None:
+            return starts
+        # In each segment: all of the player's prices at once, and the most promising one alone.
+        moves, gains = self.by_segment
+        alone = places[None] == jnp.where(own[None], gains, -jnp.inf).argmax(axis=1)[:, None]
+        return jnp.concatenate([starts, moves, jnp.where(alone, moves, prices[None])])
 
 
 def markup_range(
@@ -95,40 +103,6 @@ def markup_range(
     room = highest_reservation_prices(demand) - break_even(market, point)
     most = jnp.minimum(50 * most, jnp.where(room > 0, room, jnp.inf))
     return jnp.clip(least / 2, markup / 1000, most / 100), most
-
-
-def break_even(market: Market, point: Conditions) -> Float[Array, " J"]:
-    """The prices at which margins are 0, or 0 if that is outside the utility's domain."""
-    prices = accounts.prices_for(market, accounts.marginal_costs(market, point.shares))
-    return jnp.maximum(prices, 0) if market.demand.needs_positive_prices else prices
-
-
-def lowest_prices(market: Market, point: Conditions) -> Float[Array, " J"]:
-    """The prices below which no cut can pay. They are `break_even` unless a loss can be worth it.
-
-    It can be if selling more lowers marginal cost, or if it draws buyers from a product on which
-    the price setter loses: one of its own that is held below cost, or that of a rival whose profit
-    it weighs negatively.
-    """
-    costs = accounts.marginal_costs(market, point.shares)[None]
-    if market.cost_curve is not None:
-        shares = jnp.linspace(0, 1, 9, dtype=costs.dtype)[1:, None] * market.demand.weights.sum()
-        others = jax.vmap(lambda s: accounts.marginal_costs(market, s))(shares + 0 * costs)
-        costs = jnp.concatenate([costs, others])
-    if (extra := market.consumer_costs) is not None:
-        costs = jnp.concatenate([costs + extra.min(axis=0)[None], costs + extra.max(axis=0)[None]])
-    receipts = accounts.receipts(market, point.prices)
-    margins = jnp.where(market.available[None], receipts[None] - costs, 0)
-    least = margins.min(axis=0)
-    most = margins.max(axis=0)
-    if market.given_ownership is None:
-        index = market.owners.index
-        worst = -group_maxima(-least, index, market.owners.count)[index]
-    else:
-        weights = profit_weights(market)
-        worst = jnp.minimum(weights * least[None], weights * most[None]).min(axis=1)
-    prices = accounts.prices_for(market, costs.min(axis=0) + jnp.minimum(worst, 0))
-    return jnp.maximum(prices, 0) if market.demand.needs_positive_prices else prices
 
 
 def best_single_moves(
@@ -155,7 +129,7 @@ def best_single_moves(
     far = 1 + jnp.log(jnp.array([1e2, 1e4, 1e8], base.dtype))[:, None] / jnp.log(most / least)[None]
     places = jnp.concatenate([places, far])
     grid = prices_at(places)
-    gains = _gains(market, point, grid)
+    gains = single_gains(market, point, grid)
     around = jnp.pad(gains, ((1, 1), (0, 0)), constant_values=-jnp.inf)
     beside = jnp.pad(grid, ((1, 1), (0, 0)), mode="edge")
     here = (beside[:-2] <= point.prices[None]) & (point.prices[None] <= beside[2:]) & (gains <= 0)
@@ -166,72 +140,6 @@ def best_single_moves(
 
     offsets = jnp.linspace(-1, 1, _ZOOM + 1, dtype=base.dtype)[:, None] / _GRID
     closer = prices_at(at_best(peaks, places)[None] + offsets)
-    gains = _gains(market, point, closer)
+    gains = single_gains(market, point, closer)
     has_peak = market.available & (peaks.max(axis=0) > -jnp.inf)
     return at_best(gains, closer), jnp.where(has_peak, gains.max(axis=0), -jnp.inf)
-
-
-def _gains(market: Market, point: Conditions, grid: Float[Array, "G J"]) -> Float[Array, "G J"]:
-    """The change in the price setter's objective if product j alone moves to `grid[g, j]`."""
-    on_sale = choice_set(market.demand, point.prices, market.available)
-    margins = point.margins / accounts.per_unit(market, on_sale.prices)
-
-    def block_sums(
-        block: MixedLogit, market: Market, on_sale: ChoiceSet, margins: Array, grid: Array
-    ) -> ScaledSums:
-        choices = choose(block, on_sale)
-        costs = None if block.consumer_costs is None else block.consumer_costs.T
-        earned = margins[:, None] - (0 if costs is None else costs)
-        levels = _levels(market, block, choices, earned)
-        now = block.utility.T + price_utility(block, on_sale.prices[:, None])[0]
-        eps = jnp.finfo(block.dtype).eps
-        no_overflow = -jnp.log(jnp.finfo(block.dtype).tiny) / 2
-
-        def outcome(prices: Float[Array, " J"]) -> tuple[Float[Array, " J"], Float[Array, " J"]]:
-            """The product's new share, and the change in all that its owner earns besides."""
-            old = now
-            new = block.utility.T + price_utility(block, prices[:, None])[0]
-            own: Any = 1
-            others: Any = 0
-            inner: Any = 0
-            for scale, inclusive, mean in levels:
-                # From the product up: the chance of its branch in each group, before and after.
-                before = jnp.exp(jnp.minimum((old - inclusive) / scale, 0))
-                before = jnp.where(on_sale.sold[:, None], before, 0)
-                odds = jnp.exp(jnp.minimum((new - inclusive) / scale, no_overflow))
-                total = jnp.maximum(1 - before, eps) + odds
-                own = own * odds / total
-                others = (mean - before * inner + odds * others) / total
-                old = inclusive
-                new = inclusive + scale * safe_log(total)
-                inner = mean
-            change = others - inner - (0 if costs is None else own * costs)
-            return dot(own, block.weights), dot(change, block.weights)
-
-        return ScaledSums(jnp.zeros_like(on_sale.prices), jax.lax.map(outcome, grid))
-
-    def own_profits(prices: Float[Array, " J"], shares: Float[Array, " J"]) -> Float[Array, " J"]:
-        return accounts.product_profits(market, prices, shares / accounts.per_unit(market, prices))
-
-    shares, elsewhere = sum_draws(block_sums, market.demand, market, on_sale, margins, grid).sums
-    before = accounts.product_profits(market, point.prices, point.shares, point.selection)
-    gains = jax.vmap(own_profits)(grid, shares) - before[None] + market.size * elsewhere
-    return jnp.where(jnp.isnan(gains), -jnp.inf, gains)
-
-
-def _levels(
-    market: Market, block: MixedLogit, choices: Choices, earned: Float[Array, "J #S"]
-) -> list[tuple[Any, Array, Array]]:
-    """For each product's subnest, its nest and the whole choice: 1 − ρ, the inclusive value, and
-    what the product's owner earns there from its other products."""
-
-    def from_others(chosen: Float[Array, "J S"], nests: Any = None) -> Float[Array, "J S"]:
-        return pool(market, chosen * earned, nests=nests) - chosen * earned
-
-    levels = []
-    if block.nests is not None and choices.within_nest is not None:
-        for nests, level in zip(block.nests.levels, choices.within_nest.levels, strict=True):
-            scale = 1 - nests.rho[nests.index, None]
-            levels.append((scale, level.inclusive, from_others(level.conditional, nests)))
-    log_sum = jnp.where(choices.draw_scale > 0, choices.log_sum, 0)[None]
-    return [*levels, (1, log_sum, from_others(choices.probabilities))]

@@ -127,7 +127,7 @@ def _examine_one(
     relaxed = game.relaxed(task.multipliers)
     point = relaxed.at(prices)
     players = jnp.asarray(players_of(market))
-    scan = PriceScan.of(relaxed.market, point)
+    scan = PriceScan.of(relaxed, point)
 
     def examine(player: Int[Array, ""]) -> tuple[Array, ...]:
         own = (players == player) & market.available

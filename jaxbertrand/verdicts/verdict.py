@@ -148,7 +148,7 @@ _SENTENCES = {
     ),
 }
 _UNCOVERED = {
-    Obstacle.PRICE_FORM: "a price form of your own",
+    Obstacle.PRICE_FORM: "a price form of your own, nor InterpolatedPrice",
     Obstacle.COST_CURVE: "a cost curve",
     Obstacle.NESTS: (
         "nests under jit or with ownership weights, nor nests that differ in rho unless tastes are "

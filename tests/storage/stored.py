@@ -126,6 +126,10 @@ EXAMPLES = {
     "estimates": estimates,
     "absorbed-estimates": absorbed_estimates,
     "supply-estimates": supply_estimates,
+    "part-worths": lambda: jb.Market(
+        jb.MixedLogit([[1.0, 2]], jb.InterpolatedPrice([1, 2, 3], [0, -0.5, -3.5])), [1, 1], [0, 1]
+    ),
+    "game": lambda: jb.nash(lambda q: q * (1 - q.sum()), [0.0, 0.0], [0, 1]),
     "cournot": lambda: market(conduct="cournot", ownership=0.3),
     "shared-prices": lambda: jb.stack([market(), market(tax_rate=0.2)]).replace(
         price_groups=[0, 1, 2]
@@ -146,6 +150,8 @@ def outcome(value):
     if isinstance(value, jb.Market):
         solve = jb.solve if value.costs.ndim == 1 else jb.solve_batch
         return solve(value.replace(unit_tax=0.1)).prices
+    if isinstance(value, jb.NashEquilibrium):
+        return value.choices
     if isinstance(value, jb.Report):
         return value.products.price_after
     if isinstance(value, jb.VerticalSolution):

@@ -9,7 +9,7 @@ import jaxbertrand as jb
 from jaxbertrand.demand.choice import choice_set, choose
 from jaxbertrand.games.bertrand import Bertrand
 from jaxbertrand.games.curvature import scaled_hessian
-from jaxbertrand.verdicts.scan import _gains
+from jaxbertrand.games.single_moves import single_gains
 from tests.helpers import (
     BASE_PRICES,
     COSTS,
@@ -117,7 +117,9 @@ def test_policies_in_the_scan_and_the_verdict(name):
         ]
         for row in grid
     ]
-    close(jax.jit(lambda m, p: _gains(m, Bertrand(m).at(p), grid))(market, BASE_PRICES), changes)
+    close(
+        jax.jit(lambda m, p: single_gains(m, Bertrand(m).at(p), grid))(market, BASE_PRICES), changes
+    )
     prices = jb.solve(market).prices
     assert jb.verify(market, prices).name == "no deviation found"
     verdict = jb.verify(market, prices * np.array([1, 1, 1.5]))
