@@ -134,6 +134,8 @@ def _further_attempts(
         status = jnp.where(worth, np.int32(Code.RUNNING), run.status)
         latest = attempt(game, solver, judge, begin, run._replace(status=status))
         (elsewhere,) = maxima(begin.prices != start)
+        if better is not None:  # A firm's own move to a better price is no restart.
+            elsewhere = jnp.where(better.found, turn.latest.restarted, elsewhere)
         return _Turn(so_far, explained, Attempts(latest, made + 1, elsewhere), worth)
 
     if most_attempts == 1:
