@@ -11,7 +11,7 @@ from jaxbertrand.support import inputs
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.labels import Labels, factorize, is_blank, label_array, rank
 from jaxbertrand.support.lookalikes import warn_about_lookalikes
-from jaxbertrand.support.messages import Argument
+from jaxbertrand.support.messages import Note
 
 CONDUCTS = ("bertrand", "cournot")
 # A block of games is padded to at most this many times the markets that it holds.
@@ -135,7 +135,7 @@ class PriceGroups(eqx.Module):
             return self
         inputs.warn(
             "The new firms divide a group in ",
-            Argument("price_groups"),
+            Note("price_groups", "the shared prices"),
             ". Each firm now sets one price for the products that it has of that group.",
         )
         pairs = np.stack([self.codes.ravel(), firms.ravel()], axis=1)

@@ -2,11 +2,12 @@
 
 import enum
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from jaxbertrand.panels.contents import price_groups_by_row
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.columns import SIDES, as_columns, shown
 from jaxbertrand.reports.deal import Deal
@@ -18,7 +19,7 @@ from jaxbertrand.reports.outcomes import (
     is_sound,
     surplus_change,
 )
-from jaxbertrand.reports.parties import mean_by, only
+from jaxbertrand.reports.parties import firms_by_market, mean_by, only
 from jaxbertrand.reports.roles import DIVESTED, KEPT
 from jaxbertrand.support.progress import waiting
 
@@ -72,23 +73,47 @@ def _alternatives(case: Case, deal: Deal) -> Iterator[Alternative]:
     new = deal.products["cost_after"]
     kept = deal.products["role"] == KEPT
     sold = deal.products["role"] == DIVESTED
-    saves = bool(np.any(deal.savings[kept]))
+    upstream = _supplier_costs_without_savings(case, deal.on_sale & kept)
+    saves = bool(np.any(deal.savings[kept]) or upstream)
     if deal.divests:
         firms = _owners_without_divestiture(deal)
 
-        def undivested(costs: Float[np.ndarray, " N"]) -> Panel | None:
-            return None if firms is None else after.replace(firms=firms, costs=costs)
+        def undivested(costs: Float[np.ndarray, " N"], **changes: Any) -> Panel | None:
+            return None if firms is None else _with_owners(case, firms, costs=costs, **changes)
 
         saved = old - _mean_saving(deal) * np.abs(old)
         yield Alternative(Without.DIVESTITURE, undivested(np.where(sold, saved, new)))
     if saves:
         unsaved = np.where(deal.on_sale & kept, old, new)
-        yield Alternative(Without.SAVINGS, after.replace(costs=unsaved))
+        yield Alternative(Without.SAVINGS, after.replace(costs=unsaved, **upstream))
     if deal.divests and saves:
         unsaved = np.where(deal.on_sale & (kept | sold), old, new)
-        yield Alternative(Without.BOTH, undivested(unsaved))
+        yield Alternative(Without.BOTH, undivested(unsaved, **upstream))
     if not deal.divests:
-        yield from _unsplit(after, deal)
+        yield from _unsplit(case, deal)
+
+
+def _with_owners(case: Case, firms: Any, **changes: Any) -> Panel:
+    """The counterfactual, in which shared prices that only its owners divided are one again."""
+    after = case.after.panel
+    rows = np.arange(after.layout.length)
+    old, new = (price_groups_by_row(panel, rows) for panel in (case.before.panel, after))
+    if old is not None and new is not None:
+        divided = firms_by_market(after.firms, old)[1]
+        if len(set(zip(divided, new, strict=True))) == len(set(divided)) == len(set(new)):
+            changes["price_groups"] = firms_by_market(firms, old)[1]
+    return after.replace(firms=firms, **changes)
+
+
+def _supplier_costs_without_savings(case: Case, kept: Bool[np.ndarray, " N"]) -> dict[str, Any]:
+    """An argument of `replace`, or nothing if the suppliers' costs of those rows do not change."""
+    before = case.before.panel
+    after = case.after.panel
+    if before.supply is None or after.supply is None:
+        return {}
+    old, new = map(after.layout.products.to_rows, (before.supply.costs, after.supply.costs))
+    changed = kept & (np.abs(new - old) > 0)
+    return {"supplier_costs": np.where(changed, old, new)} if changed.any() else {}
 
 
 def _mean_saving(deal: Deal) -> Float[np.ndarray, " N"]:
@@ -114,7 +139,7 @@ def _owners_without_divestiture(deal: Deal) -> np.ndarray | None:
     return new
 
 
-def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
+def _unsplit(case: Case, deal: Deal) -> Iterator[Alternative]:
     """Unless the parties are named, a divestiture to a rival is a firm that two others share."""
     old, new = map(deal.owners, SIDES)
     for seller, among in deal.shared_out.items():
@@ -122,4 +147,4 @@ def _unsplit(after: Panel, deal: Deal) -> Iterator[Alternative]:
             for taker in among:
                 firms = [taker if was == seller else now for was, now in zip(old, new, strict=True)]
                 names = shown(seller, "text"), shown(taker, "text")
-                yield Alternative(Without.SPLIT, after.replace(firms=firms), *names)
+                yield Alternative(Without.SPLIT, _with_owners(case, firms), *names)

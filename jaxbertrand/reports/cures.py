@@ -61,10 +61,15 @@ def _outcome(exhibits: Exhibits, deal: Deal, scenario: dict[str, Any]) -> str:
     return f"consumers would {change}{' in all' if scenario['markets'] > 1 else ''}"
 
 
+def _up_to(rows: Rows) -> str:
+    most = max(row["package_size"] for row in rows)
+    return f"up to {most} products" if most > 1 else "one product"
+
+
 def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows) -> Iterator[str]:
     whose = "every market's consumers" if deal.sound.size > 1 else "consumers"
     goal = f"{whose} at least as well off as before"
-    up_to = f"up to {counted(max(row['package_size'] for row in rows), 'product')}"
+    up_to = _up_to(rows)
     kind = "further divestiture" if deal.divests else "divestiture"
     is_sure = all(row["exhaustive"] and not row["failed"] for row in rows)
     smallest = next((row for row in rows if row["conclusion"] == Conclusion.SMALLEST), None)
@@ -72,7 +77,9 @@ def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows
         verb = "leaves" if is_sure else "was found that leaves"
         yield f"No {kind} of {up_to} {verb} {goal}."
         if scenarios:
-            best = max(scenarios, key=lambda scenario: scenario["surplus_change"])
+            changes = np.array([scenario["surplus_change"] for scenario in scenarios])
+            rounding = deal.total(deal.rounding, deal.sound | deal.overlap)
+            best = scenarios[np.argmax(changes >= changes.max() - rounding)]
             sale = _sale(deal, best["products"], best["buyer"])
             yield f"The best is {sale}, after which {_outcome(exhibits, deal, best)}."
             if deal.sound.size > 1:
@@ -90,7 +97,8 @@ def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows
     )
     for other in dict.fromkeys(row["buyer"] for row in rows if row["buyer"] != buyer):
         sizes = [row["package_size"] for row in rows if row["buyer"] == other and row["cure"]]
-        takes = f"it takes {counted(sizes[0], 'product')}" if sizes else f"no sale of {up_to} does"
+        none = f"no sale of {up_to} {'does' if is_sure else 'was found that does'}"
+        takes = f"it takes {counted(sizes[0], 'product')}" if sizes else none
         yield f"If the buyer is {_buyer(deal, other)}, {takes}."
 
 
@@ -99,9 +107,9 @@ def _market_by_market(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Row
     harmed = deal.sound & deal.is_harmed(deal.markets["surplus_change"])
     needing = dict.fromkeys(deal.markets["market_ids"][harmed])
     needing |= {r["market_ids"]: None for r in rows if r["conclusion"] != Conclusion.NOT_NEEDED}
-    most = counted(max(row["package_size"] for row in rows), "product")
+    most = _up_to(rows)
     yield (
-        f"Each market gets its own divestiture, of up to {most}. That leaves consumers no worse "
+        f"Each market gets its own divestiture, of {most}. That leaves consumers no worse "
         f"off in {len(smallest) or 'none'} of the {counted(len(needing), 'market')} where they "
         "lose."
     )
@@ -124,9 +132,9 @@ def _extent(table: Columns) -> Iterator[str]:
     else:
         yield f"These are the best found in {counted(tried, 'case')}, and better ones may exist."
     if failed := table["failed"].sum():
-        yield f"No prices were found in {failed:,} of them, which are passed over."
+        yield f"That includes {failed:,} in which no prices were found."
     if beaten := table["beaten"].sum():
-        yield f"Of the best, {beaten:,} gave prices that were no equilibrium, and are passed over."
+        yield f"The choice passes over {counted(beaten, 'case')} whose prices are no equilibrium."
 
 
 def package_by_market(table: Columns) -> Columns:

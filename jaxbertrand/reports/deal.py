@@ -180,8 +180,9 @@ class Deal:
         chosen: Bool[np.ndarray, " T"],
     ) -> dict[str, float]:
         """What a scenario comes to in the `chosen` markets, or NaN if one of them is unknown."""
+        total = self.total(surplus_change, chosen)
         figures = {
-            "surplus_change": self.total(surplus_change, chosen),
+            "surplus_change": 0.0 if abs(total) < self.total(self.rounding, chosen) else total,
             "price_change": self.mean(price_change, chosen),
             "harmed_markets": self.is_harmed(surplus_change)[chosen].sum(),
         }

@@ -72,7 +72,7 @@ def remedy_tables(
     buyers = remedy_terms.parse_buyers(buyers, case.after.panel, deal)
     remedy_terms.warn_about_premises(case, deal)
     divestitures = Divestitures(case)
-    counted = remedy_terms.counted_markets(case, deal, divestitures)
+    counted = remedy_terms.counted_markets(case, deal, divestitures, by_market)
     scopes = remedy_terms.scopes_of(deal, divestitures.games, counted, by_market)
     unremedied = np.where(deal.sound, deal.markets["surplus_change"], np.nan)
     at_once = packages.batch_length(scopes, most)

@@ -135,10 +135,19 @@ def warn_if_shared_out(deal: Deal) -> None:
         )
 
 
-def counted_markets(case: Case, deal: Deal, divestitures: Divestitures) -> Bool[np.ndarray, " T"]:
-    """Those with an equilibrium before the merger, and after it unless a sale could bring one."""
-    within_reach = divestitures.reached_by(for_sale(deal))
-    counted = is_sound(flags_of(case.before)) & (deal.sound | within_reach)
+def counted_markets(
+    case: Case, deal: Deal, divestitures: Divestitures, by_market: bool
+) -> Bool[np.ndarray, " T"]:
+    """Those of the finding, and those in which the merger has no prices, but a remedy might.
+
+    One that is beaten would probably be so under every package, and so rule them all out. It counts
+    only if it can take no other market's remedy with it.
+    """
+    may_count = deal.markets["flag"] == "failed"
+    if by_market or not deal.lead.any():
+        may_count = ~deal.sound
+    may_count &= divestitures.reached_by(for_sale(deal)) & is_sound(flags_of(case.before))
+    counted = deal.sound | may_count
     if not np.any(counted & deal.overlap):
         raise ValueError(
             "No equilibrium was found before the merger where the parties overlap, so there is "

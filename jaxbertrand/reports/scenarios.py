@@ -52,6 +52,7 @@ def _without_remedies(deal: Deal, alternatives: list[dict[str, Any]]) -> Iterato
     """From the merger alone to the deal as it was given."""
     savings = "savings" if deal.has_savings else "changes in costs"
     saves = bool(np.any(deal.savings[deal.products["role"] == KEPT]))
+    saves |= any(row["without"] == Without.SAVINGS for row in alternatives)  # Those of suppliers.
     sold = np.nan
     if deal.divests:
         sold = deal.total(deal.sales(deal.products["role"] == DIVESTED), deal.sound)

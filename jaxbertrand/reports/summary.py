@@ -64,8 +64,8 @@ def alerts_for_readers(exhibits: Exhibits, notes: Sequence[str]) -> list[str]:
     return list(alerts(exhibits.tables["markets"], plain))
 
 
-def verdicts(markets: Columns) -> Iterator[str]:
-    """How sure it is that the prices are equilibria."""
+def verdicts(markets: Columns, with_reasons: bool = False) -> Iterator[str]:
+    """How sure it is that the prices are equilibria. The reasons for no bound are technical."""
     if "proved_before" not in markets:
         yield "Whether prices are a Nash equilibrium was not checked."
         return
@@ -90,7 +90,13 @@ def verdicts(markets: Columns) -> Iterator[str]:
         markets[f"unproved_because_{side}"][rest & np.isinf(markets[f"gain_bound_{side}"])]
         for side in ("before", "after")
     )
-    yield from sorted(set(np.concatenate(list(reasons))))
+    if with_reasons:
+        yield from sorted(set(np.concatenate(list(reasons))))
+    elif unbounded := np.sum(rest & np.isinf(bounds)):
+        yield (
+            f"In {counted(unbounded, 'market')}, no bound was found on what a firm could gain. The "
+            "workbook's results by market say why."
+        )
     for side in ("before", "after"):
         moved = np.nan_to_num(markets.get(f"moved_{side}", [0])) > _LEAST_MOVE
         if moved.any():
@@ -221,7 +227,7 @@ def printed(exhibits: Exhibits, notes: Sequence[str]) -> list[Block]:
         blocks += [f"{order_of_markets(deal)}:", _worst(deal)]
     if not isinstance(table := exhibits.side_by_side(), str):
         blocks += ["Side by side, each against no merger:", as_words("scenarios", table)]
-    return [*blocks, *dict.fromkeys(verdicts(deal.markets))]
+    return [*blocks, *dict.fromkeys(verdicts(deal.markets, with_reasons=True))]
 
 
 def order_of_markets(deal: Deal) -> str:

@@ -8,7 +8,6 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 _IN_WORDS = {
-    "price_groups": "the shared prices",
     "products": "the table",
     "scale": "the scale given",
     "period": "the period given",

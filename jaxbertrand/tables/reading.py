@@ -11,7 +11,7 @@ from jaxbertrand.demand.nests import paired
 from jaxbertrand.market.conduct import group_codes
 from jaxbertrand.support.display import listing
 from jaxbertrand.support.inputs import warn
-from jaxbertrand.support.messages import Advice
+from jaxbertrand.support.messages import Advice, Note
 from jaxbertrand.tables.captions import price_currency
 from jaxbertrand.tables.frames import Table, row_hashes
 from jaxbertrand.tables.headers import plain
@@ -173,9 +173,9 @@ def read_firms(products: Table) -> np.ndarray:
     """The firm of each row. Without a column for it, each row is a firm."""
     if not products.has("firm_ids"):
         warn(
-            "products has no column 'firm_ids', so each product is taken to be a firm of its "
-            "own. Shares, elasticities and diversion do not depend on that, but costs, profits "
-            "and equilibrium prices do.",
+            Note("products has no column 'firm_ids'", "The table names no firms"),
+            ", so each product is taken to be a firm of its own. Shares, elasticities and "
+            "diversion do not depend on that, but costs, profits and equilibrium prices do.",
             Advice(" To name the column, pass columns={'firm_ids': name}."),
         )
         return np.arange(products.length)

@@ -13,6 +13,7 @@ import pytest
 import jaxbertrand as jb
 from jaxbertrand.__main__ import main
 from jaxbertrand.reports import divestitures, packages
+from jaxbertrand.reports.report import exhibits_of
 from tests.helpers import close, in_size_classes, quietly, warns
 from tests.reports.test_comparison import Page
 from tests.reports.test_memo import SHEET, calibrated, logit
@@ -210,7 +211,7 @@ def test_a_package_that_fails_is_counted_and_never_chosen():
     table = report.remedies
     assert table.failed.tolist() == [0, 1] and table.flag.tolist() == ["ok", "failed"]
     assert table.products[1] is None and np.isnan(table.surplus_change[1])
-    assert "No prices were found in 1 of them" in str(report)
+    assert "includes 1 in which no prices were found" in str(report)
 
     with quietly():
         table = jb.find_remedies(panel, panel.replace(firms=["A"] * 3), most=2)
@@ -244,6 +245,14 @@ def test_a_market_that_fails_before_the_merger_is_left_out():
     every = plain_loop(panel, with_savings(panel), "New firm", 1)
     del every["b3",]
     close(row.surplus_change, max(change[others].sum() for change in every.values()))
+
+
+def test_a_market_that_the_merger_leaves_beaten_rules_out_no_package():
+    panel = shops()
+    report = jb.compare(panel, with_savings(panel))
+    exhibits_of(report).tables["markets"]["flag"][panel.layout.position("West")] = "beaten"
+    with warns("leave out consumers in market West"):
+        assert report.with_remedies(most=1).remedies.failed[0] == 0
 
 
 def test_two_mergers_an_earlier_divestiture_and_an_entrant():
@@ -304,6 +313,18 @@ def test_national_prices_have_no_packages_by_market():
 
 
 @pytest.mark.slow
+def test_without_its_divestiture_a_national_price_is_whole_again():
+    with quietly():
+        panel = national()
+        merged = panel.replace(firms={"B": "A"})
+        sold = (SHOPS.Market == "South") & (SHOPS.Product == "b2")
+        report = jb.compare(panel, merged.replace(firms=np.where(sold, "X", merged.firms)))
+    close(
+        report.scenarios.surplus_change[0], jb.compare(panel, merged).markets.surplus_change.sum()
+    )
+
+
+@pytest.mark.slow
 def test_float32():
     expected = jb.find_remedies(shops(), with_savings(shops(), 0))
     with jax.enable_x64(False), quietly():
@@ -340,7 +361,7 @@ def test_the_scenarios_stand_side_by_side(tmp_path):
 
     jb.save(report, tmp_path / "report.jb")
     loaded = jb.load(tmp_path / "report.jb")
-    assert str(loaded) == str(report) and "No further divestiture of up to 1" in str(report)
+    assert str(loaded) == str(report) and "No further divestiture of one product" in str(report)
     pd.testing.assert_frame_equal(loaded.remedies, report.remedies)
     with pytest.raises(ValueError, match="saved report has no markets"):
         loaded.with_remedies()
@@ -349,6 +370,18 @@ def test_the_scenarios_stand_side_by_side(tmp_path):
     assert set(expected) <= set(page.texts) and "b" not in page.tags
     loaded.to_excel(tmp_path / "memo.xlsx")
     assert pd.read_excel(tmp_path / "memo.xlsx", "Remedies")["Products sold"].tolist() == ["a"]
+
+
+@pytest.mark.slow
+def test_suppliers_savings_are_set_beside_the_merger_alone():
+    with quietly():
+        chain = calibrated().with_suppliers([*"XYZ"])
+    merged = chain.replace(suppliers={"Y": "X"})
+    costs = np.asarray(chain.supply.costs[0]) - [0.5, 0.5, 0]
+    report = jb.compare(chain, merged.replace(supplier_costs=costs), verify=False)
+    alone = jb.compare(chain, merged, verify=False).markets.surplus_change[0]
+    close(report.scenarios.surplus_change, [alone, report.markets.surplus_change[0]])
+    assert f"merged firm's costs, they would lose {-alone:.4g}" in str(report)
 
 
 def test_money_for_each_buyer_is_a_sum_in_the_table_and_a_mean_in_the_memo(tmp_path):
