@@ -25,7 +25,11 @@ def solve(products, agents, model, options, optimiser=None, surveys=()):
     """PyBLP's results for the arguments of `Specification` and of `estimate`."""
     with datasets.quiet_pyblp() as pyblp:
         of_products, of_agents = formulations(pyblp, model)
-        shared = {k: model[k] for k in ("rc_types", "costs_type", "epsilon_scale") if k in model}
+        shared = {
+            k: model[k]
+            for k in ("rc_types", "costs_type", "epsilon_scale", "add_exogenous")
+            if k in model
+        }
         problem = pyblp.Problem(of_products, products, of_agents, agents, **shared)
         moments = [m for survey in surveys for m in micro_moments(pyblp, products, agents, *survey)]
         return solve_problem(pyblp, problem, options | {"micro_moments": moments}, optimiser)

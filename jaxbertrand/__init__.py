@@ -13,6 +13,7 @@ from jaxbertrand.estimation.accuracy import accuracy
 from jaxbertrand.estimation.estimate import estimate
 from jaxbertrand.estimation.own_moments import Moment
 from jaxbertrand.estimation.result import Estimates
+from jaxbertrand.estimation.side_by_side import latex_table
 from jaxbertrand.estimation.simulate import simulate
 from jaxbertrand.estimation.surveys import Survey
 from jaxbertrand.examples.small import example_market, example_sheet
@@ -36,10 +37,12 @@ from jaxbertrand.market.ownership import ownership_matrix
 from jaxbertrand.market.stacking import shard_draws, stack
 from jaxbertrand.market.standard import Standard
 from jaxbertrand.measures.competition import (
+    aggregate_elasticity,
     compensating_cost_reductions,
     diversion_ratios,
     elasticities,
     hhi,
+    market_elasticity,
     markups,
     passthrough,
     upward_pricing_pressure,
@@ -58,6 +61,7 @@ from jaxbertrand.measures.quantities import (
     tax_revenue,
     zeta,
 )
+from jaxbertrand.measures.removal import long_run_diversion_ratios
 from jaxbertrand.measures.welfare import consumer_surplus
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.panels.welfare import compensating_variation
@@ -149,6 +153,7 @@ __all__ = [
     "ZetaFPI",
     "ZetaNewton",
     "accuracy",
+    "aggregate_elasticity",
     "bootstrap",
     "buyer_costs",
     "calibrate",
@@ -183,7 +188,10 @@ __all__ = [
     "instruments",
     "interval_from_pyblp",
     "invert_shares",
+    "latex_table",
     "load",
+    "long_run_diversion_ratios",
+    "market_elasticity",
     "markups",
     "merger_screens",
     "models",

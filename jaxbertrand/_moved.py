@@ -112,6 +112,7 @@ _MOVED = {
 _RENAMED = {
     "estimation.parameter_vector.Vector": "ParameterVector",
     "estimation.result.Origin": "GmmSetup",
+    "estimation.result.Overidentification": "ChiSquaredTest",
     "estimation.result.Search": "OptimisationSummary",
     "formulas.factors.Column": "ColumnName",
     "formulas.terms.Columns": "TermMatrix",

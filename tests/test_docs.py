@@ -1,6 +1,9 @@
 """The examples in the docs, the notebooks at a reduced size, and the demo."""
 
+import collections
 import doctest
+import inspect
+import operator
 import re
 import shlex
 import shutil
@@ -8,8 +11,10 @@ import sys
 
 import matplotlib.pyplot as plt
 import nbformat
+import pyblp
 import pytest
 
+import jaxbertrand as jb
 from jaxbertrand.__main__ import main
 from tests.helpers import ROOT, quietly, run_python
 
@@ -107,3 +112,45 @@ def test_the_demo_on_real_data_and_without_pyblp(monkeypatch, capsys):
     assert "The objective is 497.33566" in printed and "Converged in 20 of 20" in printed
     monkeypatch.setitem(sys.modules, "pyblp", None)
     assert main(["--data", "blp"]) == 1 and "pip install" in capsys.readouterr().err
+
+
+def pyblps_calls():
+    """Each public name and method of PyBLP, with its options. Users build no results themselves."""
+    calls = collections.defaultdict(set)
+    for name in set(pyblp.__all__) - {"__version__"}:
+        value = getattr(pyblp, name)
+        is_result = re.fullmatch(r"\w+(Results|Progress|Problem)", name)
+        calls[name] |= set(
+            inspect.signature(value).parameters if callable(value) and not is_result else ()
+        )
+        for method, function in inspect.getmembers(value, inspect.isfunction):
+            if inspect.isclass(value) and not method.startswith("_"):
+                calls[method] |= set(inspect.signature(function).parameters) - {"self", "market_id"}
+    calls["options"] = {name for name in vars(pyblp.options) if not name.startswith("_")}
+    return calls
+
+
+def test_every_call_and_option_of_pyblp_has_ours_or_is_said_to_be_unsupported():
+    page = (ROOT / "docs/pyblp.md").read_text("utf-8")
+    section = page[page.index("## Every call and option") : page.index("## Differences of")]
+    listed = collections.defaultdict(set)
+    names = ()
+    for calls, options, ours in re.findall(r"^\|(.*)\|(.*)\|(.*)\|$", section, re.MULTILINE):
+        if calls.strip() in ("Call", "---"):
+            continue
+        names = tuple(re.findall(r"`(\w+)`", calls)) if calls.strip() else names
+        listed[names] |= set(re.findall(r"`(\w+)`", options))
+        assert "`" in ours or "not supported" in ours
+    assert listed.pop(()) == {"market_id"}
+    theirs = pyblps_calls()
+    assert sorted(name for names in listed for name in names) == sorted(theirs)
+    for names, options in listed.items():
+        assert options == set().union(*(theirs[name] for name in names)), names
+    owners = {
+        "jb": jb,
+        "panel": jb.Panel,
+        "estimates": jb.Estimates,
+        "Specification": jb.Specification,
+    }
+    for owner, path in re.findall(rf"`({'|'.join(owners)})\.([\w.]+)", section):
+        assert operator.attrgetter(path)(owners[owner]) is not None

@@ -96,6 +96,35 @@ class Writing:
     def estimates(self):
         return self.estimate(self.model)
 
+    @functools.cached_property
+    def with_supply(self):
+        """Estimates with an endogenous x and a covariance restriction."""
+        effects = {"linear": "1 + prices + x + C(segment)", "supply": "1 + x + w + C(segment)"}
+        if self.absorbed:
+            effects = {"linear": "prices + x", "supply": "x + w"}
+            effects |= {"absorb": "segment", "supply_absorb": "segment"}
+        model = jb.Specification(
+            self.products(tables()[0].assign(z=tables()[0].x ** 2, covariance_instruments0=1.0)),
+            instruments="w + z + rivals",
+            supply_instruments="z + rivals",
+            costs_type="log",
+            endogenous=["x"],
+            **effects,
+        )
+        with quietly():
+            return jb.estimate(model, beta={"prices": -1.5 / self.money}, steps=self.steps)
+
+    def tariff(self, panel):
+        products = tables()[0]
+        dearer = self.products(products.assign(w=products.w + 0.2 * (products.firm_ids == 0)))
+        return (
+            panel.replace(products=dearer, costs="supply").solve().prices / panel.prices - 1
+        ).mean()
+
+    def errors_of_elasticities(self):
+        interval = self.estimates.interval(lambda panel: panel.table(jb.elasticities))
+        return np.sort(interval.standard_error.elasticities)
+
     def estimate(self, model):
         return jb.estimate(model, [0.5], steps=self.steps, size=1000 * self.quantity)
 
@@ -230,6 +259,8 @@ TRACED_QUESTIONS = {
     "harm": lambda way, panel: way.harm(panel),
     "costs": lambda way, panel: way.in_usual_order(panel.costs) / way.money,
     "mean elasticity": lambda way, panel: np.mean(panel.measure(jb.elasticities)),
+    "long-run diversion": lambda way, panel: np.std(panel.measure(jb.long_run_diversion_ratios)),
+    "market elasticity": lambda way, panel: panel.measure(jb.market_elasticity).mean(),
     "mean diversion": lambda way, panel: np.mean(panel.measure(jb.diversion_ratios)),
 }
 """Each takes a way of writing the model, and its panel."""
@@ -243,6 +274,13 @@ QUESTIONS = {
     "interval of entry": lambda way: way.interval(
         lambda panel: way.entered(panel).measure(jb.shares).sum() - panel.measure(jb.shares).sum()
     ),
+    "interval of a table": lambda way: way.errors_of_elasticities(),
+    "interval of a tariff": lambda way: dataclasses.astuple(way.with_supply.interval(way.tariff))[
+        :2
+    ],
+    "wald": lambda way: way.estimates.wald(lambda e: way.coefficients(e.values)).statistic,
+    "covariance of tastes": lambda way: way.estimates.sigma_squared_se,
+    "sensitivity of harm": lambda way: way.estimates.sensitivity(way.harm).iloc[0, :3],
     "reported harm": lambda way: way.by_market("surplus_change", way.money * way.quantity),
     "reported concentration": lambda way: way.by_market("hhi_after"),
     "reported intervals": lambda way: way.report.intervals.price_change_upper[0],

@@ -165,3 +165,16 @@ def test_each_feature_with_each_use(row, tmp_path):
                 uses[use](*arguments)
         else:
             assert bool(uses[use](*arguments)) == {"yes": True, "no bound": False}[claim], use
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("feature", MARKETS)
+def test_long_run_diversion_and_the_market_elasticity_take_each_feature(feature):
+    panel = panel_with(feature)
+    market = panel.market(0)
+    prices = COSTS + 1.5
+    sold = jb.quantities(market, prices)
+    gains = jb.quantities(market.replace(available=[False, True, True]), prices) - sold
+    close(panel.measure(jb.long_run_diversion_ratios)[0, 1:], gains[1:] / sold[0])
+    slope = differences(lambda scale: np.log(jb.quantities(market, scale * prices).sum()), 1.0)
+    close(panel.measure(jb.market_elasticity)[0], slope, 1e-6)

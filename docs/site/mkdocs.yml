@@ -20,6 +20,7 @@ nav:
   - If you estimate:
       - Estimation: estimation.md
       - Surveys and moments: moments.md
+      - Tests and tables: inference.md
       - Simulation: simulation.md
   - Other games and policies:
       - Conduct: conduct.md

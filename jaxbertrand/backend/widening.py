@@ -1,6 +1,7 @@
 """Work in float64 while JAX is set to float32, and round only the result."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -8,10 +9,26 @@ import numpy as np
 from jaxbertrand.backend.compiling import default_platform, runs_now
 from jaxbertrand.support import inputs
 
+Result = TypeVar("Result")
+
 
 def can_widen() -> bool:
     """Whether JAX is set to float32, and a call would run at once on a CPU, where it is cheap."""
     return inputs.float_dtype() != np.float64 and runs_now() and default_platform() == "cpu"
+
+
+def widened(compute: Callable[[], Result], narrow: Callable[[Result], Result]) -> Result:
+    """`compute()`, in float64 and then made `narrow`, if that is cheap and does not fail."""
+    if not can_widen():
+        return compute()
+    try:
+        with jax.enable_x64(True):
+            wide = compute()
+    except (TypeError, ValueError):  # The user's function may need float32. A fault recurs.
+        pass
+    else:
+        return narrow(wide)
+    return compute()
 
 
 def rounded(tree: Any) -> Any:

@@ -2,7 +2,7 @@
 
 With the linear parameters concentrated out, the objective N ḡᵀ W ḡ is the squared length of a
 fixed matrix times Zᵀy / N, where y has δ and the costs. An `Iterate` has θ as its x, those means
-and any auxiliary moments as its values, and `DeltaAndCosts` as its memory.
+and any covariance and auxiliary moments as its values, and `DeltaAndCosts` as its memory.
 """
 
 from collections.abc import Callable, Sequence
@@ -12,7 +12,8 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.estimation.equations import Equation
+from jaxbertrand.estimation.covariance_moments import CovarianceMoments
+from jaxbertrand.estimation.equations import Equation, StatedMoments
 from jaxbertrand.estimation.implied import DeltaAndCosts, WithJacobian
 from jaxbertrand.fitting.sandwich import (
     Sandwich,
@@ -89,7 +90,7 @@ class WeightingMatrix(NamedTuple):
 
 
 class Criterion(NamedTuple):
-    """The IV moments of all equations, and then any auxiliary ones.
+    """The IV moments of all equations, then any covariance restrictions and auxiliary moments.
 
     Attributes:
         inner_loop: gives δ and costs at θ, from a start for δ.
@@ -97,6 +98,7 @@ class Criterion(NamedTuple):
     """
 
     equations: Sequence[Equation]
+    covariances: CovarianceMoments | None
     auxiliary: Sequence[AuxiliaryMoments]
     groups: Groups
     inner_loop: Callable[[Any, Any, Any], DeltaAndCosts]
@@ -109,8 +111,16 @@ class Criterion(NamedTuple):
         return self.groups.market.size
 
     @property
+    def covariance_rows(self) -> slice:
+        """Their places among the moments."""
+        first = sum(equation.instruments.shape[1] for equation in self.equations)
+        count = 0 if self.covariances is None else self.covariances.instruments.shape[1]
+        return slice(first, first + count)
+
+    @property
     def instrument_count(self) -> int:
-        return sum(equation.instruments.shape[1] for equation in self.equations)
+        """Those of the equations and of the covariance restrictions."""
+        return self.covariance_rows.stop
 
     @property
     def auxiliary_names(self) -> list[str]:
@@ -130,6 +140,17 @@ class Criterion(NamedTuple):
         """From the coefficients on every equation's regressors to those on the user's terms."""
         return _block_diagonal([equation.to_terms for equation in self.equations])
 
+    @property
+    def stated(self) -> StatedMoments:
+        """As in PyBLP, an auxiliary moment is stated as observed minus predicted."""
+        parts = [equation.stated for equation in self.equations]
+        if self.covariances is not None:
+            parts.append(self.covariances.stated)
+        names = self.auxiliary_names
+        parts.append(StatedMoments(names, -np.eye(len(names), dtype=parts[0].from_ours.dtype)))
+        labels = [label for part in parts for label in part.labels]
+        return StatedMoments(labels, _block_diagonal([part.from_ours for part in parts]))
+
     def outcomes(self, theta: Float[Any, " P"], implied: DeltaAndCosts) -> list[WithJacobian]:
         """The left side of each equation, by row."""
         delta, costs = jax.tree.map(self.groups.to_rows, implied)
@@ -137,7 +158,9 @@ class Criterion(NamedTuple):
         of_demand = WithJacobian(delta.values - matmul(terms, theta), delta.jacobian - terms)
         return [of_demand] if len(self.equations) == 1 else [of_demand, self.costs.apply(costs)]
 
-    def evaluate(self, theta: Float[Any, " P"], near: Iterate, active: Any) -> Iterate:
+    def evaluate(
+        self, weights: WeightingMatrix, theta: Float[Any, " P"], near: Iterate, active: Any
+    ) -> Iterate:
         """Zᵀy / N and its Jacobian. The instruments are free of fixed effects, so y need not be."""
         implied = self.inner_loop(theta, near.memory.delta.after(theta - near.x), active)
         xp = array_module(theta, implied)
@@ -148,22 +171,51 @@ class Criterion(NamedTuple):
             values.append(matmul(equation.instruments.T, y.values) / self.observations)
             jacobians.append(matmul(equation.instruments.T, y.jacobian) / self.observations)
             sizes.append(xp.full_like(values[-1], xp.abs(y.values).mean()))
+        if self.covariances is not None:  # They wait for the linear parameters.
+            count = self.covariances.instruments.shape[1]
+            values.append(xp.zeros(count, theta.dtype))
+            jacobians.append(xp.zeros((count, theta.size), theta.dtype))
+            sizes.append(xp.zeros(count, theta.dtype))
         for moments in self.auxiliary:
             predicted = moments.predicted(theta, implied)
             values.append(predicted.values - moments.observed)
             jacobians.append(predicted.jacobian)
             sizes.append(xp.abs(predicted.values))
-        return Iterate(
+        point = Iterate(
             theta, xp.concatenate(values), xp.concatenate(jacobians), xp.concatenate(sizes), implied
         )
+        return self.with_covariances(weights, point)
 
-    def weighting_matrix(self, moment_covariance: Float[Any, "M M"]) -> WeightingMatrix:
-        """The inverse of `moment_covariance`."""
-        root = inverse_root(moment_covariance)
-        basis, triangle = factorise("qr", matmul(root, self._zx()))
-        along = matmul(basis.T, root)
-        transform = self.observations**0.5 * (root - matmul(basis, along))
-        return WeightingMatrix(root, factorise("solve", triangle, along), transform)
+    def with_covariances(self, weights: WeightingMatrix, point: Iterate) -> Iterate:
+        """With its covariance moments at the linear parameters that these `weights` give.
+
+        Their Jacobian counts how those parameters follow θ.
+        """
+        if self.covariances is None:
+            return point
+        outcomes = self.outcomes(point.x, point.memory)
+        found = self.covariances.at(self.equations, outcomes, self.errors(weights, point))
+        following = matmul(found.by_linear, matmul(weights.regression, point.jacobian))
+        rows = self.covariance_rows
+        return point._replace(
+            values=_with_rows(point.values, rows, found.values),
+            jacobian=_with_rows(point.jacobian, rows, found.by_theta + following),
+            sizes=_with_rows(point.sizes, rows, found.sizes),
+        )
+
+    def weighting_matrix(self, root: Float[Any, "M M"]) -> WeightingMatrix:
+        """W = `root`ᵀ `root`. As in PyBLP, no covariance moment bears on the linear parameters."""
+        zx = self.zx()
+        basis, triangle = factorise("qr", matmul(root, zx))
+        if self.covariances is None:
+            along = matmul(basis.T, root)
+            regression = factorise("solve", triangle, along)
+            residual = root - matmul(basis, along)
+        else:
+            others = _with_rows(root.T, self.covariance_rows, 0 * root.T[self.covariance_rows]).T
+            regression = factorise("solve", triangle, matmul(basis.T, others))
+            residual = root - matmul(root, matmul(zx, regression))
+        return WeightingMatrix(root, regression, self.observations**0.5 * residual)
 
     def errors(self, weights: WeightingMatrix, point: Iterate) -> list[Float[Any, " N"]]:
         """ξ and ω, without their fixed effects."""
@@ -180,6 +232,8 @@ class Criterion(NamedTuple):
         """Each row's contribution to the moments, less their mean."""
         pairs = zip(self.equations, errors, strict=True)
         blocks = [equation.instruments * error[:, None] for equation, error in pairs]
+        if self.covariances is not None:
+            blocks.append(self.covariances.by_row(errors))
         for moments in self.auxiliary:
             rows = moments.rows(point.x, point.memory)
             zeros = np.zeros((self.observations, len(moments.names)), blocks[0].dtype)
@@ -204,7 +258,7 @@ class Criterion(NamedTuple):
         self, weights: WeightingMatrix, point: Iterate, moment_covariance: Any, held: Any
     ) -> Sandwich:
         """For θ and then the linear parameters. The `held` entries of θ are constants."""
-        jacobian, to_terms = self._jacobian(point, held)
+        jacobian, to_terms = self._jacobian(weights, point, held)
         moment_root = square_root(moment_covariance)
         return sandwich(jacobian, weights.root, moment_root, self.observations, to_terms)
 
@@ -212,9 +266,9 @@ class Criterion(NamedTuple):
         self, weights: WeightingMatrix, point: Iterate, moment_covariance: Any, held: Any
     ) -> Float[Any, ""]:
         """The least objective under efficient weights, to first order from these estimates."""
-        jacobian, to_terms = self._jacobian(point, held)
+        jacobian, to_terms = self._jacobian(weights, point, held)
         efficient = inverse_root(moment_covariance)
-        means = matmul(efficient, point.values - matmul(self._zx(), weights.coefficients(point)))
+        means = matmul(efficient, point.values - matmul(self.zx(), weights.coefficients(point)))
         jacobian = matmul(efficient, jacobian)
         inverse, _ = pseudo_inverse(jacobian, to_terms)
         unexplained = means - matmul(jacobian, matmul(inverse, means))
@@ -222,19 +276,30 @@ class Criterion(NamedTuple):
         return statistic + np.nan if self.lacks_clusters else statistic
 
     def _jacobian(
-        self, point: Iterate, held: Bool[Any, " P"]
+        self, weights: WeightingMatrix, point: Iterate, held: Bool[Any, " P"]
     ) -> tuple[Float[Any, "M V"], Float[Any, "V V"]]:
         """G, in θ and the regressors' coefficients, and the way from those to the user's."""
-        zx = self._zx()
+        zx = self.zx()
         xp = array_module(point.values, held, zx)
-        jacobian = xp.concatenate([xp.where(held[None], 0, point.jacobian), -zx], axis=1)
+        by_theta = point.jacobian
+        by_linear = -zx
+        if self.covariances is not None:
+            outcomes = self.outcomes(point.x, point.memory)
+            found = self.covariances.at(self.equations, outcomes, self.errors(weights, point))
+            by_theta = _with_rows(by_theta, self.covariance_rows, found.by_theta)
+            by_linear = _with_rows(by_linear, self.covariance_rows, found.by_linear)
+        jacobian = xp.concatenate([xp.where(held[None], 0, by_theta), by_linear], axis=1)
         return jacobian, _block_diagonal([np.eye(held.size, dtype=zx.dtype), self.to_terms])
 
-    def _zx(self) -> Float[Any, "M K"]:
-        """ZᵀX / N for every equation. The auxiliary moments have rows of zeros."""
+    def zx(self) -> Float[Any, "M K"]:
+        """ZᵀX / N for every equation. The other moments have rows of zeros."""
         blocks = [matmul(e.instruments.T, e.regressors) / self.observations for e in self.equations]
-        no_columns = np.zeros((len(self.auxiliary_names), 0), blocks[0].dtype)
+        no_columns = np.zeros((self.moment_count - self.covariance_rows.start, 0), blocks[0].dtype)
         return _block_diagonal([*blocks, no_columns])
+
+
+def _with_rows(array: Any, rows: slice, new: Any) -> Any:
+    return array_module(array, new).concatenate([array[: rows.start], new, array[rows.stop :]])
 
 
 def _block_diagonal(blocks: Sequence[Any]) -> Any:

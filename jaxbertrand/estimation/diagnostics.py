@@ -1,33 +1,26 @@
 """What a user should know of concrete estimates before trusting them."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
 
 from jaxbertrand.demand.price import LogIncomePrice
+from jaxbertrand.estimation.first_stage import WEAK, first_stage_statistics
 from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.estimation.problem import GmmProblem
 from jaxbertrand.estimation.result import Estimates, fitted_model
 from jaxbertrand.estimation.steps import GmmState, least_squares
-from jaxbertrand.numerics.fixed_effects import demean
 from jaxbertrand.panels.model import price_coefficients
 from jaxbertrand.panels.size_classes import Partition
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import counted, listing
 
-_WEAK = 10
-"""Staiger and Stock's (1997) rule of thumb for a first-stage F statistic."""
 _LEAST_OMEGA = 0.01
 _MOST_OMEGA = 10
 """The sizes of ω, relative to ξ, between which neither swamps the other under equal weights.
 Demand alone gives sound estimates more often than supply alone does."""
-_NOT_SUPPORTED = {
-    "lag_indices": "autocorrelated errors",
-    "covariance_instruments": "covariance restrictions",
-}
 
 
 class Diagnostics:
@@ -103,7 +96,10 @@ class Diagnostics:
 
     def _ignored_columns(self) -> Iterator[str]:
         table = self.problem.data.products
-        for name, meaning in _NOT_SUPPORTED.items():
+        unused = {"lag_indices": "autocorrelated errors"}
+        if len(self.criterion.equations) == 1:
+            unused["covariance_instruments"] = "covariance restrictions with a supply formula"
+        for name, meaning in unused.items():
             if table.has(name) or table.numbered_names(name):
                 yield (
                     f"products has the column {name!r}, which PyBLP uses for {meaning}. It is not "
@@ -187,6 +183,8 @@ class Diagnostics:
         has_costs_in_money = len(self.criterion.equations) > 1 and not self.criterion.costs.log
         if not has_costs_in_money or self.problem.updates_first:
             return
+        if self.problem.first_root is not None:
+            return
         if self._is_just_identified or self._fits_exactly:
             return
         xi, omega = map(np.std, self.state.errors)
@@ -198,31 +196,11 @@ class Diagnostics:
             )
 
     def _weak_instruments(self) -> Iterator[str]:
-        """The derivative of the errors in each parameter is a regressor that needs instruments."""
-        criterion = self.criterion
-        sides = self.problem.terms
-
-        def first_stage(k: int, columns: Float[np.ndarray, "N n"]) -> Float[np.ndarray, " n"]:
-            equation = criterion.equations[k]
-            absorbed = sum(len(effect.counts) for effect in equation.effects)
-            exogenous = len(sides[k].exogenous.labels)
-            within = demean(equation.effects, columns)
-            return _f_statistics(within, equation.instruments, exogenous, absorbed)
-
-        endogenous = sides[0].endogenous
-        of_beta = first_stage(0, endogenous.values)
-        outcomes = criterion.outcomes(self.point.x, self.point.memory)
-        of_theta = np.fmax.reduce([first_stage(k, y.jacobian) for k, y in enumerate(outcomes)])
-        # Auxiliary moments need no instruments.
-        moves_auxiliary = self.point.jacobian[criterion.instrument_count :].any(axis=0)
-        of_theta[self.space.is_fixed | self.at_zero | moves_auxiliary] = np.nan
-
-        names = [*(f"beta[{label}]" for label in endogenous.labels), *self.vector.theta_names]
-        statistics = np.concatenate([of_beta, of_theta])
-        weak = [f"{names[k]} (F = {statistics[k]:.2g})" for k in np.flatnonzero(statistics < _WEAK)]
+        statistics = first_stage_statistics(self.problem, self.point, self.at_zero)
+        weak = [f"{name} (F = {value:.2g})" for name, value in statistics.items() if value < WEAK]
         if weak:
             yield (
-                f"Weakly instrumented, with a first-stage F below {_WEAK}: {listing(weak, 10)}. "
+                f"Weakly instrumented, with a first-stage F below {WEAK}: {listing(weak, 10)}. "
                 "The estimates may be biased, and their intervals too narrow."
             )
 
@@ -254,25 +232,3 @@ class Diagnostics:
                 f"Demand slopes upward for {100 * share:.3g}% of consumers: their utility rises "
                 "with price. Profit then has no maximum, so any equilibrium is only local."
             )
-
-
-def _f_statistics(
-    columns: Float[np.ndarray, "N P"],
-    instruments: Float[np.ndarray, "N M"],
-    exogenous: int,
-    absorbed: int,
-) -> Float[np.ndarray, " P"]:
-    """For each column, the F statistic of the instruments after the first `exogenous` ones.
-
-    It is NaN for a column that those explain, since that needs no instrument. So many fixed effects
-    were `absorbed`.
-    """
-    rows, count = instruments.shape
-    triangle: Any = np.linalg.qr(np.hstack([instruments, columns]), mode="r")
-    squares = triangle[:count, count:] ** 2
-    total = np.sum(columns**2, axis=0)
-    explained = squares[exogenous:].sum(axis=0)
-    residual = np.maximum(total - squares.sum(axis=0), 0)
-    with np.errstate(all="ignore"):
-        statistic = explained / (count - exogenous) / (residual / max(rows - count - absorbed, 1))
-    return np.where(explained + residual > 1e-10 * total, statistic, np.nan)

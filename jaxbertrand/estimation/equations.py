@@ -18,18 +18,26 @@ from jaxbertrand.support.display import counted, listing
 from jaxbertrand.support.inputs import array_module, is_concrete
 
 
+class StatedMoments(NamedTuple):
+    """The moments as the user stated them, in PyBLP's order, and the matrix from ours to those."""
+
+    labels: list[str]
+    from_ours: Float[Any, "M M"]
+
+
 class Equation(NamedTuple):
     """An outcome is `regressors` times linear parameters, plus fixed effects and an error.
 
     The fixed effects have been taken out of both matrices, and each has been made orthonormal, so
     that such terms as a calendar year cost no digits. `to_terms` takes coefficients on these
-    regressors to those on the user's.
+    regressors to those on the user's, and `stated` has the way back for the moments.
     """
 
     regressors: Float[Any, "N K"]
     instruments: Float[Any, "N M"]
     effects: tuple[Effect, ...]
     to_terms: Float[Any, "K K"]
+    stated: StatedMoments
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,13 +65,17 @@ class EquationTerms:
         if "1" in excluded.labels and self._spans_a_constant():  # A formula has one unasked.
             excluded = excluded.without("1")
         regressors, triangle = self._basis("term", self.regressors)
-        instruments, _ = self._basis("instrument", exogenous.beside(excluded))
+        columns = exogenous.beside(excluded)
+        instruments, to_columns = self._basis("instrument", columns)
+        excluded_first = np.roll(np.arange(len(columns.labels)), len(excluded.labels))
+        labels = [f"{self.name}[{columns.labels[k]}]" for k in excluded_first]
         to_terms = factorise("inv", triangle)
         return Equation(
             regressors.astype(dtype),
             instruments.astype(dtype),
             self.effects,
             to_terms.astype(dtype),
+            StatedMoments(labels, to_columns.T[excluded_first].astype(dtype)),
         )
 
     def _basis(self, kind: str, columns: TermMatrix) -> tuple[Float[Any, "N K"], Float[Any, "K K"]]:
@@ -122,25 +134,31 @@ def demand_terms(model: DemandModel) -> TermMatrix:
     return TermMatrix(list(linear.labels), values)
 
 
+def needs_instruments(data: ModelData) -> Bool[np.ndarray, " K1"]:
+    """The linear terms that involve price or an endogenous column."""
+    linear = data.demand.linear
+    return np.isin(linear.labels, [*linear.forms, *data.gmm_terms.endogenous_in("linear")])
+
+
 def equations_of(data: ModelData, concentrated: Bool[np.ndarray, " K1"]) -> list[EquationTerms]:
     """Demand, in which these linear terms are `concentrated` out, and supply if there is one."""
     demand = data.demand
     gmm = data.gmm_terms
     gmm.check_exogenous(*(terms.formula for terms in demand.terms))
-    linear = demand.linear
-    has_price = np.isin(linear.labels, list(linear.forms))
+    without_price = TermMatrix(list(demand.linear.labels), demand.linear.constant)
     equations = [
         EquationTerms(
             name="demand",
             regressors=demand_terms(demand).where(concentrated),
-            exogenous=TermMatrix(list(linear.labels), linear.constant).where(~has_price),
+            exogenous=without_price.where(~needs_instruments(data)),
             excluded=gmm.excluded("demand"),
             effects=gmm.effects("demand"),
         )
     ]
     if (costs := gmm.cost_terms()) is not None:
+        exogenous = costs.where(~np.isin(costs.labels, gmm.endogenous_in("supply")))
         equations.append(
-            EquationTerms("supply", costs, costs, gmm.excluded("supply"), gmm.effects("supply"))
+            EquationTerms("supply", costs, exogenous, gmm.excluded("supply"), gmm.effects("supply"))
         )
     return equations
 
@@ -153,25 +171,27 @@ def check_enough_instruments(
 ) -> None:
     """Raise unless there is a moment for each parameter, with so many `auxiliary` ones.
 
-    `nonlinear` names the free entries of θ. The endogenous terms of demand need instruments of
-    demand's own.
+    `nonlinear` names the free entries of θ. The endogenous terms that a side concentrates out need
+    instruments of that side's own.
     """
     spare = [eq.instruments.shape[1] - eq.regressors.shape[1] for eq in equations]
-    demand_is_short = spare[0] < 0
-    if not demand_is_short and sum(spare) + auxiliary >= len(nonlinear):
+    short = [k for k, count in enumerate(spare) if count < 0]
+    if not short and sum(spare) + auxiliary >= len(nonlinear):
         return
-    pairs = zip(terms, equations, strict=True)
-    excluded = [eq.instruments.shape[1] - len(side.exogenous.labels) for side, eq in pairs]
-    available = excluded[0] if demand_is_short else sum(excluded)
-    parameters = terms[0].endogenous.labels
-    if not demand_is_short or len(terms) == 1:
-        parameters = [*parameters, *nonlinear]
-    others = ""
-    if auxiliary and not demand_is_short:
-        others = f" and {counted(auxiliary, 'other moment')}"
+    sides = short[:1] or range(len(terms))
+    available = sum(
+        equations[k].instruments.shape[1] - len(terms[k].exogenous.labels) for k in sides
+    )
+    parameters = [label for k in sides for label in terms[k].endogenous.labels]
+    if not short or len(terms) == 1:
+        parameters += nonlinear
+    others = f" and {counted(auxiliary, 'other moment')}" if auxiliary and not short else ""
+    side = terms[sides[0]].name
+    argument = "instruments" if side == "demand" else "supply_instruments"
+    fewer = ", or start fewer parameters away from 0" if side == "demand" else ""
     raise ValueError(
         f"There are too few instruments: {counted(available, 'excluded instrument')}{others} for "
         f"{counted(len(parameters), 'parameter')} ({listing(parameters, 12)}). Add columns "
-        "demand_instruments0, demand_instruments1, ... to products, or pass instruments= to "
-        "Specification, or start fewer parameters away from 0."
+        f"{side}_instruments0, {side}_instruments1, ... to products, or pass {argument}= to "
+        f"Specification{fewer}."
     )

@@ -30,6 +30,7 @@ def estimate(
     steps: int = 2,
     clusters: Any = None,
     initial_update: bool = False,
+    W: Any = None,
     costs_bounds: tuple[float | None, float | None] | None = None,
     bounds: Mapping[str, Any] | None = None,
     surveys: Survey | Sequence[Survey] = (),
@@ -59,10 +60,13 @@ def estimate(
         beta: starting values of linear terms that are to be searched for, such as
             `{"prices": -1}`. Price terms must be if there is a supply side or a `Moment`.
         start: earlier estimates of the same terms, for the starting values that are left out.
-        steps: 1 for the weights of two-stage least squares, or 2 to update them once.
+        steps: 1 for the weights of two-stage least squares or `W`, or 2 to update them once.
         clusters: a column, or a label for each row, for both the weights and the errors.
         initial_update: whether to update the weights at the start, before the first step. That is
-            always done if there are `surveys` or `moments`.
+            always done if there are `surveys` or `moments`, and no `W`.
+        W: the first step's weighting matrix. The moments are those of demand, supply, covariance
+            restrictions, `surveys` and `moments`. As in PyBLP, a side's excluded instruments come
+            before its exogenous terms. A dataframe such as `Estimates.W` is matched by label.
         costs_bounds: marginal costs are clipped to these, such as (0.001, None) before a log.
         bounds: a pair (lower, upper) for a block, as in `{"pi": (0, None)}`, or for some of its
             terms, as in `{"beta": {"prices": (None, 0)}}`. For `sigma`, only matrices bound more
@@ -125,6 +129,7 @@ def estimate(
         moments=_several("moments", moments, Moment),
         steps=steps,
         initial_update=initial_update,
+        weights=W,
         clusters=clusters,
         costs_bounds=costs_bounds,
         devices=devices,

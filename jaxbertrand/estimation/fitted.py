@@ -28,6 +28,7 @@ class GmmSetup:
         matched: the names of the surveys' means and of the user's own moments.
         clusters: each row's, if the errors are `clustered` and this is not from an old file.
         cost_function: only in a file, which has no tables to read it from.
+        moment_labels: those of all the moments, unless this is from an old file.
     """
 
     vector: ParameterVector
@@ -40,6 +41,22 @@ class GmmSetup:
     clusters: Int[np.ndarray, " N"] | None = None
     columns: EstimatedColumns | None = None
     cost_function: CostFunction | None = None
+    moment_labels: tuple[str, ...] | None = None
+
+
+class MomentMatrices(NamedTuple):
+    """What the last step knew of the criterion's moments. `to_stated` takes them to the user's.
+
+    Attributes:
+        weight_root: the C with W = CᵀC.
+        covariance: S, which is N times that of the mean moments.
+        sensitivity: −(GᵀWG)⁻¹ GᵀW.
+    """
+
+    to_stated: Float[Any, "M M"]
+    weight_root: Float[Any, "M M"]
+    covariance: Float[Any, "M M"]
+    sensitivity: Float[Any, "V M"]
 
 
 class FittedModel(NamedTuple):
@@ -51,6 +68,8 @@ class FittedModel(NamedTuple):
         held: the parameters that have no standard error, since they were fixed or are `at_zero`.
         delta: mean utility, less any price terms that were searched for.
         explained_costs: marginal costs where ω is 0.
+        covariance_root, with_effects, matrices: each is None in an old file. `with_effects` is as
+            `with_groups` in `AbsorbedError`.
     """
 
     setup: GmmSetup
@@ -63,6 +82,10 @@ class FittedModel(NamedTuple):
     xi: Float[Any, " N"]
     omega: Float[Any, " N"] | None
     explained_costs: Float[Any, " N"] | None
+    covariance: Float[Any, "V V"]
+    covariance_root: Float[Any, "V M"] | None
+    with_effects: Float[Any, "G V"] | None
+    matrices: MomentMatrices | None
 
     @property
     def demand(self) -> DemandModel:

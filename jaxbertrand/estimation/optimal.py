@@ -1,5 +1,7 @@
 """Chamberlain's optimal instruments, in the approximation of Berry, Levinsohn and Pakes (1999)."""
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -8,13 +10,19 @@ from jaxtyping import Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.criterion import CostTransform
-from jaxbertrand.estimation.equations import EquationTerms, demand_terms, equations_of
+from jaxbertrand.estimation.equations import (
+    EquationTerms,
+    demand_terms,
+    equations_of,
+    needs_instruments,
+)
 from jaxbertrand.estimation.fitted import FittedModel
 from jaxbertrand.estimation.inner_loop import inner_loop_by_size
 from jaxbertrand.estimation.parameter_vector import ParameterVector, pick
 from jaxbertrand.estimation.search_space import typical_sizes
 from jaxbertrand.fitting.gmm import first_collinear
 from jaxbertrand.formulas.formula import normal_label
+from jaxbertrand.formulas.terms import Design
 from jaxbertrand.measures.quantities import shares
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.numerics.fixed_effects import demean
@@ -36,28 +44,60 @@ def with_optimal_instruments(
     vector = fitted.setup.vector
     sides = equations_of(data, concentrated=~vector.beta_is_searched)
     fixed_effects = _fixed_effects(fitted)
-    columns = _expected_outcomes(fitted, sides[0], fixed_effects, expected_prices, xp)
-    expected = data.with_columns(columns)
+    at_expected_terms = _with_expected_terms(fitted, data, sides)
+    columns = _expected_outcomes(at_expected_terms, sides[0], fixed_effects, expected_prices, xp)
+    expected = dataclasses.replace(
+        data.with_columns(columns).demand,
+        linear=at_expected_terms.demand.linear,
+        random=at_expected_terms.demand.random,
+    )
     jacobians = _error_jacobians(fitted, expected, fixed_effects, xp)
     errors = [xp.asarray(error) for error in (fitted.xi, fitted.omega) if error is not None]
     centred = xp.stack([error - error.mean() for error in errors])
     precision = factorise("inv", matmul(centred, centred.T) / centred.shape[1])
 
-    # A linear term without price is an instrument already. One with price is taken as expected.
-    linear = data.demand.linear
-    is_exogenous = (np.array(vector.blocks) == "beta") & ~np.isin(vector.terms, list(linear.forms))
+    # An exogenous linear term is an instrument already. Any other is taken as expected.
+    is_endogenous = needs_instruments(data)
+    is_exogenous = np.isin(np.arange(len(vector.blocks)), vector.places["beta"][~is_endogenous])
     needs_instrument = _is_free(vector) & ~is_exogenous[vector.searched]
-    has_price = np.isin(linear.labels, list(linear.forms))
-    price_terms = demand_terms(expected.demand).where(has_price & ~vector.beta_is_searched)
+    expected_terms = [demand_terms(expected).where(is_endogenous & ~vector.beta_is_searched).values]
+    expected_terms += [_first_stage(side, side.endogenous.values) for side in sides[1:]]
     instruments = {}
-    for side, weights in zip(sides, precision, strict=True):
+    for side, weights, terms in zip(sides, precision, expected_terms, strict=True):
         pairs = zip(weights, jacobians, strict=True)
-        blocks = [sum(weight * jacobian[:, needs_instrument] for weight, jacobian in pairs)]
-        if side.name == "demand":
-            blocks.append(price_terms.values)
+        blocks = [sum(weight * jacobian[:, needs_instrument] for weight, jacobian in pairs), terms]
         blocks += [_shifters(side, other) for other in sides if other is not side]
-        instruments[f"{side.name}_instruments"] = xp.hstack(blocks)
+        instruments[f"{side.name}_instruments"] = _independent(side, xp.hstack(blocks))
     return data.with_columns(instruments)
+
+
+def _with_expected_terms(
+    fitted: FittedModel, data: ModelData, sides: Sequence[EquationTerms]
+) -> FittedModel:
+    """With each term that uses an `endogenous` column as its side's instruments predict it."""
+
+    def predicted(design: Design, formula: str) -> Design:
+        if not (chosen := np.isin(design.labels, data.gmm_terms.endogenous_in(formula))).any():
+            return design
+        xp = inputs.array_module(data, design.constant)
+        constant = xp.where(chosen[None], _first_stage(sides[0], design.constant), design.constant)
+        loading = xp.where(chosen[None], _first_stage(sides[0], design.loading), design.loading)
+        return design._replace(constant=constant, loading=loading)
+
+    linear = predicted(data.demand.linear, "linear")
+    random = predicted(data.demand.random, "random")
+    costs = fitted.explained_costs
+    if costs is not None and (terms := sides[1].endogenous).labels:
+        places = fitted.setup.vector.places["gamma"][
+            np.isin(sides[1].regressors.labels, terms.labels)
+        ]
+        gamma = inputs.as_array(fitted.values)[places]
+        shift = matmul(_first_stage(sides[1], terms.values) - terms.values, gamma)
+        is_log = data.gmm_terms.costs_type == "log"
+        costs = inputs.as_array(costs)
+        costs = costs * inputs.array_module(shift).exp(shift) if is_log else costs + shift
+    demand = dataclasses.replace(data.demand, linear=linear, random=random)
+    return fitted._replace(data=demand, explained_costs=costs)
 
 
 def _is_free(vector: ParameterVector) -> Bool[np.ndarray, " P"]:
@@ -109,9 +149,9 @@ def _check_shares(demand: DemandModel, prices: np.ndarray, expected_shares: np.n
 
 
 def _error_jacobians(
-    fitted: FittedModel, expected: ModelData, fixed_effects: Float[Any, " N"], xp: Any
+    fitted: FittedModel, expected: DemandModel, fixed_effects: Float[Any, " N"], xp: Any
 ) -> list[Float[Any, "N P"]]:
-    """Those of ξ and any ω in θ, at the `expected` prices and shares."""
+    """Those of ξ and any ω in θ, at the `expected` prices, shares and terms."""
     demand = fitted.demand
     vector = fitted.setup.vector
     values = inputs.as_array(fitted.values)
@@ -125,36 +165,43 @@ def _error_jacobians(
 
     beta = pick(vector.places["beta"], values)
     concentrated = inputs.array_module(beta).where(vector.beta_is_searched, 0, beta)
-    delta = fixed_effects + demand.explained(beta)
-    delta += expected.demand.mean_price_utility(concentrated)
+    delta = fixed_effects + expected.explained(beta)
+    delta += expected.mean_price_utility(concentrated)
     baseline = None if fitted.explained_costs is None else fitted.baseline
-    inner_loop = inner_loop_by_size(expected.demand, vector, baseline, None, xp)
+    inner_loop = inner_loop_by_size(expected, vector, baseline, None, xp)
     groups = inner_loop.groups
     implied = jax.tree.map(groups.to_rows, inner_loop(theta, xp.asarray(groups.to_slots(delta))))
-    jacobians = [implied.delta.jacobian - vector.searched_terms(demand.linear.constant)]
-    if baseline is not None:
-        transform = CostTransform(log=expected.gmm_terms.costs_type == "log")
+    jacobians = [implied.delta.jacobian - vector.searched_terms(expected.linear.constant)]
+    if isinstance(fitted.data, ModelData) and baseline is not None:
+        transform = CostTransform(log=fitted.data.gmm_terms.costs_type == "log")
         jacobians.append(transform.apply(implied.costs).jacobian)
     return jacobians
 
 
-def _first_stage(side: EquationTerms, prices: Float[Any, " N"]) -> Float[Any, " N"]:
-    """Prices as the instruments and the fixed effects predict them."""
+def _first_stage(side: EquationTerms, columns: Float[Any, "N ..."]) -> Float[Any, "N ..."]:
+    """Prices or terms, as the instruments and the fixed effects predict them."""
+    if not columns.size:
+        return columns
     instruments = side.equation(inputs.float_dtype()).instruments
-    within = demean(side.effects, prices)
-    return prices - within + matmul(instruments, matmul(within, instruments)) / len(within)
+    within = demean(side.effects, columns)
+    return columns - within + matmul(instruments, matmul(instruments.T, within)) / len(within)
 
 
 def _shifters(side: EquationTerms, other: EquationTerms) -> Float[Any, "N K"]:
-    """The exogenous terms of the `other` side that add something to those of this one."""
+    """The exogenous terms of the `other` side that this one does not have."""
     known = {"1", *map(normal_label, side.exogenous.labels)}
-    new = other.exogenous.where(
-        [normal_label(label) not in known for label in other.exogenous.labels]
-    )
-    while inputs.is_concrete(side.exogenous.values, new.values):
-        both = side.exogenous.beside(new).values
-        collinear = first_collinear(both, demean(side.effects, both))
-        if collinear is None:
-            break
-        new = new.where(np.arange(len(new.labels)) != collinear - len(side.exogenous.labels))
-    return new.values
+    is_new = [normal_label(label) not in known for label in other.exogenous.labels]
+    return other.exogenous.where(is_new).values
+
+
+def _independent(side: EquationTerms, columns: Float[Any, "N n"]) -> Float[Any, "N m"]:
+    """Those that add to the side's exogenous terms and to each other, if that is known."""
+    exogenous = side.exogenous.values
+    if not inputs.is_concrete(exogenous, columns):
+        return columns
+    both = np.hstack([exogenous, columns])
+    within = demean(side.effects, both)
+    kept = np.arange(both.shape[1])
+    while (collinear := first_collinear(both[:, kept], within[:, kept])) is not None:
+        kept = np.delete(kept, collinear)
+    return both[:, kept[kept >= exogenous.shape[1]]]

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from jaxbertrand.backend.batching import device_mesh
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.baseline import Baseline, Changes
+from jaxbertrand.estimation.covariance_moments import CovarianceMoments
 from jaxbertrand.estimation.criterion import AuxiliaryMoments, CostTransform, Criterion
 from jaxbertrand.estimation.equations import EquationTerms, check_enough_instruments, equations_of
 from jaxbertrand.estimation.fitted import FittedModel, GmmSetup
@@ -20,6 +22,7 @@ from jaxbertrand.estimation.parameter_vector import ParameterVector
 from jaxbertrand.estimation.precision import without_derivatives
 from jaxbertrand.estimation.search_space import SearchSpace, read_search_space
 from jaxbertrand.estimation.surveys import Sample, Survey
+from jaxbertrand.estimation.weights import first_weight_root
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.panels.estimated_columns import EstimatedColumns
 from jaxbertrand.specification.data import ModelData
@@ -36,6 +39,7 @@ class GmmProblem(NamedTuple):
         terms: those of each of the criterion's equations, with their labels.
         policies: the baseline's, by row.
         updates_first: whether the weights are updated before the first step.
+        first_root: a root of the user's own first weights, for the criterion's moments.
     """
 
     data: ModelData
@@ -45,6 +49,7 @@ class GmmProblem(NamedTuple):
     inner_loop: InnerLoop | InnerLoopBySize
     policies: dict[str, Any]
     updates_first: bool
+    first_root: Float[Any, "M M"] | None
     setup: GmmSetup
 
 
@@ -61,11 +66,12 @@ def build_problem(
     moments: Sequence[Moment],
     steps: int,
     initial_update: bool,
+    weights: Any,
     clusters: Any,
     costs_bounds: Any,
     devices: Sequence[jax.Device] | None,
 ) -> GmmProblem:
-    """The arguments are those of `estimate`, whose `start` has become `earlier`."""
+    """The arguments are those of `estimate`, whose `start` is `earlier` and `W` is `weights`."""
     data, policies = _with_shares_and_policies(data, policies)
     demand = data.demand
     cost_terms = data.gmm_terms.cost_terms()
@@ -87,21 +93,27 @@ def build_problem(
     terms = equations_of(data, concentrated=~vector.beta_is_searched)
     equations = [side.equation(dtype) for side in terms]
 
-    xp = np if runs_now(data, space.start, by_row) else jnp
+    covariances = CovarianceMoments.read(data.gmm_terms, dtype)
+    restrictions = 0 if covariances is None else covariances.instruments.shape[1]
+
+    xp = np if runs_now(data, space.start, by_row, weights) else jnp
     mesh = None if devices is None else device_mesh(devices)
     make_loop: Any = InnerLoop if surveys else inner_loop_by_size  # A survey needs one batch.
     inner_loop = make_loop(demand, vector, baseline if needs_costs else None, mesh, xp)
     auxiliary: list[AuxiliaryMoments] = []
     auxiliary += [MicroMoments(Sample.of(survey, data), inner_loop) for survey in surveys]
     auxiliary += [OwnMoments(moment, k, inner_loop, baseline) for k, moment in enumerate(moments)]
+    free = []
     if inputs.is_concrete(space.box):
         free = vector.theta_names[~space.is_fixed].tolist()
-        check_enough_instruments(terms, equations, free, sum(len(m.names) for m in auxiliary))
+        others = restrictions + sum(len(moments.names) for moments in auxiliary)
+        check_enough_instruments(terms, equations, free, others)
 
-    updates_first = initial_update or bool(auxiliary)
-    instruments = sum(equation.instruments.shape[1] for equation in equations)
+    updates_first = initial_update or (bool(auxiliary) and weights is None)
+    instruments = restrictions + sum(equation.instruments.shape[1] for equation in equations)
     criterion = Criterion(
         equations=equations,
+        covariances=covariances,
         auxiliary=auxiliary,
         groups=inner_loop.groups,
         inner_loop=inner_loop,
@@ -109,6 +121,10 @@ def build_problem(
         costs=_cost_transform(data.gmm_terms, costs_bounds),
         clusters=_clusters(data, clusters, instruments, updated=steps == 2 or updates_first),
     )
+    root = None
+    if weights is not None:
+        count = len(free) + int(np.sum(~vector.searched))
+        root = xp.asarray(first_weight_root(without_derivatives(weights), criterion, count))
     setup = GmmSetup(
         vector=vector,
         steps=steps,
@@ -118,8 +134,9 @@ def build_problem(
         changes=changes,
         clusters=None if criterion.clusters is None else criterion.clusters.codes,
         columns=_estimated_columns(data, equations[0].effects),
+        moment_labels=tuple(criterion.stated.labels),
     )
-    return GmmProblem(data, space, terms, criterion, inner_loop, by_row, updates_first, setup)
+    return GmmProblem(data, space, terms, criterion, inner_loop, by_row, updates_first, root, setup)
 
 
 def _with_shares_and_policies(

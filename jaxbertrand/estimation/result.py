@@ -2,10 +2,9 @@
 
 import contextlib
 import dataclasses
-import functools
 import os
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -14,69 +13,30 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.estimation.baseline import Baseline
-from jaxbertrand.estimation.fitted import FittedModel, GmmSetup
-from jaxbertrand.estimation.latex import tabular
+from jaxbertrand.estimation.fitted import FittedModel, GmmSetup, MomentMatrices
+from jaxbertrand.estimation.inference import (
+    ChiSquaredTest,
+    taste_covariance,
+    taste_covariance_errors,
+    wald_test,
+)
+from jaxbertrand.estimation.latex import tabular, written
 from jaxbertrand.estimation.optimal import with_optimal_instruments
 from jaxbertrand.estimation.parameter_vector import pick
+from jaxbertrand.estimation.sampling import over_panels
+from jaxbertrand.estimation.search_summary import EstimationStatus, OptimisationSummary, level
+from jaxbertrand.estimation.sensitivity import sensitivity_table, weights_table
 from jaxbertrand.fitting.interval import Interval
 from jaxbertrand.panels.contents import Record, Uncertainty, input_columns
-from jaxbertrand.panels.cost_function import GammaNeeded
-from jaxbertrand.panels.entrants import AbsorbedError
-from jaxbertrand.panels.intervals import SamplingDistribution, panel_interval
+from jaxbertrand.panels.intervals import panel_interval
 from jaxbertrand.panels.model import DemandModel
 from jaxbertrand.panels.panel import Panel
-from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.specification.data import ModelData
 from jaxbertrand.specification.specification import Specification, data_of, specification_of
 from jaxbertrand.support import inputs
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.display import Block, Printable, counted
-from jaxbertrand.support.writing import replacing
 from jaxbertrand.tables.dataframes import write_table
-
-
-class EstimationStatus(Status):
-    """A `Status` whose sentences are about estimation."""
-
-    _SENTENCES: ClassVar[dict[Code, str]] = {
-        Code.CONVERGED: "Converged: the projected gradient is small, and every market inverted.",
-        Code.MAX_STEPS: (
-            "Not converged: the limit on evaluations was reached. Raise max_evaluations, or "
-            "estimate again from these values."
-        ),
-        Code.STALLED: (
-            "Not converged: no step lowers the objective, but its gradient is not small. Markets "
-            "may fail just beyond these values, or clipped costs put a kink here. Try other starts."
-        ),
-        Code.NONFINITE: (
-            "Not converged: the objective has no value at the start, so the estimates are NaN. "
-            "Start from smaller values of sigma and pi, with demand that falls with price."
-        ),
-        Code.INTERRUPTED: "Not converged: interrupted. These are the best values found so far.",
-    }
-
-    __hash__ = Status.__hash__
-    __eq__ = Status.__eq__
-    __repr__ = Status.__repr__
-
-
-class OptimisationSummary(NamedTuple):
-    """Where θ ended from each start, the best objective of each step, and the work."""
-
-    x: Float[Array, "R P"]
-    objective: Float[Array, " R"]
-    status: Int[Array, " R"]
-    by_step: Float[Array, " steps"]
-    gradient: Float[Array, ""]
-    evaluations: Int[Array, ""]
-
-
-class Overidentification(NamedTuple):
-    """Hansen's test. The p-value is NaN if there are no more moments than parameters."""
-
-    statistic: Float[Any, "..."]
-    degrees_of_freedom: Int[Any, "..."]
-    p_value: Float[Any, "..."]
 
 
 def _block(name: str, meaning: str) -> Any:
@@ -126,8 +86,9 @@ class Estimates(Printable, eqx.Module):
     _data: Specification | DemandModel
     _origin: GmmSetup = eqx.field(static=True)
     _covariance_root: Float[Array, "V M"] | None = None
-    _with_effects: Float[Array, "G V"] | None = None  # As `with_groups` in `AbsorbedError`.
+    _with_effects: Float[Array, "G V"] | None = None
     _at_zero: Bool[Array, " V"] | None = None
+    _matrices: MomentMatrices | None = None
 
     __repr__ = Printable.__repr__
 
@@ -149,6 +110,23 @@ class Estimates(Printable, eqx.Module):
         """Those of `values`."""
         xp = inputs.array_module(self.covariance)
         return inputs.to_device(xp.sqrt(xp.diagonal(xp.asarray(self.covariance), 0, -2, -1)))
+
+    @property
+    def p_values(self) -> Float[Array, " V"]:
+        """For each of `values`, that of the two-sided test that it is 0."""
+        with np.errstate(all="ignore"):
+            squares = (inputs.as_array(self.values) / inputs.as_array(self.standard_errors)) ** 2
+        return inputs.to_device(ChiSquaredTest.of(squares, 1).p_value)
+
+    @property
+    def sigma_squared(self) -> Float[Array, "K2 K2"]:
+        """ΣΣᵀ, the covariance of unobserved tastes."""
+        return inputs.to_device(taste_covariance(inputs.as_array(self.sigma)))
+
+    @property
+    def sigma_squared_se(self) -> Float[Array, "K2 K2"]:
+        """Its standard errors, by the delta method. An entry that the model fixes has 0."""
+        return inputs.to_device(taste_covariance_errors(fitted_model(self)))
 
     @property
     def parameters(self) -> dict[str, Float[Array, ""]]:
@@ -177,41 +155,55 @@ class Estimates(Printable, eqx.Module):
 
     @property
     def table(self) -> Any:
-        """A dataframe with each parameter, its term, its estimate and its standard error."""
+        """A dataframe with each parameter, its term, estimate, standard error and p-value."""
         return self._dataframe(self._columns())
 
     @property
     def minima(self) -> Any:
         """A dataframe of the distinct points at which the last step ended, the best first."""
         _check_single(self, "minima")
-        theta = np.asarray(self._search.x)
-        objective = np.asarray(self._search.objective)
-        status = np.asarray(self._search.status)
-        counts: dict[int, int] = {}  # For the first start at each point, how many ended there.
-        for k in np.argsort(objective, kind="stable"):
-            same = (
-                j for j in counts if status[j] == status[k] and _level(objective[j], objective[k])
-            )
-            first = next(same, k)
-            counts[first] = counts.get(first, 0) + 1
-        distinct = list(counts)
-        columns = {
-            "objective": objective[distinct],
-            "starts": np.array(list(counts.values())),
-            "status": EstimationStatus(inputs.to_device(status[distinct])).name,
-        }
-        names = self._origin.vector.theta_names
-        return self._dataframe(columns | dict(zip(names, theta[distinct].T, strict=True)))
+        return self._dataframe(self._search.minima(self._origin.vector.theta_names))
 
     @property
-    def overidentification(self) -> Overidentification:
-        """The test of the overidentifying restrictions. After two steps it is of the objective."""
-        from scipy.special import chdtrc  # It is slow to import.
+    def overidentification(self) -> ChiSquaredTest:
+        """Hansen's test. After two steps its statistic is the objective."""
+        degrees = self._origin.moments - (~inputs.as_array(self._held)).sum(axis=-1)
+        return ChiSquaredTest.of(self._statistic, degrees)
 
-        statistic = np.asarray(self._statistic)[()]
-        degrees = (self._origin.moments - np.sum(~np.asarray(self._held), axis=-1))[()]
-        p_value = np.where(degrees > 0, chdtrc(np.maximum(degrees, 1), statistic), np.nan)[()]
-        return Overidentification(statistic, degrees, p_value)
+    def wald(self, function: Callable[["Estimates"], Any]) -> ChiSquaredTest:
+        """The Wald test that every number in `function(e)` is 0.
+
+        `e` is like these estimates, at values near theirs, so `lambda e: e.beta[1] - e.beta[2]`
+        tests that two coefficients are equal. A parameter that was held counts as a constant.
+        """
+        fitted = usable_model(self, "wald")
+        return wald_test(lambda values: function(dataclasses.replace(self, values=values)), fitted)
+
+    @property
+    def W(self) -> Any:
+        """The last step's weighting matrix, as a pandas dataframe labelled by moment."""
+        return weights_table(usable_model(self, "W"), updated=False)
+
+    @property
+    def updated_W(self) -> Any:
+        """The inverse of the moments' covariance at the estimates: a further step's `W`."""
+        return weights_table(usable_model(self, "updated_W"), updated=True)
+
+    def sensitivity(
+        self, function: Callable[[Panel], Any] | None = None, *, scaled: bool = False
+    ) -> Any:
+        """How far each moment moves each estimate, as in Andrews, Gentzkow and Shapiro (2017).
+
+        It is a pandas dataframe of −(GᵀWG)⁻¹ GᵀW, with a row for each parameter and a column for
+        each moment. Under `jit` it is an array. The row of a parameter that was held is 0.
+
+        Args:
+            function: takes the panel, as in `interval`. The rows are then for its results.
+            scaled: whether each moment moves by its standard error, and not by 1, so that the
+                columns can be compared whatever their units.
+        """
+        inputs.check_switch("scaled", scaled)
+        return sensitivity_table(usable_model(self, "sensitivity"), function, scaled)
 
     @property
     def panel(self) -> Panel:
@@ -271,58 +263,19 @@ class Estimates(Printable, eqx.Module):
 
         Without a `key` it is the delta method's. Outside `jit` its Jacobian is from differences of
         ordinary calls, so it compiles nothing new, and `function` may use `compare` or dataframes.
-        With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced.
+        With a `key` it is from so many `draws` of `bootstrap`, and `function` is traced if it can
+        be. A series or a dataframe keeps its labels, in the estimate, the error and both ends.
         """
-        usable_model(self, "interval")
-        if self._origin.vector.own and self._origin.changes is None:
-            raise ValueError(
-                "A saved file does not hold the function changes, which an interval needs. "
-                "Estimate again with start=these estimates."
-            )
+        fitted = usable_model(self, "interval")
         traced = key is not None or not runs_now(self.values)
-        try:
-            without = functools.partial(self._sampling_distribution, with_gamma=False)
-            return panel_interval(function, without, key, draws, level, traced)
-        except GammaNeeded:
-            return panel_interval(function, self._sampling_distribution, key, draws, level, traced)
-
-    def _sampling_distribution(self, with_gamma: bool = True) -> SamplingDistribution:
-        """For the parameters on which a panel depends, in the precision that is in force."""
-        used = np.flatnonzero((np.array(self._origin.vector.blocks) != "gamma") | with_gamma)
-        xp = inputs.array_module(self.values)
-        dtype = inputs.float_dtype() if xp is np else self.values.dtype
-        free = ~xp.asarray(self._held)[used]
-
-        def numbers(array: Any) -> Any:
-            return None if array is None else xp.asarray(array).astype(dtype)
-
-        covariance = xp.where(
-            free[:, None] & free[None], numbers(self.covariance)[used][:, used], 0
-        )
-        root = None
-        if self._covariance_root is not None and self.values.dtype == np.float32:
-            root = xp.where(free[:, None], numbers(self._covariance_root)[used], 0)
-
-        def absorbed() -> AbsorbedError:
-            with_groups = xp.where(free[None], numbers(self._with_effects)[:, used], 0)
-            return AbsorbedError(with_groups, numbers(self.xi), self._origin.clusters)
-
-        return SamplingDistribution(
-            fitted_model(self).panel_at,
-            numbers(self.values)[used],
-            covariance,
-            root,
-            None if self._with_effects is None else absorbed,
+        return over_panels(
+            fitted, lambda sampling: panel_interval(function, sampling, key, draws, level, traced)
         )
 
     def to_latex(self, path: str | os.PathLike[str] | None = None, digits: int = 4) -> str:
         """The table as a LaTeX `tabular`, which is also written to `path` if one is given."""
-        inputs.check_count("digits", digits)
         text = tabular(self._columns(), float(self.objective), bool(self.converged), digits)
-        if path is not None:
-            with replacing(path) as file:
-                file.write(text.encode())
-        return text
+        return written(text, path)
 
     def _block(self, name: str, values: Float[Array, " V"], fill: float = 0) -> Any:
         """The entries of `values` for a block, with `fill` for those that are no parameters."""
@@ -349,6 +302,7 @@ class Estimates(Printable, eqx.Module):
             "term": np.array(vector.terms, object),
             "estimate": np.asarray(self.values),
             "standard_error": np.asarray(self.standard_errors),
+            "p_value": np.asarray(self.p_values),
         }
 
     def _describe(self) -> Sequence[Block]:
@@ -374,8 +328,8 @@ class Estimates(Printable, eqx.Module):
                 f"degrees of freedom, p = {test.p_value:.3g}."
             )
         if (ends := np.asarray(self._search.objective)).size > 1:
-            level = _level(ends, ends.min()).sum()
-            blocks.append(f"{level} of {ends.size} starts reached this minimum; see minima.")
+            reached = level(ends, ends.min()).sum()
+            blocks.append(f"{reached} of {ends.size} starts reached this minimum; see minima.")
         return blocks + [f"Note: {note}" for note in self.notes if note != str(self.status)]
 
     _MOST_ROWS: ClassVar[int] = 200
@@ -395,6 +349,10 @@ def fitted_model(estimates: Estimates) -> FittedModel:
         xi=estimates.xi,
         omega=estimates.omega,
         explained_costs=estimates._explained_costs,
+        covariance=estimates.covariance,
+        covariance_root=estimates._covariance_root,
+        with_effects=estimates._with_effects,
+        matrices=estimates._matrices,
     )
 
 
@@ -426,8 +384,3 @@ def _check_single(estimates: Estimates, purpose: str) -> None:
             f"{purpose} is for one set of estimates, and these are {len(estimates.values)}. Use it "
             "inside the function that is mapped, or take one with jax.tree.map."
         )
-
-
-def _level(objective: Any, other: Any) -> Any:
-    """Whether two searches ended at the same objective."""
-    return np.isclose(objective, other, rtol=1e-6, atol=1e-12)

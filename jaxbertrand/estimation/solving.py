@@ -10,10 +10,12 @@ from jaxtyping import Float
 from jaxbertrand.backend.failures import report_failures
 from jaxbertrand.estimation.criterion import Criterion
 from jaxbertrand.estimation.diagnostics import Diagnostics
+from jaxbertrand.estimation.fitted import MomentMatrices
 from jaxbertrand.estimation.precision import without_derivatives
 from jaxbertrand.estimation.problem import GmmProblem
-from jaxbertrand.estimation.result import Estimates, EstimationStatus, OptimisationSummary
+from jaxbertrand.estimation.result import Estimates
 from jaxbertrand.estimation.search_space import SearchSpace
+from jaxbertrand.estimation.search_summary import EstimationStatus, OptimisationSummary
 from jaxbertrand.estimation.steps import GmmState, interrupted, run_steps, starting_points
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.panels.entrants import covariance_with_groups
@@ -36,8 +38,9 @@ def solve_problem(
     thetas = _starts(problem.space, starts, seed, xp)
     points = starting_points(problem.criterion, problem.inner_loop.blank, thetas)
     with np.errstate(all="ignore"):
+        limits = xp.asarray(budgets, "int32")
         state = run_steps(
-            problem.criterion, points, problem.space, xp.asarray(budgets, "int32"), rtol
+            problem.criterion, points, problem.space, limits, rtol, problem.first_root
         )
     try:
         return _estimates(problem, state)
@@ -125,6 +128,9 @@ def _arrays(problem: GmmProblem, state: GmmState) -> dict[str, Any]:
         ),
         "_covariance_root": error.root,
         "_with_effects": _covariance_with_effects(criterion, state, error.sensitivity),
+        "_matrices": MomentMatrices(
+            criterion.stated.from_ours, weights.root, state.moment_covariance, error.sensitivity
+        ),
     }
 
 

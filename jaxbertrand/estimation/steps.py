@@ -1,5 +1,6 @@
 """The steps of GMM: minimise, update the weights, and minimise again, from one start or several."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from jaxbertrand.estimation.criterion import Criterion, WeightingMatrix
 from jaxbertrand.estimation.implied import DeltaAndCosts
 from jaxbertrand.estimation.search_space import SearchSpace
+from jaxbertrand.fitting.sandwich import inverse_root
 from jaxbertrand.numerics.least_squares import Iterate, LeastSquares, Minimum
 from jaxbertrand.numerics.loops import choose_between, in_numpy, map_rows, scan
 from jaxbertrand.solvers.status import Code
@@ -58,7 +60,7 @@ def least_squares(
     """The problem of one step."""
     xp = np if in_numpy(weights) else jax.numpy
     return LeastSquares(
-        evaluate=criterion.evaluate,
+        evaluate=functools.partial(criterion.evaluate, weights),
         transform=weights.transform,
         box=jax.tree.map(xp.asarray, space.box),
         typical=xp.asarray(space.typical),
@@ -93,17 +95,25 @@ def run_steps(
     space: SearchSpace,
     budgets: Int[Any, " steps"],
     rtol: Any,
+    first_root: Float[Any, "M M"] | None,
 ) -> GmmState:
-    """`starts` has a row for each start. A step with a budget of 0 only updates the weights."""
+    """`starts` has a row for each start. A step with a budget of 0 only updates the weights.
+
+    `first_root` is that of the user's own weights for the first step.
+    """
     xp = np if isinstance(budgets, np.ndarray) else jax.numpy
 
-    def step(last: GmmState, budget: Any) -> tuple[GmmState, StepSummary]:
+    def step(last: GmmState, number: Any) -> tuple[GmmState, StepSummary]:
+        budget = budgets[number]
         stopped = last.status == Code.INTERRUPTED.value
-        updated = criterion.weighting_matrix(last.moment_covariance)
-        weights = choose_between(stopped, last.weights, updated)
+        root = inverse_root(last.moment_covariance)
+        if first_root is not None:
+            root = choose_between(number == 0, first_root, root)
+        weights = choose_between(stopped, last.weights, criterion.weighting_matrix(root))
         problem = least_squares(criterion, weights, space, rtol)
 
         def from_start(stopped: Any, start: Iterate) -> tuple[Any, tuple[Minimum, Any]]:
+            start = criterion.with_covariances(weights, start)
             minimum = problem.minimise(start, xp.where(stopped, 0, budget))
             stopped |= minimum.interrupted
             at_zero = xp.asarray(problem.at_zero(minimum.point))
@@ -141,7 +151,7 @@ def run_steps(
         moment_covariance=identity,
         status=xp.asarray(Code.CONVERGED.value, "int32"),
     )
-    last, history = scan(step, first, budgets)
+    last, history = scan(step, first, xp.arange(len(budgets)))
     return last._replace(history=history)
 
 

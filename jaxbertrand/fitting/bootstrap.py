@@ -56,8 +56,12 @@ def bootstrap_interval(
     level: float,
     batch_size: int = 16,
     dtype: np.dtype | None = None,
+    traced: bool = True,
 ) -> Interval:
-    """As `bootstrap`. The standard normals have this `dtype`, by default that of the estimates."""
+    """As `bootstrap`. The standard normals have this `dtype`, by default that of the estimates.
+
+    Unless `function` is `traced`, each draw is an ordinary call.
+    """
     check_level(level)
     vector, unravel, matrix = NormalEstimates.parse(estimates, covariance)
     inputs.check_count("batch_size", batch_size)
@@ -69,7 +73,10 @@ def bootstrap_interval(
     errors = jnp.asarray(matrix.diagonal() ** 0.5, vector.dtype)
 
     statistic = Statistic(lambda point: function(unravel(point)))
-    values = evaluate_draws(statistic, points, errors, batch_size)
+    if traced:
+        values = evaluate_draws(statistic, points, errors, batch_size)
+    else:
+        values = statistic.at_each(np.asarray(points))
     estimate = jax.tree.map(lambda a: a[0], values)
     statistic.warn_if_padding_counts(vector, estimate)
     samples = jax.tree.map(lambda a: a[1:], values)

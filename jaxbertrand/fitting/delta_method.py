@@ -1,5 +1,6 @@
 """The delta method, with its Jacobian from automatic differentiation or from differences."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,14 +8,15 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxbertrand.backend.compiling import program
-from jaxbertrand.backend.failures import failures_now, watch_failures
+from jaxbertrand.backend.compiling import program, runs_now
+from jaxbertrand.backend.failures import watch_failures
 from jaxbertrand.fitting.covariance import NormalEstimates
 from jaxbertrand.fitting.interval import Interval, check_level, flattened, normal_interval
 from jaxbertrand.fitting.statistic import Statistic, rests_on_failure
-from jaxbertrand.numerics.arrays import dot
+from jaxbertrand.numerics.arrays import dot, matmul
 from jaxbertrand.support import inputs
 
 _MOST_SHORTENING = 1e3
@@ -126,31 +128,16 @@ def central_differences(
     It is NaN for a result that depends on an estimate whose variance is NaN. The steps are long
     enough for a statistic that computes in `dtype`.
     """
-    step = np.finfo(dtype).eps ** 0.25
-    sizes = np.where(estimates == 0, np.inf, np.abs(estimates))
-
-    def at(point: Float[np.ndarray, " P"]) -> Any:
-        with failures_now() as failures:
-            result = statistic(point.astype(estimates.dtype))
-            result = jax.tree.map(lambda a: np.asarray(a, float), result)
-        return jax.tree.map(lambda a: a + np.nan, result) if any(failures) else result
-
-    def derivative(direction: Float[np.ndarray, " P"]) -> Any:
-        # A huge standard error must not carry a step out of the range in which derivatives hold.
-        length = step / np.clip(np.max(np.abs(direction) / sizes), 1, _MOST_SHORTENING)
-        above = at(estimates + length * direction)
-        below = at(estimates - length * direction)
-        return jax.tree.map(lambda up, down: (up - down) / (2 * length), above, below)
+    derivative = functools.partial(_difference, statistic, estimates, dtype)
 
     def nan_if_it_moves(change: np.ndarray, value: np.ndarray) -> np.ndarray:
         return np.where(np.abs(change) > _NO_DEPENDENCE * np.abs(value), np.nan, 0)
 
-    estimate = at(estimates)
+    estimate = statistic.now(estimates)
     columns = [jax.tree.map(lambda a: 0 * a, estimate)]  # A NaN estimate has a NaN error.
-    with warnings.catch_warnings(action="ignore", category=inputs.JaxBertrandWarning):
-        columns += map(derivative, _principal_axes(np.nan_to_num(covariance)))
-        for direction in np.diag(1 + np.abs(estimates))[np.isnan(np.diagonal(covariance))]:
-            columns.append(jax.tree.map(nan_if_it_moves, derivative(direction), estimate))
+    columns += map(derivative, _principal_axes(np.nan_to_num(covariance)))
+    for direction in np.diag(1 + np.abs(estimates))[np.isnan(np.diagonal(covariance))]:
+        columns.append(jax.tree.map(nan_if_it_moves, derivative(direction), estimate))
     return Linearisation(
         estimate,
         jax.tree.map(lambda *parts: np.stack(parts, axis=-1), *columns),
@@ -158,6 +145,62 @@ def central_differences(
         if_nan="Some standard errors are NaN: a market failed, or a parameter is not identified.",
         if_flat="function does not move with the estimates, so its interval has no width.",
     )
+
+
+def _difference(
+    statistic: Statistic,
+    estimates: Float[np.ndarray, " P"],
+    dtype: np.dtype,
+    direction: Float[np.ndarray, " P"],
+) -> Any:
+    """The derivative along a `direction` whose length is about a standard error."""
+    sizes = np.where(estimates == 0, np.inf, np.abs(estimates))
+    # A huge standard error must not carry a step out of the range in which derivatives hold.
+    shortening = np.clip(np.max(np.abs(direction) / sizes), 1, _MOST_SHORTENING)
+    length = np.finfo(dtype).eps ** 0.25 / shortening
+    with warnings.catch_warnings(action="ignore", category=inputs.JaxBertrandWarning):
+        above = statistic.now((estimates + length * direction).astype(estimates.dtype))
+        below = statistic.now((estimates - length * direction).astype(estimates.dtype))
+    return jax.tree.map(lambda up, down: (up - down) / (2 * length), above, below)
+
+
+def value_and_jacobian(
+    function: Callable[[Float[Any, " P"]], Any],
+    estimates: Float[Any, " P"],
+    errors: Float[Any, " P"],
+    free: Bool[Any, " P"],
+    dtype: np.dtype,
+) -> tuple[Float[Any, " n"], Float[Any, "n P"]]:
+    """Every number in the result, and its derivatives in the `free` estimates.
+
+    Outside `jit` they are differences, whose steps suit these standard `errors` and this `dtype`.
+    """
+    statistic = Statistic(function)
+    if not runs_now(estimates):
+        linear = _autodiff(statistic, jnp.asarray(estimates), np.eye(free.size))
+        rows = [leaf.reshape(-1, free.size) for leaf in jax.tree.leaves(linear.jacobian)]
+        return ravel_pytree(linear.estimate)[0], jnp.where(free[None], jnp.concatenate(rows), 0)
+    estimate = statistic.now(estimates)
+    if not jax.tree.leaves(estimate):
+        raise ValueError(f"function gives {estimate!r}; expected numbers.")
+    statistic.warn_if_padding_counts(estimates, estimate)
+    values = flattened(estimate)
+    # A small standard error would make a step that a solver's tolerance swamps.
+    lengths = np.where(errors > 0, np.maximum(errors, abs(estimates) / 5), 1 + abs(estimates))
+    changes = np.zeros((values.size, free.size))
+    for k in np.flatnonzero(free):
+        changes[:, k] = flattened(_difference(statistic, estimates, dtype, np.diag(lengths)[k]))
+    is_noise = np.isnan(errors) & (abs(changes) <= _NO_DEPENDENCE * abs(values[:, None]))
+    return values, np.where(is_noise, 0, changes / lengths)
+
+
+def chained(jacobian: Float[Any, "... n P"], rows: Float[Any, "... P m"]) -> Float[Any, "... n m"]:
+    """Their product. A row with NaN spoils only the results that depend on it."""
+    xp = inputs.array_module(jacobian, rows)
+    unknown = xp.isnan(rows).any(axis=-1)
+    product = matmul(jacobian, xp.where(unknown[..., None], 0, rows))
+    is_spoilt = ((jacobian != 0) & unknown[..., None, :]).any(axis=-1)
+    return xp.where(is_spoilt[..., None], np.nan, product)
 
 
 def _principal_axes(covariance: Float[np.ndarray, "P P"]) -> Float[np.ndarray, "n P"]:

@@ -45,15 +45,21 @@ class Interval(Printable, eqx.Module):
 
     def _describe(self) -> Sequence[Block]:
         table = {
-            "estimate": flattened(self.estimate),
-            "standard error": flattened(self.standard_error),
-            "lower": flattened(self.lower),
-            "upper": flattened(self.upper),
+            "estimate": self._numbers(self.estimate),
+            "standard error": self._numbers(self.standard_error),
+            "lower": self._numbers(self.lower),
+            "upper": self._numbers(self.upper),
         }
-        if any(names := entry_names(self.estimate)):
+        if any(names := self._names()):
             table = {"": np.array(names), **table}
         left_out = f", without {self.failures} draws that failed" if self.failures else ""
         return [f"A {100 * self.level:g}% interval{left_out}.", table]
+
+    def _names(self) -> list[str]:
+        return entry_names(self.estimate)
+
+    def _numbers(self, field: Any) -> Float[np.ndarray, " n"]:
+        return flattened(field)
 
 
 def check_level(level: float) -> None:

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
-from jaxbertrand.backend.failures import watch_failures
+from jaxbertrand.backend.failures import failures_now, watch_failures
 from jaxbertrand.fitting.interval import Interval, with_arrays
 from jaxbertrand.support import inputs
 from jaxbertrand.support.padding import mask_of, watching_padding, with_mask
+from jaxbertrand.support.progress import waiting
 
 
 class Statistic:
@@ -41,6 +42,19 @@ class Statistic:
         return jax.tree.map(
             lambda a: a if eqx.is_inexact_array(a) else jnp.asarray(a, dtype), self(point)
         )
+
+    def now(self, point: Float[np.ndarray, " P"]) -> Any:
+        """By an ordinary call, in NumPy's floats. All is NaN if a market failed."""
+        with failures_now() as failures:
+            result = jax.tree.map(lambda a: np.asarray(a, float), self(point))
+        return jax.tree.map(lambda a: a + np.nan, result) if any(failures) else result
+
+    def at_each(self, points: Float[np.ndarray, "R P"]) -> Any:
+        """As `now`, with a leading axis. Only the first point gives warnings."""
+        results = [self.now(points[0])]
+        with waiting("bootstrap"), inputs.holding_warnings([]):
+            results += map(self.now, points[1:])
+        return jax.tree.map(lambda *parts: np.stack(parts).astype(points.dtype), *results)
 
     def with_padding(self, interval: Interval) -> Interval:
         """`interval`, whose arrays know their padding as those of the result do."""

@@ -1,7 +1,7 @@
 """The columns of a specification as numbers, split into what moves with price and what does not."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,6 +68,16 @@ def read_columns(formula: Formula, table: Table, first: Table | None = None) -> 
     if traced := _traced(variables, table):
         values = encode.with_traced(variables, traced, table.length)
     return TermMatrix(encode.labels, values)
+
+
+def terms_reading(formula: Formula, table: Table, titles: Collection[str]) -> frozenset[str]:
+    """The labels of a formula's columns that are computed from any column with these `titles`."""
+    names = {name for name in formula.variables if table.title(name) in titles}
+    if not names:
+        return frozenset()
+    encode = _encoder(formula, _read_variables(formula, table), table)
+    pairs = zip(encode.labels, encode.reads, strict=True)
+    return frozenset(label for label, read in pairs if read & names)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

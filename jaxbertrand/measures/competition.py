@@ -1,8 +1,10 @@
 """The usual measures of competition at given prices. Each takes one market or a batch."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
@@ -23,11 +25,11 @@ from jaxbertrand.market.calling import (
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.measures.cost_recovery import stationary_costs
-from jaxbertrand.measures.quantities import buyer_costs
+from jaxbertrand.measures.quantities import buyer_costs, shares
 from jaxbertrand.numerics.arrays import dense_jacobian, ratio
 from jaxbertrand.numerics.groups import group_sums
 from jaxbertrand.solvers.implied_unknowns import implied_unknowns
-from jaxbertrand.support.inputs import array_module
+from jaxbertrand.support import inputs
 
 
 @dense_measure
@@ -81,6 +83,39 @@ def diversion_ratios(market: Market, prices: Float[Array, " J"]) -> Float[Array,
     return jnp.where(own & market.available[None], 1 - ratios.sum(axis=1)[None], ratios)
 
 
+@functools.partial(measure, light=False)
+def market_elasticity(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
+    """The elasticity of all units sold, when all prices rise in proportion, as in `calibrate`.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.market_elasticity(market, jb.solve(market).prices), 3))
+        -1.616
+    """
+    prices = jnp.where(market.available, prices, 1)
+    total, change = jax.jvp(lambda p: sales(market, p).sold.sum(), (prices,), (prices,))
+    return change / total
+
+
+def aggregate_elasticity(
+    market: Market, prices: ArrayLike, *, factor: float = 0.1
+) -> Float[Array, ""]:
+    """PyBLP's measure: the change in the total share when all prices rise by `factor`, over that.
+
+    It is not divided by the total share, as `market_elasticity` is.
+
+    Examples:
+        >>> market = jb.example_market()
+        >>> print(np.round(jb.aggregate_elasticity(market, jb.solve(market).prices), 3))
+        -0.395
+    """
+    given = parse_prices(market, prices)
+    rise = inputs.numbers("factor", factor, given.dtype)
+    inputs.check_shape("factor", rise, "one number", ())
+    inputs.check_values("factor", rise, lambda f: (f > -1) & (f != 0), "a rise such as 0.1")
+    return (shares(market, given * (1 + rise)) - shares(market, given)).sum(axis=-1) / rise
+
+
 @measure
 def markups(market: Market, prices: Float[Array, " J"]) -> Float[Array, " J"]:
     """The Lerner index (p − c) / p, where p is what the firm receives and c is `buyer_costs`.
@@ -114,7 +149,7 @@ def hhi(market: Market, prices: Float[Array, " J"]) -> Float[Array, ""]:
 
 def herfindahl(sales: Float[Any, "... F"], total: Float[Any, "..."]) -> Float[Any, "..."]:
     """The HHI of firms with these sales, in NumPy or JAX. It is NaN if nothing is sold."""
-    xp = array_module(sales)
+    xp = inputs.array_module(sales)
     shares = sales / xp.where(total == 0, 1, total)[..., None]
     index = 10_000 * xp.sum(shares**2, axis=-1)
     return xp.where(total == 0, xp.nan, index)

@@ -7,11 +7,17 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float, PRNGKeyArray
+from jaxtyping import Bool, Float, PRNGKeyArray
 
-from jaxbertrand.backend.widening import can_widen, rounded
+from jaxbertrand.backend.compiling import runs_now
+from jaxbertrand.backend.widening import rounded, widened
 from jaxbertrand.fitting.bootstrap import bootstrap_interval
-from jaxbertrand.fitting.delta_method import central_differences, delta_interval, delta_method
+from jaxbertrand.fitting.delta_method import (
+    central_differences,
+    delta_interval,
+    delta_method,
+    value_and_jacobian,
+)
 from jaxbertrand.fitting.interval import Interval, check_level, with_arrays
 from jaxbertrand.numerics.arrays import matmul
 from jaxbertrand.panels.entrants import AbsorbedError, EntrantEffects
@@ -19,6 +25,7 @@ from jaxbertrand.panels.estimated_columns import watching_entrants
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.support import inputs
 from jaxbertrand.support.padding import mask_of, with_mask
+from jaxbertrand.tables.labelled import Unlabelled
 
 
 class SamplingDistribution(NamedTuple):
@@ -51,37 +58,72 @@ def panel_interval(
 
     Args:
         distribution: gives that of the estimates, in the precision that is in force.
-        traced: whether `function` is traced. If not, its Jacobian comes from differences.
+        traced: whether `function` is traced if it can be. If not, ordinary calls serve.
     """
     check_level(level)
     dtype = inputs.float_dtype()
+    unlabelled = Unlabelled(function)
 
-    def interval() -> Interval:
-        sampling = _prepared(function, distribution(), traced)
+    def interval(traced: bool) -> Interval:
+        sampling = _prepared(unlabelled, distribution(), traced)
 
         def at(values: Float[Any, " V"]) -> Any:
-            return function(sampling.panel_at(values))
+            return unlabelled(sampling.panel_at(values))
 
         values = sampling.values
         covariance = sampling.covariance
         if key is not None:
-            return bootstrap_interval(at, values, covariance, key, draws, level, dtype=dtype)
+            options: Any = {"dtype": dtype, "traced": traced}
+            return bootstrap_interval(at, values, covariance, key, draws, level, **options)
         if traced:
             return delta_method(at, values, covariance, level=level)
         differences = functools.partial(central_differences, dtype=dtype)
         return delta_interval(at, values, covariance, level, differences)
 
-    if not can_widen():
-        return interval()
-    try:
-        with jax.enable_x64(True):
-            wide = interval()
-    except (TypeError, ValueError):  # The user's function may need float32. A fault recurs.
-        pass
-    else:
-        narrow = with_arrays(lambda array: with_mask(rounded(array), mask_of(array)), wide)
-        return dataclasses.replace(narrow, failures=int(wide.failures))
-    return interval()
+    def by_any_calls() -> Interval:
+        try:
+            return interval(traced)
+        except jax.errors.TracerArrayConversionError:  # It uses NumPy or dataframes.
+            if not traced or not runs_now():
+                raise
+        return interval(traced=False)
+
+    def narrow(wide: Interval) -> Interval:
+        found = with_arrays(lambda array: with_mask(rounded(array), mask_of(array)), wide)
+        return dataclasses.replace(found, failures=int(wide.failures))
+
+    return unlabelled.labelled(widened(by_any_calls, narrow))
+
+
+def panel_jacobian(
+    function: Callable[[Panel], Any],
+    distribution: Callable[[], SamplingDistribution],
+    free: Bool[Any, " V"],
+) -> tuple[list[Any], Float[Any, "n V"]]:
+    """A label for each number in the result, and its derivatives in the `free` estimates.
+
+    Those may stop short of γ. An entrant's absorbed effects follow the estimates as dummies would.
+    """
+    dtype = inputs.float_dtype()
+    unlabelled = Unlabelled(function)
+
+    def jacobian() -> Float[Any, "n V"]:
+        sampling = distribution()
+        count = sampling.values.size
+        if sampling.absorbed is not None:
+            sampling = _with_entrants_effects(unlabelled, sampling, not runs_now(sampling.values))
+        xp = inputs.array_module(sampling.values, sampling.covariance, free)
+        _, slopes = value_and_jacobian(
+            lambda values: unlabelled(sampling.panel_at(values)),
+            sampling.values,
+            errors=xp.sqrt(xp.diagonal(sampling.covariance)),
+            free=xp.pad(free[:count], (0, sampling.values.size - count)),
+            dtype=dtype,
+        )
+        return slopes[:, :count]
+
+    slopes = widened(jacobian, lambda wide: wide)
+    return unlabelled.row_labels(), slopes
 
 
 def _prepared(

@@ -17,6 +17,8 @@ from jaxbertrand.market.calling import check_single, parse_prices
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import profit_weights
 from jaxbertrand.measures.quantities import profits
+from jaxbertrand.reports.axes import axes_or_new, plain_text
+from jaxbertrand.reports.moment_plot import sensitivity
 from jaxbertrand.reports.parties import of_parties
 from jaxbertrand.reports.report import Report, exhibits_of
 from jaxbertrand.reports.roles import merging_firms
@@ -24,7 +26,7 @@ from jaxbertrand.solvers.solution import Solution
 from jaxbertrand.support.display import amount
 from jaxbertrand.verdicts.scan import markup_range
 
-__all__ = ["convergence", "price_changes", "profit_curve", "scenarios"]
+__all__ = ["convergence", "price_changes", "profit_curve", "scenarios", "sensitivity"]
 
 
 _MOST_NAMES = 10
@@ -46,7 +48,7 @@ def price_changes(report: Report, ax: Any = None) -> Any:
         >>> print(jb.plots.price_changes(jb.compare(panel, merged)).get_ylabel())
         Price change (%)
     """
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     exhibits = exhibits_of(report)
     columns = exhibits.tables["products"]
     merging = set(merging_firms(exhibits.tables["parties"]))
@@ -65,7 +67,7 @@ def price_changes(report: Report, ax: Any = None) -> Any:
             ax.scatter(x, y, size, colour, marker=marker, alpha=0.7, linewidths=0.8, label=label)
     failed = np.sum(exhibits.tables["markets"]["flag"] == "failed")
     ax.axhline(0, color="black", linewidth=0.6)
-    ax.set(xlabel=_plain(f"Price before ({exhibits.money})"), ylabel="Price change (%)")
+    ax.set(xlabel=plain_text(f"Price before ({exhibits.money})"), ylabel="Price change (%)")
     ax.margins(0.1)
     points = np.column_stack([columns["price_before"], 100 * columns["price_change"]])
     _name_points(ax, points, columns.get("product_ids", np.arange(beaten.size)))
@@ -80,7 +82,7 @@ def _name_points(ax: Any, points: Float[np.ndarray, "N 2"], names: np.ndarray) -
     for k in np.argsort(-np.abs(points[:, 1]))[: np.isfinite(points[:, 1]).sum()]:
         if (np.abs(places[named] - places[k]) > _ROOM_FOR_A_NAME).any(axis=1).all():
             named.append(k)
-            ax.annotate(_plain(names[k]), points[k], (4, 3), textcoords="offset points", size=8)
+            ax.annotate(plain_text(names[k]), points[k], (4, 3), textcoords="offset points", size=8)
         if len(named) == _MOST_NAMES:
             break
 
@@ -102,23 +104,18 @@ def scenarios(report: Report, ax: Any = None) -> Any:
     if isinstance(table := exhibits.columns("scenarios"), str):
         raise ValueError(table)
     changes = table["surplus_change"]
-    ax = _axes(ax, height=1.2 + 0.45 * changes.size)
+    ax = axes_or_new(ax, height=1.2 + 0.45 * changes.size)
     places = np.arange(changes.size)
     bars = ax.barh(places, np.nan_to_num(changes), color=np.where(table["remedy"], "C0", "0.55"))
     ax.bar_label(bars, ["not known" if np.isnan(x) else amount(x) for x in changes], padding=3)
-    titles = [_plain(textwrap.fill(title, _TITLE_WIDTH)) for title in table["scenario"]]
+    titles = [plain_text(textwrap.fill(title, _TITLE_WIDTH)) for title in table["scenario"]]
     ax.set_yticks(places, titles)
     ax.invert_yaxis()
     ax.axvline(0, color="black", linewidth=0.6)
     ax.use_sticky_edges = False
     ax.margins(x=0.4)
-    ax.set_xlabel(_plain(f"Change in consumer surplus\n({exhibits.total_money})"))
+    ax.set_xlabel(plain_text(f"Change in consumer surplus\n({exhibits.total_money})"))
     return ax
-
-
-def _plain(label: Any) -> str:
-    """Text that matplotlib will not take for mathematics."""
-    return str(label).replace("$", r"\$")
 
 
 def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) -> Any:
@@ -134,14 +131,14 @@ def convergence(solutions: Solution | Mapping[str, Solution], ax: Any = None) ->
         Step
     """
     named = solutions if isinstance(solutions, Mapping) else {"solution": solutions}
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     for name, solution in named.items():
         if solution.history is None or solution.history.residual.ndim != 1:
             raise ValueError(f"{name} has no history of one market; use solve(..., history=True).")
         residuals = np.asarray(solution.history.residual)[: int(solution.steps) + 1]
         label = name if solution.converged else f"{name} ({solution.status.name})"
         positive = np.maximum(residuals, np.finfo(residuals.dtype).eps)
-        ax.semilogy(positive, marker=".", label=_plain(label))
+        ax.semilogy(positive, marker=".", label=plain_text(label))
     ax.set(xlabel="Step", ylabel="Largest relative ζ residual")
     ax.xaxis.get_major_locator().set_params(integer=True)
     ax.legend()
@@ -191,25 +188,13 @@ def profit_curve(
     values = jax.lax.map(
         lambda p: jnp.sum(weights * profits(market, current.at[product].set(p))), moves
     )
-    ax = _axes(ax)
+    ax = axes_or_new(ax)
     ax.plot(moves[:-1], values[:-1])
     ax.plot(moves[-1], values[-1], "o", color="C3", label="current price")
     if moves.min() > 0 and moves.max() > 20 * moves.min():
         ax.set_xscale("log")
     name = f"product {product}" if name is None else name
-    ax.set_xlabel(_plain(f"Price of {name} ({currency})"))
-    ax.set_ylabel(_plain(f"Profit of firm {np.asarray(market.firms)[product]} ({currency})"))
+    ax.set_xlabel(plain_text(f"Price of {name} ({currency})"))
+    ax.set_ylabel(plain_text(f"Profit of firm {np.asarray(market.firms)[product]} ({currency})"))
     ax.legend()
     return ax
-
-
-def _axes(ax: Any, height: float = 4) -> Any:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError(
-            'Plots need matplotlib: run `pip install ".[plot]"` in a checkout.'
-        ) from error
-    return pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]

@@ -102,8 +102,9 @@ class ModelData:
         labelled = first.gmm_terms.labelled(*(terms.formula for terms in first.demand.terms))
         checked = replacing.checked(first.products, first.demand.layout, columns, labelled)
         data = self.with_columns(checked)
-        if "supply_instruments" in columns and first.gmm_terms.supply is None:
-            raise ValueError("supply_instruments need a supply formula.")
+        for name in ("supply_instruments", "covariance_instruments"):
+            if name in columns and first.gmm_terms.supply is None:
+                raise ValueError(f"{name} need a supply formula.")
         for side, formula in data.gmm_terms.instruments.items():
             numbered = {name for name in columns if name.startswith(f"{side}_instruments")}
             if formula and (unread := numbered - set(formula.variables)):

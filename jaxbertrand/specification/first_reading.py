@@ -79,11 +79,14 @@ def read_tables(
     agent_table = None
     if agents is not None and not is_rule(agents):
         agent_table = Table("agents", agents, products.renames)
-    variables = set(Formula.parse("linear", terms.linear, products).variables)
-    variables.update(Formula.parse("random", terms.random, products).variables)
+    of_demand = [
+        Formula.parse("linear", terms.linear, products),
+        Formula.parse("random", terms.random, products),
+    ]
+    variables = {name for formula in of_demand for name in formula.variables}
     demographics = Formula.parse("demographics", terms.demographics, agent_table or products)
     variables.update(demographics.variables)
-    gmm_terms = GmmTerms.parse(products, **gmm_arguments)
+    gmm_terms = GmmTerms.parse(products, of_demand, **gmm_arguments)
     variables |= gmm_terms.variables
     reserved.check_columns(products, agent_table, variables)
     products, agent_table = fill_in_markets(products, agent_table, variables)

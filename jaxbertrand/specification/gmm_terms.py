@@ -2,15 +2,16 @@
 
 import dataclasses
 import re
-from collections.abc import Collection, Sequence
-from typing import Literal
+from collections.abc import Collection, Iterable, Sequence
+from typing import Any, Literal
 
 import numpy as np
 from jaxtyping import Int
 
 from jaxbertrand.formulas.formula import Formula
-from jaxbertrand.formulas.terms import TermMatrix, read_columns
+from jaxbertrand.formulas.terms import TermMatrix, read_columns, terms_reading
 from jaxbertrand.numerics.fixed_effects import Effect
+from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import array_module
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.shares import has_quantities
@@ -39,17 +40,21 @@ class GmmTerms:
     """That table, if this one is an edit of it."""
     first_columns: dict[Formula, TermMatrix] = dataclasses.field(default_factory=dict)
     """What formulas gave on the first table."""
+    endogenous: frozenset[tuple[str, str]] = frozenset()
+    """Each term that uses an `endogenous` column, by the name of its formula and its label."""
 
     @classmethod
     def parse(
         cls,
         table: Table,
+        of_demand: Sequence[Formula],
         absorb: str | Sequence[str] | None,
         instruments: str | Sequence[str] | None,
         supply: str | Sequence[str] | None,
         costs_type: str,
         supply_instruments: str | Sequence[str] | None,
         supply_absorb: str | Sequence[str] | None,
+        endogenous: str | Sequence[str],
     ) -> "GmmTerms":
         if costs_type not in _COSTS_TYPES:
             raise ValueError(f"costs_type must be one of {_COSTS_TYPES}, got {costs_type!r}.")
@@ -67,16 +72,28 @@ class GmmTerms:
             raise ValueError("supply involves prices; marginal cost may not depend on them.")
         if costs is not None and table.title("shares") in map(table.title, costs.variables):
             raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
+        excluded: dict[SideName, Formula | None] = {
+            "demand": formula("instruments", instruments),
+            "supply": formula("supply_instruments", supply_instruments),
+        }
+        formulas = [*of_demand, *filter(None, [costs])]
+        titles = _endogenous_columns(endogenous, table, formulas, filter(None, excluded.values()))
         return cls(
             table,
             costs,
             costs_type,
-            {
-                "demand": formula("instruments", instruments),
-                "supply": formula("supply_instruments", supply_instruments),
-            },
+            excluded,
             {"demand": _dimensions(absorb, table), "supply": _dimensions(supply_absorb, table)},
+            endogenous=frozenset(
+                (terms.name, label)
+                for terms in formulas
+                for label in terms_reading(terms, table, titles)
+            ),
         )
+
+    def endogenous_in(self, formula: str) -> list[str]:
+        """The labels of such terms in "linear", "random" or "supply"."""
+        return [label for name, label in self.endogenous if name == formula]
 
     @property
     def variables(self) -> set[str]:
@@ -131,7 +148,10 @@ class GmmTerms:
         """By default they are PyBLP's columns, such as demand_instruments0."""
         if (formula := self.instruments[side]) is not None:
             return self._read(formula)
-        stem = f"{side}_instruments"
+        return self.numbered(f"{side}_instruments")
+
+    def numbered(self, stem: str) -> TermMatrix:
+        """The columns whose names are this and 0, 1, and so on."""
         table = self.table
         if table.has(stem):  # One wide column holds them all.
             table = table.numbered(stem) or table
@@ -141,6 +161,28 @@ class GmmTerms:
             return TermMatrix(names, np.zeros((table.length, 0)))
         values = array_module(columns).stack(columns, axis=1)
         return TermMatrix(names, values.astype(float))
+
+
+def _endogenous_columns(
+    given: Any, table: Table, terms: Sequence[Formula], instruments: Iterable[Formula]
+) -> set[str]:
+    """Their headers, without that of prices. Each must be in some `terms`, and in no instrument."""
+    names = [given] if isinstance(given, str) else given
+    names = [] if names is None else list(names) if np.iterable(names) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'endogenous must be a list of columns such as ["adverts"], got {given!r}.')
+    used = [name for formula in terms for name in formula.variables]
+    for name in names:
+        if not table.is_price(name) and table.title(name) not in map(table.title, used):
+            raise ValueError(
+                f"endogenous has {name!r}, which is not a column that linear, random or supply "
+                f"uses.{suggestion(name, used)} Name the column itself, and not a term."
+            )
+    titles = {table.title(name) for name in names}
+    for formula in instruments:
+        if faults := [name for name in formula.variables if table.title(name) in titles]:
+            raise ValueError(f"{formula.name} involves {faults[0]!r}, which is endogenous.")
+    return titles - {table.title("prices")}
 
 
 def joint_effect(*codes: Int[np.ndarray, " N"]) -> Effect:

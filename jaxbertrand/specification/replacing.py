@@ -10,7 +10,7 @@ from jaxbertrand.tables.frames import Renames, Table
 from jaxbertrand.tables.layout import Layout
 from jaxbertrand.tables.traced import is_traced, read_traced
 
-MATRICES = ("demand_instruments", "supply_instruments")
+MATRICES = ("demand_instruments", "supply_instruments", "covariance_instruments")
 _READ_ONCE = (
     *("market_ids", "firm_ids", "product_ids", "nesting_ids", "subnesting_ids"),
     *("quantities", "market_size", "ownership", "price_groups"),

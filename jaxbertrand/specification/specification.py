@@ -31,7 +31,8 @@ class Specification:
         products: market_ids, firm_ids, prices, the characteristics, and shares if mean utilities
             are to be recovered. Quantities and a market_size may stand for shares. Without
             market_ids there is one market. Optionally product_ids, nesting_ids, subnesting_ids and
-            ownership0, ownership1, ... In a mapping, any column that `replace` takes can be traced.
+            ownership0, ownership1, ... With `supply`, each of covariance_instruments0, ... adds a
+            moment E[ξ ω z] = 0. In a mapping, any column that `replace` takes can be traced.
         agents: market_ids, weights, nodes0, nodes1, ... and demographics. Optionally agent_ids and
             availability0, availability1, ... Without market_ids they are in every market, and
             without weights they count equally. None for plain logit. Without demographics, it may
@@ -57,6 +58,8 @@ class Specification:
         instruments, supply_instruments: formulas for the excluded instruments. By default they are
             the columns demand_instruments0, ... and supply_instruments0, ... Each side's exogenous
             terms are added to them.
+        endogenous: the columns, beside prices, that may be correlated with ξ or ω. A term that
+            uses one is not its own instrument, on either side, so it needs an excluded one.
         conduct, price_groups: the baseline's, unless `panel`, `estimate` or `simulate` is given
             others. A column price_groups is read without being named.
 
@@ -88,6 +91,7 @@ class Specification:
         supply_absorb: str | Sequence[str] | None = None,
         conduct: str | None = None,
         price_groups: Any = None,
+        endogenous: str | Sequence[str] = (),
     ) -> None:
         inputs.check_switch("spending", spending)
         table, traced = split_traced(products, columns or {})
@@ -101,6 +105,7 @@ class Specification:
             "costs_type": costs_type,
             "supply_instruments": supply_instruments,
             "supply_absorb": supply_absorb,
+            "endogenous": endogenous,
         }
         data = ModelData(read_tables(table, agents, terms, gmm_arguments, conduct, price_groups))
         self._data = data.replace(traced) if traced else data
@@ -124,7 +129,7 @@ class Specification:
         """A copy with other numbers in some columns of products. They may be traced.
 
         It takes prices, shares, characteristics and instruments. A matrix given as
-        `demand_instruments` or `supply_instruments` replaces all the excluded ones of that side.
+        `demand_instruments`, `supply_instruments` or `covariance_instruments` replaces all those.
         Categories, and what terms such as `center(x)` or `I(x / x.max())` learned from the data,
         stay as they were first read. Only the formulas of instruments learn anew.
         """

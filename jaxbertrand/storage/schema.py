@@ -18,14 +18,10 @@ from jaxbertrand.demand.nests import Nests
 from jaxbertrand.demand.part_worths import InterpolatedPrice
 from jaxbertrand.demand.price import AbstractPriceUtility, LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.demand.utilities import FactoredUtility
-from jaxbertrand.estimation.fitted import GmmSetup
+from jaxbertrand.estimation.fitted import GmmSetup, MomentMatrices
 from jaxbertrand.estimation.parameter_vector import ParameterVector
-from jaxbertrand.estimation.result import (
-    Estimates,
-    EstimationStatus,
-    OptimisationSummary,
-    for_saving,
-)
+from jaxbertrand.estimation.result import Estimates, for_saving
+from jaxbertrand.estimation.search_summary import EstimationStatus, OptimisationSummary
 from jaxbertrand.formulas.formula import Formula
 from jaxbertrand.formulas.terms import Design, Terms
 from jaxbertrand.games.limits import ConstraintEffects
@@ -443,8 +439,13 @@ SCHEMA = {
             covariance_root=Field(Array | None, "_covariance_root", default=None),
             with_effects=Field(Array | None, "_with_effects", default=None),
             at_zero=Field(Array | None, "_at_zero", default=None),
+            matrices=Field(MomentMatrices | None, "_matrices", default=None),
         ),
         prepare=for_saving,
+    ),
+    "MomentMatrices": Entry(
+        MomentMatrices,
+        fields(to_stated=Array, weight_root=Array, covariance=Array, sensitivity=Array),
     ),
     "EstimationStatus": Entry(EstimationStatus, fields(code=Array)),
     "Search": Entry(
@@ -466,6 +467,7 @@ SCHEMA = {
             clusters=Field(Array | None, default=None),
             columns=Field(EstimatedColumns | None, default=None),
             cost_function=Field(CostFunction | None, default=None),
+            moment_labels=Field(Sequence | None, default=None),
         ),
     ),
     "Vector": Entry(
