@@ -27,7 +27,7 @@ MARKETS = {
     "Own price form": lambda: base(RootPrice(3 * ALPHA)),
     "Network in a form": lambda: base(Learned(network()), cost_curve=LearnedCosts(network())),
     "Interpolated price": lambda: base(
-        jb.InterpolatedPrice([1, 2.5, 3, 5], -ALPHA[:, None] * [0, 1, 1.8, 4])
+        jb.InterpolatedPrice([1, 2.5, 4.5, 5], -ALPHA[:, None] * [0, 1, 3.2, 4])
     ),
     "Plain nested logit": lambda: base(
         jb.LinearPrice([1.0]), [[1, 2, 1.5]], [1.0], nests=[0, 1, 0], rho=0.4

@@ -23,7 +23,7 @@ from jax.extend import core
 from jaxtyping import Array, Bool, Int
 
 from jaxbertrand.backend.platforms import for_accelerator
-from jaxbertrand.backend.traced import inner_programs
+from jaxbertrand.backend.traced import inner_programs, program_of
 from jaxbertrand.support.inputs import warn
 
 _FAILED = "jaxbertrand_failed"
@@ -157,17 +157,8 @@ def _run_plain(equation: core.JaxprEqn, arguments: list[Any]) -> list[Any]:
     inputs = {
         v: a for v, a in zip(equation.invars, arguments, strict=True) if isinstance(v, core.Var)
     }
-    alone = core.Jaxpr(
-        (), list(inputs), equation.outvars, [equation], equation.effects, _debug_info()
-    )
+    alone = program_of(list(inputs), equation.outvars, [equation], equation.effects)
     return core.jaxpr_as_fun(core.ClosedJaxpr(alone, ()))(*inputs.values())
-
-
-@functools.cache
-def _debug_info() -> Any:
-    return jax.make_jaxpr(lambda: None)().jaxpr.debug_info._replace(
-        arg_names=None, result_paths=None
-    )
 
 
 def _run_marked(equation: core.JaxprEqn, arguments: list[Any]) -> _WatchedResults:

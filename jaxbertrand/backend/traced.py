@@ -45,7 +45,10 @@ class Traced(eqx.Module):
         """It can then be called with any arguments of these shapes."""
         anew = functools.partial(function)  # JAX would reuse an earlier trace.
         program, shapes = jax.make_jaxpr(anew, return_shape=True)(*arguments)
-        return cls(list(map(jnp.asarray, program.consts)), _Program(program.jaxpr, shapes))
+        jaxpr = program.jaxpr
+        inputs = [*jaxpr.constvars, *jaxpr.invars]
+        opened = program_of(inputs, jaxpr.outvars, jaxpr.eqns, jaxpr.effects)
+        return cls(list(map(jnp.asarray, program.consts)), _Program(opened, shapes))
 
     @property
     def shapes(self) -> Any:
@@ -54,8 +57,19 @@ class Traced(eqx.Module):
 
     def __call__(self, *arguments: Any) -> Any:
         leaves = jax.tree.leaves(arguments)
-        results = jax.core.eval_jaxpr(self.program.jaxpr, self.closed_over, *leaves)
+        results = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.closed_over, *leaves)
         return jax.tree.unflatten(jax.tree.structure(self.shapes), results)
+
+
+def program_of(inputs: Any, outputs: Any, equations: Any, effects: Any) -> core.Jaxpr:
+    """A program that holds no constants."""
+    return core.Jaxpr((), inputs, outputs, equations, effects, _debug_info())
+
+
+@functools.cache
+def _debug_info() -> Any:
+    empty = jax.make_jaxpr(lambda: None)().jaxpr
+    return empty.debug_info._replace(arg_names=None, result_paths=None)
 
 
 def inner_programs(equation: core.JaxprEqn) -> list[Any]:
