@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool
 
 from jaxbertrand.reports.columns import as_rows, natural_order, shown
 from jaxbertrand.reports.deal import Deal
@@ -28,7 +29,7 @@ def cures(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
     rows = as_rows(table)
     scenarios = as_rows(exhibits.tables["remedy_scenarios"])
     further = " further" if deal.divests else ""
-    if np.all(table["conclusion"] == Conclusion.NOT_NEEDED):
+    if np.all(table["conclusion"] == Conclusion.NOT_NEEDED) and not _harmed(deal).any():
         whose = (
             "No market's consumers are worse off"
             if deal.sound.size > 1
@@ -42,6 +43,10 @@ def cures(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
     yield from _extent(table)
     if deal.has_savings:
         yield "The savings apply only to what the merged firm keeps."
+
+
+def _harmed(deal: Deal) -> Bool[np.ndarray, " T"]:
+    return deal.sound & deal.is_harmed(deal.markets["surplus_change"])
 
 
 def _buyer(deal: Deal, label: Any) -> str:
@@ -104,8 +109,7 @@ def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows
 
 def _market_by_market(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows) -> Iterator[str]:
     smallest = [row for row in rows if row["conclusion"] == Conclusion.SMALLEST]
-    harmed = deal.sound & deal.is_harmed(deal.markets["surplus_change"])
-    needing = dict.fromkeys(deal.markets["market_ids"][harmed])
+    needing = dict.fromkeys(deal.markets["market_ids"][_harmed(deal)])
     needing |= {r["market_ids"]: None for r in rows if r["conclusion"] != Conclusion.NOT_NEEDED}
     most = _up_to(rows)
     yield (

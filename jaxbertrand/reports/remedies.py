@@ -127,15 +127,19 @@ class _Verifier(NamedTuple):
         """Each choice's best package whose prices are an equilibrium, if it has one."""
         queues = [(choice, self._queue(choice, cures)) for choice in choices]
         for _ in range(_MOST_VERIFIED):
-            offers = [(choice, queue, next(queue, None)) for choice, queue in queues]
-            if not (made := [(c, queue, top) for c, queue, top in offers if top is not None]):
+            offers = [
+                (choice, queue, package)
+                for choice, queue in queues
+                for package in itertools.islice(queue, 1)
+            ]
+            if not offers:
                 return
             sold = np.zeros(self.deal.market.size, bool)
-            for choice, _, package in made:
+            for choice, _, package in offers:
                 sold[choice.scope.rows_of(package)] = True
             sound, *changes = self._solve(sold, choices[0].buyer)
             queues = []
-            for choice, queue, package in made:
+            for choice, queue, package in offers:
                 if sound[choice.scope.markets].all():
                     yield choice, _Remedy(package, *changes)
                 else:

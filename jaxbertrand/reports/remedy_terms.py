@@ -164,14 +164,18 @@ def scopes_of(
 ) -> list[Scope]:
     """All markets together, or each overlap and each other market in which consumers lose."""
     saleable = for_sale(deal) & counted[deal.market]
+    concerned = deal.overlap | deal.is_harmed(deal.markets["surplus_change"])
+    if by_market:
+        saleable &= concerned[deal.market]
+    if not saleable.any():
+        raise ValueError("The merged firm has nothing left to sell in the markets concerned.")
     if not by_market:
         return [_scope(deal, games, counted, saleable)]
-    concerned = deal.overlap | deal.is_harmed(deal.markets["surplus_change"])
     scopes = []
     for game in sorted(games, key=lambda game: game.markets[0]):
         (market,) = game.markets
         here = saleable & (deal.market == market)
-        if concerned[market] and here.any():
+        if here.any():
             scopes.append(_scope(deal, [game], np.arange(counted.size) == market, here))
     return scopes
 

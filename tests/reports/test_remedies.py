@@ -295,6 +295,20 @@ def test_bad_terms_are_refused(change, terms, cause):
         jb.find_remedies(panel, panel.replace(**change), **terms)
 
 
+def test_by_market_where_the_merged_firm_keeps_nothing():
+    panel = shops()
+    firms = SHOPS.Firm.replace("B", "A")
+
+    def search(*emptied):
+        merged = panel.replace(firms=firms.mask(SHOPS.Market.isin(emptied) & (firms == "A"), "X"))
+        merged = merged.replace(costs=np.where(merged.firms == "A", 0.5, 1) * merged.costs)
+        return jb.compare(panel, merged, parties=["A", "B"]).with_remedies(by_market=True, most=1)
+
+    assert "no worse off in none of the 1 market where they lose" in str(search("South"))
+    with pytest.raises(ValueError, match="nothing left to sell"):
+        search("North", "South")
+
+
 def test_doubtful_terms_get_a_warning():
     panel = shops(SHOPS.replace({"Firm": {"C": "Cedar"}}))
     merged = panel.replace(firms={"B": "A"})
