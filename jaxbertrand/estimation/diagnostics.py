@@ -16,6 +16,7 @@ from jaxbertrand.panels.size_classes import Partition
 from jaxbertrand.solvers.status import Code
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import counted, listing
+from jaxbertrand.support.messages import Advice, Argument, Message, Note, as_note
 
 _LEAST_OMEGA = 0.01
 _MOST_OMEGA = 10
@@ -48,18 +49,21 @@ class Diagnostics:
             notes += [*self._units(), *self._costs(), *self._upward_demand()]
         for note in notes:
             inputs.warn(note)
-        return tuple(notes)
+        return tuple(map(as_note, notes))
 
     def _failure(self) -> Iterator[str]:
         status = self.estimates.status
         if int(status) == Code.CONVERGED:
             return
-        yield str(status)
+        yield Note(str(status), "The estimation of demand did not converge.")
         if int(status) != Code.INTERRUPTED:
             yield from self._failed_markets()
             yield from self._failed_moments()
         elif np.isnan(self.state.moment_covariance).any():
-            yield "There are no standard errors yet. Estimate again with start=these estimates."
+            yield Message(
+                "There are no standard errors yet.",
+                Advice(" Estimate again with start=these estimates."),
+            )
 
     def _failed_markets(self) -> Iterator[str]:
         layout = self.demand.layout
@@ -101,9 +105,11 @@ class Diagnostics:
             unused["covariance_instruments"] = "covariance restrictions with a supply formula"
         for name, meaning in unused.items():
             if table.has(name) or table.numbered_names(name):
-                yield (
-                    f"products has the column {name!r}, which PyBLP uses for {meaning}. It is not "
-                    "used here, so these are the estimates without it. Drop it to say so."
+                yield Message(
+                    Argument("products"),
+                    f" has the column {name!r}, which PyBLP uses for {meaning}. It is not "
+                    "used here, so these are the estimates without it.",
+                    Advice(" Drop it to say so."),
                 )
 
     def _zeros(self) -> Iterator[str]:
@@ -189,10 +195,11 @@ class Diagnostics:
             return
         xi, omega = map(np.std, self.state.errors)
         if not _LEAST_OMEGA * xi <= omega <= _MOST_OMEGA * xi:
-            yield (
+            yield Message(
                 f"The errors of costs have a standard deviation of {omega:.3g}, against {xi:.3g} "
                 "for those of demand. The first step weighs them alike, so these estimates depend "
-                "on the unit of price. With initial_update=True they do not."
+                "on the unit of price.",
+                Advice(" With initial_update=True they do not."),
             )
 
     def _weak_instruments(self) -> Iterator[str]:
@@ -210,11 +217,13 @@ class Diagnostics:
         layout = self.demand.layout
         costs = self.criterion.groups.to_rows(self.point.memory.costs.values)
         clipped = self.criterion.costs.is_clipped(costs)
-        faults = {"were clipped to costs_bounds": clipped, "are negative": (costs < 0) & ~clipped}
+        at_bounds = Note("were clipped to costs_bounds", "were clipped to their bounds")
+        faults = {at_bounds: clipped, "are negative": (costs < 0) & ~clipped}
         for what, rows in faults.items():
             if rows.any():
                 names = listing(layout.row_names(np.flatnonzero(rows)))
-                yield f"At the estimates, {rows.sum()} of {rows.size} costs {what} ({names})."
+                counts = f"At the estimates, {rows.sum()} of {rows.size} costs "
+                yield Message(counts, what, f" ({names}).")
 
     def _upward_demand(self) -> Iterator[str]:
         demand = self.demand
