@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxbertrand.backend.widening import widened
-from jaxbertrand.estimation.fitted import FittedModel
+from jaxbertrand.estimation.fitted import FittedModel, GmmSetup
 from jaxbertrand.estimation.parameter_vector import pick
 from jaxbertrand.fitting.delta_method import chained, value_and_jacobian
 from jaxbertrand.fitting.sandwich import square_root
@@ -59,18 +59,12 @@ def wald_test(function: Callable[[Float[Any, " V"]], Any], fitted: FittedModel) 
     if not restrictions.size:
         raise ValueError("function gives no number, so there is no restriction to test.")
     in_errors = jacobian * xp.where(errors > 0, errors, 1)[None]
-    is_redundant = _adds_nothing(_in_unit_rows(_in_unit_rows(in_errors).T).T, dtype, power=0.4)
+    is_redundant = _adds_nothing(in_errors, dtype)
     if xp is np:
         _check_restrictions(unlabelled.row_labels(), restrictions, jacobian, is_redundant)
 
-    spread = chained(jacobian, root)
-    # With few clusters, restrictions that differ may yet have no covariance of full rank.
-    is_singular = _adds_nothing(spread, spread.dtype, power=0.45).any()
-    statistic = np.nan
-    if not (xp is np and is_singular) and len(spread) <= spread.shape[1]:
-        triangle = factorise("qr", spread.T, mode="r")
-        statistic = xp.sum(factorise("solve", triangle.T, restrictions) ** 2)
-    statistic = xp.where(is_singular | is_redundant.any(), np.nan, statistic)
+    statistic = _quadratic_form(restrictions, chained(jacobian, root), fitted.setup)
+    statistic = xp.where(is_redundant.any(), np.nan, statistic)
     if xp is np and np.isnan(statistic):
         inputs.warn(
             "The Wald statistic is NaN: a parameter in it is not identified, or there are too few "
@@ -79,25 +73,39 @@ def wald_test(function: Callable[[Float[Any, " V"]], Any], fitted: FittedModel) 
     return ChiSquaredTest.of(statistic.astype(fitted.values.dtype), restrictions.size)
 
 
+def _quadratic_form(values: Float[Any, " Q"], root: Float[Any, "Q M"], setup: GmmSetup) -> Any:
+    """In the inverse of a covariance with this `root`, and NaN if that is singular."""
+    xp = inputs.array_module(values, root)
+    rank = setup.moments
+    if setup.clusters is not None:  # The clusters' centred sums add up to 0.
+        rank = min(rank, setup.clusters.max() + len(setup.matched))
+    if values.size > rank:
+        return np.nan
+    triangle = factorise("qr", root.T, mode="r")
+    has_inverse = (abs(xp.diagonal(triangle)) > 0).all()
+    triangle = xp.where(has_inverse, triangle, xp.eye(values.size, dtype=triangle.dtype))
+    return xp.where(has_inverse, xp.sum(factorise("solve", triangle.T, values) ** 2), np.nan)
+
+
 def _in_unit_rows(matrix: Float[Any, "n m"]) -> Float[Any, "n m"]:
     xp = inputs.array_module(matrix)
     lengths = xp.sqrt(xp.sum(matrix**2, axis=1, keepdims=True))
     return matrix / xp.where(lengths > 0, lengths, 1)
 
 
-def _adds_nothing(rows: Float[Any, "n m"], dtype: np.dtype, power: float) -> Bool[Any, " n"]:
-    """The rows that those before them span, to this `power` of the rounding in `dtype`."""
+def _adds_nothing(rows: Float[Any, "n m"], dtype: np.dtype) -> Bool[Any, " n"]:
+    """The rows that those before them span, in any units, to the error of a difference."""
     xp = inputs.array_module(rows)
-    left = abs(xp.diagonal(factorise("qr", _in_unit_rows(rows).T, mode="r")))
-    return xp.pad(left, (0, len(rows) - left.size)) <= np.finfo(dtype).eps ** power
+    columns = _in_unit_rows(_in_unit_rows(rows).T)
+    left = abs(xp.diagonal(factorise("qr", _in_unit_rows(columns.T).T, mode="r")))
+    return xp.pad(left, (0, len(rows) - left.size)) <= np.finfo(dtype).eps ** 0.4
 
 
 def _check_restrictions(
     labels: list[Any], values: np.ndarray, jacobian: np.ndarray, is_redundant: np.ndarray
 ) -> None:
     def name(k: Any) -> str:
-        label = str(labels[k]).removeprefix("value")
-        return f"Restriction {label}" if label else "The restriction"
+        return f"Restriction {labels[k]}" if len(labels) > 1 else "The restriction"
 
     if (faults := ~np.isfinite(values) | ~np.isfinite(jacobian).all(axis=1)).any():
         raise ValueError(f"{name(faults.argmax())} has no value or no slope at the estimates.")

@@ -103,11 +103,9 @@ def build_problem(
     auxiliary: list[AuxiliaryMoments] = []
     auxiliary += [MicroMoments(Sample.of(survey, data), inner_loop) for survey in surveys]
     auxiliary += [OwnMoments(moment, k, inner_loop, baseline) for k, moment in enumerate(moments)]
-    free = []
-    if inputs.is_concrete(space.box):
-        free = vector.theta_names[~space.is_fixed].tolist()
-        others = restrictions + sum(len(moments.names) for moments in auxiliary)
-        check_enough_instruments(terms, equations, free, others)
+    free = vector.theta_names[~space.is_fixed].tolist() if inputs.is_concrete(space.box) else []
+    others = restrictions + sum(len(moments.names) for moments in auxiliary)
+    check_enough_instruments(terms, equations, free, others)
 
     updates_first = initial_update or (bool(auxiliary) and weights is None)
     instruments = restrictions + sum(equation.instruments.shape[1] for equation in equations)

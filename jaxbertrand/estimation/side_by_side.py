@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,40 +39,42 @@ def latex_table(
             'models must be a list of Estimates, or a mapping such as {"Logit": first}.'
         )
 
-    terms: dict[tuple[str, str], str] = {}
-    cells: dict[tuple[str, str], list[tuple[float, float]]] = {}
-    for k, model in enumerate(named.values()):
-        vector = usable_model(model, "latex_table").setup.vector
-        numbers = zip(np.asarray(model.values), np.asarray(model.standard_errors), strict=True)
-        spellings = list(map(normal_label, vector.terms))
-        for block, term, spelling, pair in zip(
-            vector.blocks, vector.terms, spellings, numbers, strict=True
-        ):
-            # Labels of nests that differ only in spaces would otherwise fall into one row.
-            key = (block, term if "rho" in block else spelling)
-            terms.setdefault(key, term)
-            cells.setdefault(key, [(np.nan, np.nan)] * len(named))[k] = pair
-
+    columns = [_entries(model) for model in named.values()]
+    terms = {key: entry.term for column in columns for key, entry in column.items()}
     lines = [
         rf"\begin{{tabular}}{{ll{'r' * len(named)}}}",
         r"\hline",
         latex.row("Parameter", "Term", *(latex.text(str(name)) for name in named)),
         r"\hline",
     ]
-    for key in sorted(cells, key=lambda key: _place(key[0])):
-        values = [latex.number(value, digits) for value, _ in cells[key]]
-        errors = [latex.in_brackets(error, digits) for _, error in cells[key]]
+    for key in sorted(terms, key=lambda key: _place(key[0])):
+        entries = [column.get(key, _Entry("", np.nan, np.nan)) for column in columns]
+        values = [latex.number(entry.value, digits) for entry in entries]
+        errors = [latex.in_brackets(entry.error, digits) for entry in entries]
         lines.append(latex.row(latex.symbol(key[0]), latex.text(terms[key]), *values))
         lines.append(latex.row("", "", *errors))
     lines.append(r"\hline")
     summaries = [_summary(model, digits) for model in named.values()]
     for title in summaries[0]:
-        heading = rf"\multicolumn{{2}}{{l}}{{{title}}}"
-        lines.append(latex.row(heading, *(summary[title] for summary in summaries)))
-    if not all(model.converged for model in named.values()):
-        states = ["" if model.converged else "Not converged" for model in named.values()]
-        lines.append(latex.row("", "", *states))
+        if any(cells := [summary[title] for summary in summaries]):
+            lines.append(latex.row(rf"\multicolumn{{2}}{{l}}{{{title}}}", *cells))
     return latex.written("\n".join([*lines, r"\hline", r"\end{tabular}", ""]), path)
+
+
+class _Entry(NamedTuple):
+    term: str
+    value: float
+    error: float
+
+
+def _entries(model: Estimates) -> dict[tuple[str, str], _Entry]:
+    """By block and term, in one spelling unless that would make two terms of the model alike."""
+    vector = usable_model(model, "latex_table").setup.vector
+    keys = list(zip(vector.blocks, map(normal_label, vector.terms), strict=True))
+    if len(set(keys)) < len(keys):
+        keys = list(zip(vector.blocks, vector.terms, strict=True))
+    entries = map(_Entry, vector.terms, np.asarray(model.values), np.asarray(model.standard_errors))
+    return dict(zip(keys, entries, strict=True))
 
 
 def _place(block: str) -> int:
@@ -83,11 +85,14 @@ def _place(block: str) -> int:
 def _summary(model: Estimates, digits: int) -> dict[str, str]:
     fitted = usable_model(model, "latex_table")
     layout = fitted.demand.layout
+    effects = fitted.setup.columns.effects if fitted.setup.columns else ()
     return {
+        "Fixed effects in demand": latex.text(", ".join(":".join(e.columns) for e in effects)),
         "Observations": str(layout.length),
         "Markets": str(len(layout.market_ids)),
         "Moments": str(fitted.setup.moments),
         "Standard errors": "clustered" if fitted.setup.clustered else "robust",
         "GMM objective": latex.number(float(model.objective), digits),
         "Hansen's $p$-value": latex.number(float(model.overidentification.p_value), digits),
+        "Search": "" if model.converged else "Not converged",
     }

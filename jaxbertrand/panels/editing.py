@@ -99,8 +99,8 @@ def _with_utility_changes(
     assert panel.source is not None
     model = panel.source.model
     parameters = panel.source.parameters
-    nonprice_utility = panel.xi + model.explained(parameters.beta)
-    unchanged = model.demand_within(old_part, parameters, nonprice_utility).utility
+    nonprice_utility = inputs.as_array(panel.xi) + model.explained(parameters.beta)
+    unchanged = inputs.as_array(model.demand_within(old_part, parameters, nonprice_utility).utility)
     xp = inputs.array_module(panel, demand)
     added = xp.asarray(old.demand.utility) - xp.where(unchanged == -np.inf, 0, unchanged)
     added = xp.take_along_axis(added, part.to_slots(edit.old_slots)[:, None], 2)

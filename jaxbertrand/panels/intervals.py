@@ -83,8 +83,9 @@ def panel_interval(
     def by_any_calls() -> Interval:
         try:
             return interval(traced)
-        except jax.errors.TracerArrayConversionError:  # It uses NumPy or dataframes.
-            if not traced or not runs_now():
+        except (TypeError, ValueError) as error:  # NumPy may wrap JAX's error in one of its own.
+            needs_values = isinstance(error.__cause__ or error, jax.errors.JAXTypeError)
+            if not (needs_values and traced and runs_now()):
                 raise
         return interval(traced=False)
 
@@ -123,7 +124,8 @@ def panel_jacobian(
         return slopes[:, :count]
 
     slopes = widened(jacobian, lambda wide: wide)
-    return unlabelled.row_labels(), slopes
+    name = getattr(function, "__name__", "")
+    return unlabelled.row_labels(name if name.isidentifier() else "value"), slopes
 
 
 def _prepared(

@@ -39,13 +39,11 @@ class Unlabelled:
         fields = (found.estimate, found.standard_error, found.lower, found.upper)
         return LabelledInterval(*fields, interval.failures, interval.level)
 
-    def row_labels(self) -> list[Any]:
-        """One for each number in the result. An array alone is named after the function."""
-        names = _row_labels(self._labels)
-        if not isinstance(self._labels, _Labels) or self._labels.table is not None:
-            return names
-        own = getattr(self._function, "__name__", "")
-        return [(own if own.isidentifier() else "value") + name for name in names]
+    def row_labels(self, name: str = "") -> list[Any]:
+        """One for each number in the result. Those of an array alone begin with this `name`."""
+        labels = _row_labels(self._labels)
+        is_array = isinstance(self._labels, _Labels) and self._labels.table is None
+        return [name + label for label in labels] if is_array else labels
 
 
 class LabelledInterval(Interval):

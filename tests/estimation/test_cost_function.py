@@ -122,6 +122,17 @@ def test_gamma_varies_in_a_bootstrap_and_under_jit():
     close(found.interval(rise_in_costs, jax.random.key(0), draws=400).standard_error, expected, 0.1)
 
 
+def test_a_traced_term_of_costs_has_derivatives():
+    found = estimated()
+    columns = {name: PRODUCTS[name].to_numpy() for name in PRODUCTS}
+
+    def mean_cost(scale):
+        edited = columns | {"w": scale * columns["w"]}
+        return found.panel.replace(products=edited, costs="supply").costs.mean()
+
+    close(jax.jit(jax.grad(mean_cost))(1.0), found.gamma[2] * PRODUCTS.w.mean())
+
+
 def test_what_the_cost_function_cannot_follow_is_named():
     panel = estimated().panel
     with pytest.raises(ValueError, match="pass products"):

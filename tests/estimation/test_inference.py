@@ -243,6 +243,10 @@ def test_several_models_stand_side_by_side(tmp_path):
     assert rows[6][2:] == [f"${listed.beta[1]:#.3g}$", f"${ours.beta[1]:#.3g}$"]
     assert rows[7][2:] == [f"(${listed.beta_se[1]:#.3g}$)", f"(${ours.beta_se[1]:#.3g}$)"]
     assert rows[8][3] == rows[10][2] == ""
-    assert "(1) & (2)" in jb.latex_table([ours, ours])
+    assert "Not converged" not in text and "Fixed effects" not in text
+    with quietly():
+        absorbed = jb.Specification(*tables(3), **MIXED, absorb="clustering_ids")
+        text = jb.latex_table([ours, jb.estimate(absorbed, max_evaluations=1)])
+    assert "(1) & (2)" in text and r"&  & clustering\_ids" in text and "&  & Not converged" in text
     with pytest.raises(TypeError, match="list of Estimates"):
         jb.latex_table(ours)

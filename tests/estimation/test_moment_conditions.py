@@ -29,6 +29,10 @@ def advertised(rows=1200):
     return table.assign(shares=odds / (1 + odds.groupby(table.market_ids).transform("sum")))
 
 
+def is_native():
+    return jb.which_kernel().name == "native"
+
+
 def two_stage(outcome, regressors, instruments):
     fitted = instruments @ np.linalg.lstsq(instruments, regressors)[0]
     return np.linalg.lstsq(fitted, outcome)[0]
@@ -66,7 +70,7 @@ def test_endogenous_terms_on_both_sides_agree_with_pyblp():
         ours = jb.estimate(
             jb.Specification(products, agents, **model, endogenous=["adverts"]), **options
         )
-    assert not programs or jb.which_kernel(jb.example_market()) != "native"
+    assert not programs or not is_native()
     stated = products.assign(demand_instruments12=1.0, demand_instruments13=products.x)
     stated = stated.assign(supply_instruments2=1.0, supply_instruments3=products.w)
     theirs = by_pyblp(stated, agents, model | {"add_exogenous": False}, options)
@@ -153,8 +157,9 @@ def restricted(absorbed=False):
 def test_covariance_restrictions_agree_with_pyblp(absorbed):
     products, agents, model, options = restricted(absorbed)
     options |= {"clusters": "clustering_ids"} if absorbed else {}
-    with quietly():
+    with quietly(), compilations() as programs:
         ours = jb.estimate(jb.Specification(products, agents, **model), **options)
+    assert not programs or not is_native()
     theirs = by_pyblp(products, agents, model, options)
     assert ours.converged
     close(ours.objective, theirs.objective.item(), 1e-6)
