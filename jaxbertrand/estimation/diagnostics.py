@@ -214,6 +214,11 @@ class Diagnostics:
     def _costs(self) -> Iterator[str]:
         if self.point.memory.costs is None:
             return
+        if sales := self.problem.data.gmm_terms.sales_in_costs:
+            yield (
+                f"Costs depend on {min(sales)!r}, but a counterfactual holds each marginal cost at "
+                "its value in the data, unless you give the panel a cost_curve."
+            )
         layout = self.demand.layout
         costs = self.criterion.groups.to_rows(self.point.memory.costs.values)
         clipped = self.criterion.costs.is_clipped(costs)

@@ -65,6 +65,8 @@ def simulate(
     data = data_of(model)
     if (cost_terms := data.gmm_terms.cost_terms()) is None:
         raise ValueError("simulate needs a supply formula in the Specification, to give the costs.")
+    if data.gmm_terms.sales_in_costs:
+        raise ValueError("simulate cannot take a supply formula that involves sales.")
     layout = data.demand.layout
     dtype = inputs.float_dtype()
     has_distribution = any(v is not None for v in (xi_variance, omega_variance, correlation))

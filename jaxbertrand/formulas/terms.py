@@ -325,7 +325,7 @@ def _read_variables(formula: Formula, table: Table, skip: Any = ()) -> dict[str,
             continue
         if name == INCOME_TERM:
             variables[name] = np.zeros(table.length)
-        elif name in ("shares", table.renamed.get("shares")):
+        elif name in ("shares", table.renamed.get("shares")) and formula.name != "supply":
             raise ValueError(f"{formula.name} involves shares; utility may not depend on them.")
         elif name == "income" and has_price and not table.has(name):
             raise ValueError(

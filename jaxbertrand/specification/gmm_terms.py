@@ -19,8 +19,8 @@ from jaxbertrand.tables.shares import has_quantities
 SideName = Literal["demand", "supply"]
 _COSTS_TYPES = ("linear", "log")
 _ENDOGENOUS = (
-    "which are no instrument for themselves. For costs that depend on sales, give estimate a "
-    "parameter of your own that changes the cost_curve."
+    "which are no instrument for themselves. For costs that depend on sales, name that column in "
+    "endogenous, or give estimate a parameter of your own that changes the cost_curve."
 )
 
 
@@ -42,6 +42,8 @@ class GmmTerms:
     """What formulas gave on the first table."""
     endogenous: frozenset[tuple[str, str]] = frozenset()
     """Each term that uses an `endogenous` column, by the name of its formula and its label."""
+    sales_in_costs: frozenset[str] = frozenset()
+    """The header of shares or of quantities, if supply has them as an endogenous column."""
 
     @classmethod
     def parse(
@@ -70,20 +72,23 @@ class GmmTerms:
         costs = formula("supply", supply)
         if costs is not None and any(map(table.is_price, costs.variables)):
             raise ValueError("supply involves prices; marginal cost may not depend on them.")
-        if costs is not None and table.title("shares") in map(table.title, costs.variables):
-            raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
         excluded: dict[SideName, Formula | None] = {
             "demand": formula("instruments", instruments),
             "supply": formula("supply_instruments", supply_instruments),
         }
         formulas = [*of_demand, *filter(None, [costs])]
         titles = _endogenous_columns(endogenous, table, formulas, filter(None, excluded.values()))
+        in_costs = set() if costs is None else set(map(table.title, costs.variables))
+        if table.title("shares") in in_costs - titles:
+            raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
+        sales = ("shares", "quantities") if has_quantities(table) else ("shares",)
         return cls(
             table,
             costs,
             costs_type,
             excluded,
             {"demand": _dimensions(absorb, table), "supply": _dimensions(supply_absorb, table)},
+            sales_in_costs=frozenset(in_costs & titles & set(map(table.title, sales))),
             endogenous=frozenset(
                 (terms.name, label)
                 for terms in formulas
@@ -98,7 +103,8 @@ class GmmTerms:
     @property
     def variables(self) -> set[str]:
         formulas = (f for f in (self.supply, *self.instruments.values()) if f is not None)
-        return {name for formula in formulas for name in formula.variables} | self.labelled()
+        names = {name for formula in formulas for name in formula.variables} | self.labelled()
+        return {name for name in names if self.table.title(name) not in self.sales_in_costs}
 
     def labelled(self, *others: Formula) -> set[str]:
         """The columns that are absorbed, or that these formulas or `others` take as categories."""
@@ -111,7 +117,8 @@ class GmmTerms:
         table = self.table
         if not has_quantities(table):
             return
-        for formula in filter(None, (self.supply, *others)):
+        supply = None if table.title("quantities") in self.sales_in_costs else self.supply
+        for formula in filter(None, (supply, *others)):
             if table.title("quantities") in map(table.title, formula.variables):
                 raise ValueError(f"{formula.name} involves quantities, {_ENDOGENOUS}")
 

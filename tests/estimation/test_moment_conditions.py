@@ -79,6 +79,30 @@ def test_endogenous_terms_on_both_sides_agree_with_pyblp():
     close(ours.W, theirs.W, 1e-3, 1e-6)
 
 
+def test_costs_that_depend_on_sales_agree_with_pyblp():
+    products, _ = tables()
+    model = LINEAR | {"supply": "1 + w + log(shares)"}
+    specification = jb.Specification(products, **model, endogenous="shares")
+    with quietly():
+        ours = jb.estimate(specification, **PRICE)
+    theirs = by_pyblp(products, None, model, PRICE)
+    close([ours.gamma, ours.gamma_se], [theirs.gamma.ravel(), theirs.gamma_se.ravel()], 1e-5)
+    assert any("holds each marginal cost" in note for note in ours.panel.record.notes)
+    counted = products.assign(quantities=100 * products.shares, market_size=100).drop(
+        columns="shares"
+    )
+    in_units = jb.Specification(
+        counted, **LINEAR, supply="1 + w + log(quantities)", endogenous="quantities"
+    )
+    with quietly():
+        close(jb.estimate(in_units, **PRICE).gamma[1:], ours.gamma[1:], 1e-6)
+        assert jb.estimate(ours.optimal_instruments(), start=ours).converged
+    with pytest.raises(ValueError, match="involves sales"):
+        jb.simulate(specification, beta=[1, -1, 1], gamma=[1, 1, 0], xi=0, omega=0)
+    with pytest.raises(ValueError, match="involves shares"):
+        jb.Specification(products, linear="prices + shares", endogenous="shares")
+
+
 def test_optimal_instruments_take_an_endogenous_column_as_it_is_expected():
     """They are those of a model whose column is its first stage's fit, at the same parameters."""
     products, agents = tables()
