@@ -81,10 +81,10 @@ class Diagnostics:
             if np.isnan(costs).any():
                 yield f"No costs make prices stationary in markets {markets(np.isnan(costs))}."
             elif transform.log and negative.size:
-                yield (
+                yield Message(
                     f"{counted(negative.size, 'implied cost')} cannot be logged, such as that of "
-                    f"{layout.row_names(negative[:1])[0]}. Start from more elastic "
-                    "demand, or pass costs_bounds=(0.001, None)."
+                    f"{layout.row_names(negative[:1])[0]}.",
+                    Advice(" Start from more elastic demand, or pass costs_bounds=(0.001, None)."),
                 )
 
     def _failed_moments(self) -> Iterator[str]:
@@ -96,7 +96,8 @@ class Diagnostics:
             yield f"The model gives no value or no slope for {listing(lacking)}."
         elif np.isnan(self.state.weights.root).any() and np.isfinite(point.values).all():
             cure = "Drop any mean that others imply" if self.criterion.auxiliary else "Use steps=1"
-            yield f"The moments' covariance is singular, so it gives no weights. {cure}."
+            cause = "The moments' covariance is singular, so it gives no weights."
+            yield Message(cause, Advice(f" {cure}."))
 
     def _ignored_columns(self) -> Iterator[str]:
         table = self.problem.data.products
@@ -140,9 +141,10 @@ class Diagnostics:
         inner = self.parameters.subnest_rho
         outer = self.parameters.rho
         if not np.all(inner[subnest] >= outer[nest]):
-            yield (
-                f"subnest_rho ({np.min(inner):.3g}) is below its nest's rho (up to "
-                f"{np.max(outer):.3g}), which no random utility model gives."
+            yield Message(
+                Argument("subnest_rho"),
+                f" ({np.min(inner):.3g}) is below its nest's rho (up to "
+                f"{np.max(outer):.3g}), which no random utility model gives.",
             )
 
     @property
@@ -215,9 +217,11 @@ class Diagnostics:
         if self.point.memory.costs is None:
             return
         if sales := self.problem.data.gmm_terms.sales_in_costs:
-            yield (
+            yield Message(
                 f"Costs depend on {min(sales)!r}, but a counterfactual holds each marginal cost at "
-                "its value in the data, unless you give the panel a cost_curve."
+                "its value in the data",
+                Advice(", unless you give the panel a cost_curve"),
+                ".",
             )
         layout = self.demand.layout
         costs = self.criterion.groups.to_rows(self.point.memory.costs.values)
