@@ -39,6 +39,11 @@ def with_products(
             "This panel has no specification by which to read products, since it came from neither "
             "from_tables nor from_pyblp. Use utility_change and available."
         )
+    if not inputs.is_concrete(panel.batches.widest.owners):
+        raise ValueError(
+            "products cannot edit a panel whose firms are traced. Let the function close over the "
+            "panel, and not take it as an argument of jit, and make any traced merger afterwards."
+        )
     old = panel.source.model
     parameters = panel.source.parameters
     table = read_traced(products, old.renamed)

@@ -59,6 +59,11 @@ def test_a_term_that_cannot_be_traced_is_refused_by_name(term, columns, message)
         jax.jit(lambda x: panel.replace(products={**PRODUCTS, "x": x}).costs)(jnp.ones(5))
 
 
+def test_a_panel_that_is_itself_traced_is_refused():
+    with pytest.raises(ValueError, match="close over the panel"):
+        jax.jit(lambda panel: panel.replace(products=PRODUCTS).costs)(panel_with("x", 1))
+
+
 @pytest.mark.parametrize("split", [False, True])
 def test_compensating_variation_of_panels_is_that_of_their_markets(split):
     with in_size_classes() if split else np.errstate():
