@@ -88,7 +88,7 @@ def percentile_interval(estimate: Any, draws: Any, level: float, kind: str) -> I
     if inputs.is_concrete(failures) and failures:
         inputs.warn(
             f"A market failed in {failures} of {len(failed)} {kind} draws. The interval leaves "
-            "them out."
+            "them out. A result that is not finite counts as such a failure."
         )
     standard_error = jax.tree.map(lambda a: jnp.nanstd(a, axis=0, ddof=1), draws)
     lower = jax.tree.map(lambda a: jnp.nanquantile(a, (1 - level) / 2, axis=0), draws)

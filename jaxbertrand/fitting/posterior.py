@@ -17,7 +17,7 @@ from jaxbertrand.backend.failures import Marks, largest_array, watch
 from jaxbertrand.backend.traced import Traced
 from jaxbertrand.fitting.interval import Interval, check_level, percentile_interval
 from jaxbertrand.fitting.statistic import Statistic, sound_entries
-from jaxbertrand.market.price_lovers import CURE
+from jaxbertrand.market.price_lovers import CURE, EFFECTS
 from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.progress import PATIENCE, is_watched, waiting
@@ -36,7 +36,8 @@ def posterior_interval(
 
     Args:
         function: takes one draw, and returns a tree of arrays. It is traced.
-        samples: an array or a tree of arrays, each with a leading axis for the draws.
+        samples: an array or a tree of arrays, each with a leading axis for the draws. A dataframe
+            is an array with a row for each, and `dict(frame)` keeps its columns' names.
 
     Examples:
         >>> market = jb.example_market()
@@ -176,6 +177,5 @@ def _warn_about_price_lovers(counts: Int[np.ndarray, " R"]) -> None:
     if affected.any():
         inputs.warn(
             f"In {affected.sum()} of {counts.size} draws, up to {counts.max()} respondents like "
-            "higher prices: their utility does not fall with price. Profit then has no maximum, so "
-            f"a solve either fails or finds prices that are only a local equilibrium. {CURE}"
+            f"higher prices: their utility does not fall with price. {EFFECTS} {CURE}"
         )

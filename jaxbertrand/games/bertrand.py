@@ -29,7 +29,6 @@ from jaxbertrand.demand import native_call
 from jaxbertrand.demand.blocks import ScaledSums
 from jaxbertrand.demand.choice import Choices, ChoiceSet, choice_set
 from jaxbertrand.demand.dense import Derivatives
-from jaxbertrand.demand.smoothness import may_have_kinks
 from jaxbertrand.games import jacobian_products, native_derivatives
 from jaxbertrand.games.pricing import Conditions, PricingGame
 from jaxbertrand.games.sums import (
@@ -43,6 +42,7 @@ from jaxbertrand.games.sums import (
 from jaxbertrand.market import accounts
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.profit_weights import profit_weights
+from jaxbertrand.market.smoothness import may_have_kinks
 from jaxbertrand.numerics.arrays import ratio, slope_of
 from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.numerics.response import Shortcuts
@@ -192,7 +192,7 @@ class Bertrand(PricingGame):
 
     @property
     def has_kinks(self) -> bool:
-        return self.is_bertrand and may_have_kinks(self.market.demand)
+        return self.is_bertrand and may_have_kinks(self.market)
 
     def borders(self, point: Conditions) -> Float[Array, "k J"]:
         """A user's form does not say where its kinks are, so these are even, up to a cap or to

@@ -97,7 +97,7 @@ class Kinked(Bertrand):
         return super().conditions(evaluation._replace(scaled=evaluation.scaled._replace(sums=sums)))
 
     def borders(self, point: Conditions) -> Float[Array, "n J"]:
-        """The kinks, and more above them. If profit has no maximum, they end at the top level."""
+        """The levels, and more above them. If profit has no maximum, they end at the top level."""
         demand = self.market.demand
         levels = self._price.levels
         caps = self.market.max_prices
@@ -105,8 +105,8 @@ class Kinked(Bertrand):
         unbounded = jnp.any(never_falls(self._price) & (demand.weights != 0)) & (caps == np.inf)
         span = jnp.where(unbounded, 0, levels[-1] - levels[0])
         end = jnp.where(caps < np.inf, caps, top + _FAR * span)
-        kinks = kinks_of(self._price)[:, None] + jnp.zeros_like(top)[None]
-        return jnp.concatenate([kinks, jnp.stack([top, top + _NEAR * span, end])])
+        lower = levels[:-1, None] + jnp.zeros_like(top)[None]
+        return jnp.concatenate([lower, jnp.stack([top, top + _NEAR * span, end])])
 
     def implied_margins(self, point: Conditions) -> Float[Array, " J"]:
         """A whole range of costs leaves a price at a kink, so that price tells none."""

@@ -19,6 +19,9 @@ from jaxbertrand.numerics.arrays import safe_log, select, totals
 from jaxbertrand.numerics.exponential import capped_exp
 from jaxbertrand.numerics.groups import group_maxima
 
+# The prices that are tried in an interval at a time. Nests make demand steep, and peaks narrow.
+_POINTS = 5
+_POINTS_WITH_NESTS = 25
 _MOST_HALVINGS = 24
 
 
@@ -42,33 +45,38 @@ class _Brackets(NamedTuple):
 def peaks_between(
     market: Market, point: Conditions, borders: Float[Array, "n J"], least: Float[Array, " J"]
 ) -> Peaks:
-    """The peak of profit in each price, in the interval below each of its rising `borders`.
+    """For each price, the best peak but the one that it is on, below each of its rising `borders`.
 
-    An interval is halved until some price in it gains more than `least`, or none could if profit
-    were concave there. The one that holds the stationary price of `point` is tried only once.
+    An interval is narrowed until some price in it gains more than `least`, or none could if profit
+    were concave there. A gain is −∞ where there is no such peak.
     """
     floors, caps = accounts.bounds(market)
     start = accounts.clip(lowest_prices(market, point), floors, caps)
     if market.demand.needs_positive_prices:
         start = jnp.maximum(start, jnp.minimum(point.prices / 100, caps))
     borders = jnp.concatenate([start[None], jnp.clip(borders, start[None], caps[None])])
-    places = np.linspace(0, 1, 5, dtype=start.dtype)[:, None, None]
+    count = _POINTS if market.demand.nests is None else _POINTS_WITH_NESTS
+    places = np.linspace(0, 1, count, dtype=start.dtype)[:, None, None]
 
     def halve(last: _Brackets) -> _Brackets:
         grid = last.low[None] * (1 - places) + last.high[None] * places
         wanted = jnp.tile(last.undecided.any(axis=1), len(places))
         gains = single_gains(market, point, grid.reshape(-1, start.size), wanted)
         gains = gains.reshape(grid.shape)
-        best = gains.argmax(axis=0)[None]
+        beside = jnp.pad(gains, ((1, 1), (0, 0), (0, 0)), constant_values=-np.inf)
+        is_peak = (gains >= beside[:-2]) & (gains >= beside[2:])
+        is_elsewhere = jnp.abs(grid - point.prices[None, None]) >= (grid[1] - grid[0])[None]
+        peaks = jnp.where((is_peak & is_elsewhere) | (gains > least[None, None]), gains, -np.inf)
+        best = peaks.argmax(axis=0)[None]
         centre = jnp.clip(best, 1, len(places) - 2)
         around = jnp.concatenate([centre - 1, centre, centre + 1])
         low, _, high = jnp.take_along_axis(grid, around, axis=0)
         before, middle, after = jnp.take_along_axis(gains, around, axis=0)
-        found = Peaks(jnp.take_along_axis(grid, best, axis=0)[0], gains.max(axis=0))
-        found = select(last.undecided, found, last.best)
+        found = Peaks(jnp.take_along_axis(grid, best, axis=0)[0], peaks.max(axis=0))
+        has_peak = last.undecided & (found.gains > -np.inf)
+        found = select(has_peak, found, last.best)
         could_gain = 2 * middle - jnp.minimum(before, after) > least[None]
-        is_elsewhere = (point.prices[None] < low) | (high < point.prices[None])
-        undecided = last.undecided & could_gain & is_elsewhere & ~(found.gains > least[None])
+        undecided = has_peak & could_gain & ~(found.gains > least[None])
         return _Brackets(low, high, found, undecided, last.halvings + 1)
 
     def goes_on(last: _Brackets) -> Bool[Array, ""]:
@@ -123,7 +131,8 @@ def single_gains(
 ) -> Float[Array, "G J"]:
     """The change in the price setter's objective if product j alone moves to `grid[g, j]`.
 
-    Rows that are not `wanted` take no time, and mean nothing.
+    Under a cost curve it is an estimate, with the other products' marginal costs held. Rows that
+    are not `wanted` take no time, and mean nothing.
     """
     on_sale = choice_set(market.demand, point.prices, market.available)
     margins = point.margins / accounts.per_unit(market, on_sale.prices)

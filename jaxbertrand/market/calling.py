@@ -29,6 +29,8 @@ def check_market(market: Any, name: str = "market") -> None:
             f"{name} must be a Market, got {type(market).__name__}. A Panel has its own methods, "
             "and gives a Market through panel.market(id); a list of markets goes through stack."
         )
+    if 0 in np.shape(market.costs):
+        raise ValueError(f"{name} is a batch of no markets, as an index that picks none gives.")
 
 
 def check_single(market: Any, caller: str, instead: str) -> None:

@@ -21,7 +21,7 @@ from jaxbertrand.market.standard import Standard
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.copies import with_fields
-from jaxbertrand.support.indexing import Indexable, positions_of
+from jaxbertrand.support.indexing import Indexable, length_of, positions_of
 from jaxbertrand.support.labels import Labels
 
 _ARGUMENTS = ("demand", "costs", "firms", "available", *POLICIES)
@@ -235,17 +235,14 @@ class Market(Indexable, inputs.KeepsPrecision, eqx.Module):
         return market
 
     def __len__(self) -> int:
-        if self.costs.ndim < 2:
-            raise TypeError("This is one market, and only a batch has a length or can be indexed.")
-        return len(self.costs)
+        return length_of(self.costs.shape[:-1])
 
     def __getitem__(self, index: Any) -> Self:
         part = super().__getitem__(index)
-        groups = part.price_groups
-        if self.price_groups is not None and self.price_groups.blocks:
-            groups = self.price_groups.of_markets(positions_of(index, len(self)))
-        owners = part.owners.with_names(self.owners.names)
-        return with_fields(part, owners=owners, price_groups=groups)
+        if self.price_groups is None or not self.price_groups.blocks:
+            return part
+        groups = self.price_groups.of_markets(positions_of(index, len(self)))
+        return with_fields(part, price_groups=groups)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from an earlier release lacks the later fields."""

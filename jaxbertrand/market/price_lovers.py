@@ -16,9 +16,13 @@ from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.support import inputs
 from jaxbertrand.support.messages import Advice
 
+EFFECTS = (
+    "Without a cap profit then has no maximum, so a solve fails or finds only a local equilibrium. "
+    "Their surplus has no meaning, even under a cap."
+)
 CURE = (
-    "Set max_prices, such as to the highest tested price, or estimate the part-worths with the "
-    "constraint that they fall with price."
+    "Set max_prices, such as to the highest tested price. For welfare too, estimate utility with "
+    "the constraint that it falls with price."
 )
 
 _checked: weakref.WeakValueDictionary[int, Any] = weakref.WeakValueDictionary()
@@ -52,18 +56,25 @@ def warn_about_price_lovers(*markets: _Market) -> None:
     if isinstance(markets[0].demand.price, InterpolatedPrice):
         cause = "does not fall between the two highest levels, nor beyond them"
         cure = CURE
+    effect = "Profit then has no maximum, so any equilibrium is only local."
+    if not any(_may_be_uncapped(market) for market in markets):
+        effect = "The caps may then decide prices, and their surplus has no meaning."
     inputs.warn(
-        f"{lovers} of {draws} draws like high prices: their utility {cause}. Profit then has no "
-        "maximum, so any equilibrium is only local.",
+        f"{lovers} of {draws} draws like high prices: their utility {cause}. {effect}",
         Advice(f" {cure}"),
     )
 
 
-def report_traced_price_lovers(market: _Market) -> None:
-    """Leave their number in a traced program, for the markets in which some price has no cap."""
+def report_traced_price_lovers(market: _Market, unless_capped: bool = False) -> None:
+    """Leave their number in a traced program. Caps give profit a maximum, but not surplus."""
     if not inputs.is_concrete(market.demand.price):
         counts = _price_lovers(market).sum(axis=-1)
-        report_price_lovers(jnp.where(_is_uncapped(market), counts, 0))
+        report_price_lovers(jnp.where(_is_uncapped(market), counts, 0) if unless_capped else counts)
+
+
+def _may_be_uncapped(market: _Market) -> bool:
+    uncapped = _is_uncapped(market)
+    return not inputs.is_concrete(uncapped) or bool(uncapped.any())
 
 
 def _price_arrays(market: _Market) -> list[Any]:

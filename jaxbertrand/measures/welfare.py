@@ -24,7 +24,7 @@ from jaxbertrand.demand.part_worths import has_kinks, kinks_of
 from jaxbertrand.demand.price import LinearPrice
 from jaxbertrand.market.calling import over_batch, parse_prices
 from jaxbertrand.market.market import Market
-from jaxbertrand.market.price_lovers import warn_about_unchecked_demand
+from jaxbertrand.market.price_lovers import report_traced_price_lovers, warn_about_unchecked_demand
 from jaxbertrand.measures.consumers import (
     has_closed_form,
     has_income_effects,
@@ -108,6 +108,7 @@ def _warn_about_totals(before: Market, after: Market, needed: np.ndarray, by_dra
 
 def _total(market: Market, values: Float[Any, "... S"], by_consumer: bool) -> Array:
     warn_about_unchecked_demand(market)
+    report_traced_price_lovers(market)
     if not by_consumer:
         xp = array_module(market.size, market.demand.weights, values)
         weights = xp.asarray(market.demand.weights)

@@ -59,7 +59,7 @@ def solve_as_needed(
 ) -> Solution:
     """Solve one market or a batch. Outside `jit`, the rescue is compiled only if it is needed."""
     market = game_of(markets).market
-    report_traced_price_lovers(market)
+    report_traced_price_lovers(market, unless_capped=True)
     if not runs_now(markets, start, options):
         return _solve(markets, start, options, rows, mesh=mesh, complete=True).solution
     with waiting("solving"):

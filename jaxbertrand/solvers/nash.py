@@ -13,6 +13,7 @@ from jaxbertrand.backend.compiling import program
 from jaxbertrand.backend.failures import report_failures, report_price_lovers
 from jaxbertrand.backend.traced import Traced
 from jaxbertrand.games.smooth import SmoothGame
+from jaxbertrand.market.price_lovers import EFFECTS
 from jaxbertrand.numerics.arrays import dense_jacobian
 from jaxbertrand.numerics.implicit import implicit_root
 from jaxbertrand.numerics.linear import factorise
@@ -22,6 +23,7 @@ from jaxbertrand.solvers.status import Code, Status
 from jaxbertrand.support import inputs
 from jaxbertrand.support.alignment import Alignment
 from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.indexing import Indexable, length_of
 from jaxbertrand.support.progress import waiting
 
 
@@ -54,7 +56,7 @@ class GameStatus(Status):
     __repr__ = Status.__repr__
 
 
-class NashEquilibrium(Printable, eqx.Module):
+class NashEquilibrium(Indexable, Printable, eqx.Module):
     """What `nash` found.
 
     Attributes:
@@ -80,6 +82,9 @@ class NashEquilibrium(Printable, eqx.Module):
     steps: Int[Array, ""]
 
     __repr__ = Printable.__repr__
+
+    def __len__(self) -> int:
+        return length_of(self.status.shape)
 
     def _describe(self) -> Sequence[Block]:
         if self.status.shape:
@@ -172,21 +177,19 @@ def _solve_densely(
 
 
 def _warn_about(result: NashEquilibrium, price_lovers: Int[Array, ""]) -> None:
-    report_failures(result.status.code)
+    report_failures(~(result.converged & result.locally_optimal.all()))
     if not inputs.is_concrete(result.status):
         report_price_lovers(price_lovers)
         return
     if lovers := int(price_lovers):
-        inputs.warn(
-            f"In a market that the payoffs solve, {lovers} draws like high prices. Profit then has "
-            "no maximum, so its prices are only a local equilibrium. Set max_prices."
-        )
+        inputs.warn(f"In a market of the payoffs, {lovers} draws like high prices. {EFFECTS}")
     if not result.converged:
         inputs.warn(str(result.status))
     elif (doubtful := np.flatnonzero(~np.asarray(result.locally_optimal))).size:
         inputs.warn(
-            f"These choices are stationary, but the payoff of player {listing(doubtful)} is at a "
-            "minimum or a saddle, or is flat in some choice. Try another start, or set bounds."
+            f"These choices are stationary, but the payoff of player {listing(doubtful)} is not "
+            "shown to be at a maximum. It may be at a minimum or a saddle, or be flat in some "
+            "choice. Try another start, or set bounds."
         )
 
 

@@ -239,7 +239,8 @@ def search(game: SmoothGame, start: Float[Array, " n"]) -> Search:
 
     If that finds nothing better, the first point is reported.
     """
-    start = game.project(start)
+    # Only traced bounds can have crossed.
+    start = jnp.where(game.lower <= game.upper, game.project(start), np.nan)
 
     def try_again(last: _Round) -> _Round:
         latest, escape = _examined(game, _settle(game, last.start, last.best.model.size))

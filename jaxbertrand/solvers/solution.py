@@ -15,7 +15,7 @@ from jaxbertrand.games.pricing import product_notes
 from jaxbertrand.solvers.history import History
 from jaxbertrand.solvers.status import Status
 from jaxbertrand.support.display import Block, Printable, listing
-from jaxbertrand.support.indexing import Indexable
+from jaxbertrand.support.indexing import Indexable, length_of
 from jaxbertrand.support.inputs import as_array, is_concrete, to_device, warn
 from jaxbertrand.support.messages import Advice
 
@@ -126,14 +126,12 @@ class Solution(Indexable, Printable, eqx.Module):
         return to_device(np.zeros(self.prices.shape, bool) if products is None else products)
 
     def __len__(self) -> int:
-        if not self.status.shape:
-            raise TypeError("This solves one market, so it has no length and cannot be indexed.")
         if self.prices.ndim == len(self.status.shape):
             raise TypeError(
                 "A panel's solution has its products in the table's rows, and cannot be indexed by "
                 "market. Use solution.prices[panel.rows(market_id)]."
             )
-        return len(self.status)
+        return length_of(self.status.shape)
 
     def _describe(self) -> Sequence[Block]:
         steps = np.asarray(self.steps)

@@ -64,7 +64,8 @@ _SENTENCES = {
     Code.BEATEN: (
         "Not converged: prices are stationary, but some firm gains by a large change in one of "
         "them, and no attempt found prices at which none does. There may be no equilibrium, as "
-        "can happen when utility has kinks. Run verify to see who gains, and how much."
+        "can happen when utility has kinks. Run verify to see who gains. A form of your own must "
+        "be smooth; for kinks in price, use InterpolatedPrice."
     ),
 }
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxbertrand.support import inputs
+from jaxbertrand.support.labels import Labels
 
 
 class Indexable:
@@ -26,15 +27,24 @@ class Indexable:
         positions = positions_of(index, len(self))
 
         def take(array: Any) -> Any:
+            if isinstance(array, Labels):  # Its names are no part of its tree.
+                return jax.tree.map(take, array).with_names(array.names)
             if inputs.is_concrete(positions):
                 return inputs.to_device(inputs.as_array(array)[positions])
             # JAX would give the last market in place of one that is out of range.
             return jnp.asarray(array).at[positions].get(mode="fill")
 
-        return jax.tree.map(take, self)
+        return jax.tree.map(take, self, is_leaf=lambda node: isinstance(node, Labels))
 
     def __iter__(self) -> Iterator[Self]:
         return map(self.__getitem__, range(len(self)))
+
+
+def length_of(shape: tuple[int, ...]) -> int:
+    """That of a batch, given the `shape` of something that each of its markets has one of."""
+    if not shape:
+        raise TypeError("This is for one market, and only a batch has a length or can be indexed.")
+    return shape[0]
 
 
 def positions_of(index: Any, count: int) -> Any:

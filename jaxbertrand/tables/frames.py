@@ -185,6 +185,13 @@ class Table:
         table.headers = Headers(self.name, [*table.columns, *pending])
         return table
 
+    def with_traced(self, columns: Mapping[str, Any]) -> "Table":
+        """A copy with further columns, under exactly these headers."""
+        table = copy.copy(self)
+        table.pending = {**self.pending, **{key.strip(): v for key, v in columns.items()}}
+        table.headers = Headers(self.name, [*table.columns, *table.pending])
+        return table
+
     def _add(self, title: str, values: Any) -> None:
         self.columns = self.columns | {title: values}
         self.headers = Headers(self.name, [*self.columns, *self.pending])

@@ -20,6 +20,7 @@ from jaxbertrand.market.market import Market
 from jaxbertrand.solvers.stopping import default_rtol
 from jaxbertrand.support import inputs
 from jaxbertrand.support.display import Block, Printable, listing
+from jaxbertrand.support.indexing import Indexable, length_of
 from jaxbertrand.support.labels import Labels
 from jaxbertrand.support.memory import check_dense
 from jaxbertrand.support.progress import waiting
@@ -31,7 +32,7 @@ from jaxbertrand.verdicts.proof.premises import Proof, accounts_in_float64, in_f
 from jaxbertrand.verdicts.search import VERIFY_LESS, Deviations, SearchTask, players_of, search
 
 
-class Verdict(Printable, eqx.Module):
+class Verdict(Indexable, Printable, eqx.Module):
     """What `verify` found. In a batch, every field has a leading axis.
 
     Results by firm follow `market.firm_labels`. If firms are traced, they are padded to J entries.
@@ -101,6 +102,9 @@ class Verdict(Printable, eqx.Module):
         causes[_LOOSE] = unproved
         reasons = np.select(list(causes.values()), list(causes), "")  # The first that applies.
         return reasons.astype(object)[()]
+
+    def __len__(self) -> int:
+        return length_of(np.shape(self.stationary))
 
     def _describe(self) -> Sequence[Block]:
         names = np.asarray(self.name)

@@ -54,6 +54,10 @@ def test_respondents_who_like_high_prices_are_counted_unless_prices_have_a_cap()
     with warns("failed in"), warns("In 4 of 67 draws, up to 2 respondents like higher.*max_prices"):
         jb.posterior_interval(prices, draws)
     assert jb.posterior_interval(lambda a: prices(a, max_prices=9), draws).failures == 0
+    with warns("In 4 of 67 draws.*surplus has no meaning"):
+        jb.posterior_interval(
+            lambda a: jb.consumer_surplus(base(jb.LinearPrice(a), max_prices=9), COSTS), draws
+        )
 
 
 def test_a_changed_global_is_seen_and_the_mean_has_derivatives():

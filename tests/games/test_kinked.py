@@ -13,8 +13,8 @@ from scipy.integrate import quad
 import jaxbertrand as jb
 from bench.conjoint import COSTS, FIRMS, LEVELS, largest_gains, market_of, study, worth_at
 from jaxbertrand.demand.choice import choice_set
-from jaxbertrand.demand.smoothness import may_have_kinks
 from jaxbertrand.games.sums import _guarded, scaled_sums
+from jaxbertrand.market.smoothness import may_have_kinks
 from tests.demand.test_forms import Learned, network
 from tests.helpers import ALPHA, BASE_PRICES, base, close, differences, quietly, warns
 
@@ -140,10 +140,57 @@ def test_a_kink_of_ones_own_is_not_passed_off_as_converged_somewhere_worse(start
     assert not solution.converged
 
 
+class LeftDigit(jb.AbstractPriceUtility):
+    def value(self, price):
+        return -price / 2 - jnp.floor(price)
+
+
+class Discount(jb.AbstractCostCurve):
+    def total(self, costs, quantities):
+        return costs * quantities - 1.5 * jax.nn.relu(quantities - 0.4)
+
+
+def test_steps_in_price_and_kinks_in_costs_are_looked_at_too():
+    with warns("smooth"):
+        assert not jb.solve(jb.Market(jb.MixedLogit([[1.0]], LeftDigit()), [0.8], [0])).converged
+    market = jb.Market(jb.MixedLogit([[2.0]], jb.LinearPrice(1)), [2.0], [0], cost_curve=Discount())
+    sold = 1 / (1 + np.exp(GRID - 2))
+    profits = (GRID - 2) * sold + 1.5 * np.maximum(sold - 0.4, 0)
+    close(jb.solve(market).prices, [GRID[profits.argmax()]], atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [{"nests": [0, 1, 0], "rho": 0.9}, {"cost_curve": jb.LinearCosts(8.0)}]
+)
+def test_the_status_says_whether_a_single_price_gains_under_nests_and_cost_curves(options):
+    def market(utility, worths):
+        price = jb.InterpolatedPrice(TESTED, worths)
+        return base(
+            price, utility, costs=[0.3, 0.8, 1.2], min_prices=1.0, max_prices=4.0, **options
+        )
+
+    def gain(market, prices):
+        moved = np.eye(3, dtype=bool)[:, None]
+        tried = jnp.where(moved, GRID[None, ::100, None], prices).reshape(-1, 3)
+        by_firm = jax.vmap(lambda p: jb.firm_profits(market, p)[:2])(jnp.vstack([prices, tried]))
+        ratios = (by_firm[1:] / by_firm[0]).reshape(3, -1, 2)
+        return jnp.maximum(ratios[:2, :, 0].max(), ratios[2, :, 1].max()) - 1
+
+    rng = np.random.default_rng(0)
+    worths = rng.normal([0, -1.2, -2, -3], 0.8, (200, 3, 4))
+    batch = jax.vmap(market)(rng.normal(1, 1.5, (200, 3, 3)), worths)
+    with quietly():
+        solutions = jb.solve_batch(batch)
+    gains = np.asarray(jax.jit(jax.vmap(gain))(batch, solutions.prices))
+    assert solutions.converged.sum() > 80 and np.all(gains[solutions.converged] < 1e-6)
+    assert np.all(gains[solutions.status == jb.Status.BEATEN] > 1e-9)
+
+
 def test_which_forms_of_ones_own_may_have_kinks():
     activations = jnp.tanh, jax.nn.softplus, jax.nn.relu, jnp.abs
     nets = (eqx.tree_at(lambda n: n.activation, network(), f) for f in activations)
-    assert [may_have_kinks(base(Learned(net)).demand) for net in nets] == [False, False, True, True]
+    assert [may_have_kinks(base(Learned(net))) for net in nets] == [False, False, True, True]
 
 
 def test_price_lovers_are_counted_unless_prices_have_a_cap():

@@ -29,6 +29,9 @@ def test_loops_and_traced_positions():
     solutions = jb.solve_batch(markets, history=True)
     for market, solution in zip(markets, solutions, strict=True):
         close(jb.solve(market).prices, solution.prices)
+    assert str(jb.verify(markets, 1.1 * solutions.prices)[1]) == str(
+        jb.verify(markets[1], 1.1 * solutions[1].prices)
+    )
     tax = jax.jit(lambda t: markets[t].unit_tax[0])
     assert (len(markets), tax(2)) == (3, 0.2) and np.isnan(tax(3))
 
@@ -45,6 +48,8 @@ def test_markets_that_share_prices_are_taken_together():
 def test_what_has_no_markets_to_pick_is_refused():
     with pytest.raises(IndexError, match="3 markets cannot be indexed by 3"):
         batch()[3]
+    with pytest.raises(ValueError, match="no markets"):
+        jb.solve_batch(batch()[TAXES < 0])
     for value, message in [(base(), "one market"), (small().solve(), "panel.rows")]:
         assert value
         with pytest.raises(TypeError, match=message):

@@ -59,6 +59,17 @@ def test_a_term_that_cannot_be_traced_is_refused_by_name(term, columns, message)
         jax.jit(lambda x: panel.replace(products={**PRODUCTS, "x": x}).costs)(jnp.ones(5))
 
 
+@pytest.mark.parametrize("name", ["x", "X", "other", "costs", "prices"])
+def test_a_traced_column_stands_for_itself_alone(name):
+    table = {**PRODUCTS, "X": CHANGE}
+    panel = small(table, linear="0 + prices + x + X", beta=[-0.4, 0.2, 0.3])
+
+    def prices(column):
+        return panel.replace(products={**table, name: column}).solve().prices
+
+    close(jax.jit(prices)(CHANGE + 3), prices(CHANGE + 3))
+
+
 def test_a_panel_that_is_itself_traced_is_refused():
     with pytest.raises(ValueError, match="close over the panel"):
         jax.jit(lambda panel: panel.replace(products=PRODUCTS).costs)(panel_with("x", 1))

@@ -72,7 +72,7 @@ def test_a_player_at_a_minimum_is_named_and_a_runaway_is_no_equilibrium():
     def payoffs(x):
         return jnp.array([(x[0] - 1) ** 2, -((x[1] - 2) ** 2)])
 
-    with warns("payoff of player 0 is at a minimum"):
+    with warns("payoff of player 0 is not shown to be at a maximum"):
         result = jb.nash(payoffs, [1, 0], TWO)
     assert result.converged and result.locally_optimal.tolist() == [False, True]
     with warns("ran away"):
@@ -149,6 +149,20 @@ def test_a_failed_game_has_no_derivatives_and_spoils_no_other():
         interval = jb.posterior_interval(choice, np.array([1.0, -1, 0.5]))
     assert interval.failures == 1
     close(interval.estimate, 1.5)
+
+
+def test_an_interval_leaves_out_a_game_in_which_a_player_is_at_no_maximum():
+    def choice(curvature):
+        return jb.nash(lambda x: -curvature * (x - 1) ** 2, 1.0, 0).choices
+
+    with warns("failed in 1 of 3"):
+        assert jb.posterior_interval(choice, np.array([1.0, -1, 2])).failures == 1
+
+
+def test_traced_bounds_that_cross_allow_no_choice():
+    games = jax.vmap(lambda upper: jb.nash(cournot(), [0, 0], TWO, lower=0.2, upper=upper))
+    crossed, sound = games(np.array([0.1, 1]))
+    assert not crossed.converged and sound.converged
 
 
 def test_float32_stays():
