@@ -9,11 +9,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxbertrand.demand.mixed_logit import with_costs
 from jaxbertrand.demand.price import LinearPrice, LogIncomePrice, LogPrice
 from jaxbertrand.games.catalogue import game_of
 from jaxbertrand.market.market import Market
 from jaxbertrand.market.ownership import FirmWeights
 from jaxbertrand.market.policies import POLICIES
+from jaxbertrand.market.stacking import take_in_batch
 from jaxbertrand.panels.contents import Record, input_columns, price_groups_by_row, small_rows
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Columns, SolvedPanel
@@ -29,6 +31,7 @@ _OTHER_PARTS = {
     "cost_curve": "cost curve",
     "size": "size",
     "demand": "demand",
+    "consumer_costs": "cost of serving each consumer",
     "capacities": "capacities",
     "standard": "standard",
     "small_firms": "small firms",
@@ -265,15 +268,31 @@ def changes(before: Panel, after: Panel) -> Iterator[Statement]:
         yield from (Statement(*row, about) for row in conduct)
     yield from (Statement(*row) for row in _constraints(after, " after"))
 
+    old, new = _on_shared_products(old, new)
     for name, words in _OTHER_PARTS.items():
         if name == "given_ownership" and _aim(before.markets) != _aim(after.markets):
             continue  # The sentence on competition has said it.
-        first, second = (jax.tree.leaves(getattr(side, name)) for side in (old, new))
+        first, second = (_arrays(side, name) for side in (old, new))
         if len(first) != len(second) or not all(map(_same, first, second)):
             about = About.NEW_WEIGHTS if name == "given_ownership" else About.OTHER_CHANGE
             yield Statement("Other change", f"The {words} differs after the change.", about)
     fixed = "Nothing else changes: there is no other entry, redesign or coordination."
     yield Statement("Held fixed", fixed)
+
+
+def _on_shared_products(old: Market, new: Market) -> tuple[Market, Market]:
+    """The place of a product that enters or leaves gets a copy of one that stays."""
+    shared = old.available & new.available
+    slots = np.where(shared, np.arange(shared.shape[1]), shared.argmax(axis=1)[:, None])
+    if np.array_equal(old.available, new.available):
+        return old, new
+    return take_in_batch(old, "J", slots), take_in_batch(new, "J", slots)
+
+
+def _arrays(markets: Market, name: str) -> list[Any]:
+    """Demand holds the costs by consumer, but they are no part of it."""
+    part = with_costs(markets.demand, None) if name == "demand" else getattr(markets, name)
+    return jax.tree.leaves(part)
 
 
 def _new_owners(panel: Panel, level: str, old: Any, new: Any) -> Iterator[Statement]:

@@ -42,8 +42,7 @@ from jaxbertrand.reports.parties import (
     only,
 )
 from jaxbertrand.reports.phrases import period_words
-from jaxbertrand.reports.remedy_terms import warn_if_shared_out
-from jaxbertrand.reports.report import Report, exhibits_of, report_of
+from jaxbertrand.reports.report import Report, report_of
 from jaxbertrand.reports.roles import with_deal_columns
 from jaxbertrand.reports.screens import candidate_rows
 from jaxbertrand.solvers.abstract import AbstractSolver
@@ -111,13 +110,14 @@ def compare(
         old, new = on_common_rows(baseline, as_panel("counterfactual", counterfactual))
         panels = with_owners_named(old), with_owners_named(new)
         check_consumers(*panels)
+        is_named = parties is not None
         parties = find_parties(*panels, parties, as_given=old)
         chosen = candidate_rows(panels[0], candidate)
         with waiting("Comparing"), waiting("baseline"):
             before = solve(panels[0])
         with waiting("Comparing"), waiting("counterfactual"):
             after = solve(panels[1])
-        case = Case(baseline, before, after, chosen, solve, solver)
+        case = Case(baseline, before, after, chosen, solve, solver, is_named)
         tables = _tables(case, parties)
         if baseline.record.fit is None and costs_are_recovered(baseline):
             for sentence in high_margins(baseline):  # A calibration has said it already.
@@ -174,8 +174,6 @@ def find_remedies(
         ('a',) -0.13 no cure
     """
     report = compare(as_panel("baseline", baseline), as_panel("merged", merged), parties=parties)
-    if parties is None:
-        warn_if_shared_out(exhibits_of(report).deal)
     return report.with_remedies(buyers=buyers, most=most, by_market=by_market).remedies
 
 

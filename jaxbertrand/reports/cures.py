@@ -8,7 +8,7 @@ from jaxtyping import Bool
 
 from jaxbertrand.reports.columns import as_rows, natural_order, shown
 from jaxbertrand.reports.deal import Deal
-from jaxbertrand.reports.effects import gain_or_loss
+from jaxbertrand.reports.effects import NO_HARM, gain_or_loss
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.phrases import money
@@ -30,12 +30,7 @@ def cures(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
     scenarios = as_rows(exhibits.tables["remedy_scenarios"])
     further = " further" if deal.divests else ""
     if np.all(table["conclusion"] == Conclusion.NOT_NEEDED) and not _harmed(deal).any():
-        whose = (
-            "No market's consumers are worse off"
-            if deal.sound.size > 1
-            else "Consumers lose nothing"
-        )
-        yield f"{whose}, so no{further} divestiture is needed."
+        yield _not_needed(deal, further)
     elif "market_ids" in table and deal.sound.size > 1:
         yield from _market_by_market(exhibits, deal, rows, scenarios)
     else:
@@ -47,6 +42,18 @@ def cures(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
 
 def _harmed(deal: Deal) -> Bool[np.ndarray, " T"]:
     return deal.sound & deal.is_harmed(deal.markets["surplus_change"])
+
+
+def _not_needed(deal: Deal, further: str) -> str:
+    if np.any(deal.sound & (deal.markets["surplus_change"] < -NO_HARM * deal.sales())):
+        return (
+            "Any loss is too small to tell from the rounding in these figures, so no"
+            f"{further} divestiture is shown to be needed."
+        )
+    whose = (
+        "No market's consumers are worse off" if deal.sound.size > 1 else "Consumers lose nothing"
+    )
+    return f"{whose}, so no{further} divestiture is needed."
 
 
 def _buyer(deal: Deal, label: Any) -> str:
@@ -89,6 +96,9 @@ def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows
             yield f"The best is {sale}, after which {_outcome(exhibits, deal, best)}."
             if deal.sound.size > 1:
                 yield f"They would be worse off in {counted(best['harmed_markets'], 'market')}."
+            unremedied = deal.total(deal.markets["surplus_change"], deal.sound)
+            if best["markets"] == deal.sound.sum() and best["surplus_change"] < unremedied:
+                yield "That is worse for them than if nothing were sold."
         return
     buyer = smallest["buyer"]
     cure = next(s for s in scenarios if s["buyer"] == buyer and s["products"] == smallest["cure"])
@@ -101,9 +111,9 @@ def _for_all_markets(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Rows
         f"{_outcome(exhibits, deal, cure)}."
     )
     for other in dict.fromkeys(row["buyer"] for row in rows if row["buyer"] != buyer):
-        sizes = [row["package_size"] for row in rows if row["buyer"] == other and row["cure"]]
+        packages = [row["cure"] for row in rows if row["buyer"] == other and row["cure"]]
         none = f"no sale of {up_to} {'does' if is_sure else 'was found that does'}"
-        takes = f"it takes {counted(sizes[0], 'product')}" if sizes else none
+        takes = f"it takes {named_products(packages[0])}" if packages else none
         yield f"If the buyer is {_buyer(deal, other)}, {takes}."
 
 
@@ -112,12 +122,13 @@ def _market_by_market(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Row
     needing = dict.fromkeys(deal.markets["market_ids"][_harmed(deal)])
     needing |= {r["market_ids"]: None for r in rows if r["conclusion"] != Conclusion.NOT_NEEDED}
     most = _up_to(rows)
-    yield (
-        f"Each market gets its own divestiture, of {most}. That leaves consumers no worse "
-        f"off in {len(smallest) or 'none'} of the {counted(len(needing), 'market')} where they "
-        "lose."
-    )
-    if smallest:
+    markets = f"the {counted(len(needing), 'market')} where they lose"
+    means = "With the best buyer in each, that" if len(scenarios) > 1 else "That"
+    yield f"Each market gets its own divestiture, of {most}."
+    if not smallest:
+        yield f"Consumers are still worse off in {markets}."
+    else:
+        yield f"{means} leaves consumers no worse off in {len(smallest)} of {markets}."
         sold = counted(sum(row["package_size"] for row in smallest), "product")
         yield f"The smallest packages that do so have {sold} in all."
     cured = {row["market_ids"] for row in smallest}
@@ -125,7 +136,10 @@ def _market_by_market(exhibits: Exhibits, deal: Deal, rows: Rows, scenarios: Row
         yield f"None was found that is enough in {listing(left, _MOST_NAMED)}."
     for scenario in scenarios:
         buyer = _buyer(deal, scenario["buyer"])
-        yield f"If the buyer is {buyer}, {_outcome(exhibits, deal, scenario)}."
+        outcome = _outcome(exhibits, deal, scenario)
+        if (harmed := scenario["harmed_markets"]) > 0:
+            outcome += f", and be worse off in {counted(int(harmed), 'market')}"
+        yield f"If the buyer is {buyer} everywhere, {outcome}."
 
 
 def _extent(table: Columns) -> Iterator[str]:

@@ -13,7 +13,7 @@ from jaxbertrand.reports.phrases import joined, money, moves, sentence, weights
 from jaxbertrand.reports.roles import BUYER, DIVESTED, RIVAL
 from jaxbertrand.support.display import counted
 
-_NO_HARM = 1e-9
+NO_HARM = 1e-9
 """A change in surplus that is a smaller part of sales than this is rounding."""
 _OTHER_PRICES = {
     DIVESTED: "Those of the divested products",
@@ -83,16 +83,18 @@ def _prices(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
         yield sentence(
             f"{whose} {verb} in {rising or 'none'} of the {lead.sum():,} {_places(deal)}"
         )
+    # The worst market is named right after the markets that it was chosen from.
+    worst = list(_highest_rise(deal))
     rest = deal.sound & ~lead
+    if not deal.reaches_further:
+        yield from worst
     change = deal.mean(rises, rest, deal.subject)
     if np.isfinite(change):
         yield f"In the other {counted(rest.sum(), 'market')}, {whose} {moves(change)}."
         if deal.reaches_further:
             yield f"Over all markets, they {moves(deal.mean(rises, deal.sound, deal.subject))}."
-    ranked = deal.covered & ~np.isnan(rises)
-    if not deal.ranks_by_harm and ranked.sum() > 1 and rises[ranked].max() > NO_CHANGE:
-        worst = np.flatnonzero(ranked)[rises[ranked].argmax()]
-        yield _worst(deal, worst, f"they {moves(rises[worst])}")
+    if deal.reaches_further:
+        yield from worst
     if (elsewhere := np.flatnonzero(rest & deal.enlarged)).size:
         of_buyer = np.isin(deal.products["role"], (DIVESTED, BUYER))
         shares = only(of_buyer, deal.products["share_before"])
@@ -103,6 +105,14 @@ def _prices(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
             f"{moves(changes.max())} in {deal.name(elsewhere[changes.argmax()])}"
             f"{', which is the most of those' if elsewhere.size > 1 else ''}."
         )
+
+
+def _highest_rise(deal: Deal) -> Iterator[str]:
+    rises = deal.markets[deal.price]
+    ranked = deal.covered & ~np.isnan(rises)
+    if not deal.ranks_by_harm and ranked.sum() > 1 and rises[ranked].max() > NO_CHANGE:
+        worst = np.flatnonzero(ranked)[rises[ranked].argmax()]
+        yield _worst(deal, worst, f"they {moves(rises[worst])}")
 
 
 def _worst(deal: Deal, market: int, effect: str) -> str:
@@ -141,7 +151,7 @@ def gain_or_loss(exhibits: Exhibits, change: float, sales: float) -> str:
     """Such as "lose $80,332"."""
     if np.isnan(change):
         return "have an unknown change in surplus"
-    if not abs(change) > _NO_HARM * sales:
+    if not abs(change) > NO_HARM * sales:
         return "neither gain nor lose"
     return f"{'gain' if change > 0 else 'lose'} {money(exhibits, abs(change))}"
 
@@ -167,7 +177,7 @@ def _alternatives(exhibits: Exhibits, deal: Deal) -> Iterator[str]:
             yield f"{condition}, the harm is not known."
             continue
         yield f"{condition}, they would {gain_or_loss(exhibits, change, sales)}{in_all}."
-        if without == Without.DIVESTITURE and abs(reported - change) > _NO_HARM * sales:
+        if without == Without.DIVESTITURE and abs(reported - change) > NO_HARM * sales:
             yield _divestitures_effect(exhibits, reported, change)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.alternatives import alternative_columns
-from jaxbertrand.reports.assumptions import given_columns, statement_columns, unit_of_size
+from jaxbertrand.reports.assumptions import About, given_columns, statement_columns, unit_of_size
 from jaxbertrand.reports.columns import CellKind, column_of, filled
 from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.older import as_statements
@@ -137,7 +137,9 @@ class Exhibits:
         if not deal.merging or not deal.changes_hands:
             return "No product changes hands, so there is no merger to set beside its remedies."
         remedies = self.tables.get("remedy_scenarios", {})
-        return scenario_columns(deal, self.columns("alternatives"), remedies)
+        statements = self.columns("statements")
+        changes_more = not isinstance(statements, str) and About.OTHER_CHANGE in statements["about"]
+        return scenario_columns(deal, self.columns("alternatives"), remedies, changes_more)
 
     def with_remedies(self, buyers: Any, most: int, by_market: bool) -> "Exhibits":
         if self.case is None:

@@ -153,6 +153,8 @@ def _packages(exhibits: Exhibits, remedies: Columns | str) -> list[TextTable]:
     if isinstance(remedies, str) or "market_ids" not in remedies:
         return []
     table = package_by_market(remedies)
+    if exhibits.deal.sound.size == 1:
+        del table["market_ids"]
     return _in_parts(exhibits, "remedies", table) if table["buyer"].size else []
 
 

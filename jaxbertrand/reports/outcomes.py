@@ -156,6 +156,7 @@ class Case(NamedTuple):
     candidate: Bool[np.ndarray, " N"]
     solve: Callable[..., SolvedPanel] = functools.partial(solve_panel, verify=False)
     solver: Any = None
+    has_named_parties: bool = False
 
 
 def check_consumers(before: Panel, after: Panel) -> None:

@@ -1,5 +1,6 @@
 """What may be sold to remedy a merger, and to whom."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -65,6 +66,8 @@ def for_sale(deal: Deal) -> Bool[np.ndarray, " N"]:
 
 def warn_about_premises(case: Case, deal: Deal) -> None:
     """Say where a divestiture could have meant something else."""
+    if not case.has_named_parties:
+        _warn_if_shared_out(deal)
     before = case.before.panel.batches
     after = case.after.panel.batches
     if np.any(deal.savings[~for_sale(deal)]):
@@ -81,6 +84,14 @@ def warn_about_premises(case: Case, deal: Deal) -> None:
                 f"The merger changes the {words}. A divested product keeps that change, and loses "
                 "only the change in its marginal cost."
             )
+    is_single = deal.products["price_before"].dtype.itemsize == 4
+    unresolved = deal.overlap & (np.abs(deal.markets["surplus_change"]) <= deal.rounding)
+    if is_single and unresolved.any():
+        inputs.warn(
+            f"The change in surplus{in_markets(deal.markets['market_ids'], unresolved)} is too "
+            "small for single precision to tell from none, so no remedy is shown to be needed.",
+            Advice(" Call jb.configure() first, which turns on float64."),
+        )
     if after.widest.price_groups is not None:
         inputs.note("A buyer sets one price for all that it buys of a group that had one price.")
 
@@ -94,6 +105,8 @@ def parse_buyers(buyers: Any, merged: Panel, deal: Deal) -> list[Any]:
     new_firm = NEW_FIRM
     while new_firm in firms:
         new_firm += " (another)"
+    if isinstance(buyers, Mapping):
+        raise TypeError("buyers must be a firm or a list of firms; each is tried in every market.")
     named = [None] if buyers is None else as_list(buyers)
     if not named:
         raise refusal(_BUYERS, " is empty; expected a firm's label, or None for a new firm.")
@@ -123,7 +136,7 @@ def _lookalikes(buyer: Any, firms: list[Any]) -> list[Any]:
     return [firm for firm in firms if may_be_one_firm(str(buyer), str(firm))]
 
 
-def warn_if_shared_out(deal: Deal) -> None:
+def _warn_if_shared_out(deal: Deal) -> None:
     """Unless the parties are named, a rival that buys a divested product passes for one."""
     for seller, takers in deal.shared_out.items():
         inputs.warn(

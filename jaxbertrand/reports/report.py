@@ -109,7 +109,7 @@ class Report(Printable):
         if isinstance(columns := self._exhibits.columns(table), str):
             raise ValueError(columns)
         with replacing(path) as file:
-            spreadsheets.write_csv(columns, file)
+            spreadsheets.write_csv(table, columns, file)
 
     def to_excel(self, path: Path) -> None:
         """Write a workbook with the finding, the warnings, and a sheet for each table.

@@ -15,15 +15,26 @@ from jaxbertrand.reports.roles import DIVESTED, KEPT
 _FIGURES = ("surplus_change", "price_change", "harmed_markets", "markets")
 
 
-def scenario_columns(deal: Deal, alternatives: Columns | str, remedies: Columns) -> Columns:
-    """`remedies` has their rows, without titles. An older file may have no `alternatives`."""
+def scenario_columns(
+    deal: Deal, alternatives: Columns | str, remedies: Columns, changes_more: bool
+) -> Columns:
+    """`remedies` has their rows, without titles. An older file may have no `alternatives`.
+
+    If the counterfactual `changes_more` than owners and their costs, every row has those changes.
+    """
     others = [] if isinstance(alternatives, str) else as_rows(alternatives)
-    rows = list(_without_remedies(deal, others))
+    plainest = "The merger alone"
+    if changes_more or np.any(deal.savings[~np.isin(deal.products["role"], (KEPT, DIVESTED))]):
+        plainest = "The merger and the other changes"
+    elif deal.shared_out:
+        plainest = "The deal as it was given"
+    rows = list(_without_remedies(deal, others, plainest))
+    already_sold = np.nan_to_num(rows[-1]["revenue"])
     for row in as_rows(remedies):
         goods = named_products(row["products"]) if row["products"] else "each market's package"
         buyer = "A new firm" if row["buyer"] == NEW_FIRM else named_firm(row["buyer"])
         title = f"{buyer} buys {goods}"
-        rows.append(_scenario(title, row, row["revenue"], is_remedy=True))
+        rows.append(_scenario(title, row, already_sold + row["revenue"], is_remedy=True))
     return as_columns(rows)
 
 
@@ -48,7 +59,9 @@ def _scenario(
     return {"scenario": title, "revenue": revenue, **known, "remedy": is_remedy}
 
 
-def _without_remedies(deal: Deal, alternatives: list[dict[str, Any]]) -> Iterator[dict[str, Any]]:
+def _without_remedies(
+    deal: Deal, alternatives: list[dict[str, Any]], plainest: str
+) -> Iterator[dict[str, Any]]:
     """From the merger alone to the deal as it was given."""
     savings = "savings" if deal.has_savings else "changes in costs"
     saves = bool(np.any(deal.savings[deal.products["role"] == KEPT]))
@@ -61,7 +74,7 @@ def _without_remedies(deal: Deal, alternatives: list[dict[str, Any]]) -> Iterato
         parts = [savings] if with_savings else []
         if with_divestiture:
             parts.append("the divestiture")
-        return f"With {' and '.join(parts)}" if parts else "The merger alone"
+        return f"With {' and '.join(parts)}" if parts else plainest
 
     order = Without.SPLIT, Without.BOTH, Without.DIVESTITURE, Without.SAVINGS
     for row in sorted(alternatives, key=lambda row: order.index(row["without"])):

@@ -55,11 +55,16 @@ def _rows(columns: Columns) -> Iterator[tuple[Any, ...]]:
     return zip(*(map(plain, column) for column in columns.values()), strict=True)
 
 
-def write_csv(columns: Columns, file: BinaryIO) -> None:
+def write_csv(name: str, columns: Columns, file: BinaryIO) -> None:
     def inert(cell: Any) -> Any:
         runs = isinstance(cell, str) and re.match(r"\s*[=+\-@＝＋－＠]|[\t\r\n]", cell)
         return f"'{cell}" if runs else cell
 
+    columns = columns | {
+        key: np.array([cell and shown(cell, "list") for cell in cells], object)
+        for key, cells in columns.items()
+        if column_of(name, key).kind == "list"
+    }
     text = io.StringIO()
     csv.writer(text).writerows([columns, *(map(inert, row) for row in _rows(columns))])
     content = text.getvalue()

@@ -112,4 +112,4 @@ def amount(value: float, sign: str = "") -> str:
         return "-"
     if not value:
         return "0"
-    return format(value, f"{sign},.0f" if 1000 <= abs(value) < 1e15 else f"{sign}#.4g")
+    return format(value, f"{sign},.0f" if 999.95 <= abs(value) < 1e15 else f"{sign}#.4g")

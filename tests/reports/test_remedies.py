@@ -304,7 +304,7 @@ def test_by_market_where_the_merged_firm_keeps_nothing():
         merged = merged.replace(costs=np.where(merged.firms == "A", 0.5, 1) * merged.costs)
         return jb.compare(panel, merged, parties=["A", "B"]).with_remedies(by_market=True, most=1)
 
-    assert "no worse off in none of the 1 market where they lose" in str(search("South"))
+    assert "still worse off in the 1 market where they lose" in str(search("South"))
     with pytest.raises(ValueError, match="nothing left to sell"):
         search("North", "South")
 
@@ -461,3 +461,45 @@ def test_a_memo_names_no_flag_and_no_nameless_market(run, tmp_path):
 def test_a_margin_near_100_percent_gets_a_warning():
     with warns(r"near 100% for 1 product, and up to 97\.0%: 'b'"):
         calibrated(SHEET.assign(Price=[30, 10, 30]), margins={"b": 0.97})
+
+
+def test_the_finding_says_what_its_figures_leave_out_or_take_in(tmp_path):
+    panel = shops()
+    merged = panel.replace(firms={"B": "A"})
+
+    def first_scenario(after):
+        return jb.compare(panel, after, verify=False).scenarios.scenario[0]
+
+    assert first_scenario(merged) == "The merger alone"
+    assert first_scenario(merged.replace(unit_tax=0.5)) == "The merger and the other changes"
+    left = merged.replace(products=SHOPS[SHOPS.Product != "f"])
+    assert "demand differs" not in str(jb.compare(panel, left, verify=False))
+
+    divided = merged.replace(firms=np.where(SHOPS.Product == "b2", "D", merged.firms))
+    with warns("A, D share the products of B"):
+        report = jb.compare(panel, divided).with_remedies(most=1)
+    assert "The merger alone" not in report.scenarios.scenario.tolist()
+
+    report = jb.compare(panel, merged).with_remedies(buyers=[None, "D"], most=2, by_market=True)
+    assert "With the best buyer in each" in str(report)
+    assert re.search(
+        r"is D everywhere, [^.]*\.?\d*[^.]*, and be worse off in 2 markets", str(report)
+    )
+    report.to_csv(tmp_path / "remedies.csv", "remedies")
+    assert "(" not in "".join(pd.read_csv(tmp_path / "remedies.csv").products)
+    with pytest.raises(TypeError, match="a firm or a list"):
+        jb.find_remedies(panel, merged, buyers={"North": "D"})
+
+
+def test_a_sale_that_does_harm_and_a_loss_that_rounding_hides_are_called_so():
+    def report(shares, dtype, **options):
+        table = {"firm_ids": list("ABC"), "prices": np.full(3, 10, dtype), "shares": shares}
+        with jax.enable_x64(dtype == "float64"):
+            panel = jb.from_tables(table, linear=["prices"], beta=[-0.4])
+            return jb.compare(panel, panel.replace(firms={"B": "A"})).with_remedies(**options)
+
+    worse = report([0.05, 0.05, 0.6], "float64", buyers="C")
+    assert "worse for them than if nothing were sold" in str(worse)
+    with quietly():
+        hidden = report(np.array([0.003, 0.003, 0.6], "float32"), "float32")
+    assert "too small for single precision" in str(hidden) and "lose nothing" not in str(hidden)
