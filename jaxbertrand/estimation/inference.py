@@ -48,7 +48,8 @@ def wald_test(function: Callable[[Float[Any, " V"]], Any], fitted: FittedModel) 
     xp = inputs.array_module(root)
     errors = xp.sqrt(xp.sum(root**2, axis=1))
     free = ~xp.asarray(fitted.held)
-    unlabelled = Unlabelled(lambda values: function(inputs.to_device(values)))
+    # Known values stay NumPy's, since JAX would take an index out of range for the last one.
+    unlabelled = Unlabelled(function)
 
     def linearised() -> tuple[Float[Any, " Q"], Float[Any, "Q V"]]:
         values = xp.asarray(fitted.values).astype(inputs.float_dtype())

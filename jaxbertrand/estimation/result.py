@@ -174,10 +174,16 @@ class Estimates(Printable, eqx.Module):
         """The Wald test that every number in `function(e)` is 0.
 
         `e` is like these estimates, at values near theirs, so `lambda e: e.beta[1] - e.beta[2]`
-        tests that two coefficients are equal. A parameter that was held counts as a constant.
+        tests that two coefficients are equal. A parameter that was held counts as a constant. `e`
+        has no `xi` or `omega`, but it has a `panel`.
         """
         fitted = usable_model(self, "wald")
-        return wald_test(lambda values: function(dataclasses.replace(self, values=values)), fitted)
+        unknown: dict[str, Any] = {"xi": np.full(self.xi.shape, np.nan)}
+        if self.omega is not None:
+            unknown["omega"] = unknown["xi"]
+        return wald_test(
+            lambda values: function(dataclasses.replace(self, values=values, **unknown)), fitted
+        )
 
     @property
     def W(self) -> Any:
@@ -196,6 +202,9 @@ class Estimates(Printable, eqx.Module):
 
         It is a pandas dataframe of −(GᵀWG)⁻¹ GᵀW, with a row for each parameter and a column for
         each moment. Under `jit` it is an array. The row of a parameter that was held is 0.
+
+        Under covariance restrictions it counts how β and γ follow the other parameters, which
+        PyBLP leaves out.
 
         Args:
             function: takes the panel, as in `interval`. The rows are then for its results.
@@ -280,7 +289,9 @@ class Estimates(Printable, eqx.Module):
     def _block(self, name: str, values: Float[Array, " V"], fill: float = 0) -> Any:
         """The entries of `values` for a block, with `fill` for those that are no parameters."""
         places = self._origin.vector.places
-        return inputs.to_device(pick(places[name], values, fill)) if name in places else None
+        if name not in places:
+            return None
+        return inputs.placed_like(pick(places[name], values, fill), values)
 
     def _dataframe(self, columns: dict[str, np.ndarray]) -> Any:
         return write_table(columns, fitted_model(self).demand.layout.backend)

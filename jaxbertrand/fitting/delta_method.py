@@ -135,7 +135,9 @@ def central_differences(
 
     estimate = statistic.now(estimates)
     columns = [jax.tree.map(lambda a: 0 * a, estimate)]  # A NaN estimate has a NaN error.
-    columns += map(derivative, _principal_axes(np.nan_to_num(covariance)))
+    axes = _principal_axes(np.nan_to_num(covariance))
+    columns += map(derivative, axes)
+    statistic.warn_if_rounded(estimates, axes.sum(axis=0) / max(len(axes), 1) ** 0.5, estimate)
     for direction in np.diag(1 + np.abs(estimates))[np.isnan(np.diagonal(covariance))]:
         columns.append(jax.tree.map(nan_if_it_moves, derivative(direction), estimate))
     return Linearisation(
@@ -184,6 +186,7 @@ def value_and_jacobian(
     if not jax.tree.leaves(estimate):
         raise ValueError(f"function gives {estimate!r}; expected numbers.")
     statistic.warn_if_padding_counts(estimates, estimate)
+    statistic.warn_if_rounded(estimates, np.where(free, np.nan_to_num(errors), 0), estimate)
     values = flattened(estimate)
     # A small standard error would make a step that a solver's tolerance swamps.
     lengths = np.where(errors > 0, np.maximum(errors, abs(estimates) / 5), 1 + abs(estimates))

@@ -1,5 +1,6 @@
 """The user's function in an interval: the padding in its result, and the markets that fail."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxbertrand.backend.compiling import runs_now
 from jaxbertrand.backend.failures import failures_now, watch_failures
-from jaxbertrand.fitting.interval import Interval, with_arrays
+from jaxbertrand.fitting.interval import Interval, flattened, with_arrays
 from jaxbertrand.support import inputs
 from jaxbertrand.support.padding import mask_of, watching_padding, with_mask
 from jaxbertrand.support.progress import waiting
@@ -56,6 +57,21 @@ class Statistic:
             results += map(self.now, points[1:])
         return jax.tree.map(lambda *parts: np.stack(parts).astype(points.dtype), *results)
 
+    def warn_if_rounded(self, point: Float[np.ndarray, " P"], step: Any, estimate: Any) -> None:
+        """Differences of rounded numbers are 0 or noise. Such numbers are round a long `step` away
+        too, and unlike those of the data, they have changed there."""
+        before = flattened(estimate)
+        if before.dtype != np.float64 or not _is_round(before).any():  # float32 has 7 digits.
+            return
+        after = before
+        with contextlib.suppress(ValueError), inputs.holding_warnings([]):
+            after = flattened(self.now((point + step).astype(point.dtype)))
+        if np.any(_is_round(before) & _is_round(after) & (after != before)):
+            inputs.warn(
+                "function seems to round its results, which spoils their derivatives and "
+                "standard errors. Round the interval or the table afterwards instead."
+            )
+
     def with_padding(self, interval: Interval) -> Interval:
         """`interval`, whose arrays know their padding as those of the result do."""
         return with_arrays(with_mask, interval, self._masks)
@@ -82,6 +98,13 @@ class Statistic:
                     "Use the array's own mean, as in panel.measure(jb.elasticities).mean()."
                 )
                 return
+
+
+def _is_round(values: Float[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """The numbers with a fractional part and at most nine significant digits."""
+    with np.errstate(all="ignore"):
+        digits = values * 10 ** (8 - np.floor(np.log10(np.abs(values))))
+        return (np.abs(digits - np.round(digits)) < 1e-6) & (values != np.round(values))
 
 
 def sound_entries(function: Callable[[Any], Any], point: Any, direction: Any) -> Any:

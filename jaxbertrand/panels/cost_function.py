@@ -79,6 +79,7 @@ class CostFunction:
         shift = matmul(new - before, gamma)
         if xp is np:
             self._check(table, is_new, costs, before, shift)
+            self._check_omega(table, is_new, costs, before @ gamma)
         moved = costs + (xp.where(costs > 0, costs, 0) * xp.expm1(shift) if self.log else shift)
         if is_new.any():
             moved = xp.where(is_new, self._of_entrants(table, is_new, matmul(new, gamma)), moved)
@@ -106,6 +107,24 @@ class CostFunction:
             if differs.any():
                 cause = 'it is not used, since costs="supply" moves the panel\'s own cost'
                 inputs.warn(table.remark("costs", differs.argmax(), cause))
+
+    def _check_omega(
+        self, table: Table, is_new: np.ndarray, costs: np.ndarray, explained: np.ndarray
+    ) -> None:
+        """Only a new product without a cost has a use for that column."""
+        omega = table.optional("omega")
+        if not inputs.is_concrete(omega, given := table.optional("costs")):
+            return
+        with np.errstate(all="ignore"):
+            own = (np.log(costs) if self.log else costs) - explained
+        differs = np.abs(omega - own) > 1e-4 * (np.abs(explained) + np.abs(own))
+        unused = np.where(is_new, ~np.isnan(omega) & ~np.isnan(given), differs)
+        if unused.any():
+            cause = (
+                "it is not used, since a product keeps its own omega, and a new one its given "
+                "cost. To change a cost, replace costs"
+            )
+            inputs.warn(table.remark("omega", unused.argmax(), cause))
 
     def _of_entrants(
         self, table: Table, is_new: Bool[np.ndarray, " N"], explained: Float[Any, " N"]

@@ -86,8 +86,16 @@ class ModelData:
             first, prices=prices, shares=shares, linear=linear, random=random
         )
 
-    @functools.cached_property
+    @property
     def cost_function(self) -> CostFunction | None:
+        """A traced one is not kept, since it would outlive the trace that first asked for it."""
+        return self._known_costs if inputs.is_concrete(self) else self._read_cost_function()
+
+    @functools.cached_property
+    def _known_costs(self) -> CostFunction | None:
+        return self._read_cost_function()
+
+    def _read_cost_function(self) -> CostFunction | None:
         gmm = self.first.gmm_terms
         if gmm.supply is None:
             return None

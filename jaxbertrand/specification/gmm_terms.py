@@ -78,17 +78,13 @@ class GmmTerms:
         }
         formulas = [*of_demand, *filter(None, [costs])]
         titles = _endogenous_columns(endogenous, table, formulas, filter(None, excluded.values()))
-        in_costs = set() if costs is None else set(map(table.title, costs.variables))
-        if table.title("shares") in in_costs - titles:
-            raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
-        sales = ("shares", "quantities") if has_quantities(table) else ("shares",)
         return cls(
             table,
             costs,
             costs_type,
             excluded,
             {"demand": _dimensions(absorb, table), "supply": _dimensions(supply_absorb, table)},
-            sales_in_costs=frozenset(in_costs & titles & set(map(table.title, sales))),
+            sales_in_costs=frozenset() if costs is None else _sales_in(costs, table, titles),
             endogenous=frozenset(
                 (terms.name, label)
                 for terms in formulas
@@ -168,6 +164,16 @@ class GmmTerms:
             return TermMatrix(names, np.zeros((table.length, 0)))
         values = array_module(columns).stack(columns, axis=1)
         return TermMatrix(names, values.astype(float))
+
+
+def _sales_in(costs: Formula, table: Table, endogenous: set[str]) -> frozenset[str]:
+    """The headers of shares or quantities that costs depend on."""
+    used = set(map(table.title, costs.variables))
+    names = ("shares", "quantities") if has_quantities(table) else ("shares",)
+    sales = used.intersection(map(table.title, names))
+    if table.title("shares") in sales - endogenous:
+        raise ValueError(f"supply involves shares, {_ENDOGENOUS}")
+    return frozenset(sales & endogenous)
 
 
 def _endogenous_columns(

@@ -16,6 +16,7 @@ from jaxbertrand.specification.data import ModelData
 from jaxbertrand.specification.first_reading import DemandTerms, read_tables
 from jaxbertrand.specification.replacing import split_traced
 from jaxbertrand.support import inputs
+from jaxbertrand.tables.dataframes import snapshot
 from jaxbertrand.tables.frames import Renames
 
 
@@ -94,6 +95,8 @@ class Specification:
         endogenous: str | Sequence[str] = (),
     ) -> None:
         inputs.check_switch("spending", spending)
+        # Instruments, costs and surveys read their columns only when they are needed.
+        products, agents = map(snapshot, (products, agents))
         table, traced = split_traced(products, columns or {})
         terms = DemandTerms(
             linear, random, demographics, lognormal, nodes, rc_types, epsilon_scale, bool(spending)

@@ -7,11 +7,20 @@ from typing import Any
 import narwhals as nw
 import numpy as np
 
+from jaxbertrand.support.alignment import is_pandas
+
 
 def series_index(values: Any) -> Any:
     """The index of a pandas series or frame, and None for anything else."""
     native = nw.from_native(values, allow_series=True, pass_through=True)
     return nw.maybe_get_index(native) if isinstance(native, nw.Series | nw.DataFrame) else None
+
+
+def snapshot(table: Any) -> Any:
+    """A table that later edits in place do not reach. A Polars column is such a copy already."""
+    if isinstance(table, Mapping):
+        return {name: snapshot(column) for name, column in table.items()}
+    return table.copy() if isinstance(table, np.ndarray | list) or is_pandas(table) else table
 
 
 def write_table(

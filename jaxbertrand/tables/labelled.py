@@ -29,7 +29,9 @@ class Unlabelled:
                 "function gives other labels or another order of rows at nearby parameters. Sort "
                 "or filter the result instead, and give any count as a float."
             )
-        return numbers
+        return jax.tree.map(
+            lambda values, labels: labels.without_blanks(values), numbers, self._labels
+        )
 
     def labelled(self, interval: Interval) -> Interval:
         """The `interval` of this function's arrays, as one of its series and dataframes."""
@@ -64,12 +66,18 @@ class _Labels(NamedTuple):
     Attributes:
         measured: the positions and headers of the columns that have numbers.
         keys: the cells of its index, if that says anything, and of its other columns.
+        blank: the cells with no number, such as those of a pivot for a product that is not sold.
     """
 
     shape: tuple[int, ...]
     table: Any = None
     measured: dict[int, Any] = {}
     keys: Sequence[Any] = ()
+    blank: Any = False
+
+    def without_blanks(self, values: Any) -> Any:
+        """With 0 in those cells, where NaN would pass for a market that failed."""
+        return values if self.table is None else np.where(self.blank & np.isnan(values), 0, values)
 
     def equals(self, other: "_Labels") -> bool:
         if self.table is None and other.table is None:
@@ -88,7 +96,7 @@ class _Labels(NamedTuple):
         table = self.table
         if table is None:
             return values
-        values = np.array(values)
+        values = np.where(self.blank, np.nan, np.asarray(values))
         if nw.dependencies.is_pandas_series(table):
             return type(table)(values, table.index, name=table.name)
         if nw.dependencies.is_pandas_dataframe(table):
@@ -155,7 +163,8 @@ def _split(table: Any) -> tuple[_Labels, Float[np.ndarray, "n ..."]]:
         keys = [*map(table.index.get_level_values, range(table.index.nlevels)), *keys]
     numbers = np.column_stack([cells[k].astype(float) for k in measured])
     numbers = numbers[:, 0] if is_series else numbers
-    return _Labels(numbers.shape, table, {k: columns[k][0] for k in measured}, keys), numbers
+    headers = {k: columns[k][0] for k in measured}
+    return _Labels(numbers.shape, table, headers, keys, np.isnan(numbers)), numbers
 
 
 def _holds_floats(cells: np.ndarray) -> bool:

@@ -157,3 +157,38 @@ def test_what_the_cost_function_cannot_follow_is_named():
     logs = estimated("1 + x + log(w)", costs_type="log").panel
     with warns("not positive"):
         close(with_tariff(logs.replace(costs=-1.0)).costs, -1)
+
+
+@pytest.mark.parametrize("as_mapping", [False, True])
+def test_an_edit_in_place_of_the_estimated_table_is_an_edit(as_mapping):
+    table = {k: np.array(v) for k, v in PRODUCTS.items()} if as_mapping else PRODUCTS.copy()
+    model = jb.Specification(table, linear="1 + prices + x", supply="1 + x + w")
+    if as_mapping:
+        table["w"][IMPORTED] *= 1.25
+    else:
+        table.loc[IMPORTED, "w"] *= 1.25
+    with quietly():
+        found = jb.estimate(model, beta={"prices": -1.5})
+    close(found.values, estimated().values)
+    close(found.panel.replace(products=table, costs="supply").costs, with_tariff(found.panel).costs)
+    close(with_tariff(found.panel).costs, found.panel.costs + found.gamma[2] * RISE)
+
+
+def test_an_omega_that_is_not_used_gets_a_warning():
+    found = estimated()
+    same = found.panel.replace(products=TARIFF.assign(omega=found.omega), costs="supply")
+    close(same.costs, with_tariff(found.panel).costs)
+    with warns("'omega'.*not used"):
+        found.panel.replace(products=TARIFF.assign(omega=0.0), costs="supply")
+
+
+@pytest.mark.slow
+def test_an_interval_of_costs_with_a_traced_term():
+    model = jb.Specification(PRODUCTS, linear="1 + prices + x", supply="1 + x + w")
+
+    def error(w):
+        with quietly():
+            found = jb.estimate(model.replace(w=w), beta={"prices": -1.5})
+        return found.interval(lambda panel: with_tariff(panel).costs.mean()).standard_error
+
+    close(jax.jit(error)(PRODUCTS.w.to_numpy()), error(PRODUCTS.w.to_numpy()), 1e-5)

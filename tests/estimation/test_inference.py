@@ -250,3 +250,26 @@ def test_several_models_stand_side_by_side(tmp_path):
     assert "(1) & (2)" in text and r"&  & clustering\_ids" in text and "&  & Not converged" in text
     with pytest.raises(TypeError, match="list of Estimates"):
         jb.latex_table(ours)
+
+
+def test_slips_in_a_function_are_named():
+    found = logit()
+    with pytest.raises(IndexError):
+        found.wald(lambda e: e.beta[3])
+    with pytest.raises(ValueError, match="no value"):
+        found.wald(lambda e: e.beta[1] + e.xi[0])
+    for digits, ask in ((5, found.interval), (2, found.sensitivity)):
+        with warns("seems to round"):
+            ask(lambda panel, digits=digits: np.round(panel.costs[:4], digits))
+
+
+def test_blank_cells_of_a_table_stay_blank_and_are_no_failure():
+    def costs(panel):
+        table = PRODUCTS.assign(cost=np.asarray(panel.costs))
+        return table.pivot(index="market_ids", columns="product_ids", values="cost")
+
+    found = logit()
+    blank = costs(found.panel).isna()
+    for interval in (found.interval(costs), found.interval(costs, jax.random.key(0), draws=5)):
+        assert blank.any(axis=None) and interval.standard_error.isna().equals(blank)
+        assert interval.estimate.isna().equals(blank) and not interval.failures
