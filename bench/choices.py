@@ -39,7 +39,7 @@ def pyblp_prices(pyblp, utility, alpha):
     products = pd.DataFrame(np.eye(len(names)), columns=names)
     products = products.assign(market_ids=0, firm_ids=conjoint.FIRMS)
     agents = pd.DataFrame(utility, columns=names)
-    agents = agents.assign(alpha=-alpha, market_ids=0, weights=1 / len(alpha))
+    agents = agents.assign(alpha=-alpha, market_ids=0, weights=1 / len(alpha), nodes0=0.0)
     terms = " + ".join(["0", *names])
     simulation = pyblp.Simulation(
         (pyblp.Formulation("0 + u0"), pyblp.Formulation(f"{terms} + prices")),

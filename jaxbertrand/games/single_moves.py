@@ -55,6 +55,7 @@ def peaks_between(
     if market.demand.needs_positive_prices:
         start = jnp.maximum(start, jnp.minimum(point.prices / 100, caps))
     borders = jnp.concatenate([start[None], jnp.clip(borders, start[None], caps[None])])
+    is_across_border = (point.prices[None] < borders[:-1]) | (point.prices[None] > borders[1:])
     count = _POINTS if market.demand.nests is None else _POINTS_WITH_NESTS
     places = np.linspace(0, 1, count, dtype=start.dtype)[:, None, None]
 
@@ -65,7 +66,8 @@ def peaks_between(
         gains = gains.reshape(grid.shape)
         beside = jnp.pad(gains, ((1, 1), (0, 0), (0, 0)), constant_values=-np.inf)
         is_peak = (gains >= beside[:-2]) & (gains >= beside[2:])
-        is_elsewhere = jnp.abs(grid - point.prices[None, None]) >= (grid[1] - grid[0])[None]
+        is_far = jnp.abs(grid - point.prices[None, None]) >= (grid[1] - grid[0])[None]
+        is_elsewhere = is_far | is_across_border[None]
         peaks = jnp.where((is_peak & is_elsewhere) | (gains > least[None, None]), gains, -np.inf)
         best = peaks.argmax(axis=0)[None]
         centre = jnp.clip(best, 1, len(places) - 2)

@@ -50,6 +50,12 @@ def test_a_monopoly_finds_the_best_price_from_any_start(worths, unit):
     assert jb.verify(market, solution.prices).name == "no deviation found"
 
 
+def test_a_better_peak_just_across_a_level_is_found():
+    worths = np.array([0, -1.42, -2.66, -6])
+    profits = (GRID - 0.8) / (1 + np.exp(-1 - np.interp(GRID, TESTED, worths)))
+    close(jb.solve(monopoly(worths), [1.9]).prices, [GRID[profits.argmax()]], atol=1e-4)
+
+
 def test_verdicts_and_costs_understand_a_kink():
     market = monopoly(np.array([0, -0.5, -3.5, -3.7]))
     names = [jb.verify(market, [price]).name for price in (2.0, 2.001, 3.0, 4.0)]
