@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 import subprocess
 import sys
 import time
@@ -19,6 +20,7 @@ from jaxbertrand.examples import datasets
 
 # Those of PyBLP's tutorials. None is its default, which is L-BFGS-B.
 OPTIMISERS = {"nevo": ("bfgs", {"gtol": 1e-5}), "blp": None, "petrin": ("bfgs", {"gtol": 1e-4})}
+ONE_THREAD = {"OPENBLAS_NUM_THREADS": "1"}
 
 
 def job(name):
@@ -56,9 +58,9 @@ def work(side, name, turns):
     print(json.dumps([seconds, *found]))
 
 
-def in_new_process(side, name, turns, limit=None):
+def in_new_process(side, name, turns, limit=None, **variables):
     command = [sys.executable, "-m", "bench.estimation", name, "--side", side, f"--turns={turns}"]
-    return json.loads(subprocess.check_output(command, timeout=limit))
+    return json.loads(subprocess.check_output(command, timeout=limit, env=os.environ | variables))
 
 
 def compare(name, turns, most):
@@ -67,7 +69,9 @@ def compare(name, turns, most):
     try:
         # Ten seconds are left for its imports.
         limit, repeats = most and most * first + 10, 1 + turns * (name not in datasets.NAMES)
-        (peer_first, *peer_later), *found = in_new_process("theirs", name, repeats, limit)
+        # On few cores, the threads of linear algebra can slow PyBLP several times over.
+        runs = [in_new_process("theirs", name, repeats, limit, **v) for v in (ONE_THREAD, {})]
+        (peer_first, *peer_later), *found = min(runs, key=lambda run: sum(run[0]))
     except subprocess.TimeoutExpired:
         stopped = f"over {most * first:.0f}", first, f"over {most:g}×"
         return print_row(name, f"{objective:.8g}", f"{evaluations}, -", *stopped, again, "-")
