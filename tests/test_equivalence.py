@@ -169,13 +169,12 @@ class Writing:
         needed = jb.compensating_variation(panel, panel.prices, after, after.solve().prices)
         return needed.sum() / (self.money * self.quantity)
 
-    def with_designs(self, changes):
+    def with_designs(self, panel, changes):
         """Each of the first two firms changes x in all its products."""
         products = self.products(tables()[0])
         firms = self.rows(tables()[0]).firm_ids.to_numpy()
         makes = (firms[:, None] == [0, 1]).astype(changes.dtype)
         x = products.x.to_numpy(changes.dtype) + makes @ changes
-        panel = self.estimates.panel
         costs = panel.costs + self.money * (makes @ changes**2)
         profits = panel.replace(products={**products, "x": x}, costs=costs).solve().profits
         return profits @ makes
@@ -322,7 +321,8 @@ def test_one_answer_however_the_model_is_written(writing, question):
 def test_one_design_and_one_posterior_however_the_model_is_written(writing):
     def answers(way):
         with jax.enable_x64(not way.float32), way.context():
-            return np.append(jb.nash(way.with_designs, [0, 0], [0, 1]).choices, way.mean_price())
+            payoffs = functools.partial(way.with_designs, way.estimates.panel)
+            return np.append(jb.nash(payoffs, [0, 0], [0, 1]).choices, way.mean_price())
 
     close(answers(WRITINGS[writing]), answers(USUAL), 2e-3 if writing == "float32" else 1e-5)
 

@@ -172,9 +172,10 @@ def test_each_feature_with_each_use(row, tmp_path):
 def test_long_run_diversion_and_the_market_elasticity_take_each_feature(feature):
     panel = panel_with(feature)
     market = panel.market(0)
-    prices = COSTS + 1.5
+    prices = COSTS + 1.4  # None is at a kink, where differences would be a mean of two slopes.
+    both = np.tile(prices, 2)
     sold = jb.quantities(market, prices)
     gains = jb.quantities(market.replace(available=[False, True, True]), prices) - sold
-    close(panel.measure(jb.long_run_diversion_ratios)[0, 1:], gains[1:] / sold[0])
+    close(panel.measure(jb.long_run_diversion_ratios, both)[0, 1:], gains[1:] / sold[0])
     slope = differences(lambda scale: np.log(jb.quantities(market, scale * prices).sum()), 1.0)
-    close(panel.measure(jb.market_elasticity)[0], slope, 1e-6)
+    close(panel.measure(jb.market_elasticity, both)[0], slope, 1e-6)

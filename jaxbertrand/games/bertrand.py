@@ -195,11 +195,15 @@ class Bertrand(PricingGame):
         return self.is_bertrand and may_have_kinks(self.market)
 
     def borders(self, point: Conditions) -> Float[Array, "k J"]:
-        """A user's form does not say where its kinks are, so these are even, up to a cap or to
-        three times the margin."""
-        low = jnp.minimum(jnp.maximum(self.break_even(point), self.bounds()[0]), point.prices)
-        high = jnp.minimum(point.prices + 2 * point.markup_units, self.bounds()[1])
-        return jnp.linspace(low, high, _BORDERS)
+        """A user's form does not say where its kinks are, so these are even up to three times the
+        margin, and again from there to any cap."""
+        floors, caps = self.bounds()
+        low = jnp.minimum(jnp.maximum(self.break_even(point), floors), point.prices)
+        high = jnp.minimum(point.prices + 2 * point.markup_units, caps)
+        end = jnp.where(caps < np.inf, caps, high)
+        return jnp.concatenate(
+            [jnp.linspace(low, high, _BORDERS), jnp.linspace(high, end, _BORDERS)[1:]]
+        )
 
     @property
     def shortcuts(self) -> Shortcuts:

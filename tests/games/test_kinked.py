@@ -146,6 +146,12 @@ def test_a_kink_of_ones_own_is_not_passed_off_as_converged_somewhere_worse(start
     assert not solution.converged
 
 
+def test_a_form_of_ones_own_is_checked_up_to_a_distant_cap():
+    market = monopoly(np.array([0, -4, -4.1, -4.4]), np.array([1.0, 2, 3, 30]), form=OwnKinks)
+    solution = jb.solve(market.replace(max_prices=20.0), [1.2])
+    assert solution.converged and solution.prices[0] == 20
+
+
 class LeftDigit(jb.AbstractPriceUtility):
     def value(self, price):
         return -price / 2 - jnp.floor(price)

@@ -302,8 +302,8 @@ def test_the_files_of_many_markets(run, monkeypatch):
     targets = "--margin", "a", "0.3125", "--outside-share", "0.4"
     run(towns(), *targets, "--output", "a.html", "--output", "a.xlsx")
     page = Page(pathlib.Path("a.html"))
-    named = [text for text in page.texts if re.fullmatch(r"Market Town \d+", text)]
-    assert named == [f"Market Town {t}" for t in (3, 6, 9, 12)] and page.tags.count("a") > 4
+    named = re.findall(r"<h2>(Town \d+)", pathlib.Path("a.html").read_text("utf-8"))
+    assert named == [f"Town {t}" for t in (3, 6, 9, 12)] and page.tags.count("a") > 4
     assert [page.texts.count(f"Town {t}") for t in range(1, 13) if t % 3] == [1] * 8
     assert pd.read_excel("a.xlsx", "products").market_ids.nunique() == 12
     assert "details" not in page.tags and "tax" not in " ".join(page.texts).lower()
