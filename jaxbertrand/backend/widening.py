@@ -17,7 +17,9 @@ def can_widen() -> bool:
     return inputs.float_dtype() != np.float64 and runs_now() and default_platform() == "cpu"
 
 
-def widened(compute: Callable[[], Result], narrow: Callable[[Result], Result]) -> Result:
+def widened(
+    compute: Callable[[], Result], narrow: Callable[[Result], Result] = lambda wide: wide
+) -> Result:
     """`compute()`, in float64 and then made `narrow`, if that is cheap and does not fail."""
     if not can_widen():
         return compute()

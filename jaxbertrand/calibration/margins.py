@@ -24,7 +24,7 @@ _PER_UNIT = re.compile(
 
 def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
     """(p − c)/p for each row, or NaN."""
-    margins = _numbers_or_blanks(products, "margins")
+    margins = products.optional("margins").astype(float)
     unit = products.unit("margins")
     if unit != "%" and not np.isnan(margins).all() and (caption := _money_caption(products)):
         return _from_money(products, margins, caption)
@@ -44,15 +44,11 @@ def margin_fractions(products: Table) -> Float[np.ndarray, " N"]:
 
 def costs_in_price_units(products: Table) -> Float[np.ndarray, " N"] | None:
     """The column of costs, or None if it is a percentage or money that cannot be converted."""
-    costs = _numbers_or_blanks(products, "costs")
+    costs = products.optional("costs").astype(float)
     if np.isnan(costs).all():
         return costs
     said = " ".join([products.unit("costs"), *captions(products, "costs")])
     return None if _RELATIVE.search(said) else in_price_units(products, "costs", costs)
-
-
-def _numbers_or_blanks(products: Table, column: str) -> Float[np.ndarray, " N"]:
-    return products.numbers(column, needed=np.zeros(products.length, bool)).astype(float)
 
 
 def _money_caption(products: Table) -> str:

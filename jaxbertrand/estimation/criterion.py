@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float
 
-from jaxbertrand.estimation.covariance_moments import CovarianceMoments
+from jaxbertrand.estimation.covariance_moments import CovarianceMoments, MeanProducts
 from jaxbertrand.estimation.equations import Equation, StatedMoments
 from jaxbertrand.estimation.implied import DeltaAndCosts, WithJacobian
 from jaxbertrand.fitting.sandwich import (
@@ -191,10 +191,8 @@ class Criterion(NamedTuple):
 
         Their Jacobian counts how those parameters follow θ.
         """
-        if self.covariances is None:
+        if (found := self._mean_products(weights, point)) is None:
             return point
-        outcomes = self.outcomes(point.x, point.memory)
-        found = self.covariances.at(self.equations, outcomes, self.errors(weights, point))
         following = matmul(found.by_linear, matmul(weights.regression, point.jacobian))
         rows = self.covariance_rows
         return point._replace(
@@ -202,6 +200,12 @@ class Criterion(NamedTuple):
             jacobian=_with_rows(point.jacobian, rows, found.by_theta + following),
             sizes=_with_rows(point.sizes, rows, found.sizes),
         )
+
+    def _mean_products(self, weights: WeightingMatrix, point: Iterate) -> MeanProducts | None:
+        if self.covariances is None:
+            return None
+        outcomes = self.outcomes(point.x, point.memory)
+        return self.covariances.at(self.equations, outcomes, self.errors(weights, point))
 
     def weighting_matrix(self, root: Float[Any, "M M"]) -> WeightingMatrix:
         """W = `root`ᵀ `root`. As in PyBLP, no covariance moment bears on the linear parameters."""
@@ -283,9 +287,7 @@ class Criterion(NamedTuple):
         xp = array_module(point.values, held, zx)
         by_theta = point.jacobian
         by_linear = -zx
-        if self.covariances is not None:
-            outcomes = self.outcomes(point.x, point.memory)
-            found = self.covariances.at(self.equations, outcomes, self.errors(weights, point))
+        if (found := self._mean_products(weights, point)) is not None:
             by_theta = _with_rows(by_theta, self.covariance_rows, found.by_theta)
             by_linear = _with_rows(by_linear, self.covariance_rows, found.by_linear)
         jacobian = xp.concatenate([xp.where(held[None], 0, by_theta), by_linear], axis=1)

@@ -55,7 +55,7 @@ def wald_test(function: Callable[[Float[Any, " V"]], Any], fitted: FittedModel) 
         values = xp.asarray(fitted.values).astype(inputs.float_dtype())
         return value_and_jacobian(unlabelled, values, errors, free, dtype)
 
-    restrictions, jacobian = widened(linearised, lambda wide: wide)
+    restrictions, jacobian = widened(linearised)
     xp = inputs.array_module(jacobian)
     if not restrictions.size:
         raise ValueError("function gives no number, so there is no restriction to test.")

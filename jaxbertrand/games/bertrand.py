@@ -48,7 +48,7 @@ from jaxbertrand.numerics.linear import solve_checked, solve_linear
 from jaxbertrand.numerics.response import Shortcuts
 from jaxbertrand.support.inputs import array_module
 
-# The number of intervals in which a peak is looked for, if a user's form may have kinks.
+# If a user's form may have kinks, peaks are sought between so many prices in each of two ranges.
 _BORDERS = 13
 
 

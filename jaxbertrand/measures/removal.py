@@ -10,7 +10,7 @@ from jaxbertrand.demand.mixed_logit import MixedLogit
 from jaxbertrand.market import accounts
 from jaxbertrand.market.calling import dense_measure
 from jaxbertrand.market.market import Market
-from jaxbertrand.numerics.arrays import dot, ratio
+from jaxbertrand.numerics.arrays import dot, ratio, safe_log
 from jaxbertrand.numerics.groups import group_sums, to_members
 
 _MOST = 0.75
@@ -90,9 +90,8 @@ def _gains(tiers: list[_Tier], buyers: Float[Array, "J S"]) -> Float[Array, "J J
         # If j's branch is most of its group, the rest is summed and not found by subtraction.
         rest = tier.outside + tier.totals(jnp.where(branch > _MOST, 0, tier.conditional))
         left = rest + branch * jnp.exp(log_kept)
-        log_left = jnp.where(left > 0, jnp.log(jnp.where(left > 0, left, 1)), -jnp.inf)
         is_most = lost > _MOST
-        log_factor = jnp.where(is_most, log_left, jnp.log1p(-jnp.where(is_most, 0, lost)))
+        log_factor = jnp.where(is_most, safe_log(left), jnp.log1p(-jnp.where(is_most, 0, lost)))
         is_emptied = log_factor == -jnp.inf  # Then nobody is left in the group to gain.
         shrinking.append(jnp.where(is_emptied, 0, log_factor))
         if above is not None:

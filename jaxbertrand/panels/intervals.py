@@ -123,7 +123,7 @@ def panel_jacobian(
         )
         return slopes[:, :count]
 
-    slopes = widened(jacobian, lambda wide: wide)
+    slopes = widened(jacobian)
     name = getattr(function, "__name__", "")
     return unlabelled.row_labels(name if name.isidentifier() else "value"), slopes
 

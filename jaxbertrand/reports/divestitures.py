@@ -20,7 +20,7 @@ from jaxbertrand.panels.panel import Panel
 from jaxbertrand.reports.outcomes import Case
 from jaxbertrand.solvers.attempts import solve_as_needed, solves_at_once
 from jaxbertrand.solvers.options import Options
-from jaxbertrand.support import inputs
+from jaxbertrand.support import axes, inputs
 from jaxbertrand.support.copies import with_fields
 from jaxbertrand.support.labels import Labels, factorize, key_of, label_array, rank
 from jaxbertrand.support.progress import waiting
@@ -87,7 +87,7 @@ class Divestitures:
             positions = np.arange(len(self._merged.market_ids))[part.markets]
             rows = part.table_rows(self._merged.layout.length)
             for members, width, groups in _games(markets):
-                padded = np.pad(members, (0, width - members.size), "edge")
+                padded = members[axes.padded_positions(members.size, width)]
                 self.games.append(
                     Game(positions[members], size_class, padded, rows[padded], groups)
                 )
@@ -120,7 +120,7 @@ class Divestitures:
         parts: list[Array] = []
         for first in range(0, len(packages), at_once):
             with waiting(f"{first:,} of {len(packages):,} solved"):
-                batch = packages[np.minimum(first + np.arange(at_once), len(packages) - 1)]
+                batch = packages[first + axes.padded_positions(len(packages) - first, at_once)]
                 sold = np.any(batch[:, :, None, None] == product, axis=1)
                 changes = self._changes(game, sold, buyer)
                 jax.block_until_ready(parts[-1:])  # The next batch is laid out while one is solved.

@@ -9,9 +9,9 @@ from jaxbertrand.reports.alternatives import Without
 from jaxbertrand.reports.deal import NO_CHANGE, Deal
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.parties import mean_by, only
-from jaxbertrand.reports.phrases import joined, money, moves, sentence, weights
+from jaxbertrand.reports.phrases import money, moves, sentence, weights
 from jaxbertrand.reports.roles import BUYER, DIVESTED, RIVAL
-from jaxbertrand.support.display import counted
+from jaxbertrand.support.display import counted, joined
 
 NO_HARM = 1e-9
 """A change in surplus that is a smaller part of sales than this is rounding."""

@@ -13,10 +13,10 @@ from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.effects import effects
 from jaxbertrand.reports.exhibits import Exhibits
 from jaxbertrand.reports.parties import only
-from jaxbertrand.reports.phrases import joined, percent, sentence
+from jaxbertrand.reports.phrases import percent, sentence
 from jaxbertrand.reports.roles import DIVESTED
 from jaxbertrand.reports.thresholds import above_thresholds
-from jaxbertrand.support.display import counted, listing
+from jaxbertrand.support.display import counted, joined, listing
 
 _MOST_NAMED = 10
 

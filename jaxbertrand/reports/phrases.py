@@ -51,11 +51,6 @@ def moves(change: float) -> str:
     return f"{'rise' if change > 0 else 'fall'} by {size}"
 
 
-def joined(parts: list[str]) -> str:
-    """Such as "A, B and C"."""
-    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
-
-
 def sentence(*clauses: str) -> str:
     """The clauses that are not empty, with commas, a capital and a full stop."""
     text = ", ".join(filter(None, clauses))

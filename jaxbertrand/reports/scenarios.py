@@ -11,6 +11,7 @@ from jaxbertrand.reports.deal import Deal
 from jaxbertrand.reports.outcomes import Columns
 from jaxbertrand.reports.remedy_terms import NEW_FIRM
 from jaxbertrand.reports.roles import DIVESTED, KEPT
+from jaxbertrand.support.display import joined
 
 _FIGURES = ("surplus_change", "price_change", "harmed_markets", "markets")
 
@@ -40,11 +41,10 @@ def scenario_columns(
 
 def named_products(labels: tuple[Any, ...]) -> str:
     """Such as "Cola and Lemon", or "products 3 and 4" if the labels are no names."""
-    *others, last = (shown(label, "text") for label in labels)
-    names = f"{', '.join(others)} and {last}" if others else last
+    names = joined([shown(label, "text") for label in labels])
     if all(isinstance(label, str) for label in labels):
         return names
-    return f"product{'s' if others else ''} {names}"
+    return f"product{'s' if len(labels) > 1 else ''} {names}"
 
 
 def named_firm(label: Any) -> str:

@@ -13,6 +13,7 @@ from jaxbertrand.formulas.terms import TermMatrix, read_columns, terms_reading
 from jaxbertrand.numerics.fixed_effects import Effect
 from jaxbertrand.support.entries import suggestion
 from jaxbertrand.support.inputs import array_module
+from jaxbertrand.support.labels import as_list
 from jaxbertrand.tables.frames import Table
 from jaxbertrand.tables.shares import has_quantities
 
@@ -180,8 +181,7 @@ def _endogenous_columns(
     given: Any, table: Table, terms: Sequence[Formula], instruments: Iterable[Formula]
 ) -> set[str]:
     """Their headers, without that of prices. Each must be in some `terms`, and in no instrument."""
-    names = [given] if isinstance(given, str) else given
-    names = [] if names is None else list(names) if np.iterable(names) else [names]
+    names = as_list(given)
     if not all(isinstance(name, str) for name in names):
         raise TypeError(f'endogenous must be a list of columns such as ["adverts"], got {given!r}.')
     used = [name for formula in terms for name in formula.variables]

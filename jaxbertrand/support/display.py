@@ -81,6 +81,11 @@ def listing(labels: Sequence[Any] | np.ndarray, most: int = 5) -> str:
     return ", ".join(map(str, labels[:most])) + more
 
 
+def joined(parts: Sequence[str]) -> str:
+    """Such as "A, B and C"."""
+    return " and ".join(filter(None, [", ".join(parts[:-1]), parts[-1]]))
+
+
 def _is_nameless(market_ids: np.ndarray) -> bool:
     """A table with no column of markets is the one market 0."""
     return market_ids.tolist() == [0]

@@ -100,8 +100,7 @@ def own_array(name: str, axes: str, value: Any, lengths: dict[str, int], dtype: 
 
     `lengths` has those of S and J, and gains those of the other letters as they are met.
     """
-    is_index = eqx.is_array(value) and value.dtype.kind in "biu" and axes == WHOLE
-    array = value if is_index else inputs.numbers(name, value, dtype)
+    array = value if axes == WHOLE and _is_index(value) else inputs.numbers(name, value, dtype)
     inputs.check_values(name, array, lambda a: a == a, "a number")
     if axes == WHOLE:
         return array
@@ -143,6 +142,11 @@ def separable(form: Any, usual: str, evaluate: Callable[[Any], Any], dtype: np.d
     )
 
 
+def _is_index(value: Any) -> bool:
+    """An array of positions or truth values, which must not become floats."""
+    return eqx.is_array(value) and value.dtype.kind in "biu"
+
+
 def _is_module(node: Any) -> bool:
     return isinstance(node, eqx.Module)
 
@@ -171,8 +175,7 @@ def _fault_alone(
     def for_one(name: str, axes: str, value: Any) -> jax.ShapeDtypeStruct:
         shape = np.shape(value)
         if axes == WHOLE:
-            is_index = eqx.is_array(value) and value.dtype.kind in "biu"
-            return jax.ShapeDtypeStruct(shape, value.dtype if is_index else dtype)
+            return jax.ShapeDtypeStruct(shape, value.dtype if _is_index(value) else dtype)
         shared = len(shared_axes(axes))
         own = len(axes) - shared
         return jax.ShapeDtypeStruct((1,) * shared + shape[max(len(shape) - own, 0) :], dtype)
